@@ -1,0 +1,53 @@
+"""Array conventions: the last axis of every array runs over rows or subjects.
+
+So a design matrix has one line per term, and a linear predictor is ``beta @ x``.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Rows = slice | Array
+"""A selection of rows: a slice where they are adjacent, which copies nothing, else their numbers."""
+
+T = TypeVar("T")
+BUDGET = 100_000
+
+
+def rows_where(mask: Array, offset: int = 0) -> Rows:
+    """The rows at which `mask` holds, counted from `offset`."""
+    count = int(np.count_nonzero(mask))
+    first = int(mask.argmax()) if count else 0
+    if mask[first : first + count].all():
+        return slice(offset + first, offset + first + count)
+    return np.flatnonzero(mask) + offset
+
+
+def numbers(rows: Rows) -> Array:
+    return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+
+
+def length(rows: Rows) -> int:
+    return int(rows.stop - rows.start) if isinstance(rows, slice) else len(rows)
+
+
+class Recomputed(Generic[T]):
+    """Something for each regime, kept until a budget of array entries is spent and else made anew.
+
+    This is what stops memory from growing with regimes times rows.
+    """
+
+    def __init__(self, compute: Callable[[int], T], size: Callable[[T], int], budget: int = BUDGET) -> None:
+        self._compute, self._size, self._left = compute, size, budget
+        self._kept: dict[int, T] = {}
+
+    def __call__(self, regime: int) -> T:
+        if regime in self._kept:
+            return self._kept[regime]
+        item = self._compute(regime)
+        if (size := self._size(item)) <= self._left:
+            self._kept[regime], self._left = item, self._left - size
+        return item

@@ -1,0 +1,262 @@
+"""Evaluates an expression on rows of a panel."""
+
+import ast
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._errors import CausalRegimesError, DataError, first_few, suggestion
+from causalregimes._formula import functions, history, names, operators
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.functions import State
+from causalregimes._formula.names import Scope
+from causalregimes._formula.table import Table
+from causalregimes._formula.values import Invalid, Value, from_series, merged
+
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_COMPARISONS: dict[type, Callable[..., Any]] = {
+    ast.Eq: operator.eq,
+    ast.NotEq: operator.ne,
+    ast.Lt: operator.lt,
+    ast.LtE: operator.le,
+    ast.Gt: operator.gt,
+    ast.GtE: operator.ge,
+}
+_CROSS_SUBJECTS = {"shift", "diff", "roll", "rolling", "expanding", "ewm", "ffill", "bfill", "pct_change"} | {
+    "cumsum", "cumprod", "cummax", "cummin", "accumulate", "groupby",
+}  # fmt: skip
+
+
+def evaluate(expression: Expression, table: Table, scope: Scope, state: State | None = None) -> Value:
+    """The expression's value, gaps included. `state` keeps what functions learn, for later rows."""
+    try:
+        with np.errstate(all="ignore"):
+            return _Evaluator(expression, scope, {} if state is None else state).value(expression.tree, table)
+    except CausalRegimesError:
+        raise
+    except Invalid as error:
+        raise expression.error(f"In '{expression.text}': {error}") from None
+    except Exception as error:
+        raise expression.error(f"'{expression.text}' failed with {type(error).__name__}: {error}") from error
+
+
+def complete(value: Value, table: Table, purpose: str) -> Value:
+    """The value, once it is known to have no gap."""
+    for column, mask in value.gaps.items():
+        raise table.gap_error(column, mask, purpose)
+    return value
+
+
+def converted(expression: Expression, value: Value, convert: Callable[[Value], Any], size: int) -> Any:
+    """`convert(value)` with one entry a row."""
+    try:
+        if not value.per_row and np.ndim(value.data):
+            raise Invalid("This must give one value for each row of the data.")
+        return np.broadcast_to(convert(value), size)
+    except (Invalid, TypeError, ValueError) as error:
+        raise expression.error(f"In '{expression.text}': {error}") from None
+
+
+def as_numbers(expression: Expression, table: Table, scope: Scope, purpose: str, state: State | None = None) -> Any:
+    """A finite number for each row."""
+    value = complete(evaluate(expression, table, scope, state), table, purpose)
+    data = converted(expression, value, Value.numeric, table.size)
+    if not np.isfinite(data).all():
+        raise table.gap_error(expression.text, ~np.isfinite(data), purpose)
+    return data
+
+
+def as_mask(expression: Expression, table: Table, scope: Scope, purpose: str, state: State | None = None) -> Any:
+    """True or false for each row."""
+    value = complete(evaluate(expression, table, scope, state), table, purpose)
+    return converted(expression, value, operators.truth, table.size)
+
+
+class _Evaluator:
+    def __init__(self, expression: Expression, scope: Scope, state: State) -> None:
+        self.expression, self.scope, self.state = expression, scope, state
+
+    def memory(self, node: ast.expr) -> State:
+        return self.state.setdefault((node.col_offset, node.end_col_offset), {})
+
+    def value(self, node: ast.expr, table: Table) -> Value:
+        def of(child: ast.expr) -> Value:
+            return self.value(child, table)
+
+        match node:
+            case ast.Constant():
+                return Value(node.value, per_row=False)
+            case ast.Name():
+                return self.named(node.id, table)
+            case ast.UnaryOp(op=ast.Not() | ast.Invert()):
+                return operators.negated(of(node.operand))
+            case ast.UnaryOp():
+                return operators.arithmetic(_ARITHMETIC[type(node.op)], of(node.operand))
+            case ast.BinOp() if type(node.op) in _ARITHMETIC:
+                return operators.arithmetic(_ARITHMETIC[type(node.op)], of(node.left), of(node.right))
+            case ast.BoolOp():
+                join = operators.both if isinstance(node.op, ast.And) else operators.either
+                return reduce(join, map(of, node.values))
+            case ast.IfExp():
+                return operators.choose(of(node.test), of(node.body), of(node.orelse))
+            case ast.Compare():
+                sides = [self.defined(side, of(side)) for side in (node.left, *node.comparators)]
+                links = zip(node.ops, sides, sides[1:], node.comparators, strict=False)
+                return reduce(operators.both, (self.compared(*link) for link in links))
+            case ast.List() | ast.Tuple() | ast.Set():
+                return self.apply(node, lambda *items: list(items), table, list(map(of, node.elts)), {})
+            case ast.Attribute():
+                return self.apply(node, operator.attrgetter(node.attr), table, [of(node.value)], {})
+            case ast.Subscript():
+                return self.apply(node, _item, table, [of(node.value), of(node.slice)], {})
+            case ast.Call():
+                return self.call(node, table)
+        raise Invalid(f"A formula cannot hold '{ast.unparse(node)}'. Put it in a function or a column.")
+
+    def named(self, name: str, table: Table) -> Value:
+        if name in table.names:
+            try:
+                return table.column(name)
+            except Invalid as error:
+                raise self.expression.error(str(error), name) from None
+        if lagged := names.as_lag(name, table.names):
+            return history.lag(lambda rows: rows.column(lagged[0]), table, lagged[1])
+        try:
+            return Value(names.from_outside(name, self.scope), per_row=False)
+        except LookupError:
+            if not (method := names.method_of(name, table.names)):
+                raise names.unknown_name(self.expression, name, table.names) from None
+        owner = self.named(method[0], table)
+        found = operator.attrgetter(".".join(method[1]))(pd.Series(owner.data))
+        return replace(from_series(pd.Series(found), name), gaps=owner.gaps)
+
+    def defined(self, node: ast.expr, value: Value) -> Value:
+        """Marks as gaps the rows on which arithmetic gave NaN, before a comparison hides them."""
+        if isinstance(node, ast.Name) or not value.per_row or value.data.dtype.kind != "f":
+            return value
+        undefined = np.isnan(value.data) & ~value.missing(len(value.data))
+        return replace(value, gaps=merged([value.gaps, {ast.unparse(node): undefined}]))
+
+    def compared(self, relation: ast.cmpop, left: Value, right: Value, node: ast.expr) -> Value:
+        is_membership = isinstance(relation, ast.In | ast.NotIn)
+        if is_membership and right.per_row:
+            raise Invalid("'in' takes a list of values, such as [1, 2].")
+        column, other = (left, right) if left.per_row else (right, left)
+        constants = list(other.data) if is_membership and np.iterable(other.data) else [other.data]
+        if isinstance(other.data, str):
+            constants = [other.data]
+        if column.per_row and column.is_text and not other.per_row:
+            if "labels" not in (memory := self.memory(node)):
+                operators.check_labels(column, constants)
+            known: pd.Index = memory.setdefault("labels", column.data.categories)
+            if len(unseen := column.data.categories.difference(known, sort=False)):
+                raise DataError(f"'{self.expression.text}' never saw {first_few(unseen)}. Use {first_few(known)}.")
+        if not is_membership:
+            return operators.compare(_COMPARISONS[type(relation)], left, right)
+        found = operators.member(left, constants if left.per_row else right.data)
+        return found if isinstance(relation, ast.In) else operators.negated(found)
+
+    def call(self, node: ast.Call, table: Table) -> Value:
+        if quoted := names.quoted_name(node):
+            return self.named(quoted, table)
+        name = node.func.id if isinstance(node.func, ast.Name) else ""
+        last_word = node.func.attr if isinstance(node.func, ast.Attribute) else name.split(".")[-1]
+        if last_word in _CROSS_SUBJECTS:
+            raise Invalid(f"{last_word}() would run across subjects. Use lag(), cum() or a column of your own.")
+        options = {str(keyword.arg): self.value(keyword.value, table) for keyword in node.keywords}
+        if name in names.HISTORY:
+            if not node.args:
+                raise Invalid(f"{name}() needs a variable.")
+            rest = [self.value(argument, table) for argument in node.args[1:]]
+            return history.apply(name, lambda rows: self.value(node.args[0], rows), table, *rest, **options)
+        arguments = [self.value(argument, table) for argument in node.args]
+        if isinstance(node.func, ast.Attribute):
+            owner, path = self.value(node.func.value, table), node.func.attr
+        elif not name:
+            raise Invalid("Only a name can be called.")
+        elif name not in ("C", "I") and (function := self.function(name)):
+            if function is np.where or function is np.isnan or function is pd.isna:
+                return functions.ON_VALUES["where" if function is np.where else "isna"](*arguments, **options)
+            return self.apply(node, function, table, arguments, options)
+        elif name in functions.ON_VALUES:
+            return functions.ON_VALUES[name](*arguments, **options)
+        elif name in functions.LEARNT:
+            plain = {key: option.data for key, option in options.items()}
+            rest = [argument.data for argument in arguments[1:]]
+            return functions.apply_learnt(functions.LEARNT[name], arguments[0], self.memory(node), *rest, **plain)
+        elif method := names.method_of(name, table.names):
+            owner, path = self.named(method[0], table), ".".join(method[1])
+        else:
+            known = [*names.HISTORY, *functions.ON_VALUES, *functions.LEARNT, *functions.PLAIN, *self.scope]
+            hint = suggestion(name, known) or " Define it before the formula."
+            raise self.expression.error(f"There is no function '{name}'.{hint}", name)
+        if path in ("isna", "fillna") and owner.per_row:
+            return functions.ON_VALUES[path](owner, *arguments, **options)
+        return self.apply(node, _method(path), table, [owner, *arguments], options)
+
+    def function(self, name: str) -> Callable[..., Any] | None:
+        try:
+            return names.from_outside(name, self.scope, as_function=True)
+        except LookupError:
+            return None
+
+    def apply(
+        self,
+        node: ast.expr,
+        function: Callable[..., Any],
+        table: Table,
+        args: list[Value],
+        options: dict[str, Value],
+    ) -> Value:
+        """Calls any Python function. It gets columns as Series, and its result is missing where they are."""
+        operands, memory = [*args, *options.values()], self.memory(node)
+        if "summary" in memory:
+            return memory["summary"]
+        result = function(*map(_argument, args), **{key: _argument(value) for key, value in options.items()})
+        inherited = operators.combined(result, *operands)
+        if not inherited.per_row:
+            return inherited
+        if isinstance(result, list) and any(isinstance(item, pd.Series) for item in result):
+            raise Invalid("A list cannot hold columns. Combine them with operators, minimum() or maximum().")
+        if basis := functions.columns_of(result):
+            return replace(inherited, data=basis)
+        if np.ndim(result) == 0 or len(result) != table.size:
+            # A mean or a quantile is learnt once, so that a term means the same on every set of rows.
+            return memory.setdefault("summary", Value(result, per_row=False))
+        found = from_series(pd.Series(result), ast.unparse(node))
+        return replace(found, gaps=merged([inherited.gaps, merged([found.gaps], ~inherited.missing(table.size))]))
+
+
+def _argument(value: Value) -> Any:
+    if not value.per_row:
+        return value.data
+    if value.coding and value.coding.is_factor:
+        return pd.Series(value.labelled())
+    if value.data.dtype.kind in "iu":
+        return pd.Series(value.data, dtype=np.int64)
+    return pd.Series(np.asarray(value.data) if value.is_text and not value.data.ordered else value.data)
+
+
+def _method(path: str) -> Callable[..., Any]:
+    return lambda owner, *args, **options: operator.attrgetter(path)(owner)(*args, **options)
+
+
+def _item(owner: Any, key: Any) -> Any:
+    if isinstance(owner, pd.Series) and not isinstance(key, pd.Series):
+        raise Invalid("A column cannot be indexed. For the first value use baseline(), for earlier ones lag().")
+    return key.map(owner) if isinstance(owner, dict) and isinstance(key, pd.Series) else owner[key]

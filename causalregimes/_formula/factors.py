@@ -1,0 +1,106 @@
+"""How one factor of a term becomes columns: learnt on one set of rows, then the same on any other."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, first_few
+from causalregimes._formula.evaluate import converted
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.table import Table
+from causalregimes._formula.values import AsFactor, Basis, Value
+
+MAX_COLUMNS = 2_000
+
+
+@dataclass(frozen=True)
+class Numeric:
+    expression: Expression
+    fields: tuple[Any, ...] | None
+    spans_intercept: bool
+
+    def names(self, reduced: bool) -> list[str]:
+        text = self.expression.text
+        return [text] if self.fields is None else [f"{text}[{field}]" for field in self.fields[reduced:]]
+
+    def columns(self, value: Value, reduced: bool, table: Table, purpose: str) -> Array:
+        if isinstance(value.data, Basis):
+            columns = value.data.columns[reduced:]
+        else:
+            columns = converted(self.expression, value, Value.numeric, table.size)[None]
+        if self.expression.name is None and not (finite := np.isfinite(columns).all(axis=0)).all():
+            raise table.gap_error(self.expression.text, np.asarray(~finite), purpose)
+        return columns
+
+
+@dataclass(frozen=True)
+class Categorical:
+    expression: Expression
+    levels: list[Any]
+    contrasts: Contrasts
+    spans_intercept = True
+
+    def names(self, reduced: bool) -> list[str]:
+        if reduced and len(self.levels) == 1:
+            return []
+        pattern = self.contrasts.get_factor_format(self.levels, reduced_rank=reduced)
+        fields = self.contrasts.get_coding_column_names(self.levels, reduced_rank=reduced)
+        return [pattern.format(name=self.expression.text, field=field) for field in fields]
+
+    def columns(self, value: Value, reduced: bool, table: Table, purpose: str) -> Array:
+        found = pd.Categorical(value.labelled())
+        position = {level: i for i, level in enumerate(self.levels)}  # a dict takes True for 1
+        codes = np.array([*(position.get(level, -1) for level in found.categories), -1])[found.codes]
+        if (codes < 0).any():
+            raise DataError(
+                f"'{self.expression.text}' is {first_few(pd.unique(found[codes < 0]))} on "
+                f"{table.locate(codes < 0)}, a level that {purpose} never saw. "
+                f"Use one of {first_few(self.levels)}, or merge levels."
+            )
+        if reduced and len(self.levels) == 1:
+            return np.empty((0, table.size))
+        coding = np.asarray(self.contrasts.get_coding_matrix(self.levels, reduced_rank=reduced), dtype=float)
+        return coding.T.take(codes, axis=1)
+
+
+def learn(expression: Expression, value: Value) -> Numeric | Categorical:
+    if isinstance(value.data, Basis):
+        return Numeric(expression, value.data.fields, value.data.spans_intercept)
+    is_factor = value.categorical or isinstance(value.data, pd.Categorical)
+    if not (is_factor or (value.coding and value.coding.is_factor)):
+        return Numeric(expression, None, False)
+    options = value.categorical or AsFactor()
+    found = pd.Categorical(value.labelled())
+    seen = found.categories if value.coding else found.remove_unused_categories().categories
+    if value.categorical is None and value.is_text:
+        _refuse_numbers_as_text(expression.text, found.categories)
+    levels = list(options.levels or seen)
+    if len(levels) > MAX_COLUMNS:
+        raise DataError(
+            f"'{expression.text}' has {len(levels):,} levels, and a model may have {MAX_COLUMNS:,} columns. "
+            "Merge levels, or use the column as a number."
+        )
+    contrasts = options.contrasts() if isinstance(options.contrasts, type) else options.contrasts
+    try:
+        if not isinstance(contrasts, Contrasts):
+            contrasts = TreatmentContrasts() if contrasts is None else CustomContrasts(contrasts)
+        factor = Categorical(expression, levels, contrasts)
+        factor.names(reduced=True)
+    except (ValueError, TypeError, IndexError) as error:
+        raise expression.error(f"The contrasts do not fit the levels {first_few(levels)}: {error}") from None
+    return factor
+
+
+def _refuse_numbers_as_text(name: str, labels: pd.Index) -> None:
+    text = labels.astype(str).str.strip().str.replace(",", ".")
+    is_number = np.asarray(pd.to_numeric(text, errors="coerce").notna())
+    if is_number.mean() > 0.5 and is_number.sum() > 10:
+        odd = f", among them {first_few(map(repr, labels[~is_number]))}" if not is_number.all() else ""
+        raise DataError(
+            f"'{name}' holds numbers as text ({first_few(map(repr, labels[is_number]), 3)}){odd}. "
+            f"Convert it with pd.to_numeric, or write C({name}) if they are labels."
+        )

@@ -1,0 +1,133 @@
+"""The functions that formulas know, apart from those of history."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from formulaic import transforms
+from scipy import special
+
+from causalregimes._arrays import Array
+from causalregimes._formula import operators
+from causalregimes._formula.values import AsFactor, Basis, Value
+
+State = dict[Any, Any]
+
+
+def _identity(x: Value) -> Value:
+    return x
+
+
+def _factor(x: Value, contrasts: Value | None = None, *, levels: Value | None = None) -> Value:
+    return replace(
+        x, categorical=AsFactor(contrasts.data if contrasts else None, tuple(levels.data) if levels else None)
+    )
+
+
+def _is_missing(x: Value) -> Value:
+    return Value(x.missing(len(x.data)))
+
+
+def _filled(x: Value, value: Value) -> Value:
+    return operators.choose(_is_missing(x), value, x)
+
+
+ON_VALUES: dict[str, Callable[..., Value]] = {
+    "I": _identity,
+    "C": _factor,
+    "factor": _factor,
+    "as.factor": _factor,
+    "where": operators.choose,
+    "ifelse": operators.choose,
+    "isna": _is_missing,
+    "is.na": _is_missing,
+    "fillna": _filled,
+}
+"""Functions that decide for themselves where their result is missing."""
+
+
+def _bs(x: Array, *args: Any, _state: State, **options: Any) -> Any:
+    return transforms.basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
+
+
+def _spanning(spline: Callable[..., Any]) -> Callable[..., Basis]:
+    """A cubic spline that admits to spanning the intercept, as it does unless it is constrained."""
+
+    def basis(x: Array, *args: Any, _state: State, **options: Any) -> Basis:
+        columns = _as_basis(spline(x, *args, _state=_state, **options))
+        return replace(columns, spans_intercept=_state["constraints"] is None)
+
+    return basis
+
+
+def _ns(x: Array, df: int | None = None, knots: Any = None, *, _state: State) -> Basis:
+    """The space of R's ns(): `df` columns and no intercept, with knots at quantiles of x."""
+    if df is not None and knots is not None:
+        raise ValueError("give df or knots, not both")
+    if knots is None and not _state:
+        inner = np.unique(np.quantile(x, np.linspace(0, 1, (df or 1) + 1)))
+        knots = inner[1:-1]
+    columns = _as_basis(transforms.natural_cubic_spline(x, knots=knots, _state=_state)).columns[1:]
+    return Basis(tuple(range(1, len(columns) + 1)), columns)
+
+
+LEARNT: dict[str, Callable[..., Any]] = {
+    "bs": _bs,
+    "ns": _ns,
+    "cr": _spanning(transforms.natural_cubic_spline),
+    "cs": _spanning(transforms.natural_cubic_spline),
+    "cc": _spanning(transforms.cyclic_cubic_spline),
+    **{name: transforms.TRANSFORMS[name] for name in ("poly", "center", "scale", "standardize")},
+}
+"""Functions that learn knots or moments from the first rows they see, and reuse them."""
+
+PLAIN: dict[str, Any] = {
+    **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
+    **{name: getattr(np, name) for name in ("minimum", "maximum", "abs", "sign", "floor", "ceil", "round")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "clip", "mean", "median", "pi")},
+    **{name: transforms.TRANSFORMS[name] for name in ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")},
+    "np": np,
+    "exp10": special.exp10,
+    "expit": special.expit,
+    "logit": special.logit,
+    "pmin": np.minimum,
+    "pmax": np.maximum,
+    "ceiling": np.ceil,
+    "c": lambda *items: list(items),
+    "range": range,
+    "int": int,
+    "float": float,
+}
+
+
+def _as_basis(result: Any) -> Basis:
+    if isinstance(result, Basis):
+        return result
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    if isinstance(result, dict):
+        columns = np.array(list(result.values()), dtype=float)
+        return Basis(tuple(result), columns, bool(metadata and metadata.spans_intercept))
+    columns = np.asarray(result, dtype=float).T
+    fields = metadata.column_names if metadata else getattr(result, "columns", None)
+    return Basis(tuple(range(len(columns)) if fields is None else fields), columns)
+
+
+def columns_of(result: Any) -> Basis | None:
+    """A function's result as a `Basis`, if it has several columns."""
+    return _as_basis(result) if isinstance(result, dict | Basis) or np.ndim(result) == 2 else None
+
+
+def apply_learnt(function: Callable[..., Any], x: Value, state: State, *args: Any, **options: Any) -> Value:
+    """Applies a function of `LEARNT` to the rows on which x is known."""
+    data = x.numeric()
+    known = ~x.missing(len(data)) & np.isfinite(data)
+    # No spline or scale exists for a constant. Its column is then constant too, and is dropped as aliased.
+    if state.setdefault("constant", not known.any() or np.ptp(data[known]) == 0):
+        return Value(data - state.setdefault("origin", data[known][:1].sum()), gaps=x.gaps)
+    result = function(data[known], *args, _state=state.setdefault("learnt", {}), **options)
+    basis = columns_of(result)
+    found = basis.columns if basis else np.asarray(result)
+    whole = np.full((*found.shape[:-1], len(data)), np.nan)
+    whole[..., known] = found
+    return Value(replace(basis, columns=whole) if basis else whole, gaps=x.gaps)

@@ -1,0 +1,55 @@
+"""lag, cum, cummean and baseline. None of them crosses from one subject to the next."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from causalregimes._formula import operators
+from causalregimes._formula.table import Table
+from causalregimes._formula.values import Invalid, Value, merged
+
+Argument = Callable[[Table], Value]
+"""A history function's variable, which it evaluates on whichever rows it needs."""
+
+
+def apply(name: str, x: Argument, table: Table, *args: Value, **options: Value) -> Value:
+    if name == "lag":
+        return _lag_as_written(x, table, *args, **options)
+    if args or options:
+        raise Invalid(f"{name}() takes one variable and nothing more.")
+    if name == "baseline":
+        return x(table.first())
+    total = _cum(x, table)
+    if name == "cum":
+        return total
+    return replace(total, data=total.data / _cum(lambda _: Value(1, per_row=False), table).data)
+
+
+def lag(x: Argument, table: Table, steps: int, fill: Value | None = None) -> Value:
+    rows, before_start = table.earlier(steps)
+    value = x(rows)
+    if fill is None:
+        return value
+    coding = value.coding
+    if coding and not fill.per_row and (fill.is_text or fill.data in coding.numbers):
+        fill = Value(coding.numbers[coding.code(fill.data)], per_row=False)
+        return replace(operators.choose(Value(before_start), fill, value), coding=coding)
+    return operators.choose(Value(before_start), fill, value)
+
+
+def _lag_as_written(x: Argument, table: Table, k: Value | None = None, fill: Value | None = None) -> Value:
+    steps = 1 if k is None else k.data
+    if not isinstance(steps, Real) or steps < 1 or steps != int(steps):  # type: ignore[call-overload]
+        raise Invalid("The k of lag(x, k) must be a whole number, 1 or more.")
+    return lag(x, table, int(steps), fill)  # type: ignore[call-overload]
+
+
+def _cum(x: Argument, table: Table) -> Value:
+    """The observed past plus the current row, on which a treatment may have been replaced."""
+    everything = table.everything()
+    past, now = x(everything), x(table)
+    before = table.sum_before(np.broadcast_to(past.numeric(), everything.size))
+    gaps = {name: table.sum_before(mask.astype(float)) > 0 for name, mask in past.gaps.items()}
+    return Value(before + now.numeric(), gaps=merged([gaps, now.gaps]))

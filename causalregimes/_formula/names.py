@@ -1,0 +1,121 @@
+"""What each name in an expression stands for: a column, its history, or something of the caller's."""
+
+import ast
+import re
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from types import FrameType
+from typing import Any, NamedTuple
+
+from causalregimes._errors import FormulaError, suggestion
+from causalregimes._formula import functions
+from causalregimes._formula.expression import Expression
+
+HISTORY = ("lag", "cum", "cummean", "baseline")
+Scope = Mapping[str, Any]
+"""The caller's variables that a formula mentions, as they were when it was written."""
+
+_LAGGED = re.compile(r"(.+)_lag([1-9][0-9]*)?")
+
+
+class Use(NamedTuple):
+    """A column that an expression reads, and the history functions through which it does."""
+
+    column: str
+    through: frozenset[str]
+
+
+def capture(frame: FrameType | None, expressions: Iterable[Expression]) -> Scope:
+    roots = {name.split(".")[0] for expression in expressions for name in expression.names}
+    layers = (frame.f_globals, frame.f_locals) if frame else ()
+    return {name: layer[name] for layer in layers for name in roots if name in layer}
+
+
+def as_lag(name: str, columns: Collection[str]) -> tuple[str, int] | None:
+    """The column and the distance, if the name is short for a lag."""
+    match = None if name in columns else _LAGGED.fullmatch(name)
+    return (match[1], int(match[2] or 1)) if match and match[1] in columns else None
+
+
+def quoted_name(node: ast.AST) -> str | None:
+    """The name in patsy's Q("name")."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def method_of(name: str, columns: Collection[str]) -> tuple[str, list[str]] | None:
+    """The column and its attributes, for a name such as x.clip or x.dt.year."""
+    parts = name.split(".")
+    for cut in range(len(parts) - 1, 0, -1):
+        owner = ".".join(parts[:cut])
+        if owner in columns or as_lag(owner, columns):
+            return owner, parts[cut:]
+    return None
+
+
+def uses(expression: Expression, columns: Collection[str]) -> set[Use]:
+    return {use for _, use in _reads(expression.tree, columns, frozenset()) if use}
+
+
+def uses_of(expressions: Iterable[Expression], columns: Collection[str]) -> set[Use]:
+    return {use for expression in expressions for use in uses(expression, columns)}
+
+
+def outside_names(expression: Expression, columns: Collection[str]) -> set[str]:
+    """The names of values, not functions, that are no column."""
+    return {name for name, use in _reads(expression.tree, columns, frozenset()) if use is None}
+
+
+def _reads(node: ast.AST, columns: Collection[str], through: frozenset[str]) -> Iterator[tuple[str, Use | None]]:
+    name = node.id if isinstance(node, ast.Name) else quoted_name(node)
+    children = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) and not name:
+        children.remove(node.func)
+        if node.func.id in HISTORY:
+            has_fill = len(node.args) > 2 or any(keyword.arg == "fill" for keyword in node.keywords)
+            through |= {"filled lag" if has_fill else node.func.id}
+        elif method := method_of(node.func.id, columns):
+            children.append(ast.Name(method[0]))
+    if name is None:
+        for child in children:
+            yield from _reads(child, columns, through)
+    elif name in columns:
+        yield name, Use(name, through)
+    elif lagged := as_lag(name, columns):
+        yield name, Use(lagged[0], through | {"lag"})
+    elif (method := method_of(name, columns)) and method[1][0] in ("dt", "str", "cat", "values"):
+        yield from _reads(ast.Name(method[0]), columns, through)
+    else:
+        yield name, None
+
+
+def from_outside(name: str, scope: Scope, as_function: bool = False) -> Any:
+    """The caller's object of this name, else the built-in one. Raises `LookupError` if there is neither."""
+    root, *attributes = name.split(".")
+    for layer in (scope, functions.PLAIN):
+        try:
+            found = layer[root]
+            for attribute in attributes:
+                found = getattr(found, attribute)
+        except (KeyError, AttributeError):
+            continue
+        # The math module's functions share NumPy's names, but take no column.
+        if not as_function or (callable(found) and getattr(found, "__module__", "") != "math"):
+            return found
+    raise LookupError(name)
+
+
+def unknown_name(expression: Expression, name: str, columns: Collection[str]) -> FormulaError:
+    lagged = [f"{column}_lag" for column in columns] if "lag" in name.lower() else []
+    hint = suggestion(name, [*columns, *lagged]) or " Check the spelling; a regime's index goes in grid=."
+    return expression.error(f"'{name}' is not a column of the data.{hint}", name)
+
+
+def check_names(expressions: Iterable[Expression], columns: Collection[str], scope: Scope) -> None:
+    for expression in expressions:
+        for name in sorted(outside_names(expression, columns)):
+            try:
+                from_outside(name, scope)
+            except LookupError:
+                raise unknown_name(expression, name, columns) from None

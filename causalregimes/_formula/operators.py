@@ -1,0 +1,110 @@
+"""Row-by-row operators that keep track of missing values, which NumPy would read as false."""
+
+import operator
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._formula.values import Invalid, Value, merged, never_taken
+
+
+def combined(data: Any, *operands: Value) -> Value:
+    """A result that is missing wherever an operand is."""
+    return Value(data, any(v.per_row for v in operands), merged(v.gaps for v in operands))
+
+
+def arithmetic(function: Callable[..., Any], *operands: Value) -> Value:
+    if not any(value.per_row for value in operands):
+        return Value(function(*(value.data for value in operands)), per_row=False)
+    if any(not value.per_row and np.ndim(value.data) for value in operands):
+        raise Invalid("An array must have one value for each row of the data. Make it a column.")
+    return combined(function(*(value.numeric() for value in operands)), *operands)
+
+
+def truth(value: Value) -> Any:
+    """True and false, from those, from 1 and 0, or from the second and first of two levels."""
+    if value.coding and len(value.coding.labels) == 2:
+        return value.data == value.coding.numbers[1]
+    if np.asarray(value.data).dtype == bool:
+        return np.asarray(value.data)
+    data = value.numeric()
+    if np.any((data != 0) & (data != 1) & ~value.missing(np.size(data))):
+        raise Invalid("This must be true or false. Write a comparison, such as x > 0.")
+    return data == 1
+
+
+def negated(value: Value) -> Value:
+    return combined(~truth(value), value)
+
+
+def both(left: Value, right: Value) -> Value:
+    """`and`, as in R: false and missing is false."""
+    a, b = truth(left), truth(right)
+    result = combined(a & b, left, right)
+    if not result.gaps:
+        return result
+    size = len(result.data)
+    open_question = (a | left.missing(size)) & (b | right.missing(size))
+    return replace(result, gaps=merged([result.gaps], open_question))
+
+
+def either(left: Value, right: Value) -> Value:
+    return negated(both(negated(left), negated(right)))
+
+
+def choose(condition: Value, yes: Value, no: Value) -> Value:
+    """`where`. A value is needed only on the rows that pick it."""
+    picks = truth(condition)
+    gaps = merged([condition.gaps, merged([yes.gaps], picks), merged([no.gaps], ~picks)])
+    per_row = condition.per_row or yes.per_row or no.per_row
+    if yes.is_text or no.is_text:
+        data = np.where(picks, *(np.asarray(value.labelled(), dtype=object) for value in (yes, no)))
+        return Value(pd.Categorical(data) if per_row else data.item(), per_row, gaps)
+    return Value(np.where(picks, np.asarray(yes.data), np.asarray(no.data))[()], per_row, gaps)
+
+
+def compare(function: Callable[[Any, Any], Any], left: Value, right: Value) -> Value:
+    is_equality = function in (operator.eq, operator.ne)
+    a, b = _comparable(left, right, is_equality), _comparable(right, left, is_equality)
+    if not is_equality:
+        for value in (left, right):
+            if isinstance(value.data, pd.Categorical) and value.is_text and not value.data.ordered:
+                value.numeric()
+    return combined(np.asarray(function(a, b), dtype=bool)[()], left, right)
+
+
+def member(value: Value, options: Iterable[Any]) -> Value:
+    tests = [compare(operator.eq, value, Value(option, per_row=False)).data for option in options]
+    return combined(np.logical_or.reduce([np.zeros(np.shape(value.data), bool), *tests]), value)
+
+
+def _comparable(value: Value, other: Value, is_equality: bool) -> Any:
+    """`value`'s data, in the form in which it can be compared with `other`."""
+    data = value.data
+    if value.per_row:
+        if other.per_row and (value.is_text or other.is_text):
+            if not (value.is_text or (value.coding and value.coding.is_text)):
+                raise Invalid("This compares numbers with text. Convert one of the columns.")
+            return np.asarray(value.labelled(), dtype=object) if is_equality else data
+        return data if value.is_text else np.asarray(data)
+    if not other.per_row:
+        return data
+    if np.ndim(data):
+        raise Invalid("An array must have one value for each row of the data. For any of several, use 'in'.")
+    if other.coding and (is_equality or isinstance(data, str)):
+        return other.coding.numbers[other.coding.code(data)]
+    if other.is_text or np.asarray(other.data).dtype.kind != "M":
+        if isinstance(data, str) and not other.is_text:
+            raise Invalid(f"This compares numbers with the text {data!r}. Leave out the quotes.")
+        return data
+    return pd.Timestamp(data).to_datetime64()
+
+
+def check_labels(value: Value, constants: Iterable[Any]) -> None:
+    """Refuses a comparison with a label that a text column does not have."""
+    for constant in constants:
+        if constant not in value.data.categories:
+            raise never_taken(constant, value.data.categories)

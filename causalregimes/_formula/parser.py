@@ -1,0 +1,157 @@
+"""Formula text to a `Formula`: the clauses, their suffixes and the structural model's shape."""
+
+from dataclasses import replace
+from functools import lru_cache
+
+from causalregimes._errors import FormulaError, suggestion
+from causalregimes._formula.clauses import Clause, Formula, Response
+from causalregimes._formula.expression import parse_expression
+from causalregimes._formula.terms import parse_terms
+from causalregimes._formula.tokens import Tokens, as_call, find, place_of, split, tokenize
+
+LABELS = ("treat", "censor", "outcome", "regime", "numer", "allowed", "covariate")
+_TREATMENT_FORMS = ("ordinal", "multinomial", "gaussian")
+# Each left side's least and most arguments, and its keywords.
+_RESPONSES = {
+    "last": (1, 1, ()),
+    "repeated": (1, 1, ()),
+    "hazard": (1, 1, ()),
+    "risk": (1, 1, ("competing",)),
+    "Surv": (2, 3, ("end",)),
+}
+_EXAMPLE = "'Y ~ cum(A) | treat: A ~ L + A_lag'"
+
+
+@lru_cache(maxsize=128)
+def parse_formula(text: str) -> Formula:
+    tokens = tokenize(text)
+    if not tokens:
+        raise FormulaError(f"The formula is empty. Write one such as {_EXAMPLE}.")
+    head, *rest = split(tokens, "|")
+    if len(find(head, "~")) != 1 or (head[0].text in LABELS and head[1].text == ":"):
+        raise place_of(head).error(f"A formula starts with an outcome, one ~ and its terms, as in {_EXAMPLE}.")
+    left, right = split(head, "~")
+    response = _response(left)
+    backend, structure = _structure(right, response)
+    formula = Formula(backend, response, structure, tuple(map(_clause, rest)))
+    if not formula.labelled("treat"):
+        raise place_of(tokens).error("No clause names the treatment. Add one such as '| treat: A ~ L'.")
+    return formula
+
+
+def _response(tokens: Tokens) -> Response:
+    call = as_call(tokens, tuple(_RESPONSES))
+    if call is None:
+        return Response("", (parse_expression(tokens),), (), place_of(tokens))
+    form, inside = call
+    least, most, allowed = _RESPONSES[form]
+    arguments, keywords = [], {}
+    for piece in split(inside, ","):
+        if len(piece) < 3 or piece[1].text != "=":
+            arguments.append(parse_expression(piece))
+        elif piece[0].text in allowed and piece[0].text not in keywords:
+            keywords[piece[0].text] = parse_expression(piece[2:])
+        else:
+            raise piece[0].place.error(f"{form}() cannot take this.{suggestion(piece[0].text, allowed)}")
+    if not least <= len(arguments) <= most:
+        wanted = "one variable" if most == 1 else "(time, event) or (start, stop, event)"
+        raise place_of(tokens).error(f"{form}() takes {wanted}.")
+    return Response(form, tuple(arguments), tuple(keywords.items()), place_of(tokens))
+
+
+def _structure(tokens: Tokens, response: Response) -> tuple[str, tuple[Clause, ...]]:
+    body, clause = _without_suffixes(tokens, Clause("structural", place_of(tokens)))
+    if clause.condition:
+        raise clause.condition.error("The structural model takes no 'if'. Put it on the treat: clause.")
+    special = [body[i].text for name in ("blip", "aft") for i in find(body[:-1], name) if body[i + 1].text == "("]
+    backend = {"blip": "snmm", "aft": "aft"}[special[0]] if special else "msm"
+    if (backend == "aft") != (response.form == "Surv"):
+        raise response.place.error("Surv() and aft() go together, as in 'Surv(time, died) ~ aft(A)'.")
+    if backend != "snmm" and clause.by_time is not None:
+        raise tokens[-1].place.error("Of the structural models, only blip() takes 'by time' or 'pooled'.")
+    if backend == "msm":
+        return backend, (replace(clause, terms=parse_terms(body)),)
+    clauses: list[Clause] = []
+    for piece in split(body, "+"):
+        call = as_call(piece, special[:1])
+        if call is None or (backend == "aft" and clauses):
+            raise place_of(piece).error(f"Every term belongs inside {special[0]}(), as in {special[0]}(A + A:X).")
+        terms = parse_terms(call[1])
+        terms = replace(terms, terms=tuple(filter(None, terms.terms)))
+        clauses.append(replace(clause, label=special[0], place=place_of(piece), terms=terms))
+    return backend, tuple(clauses)
+
+
+def _clause(tokens: Tokens) -> Clause:
+    label = tokens[0].text
+    if len(tokens) < 2 or tokens[1].text != ":":
+        raise place_of(tokens).error(
+            f"A clause starts with a label and a colon: {', '.join(f'{name}:' for name in LABELS)}. "
+            "For 'either', write 'or' in place of |."
+        )
+    if label not in LABELS:
+        hint = suggestion(label, LABELS)
+        raise tokens[0].place.error(f"Unknown clause '{label}'.{hint} The clauses are {', '.join(LABELS)}.")
+    if len(tokens) == 2:
+        raise place_of(tokens).error(f"The {label}: clause is empty.")
+    body, clause = _without_suffixes(tokens[2:], Clause(label, place_of(tokens)))
+    if label in ("regime", "allowed"):
+        if clause.by_time is not None:
+            raise clause.place.error(f"{label}: fits no model, so it takes neither 'by time' nor 'pooled'.")
+        return replace(clause, rule=parse_expression(body))
+    tildes = find(body, "~")
+    if len(tildes) > 1:
+        raise body[tildes[1]].place.error("A clause has one ~. Is a | missing before this?")
+    if tildes and tildes[0] == len(body) - 1:
+        raise body[-1].place.error("Terms must follow the ~. Write 1 for an intercept alone.")
+    left, right = (body[: tildes[0]], body[tildes[0] + 1 :]) if tildes else (body, body[:0])
+    if label == "outcome":
+        if tildes and left:
+            raise place_of(left).error("outcome: takes terms alone, as in 'outcome: V + L*A'.")
+        return replace(clause, terms=parse_terms(right or left))
+    if not right and label not in ("treat", "censor"):
+        raise clause.place.error(f"{label}: needs a model, as in '{label}: A ~ A_lag'.")
+    return _with_model(_with_left(clause, left), right)
+
+
+def _with_left(clause: Clause, tokens: Tokens) -> Clause:
+    if not tokens:
+        if clause.label in ("censor", "numer"):
+            return clause
+        raise clause.place.error(f"{clause.label}: needs a column to the left of the ~.")
+    form, tokens = (clause.label != "censor" and as_call(tokens, _TREATMENT_FORMS)) or ("", tokens)
+    left = parse_expression(tokens)
+    if clause.label == "treat" and left.name is None:
+        raise left.error("The left side of treat: must be one column, as in 'treat: A ~ L'.")
+    return replace(clause, left=left, form=form)
+
+
+def _with_model(clause: Clause, tokens: Tokens) -> Clause:
+    if call := as_call(tokens, ["known"]):
+        return replace(clause, known=tuple(map(parse_expression, split(call[1], ","))))
+    return replace(clause, terms=parse_terms(tokens)) if tokens else clause
+
+
+def _without_suffixes(tokens: Tokens, clause: Clause) -> tuple[Tokens, Clause]:
+    """Takes off `by time`, `pooled` and `if CONDITION`. Each is a suffix only where an operand has ended."""
+
+    def suffixes(word: str) -> list[int]:
+        return [i for i in find(tokens, word) if i and tokens[i - 1].ends_operand]
+
+    if starts := sorted(suffixes("by") + suffixes("pooled")):
+        at, by_time = starts[0], tokens[starts[0]].text == "by"
+        end = at + 1 + by_time
+        if by_time and [token.text for token in tokens[at:end]] != ["by", "time"]:
+            raise place_of(tokens[at:end]).error("Write 'by time', whatever the time column is called.")
+        if len(starts) > 1 or (end < len(tokens) and tokens[end].text != "if"):
+            raise tokens[starts[1] if len(starts) > 1 else end].place.error(
+                "Only one 'if CONDITION' may follow 'by time' or 'pooled'."
+            )
+        tokens, clause = [*tokens[:at], *tokens[end:]], replace(clause, by_time=by_time)
+    last_else = max(find(tokens, "else"), default=0)
+    if starts := [i for i in suffixes("if") if i > last_else]:
+        if starts[0] == len(tokens) - 1:
+            raise tokens[-1].place.error("A condition must follow 'if'.")
+        clause = replace(clause, condition=parse_expression(tokens[starts[0] + 1 :]))
+        tokens = tokens[: starts[0]]
+    return tokens, clause

@@ -1,0 +1,38 @@
+"""What the formula layer asks of data."""
+
+from collections.abc import Collection
+from typing import Protocol
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError
+from causalregimes._formula.values import Value
+
+
+class Table(Protocol):
+    """Some rows of a panel. A method that cannot answer raises `Invalid`."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def names(self) -> Collection[str]: ...
+
+    def column(self, name: str) -> Value: ...
+
+    def earlier(self, steps: int) -> tuple["Table", Array]:
+        """The same subjects some rows before, and which of those lie before the subject's first."""
+
+    def first(self) -> "Table":
+        """The same subjects' first rows."""
+
+    def everything(self) -> "Table":
+        """Every row of the panel, as observed."""
+
+    def sum_before(self, values: Array) -> Array:
+        """Given values on `everything()`, their total over each of these rows' earlier ones."""
+
+    def locate(self, mask: Array) -> str:
+        """Words for some of these rows, such as '14 rows (ids 7, 31, ...)'."""
+
+    def gap_error(self, column: str, mask: Array, purpose: str) -> DataError:
+        """The error for a column that is missing or infinite on rows that need it."""

@@ -1,0 +1,158 @@
+"""What an expression evaluates to: data, together with the rows on which it is missing, and why."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array, Rows
+from causalregimes._errors import first_few, suggestion
+
+Gaps = Mapping[str, Array]
+"""For each column to blame, the rows on which a value is missing or infinite."""
+
+
+class Invalid(Exception):
+    """An expression makes no sense for these data. The evaluator adds the place."""
+
+
+@dataclass(frozen=True)
+class Coding:
+    """A treatment's levels as the user wrote them, and as numbers in terms. The first is the reference."""
+
+    labels: tuple[Any, ...]
+    numbers: tuple[float, ...]
+
+    @property
+    def is_text(self) -> bool:
+        return not all(isinstance(label, Real) for label in self.labels)
+
+    @property
+    def is_factor(self) -> bool:
+        """Whether terms see labels, not numbers."""
+        return self.is_text and len(self.labels) > 2
+
+    def code(self, level: Any) -> int:
+        """The position of a level that is given by its label or its number."""
+        if isinstance(level, bool | np.bool_) and len(self.labels) == 2:
+            return int(level)
+        for known in (self.labels, self.numbers):
+            if level in known:
+                return known.index(level)
+        raise never_taken(level, self.labels)
+
+    def codes(self, data: Any) -> Array:
+        """The position of each number's level, or -1."""
+        codes = np.full(len(data), -1, dtype=np.min_scalar_type(-len(self.labels)))
+        for code, number in enumerate(self.numbers):
+            codes += (data == number) * codes.dtype.type(code + 1)
+        return codes
+
+
+@dataclass(frozen=True)
+class Value:
+    """`data` is a constant, or, if `per_row`, an array, a `pd.Categorical` or a `Basis`."""
+
+    data: Any
+    per_row: bool = True
+    gaps: Gaps = field(default_factory=dict)
+    coding: Coding | None = None
+    categorical: "AsFactor | None" = None
+
+    @property
+    def is_text(self) -> bool:
+        return isinstance(self.data, str) or (
+            isinstance(self.data, pd.Categorical) and self.data.categories.dtype.kind not in "biuf"
+        )
+
+    def take(self, rows: Rows) -> "Value":
+        gaps = {name: mask[rows] for name, mask in self.gaps.items()}
+        return replace(self, data=self.data[rows], gaps=merged([gaps]))
+
+    def missing(self, size: int) -> Array:
+        return np.logical_or.reduce([np.zeros(size, bool), *self.gaps.values()])
+
+    def labelled(self) -> Any:
+        """The data, with a treatment's numbers turned back into its labels."""
+        if self.coding is None or not self.per_row:
+            return self.data
+        return pd.Categorical.from_codes(self.coding.codes(self.data), self.coding.labels)
+
+    def numeric(self) -> Any:
+        """The data as floats, so that True + True is 2 and small integers cannot overflow."""
+        if self.is_text or (self.coding and self.coding.is_factor):
+            shown = [self.data] if not self.per_row else self.labelled().categories
+            raise Invalid(
+                f"This needs numbers, but got text ({first_few(map(repr, shown))}). "
+                "Convert the column with pd.to_numeric, or compare it with a label."
+            )
+        if isinstance(self.data, Basis):
+            raise Invalid("A term with several columns can only be combined with others by : or *.")
+        data = np.asarray(self.data)
+        if data.dtype.kind in "mM":
+            since = data - np.datetime64("1970-01-01") if data.dtype.kind == "M" else data
+            return since / np.timedelta64(1, "D")
+        return data.astype(float, copy=False)
+
+
+@dataclass(frozen=True)
+class AsFactor:
+    """The arguments of C()."""
+
+    contrasts: Any = None
+    levels: tuple[Any, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Basis:
+    """A factor with several columns. If they span the intercept, the first is dropped beside one."""
+
+    fields: tuple[Any, ...]
+    columns: Array
+    spans_intercept: bool = False
+
+
+def never_taken(level: Any, labels: Iterable[Any]) -> Invalid:
+    labels = list(labels)
+    shown = level.item() if isinstance(level, np.generic) else level
+    hint = suggestion(level, labels) if isinstance(level, str) else ""
+    return Invalid(f"{shown!r} is a value that the column never takes.{hint} Use {first_few(map(repr, labels))}.")
+
+
+def merged(all_gaps: Iterable[Gaps], within: Any = True) -> Gaps:
+    """The union of several sets of gaps, on the rows `within`."""
+    union: dict[str, Array] = {}
+    for gaps in all_gaps:
+        for name, mask in gaps.items():
+            if (mask := mask & within).any():
+                union[name] = union[name] | mask if name in union else mask
+    return union
+
+
+def from_series(series: pd.Series, name: str) -> Value:
+    """Any pandas column as NumPy numbers, dates, or a `pd.Categorical`."""
+    if series.dtype == object:
+        series = series.convert_dtypes()
+        if pd.api.types.infer_dtype(series) in ("decimal", "mixed-integer-float"):
+            series = series.astype(float)
+        elif pd.api.types.infer_dtype(series) == "date":
+            series = pd.to_datetime(series)
+    kind = series.dtype.kind
+    data: Any
+    if isinstance(series.dtype, np.dtype) and kind in "biu":
+        return Value(series.to_numpy())
+    if kind in "biuf":
+        whole = kind != "f" and not series.isna().any()
+        data = series.to_numpy(bool if kind == "b" else np.int64) if whole else series.to_numpy(float, na_value=np.nan)
+        missing = ~np.isfinite(data)
+    elif kind in "mM":
+        naive = series.dt.tz_convert(None) if getattr(series.dtype, "tz", None) else series
+        data = naive.to_numpy("datetime64[us]" if kind == "M" else "timedelta64[us]")
+        missing = np.isnat(data)
+    else:
+        data = series.array if isinstance(series.dtype, pd.CategoricalDtype) else pd.Categorical(series)
+        missing = data.codes < 0
+    return Value(data, gaps=merged([{name: missing}]))
