@@ -1,0 +1,1 @@
+"""Arrays only: solvers, influence functions and the bootstrap."""

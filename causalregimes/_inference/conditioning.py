@@ -1,0 +1,68 @@
+"""Orthonormal coordinates for a design, so that no solver depends on units or on collinear terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from causalregimes._arrays import Array
+
+_ALIASED = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioner:
+    """`transform @ x` has uncorrelated lines of mean square 1, and spans what x spans.
+
+    Terms that earlier ones explain are not `kept`. Each line of `relations` is a combination of the
+    terms that is 0 on the rows that were seen.
+    """
+
+    transform: Array
+    kept: Array
+    relations: Array
+
+    @classmethod
+    def of(cls, x: Array) -> "Conditioner":
+        gram = x @ x.T
+        norms = np.sqrt(np.diag(gram))
+        if len(x) and norms.all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-6:
+            return cls.from_root(np.linalg.cholesky(gram).T, x.shape[1])
+        return cls.from_root(root_of(x), x.shape[1])
+
+    @classmethod
+    def from_root(cls, root: Array, total: float) -> "Conditioner":
+        """From R with R'R = x x'; `total` is the number, or total weight, of the rows."""
+        width = root.shape[1]
+        norms = np.linalg.norm(root, axis=0)
+        kept = norms > 0
+        while True:  # as in R, the later of two aliased terms is the one to go
+            upper = np.linalg.qr(root[:, kept], mode="r")
+            residuals = np.zeros(kept.sum())
+            residuals[: len(upper)] = np.abs(np.diag(upper))
+            aliased = np.flatnonzero(kept)[residuals <= _ALIASED * norms[kept]]
+            if not len(aliased):
+                break
+            kept[aliased[0]] = False
+        transform = np.zeros((len(upper), width))
+        if kept.any():
+            transform[:, kept] = solve_triangular(upper, np.eye(len(upper)), check_finite=False).T
+        relations = np.eye(width)[~kept] - root[:, ~kept].T @ root @ transform.T @ transform
+        return cls(transform * np.sqrt(total), kept, relations)
+
+    def __call__(self, x: Array) -> Array:
+        return self.transform @ x
+
+    def coefficients(self, solved: Array) -> Array:
+        """Coefficients, or their influences, for the terms as written. Aliased terms get 0."""
+        return self.transform.T @ solved
+
+    def extrapolates(self, x: Array) -> Array:
+        """The rows whose prediction would depend on the coefficient of an aliased term."""
+        size = np.abs(self.relations) @ np.abs(x).max(axis=1, initial=0)
+        return (np.abs(self.relations @ x) > 1e-6 * size[:, None]).any(axis=0)
+
+
+def root_of(x: Array) -> Array:
+    """R of the QR decomposition of x', which keeps the precision that x x' would lose."""
+    return np.asarray(np.linalg.qr(x.T, mode="r"))

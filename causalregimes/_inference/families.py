@@ -1,0 +1,78 @@
+"""A structural model's link and variance function."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._errors import OptionError, suggestion
+from causalregimes._inference.logistic import expit
+
+_CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+
+
+@dataclass(frozen=True)
+class Family:
+    """`other` is the statsmodels family, where the link is not one of the three canonical ones."""
+
+    name: str
+    link_name: str
+    other: Any = None
+
+    @property
+    def is_linear(self) -> bool:
+        return self.other is None and self.name == "gaussian"
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The least and the greatest possible outcome."""
+        return {"gaussian": (-np.inf, np.inf), "binomial": (0.0, 1.0)}.get(self.name, (0.0, np.inf))
+
+    def link(self, mean: float) -> float:
+        if self.other is not None:
+            return float(self.other.link(np.array([mean]))[0])
+        return mean if self.is_linear else float(np.log(mean / (1 - mean) if self.name == "binomial" else mean))
+
+    def mean(self, eta: Array) -> Array:
+        if self.other is not None:
+            return self.other.link.inverse(eta)
+        return eta if self.is_linear else expit(eta) if self.name == "binomial" else np.exp(eta)
+
+    def slope(self, eta: Array) -> Array:
+        """The derivative of the mean."""
+        if self.other is not None:
+            return self.other.link.inverse_deriv(eta)
+        mean = self.mean(eta)
+        return np.ones_like(eta) if self.is_linear else mean * (1 - mean) if self.name == "binomial" else mean
+
+    def gain(self, eta: Array) -> Array | float:
+        """What the quasi-score multiplies a residual by: slope over variance, 1 for a canonical link."""
+        if self.other is None:
+            return 1.0
+        mean, (low, high) = self.mean(eta), self.bounds
+        return np.where((mean > low) & (mean < high), self.slope(eta) / self.other.variance(mean), np.nan)
+
+    def gain_slope(self, eta: Array) -> Array | float:
+        if self.other is None:
+            return 0.0
+        step = 1e-5 * np.maximum(np.abs(eta), 1e-3)
+        return (self.gain(eta + step) - self.gain(eta - step)) / (2 * step)
+
+
+def read_family(family: Any) -> Family:
+    if isinstance(family, str):
+        if family.lower() not in _CANONICAL:
+            raise OptionError(
+                f"Unknown family '{family}'.{suggestion(family, _CANONICAL)} "
+                "Use 'gaussian', 'binomial', 'poisson', or a statsmodels family."
+            )
+        return Family(family.lower(), _CANONICAL[family.lower()])
+    from statsmodels.genmod.families import Family as Base
+
+    if isinstance(family, type) and issubclass(family, Base):
+        family = family()
+    if not isinstance(family, Base):
+        raise OptionError(f"family must be a name such as 'binomial' or a statsmodels family, not {family!r}.")
+    name, link = type(family).__name__.lower(), type(family.link).__name__.lower()
+    return Family(name, link, None if _CANONICAL.get(name) == link else family)

@@ -1,0 +1,41 @@
+"""How subjects were sampled, and so how influences add up to a variance and how to resample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalregimes._arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """`units` numbers each subject's cluster, or the subject if there are none, in order of id."""
+
+    weights: Array
+    units: Array
+    clustered: bool
+
+    @property
+    def n_units(self) -> int:
+        return int(self.units.max()) + 1
+
+    def shares(self, influence: Array) -> Array:
+        """Each independent unit's share of an estimate's error.
+
+        An influence is the derivative of the estimate with respect to a subject's weight.
+        """
+        weighted = influence * self.weights
+        if not self.clustered:
+            return weighted
+        return np.array([np.bincount(self.units, line) for line in weighted]).reshape(len(weighted), self.n_units)
+
+    def covariance(self, influence: Array) -> Array:
+        shares = self.shares(influence)
+        return shares @ shares.T
+
+    def resampled(self, entropy: int, number: int, size: int | None = None) -> Array:
+        """The subjects' weights in one resample. Each has its own random stream, so order does not matter."""
+        n_units = self.n_units
+        random = np.random.default_rng([entropy, number])
+        counts = np.bincount(random.integers(0, n_units, size or n_units), minlength=n_units)
+        return self.weights * counts[self.units]

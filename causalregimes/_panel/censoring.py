@@ -1,0 +1,148 @@
+"""Who is lost to follow-up, when, and to which cause. Rows after that are padding."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, DataWarning, counted, first_few
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.evaluate import converted, evaluate
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.names import Scope
+from causalregimes._formula.values import Value
+from causalregimes._notes import Notes
+from causalregimes._panel.coverage import Placed, place, refuse_overlap
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+
+
+@dataclass(frozen=True, eq=False)
+class Cause:
+    """One censor: clause. Those at risk were not lost to an earlier clause's cause on the same row."""
+
+    placed: Placed
+    at_risk: Array
+    lost: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Censoring:
+    causes: list[Cause]
+    lost: Array
+    """For each row, whether the subject is lost at its end."""
+
+
+def without_padding(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Panel:
+    """Ends each subject's rows at the first on which a censoring indicator is 1."""
+    layout = panel.layout
+    lost = np.zeros(layout.n_rows, bool)
+    for placed in place(formula.labelled("censor"), panel):
+        if (left := placed.clause.left) is not None:
+            span = placed.span(panel)
+            lost[span] |= indicator(left, View(panel, span), scope)[1] == 1
+    if not lost.any():
+        return panel
+    lengths = np.minimum(layout.first_step(lost) + 1, layout.lengths)
+    if not panel.is_wide and (lengths < layout.lengths).any() and not panel.varying(Value(lost)).any():
+        notes.warn(
+            "The censoring indicator never changes within a subject, so all who are lost count as lost on their "
+            "first row. If it marks subjects, set it to 1 on their last row alone, or write 'censor: ~ ...'.",
+            DataWarning,
+        )
+    return ended_at(panel, lengths, notes)
+
+
+def ended_at(panel: Panel, lengths: Array, notes: Notes) -> Panel:
+    padding = (panel.layout.lengths - lengths).sum()
+    if padding and not panel.is_wide:
+        notes.remark(f"Ignored as padding after the end of follow-up: {counted(padding, 'row')}.")
+    return panel.shortened(lengths) if padding else panel
+
+
+def without_empty_rows(panel: Panel, unfinished: Array, notes: Notes) -> Panel:
+    """Removes the rows after the last known treatment of subjects who never reach their outcome."""
+    layout = panel.layout
+    known = np.concatenate([~panel.raw(name).missing(layout.n_rows)[panel.rows_of(name)] for name in panel.stages])
+    lengths = layout.reduce(np.maximum, np.where(known, layout.step, 0)) + 1
+    return ended_at(panel, np.where(unfinished, lengths, layout.lengths), notes)
+
+
+def infers_censoring(formula: Formula) -> bool:
+    return any(clause.left is None for clause in formula.labelled("censor"))
+
+
+def indicator(expression: Expression, view: View, scope: Scope) -> tuple[Value, Array]:
+    """A 0/1 variable, and its numbers with NaN in the gaps."""
+    value = evaluate(expression, view, scope)
+    if value.is_text:
+        raise DataError(
+            f"'{expression.text}' must be 0 or 1, but holds {first_few(map(repr, value.data.categories))}. "
+            f"Recode it, or write I({expression.text} == {value.data.categories[0]!r}) with the right label."
+        )
+    data = converted(expression, value, Value.numeric, view.size)
+    return value, np.where(value.missing(view.size), np.nan, data) if value.gaps else data
+
+
+def checked_indicator(expression: Expression, view: View, scope: Scope, needed: Array, purpose: str) -> Array:
+    """Where a 0/1 variable is 1. It must be known and valid on the `needed` rows of the view."""
+    value, data = indicator(expression, view, scope)
+    for column, gap in value.gaps.items():
+        if (gap & needed).any():
+            raise view.gap_error(column, gap & needed, purpose)
+    if (odd := needed & (data != 0) & (data != 1)).any():
+        raise DataError(
+            f"'{expression.text}' must be 0 or 1, but is {first_few(pd.unique(data[odd]))} on {view.locate(odd)}. "
+            "Recode it so that 1 marks the row on which it happens."
+        )
+    return data == 1
+
+
+def read_censoring(
+    formula: Formula, panel: Panel, scope: Scope, unfinished: Array, safe: Array | None = None
+) -> Censoring:
+    """`unfinished` marks the subjects whom a clause with no left side takes as lost.
+
+    `safe` marks rows that are at no risk of censoring.
+    """
+    layout = panel.layout
+    lost, declared, causes = np.zeros(layout.n_rows, bool), np.zeros(layout.n_rows, bool), []
+    placed = place(formula.labelled("censor"), panel)
+    open_rows = None if safe is None else ~safe
+    covered = [item.covers(panel, scope, open_rows) for item in placed]
+    for variable in {item.clause.variable for item in placed}:
+        same = [i for i, item in enumerate(placed) if item.clause.variable == variable]
+        refuse_overlap([placed[i] for i in same], [covered[i] for i in same], panel)
+    vanishes = np.zeros(layout.n_rows, bool)
+    vanishes[layout.last] = panel.roster.cut_short[panel.subjects] | (unfinished & infers_censoring(formula))
+    order = sorted(range(len(placed)), key=lambda i: placed[i].clause.left is None)
+    for position, i in enumerate(order):
+        item, at_risk, here = placed[i], covered[i] & ~lost, np.zeros(layout.n_rows, bool)
+        if item.clause.left is not None:
+            span = item.span(panel)
+            others = _declared_by(placed, order[position + 1 :], span, panel, scope)
+            needed = at_risk[span] & ~others
+            here[span] = checked_indicator(item.clause.left, View(panel, span), scope, needed, item.purpose)
+            declared |= here
+        # The last cause that is open on a row takes the losses that no column declares.
+        is_last = ~np.logical_or.reduce([np.zeros_like(lost), *(covered[j] for j in order[position + 1 :])])
+        here = (here | (vanishes & is_last)) & at_risk
+        causes.append(Cause(item, at_risk, here))
+        lost |= here
+    if (stray := (declared | vanishes) & ~lost).any():
+        raise DataError(
+            f"Subjects are lost on {panel.locate(stray)} that no censor: clause covers. "
+            + ("Widen the clause's condition." if placed else "Add one, such as 'censor: ~ L + A'.")
+        )
+    return Censoring(causes, lost)
+
+
+def _declared_by(placed: Sequence[Placed], which: Sequence[int], span: slice, panel: Panel, scope: Scope) -> Array:
+    """The rows of `span` on which one of these clauses' indicators is 1."""
+    found = np.zeros(span.stop - span.start, bool)
+    for item in (placed[i] for i in which):
+        if item.clause.left is not None and item.span(panel) == span:
+            found |= indicator(item.clause.left, View(panel, span), scope)[1] == 1
+    return found

@@ -1,0 +1,68 @@
+"""The rows on which a treatment is decided, and what was decided."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from causalregimes._arrays import Array, rows_where
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.evaluate import complete
+from causalregimes._formula.names import Scope
+from causalregimes._panel.coverage import Placed, disjoint_masks, place
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """`masks` holds the rows of each treat: clause, and `made` all of them.
+
+    `taken` is each row's treatment as a number. It may be NaN where no decision is made.
+    """
+
+    panel: Panel
+    placed: list[Placed]
+    masks: list[Array]
+    made: Array
+    taken: Array
+
+    @property
+    def n_levels(self) -> int:
+        return max(len(treatment.levels) for treatment in self.panel.treatments.values())
+
+    @cached_property
+    def codes(self) -> Array:
+        """The position of each row's level; 0 where there is none."""
+        codes = np.zeros(len(self.taken), np.int8)
+        for name, treatment in self.panel.treatments.items():
+            if treatment.coding and name in self.panel.stages:
+                rows = self.panel.rows_of(name)
+                codes[rows] = np.maximum(treatment.coding.codes(self.taken[rows]), 0)
+        return codes
+
+    @cached_property
+    def indicators(self) -> Array:
+        """For each level, the rows that took it."""
+        return self.codes == np.arange(self.n_levels, dtype=np.int8)[:, None]
+
+    def setting(self, code: int) -> Array:
+        """A `View.current` for all rows that puts every decision at this level, where its stage has one."""
+        current = np.full(len(self.taken), np.nan)
+        for name in self.panel.stages:
+            if code < len(levels := self.panel.treatments[name].levels):
+                current[self.panel.rows_of(name)] = levels[code]
+        current[~self.made] = np.nan
+        return current
+
+
+def read_decisions(formula: Formula, panel: Panel, scope: Scope) -> Decisions:
+    placed = place(formula.labelled("treat"), panel)
+    masks = disjoint_masks(placed, panel, scope, undecided=True)
+    for item, mask in zip(placed, masks, strict=True):
+        if item.clause.condition and not mask.any():
+            raise item.clause.condition.error("This condition holds on no row. Change it, or remove the clause.")
+        view = View(panel, rows_where(mask))
+        complete(view.column(item.clause.variable), view, item.purpose)
+    taken = np.concatenate([panel.column(name).data[panel.rows_of(name)] for name in panel.stages])
+    return Decisions(panel, placed, masks, np.logical_or.reduce(masks), taken)

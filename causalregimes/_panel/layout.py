@@ -1,0 +1,97 @@
+"""The order of a panel's rows, and sums and products along each subject's history.
+
+Subjects are sorted by falling length of follow-up, and rows by step (a subject's first, second, ...
+row) and then by subject. So the rows of a step are one slice, and they belong to subjects 0 to n - 1:
+moving along time takes no index, and no loop runs over subjects.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from causalregimes._arrays import Array, Rows
+
+
+class Layout:
+    def __init__(self, lengths: Array) -> None:
+        """`lengths` holds each subject's number of rows, falling."""
+        self.lengths = lengths
+        self.n_subjects, self.n_steps = len(lengths), int(lengths[0])
+        self.sizes: list[int] = np.cumsum(np.bincount(lengths)[:0:-1])[::-1].tolist()
+        self.offsets = np.concatenate([[0], np.cumsum(self.sizes)])
+        self.n_rows = int(self.offsets[-1])
+        self.all = slice(0, self.n_rows)
+        self.at = [slice(int(a), int(b)) for a, b in zip(self.offsets, self.offsets[1:], strict=False)]
+
+    @cached_property
+    def subject(self) -> Array:
+        return np.concatenate([np.arange(size) for size in self.sizes])
+
+    @cached_property
+    def step(self) -> Array:
+        return np.repeat(np.arange(self.n_steps, dtype=np.int32), self.sizes)
+
+    @cached_property
+    def last(self) -> Array:
+        """Each subject's last row."""
+        return self.offsets[self.lengths - 1] + np.arange(self.n_subjects)
+
+    def spread(self, values: Array) -> Array:
+        """A value for each subject, repeated on each of their rows."""
+        return np.concatenate([values[..., :size] for size in self.sizes], axis=-1)
+
+    def totals(self, values: Array, rows: Rows | None = None, into: Array | None = None) -> Array:
+        """Each subject's sum of values that are given on `rows`, added to `into` if that is given."""
+        rows = self.all if rows is None else rows
+        totals = np.zeros((*values.shape[:-1], self.n_subjects)) if into is None else into
+        if isinstance(rows, slice):
+            for step in self.at:
+                start, stop = max(step.start, rows.start), min(step.stop, rows.stop)
+                if start < stop:
+                    piece = values[..., start - rows.start : stop - rows.start]
+                    totals[..., start - step.start : stop - step.start] += piece
+        else:
+            subjects = self.subject[rows]
+            for line in np.ndindex(values.shape[:-1]):
+                totals[line] += np.bincount(subjects, values[line], self.n_subjects)
+        return totals
+
+    def reduce(self, operation: np.ufunc, values: Array) -> Array:
+        """The operation over all of each subject's rows."""
+        result = values[..., self.at[0]].copy()
+        for step, size in zip(self.at[1:], self.sizes[1:], strict=True):
+            operation(result[..., :size], values[..., step], out=result[..., :size])
+        return result
+
+    def accumulate(self, operation: np.ufunc, values: Array) -> Array:
+        """The operation over each row and the subject's earlier ones."""
+        result = values.copy()
+        for before, step, size in zip(self.at, self.at[1:], self.sizes[1:], strict=False):
+            operation(result[..., step], result[..., before.start : before.start + size], out=result[..., step])
+        return result
+
+    def sum_onwards(self, values: Array) -> Array:
+        """The sum over each row and the subject's later ones."""
+        result = values.copy()
+        for k in range(self.n_steps - 1, 0, -1):
+            start = self.at[k - 1].start
+            result[..., start : start + self.sizes[k]] += result[..., self.at[k]]
+        return result
+
+    def previous(self, values: Array, fill: float = 0) -> Array:
+        """Each row's value on the row before; `fill` on first rows."""
+        first = np.full_like(values[..., self.at[0]], fill)
+        later = (values[..., a.start : a.start + n] for a, n in zip(self.at, self.sizes[1:], strict=False))
+        return np.concatenate([first, *later], axis=-1)
+
+    def following(self, values: Array, fill: Array | float = 0) -> Array:
+        """Each row's value on the next row; `fill`, which may hold a value for each subject, on last rows."""
+        result = np.empty_like(values)
+        for before, step, size in zip(self.at, self.at[1:], self.sizes[1:], strict=False):
+            result[..., before.start : before.start + size] = values[..., step]
+        result[..., self.last] = fill
+        return result
+
+    def first_step(self, mask: Array) -> Array:
+        """Each subject's first step at which `mask` holds; their number of rows if there is none."""
+        return np.minimum(self.reduce(np.minimum, np.where(mask, self.step, self.n_steps)), self.lengths)

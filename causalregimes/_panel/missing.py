@@ -1,0 +1,72 @@
+"""The `missing=` option: repairs the gaps that a fit turns out to need, and counts what it did."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, counted
+from causalregimes._notes import Notes
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import MissingValues
+
+POLICIES = ("raise", "drop", "censor", "locf")
+T = TypeVar("T")
+
+
+def prepared(prepare: Callable[[Panel, Notes], T], panel: Panel, policy: str) -> tuple[T, Notes]:
+    """Runs `prepare`, repairing the panel and starting again each time that it meets a gap."""
+    repairs: list[str] = []
+    while True:
+        notes = Notes(list(repairs))
+        try:
+            return prepare(panel, notes), notes
+        except MissingValues as gap:
+            if policy == "raise":
+                raise DataError(str(gap)) from None
+            panel, what = {"drop": _drop, "censor": _censor, "locf": _carry_forward}[policy](gap, panel)
+            repairs.append(f"'{gap.column}' has missing values: {what}.")
+
+
+def _first_gaps(gap: MissingValues, panel: Panel) -> tuple[Array, Array]:
+    """For each subject of `panel`, whether they have a gap, and the step of their first."""
+    layout = gap.panel.layout
+    steps = np.full(len(panel.roster.ids), np.iinfo(np.int32).max)
+    np.minimum.at(steps, gap.panel.subjects[layout.subject[gap.rows]], layout.step[gap.rows])
+    steps = steps[panel.subjects]
+    return steps < layout.n_steps, steps
+
+
+def _drop(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
+    affected, _ = _first_gaps(gap, panel)
+    return panel.shortened(panel.layout.lengths * ~affected), f"dropped {panel.name_subjects(affected)}"
+
+
+def _censor(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
+    affected, steps = _first_gaps(gap, panel)
+    lengths = np.where(affected, steps + gap.is_outcome, panel.layout.lengths)
+    done = (
+        [f"censored {panel.name_subjects(kept)} at the first gap"] if (kept := affected & (lengths > 0)).any() else []
+    )
+    if not lengths.all():
+        done.append(f"dropped {panel.name_subjects(lengths == 0)} with a gap on the first row")
+    return panel.shortened(lengths, cut_short=affected), "; ".join(done)
+
+
+def _carry_forward(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
+    layout, series = gap.panel.layout, panel.frame[gap.column]
+    known = series.notna().to_numpy()[gap.panel.source]
+    donor = layout.accumulate(np.maximum, np.where(known, np.arange(layout.n_rows), -1))
+    fillable = ~known & (donor >= 0)
+    if not fillable.any():
+        raise DataError(
+            f'{gap.problem} There is no earlier row to carry forward. Fill them in, or pass missing="censor" or "drop".'
+        ) from None
+    rows = np.arange(len(series))
+    rows[gap.panel.source[fillable]] = gap.panel.source[donor[fillable]]
+    frame = panel.frame.copy(deep=False)
+    frame[gap.column] = pd.Series(series.array.take(rows), index=series.index)
+    return replace(panel, frame=frame), f"carried forward on {counted(fillable.sum(), 'row')}"

@@ -1,0 +1,118 @@
+"""An end-of-study outcome, and who reaches it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, DataWarning
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.evaluate import converted, evaluate
+from causalregimes._formula.names import Scope, uses
+from causalregimes._formula.values import Value
+from causalregimes._notes import Notes
+from causalregimes._panel import censoring
+from causalregimes._panel.censoring import Censoring
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import MissingValues, View
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """The panel without padding. `outcome` has a number for each subject: 0 for those not `finished`."""
+
+    panel: Panel
+    censoring: Censoring
+    finished: Array
+    outcome: Array
+
+    @property
+    def is_binary(self) -> bool:
+        return bool(((self.outcome == 0) | (self.outcome == 1)).all())
+
+
+def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> FollowUp:
+    panel = censoring.without_padding(formula, panel, scope, notes)
+    inferred = censoring.infers_censoring(formula)
+    value, outcome = _on_last_rows(formula, panel, scope)
+    unfinished = value.missing(len(outcome)) & ~np.isinf(outcome)
+    if inferred:
+        absent = panel.subjects[unfinished]
+        panel = censoring.without_empty_rows(panel, unfinished, notes)
+        value, outcome = _on_last_rows(formula, panel, scope)
+        unfinished = np.isin(panel.subjects, absent)
+        unfinished |= _stop_early(panel, unfinished)
+    layout = panel.layout
+    lost = censoring.read_censoring(formula, panel, scope, unfinished)
+    finished = ~lost.lost[layout.last]
+    if not finished.any():
+        raise DataError("Every subject is censored, so no outcome is seen. Censoring must be 1 when lost, else 0.")
+    _refuse_gaps(formula, value, outcome, finished, panel)
+    if formula.response.form != "last":
+        _refuse_changes_and_leaks(formula, panel, scope, finished)
+    if formula.backend == "msm" and (early := finished & (layout.lengths < layout.n_steps)).any():
+        notes.warn(
+            f"{panel.name_subjects(early)} have fewer rows than the rest, and count as having finished. "
+            "If they dropped out, add a clause such as 'censor: ~ L + A'.",
+            DataWarning,
+        )
+    return FollowUp(panel, lost, finished, np.where(finished, outcome, 0.0))
+
+
+def _on_last_rows(formula: Formula, panel: Panel, scope: Scope) -> tuple[Value, Array]:
+    expression = formula.response.arguments[0]
+    view = View(panel, panel.layout.last)
+    value = evaluate(expression, view, scope)
+    if not value.per_row:
+        raise expression.error(f"The outcome '{expression.text}' is not a column of the data.")
+    return value, converted(expression, value, Value.numeric, view.size)
+
+
+def _stop_early(panel: Panel, unfinished: Array) -> Array:
+    layout = panel.layout
+    short = layout.lengths < layout.n_steps
+    if panel.times is not None or not (short & ~unfinished).any():
+        return short
+    times = np.asarray(panel.raw(str(panel.time)).data)
+    if len(np.unique(times)) > layout.n_steps:
+        raise DataError(
+            f"With irregular times, 'censor: ~ ...' cannot tell whether {panel.name_subjects(short & ~unfinished)} "
+            "with fewer rows dropped out. Name a column that is 1 when a subject is lost: 'censor: C ~ ...'."
+        )
+    return times[layout.last] != times[layout.last[0]]
+
+
+def _refuse_gaps(formula: Formula, value: Value, outcome: Array, finished: Array, panel: Panel) -> None:
+    text = formula.response.arguments[0].text
+    if (infinite := finished & (np.isinf(outcome) | (np.isnan(outcome) & ~value.missing(len(outcome))))).any():
+        raise DataError(
+            f"The outcome '{text}' is infinite or undefined for {panel.name_subjects(infinite)}. "
+            "Replace those values with finite ones, or with NaN if they are unknown."
+        )
+    for column, gap in value.gaps.items():
+        if (gap := gap & finished).any():
+            error = MissingValues(
+                f"The outcome '{column}' is missing for {panel.name_subjects(gap)} who are not censored.",
+                "Model the loss with a clause such as 'censor: ~ L + A', or pass missing=\"drop\".",
+                column,
+                panel,
+                panel.layout.last[gap],
+            )
+            error.is_outcome = True
+            raise error
+
+
+def _refuse_changes_and_leaks(formula: Formula, panel: Panel, scope: Scope, finished: Array) -> None:
+    expression = formula.response.arguments[0]
+    if not panel.is_wide:
+        varies = panel.varying(evaluate(expression, View(panel, panel.layout.all), scope)) & finished
+        if varies.any():
+            raise DataError(
+                f"The outcome '{expression.text}' varies within {panel.name_subjects(varies)}. Write "
+                f"last({expression.text}) for its final value, or repeated({expression.text}) for one on every row."
+            )
+    own = {use.column for use in uses(expression, panel.names)}
+    for clause in (*formula.structure, *formula.clauses) if len(own) == 1 else ():
+        for term in clause.inputs():
+            if any(use.column in own for use in uses(term, panel.names)):
+                raise term.error("The outcome is not known before the end, so it cannot stand here. Remove it.")

@@ -1,0 +1,205 @@
+"""The one internal form of the data: a row for each subject and step, whether they came long or wide."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array, Rows
+from causalregimes._errors import DataError, counted, first_few
+from causalregimes._formula.values import Value, from_series
+from causalregimes._panel.layout import Layout
+from causalregimes._panel.roster import Roster, long_roster, series_of, wide_roster
+from causalregimes._panel.treatment import Treatment, levels_of, read_treatment
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """Columns are read from the frame when they are first needed, so the unused ones may hold anything.
+
+    `stages` maps each treatment column to the function that the formula puts around it: one column in
+    long data, one for each stage in wide data. `codings` imposes a fit's treatments on new data.
+    """
+
+    frame: pd.DataFrame
+    roster: Roster
+    id: str | None
+    time: str | None
+    stages: Mapping[str, str]
+    codings: Mapping[str, Treatment] = field(default_factory=dict)
+
+    @classmethod
+    def of(
+        cls,
+        frame: pd.DataFrame,
+        id: str | None = None,
+        time: str | None = None,
+        stages: Mapping[str, str] | None = None,
+        codings: Mapping[str, Treatment] | None = None,
+    ) -> "Panel":
+        stages = stages or {}
+        if id is not None and time is not None:
+            roster = long_roster(frame, id, time)
+        else:
+            roster = wide_roster(frame, id, max(len(stages), 1))
+        return cls(frame, roster, id, time, stages, codings or {})
+
+    def shortened(self, lengths: Array, cut_short: Array | None = None) -> "Panel":
+        """The panel with only each subject's first rows. A length of 0 removes the subject."""
+        all_lengths, all_cut = self.roster.lengths.copy(), self.roster.cut_short.copy()
+        all_lengths[self.subjects] = lengths
+        if cut_short is not None:
+            all_cut[self.subjects] |= cut_short
+        return replace(self, roster=replace(self.roster, lengths=all_lengths, cut_short=all_cut))
+
+    @property
+    def is_wide(self) -> bool:
+        return self.time is None
+
+    @cached_property
+    def subjects(self) -> Array:
+        """The place in the roster of each subject of the layout."""
+        lengths = self.roster.lengths
+        if lengths.min() == lengths.max() > 0:
+            return np.arange(len(lengths))
+        if not lengths.any():
+            raise DataError("No subject is left once those with missing values are removed. Fill the values in.")
+        return np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
+
+    @cached_property
+    def by_id(self) -> Array:
+        """The layout's subjects in order of id, which is how results list them."""
+        return np.argsort(self.subjects, kind="stable")
+
+    @cached_property
+    def ids(self) -> pd.Index:
+        return self.roster.ids[self.subjects]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.roster.lengths[self.subjects])
+
+    @cached_property
+    def source(self) -> Array:
+        """The frame's row for each of the layout's."""
+        starts, moves = self.roster.starts[self.subjects], not self.is_wide
+        rows = np.concatenate([starts[:size] + k * moves for k, size in enumerate(self.layout.sizes)])
+        return rows if self.roster.rows is None else self.roster.rows[rows]
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return frozenset(self.frame.columns)
+
+    @cached_property
+    def _cache(self) -> dict[tuple[str, str], Any]:
+        return {}
+
+    def raw(self, name: str) -> Value:
+        """A column on every row, as the user coded it."""
+        if ("raw", name) not in self._cache:
+            series = series_of(self.frame, name)
+            is_plain = isinstance(series.dtype, np.dtype) and series.dtype != object
+            taken = pd.Series(series.to_numpy().take(self.source), copy=False) if is_plain else series.take(self.source)
+            value = from_series(taken, name)
+            if value.is_text and not isinstance(series.dtype, pd.CategoricalDtype) and name != self.id:
+                _refuse_near_twins(name, value.data.categories)
+            self._cache["raw", name] = value
+        return self._cache["raw", name]
+
+    def column(self, name: str) -> Value:
+        """A column on every row, as terms see it."""
+        if name not in self.stages and name not in self.codings:
+            return self.raw(name)
+        if ("coded", name) not in self._cache:
+            self._cache["coded", name] = self.treatments[name].coded(self.raw(name))
+        return self._cache["coded", name]
+
+    @cached_property
+    def treatments(self) -> Mapping[str, Treatment]:
+        if self.codings:
+            return self.codings
+        raw = {name: self.raw(name).take(self.rows_of(name)) for name in self.stages}
+        levels = {name: levels_of(value) for name, value in raw.items()}
+        for name, own in levels.items():  # a stage at which everyone is treated alike borrows another's levels
+            if len(own) == 1:
+                levels[name] = next((other for other in levels.values() if len(other) > 1 and own[0] in other), own)
+        return {name: read_treatment(name, form, raw[name], levels[name]) for name, form in self.stages.items()}
+
+    def rows_of(self, treatment: str) -> slice:
+        """The rows on which this column is the current treatment."""
+        if not self.is_wide:
+            return self.layout.all
+        stage = list(self.stages).index(treatment)
+        if stage >= self.layout.n_steps:
+            raise DataError(f"Every subject is censored before '{treatment}'. Censoring must be 1 when lost.")
+        return self.layout.at[stage]
+
+    def treatment_at(self, step: int) -> Treatment:
+        return self.treatments[list(self.stages)[step if self.is_wide else 0]]
+
+    @cached_property
+    def times(self) -> list[Any] | None:
+        """The time of each step, or None if subjects differ. In wide data, each stage's treatment."""
+        if self.time is None:
+            return list(self.stages)
+        values = self.raw(self.time).data
+        values = values.codes if isinstance(values, pd.Categorical) else values
+        if any((values[step] != values[step.start]).any() for step in self.layout.at):
+            return None
+        return list(self.frame[self.time].iloc[self.source[self.layout.offsets[:-1]]])
+
+    def common_times(self, purpose: str) -> list[Any]:
+        if self.times is not None:
+            return self.times
+        values = pd.factorize(self.raw(str(self.time)).data)[0]
+        odd = np.concatenate([values[step] != np.bincount(values[step]).argmax() for step in self.layout.at])
+        raise DataError(
+            f"{purpose} needs all subjects to share the same times, but '{self.time}' shows a skipped visit or a "
+            f"late entry on {self.locate(np.flatnonzero(odd))}. Add the missing rows, count time from entry, "
+            "or use 'pooled' models."
+        )
+
+    def step_name(self, step: int) -> str:
+        """'t=1' in long data, and the stage's treatment in wide data."""
+        if self.time is None:
+            return list(self.stages)[step]
+        time = self.common_times("A model by time")[step]
+        if isinstance(time, pd.Timestamp) and time == time.normalize():
+            time = time.date()
+        return f"{self.time}={time}"
+
+    def locate(self, rows: Rows) -> str:
+        """'14 rows (ids 7, 31, ...)'."""
+        subjects = self.layout.subject[rows]
+        ids = first_few(self.roster.ids[np.unique(self.subjects[subjects])])
+        if self.is_wide:
+            return f"{counted(len(np.unique(subjects)), 'row')} ({'ids' if self.id else 'index'} {ids})"
+        return f"{counted(len(subjects), 'row')} (ids {ids})"
+
+    def name_subjects(self, mask: Array) -> str:
+        """'3 subjects (ids 7, 31, 40)'."""
+        ids = first_few(self.roster.ids[np.sort(self.subjects[mask])])
+        return f"{counted(mask.sum(), 'subject')} ({'ids' if self.id else 'index'} {ids})"
+
+    def varying(self, value: Value) -> Array:
+        """The subjects within whom a value changes. Gaps do not count."""
+        layout = self.layout
+        data = value.data.codes if isinstance(value.data, pd.Categorical) else value.data
+        if not value.gaps:
+            return layout.reduce(np.logical_or, data != layout.spread(data[layout.at[0]]))
+        known = ~value.missing(layout.n_rows)
+        first = layout.offsets[layout.first_step(known) % layout.lengths] + np.arange(layout.n_subjects)
+        return layout.reduce(np.logical_or, known & (data != layout.spread(data[first])))
+
+
+def _refuse_near_twins(name: str, labels: pd.Index) -> None:
+    plain = labels.astype(str).str.strip().str.casefold()
+    if plain.has_duplicates:
+        raise DataError(
+            f"'{name}' has labels that differ only by case or spaces: "
+            f"{first_few(map(repr, labels[plain.duplicated(keep=False)]))}. Unify them with .str.strip() and "
+            ".str.lower(), or make the column categorical if they really differ."
+        )

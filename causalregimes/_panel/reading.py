@@ -1,0 +1,131 @@
+"""From what the user passes to a panel, with the checks that every backend shares."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, DataWarning, suggestion
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.names import Scope, check_names, outside_names, unknown_name, uses_of
+from causalregimes._formula.values import Value
+from causalregimes._inference.sample import Sample
+from causalregimes._notes import Notes
+from causalregimes._panel.coverage import stages_of
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.roster import as_frame, series_of
+from causalregimes._panel.view import View
+
+_ID_NAMES = {"id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "pid", "person_id"}
+
+
+def read_panel(
+    data: Any,
+    formula: Formula,
+    expressions: Collection[Expression],
+    possible: Collection[Expression],
+    scope: Scope,
+    id: str | None,
+    time: str | None,
+    index_names: Collection[str],
+) -> tuple[Panel, Scope]:
+    """The panel, and what is left of the caller's scope once columns have won.
+
+    The names in `expressions` must exist. Those in `possible` may be a treatment's labels.
+    """
+    frame = as_frame(data)
+    for option, name in (("id", id), ("time", time)):
+        if name is not None:
+            series_of(frame, name, option)
+    if clash := set(index_names) & set(frame.columns):
+        raise DataError(f"'{clash.pop()}' is both a column and a regime's index. Rename one of them.")
+    outside = {name for e in (*expressions, *possible) for name in outside_names(e, {*frame.columns, *index_names})}
+    for name in sorted(outside & set(scope)):
+        _adopt(frame, name, scope[name])
+    known = {*frame.columns, *index_names}
+    for clause in formula.labelled("treat"):
+        if clause.left is not None and clause.variable not in frame.columns:
+            raise unknown_name(clause.left, clause.variable, frame.columns)
+    check_names(expressions, known, scope)
+    owners = {name.split(".")[0] for name in outside - known}
+    kept = {name: value for name, value in scope.items() if callable(value) or name in owners or name not in known}
+    return Panel.of(frame, id, time, stages_of(formula, is_wide=time is None)), kept
+
+
+def _adopt(frame: pd.DataFrame, name: str, variable: Any) -> None:
+    """Makes a column of a caller's array that has a value for each row, so that it is sorted with the rest."""
+    if not isinstance(variable, np.ndarray | pd.Series) or variable.shape != (len(frame),):
+        return
+    if isinstance(variable, pd.Series) and not variable.index.equals(frame.index):
+        raise DataError(f"The Series '{name}' does not have the data's index. Make it a column of the data.")
+    frame[name] = variable.array if isinstance(variable, pd.Series) else variable
+
+
+def describe(panel: Panel, expressions: Iterable[Expression], notes: Notes, grouped: bool) -> None:
+    """Notes the conventions that these data and expressions call on. `grouped` is whether a cluster is given."""
+    for treatment in panel.treatments.values():
+        if text := treatment.describe():
+            notes.remark(text)
+    if any("lag" in use.through for use in uses_of(expressions, panel.names)):
+        notes.remark(
+            "Before the first row, a lagged treatment is at its reference level and all else at its first value."
+        )
+    if panel.id is None and not grouped:
+        for name in panel.names:
+            if name.lower() in _ID_NAMES and series_of(panel.frame, name).dropna().duplicated().any():
+                notes.warn(
+                    f"'{name}' repeats, but each row counts as an independent subject. "
+                    f"Pass id='{name}' and time= for long data, or cluster='{name}'.",
+                    DataWarning,
+                )
+
+
+def per_subject(panel: Panel, name: str, option: str) -> Value:
+    """A column that an option names and that holds one value for each subject."""
+    series_of(panel.frame, name, option)
+    value = panel.raw(name)
+    if (varies := panel.varying(value)).any():
+        raise DataError(f"{option}='{name}' varies within {panel.name_subjects(varies)}. Give each subject one value.")
+    first = View(panel, panel.layout.at[0])
+    for gap in value.take(first.rows).gaps.values():
+        raise first.gap_error(name, gap, f"{option}=")
+    return value.take(first.rows)
+
+
+def read_sample(panel: Panel, weights: str | None, cluster: str | None) -> Sample:
+    if cluster is None:
+        return Sample(_sampling_weights(panel, weights), np.argsort(panel.by_id), clustered=False)
+    codes = pd.factorize(per_subject(panel, cluster, "cluster").data, sort=True)[0]
+    if not codes.any():
+        raise DataError(f"cluster='{cluster}' is the same for everyone. A standard error needs several clusters.")
+    return Sample(_sampling_weights(panel, weights), codes, clustered=True)
+
+
+def _sampling_weights(panel: Panel, name: str | None) -> Array:
+    if name is None:
+        return np.ones(panel.layout.n_subjects)
+    value = per_subject(panel, name, "weights")
+    if value.is_text:
+        raise DataError(f"weights='{name}' holds text. Convert it with pd.to_numeric.")
+    weights = value.numeric()
+    if (weights < 0).any() or not weights.any():
+        odd = f"negative for {panel.name_subjects(weights < 0)}" if weights.any() else "0 for everyone"
+        raise DataError(f"weights='{name}' is {odd}. Sampling weights must be 0 or more, and not all 0.")
+    return weights
+
+
+def new_panel(data: Any, fitted: Panel, needed: Collection[str], long: bool = False) -> Panel:
+    """New data, with the fit's coding of the treatment. Unless `long`, each row stands alone."""
+    frame = as_frame(data)
+    long = long and not fitted.is_wide
+    for name in (*needed, *((fitted.id, fitted.time) if long else ())):
+        if name not in frame.columns:
+            raise DataError(
+                f"newdata has no column '{name}', which the model needs.{suggestion(str(name), frame.columns)}"
+            )
+    if long:
+        return Panel.of(frame, fitted.id, fitted.time, fitted.stages, fitted.treatments)
+    return Panel.of(frame, codings=fitted.treatments)

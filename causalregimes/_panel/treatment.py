@@ -1,0 +1,94 @@
+"""What kind of variable a treatment is, and how its levels are coded."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._errors import DataError, first_few
+from causalregimes._formula.values import Coding, Value
+
+MAX_LEVELS = 20
+
+
+@dataclass(frozen=True)
+class Treatment:
+    """`kind` is "binary", "ordinal", "multinomial" or "gaussian". The last has no coding."""
+
+    name: str
+    kind: str
+    coding: Coding | None
+
+    @property
+    def reference(self) -> float:
+        return self.coding.numbers[0] if self.coding else 0.0
+
+    @property
+    def levels(self) -> tuple[float, ...]:
+        """The levels as numbers in terms."""
+        return self.coding.numbers if self.coding else ()
+
+    def coded(self, raw: Value) -> Value:
+        """The column as terms see it."""
+        if self.coding is None:
+            return Value(raw.numeric(), gaps=raw.gaps)
+        known = ~raw.missing(len(raw.data))
+        if isinstance(raw.data, pd.Categorical):
+            lookup = dict(zip(self.coding.numbers, self.coding.numbers, strict=True))
+            lookup.update(zip(self.coding.labels, self.coding.numbers, strict=True))
+            numbers = [lookup.get(label, np.nan) for label in raw.data.categories]
+            data = np.array([*numbers, np.nan])[raw.data.codes]
+        else:
+            data = raw.numeric()
+        if (unknown := known & (self.coding.codes(data) < 0)).any():
+            raise DataError(
+                f"'{self.name}' takes {first_few(pd.unique(raw.data[unknown]))}, which the fit never saw. "
+                f"Use {first_few(self.coding.labels)}."
+            )
+        return Value(data, gaps=raw.gaps, coding=self.coding)
+
+    def describe(self) -> str | None:
+        """The coding, where it is not plain from the data."""
+        if self.coding is None:
+            return f"'{self.name}' is taken as continuous, with a Gaussian model."
+        if self.coding.is_factor:
+            return f"'{self.name}' has the levels {first_few(self.coding.labels, MAX_LEVELS)}, reference first."
+        if self.coding.is_text:
+            return f"'{self.name}' is coded 0 for '{self.coding.labels[0]}' and 1 for '{self.coding.labels[1]}'."
+        return None
+
+
+def levels_of(raw: Value) -> list[Any]:
+    """The values that occur, in category order or else sorted."""
+    if isinstance(raw.data, pd.Categorical):
+        return list(raw.data.remove_unused_categories().categories.tolist())
+    data = raw.data[~raw.missing(len(raw.data))] if raw.gaps else raw.data
+    if len(data) and ((data == data.min()) | (data == data.max())).all():
+        return sorted({data.min().item(), data.max().item()})
+    return list(np.unique(data).tolist())
+
+
+def read_treatment(name: str, form: str, raw: Value, labels: Sequence[Any]) -> Treatment:
+    """`form` is the function that the formula puts around the treatment, if any."""
+    if len(labels) < 2:
+        found = f"is always {labels[0]!r}" if labels else "is always missing"
+        raise DataError(f"The treatment '{name}' {found}. An effect needs subjects at two levels or more.")
+    is_categorical = isinstance(raw.data, pd.Categorical)
+    if form == "gaussian" or not (form or is_categorical or len(labels) == 2):
+        if raw.is_text:
+            raise DataError(f"gaussian({name}) needs numbers, but '{name}' holds {first_few(labels)}.")
+        return Treatment(name, "gaussian", None)
+    if len(labels) > MAX_LEVELS:
+        raise DataError(
+            f"The treatment '{name}' has {len(labels)} levels ({first_few(labels)}), and the limit is "
+            f"{MAX_LEVELS}. Merge levels, or convert it with pd.to_numeric to treat it as a dose."
+        )
+    if raw.is_text:
+        coding = Coding(tuple(labels), tuple(map(float, range(len(labels)))))
+    else:
+        coding = Coding(tuple(labels), tuple(map(float, labels)))
+    if len(labels) == 2:
+        return Treatment(name, "binary", coding)
+    return Treatment(name, form or ("ordinal" if raw.data.ordered else "multinomial"), coding)

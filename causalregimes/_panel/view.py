@@ -1,0 +1,129 @@
+"""Some rows of a panel as an expression sees them, perhaps with the current treatment replaced."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array, Rows, length, numbers
+from causalregimes._errors import DataError
+from causalregimes._formula.values import Invalid, Value, merged
+from causalregimes._panel.panel import Panel
+
+
+class MissingValues(DataError):
+    """A gap that `missing=` can repair. `rows` are the rows of `panel` that need the column."""
+
+    def __init__(self, problem: str, cure: str, column: str, panel: Panel, rows: Array) -> None:
+        super().__init__(f"{problem} {cure}")
+        self.problem, self.column, self.panel, self.rows = problem, column, panel, rows
+        self.is_outcome = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return DataError, self.args
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """A `Table`. In wide data its rows lie in one stage.
+
+    `current` replaces the treatment of these rows, except where it is NaN. `undecided` marks rows whose
+    treatment may not be read, because it is what the expression has to explain or assign. `extras` are
+    variables from outside the data: a regime's index.
+    """
+
+    panel: Panel
+    rows: Rows
+    current: Array | float | None = None
+    undecided: Array | bool = False
+    extras: Mapping[str, Value] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return length(self.rows)
+
+    @property
+    def names(self) -> Collection[str]:
+        return self.panel.names.union(self.extras) if self.extras else self.panel.names
+
+    def subset(self, mask: Array) -> "View":
+        def part(setting: Any) -> Any:
+            return setting[mask] if np.ndim(setting) else setting
+
+        return replace(self, rows=numbers(self.rows)[mask], current=part(self.current), undecided=part(self.undecided))
+
+    def column(self, name: str) -> Value:
+        if name in self.extras:
+            return self.extras[name]
+        value = self.panel.column(name).take(self.rows)
+        if name not in self.panel.stages or not self.size:
+            return value
+        own = self.panel.rows_of(name)
+        first = self.rows.start if isinstance(self.rows, slice) else self.rows[0]
+        if first >= own.stop:
+            return value
+        if first < own.start:
+            raise Invalid(f"'{name}' is decided at a later stage, so it is not known here. Use earlier variables.")
+        if np.any(self.undecided):
+            cure = "Use earlier variables." if self.panel.is_wide else f"Use {name}_lag or lag(cum({name}))."
+            raise Invalid(f"The current '{name}' is not decided yet at this point. {cure}")
+        if self.current is None:
+            return value
+        kept = np.isnan(self.current)
+        return replace(value, data=np.where(kept, value.data, self.current), gaps=merged([value.gaps], kept))
+
+    def earlier(self, steps: int) -> tuple["View", Array]:
+        self._need_history()
+        layout = self.panel.layout
+        # Before the first row, a treatment is at its reference level and all else at its first value.
+        reference = self.panel.treatment_at(0).reference
+        if self.rows is layout.all and steps == 1:
+            rows = layout.previous(np.arange(layout.n_rows))
+            rows[layout.at[0]] = np.arange(layout.n_subjects)
+            before_start = np.arange(layout.n_rows) < layout.n_subjects
+        else:
+            step = layout.step[self.rows] - steps
+            before_start = step < 0
+            rows = layout.offsets[np.maximum(step, 0)] + layout.subject[self.rows]
+        current = np.where(before_start, reference, np.nan) if before_start.any() else None
+        return View(self.panel, rows, current, extras=self.extras), before_start
+
+    def first(self) -> "View":
+        if self.panel.is_wide:
+            return self
+        layout = self.panel.layout
+        is_first = layout.step[self.rows] == 0
+        current = None if self.current is None else np.where(is_first, self.current, np.nan)
+        return View(self.panel, layout.subject[self.rows], current, is_first & self.undecided, self.extras)
+
+    def everything(self) -> "View":
+        self._need_history()
+        return View(self.panel, self.panel.layout.all, extras=self.extras)
+
+    def sum_before(self, values: Array) -> Array:
+        layout = self.panel.layout
+        return layout.previous(layout.accumulate(np.add, values))[self.rows]
+
+    def locate(self, mask: Array) -> str:
+        return self.panel.locate(numbers(self.rows)[mask])
+
+    def gap_error(self, column: str, mask: Array, purpose: str) -> DataError:
+        where = f"{self.locate(mask)} that {purpose} needs"
+        if column not in self.panel.names:
+            return DataError(f"'{column}' is not a finite number on {where}. Change the term or the values in it.")
+        raw, layout = self.panel.raw(column), self.panel.layout
+        if not isinstance(raw.data, pd.Categorical) and raw.data.dtype.kind == "f":
+            infinite = mask & layout.accumulate(np.logical_or, np.isinf(raw.data))[self.rows]
+            if infinite.any():
+                return DataError(
+                    f"'{column}' is infinite on {self.locate(infinite)} that {purpose} needs. "
+                    "Replace those values with finite ones, or with NaN if they are unknown."
+                )
+        cure = 'Fill them in, or pass missing="locf", "censor" or "drop".'
+        return MissingValues(f"'{column}' is missing on {where}.", cure, column, self.panel, numbers(self.rows)[mask])
+
+    def _need_history(self) -> None:
+        if self.panel.is_wide:
+            raise Invalid("A history term needs long data. Pass id= and time=, or name the earlier stage's own column.")
