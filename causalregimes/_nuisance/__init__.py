@@ -1,0 +1,1 @@
+"""Models that an estimator needs but does not report: treatment, censoring and outcome."""

@@ -1,0 +1,184 @@
+"""The probability of a treatment, or of being censored, on the rows of one clause."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from causalregimes._arrays import Array, length, numbers
+from causalregimes._errors import DataError, EstimationError, PositivityWarning, SeparationWarning
+from causalregimes._formula.design import Design
+from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.names import Scope
+from causalregimes._inference.conditioning import Conditioner
+from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._notes import Notes
+from causalregimes._nuisance.likelihoods import Given, Likelihood, Logistic
+from causalregimes._nuisance.report import Report
+from causalregimes._panel.censoring import Censoring
+from causalregimes._panel.coverage import Part, Placed, parts_of
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+
+NEGLIGIBLE = 1e-7
+"""A probability below this counts as 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What one treat: or censor: clause explains: `response`, given on all rows, on the rows of `mask`."""
+
+    placed: Placed
+    mask: Array
+    response: Array
+
+    @property
+    def is_treatment(self) -> bool:
+        return self.placed.clause.label == "treat"
+
+
+def treatment_targets(decisions: Decisions) -> list[Target]:
+    return [
+        Target(placed, mask, decisions.codes) for placed, mask in zip(decisions.placed, decisions.masks, strict=True)
+    ]
+
+
+def censoring_targets(censoring: Censoring) -> list[Target]:
+    return [Target(cause.placed, cause.at_risk, cause.lost.astype(np.int8)) for cause in censoring.causes]
+
+
+def own_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterator["ProbabilityModel"]:
+    """The models that the targets' own clauses give."""
+    for target in targets:
+        clause = target.placed.clause
+        if not clause.has_model:
+            raise clause.place.error(
+                f"This method needs {target.placed.purpose}. Write its terms, as in "
+                f"'{clause.label}: {clause.variable} ~ L', or choose a method that needs none."
+            )
+        for part in parts_of(target.placed, target.mask, panel):
+            yield ProbabilityModel(part, target, panel, scope)
+
+
+class ProbabilityModel:
+    """Everything about one model that does not depend on the subjects' weights."""
+
+    def __init__(self, part: Part, target: Target, panel: Panel, scope: Scope) -> None:
+        self.part, self.target, self.panel, self.scope = part, target, panel, scope
+        self.y = target.response[part.rows]
+        self.subjects = panel.layout.subject[part.rows]
+        self.n_levels = len(panel.treatment_at(part.step or 0).levels) if target.is_treatment else 2
+        self.likelihood: Likelihood = Given()
+        self.fitted: tuple[Design, Conditioner] | None = None
+        view = View(panel, part.rows, undecided=target.is_treatment)
+        if part.clause.terms is not None and self.y.min() < self.y.max():
+            design = Design(part.clause.terms, scope, part.purpose)
+            x = design.fit(view)
+            self.likelihood, self.fitted = Logistic(), (design, Conditioner.of(x))
+            self.x = self.fitted[1](x)
+            return
+        self.x = self.inputs(view)
+        if (impossible := self.likelihood.observed(np.zeros(0), self.x, self.y) == 0).any():
+            raise DataError(
+                f"In {part.purpose}, known() gives probability 0 to what happened on {view.locate(impossible)}. "
+                "With one argument it is the probability of the second level."
+            )
+
+    def inputs(self, view: View) -> Array:
+        """What the likelihood takes for any rows."""
+        if self.fitted:
+            design, conditioner = self.fitted
+            return conditioner(design.matrix(view))
+        if self.part.clause.known:
+            return self._known(view)
+        return np.repeat(np.arange(self.n_levels)[:, None] == self.y[0], view.size, axis=1).astype(float)
+
+    def _known(self, view: View) -> Array:
+        clause = self.part.clause
+        chances = np.array([as_numbers(p, view, self.scope, self.part.purpose) for p in clause.known])
+        if len(chances) == 1 and self.n_levels == 2:
+            chances = np.vstack([1 - chances, chances])
+        if len(chances) != self.n_levels:
+            raise clause.place.error(f"known() takes one probability for each of the {self.n_levels} levels.")
+        if (odd := (chances < 0).any(axis=0) | (np.abs(chances.sum(axis=0) - 1) > 1e-6)).any():
+            raise DataError(
+                f"The probabilities of '{clause.place.text}' are outside [0, 1], or do not sum to 1, on "
+                f"{view.locate(odd)}. Give proportions, not percentages."
+            )
+        return chances
+
+    def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
+        try:
+            root = self.likelihood.fit(self.x, self.y, weights[self.subjects], start.root.params if start else None)
+        except NoSolution:
+            raise EstimationError(f"The fit of {self.part.purpose} did not converge. Use fewer terms.") from None
+        return ProbabilityFit(self, root, self.likelihood.observed(root.params, self.x, self.y))
+
+
+@dataclass(frozen=True, eq=False)
+class ProbabilityFit:
+    model: ProbabilityModel
+    root: Root
+    observed: Array
+    """The probability of what happened on each of the model's rows."""
+
+    def scores(self) -> Array:
+        return self.model.likelihood.scores(self.root.params, self.model.x, self.model.y, self.observed)
+
+    def chances(self) -> Array:
+        return self.model.likelihood.chances(self.root.params, self.model.x)
+
+    @cached_property
+    def subject_scores(self) -> Array:
+        return self.model.panel.layout.totals(self.scores(), self.model.part.rows)
+
+    def chain(self, slopes: Array) -> Array:
+        """Each subject's influence, through this model, on whatever has these slopes in its parameters."""
+        return slopes @ self.root.inverse @ self.subject_scores
+
+    def certain_rows(self) -> Array:
+        """The rows on which some level has no chance."""
+        if self.observed.max() < 1 - 1e-3 and self.model.n_levels == 2 and self.observed.min() > 1e-3:
+            return np.zeros(0, int)
+        return numbers(self.model.part.rows)[self.chances().min(axis=0) < NEGLIGIBLE]
+
+    def check(self, notes: Notes) -> None:
+        model, part = self.model, self.model.part
+        if aliased := self.aliased():
+            notes.remark(f"Dropped from {part.purpose} as constant or aliased: {', '.join(aliased)}.")
+        if part.clause.label == "numer":
+            return
+        if not model.target.is_treatment:
+            doomed = numbers(part.rows)[(model.y == 1) & (self.observed > 1 - NEGLIGIBLE)]
+            if len(doomed):
+                notes.warn(
+                    f"Separation: {part.purpose} finds loss to follow-up certain on {model.panel.locate(doomed)}, "
+                    "so nobody can stand in for them. Use fewer terms, or restrict the population.",
+                    SeparationWarning,
+                )
+        elif model.fitted and len(certain := self.certain_rows()):
+            notes.warn(
+                f"Separation: {part.purpose} gives probabilities of 0 or 1 on {model.panel.locate(certain)}, so "
+                "positivity fails there. Use fewer terms; or, if those rows hold no decision, exclude them with "
+                "a condition such as 'if A_lag == 0'.",
+                SeparationWarning if self.root.was_slow else PositivityWarning,
+            )
+
+    def aliased(self) -> list[str]:
+        return list(compress(self.model.fitted[0].names, ~self.model.fitted[1].kept)) if self.model.fitted else []
+
+    def report(self) -> Report:
+        model, clause = self.model, self.model.part.clause
+        names: list[str] = []
+        matrix, kind = np.zeros((0, 0)), model.likelihood.kind
+        if model.fitted:
+            names, matrix = model.likelihood.as_written(model.fitted[1], model.fitted[0].names)
+        elif not clause.known:
+            kind = "Not fitted: the response is constant"
+        terms = clause.terms.text if clause.terms else f"known({', '.join(p.text for p in clause.known)})"
+        formula = f"{clause.variable} ~ {terms}" + (f" if {clause.condition.text}" if clause.condition else "")
+        params, size = matrix @ self.root.params, length(model.part.rows)
+        return Report(kind, formula.strip(), size, names, params, lambda: self.chain(matrix), self.aliased())

@@ -1,0 +1,19 @@
+"""What a fitted nuisance model shows of itself."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from causalregimes._arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Report:
+    """`influence` is called only if someone asks for the model's standard errors."""
+
+    kind: str
+    formula: str
+    n_rows: int
+    names: list[str]
+    params: Array
+    influence: Callable[[], Array]
+    aliased: list[str]

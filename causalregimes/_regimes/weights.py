@@ -1,0 +1,102 @@
+"""Inverse probability weights: the part that all regimes share, their truncation, and their influence."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._errors import OptionError
+from causalregimes._nuisance.probability import ProbabilityFit, ProbabilityModel
+from causalregimes._panel.layout import Layout
+
+
+@dataclass(frozen=True)
+class Truncation:
+    level: float
+    is_percentile: bool
+
+    def cap(self, values: Array, weights: Array) -> float:
+        """A percentile is NumPy's when the subjects' weights are equal."""
+        if not self.is_percentile:
+            return self.level
+        order = np.flatnonzero((values > 0) & (weights > 0))
+        if not len(order):
+            return np.inf
+        order = order[np.argsort(values[order])]
+        below = np.cumsum(weights[order]) - weights[order]
+        return float(np.interp(self.level / 100 * below[-1], below, values[order]))
+
+
+def read_truncation(truncate: Any) -> Truncation | None:
+    if truncate is None:
+        return None
+    if isinstance(truncate, str) and (match := re.fullmatch(r"\s*(\d+\.?\d*)\s*%\s*", truncate)):
+        if 50 <= float(match[1]) <= 100:
+            return Truncation(float(match[1]), True)
+    elif isinstance(truncate, Real) and not isinstance(truncate, bool) and float(truncate) >= 1:
+        return Truncation(float(truncate), False)
+    raise OptionError(
+        f"truncate={truncate!r} is no cap on the weights. Give a number of at least 1, such as 10, "
+        "or an upper percentile, such as '99%'."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class WeightModels:
+    layout: Layout
+    lost: Array
+    denominators: list[ProbabilityModel]
+    numerators: list[ProbabilityModel]
+
+    def fit(self, weights: Array, start: "Weights | None" = None) -> "Weights":
+        def fits(models: list[ProbabilityModel], starts: list[ProbabilityFit] | None) -> list[ProbabilityFit]:
+            return [model.fit(weights, starts[i] if starts else None) for i, model in enumerate(models)]
+
+        return Weights(
+            self,
+            fits(self.denominators, start.denominators if start else None),
+            fits(self.numerators, start.numerators if start else None),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    models: WeightModels
+    denominators: list[ProbabilityFit]
+    numerators: list[ProbabilityFit]
+
+    def _product(self, fits: list[ProbabilityFit]) -> Array:
+        factors = np.ones(self.models.layout.n_rows)
+        for fit in fits:
+            factors[fit.model.part.rows] *= fit.observed
+        return self.models.layout.accumulate(np.multiply, factors)
+
+    @cached_property
+    def inverse(self) -> Array:
+        """On each row, one over the probability of the treatments and the follow-up so far; 0 if lost."""
+        return ~self.models.lost / self._product(self.denominators)
+
+    @cached_property
+    def stabiliser(self) -> Array:
+        """On each row, the numerators' probability of the same."""
+        return self._product(self.numerators)
+
+    def chain(self, on_inverse: Array | None, on_stabiliser: Array | None = None) -> Array | float:
+        """Each subject's influence, through the models, on quantities with these slopes in the logarithms.
+
+        Slopes are given for every row, or for each subject's last row alone.
+        """
+        return self._through(self.numerators, on_stabiliser) - self._through(self.denominators, on_inverse)
+
+    def _through(self, fits: list[ProbabilityFit], slopes: Array | None) -> Array | float:
+        layout = self.models.layout
+        if slopes is None or not fits:
+            return 0.0
+        if slopes.shape[1] == layout.n_subjects:
+            return sum(fit.chain(slopes @ fit.subject_scores.T) for fit in fits)
+        onwards = layout.sum_onwards(slopes)  # a row's probability is a factor of its own and all later weights
+        return sum(fit.chain(onwards[:, fit.model.part.rows] @ fit.scores().T) for fit in fits)
