@@ -1,0 +1,1 @@
+"""Estimating equations, a folder for each kind of structural model."""

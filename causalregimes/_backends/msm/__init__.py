@@ -1,0 +1,1 @@
+"""Marginal structural models, over regimes or over treatment histories."""

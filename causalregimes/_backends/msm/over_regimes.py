@@ -1,0 +1,137 @@
+"""A structural model in a regime's index and baseline covariates: van der Laan and Petersen (2007), 2.2."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._backends.msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
+from causalregimes._backends.msm.structure import Structure
+from causalregimes._errors import DataError, OptionError, first_few, suggestion
+from causalregimes._formula.design import Design
+from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.functions import State
+from causalregimes._formula.names import Scope, uses
+from causalregimes._formula.terms import Terms
+from causalregimes._formula.values import Value, from_series
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.reading import new_panel
+from causalregimes._panel.view import View
+from causalregimes._regimes.options import RegimeList, label_of
+
+Index = Mapping[str, Any]
+
+
+class RegimeStructure(Structure):
+    def __init__(
+        self, terms: Terms, regimes: RegimeList, h: Expression | None, decisions: Decisions, scope: Scope
+    ) -> None:
+        self.panel, self.scope, self.decisions = decisions.panel, scope, decisions
+        self._table, self._h = regimes.index, h
+        self._regimes = [regimes.values(d) for d in range(len(regimes))]
+        self._columns = {name: from_series(regimes.index[name], name) for name in regimes.index.columns}
+        expressions = [*terms.factors, *filter(None, [h])]
+        for expression in expressions:
+            self._refuse_treatment(expression)
+        self.covariates = baseline_columns(terms.factors, self.panel, self._columns)
+        self._grouping = baseline_columns(expressions, self.panel, self._columns)
+        self._cells = cells_of(self.panel, self._grouping)
+        self.design = Design(terms, scope, PURPOSE)
+        self.design.learn(self._table_to_learn)
+        self._h_state: State = {}
+        if h is not None:
+            as_numbers(h, self._table_to_learn(h), scope, "regime_weights", self._h_state)
+
+    def _refuse_treatment(self, expression: Expression) -> None:
+        for column, through in uses(expression, self.panel.names):
+            if column in self.panel.stages and "baseline" not in through:
+                raise expression.error(
+                    f"The regime sets '{column}', so the structural model cannot use it. Use the regime's index, "
+                    "or remove the regime to model treatment histories."
+                )
+            if through & {"cum", "cummean"} and "baseline" not in through:
+                raise expression.error(f"A model over regimes takes no history. Write baseline({column}).")
+
+    def _view(self, subjects: Array, extras: Mapping[str, Value]) -> View:
+        return View(self.panel, subjects, undecided=self.decisions.made[subjects], extras=extras)
+
+    def _table_to_learn(self, expression: Expression) -> View:
+        """Knots and centres come from the grid, from the subjects, or, for a mixed factor, from their pairs."""
+        used = {use.column for use in uses(expression, {*self.panel.names, *self._columns})}
+        subjects = np.arange(self.panel.layout.n_subjects if used - set(self._columns) else 1)
+        regimes = np.arange(len(self._regimes) if used & set(self._columns) else 1)
+        if len(subjects) * len(regimes) > 1_000_000 and len(regimes) > 1:
+            subjects = self._cells.members[:: -(-len(self._cells) * len(regimes) // 1_000_000)]
+        pairs = np.repeat(regimes, len(subjects))
+        extras = {name: column.take(pairs) for name, column in self._columns.items()}
+        return self._view(np.tile(subjects, len(regimes)), extras)
+
+    def _extras(self, regime: Index, size: int) -> dict[str, Value]:
+        def repeated(value: Any, like: Any) -> Any:
+            if not isinstance(like, pd.Categorical):
+                return np.full(size, value)
+            return pd.Categorical.from_codes(np.full(size, like.categories.get_loc(value)), dtype=like.dtype)
+
+        return {name: Value(repeated(value, self._columns[name].data)) for name, value in regime.items()}
+
+    def _on_cells(self, regime: Index) -> View:
+        return self._view(self._cells.members, self._extras(regime, len(self._cells)))
+
+    @property
+    def cells(self) -> Cells:
+        return self._cells
+
+    @property
+    def regimes(self) -> list[dict[str, Any]]:
+        return self._regimes
+
+    def people(self) -> pd.DataFrame:
+        return people_of(self.panel, self.covariates, cells_of(self.panel, self.covariates))
+
+    def index(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def label(self, regime: Index) -> str:
+        return label_of(regime)
+
+    def resolve(self, regime: Any) -> Index:
+        names = list(self._columns)
+        if not isinstance(regime, Mapping | pd.Series):
+            values = regime if isinstance(regime, tuple | list) else [regime]
+            regime = dict(zip(names, values, strict=True)) if len(values) == len(names) else {"": None}
+        if set(regime.keys()) != set(names):
+            example = self._regimes[0] if len(names) != 1 else self._regimes[0][names[0]]
+            raise OptionError(f"Name a regime by its {first_few(names) or 'index'}, as in {example!r}.")
+        for name, value in regime.items():
+            known = self._columns[name].data
+            if isinstance(known, pd.Categorical) and value not in known.categories:
+                hint = suggestion(str(value), known.categories)
+                raise OptionError(f"There is no {name} {value!r}.{hint} Use {first_few(known.categories, 12)}.")
+            if isinstance(value, str) and not isinstance(known, pd.Categorical):
+                raise OptionError(f"'{name}' is a number, such as {known[0]}, not the text {value!r}.")
+        return {name: regime[name] for name in names}
+
+    def x(self, regime: Index, people: pd.DataFrame | None = None) -> Array:
+        if people is None:
+            return self.design.matrix(self._on_cells(regime))
+        panel = new_panel(people, self.panel, self.covariates)
+        return self.design.matrix(View(panel, panel.layout.all, extras=self._extras(regime, len(people))))
+
+    def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
+        used = {use.column for factor in self.design.terms.factors for use in uses(factor, self._columns)}
+        panel = new_panel(data, self.panel, [*sorted(used), *self.covariates])
+        return self.design.matrix(View(panel, panel.layout.all)), panel.frame.index
+
+    def h(self, regime: int) -> Array | float:
+        """The weight of one of `regimes` in the projection, for each cell."""
+        if self._h is None:
+            return 1.0
+        h = as_numbers(self._h, self._on_cells(self._regimes[regime]), self.scope, "regime_weights", self._h_state)
+        if (h < 0).any():
+            raise DataError(
+                f"regime_weights is negative for {self.label(self._regimes[regime])}. It must be 0 or more."
+            )
+        return h

@@ -1,0 +1,47 @@
+"""What the estimators and the results ask of a structural model m(d, V)."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._backends.msm.covariates import Cells
+from causalregimes._formula.design import Design
+
+
+class Structure(ABC):
+    """A regime is whatever `resolve` makes of the user's way to name one."""
+
+    design: Design
+
+    @property
+    @abstractmethod
+    def cells(self) -> Cells: ...
+
+    @property
+    @abstractmethod
+    def regimes(self) -> Sequence[Any]: ...
+
+    @abstractmethod
+    def people(self) -> pd.DataFrame:
+        """The covariates of each cell."""
+
+    @abstractmethod
+    def index(self) -> pd.DataFrame:
+        """A row that identifies each of `regimes`."""
+
+    @abstractmethod
+    def resolve(self, regime: Any) -> Any: ...
+
+    @abstractmethod
+    def label(self, regime: Any) -> str: ...
+
+    @abstractmethod
+    def x(self, regime: Any, people: pd.DataFrame | None = None) -> Array:
+        """The design under a regime, for each cell or for each row of `people`."""
+
+    @abstractmethod
+    def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
+        """The design for data that name their own regime or treatments, and what its columns stand for."""

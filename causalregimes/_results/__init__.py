@@ -1,0 +1,1 @@
+"""Tables, summaries and what can be asked of a fit."""

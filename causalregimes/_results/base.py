@@ -1,0 +1,109 @@
+"""The results that every backend shares."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._backends.base import Fit
+from causalregimes._inference.bootstrap import Bootstrap
+from causalregimes._inference.sample import Sample
+from causalregimes._notes import Notes
+from causalregimes._pickling import Portable
+from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.nuisance import Models, NuisanceResults
+from causalregimes._results.summary import Summary
+
+
+@dataclass(frozen=True, eq=False)
+class Inference:
+    """How the uncertainty of a fit was measured. `words` is for the summary."""
+
+    cov_type: str
+    words: str
+    sample: Sample
+    influence: Array
+    bootstrap: Bootstrap | None
+
+    def deviations(self, analytic: Callable[[], Array], resampled: Callable[[Array, Array], Array]) -> Array:
+        """A matrix whose product with itself is the covariance of some statistics.
+
+        `analytic()` gives their influence; `resampled(weights, params)` gives their value in a resample.
+        """
+        if self.bootstrap is None:
+            return self.sample.shares(analytic())
+        return self.bootstrap.deviations(np.array([resampled(*draw) for draw in self.bootstrap.replay()]))
+
+
+class Results(Coefficients, Portable):
+    """A fitted structural model. `fit` returns one of its subclasses."""
+
+    def __init__(self, formula: str, method: str, fit: Fit, inference: Inference, notes: Notes) -> None:
+        self._formula, self._method, self._fit, self._inference, self._notes = (formula, method, fit, inference, notes)
+        self._names, self._params = fit.names, fit.params
+
+    @cached_property
+    def _cov(self) -> Array:
+        inference = self._inference
+        if inference.bootstrap is None:
+            return inference.sample.covariance(inference.influence)
+        deviations = inference.bootstrap.deviations(inference.bootstrap.draws)
+        return deviations @ deviations.T
+
+    def _linear_errors(self, x: Array) -> Array:
+        """The standard error of `params @ x`, for each column of x."""
+        return np.sqrt(np.maximum(((self._cov @ x) * x).sum(axis=0), 0))
+
+    @property
+    def nobs(self) -> int:
+        """The number of subjects."""
+        return self._fit.panel.layout.n_subjects
+
+    @property
+    def method(self) -> str:
+        """The method that was used, which matters when the default chose it."""
+        return self._method
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of standard error."""
+        return self._inference.cov_type
+
+    def _by_subject(self, values: Array, columns: object) -> pd.DataFrame:
+        panel = self._fit.panel
+        return pd.DataFrame(values.T[panel.by_id], index=panel.ids[panel.by_id], columns=columns)
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """For each subject, the derivative of `params` with respect to that subject's weight.
+
+        With `cov_type="robust"` the other models are held fixed. Without sampling weights or clusters,
+        `influence.T @ influence` is the analytic covariance.
+        """
+        return self._by_subject(self._inference.influence, self._names)
+
+    @property
+    def models(self) -> Mapping[str, NuisanceResults]:
+        """The fitted nuisance models, under names such as "treat", "censor[t=1]" or "outcome[t=0, theta=0.5]"."""
+        return Models(self._fit.reports(), self._inference.sample)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """The table of coefficients, with the estimand, the counts and every caveat."""
+        description, panel = self._fit.describe(), self._fit.panel
+        facts = {
+            "Formula": " ".join(self._formula.split()),
+            "Estimand": description.estimand,
+            "Estimator": description.estimator,
+            "Standard errors": self._inference.words,
+            "Subjects": f"{self.nobs:,}",
+            "Rows": f"{self.nobs if panel.is_wide else panel.layout.n_rows:,}",
+            **description.facts,
+        }
+        notes = {"Warnings": list(self._notes.caveats), "Notes": self._notes.remarks}
+        return Summary(description.title, facts, self._table(alpha), notes)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {self._method}, {self.nobs:,} subjects; see summary()>"

@@ -1,0 +1,62 @@
+"""The fitted treatment, censoring and outcome models, each with a table of its own."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+from causalregimes._arrays import Array
+from causalregimes._backends.base import Reports
+from causalregimes._errors import first_few, suggestion
+from causalregimes._inference.sample import Sample
+from causalregimes._nuisance.report import Report
+from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.summary import Summary
+
+
+class NuisanceResults(Coefficients):
+    """One fitted nuisance model. Its standard errors are the sandwich over subjects or clusters."""
+
+    def __init__(self, name: str, report: Report, sample: Sample) -> None:
+        self._name, self._report, self._sample = name, report, sample
+        self._names, self._params = report.names, report.params
+
+    @cached_property
+    def _cov(self) -> Array:
+        return self._sample.covariance(self._report.influence())
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows that it was fitted on."""
+        return self._report.n_rows
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        report = self._report
+        facts = {"Formula": report.formula, "Model": report.kind, "Rows": f"{report.n_rows:,}"}
+        facts["Standard errors"] = f"sandwich, by {'cluster' if self._sample.clustered else 'subject'}"
+        notes = [f"Dropped as constant or aliased: {', '.join(report.aliased)}."] if report.aliased else []
+        return Summary(f"Nuisance model: {self._name}", facts, self._table(alpha), {"Notes": notes})
+
+    def __repr__(self) -> str:
+        return f"<{self._name}: {self._report.formula}>"
+
+
+class Models(Mapping[str, NuisanceResults]):
+    """Nuisance models by name. Each is wrapped when it is asked for, since there may be thousands."""
+
+    def __init__(self, reports: Reports, sample: Sample) -> None:
+        self._reports, self._sample = reports, sample
+
+    def __getitem__(self, name: str) -> NuisanceResults:
+        if name not in self._reports:
+            raise KeyError(
+                f"There is no model {name!r}.{suggestion(str(name), self)} There are: {first_few(self, 12)}."
+            )
+        return NuisanceResults(name, self._reports[name](), self._sample)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._reports)
+
+    def __len__(self) -> int:
+        return len(self._reports)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} models: {first_few(self, 12)}>"

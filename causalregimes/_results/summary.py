@@ -1,0 +1,140 @@
+"""A summary as text, HTML, LaTeX or CSV. Names and labels stay text in each."""
+
+import csv
+import html
+import io
+import re
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+_WIDTH = 84
+_LATEX = {
+    **{char: f"\\{char}" for char in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}"},
+}
+
+
+class Summary:
+    """A result's table with its caveats. Print it, or call one of the `as_` methods."""
+
+    def __init__(
+        self, title: str, facts: Mapping[str, str], table: pd.DataFrame, notes: Mapping[str, Sequence[str]]
+    ) -> None:
+        self._title, self._facts, self._table = title, facts, table
+        self._notes = {heading: lines for heading, lines in notes.items() if lines}
+
+    def _cells(self) -> list[list[str]]:
+        formats = [_number, _number, "{:.3f}".format, "{:.3f}".format, _number, _number]
+        return [[show(value) for show, value in zip(formats, row, strict=True)] for row in self._table.to_numpy()]
+
+    def _simple(self, escape: Callable[[str], str] = str) -> Any:
+        from statsmodels.iolib.table import SimpleTable
+
+        headers, stubs = list(map(escape, self._table.columns)), list(map(escape, self._table.index))
+        layout = {"data_aligns": "r", "header_align": "r", "colsep": "  ", "table_dec_above": "", "table_dec_below": ""}
+        return SimpleTable(self._cells(), headers, stubs, txt_fmt={**layout, "colwidths": 9})
+
+    @property
+    def tables(self) -> list[Any]:
+        """The facts and the coefficients, as statsmodels' `SimpleTable`s."""
+        from statsmodels.iolib.table import SimpleTable
+
+        return [SimpleTable([[value] for value in self._facts.values()], stubs=list(self._facts)), self._simple()]
+
+    def as_text(self) -> str:
+        table = self._simple().as_text().strip("\n").split("\n") if len(self._table) else []
+        width = max([_WIDTH, *map(len, table)])
+        indent = max(map(len, self._facts)) + 3
+        lines = [self._title.center(width).rstrip(), "=" * width]
+        for name, value in self._facts.items():
+            lines += _wrapped(value, f"{name}:".ljust(indent), width)
+        if table:
+            lines += ["=" * width, _widened(table[0], self._stub_width, width), "-" * width]
+            lines += [_widened(line, self._stub_width, width) for line in table[2:]]
+        lines.append("=" * width)
+        for heading, notes in self._notes.items():
+            lines.append(f"{heading}:")
+            lines += [line for note in notes for line in _wrapped(note, "- ", width)]
+        return "\n".join(lines)
+
+    @property
+    def _stub_width(self) -> int:
+        return max(map(len, self._table.index))
+
+    def as_html(self) -> str:
+        def row(cells: Sequence[str], tag: str, align: str) -> str:
+            first = f'<th style="text-align:left">{html.escape(cells[0])}</th>'
+            rest = "".join(f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells[1:])
+            return f"<tr>{first}{rest}</tr>"
+
+        lines = ['<table class="simpletable">', f"<caption>{html.escape(self._title)}</caption>"]
+        lines += [row(fact, "td", "left") for fact in self._facts.items()]
+        lines += ["</table>", '<table class="simpletable">', row(["", *self._table.columns], "th", "right")]
+        lines += [*(row(cells, "td", "right") for cells in self._rows()), "</table>"]
+        for heading, notes in self._notes.items():
+            lines += [f"<p>{heading}:</p>", "<ul>", *(f"<li>{html.escape(note)}</li>" for note in notes), "</ul>"]
+        return "\n".join(lines)
+
+    def as_latex(self) -> str:
+        """Needs the booktabs package."""
+        lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}\par", r"\begin{tabular}{lp{0.7\linewidth}}"]
+        lines += [r"\toprule", *(latex_row(fact) for fact in self._facts.items()), r"\end{tabular}\par"]
+        lines += [r"\begin{tabular}{lrrrrrr}", r"\toprule", latex_row(["", *self._table.columns]), r"\midrule"]
+        lines += [*map(latex_row, self._rows()), r"\bottomrule", r"\end{tabular}", r"\end{center}"]
+        for heading, notes in self._notes.items():
+            lines += [f"{heading}:", r"\begin{itemize}", *(rf"\item {latex(note)}" for note in notes), r"\end{itemize}"]
+        return "\n".join(lines)
+
+    def as_csv(self) -> str:
+        """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+        rows: list[Sequence[Any]] = [[self._title], *self._facts.items(), ["", *self._table.columns]]
+        rows += [
+            [name, *values] for name, values in zip(self._table.index, self._table.to_numpy().tolist(), strict=True)
+        ]
+        rows += [[heading, note] for heading, notes in self._notes.items() for note in notes]
+        output = io.StringIO()
+        safe = [[re.sub(r"^(?=\s*[=+@-])", "'", c) if isinstance(c, str) else c for c in row] for row in rows]
+        csv.writer(output, lineterminator="\n").writerows(safe)
+        return output.getvalue()
+
+    def _rows(self) -> list[list[str]]:
+        return [[name, *cells] for name, cells in zip(self._table.index, self._cells(), strict=True)]
+
+    def __str__(self) -> str:
+        return self.as_text()
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+
+def latex(text: str) -> str:
+    return "".join(_LATEX.get(char, char) for char in text)
+
+
+def latex_row(cells: Sequence[str]) -> str:
+    return " & ".join(map(latex, cells)) + r" \\"
+
+
+def _number(value: float) -> str:
+    return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
+
+
+def _wrapped(text: str, head: str, width: int) -> list[str]:
+    return textwrap.wrap(
+        text,
+        width,
+        initial_indent=head,
+        subsequent_indent=" " * len(head),
+        break_on_hyphens=False,
+        break_long_words=False,
+    )
+
+
+def _widened(line: str, at: int, width: int) -> str:
+    return line[:at] + " " * (width - len(line)) + line[at:]

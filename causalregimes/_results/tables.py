@@ -1,0 +1,47 @@
+"""Estimates with normal tests and intervals, under the same column names everywhere."""
+
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, ndtri
+
+from causalregimes._arrays import Array
+from causalregimes._errors import OptionError
+
+
+def critical(alpha: float) -> float:
+    if not isinstance(alpha, Real) or not 0 < alpha < 1:
+        raise OptionError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives a 95% interval.")
+    return float(-ndtri(alpha / 2))
+
+
+def z_values(estimates: Array, errors: Array) -> Array:
+    with np.errstate(all="ignore"):
+        return estimates / errors
+
+
+def p_values(z: Array) -> Array:
+    return 2 * ndtr(-np.abs(z))
+
+
+def estimate_table(
+    estimates: Array,
+    errors: Array,
+    alpha: float,
+    index: Any = None,
+    back: tuple[Callable[[Array], Array], Callable[[Array], Array]] | None = None,
+    tests: bool = True,
+) -> pd.DataFrame:
+    """`back` is a transformation and its slope. Tests and intervals are made before it is applied."""
+    z, margin = z_values(estimates, errors), critical(alpha) * errors
+    low, high = estimates - margin, estimates + margin
+    if back:
+        with np.errstate(over="ignore"):
+            low, high = np.sort([back[0](low), back[0](high)], axis=0)
+        estimates, errors = back[0](estimates), np.abs(back[1](estimates)) * errors
+    tested = {"statistic": z, "p_value": p_values(z)} if tests else {}
+    columns = {"estimate": estimates, "std_error": errors, **tested, "conf_low": low, "conf_high": high}
+    return pd.DataFrame(columns, index=index)

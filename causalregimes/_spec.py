@@ -1,0 +1,223 @@
+"""`ModelSpec` and `fit`: check the options, hand the work to a backend, and wrap what it returns."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import FrozenInstanceError
+from functools import partial
+from types import FrameType
+from typing import Any
+
+from causalregimes._arrays import Array
+from causalregimes._backends.base import Fit
+from causalregimes._errors import ConvergenceWarning, DataWarning, FormulaError, OptionError
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.names import Scope, capture
+from causalregimes._formula.parser import parse_formula
+from causalregimes._inference.bootstrap import bootstrap
+from causalregimes._inference.sample import Sample
+from causalregimes._notes import Notes
+from causalregimes._options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options, column_name
+from causalregimes._panel import missing as missing_values
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.reading import describe, read_panel, read_sample
+from causalregimes._pickling import Portable
+from causalregimes._plans import Plan, plan_for
+from causalregimes._results.base import Inference
+
+_FEW_CLUSTERS = 20
+
+
+class ModelSpec(Portable):
+    """What to estimate: a formula and its options, frozen and free of data.
+
+    Parameters
+    ----------
+    formula
+        A structural model, then clauses: `"Y ~ theta | treat: A ~ L + A_lag | regime: L <= theta"`.
+        It runs Python, so it must come from someone you trust. Your own variables and functions in
+        it are looked up now.
+    id, time
+        The columns that make data long. Without `time`, each row is a subject.
+    regimes
+        In place of `regime:`: a rule as text, a level, a sequence with a level for each time, a function
+        `(history, **index)`, or a dict of these, which makes the factor `regime`.
+    grid
+        The values of the regimes' index: a dict, whose entries are crossed, or a frame with a row for each.
+    regime_weights
+        How much each regime counts in the fit, h(d, V), as an expression. 1 by default.
+    family
+        "gaussian" (the default), "binomial", "poisson", or a statsmodels family with its link.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> spec = cr.ModelSpec("Y ~ cum(A) | treat: A ~ L + A_lag", id="id", time="t")
+    >>> spec.backend
+    'msm'
+    >>> spec.fit(cr.datasets.start_stop().data).params.index.tolist()
+    ['Intercept', 'cum(A)']
+    """
+
+    formula: str
+    id: str | None
+    time: str | None
+    backend: str
+    _parsed: Formula
+    _plan: Plan
+    _scope: Scope
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        id: str | None = None,
+        time: str | None = None,
+        regimes: Any = None,
+        grid: Any = None,
+        regime_weights: str | None = None,
+        family: Any = None,
+        **others: Any,
+    ) -> None:
+        options = {"id": id, "time": time, "regimes": regimes, "grid": grid}
+        self._read(formula, {**options, "regime_weights": regime_weights, "family": family, **others}, _caller())
+        self._formula_notes(Notes()).emit()
+
+    def _read(self, text: Any, options: Mapping[str, Any], caller: FrameType | None) -> None:
+        if not isinstance(text, str):
+            raise FormulaError(f"The formula must be text, not {type(text).__name__}. It comes before the data.")
+        formula = parse_formula(text)
+        check_options(options, SPEC_OPTIONS, formula.backend)
+        options = dict.fromkeys(SPEC_OPTIONS) | dict(options)
+        id, time = column_name("id", options["id"]), column_name("time", options["time"])
+        if time is not None and id in (None, time):
+            raise OptionError("time= makes the data long, so id= must name another column, that of the subjects.")
+        plan = plan_for(formula, options)
+        self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
+        scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])
+        self.__dict__.update(_parsed=formula, _plan=plan, _scope=scope)
+
+    def _formula_notes(self, notes: Notes) -> Notes:
+        for text in self._parsed.caveats():
+            notes.warn(text, DataWarning)
+        return notes
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(f"A ModelSpec is frozen, so '{name}' cannot be set. Make a new one.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __repr__(self) -> str:
+        columns = "".join(f", {name}={value!r}" for name in ("id", "time") if (value := getattr(self, name)))
+        return f"ModelSpec({self.formula!r}{columns})"
+
+    def fit(
+        self,
+        data: Any,
+        *,
+        method: str | None = None,
+        cov_type: str = "sandwich",
+        weights: str | None = None,
+        cluster: str | None = None,
+        truncate: float | str | None = None,
+        missing: str = "raise",
+        n_boot: int | None = None,
+        m: int | str | None = None,
+        seed: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        **others: Any,
+    ) -> Any:
+        """Fits the model to a pandas, polars or pyarrow frame, which is never changed.
+
+        Parameters
+        ----------
+        method
+            "ipw", "gcomp", "dr" or "naive". By default "dr" if there is both a treatment and an outcome
+            model, and else the one that can run.
+        cov_type
+            "sandwich" counts every fitted model; "robust" holds the other models fixed; "bootstrap"
+            resamples subjects.
+        weights, cluster
+            Columns with each subject's sampling weight, and with groups of subjects that are not independent.
+        truncate
+            Caps cumulative weights at a number (`10`) or a percentile (`"99%"`).
+        missing
+            What to do with a missing value that the fit needs: "raise", "drop" the subject, "censor" at the
+            first gap, or carry the last value forward ("locf").
+        n_boot, m, seed, n_jobs, progress
+            The bootstrap's number of resamples (500), their size, its seed, its processes, and whether it
+            shows a bar. The results do not depend on `n_jobs`.
+        """
+        options = {name: value for name, value in locals().items() if name in FIT_OPTIONS}
+        check_options(options | others, FIT_OPTIONS, self.backend)
+        settings, job = Settings.read(options), self._plan.job(options)
+        expressions = [*self._parsed.expressions(), *self._plan.expressions(certain=True)]
+        possible = list(self._plan.expressions(certain=False))
+        panel, scope = read_panel(
+            data, self._parsed, expressions, possible, self._scope, self.id, self.time, self._plan.index_names
+        )
+
+        def prepare(panel: Panel, notes: Notes) -> tuple[Any, Sample]:
+            problem = job.prepare(scope, panel, notes)
+            return problem, read_sample(problem.panel, settings.weights, settings.cluster)
+
+        (problem, sample), notes = missing_values.prepared(prepare, panel, settings.missing)
+        describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
+        fitted = job.fit(problem, sample.weights)
+        fitted.check(notes)
+        inference = _infer(fitted, job.method, sample, settings, notes)
+        notes.emit()
+        return job.results(self.formula, job.method, fitted, inference, notes)
+
+
+def fit(formula: str, data: Any, **options: Any) -> Any:
+    """Fits a formula to data in one step. Takes the options of `ModelSpec` and of `ModelSpec.fit`.
+
+    >>> import causalregimes as cr
+    >>> res = cr.fit("Y ~ theta + theta:V | treat: A ~ L + A_lag", cr.datasets.start_stop().data,
+    ...              id="id", time="t", regimes="L <= theta", grid={"theta": [-0.5, 0, 0.5, 1]})
+    >>> res.params.index.tolist()
+    ['Intercept', 'theta', 'theta:V']
+    """
+    spec = ModelSpec.__new__(ModelSpec)
+    spec._read(formula, {name: options.pop(name) for name in SPEC_OPTIONS if name in options}, _caller())
+    check_options(options, SPEC_OPTIONS | FIT_OPTIONS, spec.backend)
+    return spec.fit(data, **options)
+
+
+def _caller() -> FrameType | None:
+    """The frame of whoever called the function that calls this."""
+    frame = inspect.currentframe()
+    return frame and frame.f_back and frame.f_back.f_back
+
+
+def _infer(fitted: Fit, method: str, sample: Sample, settings: Settings, notes: Notes) -> Inference:
+    plan, resamples = settings.resampling, None
+    if plan:
+        if plan.size and plan.size > sample.n_units:
+            raise OptionError(f"m={plan.size} is more than the {sample.n_units} there are to resample. Lower it.")
+        resamples = bootstrap(partial(_refitted, fitted), sample, plan, notes)
+        words = f"bootstrap, {len(resamples.draws):,} resamples" + (f" of {plan.size:,}" if plan.size else "")
+    elif settings.cov_type == "robust":
+        words = "robust, with the other models held fixed"
+        if method == "gcomp":
+            notes.warn(
+                "cov_type='robust' holds the outcome model fixed, which leaves out most of g-computation's "
+                "uncertainty. Use cov_type='sandwich'.",
+                ConvergenceWarning,
+            )
+    else:
+        words = "sandwich, counting every fitted model"
+    if settings.cluster:
+        words += f"; {sample.n_units:,} clusters ({settings.cluster})"
+        if sample.n_units < _FEW_CLUSTERS:
+            notes.warn(f"With only {sample.n_units} clusters, the standard errors are likely too small.", DataWarning)
+    if settings.weights:
+        words += f"; sampling weights ({settings.weights})"
+    influence = fitted.influence(chained=settings.cov_type != "robust")
+    return Inference(settings.cov_type, words, sample, influence, resamples)
+
+
+def _refitted(fitted: Fit, weights: Array) -> Array:
+    return fitted.refit(weights).params
