@@ -15,12 +15,13 @@ class Conditioner:
     """`transform @ x` has uncorrelated lines of mean square 1, and spans what x spans.
 
     Terms that earlier ones explain are not `kept`. Each line of `relations` is a combination of the
-    terms that is 0 on the rows that were seen.
+    terms that is 0 on the rows that were seen, up to its `tolerance`.
     """
 
     transform: Array
     kept: Array
     relations: Array
+    tolerance: Array
 
     @classmethod
     def of(cls, x: Array) -> "Conditioner":
@@ -48,7 +49,7 @@ class Conditioner:
         if kept.any():
             transform[:, kept] = solve_triangular(upper, np.eye(len(upper)), check_finite=False).T
         relations = np.eye(width)[~kept] - root[:, ~kept].T @ root @ transform.T @ transform
-        return cls(transform * np.sqrt(total), kept, relations)
+        return cls(transform * np.sqrt(total), kept, relations, 1e-6 * np.abs(relations) @ norms / np.sqrt(total))
 
     def __call__(self, x: Array) -> Array:
         return self.transform @ x
@@ -59,8 +60,7 @@ class Conditioner:
 
     def extrapolates(self, x: Array) -> Array:
         """The rows whose prediction would depend on the coefficient of an aliased term."""
-        size = np.abs(self.relations) @ np.abs(x).max(axis=1, initial=0)
-        return (np.abs(self.relations @ x) > 1e-6 * size[:, None]).any(axis=0)
+        return np.asarray((np.abs(self.relations @ x) > self.tolerance[:, None]).any(axis=0))
 
 
 def root_of(x: Array) -> Array:

@@ -78,7 +78,7 @@ class View:
         self._need_history()
         layout = self.panel.layout
         # Before the first row, a treatment is at its reference level and all else at its first value.
-        reference = self.panel.treatment_at(0).reference
+        reference = self.panel.treatment_at(0).reference if self.panel.stages else np.nan
         if self.rows is layout.all and steps == 1:
             rows = layout.previous(np.arange(layout.n_rows))
             rows[layout.at[0]] = np.arange(layout.n_subjects)

@@ -125,7 +125,7 @@ def describe(estimator: Estimator) -> Description:
         estimand += " and nobody were censored"
         facts["Censored"] = counted((~problem.follow_up.finished).sum(), "subject")
     if structure.covariates:
-        estimand += f", given {', '.join(structure.covariates)}"
+        estimand += f", given {', '.join(structure.covariates)} at baseline"
     if request.regimes is not None:
         counts = [len(subjects) for _, subjects, _ in final_weights(estimator)]
         facts["Followers"] = (

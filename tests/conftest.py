@@ -1,0 +1,24 @@
+import pytest
+from helpers import read
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cohort():
+    """Three periods, with censoring. Y is continuous and B is 0/1."""
+    return read("cohort.csv")
+
+
+@pytest.fixture
+def complete():
+    """As `cohort`, with nobody censored."""
+    return read("complete.csv")
+
+
+@pytest.fixture
+def wide():
+    """`cohort` with one row a subject."""
+    return read("cohort_wide.csv")

@@ -1,0 +1,70 @@
+"""What several test files share."""
+
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import causalregimes as cr
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+LONG = {"id": "id", "time": "t"}
+THETAS = [-0.5, 0.0, 0.5, 1.0]
+RULES = {**LONG, "regimes": "L <= theta", "grid": {"theta": THETAS}}
+MODELS = "treat: A ~ L + A_lag | censor: C ~ L + A | outcome: V + L*A"
+
+
+@cache
+def _read(name):
+    return pd.read_csv(DATA / name)
+
+
+def read(name):
+    return _read(name).copy()
+
+
+def quiet_fit(formula, data, **options):
+    with warnings.catch_warnings():
+        for category in (cr.PositivityWarning, cr.ConvergenceWarning, cr.DataWarning):
+            warnings.simplefilter("ignore", category)
+        return cr.fit(formula, data, **options)
+
+
+def flat(result):
+    """A summary's text without its line breaks."""
+    return " ".join(result.summary().as_text().split())
+
+
+def assert_same(a, b, rtol=1e-7):
+    np.testing.assert_allclose(a.params, b.params, rtol=rtol, atol=1e-10)
+    np.testing.assert_allclose(a.bse, b.bse, rtol=max(rtol, 1e-6))
+
+
+def with_weights(data, seed=0):
+    """Adds a sampling weight `w`, and an `id` to wide data."""
+    data = data if "id" in data else data.assign(id=np.arange(len(data)))
+    ids = data["id"].unique()
+    return data.assign(
+        w=data["id"].map(dict(zip(ids, np.random.default_rng(seed).uniform(0.5, 2, len(ids)), strict=True)))
+    )
+
+
+def derivative(statistic, data, direction, step=1e-5):
+    """The central difference of `statistic(data)` as the weights `w` move along a direction, given by id."""
+    move = step * data["id"].map(direction)
+    up, down = (np.asarray(statistic(data.assign(w=data["w"] + sign * move))) for sign in (1, -1))
+    return (up - down) / (2 * step)
+
+
+def assert_influence_is_derivative(formula, data, **options):
+    """Checks a random mix of all subjects, in which any one's error would show, and the most influential alone."""
+    data, options = with_weights(data), {"id": "id", "weights": "w", **options}
+    influence = quiet_fit(formula, data, **options).influence
+    mix = pd.Series(np.random.default_rng(1).normal(size=len(influence)), influence.index)
+    alone = pd.Series(influence.index == influence.abs().sum(axis=1).idxmax(), influence.index, dtype=float)
+    for direction in (mix, alone):
+        expected = derivative(lambda d: quiet_fit(formula, d, **options).params, data, direction)
+        np.testing.assert_allclose(direction @ influence, expected, rtol=1e-5, atol=1e-6 * np.abs(expected).max())

@@ -1,0 +1,50 @@
+import ast
+import subprocess
+import sys
+
+import pytest
+from helpers import ROOT
+
+import causalregimes as cr
+
+LAYERS = [
+    *("_errors", "_arrays", "_notes", "_pickling", "_formula", "_inference", "_panel", "_nuisance", "_regimes"),
+    *("_backends", "_results", "_options", "_plans", "_spec", "datasets", "__init__"),
+]
+FILES = sorted((ROOT / "causalregimes").rglob("*.py"))
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def layer(path):
+    return path.relative_to(ROOT / "causalregimes").parts[0].removesuffix(".py")
+
+
+def test_imports_run_one_way():
+    upward = [
+        (path.name, parts[1])
+        for path in FILES
+        for parts in imports(path)
+        if parts[0] == "causalregimes" and LAYERS.index(parts[1]) > LAYERS.index(layer(path))
+    ]
+    assert upward == []
+
+
+def test_only_the_formula_layer_touches_formulaic():
+    assert {layer(path) for path in FILES for parts in imports(path) if parts[0] == "formulaic"} == {"_formula"}
+
+
+@pytest.mark.parametrize("module", [cr, cr.datasets])
+def test_only_the_listed_names_are_public(module):
+    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+
+
+def test_slow_libraries_are_not_imported_until_they_are_needed():
+    code = "import sys, causalregimes; print(*{'statsmodels', 'joblib', 'tqdm', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""

@@ -1,0 +1,68 @@
+"""The pages' examples run and print what they show. Run this file to rewrite what they show."""
+
+import contextlib
+import io
+import re
+import runpy
+
+import pytest
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+VIGNETTES = runpy.run_path(str(ROOT / "vignettes" / "render.py"))["vignettes"]()
+EXAMPLE = re.compile(r"(```python\n(?P<code>.*?)```\n)(?P<shown>\n```text\n.*?```\n)?", re.DOTALL)
+
+
+def with_fresh_output(page):
+    namespace = {}
+
+    def run(match):
+        with contextlib.redirect_stdout(io.StringIO()) as output:
+            exec(match["code"], namespace)
+        printed = re.sub(r" +\n", "\n", output.getvalue())
+        return match[1] + (f"\n```text\n{printed}```\n" if printed else "")
+
+    return EXAMPLE.sub(run, page.read_text(encoding="utf-8"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_shows_what_its_examples_print(page):
+    assert with_fresh_output(page) == page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "vignettes" / "README.md"], ids=lambda page: page.name)
+def test_a_pages_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+@pytest.fixture
+def run_vignette(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    monkeypatch.setenv("QUICK", "1")
+
+    def run(path):
+        return runpy.run_path(str(path)), capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.filterwarnings("ignore::causalregimes.ConvergenceWarning")
+@pytest.mark.parametrize("path", VIGNETTES, ids=lambda path: path.stem)
+def test_a_vignette_runs_and_saves_its_figures(run_vignette, tmp_path, path):
+    assert run_vignette(path)[1]
+    figures = re.findall(r'savefig\("(.+?)"', path.read_text(encoding="utf-8"))
+    assert sorted(figures) == sorted(file.name for file in tmp_path.iterdir())
+
+
+def test_nhefs_gives_the_published_estimates(run_vignette):
+    """Hernán and Robins, Causal Inference: What If."""
+    names, _ = run_vignette(ROOT / "vignettes" / "real_data.py")
+    table = names["by_method"](names["FORMULA"], names["weighed"], 1, 0)
+    assert table.loc[["ipw", "gcomp"], "estimate"].round(2).tolist() == [3.44, 3.52]
+
+
+if __name__ == "__main__":
+    for page in PAGES:
+        page.write_text(with_fresh_output(page), encoding="utf-8")
