@@ -18,6 +18,7 @@ from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
 from causalregimes._options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options, column_name
 from causalregimes._panel import missing as missing_values
+from causalregimes._panel.foresight import check_foresight
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import describe, read_panel, read_sample
 from causalregimes._pickling import Portable
@@ -164,6 +165,7 @@ class ModelSpec(Portable):
 
         (problem, sample), notes = missing_values.prepared(prepare, panel, settings.missing)
         describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
+        check_foresight(self._parsed, problem.panel, notes)
         fitted = job.fit(problem, sample.weights)
         fitted.check(notes)
         inference = _infer(fitted, job.method, sample, settings, notes)

@@ -217,6 +217,7 @@ def test_a_prediction_that_the_data_do_not_determine_is_a_warning(complete):
     [
         ("Y ~ cum(A) | treat: A ~ L | numer: A ~ V", "confounding by it remains"),
         ("Y ~ cum(A) | treat: A ~ L if ok == 1", "confounding by it remains"),
+        ("Y ~ cum(A) + cum(A):V | treat: A ~ L + V", "confounding by it remains"),
         ("Y ~ cum(A) | treat: A | outcome: L", "no treatment term"),
     ],
 )
@@ -231,3 +232,10 @@ def test_data_that_probably_mean_something_else_are_a_warning(cohort, complete):
     assert_warns_and_keeps(cr.DataWarning, "'id' repeats", "Y ~ A | treat: A ~ L", complete)
     marked = cohort.assign(C=cohort.groupby("id")["C"].transform("max"))
     assert_warns_and_keeps(cr.DataWarning, "never changes within a subject", FORMULA, marked, **RULES)
+
+
+def test_a_later_covariate_in_an_earlier_stage_is_a_warning(wide):
+    formula = "Y ~ 1 | treat: A0 ~ L0 | treat: A1 ~ L1 | censor: ~ L0 | censor: ~ L1 | regime: L1 < 0"
+    assert_warns_and_keeps(
+        cr.DataWarning, "'L1' seems to be measured just before 'A1'", formula, wide.fillna({"L1": 0})
+    )

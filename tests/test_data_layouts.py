@@ -54,6 +54,9 @@ RESHAPED = {
     "yes and no": lambda d: d.assign(A=d["A"].map({0: "no", 1: "yes"})),
     "one and two": lambda d: d.assign(A=d["A"] + 1),
     "unused levels": lambda d: d.assign(A=pd.Categorical.from_codes(d["A"] + 1, ["x", "placebo", "drug"])),
+    "reversed categories": lambda d: d.assign(A=pd.Categorical(d["A"], [1, 0])),
+    "labels in mixed case": lambda d: d.assign(A=d["A"].map({0: "control", 1: "Treated"})),
+    "periods": lambda d: d.assign(t=pd.PeriodIndex.from_ordinals(d["t"], freq="M")),
     "nullable": lambda d: d.convert_dtypes(),
     "objects": lambda d: d.astype(object),
     "padded with gaps": padded,
@@ -162,3 +165,27 @@ def test_missing_censor_ends_follow_up_before_the_first_gap(gaps):
     found = cr.fit(FORMULA, gaps, missing="censor", **RULES)
     assert_same(found, cr.fit(FORMULA, gaps.assign(C=gaps["C"].mask(gone, 1))[~gone | (gaps["t"] == 0)], **RULES))
     assert f"censored {gaps['L'].isna().sum()} subjects" in flat(found)
+
+
+@pytest.mark.parametrize(
+    ("labels", "rule"),
+    [
+        (["no", "yes"], "L <= theta or A_lag.isin(['yes'])"),
+        (["no", "yes"], "L <= theta or A_lag.eq('yes')"),
+        (["no", "yes"], "where(L <= theta, 'yes', A_lag)"),
+        ([1, 2], "where(L <= theta, True, A_lag)"),
+        ([1, 2], "L <= theta or A_lag"),
+    ],
+)
+def test_a_rule_reads_earlier_treatments_in_any_coding(cohort, labels, rule):
+    found = cr.fit(FORMULA, cohort.assign(A=np.take(labels, cohort["A"])), **{**RULES, "regimes": rule})
+    assert_same(found, cr.fit(FORMULA, cohort, **{**RULES, "regimes": "L <= theta or A_lag == 1"}))
+
+
+@pytest.mark.parametrize("method", ["ipw", "dr"])
+def test_the_datas_own_lag_of_the_treatment_counts_as_treatment(cohort, method):
+    formula, data = (
+        f"Y ~ A + A_lag | {MODELS} + A_lag",
+        cohort.assign(A_lag=cohort.groupby("id")["A"].shift(fill_value=0)),
+    )
+    assert_same(cr.fit(formula, data, method=method, **LONG), cr.fit(formula, cohort, method=method, **LONG))

@@ -11,6 +11,7 @@ from helpers import LONG, RULES, assert_same
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import BSpline, CubicSpline
+from scipy.stats import zscore
 
 import causalregimes as cr
 from causalregimes._formula.design import Design
@@ -264,3 +265,18 @@ def test_labels_are_escaped_in_html_and_latex(complete):
     assert "theta < 0.2" not in summary.as_html()
     assert r"I(theta \textless{} 0.2)" in summary.as_latex()
     assert r"A\_lag" in summary.as_latex()
+
+
+@pytest.mark.parametrize("term", ["zscore(x)", "C(pd.qcut(x, 3, labels=False))"])
+def test_a_function_of_the_whole_sample_serves_only_on_the_rows_that_it_first_saw(term):
+    design, x = fitted(term, scope={"zscore": zscore, "pd": pd})
+    np.testing.assert_allclose(design.matrix(whole(FRAME)).T, x)
+    with pytest.raises(cr.FormulaError, match="depends on the whole sample"):
+        design.matrix(whole(FRAME.nlargest(9, "x")))
+
+
+@pytest.mark.parametrize("term", ["ns(x)", "ns(x, df=1)"])
+def test_a_natural_spline_without_inner_knots_is_a_line(term):
+    design, x = fitted(term)
+    assert_same_span(x, fitted("x")[1])
+    np.testing.assert_allclose(design.matrix(whole(FRAME[:5])).T, x[:5])

@@ -235,3 +235,10 @@ def test_continuous_covariates_and_many_regimes_are_solved_block_by_block(monkey
 )
 def test_the_default_method_is_the_best_that_can_run(cohort, clauses, method):
     assert quiet_fit(f"Y ~ theta | {clauses}", cohort, **RULES).method == method
+
+
+@pytest.mark.parametrize("method", ["ipw", "dr"])
+def test_the_default_numerator_omits_a_covariate_that_the_model_only_coarsens(cohort, method):
+    data = cohort.query("t == 2").drop(columns="id").assign(high=lambda d: d["L"] > 0)
+    found = cr.fit("Y ~ A + I(L > 0) | treat: A ~ L | censor: C ~ 1 | outcome: L*A", data, method=method)
+    assert_same(found, cr.fit("Y ~ A + high | treat: A ~ L | censor: C ~ 1 | outcome: L*A", data, method=method))

@@ -44,6 +44,7 @@ def test_the_usual_attributes_are_statsmodels(pair):
         "theta + 2*theta:V = 0.5",
         "I(theta ** 2) = -1e-1, theta = theta:V",
         ["theta = 1", "-theta:V = 0"],
+        "theta = theta:V = 0",
         [0, 1, -1, 0],
         (np.eye(4)[1:], [1, 0, 0]),
     ],
@@ -111,7 +112,8 @@ def test_histories_are_named_by_their_levels(cohort):
     assert list(res.optimal()["history"]) == ["1,1,1", "1,1,1"]
     by = cohort.groupby("id")
     expected = res.params @ np.array([np.ones(by.ngroups), by["A"].sum(), by["V"].first()])
-    assert_allclose(res.predict(cohort.sample(frac=1, random_state=0)), expected)
+    with pytest.warns(cr.DataWarning, match="fewer than the 3 rows"):
+        assert_allclose(res.predict(cohort.sample(frac=1, random_state=0)), expected)
     assert_allclose(res.predict(), expected[by["C"].max() == 0])
 
 
@@ -185,3 +187,12 @@ def test_a_spec_is_frozen_and_serves_several_data_sets(cohort, complete):
         spec.formula = "Y ~ 1"
     for data in (cohort, complete):
         assert_same(spec.fit(data), cr.fit(spec.formula, data, **RULES))
+
+
+def test_a_grid_may_hold_infinities_and_inexact_numbers(complete):
+    options = {**RULES, "grid": {"theta": [-np.inf, 0.1 + 0.2, np.inf]}}
+    res = cr.fit("Y ~ C(theta) | treat: A ~ L", complete, **options)
+    named = cr.fit("Y ~ regime | treat: A ~ L", complete, regimes={"never": 0, "low": "L <= 0.3", "always": 1}, **LONG)
+    assert_allclose(res.contrast(0.3, np.inf), named.contrast("low", "always"))
+    with pytest.raises(cr.DataError, match="'theta' is not a finite number"):
+        cr.fit("Y ~ theta | treat: A ~ L", complete, **options)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,11 +21,15 @@ def linear_constraints(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Ar
         hypotheses = ", ".join(hypotheses)
     if isinstance(hypotheses, str):
         return _from_text(hypotheses, names)
-    is_pair = isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]) > 0
-    matrix, values = hypotheses if is_pair else (hypotheses, 0.0)
-    matrix = np.atleast_2d(np.asarray(matrix, dtype=float))
-    if matrix.shape[1:] != (len(names),) or np.size(values) not in (1, len(matrix)):
-        raise FormulaError(f"A hypothesis needs one number for each of the {len(names)} parameters.")
+    wrong = FormulaError(f"A hypothesis needs one number for each of the {len(names)} parameters.")
+    try:
+        is_pair = isinstance(hypotheses, tuple) and len(hypotheses) == 2 and np.ndim(hypotheses[0]) > 0
+        matrix, values = (np.asarray(part, dtype=float) for part in (hypotheses if is_pair else (hypotheses, 0)))
+    except (ValueError, TypeError):
+        raise wrong from None
+    matrix = np.atleast_2d(matrix)
+    if matrix.shape[1:] != (len(names),) or values.size not in (1, len(matrix)):
+        raise wrong
     return matrix, np.zeros(len(matrix)) + np.ravel(values)
 
 
@@ -42,8 +47,10 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
             )
     pieces[::2] = [re.sub(number, lambda m: np.format_float_positional(float(m[0])), p) for p in pieces[::2]]
     pieces[1::2] = [squeezed[name] for name in pieces[1::2]]
-    # formulaic reads adjacent operators as one, so '=-1' must become '=0-1'.
-    plain = re.sub(r"([=,])-", r"\g<1>0-", "".join(pieces).replace("==", "="))
+    # formulaic would read a = b = 0 as one equation, and '=-' as one operator.
+    chains = [re.split("==?", chain) for chain in "".join(pieces).split(",")]
+    pairs = [pair for sides in chains for pair in (pairwise(sides) if len(sides) > 1 else [sides])]
+    plain = re.sub(r"([=,])-", r"\g<1>0-", ",".join(map("=".join, pairs)))
     try:
         found = LinearConstraints.from_spec(plain, [f"p{i}" for i in range(len(names))])
     except (FormulaicError, RuntimeError, ValueError, TypeError):

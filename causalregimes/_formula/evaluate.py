@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._errors import CausalRegimesError, DataError, first_few, suggestion
-from causalregimes._formula import functions, history, names, operators
+from causalregimes._formula import calls, functions, history, names, operators
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
@@ -123,7 +123,7 @@ class _Evaluator:
             case ast.Attribute():
                 return self.apply(node, operator.attrgetter(node.attr), table, [of(node.value)], {})
             case ast.Subscript():
-                return self.apply(node, _item, table, [of(node.value), of(node.slice)], {})
+                return self.apply(node, calls.item, table, [of(node.value), of(node.slice)], {})
             case ast.Call():
                 return self.call(node, table)
         raise Invalid(f"A formula cannot hold '{ast.unparse(node)}'. Put it in a function or a column.")
@@ -205,9 +205,11 @@ class _Evaluator:
             known = [*names.HISTORY, *functions.ON_VALUES, *functions.LEARNT, *functions.PLAIN, *self.scope]
             hint = suggestion(name, known) or " Define it before the formula."
             raise self.expression.error(f"There is no function '{name}'.{hint}", name)
+        if path in ("isin", "eq", "ne") and owner.per_row and len(arguments) == 1:
+            return self.compared({"isin": ast.In, "eq": ast.Eq, "ne": ast.NotEq}[path](), owner, arguments[0], node)
         if path in ("isna", "fillna") and owner.per_row:
             return functions.ON_VALUES[path](owner, *arguments, **options)
-        return self.apply(node, _method(path), table, [owner, *arguments], options)
+        return self.apply(node, calls.method(path), table, [owner, *arguments], options)
 
     def function(self, name: str) -> Callable[..., Any] | None:
         try:
@@ -216,47 +218,6 @@ class _Evaluator:
             return None
 
     def apply(
-        self,
-        node: ast.expr,
-        function: Callable[..., Any],
-        table: Table,
-        args: list[Value],
-        options: dict[str, Value],
+        self, node: ast.expr, function: Callable[..., Any], table: Table, args: list[Value], options: dict[str, Value]
     ) -> Value:
-        """Calls any Python function. It gets columns as Series, and its result is missing where they are."""
-        operands, memory = [*args, *options.values()], self.memory(node)
-        if "summary" in memory:
-            return memory["summary"]
-        result = function(*map(_argument, args), **{key: _argument(value) for key, value in options.items()})
-        inherited = operators.combined(result, *operands)
-        if not inherited.per_row:
-            return inherited
-        if isinstance(result, list) and any(isinstance(item, pd.Series) for item in result):
-            raise Invalid("A list cannot hold columns. Combine them with operators, minimum() or maximum().")
-        if basis := functions.columns_of(result):
-            return replace(inherited, data=basis)
-        if np.ndim(result) == 0 or len(result) != table.size:
-            # A mean or a quantile is learnt once, so that a term means the same on every set of rows.
-            return memory.setdefault("summary", Value(result, per_row=False))
-        found = from_series(pd.Series(result), ast.unparse(node))
-        return replace(found, gaps=merged([inherited.gaps, merged([found.gaps], ~inherited.missing(table.size))]))
-
-
-def _argument(value: Value) -> Any:
-    if not value.per_row:
-        return value.data
-    if value.coding and value.coding.is_factor:
-        return pd.Series(value.labelled())
-    if value.data.dtype.kind in "iu":
-        return pd.Series(value.data, dtype=np.int64)
-    return pd.Series(np.asarray(value.data) if value.is_text and not value.data.ordered else value.data)
-
-
-def _method(path: str) -> Callable[..., Any]:
-    return lambda owner, *args, **options: operator.attrgetter(path)(owner)(*args, **options)
-
-
-def _item(owner: Any, key: Any) -> Any:
-    if isinstance(owner, pd.Series) and not isinstance(key, pd.Series):
-        raise Invalid("A column cannot be indexed. For the first value use baseline(), for earlier ones lag().")
-    return key.map(owner) if isinstance(owner, dict) and isinstance(key, pd.Series) else owner[key]
+        return calls.apply(function, args, options, table.size, self.memory(node), ast.unparse(node))

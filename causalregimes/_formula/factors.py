@@ -32,7 +32,7 @@ class Numeric:
             columns = value.data.columns[reduced:]
         else:
             columns = converted(self.expression, value, Value.numeric, table.size)[None]
-        if self.expression.name is None and not (finite := np.isfinite(columns).all(axis=0)).all():
+        if not (finite := np.isfinite(columns).all(axis=0)).all():
             raise table.gap_error(self.expression.text, np.asarray(~finite), purpose)
         return columns
 

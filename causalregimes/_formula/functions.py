@@ -65,9 +65,10 @@ def _ns(x: Array, df: int | None = None, knots: Any = None, *, _state: State) ->
     """The space of R's ns(): `df` columns and no intercept, with knots at quantiles of x."""
     if df is not None and knots is not None:
         raise ValueError("give df or knots, not both")
-    if knots is None and not _state:
-        inner = np.unique(np.quantile(x, np.linspace(0, 1, (df or 1) + 1)))
-        knots = inner[1:-1]
+    if not _state and knots is None:
+        knots = np.unique(np.quantile(x, np.linspace(0, 1, (df or 1) + 1)))[1:-1]
+    if _state.setdefault("linear", knots is not None and not np.size(knots)):
+        return Basis((1,), x[None])
     columns = _as_basis(transforms.natural_cubic_spline(x, knots=knots, _state=_state)).columns[1:]
     return Basis(tuple(range(1, len(columns) + 1)), columns)
 

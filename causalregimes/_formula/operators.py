@@ -63,7 +63,11 @@ def choose(condition: Value, yes: Value, no: Value) -> Value:
     if yes.is_text or no.is_text:
         data = np.where(picks, *(np.asarray(value.labelled(), dtype=object) for value in (yes, no)))
         return Value(pd.Categorical(data) if per_row else data.item(), per_row, gaps)
-    return Value(np.where(picks, np.asarray(yes.data), np.asarray(no.data))[()], per_row, gaps)
+    options = [np.asarray(value.data) for value in (yes, no)]
+    coding = yes.coding or no.coding
+    if coding and len(coding.numbers) == 2:  # beside a treatment, true and false are its levels
+        options = [np.take(coding.numbers, data * 1) if data.dtype == bool else data for data in options]
+    return Value(np.where(picks, *options)[()], per_row, gaps)
 
 
 def compare(function: Callable[[Any, Any], Any], left: Value, right: Value) -> Value:

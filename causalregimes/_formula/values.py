@@ -140,6 +140,8 @@ def from_series(series: pd.Series, name: str) -> Value:
             series = series.astype(float)
         elif pd.api.types.infer_dtype(series) == "date":
             series = pd.to_datetime(series)
+    elif isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
     kind = series.dtype.kind
     data: Any
     if isinstance(series.dtype, np.dtype) and kind in "biu":

@@ -122,7 +122,7 @@ class Panel:
         if self.codings:
             return self.codings
         raw = {name: self.raw(name).take(self.rows_of(name)) for name in self.stages}
-        levels = {name: levels_of(value) for name, value in raw.items()}
+        levels = {name: levels_of(value, self.frame[name].dtype == "category") for name, value in raw.items()}
         for name, own in levels.items():  # a stage at which everyone is treated alike borrows another's levels
             if len(own) == 1:
                 levels[name] = next((other for other in levels.values() if len(other) > 1 and own[0] in other), own)

@@ -31,7 +31,10 @@ def as_frame(data: Any) -> pd.DataFrame:
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=False)
     elif isinstance(data, dict):
-        frame = pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
+        try:
+            frame = pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
+        except ValueError as error:
+            raise DataError(f"This dict does not make a frame: {error}.") from None
     else:
         frame = _from_other_library(data)
     if len(frame) == 0:

@@ -60,10 +60,13 @@ class Treatment:
         return None
 
 
-def levels_of(raw: Value) -> list[Any]:
-    """The values that occur, in category order or else sorted."""
+def levels_of(raw: Value, has_order: bool) -> list[Any]:
+    """The values that occur. Labels come in the user's category order, or else sorted as R sorts them."""
     if isinstance(raw.data, pd.Categorical):
-        return list(raw.data.remove_unused_categories().categories.tolist())
+        levels = list(raw.data.remove_unused_categories().categories.tolist())
+        if raw.is_text:
+            return levels if has_order else sorted(levels, key=lambda label: str(label).casefold())
+        return levels if raw.data.ordered and len(levels) > 2 else sorted(levels)
     data = raw.data[~raw.missing(len(raw.data))] if raw.gaps else raw.data
     if len(data) and ((data == data.min()) | (data == data.max())).all():
         return sorted({data.min().item(), data.max().item()})

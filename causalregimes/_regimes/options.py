@@ -141,6 +141,8 @@ def _read_grid(grid: Any) -> pd.DataFrame:
     _refuse_too_many(len(grid))
     if grid.isna().any(axis=None):
         raise OptionError(f"grid= has missing values in {first_few(grid.columns[grid.isna().any()])}. Remove them.")
+    if not grid.map(pd.api.types.is_scalar).all(axis=None):
+        raise OptionError("Each value in grid= must be one number or label. For sequences, pass a dict to regimes=.")
     if grid.duplicated().any():
         twice = label_of(grid[grid.duplicated()].iloc[0].to_dict())
         raise OptionError(f"grid= lists {twice} twice. List it once; regime_weights= makes a regime count for more.")

@@ -47,9 +47,9 @@ def baseline_columns(expressions: Iterable[Expression], panel: Panel, others: Co
     return list(columns)
 
 
-def cells_of(panel: Panel, columns: Iterable[str], more: Iterable[Array] = ()) -> Cells:
-    """Groups subjects by these columns' first values, and by any further arrays."""
-    first = View(panel, panel.layout.at[0])
+def cells_of(panel: Panel, columns: Iterable[str], more: Iterable[Array] = (), subjects: Array | None = None) -> Cells:
+    """Groups all subjects, or some, by these columns' first values, and by any further arrays."""
+    first = View(panel, panel.layout.at[0] if subjects is None else subjects)
     codes = np.zeros(first.size, np.int64)
     for data in (*(complete(first.column(name), first, PURPOSE).data for name in columns), *more):
         own, levels = pd.factorize(data, sort=True)

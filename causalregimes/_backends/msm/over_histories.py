@@ -9,12 +9,14 @@ import pandas as pd
 from causalregimes._arrays import Array
 from causalregimes._backends.msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
 from causalregimes._backends.msm.structure import Structure
-from causalregimes._errors import OptionError
+from causalregimes._errors import DataError, DataWarning, OptionError
 from causalregimes._formula.design import Design
+from causalregimes._formula.evaluate import evaluate
 from causalregimes._formula.expression import Expression
-from causalregimes._formula.names import Scope, uses, uses_of
+from causalregimes._formula.names import Scope, as_lag, uses, uses_of
 from causalregimes._formula.terms import Terms
-from causalregimes._formula.values import Invalid
+from causalregimes._formula.values import Basis, Invalid
+from causalregimes._notes import Notes
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import new_panel
@@ -35,7 +37,7 @@ class HistoryStructure(Structure):
                 f"The structural model has no treatment, and there is no regime. Add a term such as "
                 f"{name if panel.is_wide else f'cum({name})'}, or a clause such as '| regime: 1'."
             )
-        self._timing = {*panel.stages, *filter(None, [panel.time])}
+        self._timing = {*panel.stages, *filter(None, [panel.time]), *_own_lags(panel)}
         self.covariates = baseline_columns(terms.factors, panel, self._timing)
         self.design = Design(terms, scope, PURPOSE)
         self.observed = self.design.fit(View(panel, panel.layout.last[finished]))
@@ -45,14 +47,33 @@ class HistoryStructure(Structure):
     def conditions_on(self, expression: Expression) -> bool:
         """Whether the expression involves only treatment, time and the structural model's covariates."""
         panel = self.panel
-        return all(
+        return expression in self.design.terms.factors or all(
             column in self._timing
             or (
-                column in self.covariates
+                column in self._held_whole
                 and ("baseline" in through or panel.is_wide or not panel.varying(panel.raw(column)).any())
             )
             for column, through in uses(expression, panel.names)
         )
+
+    @cached_property
+    def _held_whole(self) -> set[str]:
+        """The covariates that some factor keeps every distinction of. I(age > 50) does not condition on age."""
+        held: set[str] = set()
+        last = View(self.panel, self.panel.layout.last[self.finished])
+        for factor in self.design.terms.factors:
+            columns = {use.column for use in uses(factor, self.panel.names)}
+            if columns.isdisjoint(self._timing):
+                data = evaluate(factor, last, self.scope).data
+                distinct = len(cells_of(self.panel, columns, subjects=np.flatnonzero(self.finished)))
+                if isinstance(data, Basis) or len(pd.unique(data)) == distinct:
+                    held |= columns
+        return held
+
+    def without_main_effect(self) -> set[str]:
+        """The covariates that stand only in interactions with treatment."""
+        read = [{use.column for use in uses_of(term, self.panel.names)} for term in self.design.terms.terms]
+        return set(self.covariates).difference(*(columns for columns in read if columns.isdisjoint(self._timing)))
 
     @cached_property
     def paths(self) -> Array:
@@ -139,5 +160,24 @@ class HistoryStructure(Structure):
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
         columns = sorted({use.column for use in self._uses})
         panel = new_panel(data, self.panel, columns, long=any(use.through for use in self._uses))
+        n_steps = self.panel.layout.lengths[self.finished].min()
+        if not panel.is_wide and (short := panel.layout.lengths < n_steps).any():
+            text = f"The histories of {panel.name_subjects(short)} have fewer than the {n_steps} rows of the fit's."
+            Notes(caveats={f"{text} Complete them, or their predictions mean little.": DataWarning}).emit()
         x = self.design.matrix(View(panel, panel.layout.last))
         return x[:, panel.by_id], panel.ids[panel.by_id]
+
+
+def _own_lags(panel: Panel) -> set[str]:
+    """The data's columns that are named like a lag of the treatment, and hold one."""
+    found = set()
+    for name in () if panel.is_wide else panel.names:
+        if lagged := as_lag(name, panel.stages):
+            try:
+                own = panel.treatments[lagged[0]].coded(panel.raw(name))
+            except (DataError, Invalid):
+                continue
+            expected = View(panel, panel.layout.all).earlier(lagged[1])[0].column(lagged[0])
+            if ((own.data == expected.data) | own.missing(panel.layout.n_rows)).all():
+                found.add(name)
+    return found

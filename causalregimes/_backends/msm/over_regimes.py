@@ -1,6 +1,7 @@
 """A structural model in a regime's index and baseline covariates: van der Laan and Petersen (2007), 2.2."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,7 +33,7 @@ class RegimeStructure(Structure):
         self.panel, self.scope, self.decisions = decisions.panel, scope, decisions
         self._table, self._h = regimes.index, h
         self._regimes = [regimes.values(d) for d in range(len(regimes))]
-        self._columns = {name: from_series(regimes.index[name], name) for name in regimes.index.columns}
+        self._columns = {name: Value(from_series(regimes.index[name], name).data) for name in regimes.index.columns}
         expressions = [*terms.factors, *filter(None, [h])]
         for expression in expressions:
             self._refuse_treatment(expression)
@@ -100,19 +101,23 @@ class RegimeStructure(Structure):
     def resolve(self, regime: Any) -> Index:
         names = list(self._columns)
         if not isinstance(regime, Mapping | pd.Series):
-            values = regime if isinstance(regime, tuple | list) else [regime]
+            values = regime if isinstance(regime, tuple | list | np.ndarray) else [regime]
             regime = dict(zip(names, values, strict=True)) if len(values) == len(names) else {"": None}
         if set(regime.keys()) != set(names):
             example = self._regimes[0] if len(names) != 1 else self._regimes[0][names[0]]
             raise OptionError(f"Name a regime by its {first_few(names) or 'index'}, as in {example!r}.")
-        for name, value in regime.items():
-            known = self._columns[name].data
-            if isinstance(known, pd.Categorical) and value not in known.categories:
+        return {name: self._index_value(name, regime[name]) for name in names}
+
+    def _index_value(self, name: str, value: Any) -> Any:
+        known = self._columns[name].data
+        if isinstance(known, pd.Categorical):
+            if not pd.api.types.is_scalar(value) or value not in known.categories:
                 hint = suggestion(str(value), known.categories)
                 raise OptionError(f"There is no {name} {value!r}.{hint} Use {first_few(known.categories, 12)}.")
-            if isinstance(value, str) and not isinstance(known, pd.Categorical):
-                raise OptionError(f"'{name}' is a number, such as {known[0]}, not the text {value!r}.")
-        return {name: regime[name] for name in names}
+            return value
+        if not isinstance(value, Real | np.bool_):
+            raise OptionError(f"'{name}' is a number, such as {known[0]}, not {value!r}.")
+        return next(iter(known[np.isclose(known, float(value), rtol=1e-12, atol=1e-15)]), value)
 
     def x(self, regime: Index, people: pd.DataFrame | None = None) -> Array:
         if people is None:

@@ -18,7 +18,13 @@ from causalregimes._notes import Notes
 from causalregimes._nuisance.numerators import numerator_models
 from causalregimes._nuisance.outcome import OutcomeModel
 from causalregimes._nuisance.outcome_design import check_determined, outcome_stages
-from causalregimes._nuisance.probability import Target, censoring_targets, own_models, treatment_targets
+from causalregimes._nuisance.probability import (
+    ProbabilityModel,
+    Target,
+    censoring_targets,
+    own_models,
+    treatment_targets,
+)
 from causalregimes._panel.decisions import Decisions, read_decisions
 from causalregimes._panel.outcome import FollowUp, read_follow_up
 from causalregimes._panel.panel import Panel
@@ -121,6 +127,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
         if request.method != "naive":
             _check_numerators(request, targets, structure, notes)
             numerators = list(numerator_models(formula, targets, panel, scope, structure.conditions_on))
+            _check_main_effects([model for model, _ in numerators], structure, notes)
         if request.uses_outcome_model:
             assigner = HistoryAssigner(structure, numerators)
     weights = WeightModels(panel.layout, follow_up.censoring.lost, denominators, [model for model, _ in numerators])
@@ -167,6 +174,16 @@ def _check_numerators(request: Request, targets: list[Target], structure: Histor
             if request.uses_outcome_model:
                 raise expression.error(problem)
             notes.warn(problem, DataWarning)
+
+
+def _check_main_effects(numerators: list[ProbabilityModel], structure: HistoryStructure, notes: Notes) -> None:
+    read = uses_of((e for model in numerators for e in model.part.clause.inputs()), structure.panel.names)
+    for column in sorted(structure.without_main_effect() & {use.column for use in read}):
+        notes.warn(
+            f"The numerator of the weights depends on '{column}', but the structural model gives it no term of its "
+            f"own, so confounding by it remains. Add '{column}', or leave it out with a numer: clause.",
+            DataWarning,
+        )
 
 
 def _outcome_model(

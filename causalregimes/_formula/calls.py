@@ -1,0 +1,94 @@
+"""Calls to any Python function from within an expression."""
+
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._formula import functions, operators
+from causalregimes._formula.functions import State
+from causalregimes._formula.values import Invalid, Value, from_series, merged
+
+_PROBE = 100
+
+
+def apply(
+    function: Callable[..., Any], args: list[Value], options: dict[str, Value], size: int, memory: State, text: str
+) -> Value:
+    """The function gets columns as Series, and its result is missing where they are."""
+    if "summary" in memory:
+        return memory["summary"]
+    operands = [*args, *options.values()]
+
+    def call(inputs: list[Any]) -> Any:
+        return function(*inputs[: len(args)], **dict(zip(options, inputs[len(args) :], strict=True)))
+
+    inputs = list(map(_argument, operands))
+    result = call(inputs)
+    inherited = operators.combined(result, *operands)
+    if not inherited.per_row:
+        return inherited
+    if isinstance(result, list) and any(isinstance(entry, pd.Series) for entry in result):
+        raise Invalid("A list cannot hold columns. Combine them with operators, minimum() or maximum().")
+    basis = functions.columns_of(result)
+    if not basis and (np.ndim(result) == 0 or len(result) != size):
+        # A mean or a quantile is learnt once, so that a term means the same on every set of rows.
+        return memory.setdefault("summary", Value(result, per_row=False))
+    if not isinstance(function, np.ufunc):
+        _require_row_wise(call, inputs, [value.per_row for value in operands], result, memory)
+    if basis:
+        return replace(inherited, data=basis)
+    found = from_series(pd.Series(result), text)
+    return replace(found, gaps=merged([inherited.gaps, merged([found.gaps], ~inherited.missing(size))]))
+
+
+def _require_row_wise(
+    call: Callable[[list[Any]], Any], inputs: list[Any], per_row: list[bool], result: Any, memory: State
+) -> None:
+    """A function such as zscore or qcut depends on the whole sample, so on other rows it means something else.
+
+    It is caught by calling it on the new rows together with some of those that it first saw.
+    """
+    first, first_result = memory.setdefault("first call", (inputs, result))
+    pairs = list(zip(first, inputs, per_row, strict=True))
+    if first is inputs or all(old.equals(new) for old, new, is_column in pairs if is_column):
+        return
+    mixed = [pd.concat([old[:_PROBE], new], ignore_index=True) if is_column else new for old, new, is_column in pairs]
+    expected, found = np.concatenate([_by_row(first_result)[:_PROBE], _by_row(result)]), _by_row(call(mixed))
+    if expected.dtype.kind in "biuf" and found.dtype.kind in "biuf":
+        same = np.allclose(expected, found, rtol=1e-9, atol=0, equal_nan=True)
+    else:
+        same = np.array_equal(expected.astype(str), found.astype(str))
+    if not same:
+        raise Invalid(
+            "This depends on the whole sample, so it would change its meaning under another treatment or on other "
+            "rows. Compute it as a column first, or use center(), scale() or mean()."
+        )
+
+
+def _by_row(result: Any) -> Any:
+    basis = functions.columns_of(result)
+    return basis.columns.T if basis else np.asarray(result)
+
+
+def _argument(value: Value) -> Any:
+    if not value.per_row:
+        return value.data
+    if value.coding and value.coding.is_factor:
+        return pd.Series(value.labelled())
+    if value.data.dtype.kind in "iu":
+        return pd.Series(value.data, dtype=np.int64)
+    return pd.Series(np.asarray(value.data) if value.is_text and not value.data.ordered else value.data)
+
+
+def method(path: str) -> Callable[..., Any]:
+    return lambda owner, *args, **options: operator.attrgetter(path)(owner)(*args, **options)
+
+
+def item(owner: Any, key: Any) -> Any:
+    if isinstance(owner, pd.Series) and not isinstance(key, pd.Series):
+        raise Invalid("A column cannot be indexed. For the first value use baseline(), for earlier ones lag().")
+    return key.map(owner) if isinstance(owner, dict) and isinstance(key, pd.Series) else owner[key]
