@@ -16,6 +16,7 @@ from causalregimes._errors import (
 )
 from causalregimes._results.base import Results
 from causalregimes._results.msm import MSMResults
+from causalregimes._results.snmm import SNMMResults
 from causalregimes._spec import ModelSpec, fit
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "OptionError",
     "PositivityWarning",
     "Results",
+    "SNMMResults",
     "datasets",
     "fit",
 ]

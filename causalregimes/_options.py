@@ -19,11 +19,14 @@ SPEC_OPTIONS = {
     "grid": ("msm",),
     "regime_weights": ("msm",),
     "family": ("msm",),
+    "optimal": ("snmm",),
+    "maximize": ("snmm",),
 }
 FIT_OPTIONS = {
     **dict.fromkeys(("method", "cov_type", "weights", "cluster", "missing"), _EVERY),
     **dict.fromkeys(("n_boot", "m", "seed", "n_jobs", "progress"), _EVERY),
     "truncate": ("msm",),
+    "piecewise": ("snmm",),
 }
 _BACKENDS = {"msm": "a marginal structural model", "snmm": "a blip() model", "aft": "an aft() model"}
 
@@ -57,6 +60,12 @@ def column_name(option: str, value: Any) -> str | None:
     return None if value is None else str(value)
 
 
+def flag(option: str, value: Any, default: bool) -> bool:
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise OptionError(f"{option}={value!r} must be True or False.")
+    return default if value is None else bool(value)
+
+
 def whole_number(option: str, value: Any, least: int) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise OptionError(f"{option}={value!r} must be a whole number, {least} or more.")
@@ -74,7 +83,7 @@ class Settings:
     resampling: Resampling | None
 
     @classmethod
-    def read(cls, options: Mapping[str, Any]) -> "Settings":
+    def read(cls, options: Mapping[str, Any], backend: str) -> "Settings":
         cov_type = one_of("cov_type", options["cov_type"], ("sandwich", "robust", "bootstrap"))
         n_jobs, progress = options["n_jobs"], options["progress"]
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
@@ -82,8 +91,11 @@ class Settings:
         entropy, resampling = _entropy(options["seed"]), None
         if cov_type == "bootstrap":
             count = whole_number("n_boot", 500 if options["n_boot"] is None else options["n_boot"], 2)
-            size = None if options["m"] is None else whole_number("m", options["m"], 2)
-            resampling = Resampling(count, entropy, n_jobs, progress, size)  # type: ignore[arg-type]
+            is_adaptive = isinstance(options["m"], str) and options["m"] == "auto"
+            if is_adaptive and backend != "snmm":
+                raise OptionError("m='auto' applies only to a blip() model. Give a number, or remove it.")
+            size = None if options["m"] is None or is_adaptive else whole_number("m", options["m"], 2)
+            resampling = Resampling(count, entropy, int(n_jobs or 1), progress, size, is_adaptive)
         for name in ("n_boot", "m"):
             if resampling is None and options[name] is not None:
                 raise OptionError(f"{name}= applies only to the bootstrap. Add cov_type='bootstrap', or remove it.")

@@ -1,7 +1,7 @@
 """`ModelSpec` and `fit`: check the options, hand the work to a backend, and wrap what it returns."""
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import FrozenInstanceError
 from functools import partial
 from types import FrameType
@@ -22,10 +22,13 @@ from causalregimes._panel.foresight import check_foresight
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import describe, read_panel, read_sample
 from causalregimes._pickling import Portable
-from causalregimes._plans import Plan, plan_for
+from causalregimes._plans.base import Job, Plan
+from causalregimes._plans.msm import MSMPlan
+from causalregimes._plans.snmm import SNMMPlan
 from causalregimes._results.base import Inference
 
 _FEW_CLUSTERS = 20
+_PLANS: dict[str, Callable[[Formula, Mapping[str, Any]], Plan]] = {"msm": MSMPlan, "snmm": SNMMPlan}
 
 
 class ModelSpec(Portable):
@@ -48,6 +51,9 @@ class ModelSpec(Portable):
         How much each regime counts in the fit, h(d, V), as an expression. 1 by default.
     family
         "gaussian" (the default), "binomial", "poisson", or a statsmodels family with its link.
+    optimal, maximize
+        For blip() models, both true by default. `optimal=False` defines each blip with the reference treatment at
+        all later stages, in place of the best. `maximize=False` makes a smaller outcome better.
 
     Examples
     --------
@@ -77,10 +83,12 @@ class ModelSpec(Portable):
         grid: Any = None,
         regime_weights: str | None = None,
         family: Any = None,
+        optimal: bool | None = None,
+        maximize: bool | None = None,
         **others: Any,
     ) -> None:
-        options = {"id": id, "time": time, "regimes": regimes, "grid": grid}
-        self._read(formula, {**options, "regime_weights": regime_weights, "family": family, **others}, _caller())
+        options = {name: value for name, value in locals().items() if name in SPEC_OPTIONS}
+        self._read(formula, options | others, _caller())
         self._formula_notes(Notes()).emit()
 
     def _read(self, text: Any, options: Mapping[str, Any], caller: FrameType | None) -> None:
@@ -92,7 +100,7 @@ class ModelSpec(Portable):
         id, time = column_name("id", options["id"]), column_name("time", options["time"])
         if time is not None and id in (None, time):
             raise OptionError("time= makes the data long, so id= must name another column, that of the subjects.")
-        plan = plan_for(formula, options)
+        plan = _PLANS[formula.backend](formula, options)
         self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
         scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])
         self.__dict__.update(_parsed=formula, _plan=plan, _scope=scope)
@@ -121,6 +129,7 @@ class ModelSpec(Portable):
         weights: str | None = None,
         cluster: str | None = None,
         truncate: float | str | None = None,
+        piecewise: bool | None = None,
         missing: str = "raise",
         n_boot: int | None = None,
         m: int | str | None = None,
@@ -134,8 +143,9 @@ class ModelSpec(Portable):
         Parameters
         ----------
         method
-            "ipw", "gcomp", "dr" or "naive". By default "dr" if there is both a treatment and an outcome
-            model, and else the one that can run.
+            For a marginal structural model "ipw", "gcomp", "dr" or "naive"; by default "dr" if there is both a
+            treatment and an outcome model, and else the one that can run. For blip() "gest" (the default),
+            "dwols", "imor" or "qlearning".
         cov_type
             "sandwich" counts every fitted model; "robust" holds the other models fixed; "bootstrap"
             resamples subjects.
@@ -143,16 +153,18 @@ class ModelSpec(Portable):
             Columns with each subject's sampling weight, and with groups of subjects that are not independent.
         truncate
             Caps cumulative weights at a number (`10`) or a percentile (`"99%"`).
+        piecewise
+            For blip(): the outcome: terms model the outcome plus all regrets.
         missing
             What to do with a missing value that the fit needs: "raise", "drop" the subject, "censor" at the
             first gap, or carry the last value forward ("locf").
         n_boot, m, seed, n_jobs, progress
-            The bootstrap's number of resamples (500), their size, its seed, its processes, and whether it
-            shows a bar. The results do not depend on `n_jobs`.
+            The bootstrap's number of resamples (500), their size (for blip() also "auto"), its seed, its processes,
+            and whether it shows a bar. The results do not depend on `n_jobs`.
         """
         options = {name: value for name, value in locals().items() if name in FIT_OPTIONS}
         check_options(options | others, FIT_OPTIONS, self.backend)
-        settings, job = Settings.read(options), self._plan.job(options)
+        settings, job = Settings.read(options, self.backend), self._plan.job(options)
         expressions = [*self._parsed.expressions(), *self._plan.expressions(certain=True)]
         possible = list(self._plan.expressions(certain=False))
         panel, scope = read_panel(
@@ -168,7 +180,7 @@ class ModelSpec(Portable):
         check_foresight(self._parsed, problem.panel, notes)
         fitted = job.fit(problem, sample.weights)
         fitted.check(notes)
-        inference = _infer(fitted, job.method, sample, settings, notes)
+        inference = _infer(fitted, job, sample, settings, notes)
         notes.emit()
         return job.results(self.formula, job.method, fitted, inference, notes)
 
@@ -194,8 +206,11 @@ def _caller() -> FrameType | None:
     return frame and frame.f_back and frame.f_back.f_back
 
 
-def _infer(fitted: Fit, method: str, sample: Sample, settings: Settings, notes: Notes) -> Inference:
+def _infer(fitted: Fit, job: Job, sample: Sample, settings: Settings, notes: Notes) -> Inference:
     plan, resamples = settings.resampling, None
+    influence = fitted.influence(chained=settings.cov_type != "robust")
+    if job.review:
+        plan = job.review(fitted, sample.covariance(influence), plan, sample.n_units, notes)
     if plan:
         if plan.size and plan.size > sample.n_units:
             raise OptionError(f"m={plan.size} is more than the {sample.n_units} there are to resample. Lower it.")
@@ -203,7 +218,7 @@ def _infer(fitted: Fit, method: str, sample: Sample, settings: Settings, notes: 
         words = f"bootstrap, {len(resamples.draws):,} resamples" + (f" of {plan.size:,}" if plan.size else "")
     elif settings.cov_type == "robust":
         words = "robust, with the other models held fixed"
-        if method == "gcomp":
+        if job.method == "gcomp":
             notes.warn(
                 "cov_type='robust' holds the outcome model fixed, which leaves out most of g-computation's "
                 "uncertainty. Use cov_type='sandwich'.",
@@ -217,7 +232,6 @@ def _infer(fitted: Fit, method: str, sample: Sample, settings: Settings, notes: 
             notes.warn(f"With only {sample.n_units} clusters, the standard errors are likely too small.", DataWarning)
     if settings.weights:
         words += f"; sampling weights ({settings.weights})"
-    influence = fitted.influence(chained=settings.cov_type != "robust")
     return Inference(settings.cov_type, words, sample, influence, resamples)
 
 

@@ -52,7 +52,7 @@ def with_weights(data, seed=0):
     )
 
 
-def derivative(statistic, data, direction, step=1e-5):
+def derivative(statistic, data, direction, step=1e-6):
     """The central difference of `statistic(data)` as the weights `w` move along a direction, given by id."""
     move = step * data["id"].map(direction)
     up, down = (np.asarray(statistic(data.assign(w=data["w"] + sign * move))) for sign in (1, -1))

@@ -1,6 +1,6 @@
 """Design matrices, with formulaic's names, order and full-rank coding."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Sequence
 from functools import lru_cache
 from itertools import product
 from math import prod
@@ -24,10 +24,15 @@ _Block = tuple[tuple[int, bool], ...]
 
 
 class Design:
-    """Terms whose levels, knots and centres are learnt once. `purpose` names the model in errors."""
+    """Terms whose levels, knots and centres are learnt once. `purpose` names the model in errors.
 
-    def __init__(self, terms: Terms, scope: Scope, purpose: str) -> None:
-        self.terms, self.scope, self.purpose = terms, scope, purpose
+    The factors in `contrasted` always give up their first level, whatever else the model holds.
+    """
+
+    def __init__(self, terms: Terms, scope: Scope, purpose: str, contrasted: Collection[Expression] = ()) -> None:
+        self.terms, self.scope, self.purpose, self.contrasted = terms, scope, purpose, contrasted
+        self.parts: list[list[tuple[Expression, str]]] = []
+        """For each column, its factors and the name of the column that it takes from each."""
         self.names: list[str] = []
         self._expressions = terms.factors
         self._states: list[State] = [{} for _ in self._expressions]
@@ -38,24 +43,32 @@ class Design:
         """Learns from these rows and returns their matrix."""
         return self._assemble(self.learn(lambda _: table), table)
 
-    def matrix(self, table: Table) -> Array:
-        return self._assemble([self._value(i, table) for i in range(len(self._expressions))], table)
+    def matrix(self, table: Table, without: Collection[Expression] = ()) -> Array:
+        """The factors in `without` are taken as 1."""
+        values = [None if e in without else self._value(i, table) for i, e in enumerate(self._expressions)]
+        return self._assemble(values, table)
 
     def learn(self, table_for: Callable[[Expression], Table]) -> list[Value]:
         """Learns each factor from its own rows."""
         values = [self._value(i, table_for(expression)) for i, expression in enumerate(self._expressions)]
         self._factors = list(map(factors.learn, self._expressions, values))
         position = {expression: i for i, expression in enumerate(self._expressions)}
-        self._blocks = _full_rank_blocks(
+        forced = [f.spans_intercept and f.expression in self.contrasted for f in self._factors]
+        blocks = _full_rank_blocks(
             tuple(tuple(position[factor] for factor in term) for term in self.terms.terms),
-            tuple(factor.spans_intercept for factor in self._factors),
+            tuple(factor.spans_intercept and not force for factor, force in zip(self._factors, forced, strict=True)),
         )
-        parts = [[self._factors[i].names(reduced) for i, reduced in block] for block in self._blocks]
+        self._blocks = tuple(tuple((i, reduced or forced[i]) for i, reduced in block) for block in blocks)
+        parts = [
+            [[(self._expressions[i], name) for name in self._factors[i].names(reduced)] for i, reduced in block]
+            for block in self._blocks
+        ]
         if (width := sum(prod(map(len, part)) for part in parts)) > factors.MAX_COLUMNS:
             raise self.terms.place.error(
                 f"These terms make {width:,} columns, and the limit is {factors.MAX_COLUMNS:,}. Write fewer."
             )
-        self.names = [":".join(pick[::-1]) or "Intercept" for part in parts for pick in product(*part[::-1])]
+        self.parts = [list(pick[::-1]) for part in parts for pick in product(*part[::-1])]
+        self.names = [":".join(name for _, name in column) or "Intercept" for column in self.parts]
         return values
 
     def _value(self, i: int, table: Table) -> Value:
@@ -67,11 +80,13 @@ class Design:
             raise expression.error(f"'{expression.text}' is the same on every row, so it cannot be a term.")
         return complete(value, table, self.purpose)
 
-    def _assemble(self, values: list[Value], table: Table) -> Array:
-        coded: Mapping[tuple[int, bool], Array] = {
-            (i, reduced): self._factors[i].columns(values[i], reduced, table, self.purpose)
-            for i, reduced in sorted({key for block in self._blocks for key in block})
-        }
+    def _assemble(self, values: Sequence[Value | None], table: Table) -> Array:
+        def columns(i: int, reduced: bool) -> Array:
+            if (value := values[i]) is None:
+                return np.ones((len(self._factors[i].names(reduced)), 1))
+            return self._factors[i].columns(value, reduced, table, self.purpose)
+
+        coded = {key: columns(*key) for key in sorted({key for block in self._blocks for key in block})}
         matrix = np.empty((len(self.names), table.size))
         picks = (pick for block in self._blocks for pick in product(*(coded[key] for key in block[::-1])))
         for line, pick in zip(matrix, picks, strict=True):

@@ -184,6 +184,8 @@ class _Evaluator:
                 raise Invalid(f"{name}() needs a variable.")
             rest = [self.value(argument, table) for argument in node.args[1:]]
             return history.apply(name, lambda rows: self.value(node.args[0], rows), table, *rest, **options)
+        if name in ("isna", "is.na"):
+            table = table.as_observed()  # whether a treatment is recorded may decide whether there is a decision
         arguments = [self.value(argument, table) for argument in node.args]
         if isinstance(node.func, ast.Attribute):
             owner, path = self.value(node.func.value, table), node.func.attr

@@ -25,6 +25,9 @@ class Table(Protocol):
     def first(self) -> "Table":
         """The same subjects' first rows."""
 
+    def as_observed(self) -> "Table":
+        """The same rows, with their own treatment open to view."""
+
     def everything(self) -> "Table":
         """Every row of the panel, as observed."""
 

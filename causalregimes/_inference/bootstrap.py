@@ -15,13 +15,14 @@ from causalregimes._notes import Notes
 
 @dataclass(frozen=True)
 class Resampling:
-    """`size` is the m of the m-out-of-n bootstrap."""
+    """`size` is the m of the m-out-of-n bootstrap. If `is_adaptive`, the backend has yet to choose it."""
 
     count: int
     entropy: int
     n_jobs: int | None = None
     progress: bool | None = None
     size: int | None = None
+    is_adaptive: bool = False
 
 
 @dataclass(frozen=True, eq=False)

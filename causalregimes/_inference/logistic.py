@@ -1,5 +1,7 @@
 """Weighted logistic regression, for a response anywhere in [0, 1]."""
 
+from typing import Any
+
 import numpy as np
 
 from causalregimes._arrays import Array
@@ -16,17 +18,24 @@ def expit(eta: Array) -> Array:
     return np.reciprocal(odds, out=odds)
 
 
-def fit_logistic(x: Array, y: Array, weights: Array, start: Array | None = None) -> Root:
+def fit_logistic(x: Array, y: Array, weights: Array, start: Array | None = None, rough: bool = False) -> Root:
+    y = y.astype(float, copy=False)
+    chunks = [
+        (x[:, at : at + _CHUNK], y[at : at + _CHUNK], weights[at : at + _CHUNK]) for at in range(0, len(y), _CHUNK)
+    ]
+
     def equations(params: Array) -> tuple[Array, Array]:
-        score, information = np.zeros(len(x)), np.zeros((len(x), len(x)))
-        for at in range(0, len(y), _CHUNK):
-            rows = slice(at, at + _CHUNK)
-            chunk, p = x[:, rows], expit(params @ x[:, rows])
-            score += chunk @ (weights[rows] * (y[rows] - p))
-            information += (chunk * (weights[rows] * p * (1 - p))) @ chunk.T
+        score: Any = 0.0
+        information: Any = 0.0
+        for x, y, weights in chunks:
+            p = np.exp(-params @ x)  # the solver ignores overflow, which rightly gives 0 below
+            p += 1.0
+            np.reciprocal(p, out=p)
+            score = score + x @ (weights * (y - p))
+            information = information + (x * (weights * (p - p * p))) @ x.T
         return score, information
 
     if start is None and len(y) > 5 * _SAMPLE:
         few = slice(None, None, len(y) // _SAMPLE)
-        start = fit_logistic(np.ascontiguousarray(x[:, few]), y[few], weights[few]).params
-    return solve_from(equations, np.zeros(len(x)), start)
+        start = fit_logistic(np.ascontiguousarray(x[:, few]), y[few], weights[few], rough=True).params
+    return solve_from(equations, np.zeros(len(x)), start, rough)

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import isfinite, sqrt
 
 import numpy as np
+from scipy.linalg import lapack
 
 from causalregimes._arrays import Array
 
@@ -33,46 +35,50 @@ class Root:
 
 def invert(information: Array) -> Array:
     """The inverse. Directions without information, as in a resample that lacks a level, are left out."""
-    try:
-        inverse = np.linalg.inv(information)
-        if np.abs(inverse).max(initial=0) * np.abs(information).max(initial=0) < 1e12:
-            return inverse
-    except np.linalg.LinAlgError:
-        pass
+    if len(information):  # LAPACK directly, since NumPy's checks cost more than these small inverses
+        factors, pivots, singular = lapack.dgetrf(information)
+        if not singular:
+            inverse = lapack.dgetri(factors, pivots)[0]
+            if lapack.dlange("M", inverse) * lapack.dlange("M", information) < 1e12:
+                return inverse
     return np.linalg.pinv(information, rcond=1e-14)
 
 
-def solve(equations: Equations, start: Array) -> Root:
-    """Steps are halved until the equations shrink, so no likelihood is needed."""
-    params = start
+def solve(equations: Equations, start: Array, rough: bool = False) -> Root:
+    """Steps are halved until the equations shrink, so no likelihood is needed.
+
+    The last step squares the error, so the root is far more precise than the inverse, which is from before it.
+    `rough` saves a step where the inverse is not needed.
+    """
+    params, tolerance = start, 1e-9 if rough else 1e-14
     with np.errstate(all="ignore"):
         score, information = equations(params)
-        if not (np.isfinite(score).all() and np.isfinite(information).all()):
+        size, scale = sqrt(score @ score), abs(information.trace()) / max(len(start), 1)
+        if not isfinite(size + scale):
             raise NoSolution
-        scale = np.abs(np.diag(information)).sum() / max(len(start), 1)
         for steps in range(1, MAX_STEPS + 1):
             inverse = invert(information)
-            step, size = inverse @ score, np.sqrt(score @ score)
-            if abs(step @ score) <= 1e-14 * scale and size <= 1e-6 * scale:
+            step = inverse @ score
+            if abs(step @ score) <= tolerance * scale and size <= 10 * sqrt(tolerance) * scale:
                 return Root(params + step, inverse, steps)
             for _ in range(40):
                 score, information = equations(params + step)
-                if np.sqrt(score @ score) < size and np.isfinite(information).all():
+                if (smaller := sqrt(score @ score)) < size and isfinite(information.trace()):
                     break
                 step = step / 2
             else:
                 if size <= 1e-9 * scale * (1 + np.abs(params).max()):  # rounding is all that is left
                     return Root(params, inverse, steps)
                 raise NoSolution
-            params = params + step
+            params, size = params + step, smaller
     raise NoSolution
 
 
-def solve_from(equations: Equations, cold: Array, warm: Array | None) -> Root:
+def solve_from(equations: Equations, cold: Array, warm: Array | None, rough: bool = False) -> Root:
     """Tries a related fit's solution first, unless that one had run off to infinity."""
     if warm is not None and np.abs(warm).max(initial=0) < 5:
         try:
-            return solve(equations, warm)
+            return solve(equations, warm, rough)
         except NoSolution:
             pass
-    return solve(equations, cold)
+    return solve(equations, cold, rough)

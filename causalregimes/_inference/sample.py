@@ -1,6 +1,7 @@
 """How subjects were sampled, and so how influences add up to a variance and how to resample."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +16,7 @@ class Sample:
     units: Array
     clustered: bool
 
-    @property
+    @cached_property
     def n_units(self) -> int:
         return int(self.units.max()) + 1
 

@@ -12,12 +12,16 @@ from causalregimes._inference.newton import Root
 
 
 class Likelihood(ABC):
-    """`y` holds each row's level by its position."""
+    """`y` holds each row's level by its position, or its dose.
+
+    A treatment's basis is an indicator for each level but the first, or a dose and its square.
+    """
 
     kind: str
 
     @abstractmethod
-    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root: ...
+    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
+        """A `start` marks a refit with other weights, whose influence nobody asks for."""
 
     @abstractmethod
     def chances(self, params: Array, x: Array) -> Array:
@@ -31,6 +35,36 @@ class Likelihood(ABC):
         """The probability of each row's own level."""
         return np.take_along_axis(self.chances(params, x), y[None].astype(int), axis=0)[0]
 
+    def _level_scores(self, params: Array, x: Array, chances: Array) -> Array:
+        levels = (np.full(x.shape[1], code, np.int8) for code in range(len(chances)))
+        return np.array([self.scores(params, x, y, chance) for y, chance in zip(levels, chances, strict=True)])
+
+    def expected(self, params: Array, x: Array) -> Array:
+        """The mean of the basis on each row."""
+        return self.chances(params, x)[1:]
+
+    def expected_slopes(self, params: Array, x: Array) -> Array:
+        """Its derivative: basis by parameters by rows."""
+        chances = self.chances(params, x)
+        return self._level_scores(params, x, chances)[1:] * chances[1:, None]
+
+    def spread(self, params: Array, x: Array) -> Array:
+        """The covariance of the basis: basis by basis by rows."""
+        chances = self.expected(params, x)
+        return np.eye(len(chances))[..., None] * chances - chances[:, None] * chances
+
+    def overlap(self, params: Array, x: Array, y: Array) -> Array:
+        """Weights under which treatment is independent of the covariates. For two levels, |A - P(A = 1)|."""
+        with np.errstate(divide="ignore"):
+            return 1 / (self.observed(params, x, y) / self.chances(params, x)).sum(axis=0)
+
+    def overlap_scores(self, params: Array, x: Array, y: Array) -> Array:
+        """The derivative of their logarithm."""
+        chances = self.chances(params, x)
+        inverse = 1 / np.maximum(chances, 1e-300)
+        mixed = np.einsum("ar,aqr->qr", inverse / inverse.sum(axis=0), self._level_scores(params, x, chances))
+        return mixed - self.scores(params, x, y, self.observed(params, x, y))
+
     def as_written(self, conditioner: Conditioner, names: list[str]) -> tuple[list[str], Array]:
         """The parameters' names, and the matrix that takes them from the solver's coordinates."""
         kept = conditioner.kept
@@ -41,7 +75,7 @@ class Logistic(Likelihood):
     kind = "Logistic regression"
 
     def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
-        return fit_logistic(x, y, weights, start)
+        return fit_logistic(x, y, weights, start, rough=start is not None)
 
     def chances(self, params: Array, x: Array) -> Array:
         return expit(np.outer([-1, 1], params @ x))
@@ -51,6 +85,13 @@ class Logistic(Likelihood):
 
     def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
         return x * ((1 - observed) * (2 * y - 1))
+
+    def expected(self, params: Array, x: Array) -> Array:
+        return expit(params @ x)[None]
+
+    def expected_slopes(self, params: Array, x: Array) -> Array:
+        chance = expit(params @ x)
+        return (x * (chance * (1 - chance)))[None]
 
 
 @dataclass(frozen=True)

@@ -15,8 +15,10 @@ from causalregimes._formula.names import Scope
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.newton import NoSolution, Root
 from causalregimes._notes import Notes
+from causalregimes._nuisance.gaussian import Gaussian
 from causalregimes._nuisance.likelihoods import Given, Likelihood, Logistic
-from causalregimes._nuisance.report import Report
+from causalregimes._nuisance.multilevel import Multinomial, Ordinal
+from causalregimes._nuisance.report import Report, note_aliased
 from causalregimes._panel.censoring import Censoring
 from causalregimes._panel.coverage import Part, Placed, parts_of
 from causalregimes._panel.decisions import Decisions
@@ -41,8 +43,10 @@ class Target:
 
 
 def treatment_targets(decisions: Decisions) -> list[Target]:
+    treatments = decisions.panel.treatments
     return [
-        Target(placed, mask, decisions.codes) for placed, mask in zip(decisions.placed, decisions.masks, strict=True)
+        Target(placed, mask, decisions.codes if treatments[placed.clause.variable].coding else decisions.taken)
+        for placed, mask in zip(decisions.placed, decisions.masks, strict=True)
     ]
 
 
@@ -69,23 +73,42 @@ class ProbabilityModel:
     def __init__(self, part: Part, target: Target, panel: Panel, scope: Scope) -> None:
         self.part, self.target, self.panel, self.scope = part, target, panel, scope
         self.y = target.response[part.rows]
-        self.subjects = panel.layout.subject[part.rows]
-        self.n_levels = len(panel.treatment_at(part.step or 0).levels) if target.is_treatment else 2
+        self.subjects = panel.layout.subjects_of(part.rows)
+        self.treatment = panel.treatment_at(part.step or 0) if target.is_treatment else None
+        self.n_levels = len(self.treatment.levels) if self.treatment else 2
         self.likelihood: Likelihood = Given()
         self.fitted: tuple[Design, Conditioner] | None = None
-        view = View(panel, part.rows, undecided=target.is_treatment)
-        if part.clause.terms is not None and self.y.min() < self.y.max():
-            design = Design(part.clause.terms, scope, part.purpose)
+        view, terms = View(panel, part.rows, undecided=target.is_treatment), part.clause.terms
+        if terms is not None and self.y.min() < self.y.max():
+            self.likelihood = self._likelihood()
+            if isinstance(self.likelihood, Ordinal):
+                terms = terms.keeping(lambda _: True)
+            design = Design(terms, scope, part.purpose)
             x = design.fit(view)
-            self.likelihood, self.fitted = Logistic(), (design, Conditioner.of(x))
+            self.fitted = design, Conditioner.of(x)
             self.x = self.fitted[1](x)
             return
+        if self.is_dose:
+            problem = "known() takes no dose" if part.clause.known else "the dose never varies"
+            raise DataError(f"In {part.purpose}, {problem}. Give it terms, and only rows with a real decision.")
         self.x = self.inputs(view)
         if (impossible := self.likelihood.observed(np.zeros(0), self.x, self.y) == 0).any():
             raise DataError(
                 f"In {part.purpose}, known() gives probability 0 to what happened on {view.locate(impossible)}. "
                 "With one argument it is the probability of the second level."
             )
+
+    @property
+    def is_dose(self) -> bool:
+        return self.n_levels == 0
+
+    def _likelihood(self) -> Likelihood:
+        if self.n_levels == 2:
+            return Logistic()
+        if self.treatment is None or self.treatment.coding is None:
+            return Gaussian(float(self.y.mean()))
+        kind = Ordinal if self.treatment.kind == "ordinal" else Multinomial
+        return kind(self.treatment.coding.labels, np.unique(self.y))
 
     def inputs(self, view: View) -> Array:
         """What the likelihood takes for any rows."""
@@ -114,16 +137,20 @@ class ProbabilityModel:
         try:
             root = self.likelihood.fit(self.x, self.y, weights[self.subjects], start.root.params if start else None)
         except NoSolution:
-            raise EstimationError(f"The fit of {self.part.purpose} did not converge. Use fewer terms.") from None
-        return ProbabilityFit(self, root, self.likelihood.observed(root.params, self.x, self.y))
+            problem = "predicts the dose exactly" if self.is_dose else "did not converge"
+            raise EstimationError(f"The fit of {self.part.purpose} {problem}. Use fewer terms.") from None
+        return ProbabilityFit(self, root)
 
 
 @dataclass(frozen=True, eq=False)
 class ProbabilityFit:
     model: ProbabilityModel
     root: Root
-    observed: Array
-    """The probability of what happened on each of the model's rows."""
+
+    @cached_property
+    def observed(self) -> Array:
+        """The probability, or density, of what happened on each of the model's rows."""
+        return self.model.likelihood.observed(self.root.params, self.model.x, self.model.y)
 
     def scores(self) -> Array:
         return self.model.likelihood.scores(self.root.params, self.model.x, self.model.y, self.observed)
@@ -141,14 +168,13 @@ class ProbabilityFit:
 
     def certain_rows(self) -> Array:
         """The rows on which some level has no chance."""
-        if self.observed.max() < 1 - 1e-3 and self.model.n_levels == 2 and self.observed.min() > 1e-3:
+        if self.model.is_dose or (self.model.n_levels == 2 and np.abs(self.observed - 0.5).max() < 0.499):
             return np.zeros(0, int)
         return numbers(self.model.part.rows)[self.chances().min(axis=0) < NEGLIGIBLE]
 
     def check(self, notes: Notes) -> None:
         model, part = self.model, self.model.part
-        if aliased := self.aliased():
-            notes.remark(f"Dropped from {part.purpose} as constant or aliased: {', '.join(aliased)}.")
+        note_aliased(part, self.aliased(), notes)
         if part.clause.label == "numer":
             return
         if not model.target.is_treatment:

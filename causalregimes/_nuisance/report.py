@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from causalregimes._arrays import Array
+from causalregimes._notes import Notes
+from causalregimes._panel.coverage import Part
 
 
 @dataclass(frozen=True, eq=False)
@@ -17,3 +19,8 @@ class Report:
     params: Array
     influence: Callable[[], Array]
     aliased: list[str]
+
+
+def note_aliased(part: Part, aliased: list[str], notes: Notes) -> None:
+    if aliased:
+        notes.remark(f"Dropped from {part.purpose} as constant or aliased: {', '.join(aliased)}.")

@@ -64,5 +64,5 @@ def read_decisions(formula: Formula, panel: Panel, scope: Scope) -> Decisions:
             raise item.clause.condition.error("This condition holds on no row. Change it, or remove the clause.")
         view = View(panel, rows_where(mask))
         complete(view.column(item.clause.variable), view, item.purpose)
-    taken = np.concatenate([panel.column(name).data[panel.rows_of(name)] for name in panel.stages])
+    taken = np.concatenate([panel.column(name, panel.rows_of(name)).data for name in panel.stages])
     return Decisions(panel, placed, masks, np.logical_or.reduce(masks), taken)

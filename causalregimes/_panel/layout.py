@@ -5,6 +5,7 @@ row) and then by subject. So the rows of a step are one slice, and they belong t
 moving along time takes no index, and no loop runs over subjects.
 """
 
+from bisect import bisect_right
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,7 @@ class Layout:
         self.n_rows = int(self.offsets[-1])
         self.all = slice(0, self.n_rows)
         self.at = [slice(int(a), int(b)) for a, b in zip(self.offsets, self.offsets[1:], strict=False)]
+        self._starts = [step.start for step in self.at]
 
     @cached_property
     def subject(self) -> Array:
@@ -35,6 +37,14 @@ class Layout:
     def last(self) -> Array:
         """Each subject's last row."""
         return self.offsets[self.lengths - 1] + np.arange(self.n_subjects)
+
+    def subjects_of(self, rows: Rows) -> Rows:
+        """The subject of each row: a slice, if the rows are one within a single step."""
+        if isinstance(rows, slice):
+            step = self.at[min(bisect_right(self._starts, rows.start), self.n_steps) - 1]
+            if rows.stop <= step.stop:
+                return slice(rows.start - step.start, rows.stop - step.start)
+        return self.subject[rows]
 
     def spread(self, values: Array) -> Array:
         """A value for each subject, repeated on each of their rows."""

@@ -97,31 +97,41 @@ class Panel:
     def _cache(self) -> dict[tuple[str, str], Any]:
         return {}
 
-    def raw(self, name: str) -> Value:
-        """A column on every row, as the user coded it."""
+    def raw(self, name: str, rows: Rows | None = None) -> Value:
+        """A column on some rows or all, as the user coded it."""
+        return self._on_rows(self._stored(name), rows)
+
+    def column(self, name: str, rows: Rows | None = None) -> Value:
+        """A column on some rows or all, as terms see it."""
+        if name not in self.stages and name not in self.codings:
+            return self.raw(name, rows)
+        if ("coded", name) not in self._cache:
+            self._cache["coded", name] = self.treatments[name].coded(self._stored(name))
+        return self._on_rows(self._cache["coded", name], rows)
+
+    def _stored(self, name: str) -> Value:
+        """A value for each row, or in wide data for each subject."""
         if ("raw", name) not in self._cache:
             series = series_of(self.frame, name)
+            source = self.source[self.layout.at[0]] if self.is_wide else self.source
             is_plain = isinstance(series.dtype, np.dtype) and series.dtype != object
-            taken = pd.Series(series.to_numpy().take(self.source), copy=False) if is_plain else series.take(self.source)
+            taken = pd.Series(series.to_numpy().take(source), copy=False) if is_plain else series.take(source)
             value = from_series(taken, name)
             if value.is_text and not isinstance(series.dtype, pd.CategoricalDtype) and name != self.id:
                 _refuse_near_twins(name, value.data.categories)
             self._cache["raw", name] = value
         return self._cache["raw", name]
 
-    def column(self, name: str) -> Value:
-        """A column on every row, as terms see it."""
-        if name not in self.stages and name not in self.codings:
-            return self.raw(name)
-        if ("coded", name) not in self._cache:
-            self._cache["coded", name] = self.treatments[name].coded(self.raw(name))
-        return self._cache["coded", name]
+    def _on_rows(self, stored: Value, rows: Rows | None) -> Value:
+        if self.is_wide:
+            return stored.take(self.layout.subjects_of(self.layout.all if rows is None else rows))
+        return stored if rows is None else stored.take(rows)
 
     @cached_property
     def treatments(self) -> Mapping[str, Treatment]:
         if self.codings:
             return self.codings
-        raw = {name: self.raw(name).take(self.rows_of(name)) for name in self.stages}
+        raw = {name: self.raw(name, self.rows_of(name)) for name in self.stages}
         levels = {name: levels_of(value, self.frame[name].dtype == "category") for name, value in raw.items()}
         for name, own in levels.items():  # a stage at which everyone is treated alike borrows another's levels
             if len(own) == 1:

@@ -48,16 +48,10 @@ class View:
     def names(self) -> Collection[str]:
         return self.panel.names.union(self.extras) if self.extras else self.panel.names
 
-    def subset(self, mask: Array) -> "View":
-        def part(setting: Any) -> Any:
-            return setting[mask] if np.ndim(setting) else setting
-
-        return replace(self, rows=numbers(self.rows)[mask], current=part(self.current), undecided=part(self.undecided))
-
     def column(self, name: str) -> Value:
         if name in self.extras:
             return self.extras[name]
-        value = self.panel.column(name).take(self.rows)
+        value = self.panel.column(name, self.rows)
         if name not in self.panel.stages or not self.size:
             return value
         own = self.panel.rows_of(name)
@@ -97,6 +91,9 @@ class View:
         is_first = layout.step[self.rows] == 0
         current = None if self.current is None else np.where(is_first, self.current, np.nan)
         return View(self.panel, layout.subject[self.rows], current, is_first & self.undecided, self.extras)
+
+    def as_observed(self) -> "View":
+        return View(self.panel, self.rows, extras=self.extras)
 
     def everything(self) -> "View":
         self._need_history()

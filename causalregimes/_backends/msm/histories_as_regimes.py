@@ -65,7 +65,7 @@ class HistoryAssigner(Assigner):
         structure, scope = self.structure, self.structure.scope
         panel = structure.under(structure.regimes[regime])
         layout = panel.layout
-        taken = np.concatenate([panel.column(name).data[panel.rows_of(name)] for name in panel.stages])
+        taken = np.concatenate([panel.column(name, panel.rows_of(name)).data for name in panel.stages])
         decided = np.logical_or.reduce([placed.covers(panel, scope) for placed in self.decisions.placed])
         paths, possible = taken.reshape(layout.n_steps, -1), np.ones(layout.n_subjects, bool)
         for k in range(structure.lead, layout.n_steps):

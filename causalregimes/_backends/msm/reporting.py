@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import compress
 
 import numpy as np
 
@@ -154,18 +153,12 @@ def reports(estimator: Estimator) -> Reports:
 
 
 def _outcome_report(estimator: GComputation, regime: int, stage: int, piece: Piece) -> Report:
-    model, root, kept = estimator.regressions.model, estimator.roots[regime][stage], piece.conditioner.kept
-    matrix = np.zeros((kept.sum(), len(root.params)))
-    matrix[:, piece.params] = piece.conditioner.transform.T[kept]
+    model = estimator.regressions.model
 
-    def influence() -> Array:
+    def influence(matrix: Array) -> Array:
         prediction, nothing = estimator.predictions(regime), np.zeros((len(matrix), model.layout.n_subjects))
-        return estimator.regressions.chain(
-            prediction.fits, prediction.chances, nothing, direct={model.stages[stage]: matrix}
-        )
+        direct = {model.stages[stage]: matrix}
+        return estimator.regressions.chain(prediction.fits, prediction.chances, nothing, direct=direct)
 
     kind = "Logistic regression" if model.is_logistic else "Linear regression"
-    names = list(compress(piece.names, kept))
-    return Report(
-        kind, piece.part.clause.place.text, piece.n_rows, names, matrix @ root.params, influence, piece.aliased
-    )
+    return piece.report(kind, estimator.roots[regime][stage].params, influence)

@@ -1,0 +1,1 @@
+"""Structural nested mean models: Moodie, Richardson and Stephens, Demystifying optimal dynamic treatment regimes."""

@@ -1,0 +1,63 @@
+"""Runs of consecutive steps, whose models must be solved together because they share rows or parameters."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+
+from causalregimes._arrays import Rows
+from causalregimes._panel.coverage import Part
+from causalregimes._panel.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """Slices other than `rows` count from the span's first row."""
+
+    layout: Layout
+    steps: range
+
+    @cached_property
+    def rows(self) -> slice:
+        return slice(self.layout.at[self.steps[0]].start, self.layout.at[self.steps[-1]].stop)
+
+    @property
+    def size(self) -> int:
+        return int(self.rows.stop - self.rows.start)
+
+    @cached_property
+    def links(self) -> list[tuple[slice, slice]]:
+        """Rows that have a next row in the span, and those next rows."""
+        at, sizes = self.layout.offsets - self.rows.start, self.layout.sizes
+        return [(slice(at[k - 1], at[k - 1] + sizes[k]), slice(at[k], at[k + 1])) for k in self.steps[1:]]
+
+    @cached_property
+    def exits(self) -> slice:
+        """The rows whose next row lies beyond the span."""
+        start = self.layout.at[self.steps[-1]].start - self.rows.start
+        return slice(start, start + [*self.layout.sizes, 0][self.steps.stop])
+
+    def local(self, rows: Rows) -> Rows:
+        start = self.rows.start
+        return slice(rows.start - start, rows.stop - start) if isinstance(rows, slice) else rows - start
+
+
+def steps_of(part: Part, layout: Layout) -> range:
+    if part.step is not None:
+        return range(part.step, part.step + 1)
+    first, last = (part.rows.start, part.rows.stop - 1) if isinstance(part.rows, slice) else part.rows[[0, -1]]
+    return range(layout.step[first], layout.step[last] + 1)
+
+
+def spans_of(parts: Iterable[Part], layout: Layout) -> list[tuple[Span, list[Part]]]:
+    """Groups the parts whose steps overlap, in order of time."""
+    found: list[tuple[Span, list[Part]]] = []
+    for part in sorted(parts, key=lambda part: steps_of(part, layout).start):
+        steps = steps_of(part, layout)
+        if found and steps.start < found[-1][0].steps.stop:
+            before, members = found.pop()
+            found.append(
+                (Span(layout, range(before.steps.start, max(before.steps.stop, steps.stop))), [*members, part])
+            )
+        else:
+            found.append((Span(layout, steps), [part]))
+    return found

@@ -1,0 +1,56 @@
+"""What `ModelSpec` asks of a backend."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from causalregimes._arrays import Array
+from causalregimes._backends.base import Fit
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.names import Scope
+from causalregimes._inference.bootstrap import Resampling
+from causalregimes._notes import Notes
+from causalregimes._panel.panel import Panel
+from causalregimes._results.base import Results
+
+
+@dataclass(frozen=True)
+class Job:
+    """One way to fit a spec. `prepare` gives a problem that has a `panel`, and `fit` solves it.
+
+    `review` sees the fit, its analytic covariance and the number of independent units before any bootstrap, whose
+    plan it may change.
+    """
+
+    method: str
+    prepare: Callable[[Scope, Panel, Notes], Any]
+    fit: Callable[[Any, Array], Fit]
+    results: type[Results]
+    review: Callable[[Any, Array, Resampling | None, int, Notes], Resampling | None] | None = None
+
+
+class Plan(ABC):
+    """A backend's reading of a formula and of the options that say what to estimate."""
+
+    index_names: tuple[str, ...] = ()
+    """Names that formulas may use and that are no columns."""
+
+    def expressions(self, certain: bool) -> Iterator[Expression]:
+        """Those in the options. Unless `certain`, also text that may turn out to be a treatment's label."""
+        return iter(())
+
+    @abstractmethod
+    def job(self, options: Mapping[str, Any]) -> Job: ...
+
+
+def refuse_foreign(formula: Formula, model: str, responses: Collection[str], labels: Collection[str]) -> None:
+    """Refuses a left side or a clause that no method of this backend could use."""
+    if formula.response.form not in responses:
+        raise formula.response.place.error(
+            f"{model} takes no {formula.response.form}(). Use an end-of-study outcome, such as Y or last(Y)."
+        )
+    for clause in formula.clauses:
+        if clause.label not in labels:
+            raise clause.place.error(f"{model} takes no {clause.label}: clause. Remove it.")
