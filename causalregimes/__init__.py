@@ -14,6 +14,7 @@ from causalregimes._errors import (
     OptionError,
     PositivityWarning,
 )
+from causalregimes._results.aft import AFTResults
 from causalregimes._results.base import Results
 from causalregimes._results.msm import MSMResults
 from causalregimes._results.snmm import SNMMResults
@@ -22,6 +23,7 @@ from causalregimes._spec import ModelSpec, fit
 __version__ = "0.1.0"
 
 __all__ = [
+    "AFTResults",
     "CausalRegimesError",
     "ConvergenceWarning",
     "DataError",

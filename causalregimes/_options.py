@@ -27,6 +27,8 @@ FIT_OPTIONS = {
     **dict.fromkeys(("n_boot", "m", "seed", "n_jobs", "progress"), _EVERY),
     "truncate": ("msm",),
     "piecewise": ("snmm",),
+    "q": ("aft",),
+    "bounds": ("aft",),
 }
 _BACKENDS = {"msm": "a marginal structural model", "snmm": "a blip() model", "aft": "an aft() model"}
 
@@ -84,7 +86,10 @@ class Settings:
 
     @classmethod
     def read(cls, options: Mapping[str, Any], backend: str) -> "Settings":
-        cov_type = one_of("cov_type", options["cov_type"], ("sandwich", "robust", "bootstrap"))
+        kinds = ("sandwich", "robust", "bootstrap", *(["model"] if backend == "aft" else []))
+        cov_type = one_of("cov_type", options["cov_type"], kinds)
+        if cov_type == "model" and (options["weights"] is not None or options["cluster"] is not None):
+            raise OptionError("cov_type='model' holds only without weights= and cluster=. Use 'sandwich'.")
         n_jobs, progress = options["n_jobs"], options["progress"]
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for one on each core.")

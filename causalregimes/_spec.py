@@ -5,10 +5,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import FrozenInstanceError
 from functools import partial
 from types import FrameType
-from typing import Any
+from typing import Any, cast
 
 from causalregimes._arrays import Array
-from causalregimes._backends.base import Fit
+from causalregimes._backends.base import Fit, HasInformation
 from causalregimes._errors import ConvergenceWarning, DataWarning, FormulaError, OptionError
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.names import Scope, capture
@@ -22,13 +22,14 @@ from causalregimes._panel.foresight import check_foresight
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import describe, read_panel, read_sample
 from causalregimes._pickling import Portable
+from causalregimes._plans.aft import AFTPlan
 from causalregimes._plans.base import Job, Plan
 from causalregimes._plans.msm import MSMPlan
 from causalregimes._plans.snmm import SNMMPlan
 from causalregimes._results.base import Inference
 
 _FEW_CLUSTERS = 20
-_PLANS: dict[str, Callable[[Formula, Mapping[str, Any]], Plan]] = {"msm": MSMPlan, "snmm": SNMMPlan}
+_PLANS: dict[str, Callable[[Formula, Mapping[str, Any]], Plan]] = {"msm": MSMPlan, "snmm": SNMMPlan, "aft": AFTPlan}
 
 
 class ModelSpec(Portable):
@@ -101,6 +102,7 @@ class ModelSpec(Portable):
         if time is not None and id in (None, time):
             raise OptionError("time= makes the data long, so id= must name another column, that of the subjects.")
         plan = _PLANS[formula.backend](formula, options)
+        time = time or (plan.time if id else None)
         self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
         scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])
         self.__dict__.update(_parsed=formula, _plan=plan, _scope=scope)
@@ -130,6 +132,8 @@ class ModelSpec(Portable):
         cluster: str | None = None,
         truncate: float | str | None = None,
         piecewise: bool | None = None,
+        q: Any = None,
+        bounds: Any = None,
         missing: str = "raise",
         n_boot: int | None = None,
         m: int | str | None = None,
@@ -145,16 +149,18 @@ class ModelSpec(Portable):
         method
             For a marginal structural model "ipw", "gcomp", "dr" or "naive"; by default "dr" if there is both a
             treatment and an outcome model, and else the one that can run. For blip() "gest" (the default),
-            "dwols", "imor" or "qlearning".
+            "dwols", "imor" or "qlearning". For aft() "gest" (the default) or "ml".
         cov_type
             "sandwich" counts every fitted model; "robust" holds the other models fixed; "bootstrap"
-            resamples subjects.
+            resamples subjects; "model" is the information formula of aft().
         weights, cluster
             Columns with each subject's sampling weight, and with groups of subjects that are not independent.
         truncate
             Caps cumulative weights at a number (`10`) or a percentile (`"99%"`).
         piecewise
             For blip(): the outcome: terms model the outcome plus all regrets.
+        q, bounds
+            For aft(): the function of the untreated time that the test uses, and the range that is searched.
         missing
             What to do with a missing value that the fit needs: "raise", "drop" the subject, "censor" at the
             first gap, or carry the last value forward ("locf").
@@ -178,7 +184,7 @@ class ModelSpec(Portable):
         (problem, sample), notes = missing_values.prepared(prepare, panel, settings.missing)
         describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
         check_foresight(self._parsed, problem.panel, notes)
-        fitted = job.fit(problem, sample.weights)
+        fitted = job.fit(problem, sample)
         fitted.check(notes)
         inference = _infer(fitted, job, sample, settings, notes)
         notes.emit()
@@ -207,7 +213,7 @@ def _caller() -> FrameType | None:
 
 
 def _infer(fitted: Fit, job: Job, sample: Sample, settings: Settings, notes: Notes) -> Inference:
-    plan, resamples = settings.resampling, None
+    plan, resamples, cov = settings.resampling, None, None
     influence = fitted.influence(chained=settings.cov_type != "robust")
     if job.review:
         plan = job.review(fitted, sample.covariance(influence), plan, sample.n_units, notes)
@@ -224,6 +230,8 @@ def _infer(fitted: Fit, job: Job, sample: Sample, settings: Settings, notes: Not
                 "uncertainty. Use cov_type='sandwich'.",
                 ConvergenceWarning,
             )
+    elif settings.cov_type == "model":
+        words, cov = "model-based, from the information", cast(HasInformation, fitted).model_covariance()
     else:
         words = "sandwich, counting every fitted model"
     if settings.cluster:
@@ -232,7 +240,7 @@ def _infer(fitted: Fit, job: Job, sample: Sample, settings: Settings, notes: Not
             notes.warn(f"With only {sample.n_units} clusters, the standard errors are likely too small.", DataWarning)
     if settings.weights:
         words += f"; sampling weights ({settings.weights})"
-    return Inference(settings.cov_type, words, sample, influence, resamples)
+    return Inference(settings.cov_type, words, sample, influence, resamples, cov)
 
 
 def _refitted(fitted: Fit, weights: Array) -> Array:

@@ -50,3 +50,12 @@ def iterated(data, assigned, terms, outcome="Y", weights=None):
         correction = (rows["W"] * (rows["target"] - model.predict(rows))).fillna(0).add(correction, fill_value=0)
         later = model.predict(rows.assign(A=rows["a"]))
     return later + correction
+
+
+def untreated_rows(data, rate, slowest):
+    """Robins (1992), section 10, row by row."""
+    data = with_history(data)
+    spent = np.minimum(1, data["time"] - data["t"]) * rate
+    before = spent.groupby(data["id"]).cumsum() - spent
+    whole, bound = spent.groupby(data["id"]).transform("sum"), before + (data["end"] - data["t"]) * slowest
+    return data.assign(X=np.minimum(whole, bound), before=before, delta=(data["died"] == 1) & (whole < bound))

@@ -59,12 +59,12 @@ def derivative(statistic, data, direction, step=1e-6):
     return (up - down) / (2 * step)
 
 
-def assert_influence_is_derivative(formula, data, **options):
+def assert_influence_is_derivative(formula, data, step=1e-6, **options):
     """Checks a random mix of all subjects, in which any one's error would show, and the most influential alone."""
     data, options = with_weights(data), {"id": "id", "weights": "w", **options}
     influence = quiet_fit(formula, data, **options).influence
     mix = pd.Series(np.random.default_rng(1).normal(size=len(influence)), influence.index)
     alone = pd.Series(influence.index == influence.abs().sum(axis=1).idxmax(), influence.index, dtype=float)
     for direction in (mix, alone):
-        expected = derivative(lambda d: quiet_fit(formula, d, **options).params, data, direction)
+        expected = derivative(lambda d: quiet_fit(formula, d, **options).params, data, direction, step)
         np.testing.assert_allclose(direction @ influence, expected, rtol=1e-5, atol=1e-6 * np.abs(expected).max())

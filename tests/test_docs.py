@@ -43,7 +43,7 @@ def run_vignette(tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("QUICK", "1")
 
     def run(path):
-        return runpy.run_path(str(path)), capsys.readouterr().out
+        return runpy.run_path(str(path), run_name="__main__"), capsys.readouterr().out
 
     return run
 

@@ -214,3 +214,13 @@ def test_the_bootstrap_agrees_with_the_sandwich(method):
     resampled = cr.fit(formula("binary"), data, cov_type="bootstrap", n_boot=400, seed=0, **options)
     assert_allclose(resampled.bse, sandwich.bse, rtol=0.14)
     assert_allclose(resampled.value(), sandwich.value(), rtol=0.14)
+
+
+def test_a_dose_far_from_zero_gives_the_same_curvature():
+    data, text = simulate("dose", 2000, periods=1), "Y ~ blip(A + I(A^2) + A:X) | treat: A ~ X | outcome: X"
+    assert_allclose(cr.fit(text, data.assign(A=data["A"] + 400)).params[1:], cr.fit(text, data).params[1:], rtol=1e-4)
+
+
+def test_three_known_probabilities_make_three_levels():
+    data = simulate("ordinal", 900, periods=1).assign(A=lambda d: d["id"] % 3)
+    assert_same(*(cr.fit(f"Y ~ blip(C(A)) | treat: {a} ~ known(1/3, 1/3, 1/3)", data) for a in ("A", "multinomial(A)")))

@@ -101,7 +101,8 @@ def test_a_thresholds_limits_are_where_the_blip_becomes_significant(azt):
         ("binary", "A + A:I(X > 0.3)", r"treat when I\(X > 0.3\) is 0"),
         ("binary", "A + A:X + A:t", r"treat when N - N \* X [+-] N \* t > 0"),
         ("binary", "A + I(A*X)", r"give the A that makes N \* A \+ N \* I\(A \* X\) greatest"),
-        ("ordinal", None, r"give the level with the greatest gain \(a: 0; b: N - N \* X; c: N \+ N \* X\)"),
+        ("ordinal", None, r"give the level whose blip is greatest \(a: 0; b: N - N \* X; c: N \+ N \* X\)"),
+        ("binary", "A + A:C(X > 0.3)", r"treat when C\(X > 0.3\) is not True"),
         ("dose", None, r"give A = N \+ N \* X, kept between N and N"),
         ("dose", "A + A:X", r"give A = N when N \+ N \* X > 0, else N"),
     ],
@@ -161,6 +162,7 @@ def test_the_blip_plot_draws_each_stages_blip(azt):
     x, y = ax.lines[1].get_data()
     assert_allclose(y, azt.params["A2"] + azt.params["A2:X2"] * x)
     assert azt.plot("blip", ax=ax) is ax
+    assert azt.plot(stage="A2").get_xlabel() == "X2"
 
 
 @pytest.mark.parametrize(
@@ -211,6 +213,8 @@ TREAT = "treat: A1 ~ X1 | treat: A2 ~ X2 if A1 == 0"
         (f"Y ~ blip(A1) + blip(A2) | {TREAT} | outcome: A1", {}, "'A1' is not decided yet"),
         (f"Y ~ blip(A1) + blip(A2) | {TREAT} | regime: 1", {}, "takes no regime: clause"),
         ("Y ~ blip(X2 + I(X2^3)) | treat: X2 ~ X1", {}, "neither linear nor quadratic"),
+        ("Y ~ blip(C(arm)) | treat: arm ~ X1", {}, r"multinomial\(arm\)"),
+        ("Y ~ blip(I(arm > 0)) | treat: arm ~ X1", {}, r"multinomial\(arm\)"),
         ("Y ~ blip(A1) | treat: A1 ~ copy", {}, "blip for A1 cannot be estimated"),
         ("Y ~ blip(A1) | treat: A1", {}, "needs the treatment model"),
         (SIM.formula, {"family": "binomial"}, "does not apply"),
@@ -224,4 +228,40 @@ TREAT = "treat: A1 ~ X1 | treat: A2 ~ X2 if A1 == 0"
 )
 def test_bad_input_is_an_error_that_names_the_stage(formula, options, words):
     with pytest.raises(cr.CausalRegimesError, match=words):
-        cr.fit(formula, SIM.data.assign(copy=SIM.data["A1"]), **options)
+        cr.fit(formula, SIM.data.assign(copy=SIM.data["A1"], arm=SIM.data.index % 3), **options)
+
+
+def test_a_level_that_nobody_took_at_a_stage_is_never_recommended():
+    data = simulate("ordinal", 3000, periods=2).assign(A=lambda d: d["A"].cat.codes)
+    data["A"] = data["A"].clip(upper=1 + data["t"])
+    res = quiet_fit("Y ~ blip(A + A:X) by time | treat: ordinal(A) ~ X by time", data, **LONG)
+    assert res.recommend().groupby("t")["treatment"].max().tolist() == [1, 2]
+
+
+def test_a_rule_as_printed_is_the_rule_that_was_fitted():
+    data = simulate("binary", 3000, periods=1).assign(year=lambda d: 2015 + d["id"] % 6)
+    data["Y"] += 0.6 * data["A"] * (data["year"] - 2017.5)
+    res = cr.fit("Y ~ blip(A + A:X + A:year) | treat: A ~ X | outcome: X", data)
+    printed = data.eval(res.rules()[0].removeprefix("A: treat when "))
+    assert (printed.to_numpy() == res.recommend()["treatment"]).mean() > 0.998
+
+
+def test_a_rule_gives_its_condition_and_no_threshold_beyond_the_data():
+    res = cr.fit(SIM.formula, SIM.data.assign(Y=SIM.data["Y"] + 5000 * SIM.data["A2"]))
+    assert res.rules()[1] == "A2, if A1 == 0: treat everyone, within the range of the data"
+
+
+def test_a_decision_yet_to_be_made_is_not_taken_for_an_absent_stage():
+    data = SIM.data.assign(A2=SIM.data["A2"].mask(SIM.data["A1"] == 1), age=SIM.data.index % 40)
+    res = cr.fit(SIM.formula.replace("A1 == 0", "not isna(A2)").replace("A2:X2", "A2:X2 + A2:age"), data)
+    assert res.recommend({"X2": [200], "age": [30]}).index.tolist() == [(0, "A2")]
+    assert res.recommend({"X1": [200], "age": [30]}).index.tolist() == [(0, "A1")]
+
+
+def test_new_data_give_the_last_treatment_by_its_label_or_its_rows():
+    data = simulate("binary", 2000).assign(A=lambda d: d["A"].map({0: "no", 1: "yes"}))
+    res = cr.fit("Y ~ blip(A + A:X + A:A_lag) | treat: A ~ X | outcome: X", data, **LONG)
+    assert_allclose(res.recommend({"X": 1, "A_lag": "yes"})["gain"], abs(res.params.sum()))
+    for new, words in (({"X": 1, "A_lag": 7}, "never saw"), ({"id": 1, "t": 9, "X": 0}, "rows are lacking")):
+        with pytest.raises(cr.DataError, match=words):
+            res.recommend(new)

@@ -49,3 +49,8 @@ class Fit(Protocol):
     def describe(self) -> Description: ...
 
     def reports(self) -> Reports: ...
+
+
+class HasInformation(Protocol):
+    def model_covariance(self) -> Array:
+        """The covariance of the estimates that holds if the models are right."""

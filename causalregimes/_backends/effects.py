@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalregimes._arrays import Array
+from causalregimes._errors import DataError
 from causalregimes._formula.design import Design
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.names import Scope, uses
@@ -39,7 +40,10 @@ class Options(ABC):
 
 @dataclass(frozen=True, eq=False)
 class Levels(Options):
+    """`is_open` marks the levels that anyone took. No other can be the best."""
+
     numbers: Array
+    is_open: Array
 
     def basis(self, treatments: Array) -> Array:
         return (treatments == self.numbers[1:, None]).astype(float)
@@ -56,7 +60,8 @@ class Levels(Options):
         return self._ranked(gains)[1]
 
     def _ranked(self, gains: Array) -> Array:
-        return self.numbers[np.argsort(-np.pad(gains, ((1, 0), (0, 0))), axis=0, kind="stable")]
+        every = np.pad(gains, ((1, 0), (0, 0)))[self.is_open]
+        return self.numbers[self.is_open][np.argsort(-every, axis=0, kind="stable")]
 
 
 @dataclass(frozen=True)
@@ -78,27 +83,52 @@ class Doses(Options):
         return np.where(self.best(gains) > (self.low + self.high) / 2, self.low, self.high)
 
 
-class Effect:
-    """The terms of one blip() or aft(), learnt on the rows of `view`. `z` holds their z_k there."""
+def effect_design(terms: Terms, treatment: Treatment, view: View, scope: Scope, purpose: str) -> Design:
+    """Learns the terms on these rows. A treatment with labels is always coded against its reference level."""
+    holding = [f for f in terms.factors if any(use.column == treatment.name for use in uses(f, view.names))]
+    design = Design(terms, scope, purpose, [f for f in holding if _is_contrasted(f, terms, holding, treatment, view)])
+    design.learn(lambda _: view)
+    return design
 
-    def __init__(self, terms: Terms, treatment: Treatment, view: View, scope: Scope, purpose: str) -> None:
-        self.treatment, self.purpose = treatment, purpose
-        self.acting = [factor for factor in terms.factors if reads_current(factor, treatment.name, view.names)]
+
+def _is_contrasted(
+    factor: Expression, terms: Terms, holding: list[Expression], treatment: Treatment, view: View
+) -> bool:
+    """An earlier treatment that only modifies the current one's effect is a covariate like any other."""
+    acts = [f for f in holding if reads_current(f, treatment.name, view.names)]
+    return factor in acts or any(factor in term and not set(acts) & set(term) for term in terms.terms)
+
+
+class Effect:
+    """The terms of one blip() or aft(). `z` holds their z_k on the rows of `view`."""
+
+    def __init__(self, design: Design, treatment: Treatment, view: View) -> None:
+        self.design, self.treatment, self.purpose = design, treatment, design.purpose
+        self.acting = [factor for factor in design.terms.factors if reads_current(factor, treatment.name, view.names)]
         """The factors that change with the current treatment."""
-        self.design = Design(terms, scope, purpose, self.acting)
-        observed = self.design.fit(view)
         taken = view.column(treatment.name).data
-        self.options: Options = (
-            Levels(np.array(treatment.levels)) if treatment.coding else Doses(float(taken.min()), float(taken.max()))
-        )
-        self.z = self.z_on(view)
-        if not treatment.coding:
-            rebuilt = combine(self.z, self.options.basis(taken)) + self.design.matrix(replace(view, current=0.0))
-            if (odd := np.abs(rebuilt - observed).max(axis=1) > 1e-8 * np.abs(observed).max(axis=1)).any():
-                raise terms.place.error(
-                    f"In {purpose}, '{self.design.names[odd.argmax()]}' is neither linear nor quadratic in the dose. "
-                    f"Use {treatment.name} and I({treatment.name}^2), or transform the dose in the data."
-                )
+        levels = np.array(treatment.levels)
+        self.options: Options
+        if treatment.coding:
+            self.options = Levels(levels, np.array([(taken == level).any() for level in levels]))
+            self.z = self.z_on(view)
+            return
+        self.options = Doses(float(taken.min()), float(taken.max()))
+        try:
+            self.z = self.z_on(view)
+            between = np.linspace(taken.min(), taken.max(), view.size)  # any term is quadratic at only three doses
+            found, zero = (design.matrix(replace(view, current=dose)) for dose in (between, 0.0))
+            error = np.abs(combine(self.z, self.options.basis(between)) + zero - found).max(axis=1)
+            is_quadratic = (error <= 1e-8 * np.abs(found).max(axis=1)).all()
+        except DataError:
+            is_quadratic = False
+        if not is_quadratic:
+            name = treatment.name
+            raise design.terms.place.error(
+                f"The treatment is taken as a dose, but {self.purpose} is neither linear nor quadratic in it. Use "
+                f"{name} and I({name}^2), or transform the dose in the data. "
+                f"For levels, write 'treat: multinomial({name})'."
+            )
 
     def z_on(self, view: View, without: Collection[Expression] = ()) -> Array:
         """Basis by terms by rows."""

@@ -50,6 +50,11 @@ class Gaussian(Likelihood):
         mean, variance = params[:-1] @ x, params[-1] ** 2
         return variance * np.array([[np.ones_like(mean), 2 * mean], [2 * mean, 4 * mean**2 + 2 * variance]])
 
+    def log_tilt(self, params: Array, x: Array, tilt: Array) -> Array:
+        mean, variance, (linear, square) = params[:-1] @ x, params[-1] ** 2, tilt
+        narrowing = 1 - 2 * square * variance
+        return (linear * mean + square * mean**2 + linear**2 * variance / 2) / narrowing - np.log(narrowing) / 2
+
     def overlap(self, params: Array, x: Array, y: Array) -> Array:
         """g(A) / f(A | x), with g the same normal moved to `centre`, times the h(x) of least variance.
 

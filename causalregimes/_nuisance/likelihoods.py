@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import logsumexp
 
 from causalregimes._arrays import Array
 from causalregimes._inference.conditioning import Conditioner
@@ -52,6 +53,11 @@ class Likelihood(ABC):
         """The covariance of the basis: basis by basis by rows."""
         chances = self.expected(params, x)
         return np.eye(len(chances))[..., None] * chances - chances[:, None] * chances
+
+    def log_tilt(self, params: Array, x: Array, tilt: Array) -> Array:
+        """The logarithm of the mean of exp(tilt' basis) on each row."""
+        chances = self.chances(params, x)
+        return logsumexp(np.pad(tilt[: len(chances) - 1], ((1, 0), (0, 0))), axis=0, b=chances)
 
     def overlap(self, params: Array, x: Array, y: Array) -> Array:
         """Weights under which treatment is independent of the covariates. For two levels, |A - P(A = 1)|."""

@@ -23,6 +23,7 @@ from causalregimes._panel.censoring import Censoring
 from causalregimes._panel.coverage import Part, Placed, parts_of
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
 
 NEGLIGIBLE = 1e-7
@@ -67,6 +68,14 @@ def own_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterato
             yield ProbabilityModel(part, target, panel, scope)
 
 
+def likelihood_for(variable: Treatment, y: Array) -> Likelihood:
+    if variable.coding is None:
+        return Gaussian(float(y.mean()))
+    if variable.kind == "binary":
+        return Logistic()
+    return (Ordinal if variable.kind == "ordinal" else Multinomial)(variable.coding.labels, np.unique(y))
+
+
 class ProbabilityModel:
     """Everything about one model that does not depend on the subjects' weights."""
 
@@ -80,7 +89,7 @@ class ProbabilityModel:
         self.fitted: tuple[Design, Conditioner] | None = None
         view, terms = View(panel, part.rows, undecided=target.is_treatment), part.clause.terms
         if terms is not None and self.y.min() < self.y.max():
-            self.likelihood = self._likelihood()
+            self.likelihood = likelihood_for(self.treatment, self.y) if self.treatment else Logistic()
             if isinstance(self.likelihood, Ordinal):
                 terms = terms.keeping(lambda _: True)
             design = Design(terms, scope, part.purpose)
@@ -101,14 +110,6 @@ class ProbabilityModel:
     @property
     def is_dose(self) -> bool:
         return self.n_levels == 0
-
-    def _likelihood(self) -> Likelihood:
-        if self.n_levels == 2:
-            return Logistic()
-        if self.treatment is None or self.treatment.coding is None:
-            return Gaussian(float(self.y.mean()))
-        kind = Ordinal if self.treatment.kind == "ordinal" else Multinomial
-        return kind(self.treatment.coding.labels, np.unique(self.y))
 
     def inputs(self, view: View) -> Array:
         """What the likelihood takes for any rows."""

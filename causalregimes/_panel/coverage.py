@@ -24,6 +24,7 @@ PURPOSES = {
     "allowed": "the allowed: clause",
     "covariate": "the covariate model",
     "blip": "the blip",
+    "aft": "the structural model",
 }
 
 
@@ -88,7 +89,8 @@ def stages_of(formula: Formula, is_wide: bool) -> dict[str, str]:
     """Each treatment column, in order, with the function around it."""
     stages: dict[str, str] = {}
     for clause in formula.labelled("treat"):
-        if stages.setdefault(clause.variable, clause.form) != clause.form:
+        form = clause.form or ("multinomial" if len(clause.known) > 2 else "")
+        if stages.setdefault(clause.variable, form) != form:
             raise clause.place.error(f"The clauses for '{clause.variable}' must all give it the same kind of model.")
         if len(stages) > 1 and not is_wide:
             raise clause.place.error(

@@ -29,7 +29,9 @@ class Decisions:
 
     @property
     def n_levels(self) -> int:
-        return max(len(treatment.levels) for treatment in self.panel.treatments.values())
+        return max(
+            len(treatment.levels) for name, treatment in self.panel.treatments.items() if name in self.panel.stages
+        )
 
     @cached_property
     def codes(self) -> Array:

@@ -41,7 +41,11 @@ def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -
         panel = censoring.without_empty_rows(panel, unfinished, notes)
         value, outcome = _on_last_rows(formula, panel, scope)
         unfinished = np.isin(panel.subjects, absent)
-        unfinished |= _stop_early(panel, unfinished)
+        if (early := _stop_early(panel, unfinished) & ~unfinished).any():
+            notes.remark(
+                f"{panel.name_subjects(early)} have an outcome, but count as censored as their rows stop early."
+            )
+        unfinished |= early
     layout = panel.layout
     lost = censoring.read_censoring(formula, panel, scope, unfinished)
     finished = ~lost.lost[layout.last]
@@ -112,7 +116,12 @@ def _refuse_changes_and_leaks(formula: Formula, panel: Panel, scope: Scope, fini
                 f"last({expression.text}) for its final value, or repeated({expression.text}) for one on every row."
             )
     own = {use.column for use in uses(expression, panel.names)}
-    for clause in (*formula.structure, *formula.clauses) if len(own) == 1 else ():
+    if len(own) == 1:
+        refuse_leaks(formula, own.pop(), panel)
+
+
+def refuse_leaks(formula: Formula, outcome: str, panel: Panel) -> None:
+    for clause in (*formula.structure, *formula.clauses):
         for term in clause.inputs():
-            if any(use.column in own for use in uses(term, panel.names)):
+            if any(use.column == outcome for use in uses(term, panel.names)):
                 raise term.error("The outcome is not known before the end, so it cannot stand here. Remove it.")

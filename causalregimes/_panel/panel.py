@@ -1,6 +1,7 @@
 """The one internal form of the data: a row for each subject and step, whether they came long or wide."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -22,6 +23,7 @@ class Panel:
 
     `stages` maps each treatment column to the function that the formula puts around it: one column in
     long data, one for each stage in wide data. `codings` imposes a fit's treatments on new data.
+    `taken` names a second treatment, which follows from the one that is decided, as a dose taken from one assigned.
     """
 
     frame: pd.DataFrame
@@ -30,6 +32,7 @@ class Panel:
     time: str | None
     stages: Mapping[str, str]
     codings: Mapping[str, Treatment] = field(default_factory=dict)
+    taken: str | None = None
 
     @classmethod
     def of(
@@ -103,11 +106,21 @@ class Panel:
 
     def column(self, name: str, rows: Rows | None = None) -> Value:
         """A column on some rows or all, as terms see it."""
-        if name not in self.stages and name not in self.codings:
+        if not self.is_treatment(name) and name not in self.codings:
             return self.raw(name, rows)
         if ("coded", name) not in self._cache:
             self._cache["coded", name] = self.treatments[name].coded(self._stored(name))
         return self._on_rows(self._cache["coded", name], rows)
+
+    def is_treatment(self, name: str) -> bool:
+        return name in self.stages or name == self.taken
+
+    def with_column(self, name: str, value: Value) -> "Panel":
+        """The same rows, with a column as terms see it replaced: a value for each row, or in wide data each subject."""
+        other = copy(self)
+        key = "coded" if self.is_treatment(name) else "raw"
+        other.__dict__["_cache"] = {**self._cache, (key, name): value}
+        return other
 
     def _stored(self, name: str) -> Value:
         """A value for each row, or in wide data for each subject."""
@@ -131,16 +144,17 @@ class Panel:
     def treatments(self) -> Mapping[str, Treatment]:
         if self.codings:
             return self.codings
-        raw = {name: self.raw(name, self.rows_of(name)) for name in self.stages}
+        forms = {**self.stages, **({self.taken: ""} if self.taken else {})}
+        raw = {name: self.raw(name, self.rows_of(name)) for name in forms}
         levels = {name: levels_of(value, self.frame[name].dtype == "category") for name, value in raw.items()}
         for name, own in levels.items():  # a stage at which everyone is treated alike borrows another's levels
             if len(own) == 1:
                 levels[name] = next((other for other in levels.values() if len(other) > 1 and own[0] in other), own)
-        return {name: read_treatment(name, form, raw[name], levels[name]) for name, form in self.stages.items()}
+        return {name: read_treatment(name, form, raw[name], levels[name]) for name, form in forms.items()}
 
     def rows_of(self, treatment: str) -> slice:
         """The rows on which this column is the current treatment."""
-        if not self.is_wide:
+        if not self.is_wide or treatment == self.taken:
             return self.layout.all
         stage = list(self.stages).index(treatment)
         if stage >= self.layout.n_steps:

@@ -41,7 +41,7 @@ def read_panel(
         if name is not None:
             series_of(frame, name, option)
     if clash := set(index_names) & set(frame.columns):
-        raise DataError(f"'{clash.pop()}' is both a column and a regime's index. Rename one of them.")
+        raise DataError(f"'{clash.pop()}' is both a column and a regime's index or the untreated time. Rename it.")
     outside = {name for e in (*expressions, *possible) for name in outside_names(e, {*frame.columns, *index_names})}
     for name in sorted(outside & set(scope)):
         _adopt(frame, name, scope[name])

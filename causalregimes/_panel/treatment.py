@@ -73,11 +73,11 @@ def levels_of(raw: Value, has_order: bool) -> list[Any]:
     return list(np.unique(data).tolist())
 
 
-def read_treatment(name: str, form: str, raw: Value, labels: Sequence[Any]) -> Treatment:
+def read_treatment(name: str, form: str, raw: Value, labels: Sequence[Any], role: str = "treatment") -> Treatment:
     """`form` is the function that the formula puts around the treatment, if any."""
     if len(labels) < 2:
         found = f"is always {labels[0]!r}" if labels else "is always missing"
-        raise DataError(f"The treatment '{name}' {found}. An effect needs subjects at two levels or more.")
+        raise DataError(f"The {role} '{name}' {found}. A model of it needs subjects at two levels or more.")
     is_categorical = isinstance(raw.data, pd.Categorical)
     if form == "gaussian" or not (form or is_categorical or len(labels) == 2):
         if raw.is_text:
@@ -85,7 +85,7 @@ def read_treatment(name: str, form: str, raw: Value, labels: Sequence[Any]) -> T
         return Treatment(name, "gaussian", None)
     if len(labels) > MAX_LEVELS:
         raise DataError(
-            f"The treatment '{name}' has {len(labels)} levels ({first_few(labels)}), and the limit is "
+            f"The {role} '{name}' has {len(labels)} levels ({first_few(labels)}), and the limit is "
             f"{MAX_LEVELS}. Merge levels, or convert it with pd.to_numeric to treat it as a dose."
         )
     if raw.is_text:

@@ -31,7 +31,8 @@ class View:
 
     `current` replaces the treatment of these rows, except where it is NaN. `undecided` marks rows whose
     treatment may not be read, because it is what the expression has to explain or assign. `extras` are
-    variables from outside the data: a regime's index.
+    variables from outside the data, such as a regime's index. `unborn` marks rows that stand for the time before
+    the first, where every treatment is at its reference level and all else at its first value.
     """
 
     panel: Panel
@@ -39,6 +40,7 @@ class View:
     current: Array | float | None = None
     undecided: Array | bool = False
     extras: Mapping[str, Value] = field(default_factory=dict)
+    unborn: Array | None = None
 
     @property
     def size(self) -> int:
@@ -52,7 +54,7 @@ class View:
         if name in self.extras:
             return self.extras[name]
         value = self.panel.column(name, self.rows)
-        if name not in self.panel.stages or not self.size:
+        if not self.panel.is_treatment(name) or not self.size:
             return value
         own = self.panel.rows_of(name)
         first = self.rows.start if isinstance(self.rows, slice) else self.rows[0]
@@ -63,16 +65,18 @@ class View:
         if np.any(self.undecided):
             cure = "Use earlier variables." if self.panel.is_wide else f"Use {name}_lag or lag(cum({name}))."
             raise Invalid(f"The current '{name}' is not decided yet at this point. {cure}")
-        if self.current is None:
+        # Where there are two treatments, it is the one taken whose effect is modelled.
+        current = self.current if self.panel.taken in (None, name) else None
+        if self.unborn is not None:
+            current = np.where(self.unborn, self.panel.treatments[name].reference, np.nan)
+        if current is None:
             return value
-        kept = np.isnan(self.current)
-        return replace(value, data=np.where(kept, value.data, self.current), gaps=merged([value.gaps], kept))
+        kept = np.isnan(current)
+        return replace(value, data=np.where(kept, value.data, current), gaps=merged([value.gaps], kept))
 
     def earlier(self, steps: int) -> tuple["View", Array]:
         self._need_history()
         layout = self.panel.layout
-        # Before the first row, a treatment is at its reference level and all else at its first value.
-        reference = self.panel.treatment_at(0).reference if self.panel.stages else np.nan
         if self.rows is layout.all and steps == 1:
             rows = layout.previous(np.arange(layout.n_rows))
             rows[layout.at[0]] = np.arange(layout.n_subjects)
@@ -81,8 +85,8 @@ class View:
             step = layout.step[self.rows] - steps
             before_start = step < 0
             rows = layout.offsets[np.maximum(step, 0)] + layout.subject[self.rows]
-        current = np.where(before_start, reference, np.nan) if before_start.any() else None
-        return View(self.panel, rows, current, extras=self.extras), before_start
+        unborn = before_start if before_start.any() else None
+        return View(self.panel, rows, extras=self.extras, unborn=unborn), before_start
 
     def first(self) -> "View":
         if self.panel.is_wide:
@@ -90,10 +94,10 @@ class View:
         layout = self.panel.layout
         is_first = layout.step[self.rows] == 0
         current = None if self.current is None else np.where(is_first, self.current, np.nan)
-        return View(self.panel, layout.subject[self.rows], current, is_first & self.undecided, self.extras)
+        return View(self.panel, layout.subject[self.rows], current, is_first & self.undecided, self.extras, self.unborn)
 
     def as_observed(self) -> "View":
-        return View(self.panel, self.rows, extras=self.extras)
+        return View(self.panel, self.rows, extras=self.extras, unborn=self.unborn)
 
     def everything(self) -> "View":
         self._need_history()
@@ -118,9 +122,13 @@ class View:
                     f"'{column}' is infinite on {self.locate(infinite)} that {purpose} needs. "
                     "Replace those values with finite ones, or with NaN if they are unknown."
                 )
+        if self.panel.codings:  # new data, to which missing= does not apply
+            return DataError(f"'{column}' is missing on {where}. Fill them in, or leave those rows out.")
         cure = 'Fill them in, or pass missing="locf", "censor" or "drop".'
         return MissingValues(f"'{column}' is missing on {where}.", cure, column, self.panel, numbers(self.rows)[mask])
 
     def _need_history(self) -> None:
         if self.panel.is_wide:
-            raise Invalid("A history term needs long data. Pass id= and time=, or name the earlier stage's own column.")
+            raise Invalid(
+                "A history term needs long data, with id= and time=. Or supply the earlier value as a column."
+            )

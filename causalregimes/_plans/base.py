@@ -11,6 +11,7 @@ from causalregimes._formula.clauses import Formula
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.names import Scope
 from causalregimes._inference.bootstrap import Resampling
+from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
 from causalregimes._panel.panel import Panel
 from causalregimes._results.base import Results
@@ -26,7 +27,7 @@ class Job:
 
     method: str
     prepare: Callable[[Scope, Panel, Notes], Any]
-    fit: Callable[[Any, Array], Fit]
+    fit: Callable[[Any, Sample], Fit]
     results: type[Results]
     review: Callable[[Any, Array, Resampling | None, int, Notes], Resampling | None] | None = None
 
@@ -36,6 +37,9 @@ class Plan(ABC):
 
     index_names: tuple[str, ...] = ()
     """Names that formulas may use and that are no columns."""
+
+    time: str | None = None
+    """The column that orders each subject's rows, where the formula itself names one."""
 
     def expressions(self, certain: bool) -> Iterator[Expression]:
         """Those in the options. Unless `certain`, also text that may turn out to be a treatment's label."""

@@ -42,7 +42,9 @@ class MSMPlan(Plan):
         request = msm.Request(self.formula, self.regimes, self.h, self.family, method, truncation)
         if truncation and not request.uses_weights:
             raise OptionError(f"method='{method}' has no weights to truncate. Remove truncate=.")
-        return Job(method, partial(msm.prepare, request), MSMFit, MSMResults)
+        return Job(
+            method, partial(msm.prepare, request), lambda problem, sample: MSMFit(problem, sample.weights), MSMResults
+        )
 
 
 def _as_expression(text: Any) -> Expression:

@@ -28,4 +28,10 @@ class SNMMPlan(Plan):
         if method == "imor" and not self.optimal:
             raise OptionError("method='imor' models regrets, so it needs optimal=True. Use method='gest'.")
         request = snmm.Request(self.formula, self.optimal, self.maximize, method, piecewise)
-        return Job(method, partial(snmm.prepare, request), SNMMFit, SNMMResults, review)
+        return Job(
+            method,
+            partial(snmm.prepare, request),
+            lambda problem, sample: SNMMFit(problem, sample.weights),
+            SNMMResults,
+            review,
+        )

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._arrays import Array, Rows
 from causalregimes._errors import OptionError
 from causalregimes._nuisance.probability import ProbabilityFit, ProbabilityModel
 from causalregimes._panel.layout import Layout
@@ -100,3 +100,20 @@ class Weights:
             return sum(fit.chain(slopes @ fit.subject_scores.T) for fit in fits)
         onwards = layout.sum_onwards(slopes)  # a row's probability is a factor of its own and all later weights
         return sum(fit.chain(onwards[:, fit.model.part.rows] @ fit.scores().T) for fit in fits)
+
+    @cached_property
+    def onwards(self) -> Array:
+        """On each row, one over the probability of all that happens from there on; 0 for a subject who is lost."""
+        layout = self.models.layout
+        if not self.denominators:
+            return np.broadcast_to(1.0, layout.n_rows)
+        return layout.spread(self.inverse[layout.last]) / layout.previous(self.inverse, 1)
+
+    def chain_onwards(self, slopes: Array, rows: Rows) -> Array | float:
+        """Like `chain`, for slopes in the logarithm of `onwards` on these rows."""
+        if not self.denominators:
+            return 0.0
+        layout = self.models.layout
+        on_rows = np.zeros((len(slopes), layout.n_rows))
+        on_rows[:, rows] = slopes
+        return self.chain(layout.following(-on_rows, layout.totals(on_rows)))

@@ -27,6 +27,7 @@ class Inference:
     sample: Sample
     influence: Array
     bootstrap: Bootstrap | None
+    model_cov: Array | None = None
 
     def deviations(self, analytic: Callable[[], Array], resampled: Callable[[Array, Array], Array]) -> Array:
         """A matrix whose product with itself is the covariance of some statistics.
@@ -48,6 +49,8 @@ class Results(Coefficients, Portable):
     @cached_property
     def _cov(self) -> Array:
         inference = self._inference
+        if inference.model_cov is not None:
+            return inference.model_cov
         if inference.bootstrap is None:
             return inference.sample.covariance(inference.influence)
         deviations = inference.bootstrap.deviations(inference.bootstrap.draws)

@@ -17,7 +17,7 @@ from causalregimes._results import snmm_plots
 from causalregimes._results.base import Results
 from causalregimes._results.plotting import chosen
 from causalregimes._results.snmm_newdata import new_decisions
-from causalregimes._results.snmm_words import Lines, in_words
+from causalregimes._results.snmm_words import Lines, rule_in_words
 from causalregimes._results.tables import critical, estimate_table
 
 
@@ -29,7 +29,7 @@ class SNMMResults(Results):
     >>> res = cr.fit(sim.formula, sim.data, **sim.options)
     >>> res.rules()
     A1: treat when X1 < ... (95% CI ... to ...)
-    A2: treat when X2 < ... (95% CI ... to ...)
+    A2, if A1 == 0: treat when X2 < ... (95% CI ... to ...)
     >>> res.recommend({"X1": [150, 400]})["treatment"].tolist()
     [1, 0]
     """
@@ -58,10 +58,7 @@ class SNMMResults(Results):
             return [(advisor, View(self._fit.panel, blip.part.rows)) for blip, advisor in by_blip.items()]
         found = [(by_blip[blip], view) for blip, view in new_decisions(self._fit.problem, newdata) if view.size]
         if not found:
-            names = sorted({name for blip in by_blip for name in blip.effect.design.names})
-            raise DataError(
-                f"newdata holds no decision. Give the covariates of some stage's blip ({', '.join(names)})."
-            )
+            raise DataError("newdata holds no decision: no row is at a time, or meets a condition, that treat: covers.")
         return found
 
     def _by_decision(self, views: list[tuple[Advisor, View]], tables: list[pd.DataFrame]) -> pd.DataFrame:
@@ -123,9 +120,7 @@ class SNMMResults(Results):
     def rules(self, alpha: float = 0.05) -> list[str]:
         """The optimal rule in words, a sentence for each blip. A threshold's interval is Fieller's."""
         self._require_optimal("rule")
-        return Lines(
-            f"{advisor.blip.label}: {in_words(advisor, self._fit.panel, alpha)}" for advisor in self._advisors()
-        )
+        return Lines(rule_in_words(advisor, self._fit.problem, alpha) for advisor in self._advisors())
 
     @property
     def regrets(self) -> pd.DataFrame:
@@ -170,16 +165,29 @@ class SNMMResults(Results):
         shares = unclear_shares(self._fit, self._cov, alpha)
         return pd.Series(list(shares.values()), self._stage_index(list(shares)), name="share")
 
-    def plot(self, kind: str | None = None, *, ax: Any = None, alpha: float = 0.05, term: str | None = None) -> Any:
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        ax: Any = None,
+        alpha: float = 0.05,
+        stage: Any = None,
+        term: str | None = None,
+    ) -> Any:
         """Draws on matplotlib axes, and returns them.
 
-        "blip", the default, draws each blip against its first modifier, or against the dose. "profile" draws
-        the criterion of `method="imor"` along the parameter `term`, or along each on axes of its own.
+        "blip", the default, draws each blip, or that of one `stage`, against its first modifier or the dose.
+        "profile" draws the criterion of `method="imor"` along the parameter `term`, or along each.
         """
         if term is not None and kind != "profile":
             raise OptionError("term= applies only to kind='profile'. Remove it.")
+        shown = [a for a in self._advisors() if stage in (None, a.blip.label) or a.blip.label.endswith(f"={stage}")]
+        if not shown or (stage is not None and kind == "profile"):
+            raise OptionError(
+                f"stage= picks a blip to draw: one of {', '.join(a.blip.label for a in self._advisors())}."
+            )
         plots = {
-            "blip": lambda: snmm_plots.blip_plot(self._fit, self._advisors(), critical(alpha), ax),
+            "blip": lambda: snmm_plots.blip_plot(self._fit, shown, critical(alpha), ax),
             "profile": lambda: snmm_plots.profile_plot(self._fit, self._errors, term, ax),
         }
         return chosen(kind, plots)()

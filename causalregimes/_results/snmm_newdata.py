@@ -1,18 +1,20 @@
 """Finds, in new data, the decisions that each blip covers."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
+from causalregimes._backends.effects import reads_current
 from causalregimes._backends.snmm.blips import Blip
 from causalregimes._backends.snmm.problem import Problem
-from causalregimes._errors import DataError, first_few
+from causalregimes._errors import DataError, counted, first_few
 from causalregimes._formula.evaluate import as_mask
 from causalregimes._formula.expression import Expression
-from causalregimes._formula.names import uses_of
+from causalregimes._formula.names import as_lag, uses_of
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.roster import as_frame
 from causalregimes._panel.view import View
@@ -22,38 +24,44 @@ def new_decisions(problem: Problem, newdata: Any) -> Iterator[tuple[Blip, View]]
     """The treatment that is to be chosen may be absent or missing."""
     fitted, frame = problem.panel, as_frame(newdata)
     is_long = not fitted.is_wide and {fitted.id, fitted.time} <= set(frame.columns)
-    earlier: set[str] = set()
+    id = fitted.id if is_long or (fitted.is_wide and fitted.id in frame.columns) else None
+    lags = {name: as_lag(name, fitted.stages) for name in frame.columns if name not in fitted.names}
+    codings = {name: replace(fitted.treatments[lag[0]], name=name) for name, lag in lags.items() if lag}
+    has_stage = np.zeros(len(frame), bool)
     for blip in problem.blips:
-        name, terms = blip.effect.treatment.name, blip.effect.design.terms
+        name, factors = blip.effect.treatment.name, list(blip.effect.design.terms.factors)
         own = frame if name in frame.columns else frame.assign(**{name: np.nan})
-        id = fitted.id if is_long or (fitted.is_wide and fitted.id in frame.columns) else None
-        panel = Panel.of(own, id, fitted.time if is_long else None, {name: ""}, fitted.treatments)
+        panel = Panel.of(own, id, fitted.time if is_long else None, {name: ""}, {**fitted.treatments, **codings})
         placed = [item for item in problem.decisions.placed if item.clause.variable == name]
-        conditions = [item.clause.condition for item in placed if item.clause.condition]
+        # Whether the treatment is recorded says nothing of a decision that is yet to be made.
+        conditions = [c for p in placed if (c := p.clause.condition) and not reads_current(c, name, fitted.names)]
         if fitted.is_wide:
-            rows = np.flatnonzero(_reached(panel, [list(terms.factors), conditions], earlier | {name}, fitted))
-            earlier |= {use.column for use in uses_of(terms.factors, fitted.names)} - {name}
+            rows = np.flatnonzero(_reached(panel, factors, conditions, name, fitted))
         else:
-            rows = np.flatnonzero(_at_time(panel, blip, fitted, [*terms.factors, *conditions]))
+            rows = np.flatnonzero(_at_time(panel, blip, fitted, [*factors, *conditions]))
         if not len(rows):
             continue
-        _require(panel, [*terms.factors, *conditions], problem)
+        has_stage[panel.source[rows]] = True
+        _require(panel, [*factors, *conditions], problem)
         if len(conditions) == len(placed):
-            view = View(panel, rows, undecided=True)
-            masks = [
-                as_mask(c, view, problem.scope, p.purpose, p.state) for c, p in zip(conditions, placed, strict=True)
-            ]
-            rows = rows[np.logical_or.reduce(masks)]
+            view, pairs = View(panel, rows, undecided=True), zip(conditions, placed, strict=True)
+            rows = rows[np.logical_or.reduce([as_mask(c, view, problem.scope, p.purpose, p.state) for c, p in pairs])]
         yield blip, View(panel, rows)
+    if fitted.is_wide and not has_stage.all():
+        terms = first_few((name for blip in problem.blips for name in blip.names), 12)
+        raise DataError(
+            f"newdata holds no decision on {counted((~has_stage).sum(), 'row')} "
+            f"(index {first_few(frame.index[~has_stage])}). Give all the covariates of some stage's blip ({terms})."
+        )
 
 
-def _reached(panel: Panel, expressions: list[list[Expression]], known: set[str], fitted: Panel) -> Array:
-    """In wide data, a subject has reached a stage if any column that is new in it has a value."""
-    for group in expressions:
-        if new := {use.column for use in uses_of(group, fitted.names)} - known:
-            present = [~panel.raw(name).missing(panel.layout.n_rows) for name in new & panel.names]
-            return np.logical_or.reduce([np.zeros(panel.layout.n_rows, bool), *present])
-    return np.ones(panel.layout.n_rows, bool)
+def _reached(panel: Panel, factors: list[Expression], conditions: list[Expression], name: str, fitted: Panel) -> Array:
+    """In wide data, a subject has reached a stage if its blip's covariates are known, or else its condition's."""
+    columns = {use.column for use in uses_of(factors, fitted.names)} - {name}
+    reached = np.ones(panel.layout.n_rows, bool)
+    for column in columns or {use.column for use in uses_of(conditions, fitted.names)}:
+        reached &= ~panel.raw(column).missing(len(reached)) if column in panel.names else False
+    return reached
 
 
 def _at_time(panel: Panel, blip: Blip, fitted: Panel, expressions: list[Expression]) -> Array:
@@ -66,7 +74,11 @@ def _at_time(panel: Panel, blip: Blip, fitted: Panel, expressions: list[Expressi
             f"Use {first_few(fitted.times)}."
         )
     needs_history = any(use.through for use in uses_of(expressions, panel.names))
-    if needs_history and not panel.is_wide and (skips := (step >= 0) & (step != panel.layout.step)).any():
+    if (
+        needs_history
+        and not panel.is_wide
+        and (skips := np.where(step < 0, len(fitted.times) > panel.layout.step, step != panel.layout.step)).any()
+    ):
         raise DataError(
             f"The model needs each subject's history, but rows are lacking before {panel.locate(skips)}. Add them."
         )

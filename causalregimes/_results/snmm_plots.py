@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from causalregimes._arrays import Array
 from causalregimes._backends.effects import Doses
@@ -13,6 +14,7 @@ from causalregimes._errors import OptionError, suggestion
 from causalregimes._formula.evaluate import evaluate
 from causalregimes._formula.expression import expression_from
 from causalregimes._formula.names import outside_names, uses
+from causalregimes._formula.values import Basis
 from causalregimes._panel.view import View
 from causalregimes._results.plotting import as_text, axes_or_new, band, pyplot
 
@@ -22,21 +24,29 @@ _MOST_POINTS = 2_000
 def blip_plot(fit: SNMMFit, advisors: Sequence[Advisor], z: float, ax: Any) -> Any:
     ax = axes_or_new(ax)
     along: dict[str, None] = {}
+    ticks: dict[object, int] = {}
     for advisor in advisors:
         effect, label = advisor.blip.effect, advisor.blip.label
         if isinstance(effect.options, Doses):
             doses = np.linspace(effect.options.low, effect.options.high, 100)
-            contrast = effect.z.mean(axis=2).T @ effect.options.basis(doses)
-            _draw(ax, advisor, doses, contrast, z, f"{label}, at mean covariates", is_curve=True)
+            contrast = effect.z.mean(axis=2).T @ (effect.options.basis(doses) - effect.options.basis(doses[50:51]))
+            _draw(
+                ax, advisor, doses, contrast, z, f"{label}: against {doses[50]:.3g}, at mean covariates", is_curve=True
+            )
             along[effect.treatment.name] = None
             continue
         name, x, is_alone = _modifier(fit, advisor)
         along[name] = None
+        if isinstance(x, pd.Categorical):
+            ticks |= {level: len(ticks) + i for i, level in enumerate(x.categories.difference(list(ticks), sort=False))}
+            x, is_alone = np.asarray(x.map(ticks, na_action=None), float) + 0.05 * advisors.index(advisor), False
         order = np.argsort(x)[np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).astype(int)]
         assert effect.treatment.coding is not None
         for level, terms in zip(effect.treatment.coding.labels[1:], effect.z, strict=True):
             text = label if len(effect.z) == 1 else f"{label}: {level}"
             _draw(ax, advisor, x[order], terms[:, order], z, text, is_alone and len(np.unique(x)) > 2)
+    if ticks:
+        ax.set_xticks(list(ticks.values()), list(map(as_text, ticks)))
     ax.axhline(0, color="black", linewidth=0.8)
     outcome = fit.problem.request.formula.response.place.text
     ax.set(xlabel=as_text(", ".join(along)), ylabel=as_text(f"Effect of treatment on {outcome}"))
@@ -56,21 +66,21 @@ def _draw(ax: Any, advisor: Advisor, x: Array, contrast: Array, z: float, label:
         ax.errorbar(x, blip, margin if is_few else None, fmt="o", markersize=5 if is_few else 2, label=as_text(label))
 
 
-def _modifier(fit: SNMMFit, advisor: Advisor) -> tuple[str, Array, bool]:
-    """The blip's first numeric effect modifier, its values, and whether there is no other."""
+def _modifier(fit: SNMMFit, advisor: Advisor) -> tuple[str, Any, bool]:
+    """The blip's first effect modifier, its values, and whether there is no other."""
     effect, view = advisor.blip.effect, View(fit.panel, advisor.blip.part.rows)
     candidates: dict[str, None] = {}
     for factor in effect.design.terms.factors:
-        if factor not in effect.acting and any(use.through for use in uses(factor, view.names)):
+        if any(use.through for use in uses(factor, view.names)):
             candidates[factor.text] = None
         else:
             names = set(factor.names) - outside_names(factor, view.names) - {effect.treatment.name}
             candidates |= {f"`{name}`": None for name in factor.names if name in names and name in view.names}
     for text in candidates:
         value = evaluate(expression_from(text), view, fit.problem.scope)
-        if isinstance(value.data, np.ndarray):
-            return text.strip("`"), value.numeric(), len(candidates) == 1
-    return "Stage, in order", np.full(view.size, (advisor.blip.part.step or 0) + 1.0), False
+        if not isinstance(value.data, Basis):
+            return text.strip("`"), value.data if value.is_text else value.numeric(), len(candidates) == 1
+    return "Stage", pd.Categorical([advisor.blip.label] * view.size), False
 
 
 def profile_plot(fit: SNMMFit, errors: Array, term: str | None, ax: Any) -> Any:

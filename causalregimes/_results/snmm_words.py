@@ -1,14 +1,18 @@
 """A fitted blip as a rule in words."""
 
+import re
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from causalregimes._arrays import Array, numbers
-from causalregimes._backends.effects import Doses
+from causalregimes._backends.effects import Doses, Levels, reads_current
 from causalregimes._backends.snmm.advice import Advisor
+from causalregimes._backends.snmm.problem import Problem
 from causalregimes._formula.names import uses
+from causalregimes._formula.values import Coding
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._results.tables import critical
@@ -44,57 +48,81 @@ class Gains:
         self.values = {name: columns[of_column.index(name)] for name in self.modifiers if name}
 
     def text(self, coefficients: Array) -> str:
-        terms = [(c, name) for c, name in zip(coefficients, self.modifiers, strict=True) if c]
-        joined = " ".join(
-            f"{'-' if c < 0 else '+'} {number(abs(c))}{f' * {name}' if name else ''}" for c, name in terms
-        )
-        return joined.removeprefix("+ ").replace("- ", "-", joined.startswith("-")) or "0"
+        """With enough digits that the sum, as printed, is right to a thousandth of its own size."""
+        values = [self.values.get(name, 1.0) for name in self.modifiers]
+        size = np.abs(sum(c * x for c, x in zip(coefficients, values, strict=True))).mean()
+        text = ""
+        for c, name, x in zip(coefficients, self.modifiers, values, strict=True):
+            if c:
+                digits = 4 + int(np.clip(np.log10(np.abs(c * x).mean() / size + 1e-9), 0, 12))
+                text += f" {'-' if c < 0 else '+'} {number(abs(c), digits)}{f' * {name}' if name else ''}"
+        return (f"-{text[3:]}" if text.startswith(" -") else text[3:]) or "0"
 
 
-def in_words(advisor: Advisor, panel: Panel, alpha: float) -> str:
-    gains, effect = Gains(advisor, panel), advisor.blip.effect
+def rule_in_words(advisor: Advisor, problem: Problem, alpha: float) -> str:
+    name, rows = advisor.blip.effect.treatment.name, advisor.blip.part.rows
+    covering = zip(problem.decisions.placed, problem.decisions.masks, strict=True)
+    conditions = [p.clause.condition for p, mask in covering if p.clause.variable == name and mask[rows].any()]
+    texts = [c.text for c in conditions if c and not reads_current(c, name, problem.panel.names)]
+    scope = f", if {' or '.join(texts)}" if len(texts) == len(conditions) else ""
+    return f"{advisor.blip.label}{scope}: {_rule(advisor, Gains(advisor, problem.panel), alpha)}"
+
+
+def _rule(advisor: Advisor, gains: Gains, alpha: float) -> str:
+    effect = advisor.blip.effect
+    name, coding = effect.treatment.name, effect.treatment.coding
+    best, _, gain, errors = advisor.advise(effect.z)
+    if np.ptp(best) == 0:
+        choice = _for_everyone(name, coding.labels[coding.code(best[0])] if coding else number(best[0]), coding)
+        if np.ptp(gain) > 1e-9 * gain[0]:
+            return f"{choice}, within the range of the data"
+        low, high = gain[0] + np.array([-1, 1]) * critical(alpha) * errors[0]
+        return f"{choice} (gain {number(gain[0])}, {_level(alpha)} {number(low)} to {number(high)})"
+    extreme = "greatest" if advisor.sign > 0 else "least"
     if not gains.separates:
-        terms = " + ".join(f"{number(c)} * {name}" for c, name in zip(advisor.psi, effect.design.names, strict=True))
-        return f"give the {effect.treatment.name} that makes {terms} {'greatest' if advisor.sign > 0 else 'least'}"
+        terms = " + ".join(f"{number(c, 6)} * {term}" for c, term in zip(advisor.psi, effect.design.names, strict=True))
+        return f"give the {name} that makes {terms} {extreme}"
     if isinstance(effect.options, Doses):
-        return _dose_rule(gains, effect.treatment.name, effect.options)
-    assert effect.treatment.coding is not None
-    labels = effect.treatment.coding.labels
-    if len(labels) > 2:
-        listed = "; ".join(f"{label}: {gains.text(c)}" for label, c in zip(labels[1:], gains.coefficients, strict=True))
-        return f"give the level with the greatest gain ({labels[0]}: 0; {listed})"
-    return _two_level_rule(advisor, gains, labels, alpha)
+        return _dose_rule(gains, name, effect.options, advisor.sign, extreme)
+    assert coding is not None and isinstance(effect.options, Levels)
+    if len(coding.labels) == 2:
+        return _two_level_rule(advisor, gains, coding.labels, alpha)
+    texts = ["0", *(gains.text(advisor.sign * c) for c in gains.coefficients)]
+    listed = compress(
+        (f"{label}: {text}" for label, text in zip(coding.labels, texts, strict=True)), effect.options.is_open
+    )
+    return f"give the level whose blip is {extreme} ({'; '.join(listed)})"
+
+
+def _level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% CI"
+
+
+def _for_everyone(name: str, level: Any, coding: Coding | None) -> str:
+    if coding and coding.labels == (0, 1):
+        return "treat everyone" if level else "treat no one"
+    return f"give {level if coding and coding.is_text else f'{name} = {level}'} to everyone"
 
 
 def _two_level_rule(advisor: Advisor, gains: Gains, labels: Sequence[Any], alpha: float) -> str:
-    is_plain = tuple(labels) == (0, 1)
-    act, otherwise = ("treat", "") if is_plain else (f"give {labels[1]}", f", else {labels[0]}")
-    coefficients, level = gains.coefficients[0], f"{100 * (1 - alpha):g}% CI"
-    cov = gains.weights[0] @ advisor.cov @ gains.weights[0].T
-    if not gains.values:
-        gain, margin = abs(coefficients[0]), critical(alpha) * np.sqrt(cov[0, 0])
-        choice = (
-            f"{act} everyone" if coefficients[0] > 0 else "treat no one" if is_plain else f"give {labels[0]} everyone"
-        )
-        choice = choice if is_plain else choice.replace(" everyone", " to everyone")
-        return f"{choice} (gain {number(gain)}, {level} {number(gain - margin)} to {number(gain + margin)})"
-    if len(gains.values) > 1 or "" not in gains.modifiers:
+    act, otherwise = ("treat", "") if tuple(labels) == (0, 1) else (f"give {labels[1]}", f", else {labels[0]}")
+    coefficients = gains.coefficients[0]
+    if len(gains.values) != 1 or "" not in gains.modifiers:
         return f"{act} when {gains.text(coefficients)} > 0{otherwise}"
     ((name, values),) = gains.values.items()
-    order = [gains.modifiers.index(""), gains.modifiers.index(name)]
-    (constant, slope), cov = coefficients[order], cov[np.ix_(order, order)]
-    if len(distinct := np.unique(values)) <= 2:
-        wins = [f"{value:g}" for value in distinct if constant + slope * value > 0]
-        if not wins:
-            return "treat no one" if is_plain else f"give {labels[0]} to everyone"
-        return f"{act} when {name} is {' or '.join(wins)}{otherwise}"
-    threshold, limits = -constant / slope, _fieller(constant, slope, cov, critical(alpha))
-    if limits is None:
-        shown, interval = number(threshold), "unbounded, since the effect may not depend on it"
-    else:
-        decimals = int(max(0, 1 - np.floor(np.log10(max(limits[1] - limits[0], 1e-9)))))
-        shown, interval = f"{threshold:.{decimals}f}", " to ".join(f"{limit:.{decimals}f}" for limit in limits)
-    return f"{act} when {name} {'>' if slope > 0 else '<'} {shown} ({level} {interval}){otherwise}"
+    weights = gains.weights[0][[gains.modifiers.index(""), gains.modifiers.index(name)]]
+    (constant, slope), cov = weights @ advisor.psi, weights @ advisor.cov @ weights.T
+    if len(np.unique(values)) == 2:
+        winner = values.max() if slope > 0 else values.min()
+        if dummy := re.fullmatch(r"(.+)\[T\.(.+)\]", name):
+            return f"{act} when {dummy[1]} is {'' if winner else 'not '}{dummy[2]}{otherwise}"
+        return f"{act} when {name} is {winner:g}{otherwise}"
+    limits = _fieller(constant, slope, cov, critical(alpha))
+    precision = values.std() if limits is None else min(values.std(), limits[1] - limits[0])
+    decimals = int(np.clip(1 - np.floor(np.log10(precision + 1e-300)), 0, 30))
+    interval = "unbounded" if limits is None else " to ".join(f"{limit:.{decimals}f}" for limit in limits)
+    threshold = f"{'>' if slope > 0 else '<'} {-constant / slope:.{decimals}f}"
+    return f"{act} when {name} {threshold} ({_level(alpha)} {interval}){otherwise}"
 
 
 def _fieller(constant: float, slope: float, cov: Array, z: float) -> Array | None:
@@ -105,15 +133,15 @@ def _fieller(constant: float, slope: float, cov: Array, z: float) -> Array | Non
     return np.sort(np.roots([quadratic[1, 1], 2 * quadratic[0, 1], quadratic[0, 0]]).real)
 
 
-def _dose_rule(gains: Gains, name: str, doses: Doses) -> str:
+def _dose_rule(gains: Gains, name: str, doses: Doses, sign: int, extreme: str) -> str:
     (linear, square), low, high = gains.coefficients, number(doses.low), number(doses.high)
     if not square.any():
         return f"give {name} = {high} when {gains.text(linear)} > 0, else {low}"
     if [modifier for modifier, c in zip(gains.modifiers, square, strict=True) if c] == [""] and square.sum() < 0:
         return f"give {name} = {gains.text(-linear / (2 * square.sum()))}, kept between {low} and {high}"
-    blip = f"({gains.text(linear)}) * {name} + ({gains.text(square)}) * {name}^2"
-    return f"give the {name} between {low} and {high} that makes {blip} greatest"
+    blip = f"({gains.text(sign * linear)}) * {name} + ({gains.text(sign * square)}) * {name}^2"
+    return f"give the {name} between {low} and {high} that makes {blip} {extreme}"
 
 
-def number(value: float) -> str:
-    return np.format_float_positional(value, precision=4, fractional=False, trim="-")
+def number(value: float, digits: int = 4) -> str:
+    return np.format_float_positional(value, precision=digits, fractional=False, trim="-")

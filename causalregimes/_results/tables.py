@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from causalregimes._arrays import Array
 from causalregimes._errors import OptionError
@@ -45,3 +45,14 @@ def estimate_table(
     tested = {"statistic": z, "p_value": p_values(z)} if tests else {}
     columns = {"estimate": estimates, "std_error": errors, **tested, "conf_low": low, "conf_high": high}
     return pd.DataFrame(columns, index=index)
+
+
+def probability_table(estimates: Array, errors: Array, z: float, index: Any) -> pd.DataFrame:
+    """Intervals of z standard errors on the logit scale, so that they stay within [0, 1]."""
+    inside = (estimates > 0) & (estimates < 1)
+    safe = np.where(inside, estimates, 0.5)
+    margin = z * errors / (safe * (1 - safe))
+    low, high = (
+        np.where(inside, expit(logit(safe) + s * margin), np.clip(estimates + s * z * errors, 0, 1)) for s in (-1, 1)
+    )
+    return pd.DataFrame({"estimate": estimates, "std_error": errors, "conf_low": low, "conf_high": high}, index=index)

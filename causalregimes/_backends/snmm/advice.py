@@ -61,10 +61,11 @@ def review(fit: SNMMFit, cov: Array, plan: Resampling | None, n_units: int, note
     """Warns of non-regularity, and settles m="auto". Only a regret that enters another stage's equations counts."""
     request = fit.problem.request
     shares = list(unclear_shares(fit, cov, 0.05).values()) if request.optimal else []
-    share = max(shares if request.piecewise or (request.is_coupled and len(shares) > 1) else shares[1:], default=0.0)
+    share = max(shares if request.is_coupled and len(shares) > 1 else shares[1:], default=0.0)
     if plan and (plan.size or plan.is_adaptive):
         notes.remark(
-            "The intervals come from the resamples' quantiles, and are on the safe side. The tests are normal."
+            "The coefficients' intervals come from the resamples' quantiles, and are on the safe side. "
+            "The tests, and the intervals of rules, gains and the value, are normal."
         )
     if plan and plan.is_adaptive:
         return replace(plan, size=int(np.ceil(n_units ** (1 - share * _ADAPTATION / (1 + _ADAPTATION)))))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalregimes._arrays import Array
-from causalregimes._backends.effects import Effect, combine, reads_current
+from causalregimes._backends.effects import Effect, combine, effect_design, reads_current
 from causalregimes._errors import DataError, EstimationError, counted
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.names import Scope
@@ -80,7 +80,8 @@ def _blip(part: Part, decisions: Decisions, finished: Array, scope: Scope) -> Bl
             f"Treatment never varies at {label} among those with an outcome, so its effect cannot be estimated. "
             "Remove that stage, or exclude it by a condition on treat:."
         )
-    effect = Effect(terms, treatment, View(panel, part.rows), scope, purpose)
+    view = View(panel, part.rows)
+    effect = Effect(effect_design(terms, treatment, view, scope, purpose), treatment, view)
     observed = combine(effect.z, effect.options.basis(taken))
     conditioner = Conditioner.of(observed if used.all() else observed.compress(used, axis=1))
     if not conditioner.kept.all():

@@ -1,7 +1,7 @@
 """Solves a structural nested mean model from the last stage back, and finds each subject's influence."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -19,6 +19,7 @@ from causalregimes._inference.newton import NoSolution, invert
 from causalregimes._notes import Notes
 from causalregimes._nuisance.outcome_design import Piece
 from causalregimes._nuisance.report import Report
+from causalregimes._regimes.weights import Weights
 
 _EQUATIONS: dict[str, type[Equations]] = {
     "gest": GEstimation,
@@ -54,8 +55,8 @@ class SNMMFit:
             m.fit(sampling, start.equations.treatment[i] if start else None) for i, m in enumerate(problem.treatment)
         ]
         self.equations: Equations = (Piecewise if request.piecewise else _EQUATIONS[request.method])(problem, treatment)
-        self.censoring = problem.censoring.fit(sampling, start.censoring if start else None)  # type: ignore[has-type]
-        self.row_weights = layout.spread(sampling) * self.staying
+        self.censoring: Weights = problem.censoring.fit(sampling, start.censoring if start else None)
+        self.row_weights = layout.spread(sampling) * self.censoring.onwards
         self.outcome = problem.follow_up.outcome.copy()
         """Each subject's outcome plus all regrets: what it would have been under the best treatments."""
         self.solutions: list[Solution] = []
@@ -72,14 +73,6 @@ class SNMMFit:
     def names(self) -> list[str]:
         return [name for blip in self.problem.blips for name in blip.names]
 
-    @cached_property
-    def staying(self) -> Array | float:
-        """On each row, 0 for a subject who is lost, else one over the chance of staying from there to the end."""
-        if not self.censoring.denominators:
-            return 1.0
-        layout, inverse = self.panel.layout, self.censoring.inverse
-        return layout.spread(inverse[layout.last]) / layout.previous(inverse, 1)
-
     def refit(self, weights: Array) -> "SNMMFit":
         return SNMMFit(self.problem, weights, self)
 
@@ -92,9 +85,10 @@ class SNMMFit:
             x = equations.regressors(stage, equations.regret_terms(stage, self._search(stage, u, y, start)))
         information = u @ x.T
         inverse = invert(information)
-        if np.abs((inverse @ information - np.eye(len(x)))[: stage.n_psi]).max() > 1e-6 or not (
-            np.abs(inverse[: stage.n_psi, : stage.n_psi]).max() * weights.sum() < 1e9
-        ):
+        is_singular = np.abs((inverse @ information - np.eye(len(x)))[: stage.n_psi]).max() > 1e-3
+        # Under separation the equations are not singular, only vanishingly small. A dose far from 0 is like that too.
+        is_faint = np.abs(inverse[: stage.n_psi, : stage.n_psi]).max() * weights.sum() > 1e9
+        if is_singular or (is_faint and all(blip.effect.treatment.coding for blip in stage.blips)):
             raise EstimationError(
                 f"The blip for {stage.label} cannot be estimated: given the other models' terms, treatment does not "
                 "vary for some of its terms. Use fewer terms."
@@ -125,25 +119,16 @@ class SNMMFit:
             u = self.equations.instruments(stage)
             residuals = solution.y - solution.theta @ self.equations.regressors(stage, solution.regret_terms)
             terms = u * residuals
-            total = layout.totals(terms * np.broadcast_to(self.staying, layout.n_rows)[stage.rows], stage.rows)
+            total = layout.totals(terms * self.censoring.onwards[stage.rows], stage.rows)
             if chained:
                 total += self.equations.chain(stage, solution.theta, weights, residuals)
-                total += self._through_censoring(stage, terms * weights)
+                total += self.censoring.chain_onwards(terms * weights, stage.rows)
                 on_outcome = layout.totals(u * weights, stage.rows) if later else total
                 for regret_terms, influence in later:
                     total += (on_outcome @ regret_terms.T) @ influence
             found.append(solution.inverse @ total)
             later.append((solution.subject_terms(), found[-1][: stage.n_psi]))
         return found[::-1]
-
-    def _through_censoring(self, stage: Stage, terms: Array) -> Array | float:
-        """A row's weight is the subject's last cumulative weight over that on the row before."""
-        if not self.censoring.denominators:
-            return 0.0
-        layout = self.panel.layout
-        on_rows = np.zeros((len(terms), layout.n_rows))
-        on_rows[:, stage.rows] = terms
-        return self.censoring.chain(layout.following(-on_rows, layout.totals(on_rows)))
 
     def influence(self, chained: bool) -> Array:
         pairs = zip(self.stage_influences(chained), self.problem.stages, strict=True)
@@ -160,7 +145,7 @@ class SNMMFit:
     def value_influence(self, params_influence: Array, chained: bool) -> Array:
         weights, deviations = self._final_weights, self.outcome - self.value()
         slopes = np.concatenate([solution.subject_terms() @ weights for solution in self.solutions])
-        total = deviations * np.broadcast_to(self.staying, self.panel.layout.n_rows)[: len(weights)]
+        total = deviations * self.censoring.onwards[: len(weights)]
         total = total[None] + np.linalg.solve(self.to_params.T, slopes) @ params_influence
         return (total + (self.censoring.chain((weights * deviations)[None]) if chained else 0)) / weights.sum()
 

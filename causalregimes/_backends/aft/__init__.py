@@ -1,0 +1,1 @@
+"""Structural accelerated failure time models: Robins (1992)."""

@@ -1,0 +1,119 @@
+"""The choices of q: what the G-test asks the treatment to be independent of."""
+
+import inspect
+from collections.abc import Callable
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from causalregimes._arrays import Array, numbers
+from causalregimes._backends.aft.clock import Clock, Reading
+from causalregimes._backends.aft.exposure import Instruments
+from causalregimes._errors import CausalRegimesError, OptionError
+from causalregimes._inference.survival import cumulative_hazard
+from causalregimes._panel.history_frame import HistoryFrame
+
+CHOICES = {
+    "remaining": "the untreated time that remains",
+    "log": "the logarithm of the untreated time that remains",
+    "time": "the whole untreated time",
+    "event": "whether the failure survives artificial censoring",
+    "logrank": "log-rank scores",
+}
+_ARGUMENTS = ("time", "event", "remaining", "history")
+
+
+class Q:
+    """Gives g, the factor that multiplies each term of Q, on the rows with a decision."""
+
+    def __init__(self, choice: str | Callable[..., Any], clock: Clock, instruments: Instruments) -> None:
+        self.choice, self.clock, self.rows, self.delays = choice, clock, instruments.rows, instruments.delays
+        lifetimes, layout = clock.lifetimes, clock.layout
+        if choice == "event" and lifetimes.until_end is None:
+            raise OptionError("q='event' is the same for everyone unless Surv() has end=. Add it, or use another q.")
+        if choice == "logrank" and layout.step[self.rows].any():
+            raise OptionError(
+                "q='logrank' compares the arms of a single randomisation. Limit treat: to each subject's first "
+                "row, as in 'treat: arm ~ 1 if t == 0', or use another q."
+            )
+        has_next = layout.following(np.ones(layout.n_rows, bool), False)
+        self._interval = float(np.median(lifetimes.durations[has_next])) if self.delays.any() else 0.0
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether g is discontinuous in psi. A function is, if one small step makes most of its change."""
+        if isinstance(self.choice, str):
+            return self.choice in ("event", "logrank")
+        path = np.outer(np.linspace(-0.4, 0.4, 33), 1 / self.clock.scale)
+        values = (self._own(psi, self.clock.read(psi, self.rows)) for psi in path)
+        greatest: Any = 0.0
+        travelled: Any = 0.0
+        for before, after in pairwise(values):
+            change = np.abs(after - before)
+            greatest, travelled = np.maximum(greatest, change), travelled + change
+        return bool(np.any((greatest > travelled / 2) & (greatest > np.max(travelled) / 10)))
+
+    @property
+    def words(self) -> str:
+        return CHOICES[self.choice] if isinstance(self.choice, str) else "your own function of the untreated time"
+
+    def __call__(self, psi: Array, weights: Array) -> Array:
+        """One line for all terms, or a line for each. `weights` are the rows'."""
+        reading = self.clock.read(psi, self.rows)
+        g = np.atleast_2d(self._pick(psi, reading, weights))
+        if self.delays.any():  # a delayed effect acts only on the share of the remaining time that comes after it
+            g = g * np.maximum(1 - self.delays[:, None] * self._interval / reading.remaining, 0)
+        return g
+
+    def _pick(self, psi: Array, reading: Reading, weights: Array) -> Array:
+        match self.choice:
+            case "remaining":
+                return reading.remaining
+            case "log":
+                return np.log(reading.remaining)
+            case "time":
+                return self._time(psi, reading)
+            case "event":
+                return reading.event.astype(float)
+            case "logrank":
+                return reading.event - cumulative_hazard(reading.remaining, reading.event, weights)
+        return self._own(psi, reading)
+
+    def _time(self, psi: Array, reading: Reading) -> Array:
+        layout = self.clock.layout
+        return self.clock.onwards(psi, layout.at[0])[layout.subjects_of(self.rows)] - reading.seen + reading.remaining
+
+    @cached_property
+    def _history(self) -> HistoryFrame:
+        return HistoryFrame(self.clock.lifetimes.panel, numbers(self.rows))
+
+    @cached_property
+    def _wanted(self) -> list[str]:
+        """The function's parameters: by their names if those are all known, else by their order."""
+        assert callable(self.choice)
+        if isinstance(self.choice, np.ufunc):
+            return list(_ARGUMENTS[: self.choice.nin])
+        names = [p.name for p in inspect.signature(self.choice).parameters.values() if p.default is p.empty]
+        return names if set(names) <= set(_ARGUMENTS) else list(_ARGUMENTS[: len(names)])
+
+    def _own(self, psi: Array, reading: Reading) -> Array:
+        assert callable(self.choice)
+        given: dict[str, Callable[[], Any]] = {
+            "time": lambda: self._time(psi, reading),
+            "event": lambda: reading.event.astype(float),
+            "remaining": lambda: reading.remaining,
+            "history": lambda: self._history.fresh()[0],
+        }
+        try:
+            g = np.asarray(self.choice(*(given[name]() for name in self._wanted)), dtype=float)
+        except CausalRegimesError:
+            raise
+        except Exception as error:
+            raise OptionError(
+                f"q failed with {type(error).__name__}: {error}. It may take {', '.join(_ARGUMENTS)}."
+            ) from error
+        if g.shape not in (reading.seen.shape, (len(reading.seen), len(psi))) or not np.isfinite(g).all():
+            raise OptionError("q must return a finite number for each row, or for each row and each term of aft().")
+        return g.T

@@ -1,0 +1,57 @@
+"""The panel as a pandas frame, for the user's own functions."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._formula.evaluate import evaluate
+from causalregimes._formula.expression import expression_from
+from causalregimes._formula.names import as_lag
+from causalregimes._formula.values import Value
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+
+
+class _History(pd.DataFrame):
+    """A frame that makes `x_lag` columns on demand, and records the columns that are read."""
+
+    _metadata = ["_lagged", "_read"]  # noqa: RUF012
+
+    def __getitem__(self, key: Any) -> Any:
+        for name in key if isinstance(key, list) else [key]:
+            if isinstance(name, str):
+                self._read.add(name)
+                if as_lag(name, self.columns):
+                    self[name] = self._lagged(name)
+        return super().__getitem__(key)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and as_lag(name, self.columns):
+            return self[name]
+        return super().__getattr__(name)
+
+
+def named(name: str, view: View) -> Value:
+    """A column, or a lag of one."""
+    return evaluate(expression_from(f"`{name}`"), view, {})
+
+
+class HistoryFrame:
+    """Some rows of a panel, in the order given."""
+
+    def __init__(self, panel: Panel, rows: Array) -> None:
+        self.panel, self.rows = panel, rows
+        self.frame = panel.frame.take(panel.source[rows]).reset_index(drop=True)
+        if panel.is_wide and "stage" not in panel.names:
+            self.frame["stage"] = panel.layout.step[rows]
+
+    def fresh(self) -> tuple[pd.DataFrame, set[str]]:
+        """A copy that a function may change, and the set in which the columns that it reads will be recorded."""
+        history = _History(self.frame.copy(deep=False))
+        history._lagged, history._read = self._lagged, set()
+        return history, history._read
+
+    def _lagged(self, name: str) -> Array:
+        return np.asarray(named(name, View(self.panel, self.rows)).labelled())
