@@ -3,7 +3,7 @@
 So a design matrix has one line per term, and a linear predictor is ``beta @ x``.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -40,14 +40,19 @@ class Recomputed(Generic[T]):
     This is what stops memory from growing with regimes times rows.
     """
 
-    def __init__(self, compute: Callable[[int], T], size: Callable[[T], int], budget: int = BUDGET) -> None:
+    def __init__(self, compute: Callable[[Any], T], size: Callable[[T], int], budget: int = BUDGET) -> None:
         self._compute, self._size, self._left = compute, size, budget
-        self._kept: dict[int, T] = {}
+        self._kept: dict[Hashable, T] = {}
+        self._latest: dict[Hashable, T] = {}
 
-    def __call__(self, regime: int) -> T:
+    def __call__(self, regime: Hashable) -> T:
         if regime in self._kept:
             return self._kept[regime]
+        if regime in self._latest:
+            return self._latest[regime]
+        self._latest = {}
         item = self._compute(regime)
+        self._latest = {regime: item}
         if (size := self._size(item)) <= self._left:
             self._kept[regime], self._left = item, self._left - size
         return item

@@ -22,6 +22,10 @@ class Notes:
     def warn(self, text: str, category: type[Warning]) -> None:
         self.caveats[text] = category
 
+    def absorb(self, other: "Notes") -> None:
+        self.remarks += [text for text in other.remarks if text not in self.remarks]
+        self.caveats |= other.caveats
+
     def emit(self) -> None:
         """Raise each caveat as a warning, at the line of the user's own code."""
         level, frame = 1, inspect.currentframe()

@@ -18,6 +18,7 @@ SPEC_OPTIONS = {
     "regimes": ("msm",),
     "grid": ("msm",),
     "regime_weights": ("msm",),
+    "fallback": ("msm",),
     "family": ("msm",),
     "optimal": ("snmm",),
     "maximize": ("snmm",),
@@ -25,7 +26,7 @@ SPEC_OPTIONS = {
 FIT_OPTIONS = {
     **dict.fromkeys(("method", "cov_type", "weights", "cluster", "missing"), _EVERY),
     **dict.fromkeys(("n_boot", "m", "seed", "n_jobs", "progress"), _EVERY),
-    "truncate": ("msm",),
+    **dict.fromkeys(("truncate", "n_sim", "reduce"), ("msm",)),
     "piecewise": ("snmm",),
     "q": ("aft",),
     "bounds": ("aft",),
@@ -93,7 +94,7 @@ class Settings:
         n_jobs, progress = options["n_jobs"], options["progress"]
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
             raise OptionError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for one on each core.")
-        entropy, resampling = _entropy(options["seed"]), None
+        entropy, resampling = entropy_of(options["seed"]), None
         if cov_type == "bootstrap":
             count = whole_number("n_boot", 500 if options["n_boot"] is None else options["n_boot"], 2)
             is_adaptive = isinstance(options["m"], str) and options["m"] == "auto"
@@ -108,7 +109,7 @@ class Settings:
         return cls(cov_type, weights, cluster, one_of("missing", options["missing"], POLICIES), resampling)
 
 
-def _entropy(seed: Any) -> int:
+def entropy_of(seed: Any) -> int:
     if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
         return int(np.random.default_rng(seed).integers(2**63))
     return whole_number("seed", seed, 0)

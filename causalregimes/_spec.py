@@ -50,8 +50,11 @@ class ModelSpec(Portable):
         The values of the regimes' index: a dict, whose entries are crossed, or a frame with a row for each.
     regime_weights
         How much each regime counts in the fit, h(d, V), as an expression. 1 by default.
+    fallback
+        When the rule's choice is not allowed: switch to the "closest" option and stay on it (the default), "resume"
+        the rule when that is possible, or leave treatment "natural" from then on (intention to treat).
     family
-        "gaussian" (the default), "binomial", "poisson", or a statsmodels family with its link.
+        "gaussian" (the default, but for hazards), "binomial", "poisson", or a statsmodels family with its link.
     optimal, maximize
         For blip() models, both true by default. `optimal=False` defines each blip with the reference treatment at
         all later stages, in place of the best. `maximize=False` makes a smaller outcome better.
@@ -83,6 +86,7 @@ class ModelSpec(Portable):
         regimes: Any = None,
         grid: Any = None,
         regime_weights: str | None = None,
+        fallback: str | None = None,
         family: Any = None,
         optimal: bool | None = None,
         maximize: bool | None = None,
@@ -131,6 +135,8 @@ class ModelSpec(Portable):
         weights: str | None = None,
         cluster: str | None = None,
         truncate: float | str | None = None,
+        n_sim: int | None = None,
+        reduce: bool | None = None,
         piecewise: bool | None = None,
         q: Any = None,
         bounds: Any = None,
@@ -157,6 +163,9 @@ class ModelSpec(Portable):
             Columns with each subject's sampling weight, and with groups of subjects that are not independent.
         truncate
             Caps cumulative weights at a number (`10`) or a percentile (`"99%"`).
+        n_sim, reduce
+            For forward simulation: the number of lives (20,000, and at least two for each subject), and whether the
+            linear predictors of treatment and censoring stand in for the covariates.
         piecewise
             For blip(): the outcome: terms model the outcome plus all regrets.
         q, bounds

@@ -127,6 +127,8 @@ def _with_left(clause: Clause, tokens: Tokens) -> Clause:
 
 
 def _with_model(clause: Clause, tokens: Tokens) -> Clause:
+    if clause.label == "covariate" and (call := as_call(tokens, ["exact"])):
+        return replace(clause, rule=parse_expression(call[1]))
     if call := as_call(tokens, ["known"]):
         return replace(clause, known=tuple(map(parse_expression, split(call[1], ","))))
     return replace(clause, terms=parse_terms(tokens)) if tokens else clause

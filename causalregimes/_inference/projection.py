@@ -13,8 +13,10 @@ from causalregimes._inference.newton import NoSolution, invert, solve
 
 
 class Block(NamedTuple):
+    """Each column's weighted sum of outcomes, and its weight. A doubly robust weight may be negative."""
+
     x: Array
-    y: Array
+    totals: Array
     weights: Array
 
 
@@ -32,27 +34,29 @@ class Projection:
 
 
 def project(blocks: Callable[[], Iterable[Block]], width: int, family: Family) -> Projection:
-    """Solves the sum of weight * x * gain * (y - mean) = 0. `blocks` is called once for each pass."""
-    root = np.zeros((0, width + 2))
-    for x, y, weights in blocks():
-        scaled = np.vstack([x, np.ones_like(y), y]) * np.sqrt(weights)
+    """Solves the sum of x * gain * (total - weight * mean) = 0. `blocks` is called once for each pass."""
+    root, sums, is_signed = np.zeros((0, width + 2)), np.zeros(2), False
+    for x, totals, weights in blocks():
+        size = np.sqrt(np.abs(weights))
+        scaled = np.vstack([x * size, size, totals / np.where(size > 0, size, 1)])
         root = root_of(np.hstack([root.T, scaled]))
+        sums, is_signed = sums + np.array([totals.sum(), weights.sum()]), is_signed or bool((weights <= 0).any())
     terms, ones, outcomes = root[:, :width], root[:, width], root[:, width + 1]
     total = float(ones @ ones)
     conditioner = Conditioner.from_root(terms, total)
     if not conditioner.kept.all():
         raise Aliased(int(np.argmin(conditioner.kept)))
     regress = conditioner(terms.T) / total
-    if family.is_linear:
+    if family.is_linear and not is_signed:
         params = conditioner.coefficients(regress @ outcomes)
         return Projection(params, conditioner.transform.T / total, conditioner, False)
 
     def equations(params: Array) -> tuple[Array, Array]:
         score, expected, curvature = np.zeros(width), np.zeros((width, width)), np.zeros((width, width))
-        for x, y, weights in blocks():
+        for x, totals, weights in blocks():
             z = conditioner(x)
             eta = params @ z
-            residuals = weights * (y - family.mean(eta))
+            residuals = totals - weights * family.mean(eta)
             score += z @ (family.gain(eta) * residuals)
             expected += (z * (weights * family.gain(eta) * family.slope(eta))) @ z.T
             if family.other is not None:
@@ -61,7 +65,7 @@ def project(blocks: Callable[[], Iterable[Block]], width: int, family: Family) -
         is_concave = np.isfinite(observed).all() and np.linalg.eigvalsh(observed)[0] > 0
         return score, observed if is_concave else expected
 
-    mean = float(ones @ outcomes / total)
+    mean = float(sums[0] / sums[1])
     if not family.bounds[0] < mean < family.bounds[1]:
         raise NoSolution
     with np.errstate(all="ignore"):

@@ -15,7 +15,9 @@ from causalregimes._panel.treatment import Treatment, levels_of, read_treatment
 from causalregimes._panel.view import View
 
 
-def covariate_parts(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Iterator[Part]:
+def covariate_parts(
+    formula: Formula, panel: Panel, scope: Scope, notes: Notes, within: Array | None = None
+) -> Iterator[Part]:
     """In the order of the clauses, which is the order in which the covariates of a row arise."""
     placed = place(formula.labelled("covariate"), panel)
     names = list(dict.fromkeys(item.clause.variable for item in placed))
@@ -25,14 +27,14 @@ def covariate_parts(formula: Formula, panel: Panel, scope: Scope, notes: Notes) 
             for item in placed
             if item.clause.variable == name
         ]
-        for item, mask in zip(own, disjoint_masks(own, panel, scope, undecided=True), strict=True):
+        for item, mask in zip(own, disjoint_masks(own, panel, scope, within, undecided=True), strict=True):
             _check_order(item, names[position:], panel)
             yield from _parts(item, mask, names[position:], panel, notes)
 
 
 def _check_order(item: Placed, unborn: list[str], panel: Panel) -> None:
     clause = item.clause
-    if clause.left is None or clause.left.name not in panel.names or clause.terms is None:
+    if clause.left is None or clause.left.name not in panel.names or not (clause.terms or clause.rule):
         raise clause.place.error("covariate: takes a column and its terms, as in 'covariate: L ~ L_lag + A_lag'.")
     for expression in clause.inputs():
         for column, through in uses(expression, panel.names):
@@ -50,8 +52,7 @@ def _parts(item: Placed, mask: Array, unborn: list[str], panel: Panel, notes: No
         return all(use.column not in unborn or "filled lag" in use.through for use in uses(factor, panel.names))
 
     terms, is_first = item.clause.terms, panel.layout.step == 0
-    assert terms is not None
-    if (mask & is_first).any() and not all(map(is_known_at_first, terms.factors)):
+    if terms and (mask & is_first).any() and not all(map(is_known_at_first, terms.factors)):
         notes.remark(f"First rows have their own model for '{item.clause.variable}', without its past.")
         clause = replace(item.clause, terms=terms.keeping(is_known_at_first), by_time=None)
         yield from parts_of(replace(item, clause=clause, tags=(*item.tags, "first row")), mask & is_first, panel)

@@ -21,7 +21,7 @@ def numerator_models(
     """Each model, with the clauses within whose rows it applies. `may_keep` picks a default's terms."""
     variables = list(dict.fromkeys(target.placed.clause.variable for target in targets))
     for clause in formula.labelled("numer"):
-        if clause.variable not in variables:
+        if clause.variable not in {c.variable for c in formula.clauses if c.label in ("treat", "censor")}:
             raise clause.place.error(
                 "numer: must have a treat: or censor: clause's variable on its left."
                 f"{suggestion(clause.variable, variables)}"

@@ -4,7 +4,9 @@ Going backwards, Q_t regresses v_{t+1} on the outcome: terms, and v_t averages Q
 choice of the current treatment. Past a subject's last row, v is the outcome.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,18 +16,46 @@ from causalregimes._inference.logistic import expit, fit_logistic
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
 from causalregimes._nuisance.outcome_design import Stage
 from causalregimes._panel.layout import Layout
+from causalregimes._panel.outcome import FollowUp
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Root):
+    """In place of a logistic regression whose response is always `level`, as at a time without events."""
+
+    level: float
 
 
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:
-    """`indicators` marks each row's own level, and `stays` the rows that are not censored."""
+    """`indicators` marks each row's own level."""
 
-    layout: Layout
+    follow_up: FollowUp
     stages: list[Stage]
     indicators: Array
-    stays: Array
-    outcome: Array
-    is_logistic: bool
+
+    @property
+    def layout(self) -> Layout:
+        return self.follow_up.panel.layout
+
+    @property
+    def is_logistic(self) -> bool:
+        return self.follow_up.is_binary
+
+    @cached_property
+    def stays(self) -> Array:
+        return ~self.follow_up.censoring.lost
+
+    def until(self, horizon: int) -> list[Stage]:
+        last = self.follow_up.last_step(horizon)
+        return [stage.until(last) for stage in self.stages if stage.steps.start <= last]
+
+    def targets(self, stage: Stage, terminal: Array, later: Array | None) -> Array:
+        """Each row's v_{t+1}, so far as it lies beyond the stage."""
+        targets = np.concatenate([terminal[: self.layout.sizes[k]] for k in stage.steps])
+        if later is not None:
+            targets[stage.exits] = later[: stage.exits.stop - stage.exits.start]
+        return targets
 
     def mean(self, eta: Array) -> Array:
         return expit(eta) if self.is_logistic else eta
@@ -52,55 +82,73 @@ class Regressions:
     def __init__(self, model: OutcomeModel, weights: Array) -> None:
         self.model = model
         self.weights = model.layout.spread(weights) * model.stays
-        self._inverses: dict[Stage, Array] = {}
-        self._last: Root | None = None
+        self._inverses: dict[range, Array] = {}
+        self._last: dict[int, Root] = {}
 
-    def run(self, chances: Array, roots: list[Root] | None = None, near: list[Root] | None = None) -> list[StageFit]:
+    def run(
+        self, chances: Array, horizon: int, roots: list[Root] | None = None, near: list[Root] | None = None
+    ) -> list[StageFit]:
         """Each stage's fit under a regime. Given `roots` it only predicts; `near` are starting values."""
-        model, fits = self.model, []
-        later = np.zeros(0)
-        for i, stage in reversed(list(enumerate(model.stages))):
-            targets = np.concatenate([model.outcome[: model.layout.sizes[k]] for k in stage.steps])
-            targets[stage.exits] = later[: stage.exits.stop - stage.exits.start]
-            own = chances[:, stage.rows]
-            root = roots[i] if roots else self._solve(stage, own, targets, near[i].params if near else None)
-            fits.append(self._predict(stage, root, own, targets))
-            later = fits[-1].under_regime
+        model, terminal = self.model, self.model.follow_up.terminal(horizon)
+        fits: list[StageFit] = []
+        for i, stage in reversed(list(enumerate(model.until(horizon)))):
+            targets, own = (
+                model.targets(stage, terminal, fits[-1].under_regime if fits else None),
+                chances[:, stage.rows],
+            )
+            root = (
+                roots[i]
+                if roots
+                else self.solve(stage, own, targets, near[i] if near else None, None if fits else horizon)
+            )
+            fits.append(self.predict(stage, root, own, targets))
         return fits[::-1]
 
-    def _predict(self, stage: Stage, root: Root, chances: Array, targets: Array) -> StageFit:
-        means = self.model.mean(root.params @ stage.x_at)
-        under_regime = (chances * means).sum(axis=0)
-        fitted = (self.model.indicators[:, stage.rows] * means).sum(axis=0)
+    def means(self, stage: Stage, root: Root) -> Array:
+        """Q at each level."""
+        if isinstance(root, Constant):
+            return np.full((len(stage.x_at), stage.size), root.level)
+        return self.model.mean(root.params @ stage.x_at)
+
+    def predict(self, stage: Stage, root: Root, chances: Array, targets: Array) -> StageFit:
+        means = self.means(stage, root)
+        under_regime = np.einsum("ar,ar->r", chances, means)
+        fitted = np.einsum("ar,ar->r", self.model.indicators[:, stage.rows], means)
         for rows, following in stage.links:
             targets[rows] = under_regime[following]
         return StageFit(stage, root, means, fitted, under_regime, (targets - fitted) * self.model.stays[stage.rows])
 
-    def _solve(self, stage: Stage, chances: Array, targets: Array, start: Array | None) -> Root:
+    def solve(self, stage: Stage, chances: Array, targets: Array, near: Root | None, last_of: int | None) -> Root:
+        """`last_of` is the horizon whose last stage this is, if any. That regression is the same for every regime."""
+        start = near.params if near else None
         try:
             if stage.links:
                 return self._solve_pooled(stage, chances, targets, start)
-            if stage is not self.model.stages[-1]:
+            if last_of is None:
                 return self._regress(stage, targets, start)
-            self._last = self._last or self._regress(stage, targets, start)  # the same for every regime
-            return self._last
+            if last_of not in self._last:
+                self._last[last_of] = self._regress(stage, targets, start)
+            return self._last[last_of]
         except NoSolution:
             raise EstimationError(f"The fit of {stage.purpose} did not converge. Use fewer terms.") from None
 
     def _regress(self, stage: Stage, targets: Array, start: Array | None) -> Root:
-        weights = self.weights[stage.rows]
+        weights, width = self.weights[stage.rows], len(stage.x)
         if self.model.is_logistic:
+            share = weights @ targets / weights.sum() if weights.any() else 0.0
+            if not 1e-13 < share < 1 - 1e-13:
+                return Constant(np.zeros(width), np.zeros((width, width)), 0, round(share))
             return fit_logistic(stage.x, targets, weights, start)
-        if stage not in self._inverses:
-            self._inverses[stage] = invert((stage.x * weights) @ stage.x.T)
-        return Root(self._inverses[stage] @ (stage.x @ (weights * targets)), self._inverses[stage], 1)
+        if stage.steps not in self._inverses:
+            self._inverses[stage.steps] = invert((stage.x * weights) @ stage.x.T)
+        return Root(self._inverses[stage.steps] @ (stage.x @ (weights * targets)), self._inverses[stage.steps], 1)
 
     def _solve_pooled(self, stage: Stage, chances: Array, targets: Array, start: Array | None) -> Root:
         """Equation 5.6, in which the parameters stand in the responses too."""
         model, weighted = self.model, stage.x * self.weights[stage.rows]
 
         def equations(params: Array) -> tuple[Array, Array]:
-            fit = self._predict(stage, Root(params, params, 0), chances, targets)
+            fit = self.predict(stage, Root(params, params, 0), chances, targets)
             change = stage.x * model.slope(fit.fitted)
             regime_change = np.einsum("ar,aqr->qr", chances * model.slope(fit.means), stage.x_at)
             for rows, following in stage.links:
@@ -119,16 +167,18 @@ class Regressions:
         chances: Array,
         first: Array,
         residual: Array | None = None,
-        direct: dict[Stage, Array] | None = None,
+        direct: dict[int, Array] | None = None,
+        on_chances: Callable[[slice, Array], None] | None = None,
     ) -> Array:
         """Each subject's influence, through these regressions, on some quantities.
 
         They are given by their slopes: in each subject's v_0 (`first`), in each row's residual, and in
         a stage's parameters (`direct`). Slopes travel forwards in time, as the fits travelled backwards.
+        `on_chances` is handed those in the regime's probability of each level.
         """
         model, influence = self.model, np.zeros_like(first)
         carried = first
-        for fit in fits:
+        for i, fit in enumerate(fits):
             stage = fit.stage
             on_v = carried
             if stage.links:
@@ -142,8 +192,13 @@ class Regressions:
             slopes = sum((on_v * share) @ x.T for share, x in zip(shares, stage.x_at, strict=True))
             if pull is not None:
                 slopes = slopes - (pull * model.slope(fit.fitted)) @ stage.x.T
-            on_target = (slopes + (direct or {}).get(stage, 0.0)) @ fit.root.inverse @ stage.x
+            on_target = (slopes + (direct or {}).get(i, 0.0)) @ fit.root.inverse @ stage.x
             model.layout.totals(on_target * fit.residuals, stage.rows, into=influence)
+            if on_chances:
+                on_v = on_v.copy()
+                for rows, following in stage.links:
+                    on_v[:, following] += on_target[:, rows] * self.weights[stage.rows][rows]
+                on_chances(stage.rows, fit.means[:, None] * on_v)
             carried = on_target[:, stage.exits] * self.weights[stage.rows][stage.exits]
             if pull is not None:
                 carried += pull[:, stage.exits]

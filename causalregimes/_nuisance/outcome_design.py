@@ -57,19 +57,36 @@ class Stage(Span):
     unknown: Array
     """For each level, the rows whose prediction the data do not determine."""
 
+    def until(self, step: int) -> "Stage":
+        """The same regressions on the rows up to this step."""
+        if step >= self.steps[-1]:
+            return self
+        rows = slice(0, self.layout.at[step].stop - self.rows.start)
+        return Stage(
+            self.layout,
+            range(self.steps.start, step + 1),
+            self.pieces,
+            self.x[:, rows],
+            self.x_at[..., rows],
+            self.unknown[:, rows],
+        )
+
     @property
     def purpose(self) -> str:
         return self.pieces[0].part.purpose
 
 
-def outcome_stages(formula: Formula, decisions: Decisions, stays: Array, scope: Scope, notes: Notes) -> list[Stage]:
+def outcome_stages(
+    formula: Formula, decisions: Decisions, stays: Array, scope: Scope, notes: Notes, n_steps: int
+) -> list[Stage]:
     """`stays` marks the rows that are not censored, on which the regressions are fitted."""
     panel = decisions.panel
     layout, placed = panel.layout, place(formula.labelled("outcome"), panel)
     settings = [decisions.setting(code) for code in range(decisions.n_levels)]
-    masks_at = [disjoint_masks(placed, panel, scope, current=current) for current in (None, *settings)]
+    needed = np.arange(layout.n_rows) < layout.offsets[n_steps]
+    masks_at = [disjoint_masks(placed, panel, scope, needed, current=current) for current in (None, *settings)]
     for masks in masks_at:
-        refuse_uncovered(placed, masks, np.ones(layout.n_rows, bool), panel)
+        refuse_uncovered(placed, masks, needed, panel)
     reach: dict[Placed, list[Array]] = {item: [masks[i] for masks in masks_at] for i, item in enumerate(placed)}
     parts = [p for item in placed for p in parts_of(item, np.logical_or.reduce(reach[item]), panel, by_time=True)]
     stages = []

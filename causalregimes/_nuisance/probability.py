@@ -18,7 +18,7 @@ from causalregimes._notes import Notes
 from causalregimes._nuisance.gaussian import Gaussian
 from causalregimes._nuisance.likelihoods import Given, Likelihood, Logistic
 from causalregimes._nuisance.multilevel import Multinomial, Ordinal
-from causalregimes._nuisance.report import Report, note_aliased
+from causalregimes._nuisance.report import UNFITTED, Report, note_aliased
 from causalregimes._panel.censoring import Censoring
 from causalregimes._panel.coverage import Part, Placed, parts_of
 from causalregimes._panel.decisions import Decisions
@@ -32,11 +32,16 @@ NEGLIGIBLE = 1e-7
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """What one treat: or censor: clause explains: `response`, given on all rows, on the rows of `mask`."""
+    """What one clause explains: `response`, given on all rows, on the rows of `mask`.
+
+    `variable` is None for censoring. `is_open` marks the levels that a treatment is ever given.
+    """
 
     placed: Placed
     mask: Array
     response: Array
+    variable: Treatment | None = None
+    is_open: Array | None = None
 
     @property
     def is_treatment(self) -> bool:
@@ -44,11 +49,14 @@ class Target:
 
 
 def treatment_targets(decisions: Decisions) -> list[Target]:
-    treatments = decisions.panel.treatments
-    return [
-        Target(placed, mask, decisions.codes if treatments[placed.clause.variable].coding else decisions.taken)
-        for placed, mask in zip(decisions.placed, decisions.masks, strict=True)
-    ]
+    targets = []
+    for placed, mask in zip(decisions.placed, decisions.masks, strict=True):
+        treatment = decisions.panel.treatments[placed.clause.variable]
+        if treatment.coding:
+            targets.append(Target(placed, mask, decisions.codes, treatment, decisions.open_levels(treatment.name)))
+        else:
+            targets.append(Target(placed, mask, np.nan_to_num(decisions.taken), treatment))
+    return targets
 
 
 def censoring_targets(censoring: Censoring) -> list[Target]:
@@ -83,13 +91,16 @@ class ProbabilityModel:
         self.part, self.target, self.panel, self.scope = part, target, panel, scope
         self.y = target.response[part.rows]
         self.subjects = panel.layout.subjects_of(part.rows)
-        self.treatment = panel.treatment_at(part.step or 0) if target.is_treatment else None
-        self.n_levels = len(self.treatment.levels) if self.treatment else 2
+        self.variable = target.variable
+        self.n_levels = len(self.variable.levels) if self.variable else 2
         self.likelihood: Likelihood = Given()
         self.fitted: tuple[Design, Conditioner] | None = None
-        view, terms = View(panel, part.rows, undecided=target.is_treatment), part.clause.terms
+        view, terms = (
+            View(panel, part.rows, undecided=target.placed.clause.label in ("treat", "covariate")),
+            part.clause.terms,
+        )
         if terms is not None and self.y.min() < self.y.max():
-            self.likelihood = likelihood_for(self.treatment, self.y) if self.treatment else Logistic()
+            self.likelihood = likelihood_for(self.variable, self.y) if self.variable else Logistic()
             if isinstance(self.likelihood, Ordinal):
                 terms = terms.keeping(lambda _: True)
             design = Design(terms, scope, part.purpose)
@@ -171,12 +182,16 @@ class ProbabilityFit:
         """The rows on which some level has no chance."""
         if self.model.is_dose or (self.model.n_levels == 2 and np.abs(self.observed - 0.5).max() < 0.499):
             return np.zeros(0, int)
-        return numbers(self.model.part.rows)[self.chances().min(axis=0) < NEGLIGIBLE]
+        is_open = self.model.target.is_open
+        return numbers(self.model.part.rows)[
+            self.chances()[slice(None) if is_open is None else is_open].min(axis=0) < NEGLIGIBLE
+        ]
 
-    def check(self, notes: Notes) -> None:
+    def check(self, notes: Notes, may_be_certain: bool = False) -> None:
+        """With `may_be_certain`, the regimes know that some treatments are impossible."""
         model, part = self.model, self.model.part
         note_aliased(part, self.aliased(), notes)
-        if part.clause.label == "numer":
+        if part.clause.label not in ("treat", "censor"):
             return
         if not model.target.is_treatment:
             doomed = numbers(part.rows)[(model.y == 1) & (self.observed > 1 - NEGLIGIBLE)]
@@ -186,7 +201,7 @@ class ProbabilityFit:
                     "so nobody can stand in for them. Use fewer terms, or restrict the population.",
                     SeparationWarning,
                 )
-        elif model.fitted and len(certain := self.certain_rows()):
+        elif model.fitted and not may_be_certain and len(certain := self.certain_rows()):
             notes.warn(
                 f"Separation: {part.purpose} gives probabilities of 0 or 1 on {model.panel.locate(certain)}, so "
                 "positivity fails there. Use fewer terms; or, if those rows hold no decision, exclude them with "
@@ -204,7 +219,7 @@ class ProbabilityFit:
         if model.fitted:
             names, matrix = model.likelihood.as_written(model.fitted[1], model.fitted[0].names)
         elif not clause.known:
-            kind = "Not fitted: the response is constant"
+            kind = UNFITTED
         terms = clause.terms.text if clause.terms else f"known({', '.join(p.text for p in clause.known)})"
         formula = f"{clause.variable} ~ {terms}" + (f" if {clause.condition.text}" if clause.condition else "")
         params, size = matrix @ self.root.params, length(model.part.rows)

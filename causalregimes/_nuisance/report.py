@@ -2,10 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
 
 from causalregimes._arrays import Array
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import Part
+
+UNFITTED = "Not fitted: the response is constant"
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +24,10 @@ class Report:
     params: Array
     influence: Callable[[], Array]
     aliased: list[str]
+
+    @classmethod
+    def unfitted(cls, formula: str, n_rows: int, n_subjects: int) -> "Report":
+        return cls(UNFITTED, formula, n_rows, [], np.zeros(0), partial(np.zeros, (0, n_subjects)), [])
 
 
 def note_aliased(part: Part, aliased: list[str], notes: Notes) -> None:

@@ -18,7 +18,8 @@ from causalregimes._panel.view import View
 class Decisions:
     """`masks` holds the rows of each treat: clause, and `made` all of them.
 
-    `taken` is each row's treatment as a number. It may be NaN where no decision is made.
+    `taken` is each row's treatment as a number. It may be NaN where no decision is made. For simulated
+    lives, `model` holds the real decisions.
     """
 
     panel: Panel
@@ -26,6 +27,7 @@ class Decisions:
     masks: list[Array]
     made: Array
     taken: Array
+    model: "Decisions | None" = None
 
     @property
     def n_levels(self) -> int:
@@ -47,6 +49,20 @@ class Decisions:
     def indicators(self) -> Array:
         """For each level, the rows that took it."""
         return self.codes == np.arange(self.n_levels, dtype=np.int8)[:, None]
+
+    @cached_property
+    def _open(self) -> dict[str, Array]:
+        spans = {
+            name: (self.panel.rows_of(name), len(self.panel.treatments[name].levels)) for name in self.panel.stages
+        }
+        return {
+            name: (self.indicators[:count, rows] & self.made[rows]).max(axis=1) for name, (rows, count) in spans.items()
+        }
+
+    def open_levels(self, treatment: str) -> Array:
+        """Which levels anyone was given by a decision. A stage that gave only one rules none out."""
+        found = (self.model or self)._open[treatment]
+        return np.ones_like(found) if found.sum() < 2 else found
 
     def setting(self, code: int) -> Array:
         """A `View.current` for all rows that puts every decision at this level, where its stage has one."""

@@ -46,9 +46,10 @@ class Layout:
                 return slice(rows.start - step.start, rows.stop - step.start)
         return self.subject[rows]
 
-    def spread(self, values: Array) -> Array:
-        """A value for each subject, repeated on each of their rows."""
-        return np.concatenate([values[..., :size] for size in self.sizes], axis=-1)
+    def spread(self, values: Array, n_rows: int | None = None) -> Array:
+        """A value for each subject, repeated on each of their rows, or on those of the steps before `n_rows`."""
+        sizes = self.sizes if n_rows is None else self.sizes[: bisect_right(self._starts, n_rows - 1)]
+        return np.concatenate([values[..., :size] for size in sizes], axis=-1)
 
     def totals(self, values: Array, rows: Rows | None = None, into: Array | None = None) -> Array:
         """Each subject's sum of values that are given on `rows`, added to `into` if that is given."""

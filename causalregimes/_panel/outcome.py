@@ -1,6 +1,7 @@
-"""An end-of-study outcome, and who reaches it."""
+"""Outcomes and who reaches them, and how an end-of-study outcome is read."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -19,16 +20,60 @@ from causalregimes._panel.view import MissingValues, View
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
-    """The panel without padding. `outcome` has a number for each subject: 0 for those not `finished`."""
+    """The panel without padding, and its outcomes. `values` holds them on the rows that have one, and else 0.
+
+    `kind` is "end", "repeated", "hazard" or "risk". An end-of-study outcome has one horizon, 0. The others have one
+    for each step.
+    """
 
     panel: Panel
     censoring: Censoring
     finished: Array
-    outcome: Array
+    values: Array
+    kind: str = "end"
+    n_horizons: int = 1
+    competing: Array | None = None
 
     @property
+    def is_event(self) -> bool:
+        return self.kind in ("hazard", "risk")
+
+    @cached_property
     def is_binary(self) -> bool:
-        return bool(((self.outcome == 0) | (self.outcome == 1)).all())
+        return bool(((self.values == 0) | (self.values == 1)).all())
+
+    @property
+    def n_steps(self) -> int:
+        return self.last_step(self.n_horizons - 1) + 1
+
+    def last_step(self, horizon: int) -> int:
+        return self.panel.layout.n_steps - 1 if self.kind == "end" else horizon
+
+    def terminal(self, horizon: int) -> Array:
+        """Each subject's outcome at the horizon, or on their last row if that comes first."""
+        layout = self.panel.layout
+        return self.values[
+            np.minimum(layout.last, layout.offsets[self.last_step(horizon)] + np.arange(layout.n_subjects))
+        ]
+
+    @cached_property
+    def measurements(self) -> list[tuple[Array, Array, Array]]:
+        """For each horizon: who has an outcome, the row on which it is settled, and its value.
+
+        The last entry, which is the only one of an end-of-study outcome, is for the end of each subject's follow-up.
+        """
+        layout, found = self.panel.layout, []
+        for step in layout.at[: self.n_horizons] if self.kind != "end" else ():
+            size = layout.n_subjects if self.kind == "risk" else step.stop - step.start
+            found.append(np.minimum(layout.last[:size], step.start + np.arange(size)))
+        kept = [(rows, np.flatnonzero(~self.censoring.lost[rows])) for rows in (*found, layout.last)]
+        return [(subjects, rows[subjects], self.values[rows[subjects]]) for rows, subjects in kept]
+
+    @cached_property
+    def measured_rows(self) -> Array:
+        if self.kind == "end":
+            return self.measurements[0][1]
+        return np.flatnonzero(~self.censoring.lost[: self.panel.layout.offsets[self.n_horizons]])
 
 
 def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> FollowUp:
@@ -41,7 +86,7 @@ def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -
         panel = censoring.without_empty_rows(panel, unfinished, notes)
         value, outcome = _on_last_rows(formula, panel, scope)
         unfinished = np.isin(panel.subjects, absent)
-        if (early := _stop_early(panel, unfinished) & ~unfinished).any():
+        if (early := stop_early(panel, unfinished) & ~unfinished).any():
             notes.remark(
                 f"{panel.name_subjects(early)} have an outcome, but count as censored as their rows stop early."
             )
@@ -60,7 +105,9 @@ def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -
             "If they dropped out, add a clause such as 'censor: ~ L + A'.",
             DataWarning,
         )
-    return FollowUp(panel, lost, finished, np.where(finished, outcome, 0.0))
+    values = np.zeros(layout.n_rows)
+    values[layout.last] = np.where(finished, outcome, 0.0)
+    return FollowUp(panel, lost, finished, values)
 
 
 def _on_last_rows(formula: Formula, panel: Panel, scope: Scope) -> tuple[Value, Array]:
@@ -72,7 +119,7 @@ def _on_last_rows(formula: Formula, panel: Panel, scope: Scope) -> tuple[Value, 
     return value, converted(expression, value, Value.numeric, view.size)
 
 
-def _stop_early(panel: Panel, unfinished: Array) -> Array:
+def stop_early(panel: Panel, unfinished: Array) -> Array:
     layout = panel.layout
     short = layout.lengths < layout.n_steps
     if panel.times is not None or not (short & ~unfinished).any():

@@ -24,6 +24,7 @@ class Panel:
     `stages` maps each treatment column to the function that the formula puts around it: one column in
     long data, one for each stage in wide data. `codings` imposes a fit's treatments on new data.
     `taken` names a second treatment, which follows from the one that is decided, as a dose taken from one assigned.
+    `late` names the outcomes that are known only at the end of each row.
     """
 
     frame: pd.DataFrame
@@ -33,6 +34,7 @@ class Panel:
     stages: Mapping[str, str]
     codings: Mapping[str, Treatment] = field(default_factory=dict)
     taken: str | None = None
+    late: frozenset[str] = frozenset()
 
     @classmethod
     def of(
@@ -207,6 +209,15 @@ class Panel:
         """'3 subjects (ids 7, 31, 40)'."""
         ids = first_few(self.roster.ids[np.sort(self.subjects[mask])])
         return f"{counted(mask.sum(), 'subject')} ({'ids' if self.id else 'index'} {ids})"
+
+    def is_constant(self, name: str) -> bool:
+        """Whether a column is fixed within every subject. One that cannot be read is not."""
+        if ("constant", name) not in self._cache:
+            try:
+                self._cache["constant", name] = not self.varying(self.raw(name)).any()
+            except (DataError, TypeError):
+                self._cache["constant", name] = False
+        return bool(self._cache["constant", name])
 
     def varying(self, value: Value) -> Array:
         """The subjects within whom a value changes. Gaps do not count."""

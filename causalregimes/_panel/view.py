@@ -54,6 +54,8 @@ class View:
         if name in self.extras:
             return self.extras[name]
         value = self.panel.column(name, self.rows)
+        if name in self.panel.late and self.unborn is not None:  # its first value would come after the treatment
+            return Value(np.where(self.unborn, 0.0, value.numeric()), gaps=merged([value.gaps], ~self.unborn))
         if not self.panel.is_treatment(name) or not self.size:
             return value
         own = self.panel.rows_of(name)
@@ -109,6 +111,13 @@ class View:
 
     def locate(self, mask: Array) -> str:
         return self.panel.locate(numbers(self.rows)[mask])
+
+    def when(self, mask: Array) -> str:
+        """The time, or the stage, of the first of some rows."""
+        row = numbers(self.rows)[mask].min()
+        if self.panel.time is None or self.panel.times is not None:
+            return self.panel.step_name(int(self.panel.layout.step[row]))
+        return f"{self.panel.time}={self.panel.raw(self.panel.time).data[row]}"
 
     def gap_error(self, column: str, mask: Array, purpose: str) -> DataError:
         where = f"{self.locate(mask)} that {purpose} needs"

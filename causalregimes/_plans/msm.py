@@ -4,14 +4,16 @@ from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
 
-from causalregimes._backends.msm import problem as msm
 from causalregimes._backends.msm.fit import MSMFit
+from causalregimes._backends.msm.problem import prepare
+from causalregimes._backends.msm.request import METHODS, Request, Simulating, default_method
 from causalregimes._errors import OptionError
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.expression import Expression, expression_from
 from causalregimes._inference.families import read_family
-from causalregimes._options import one_of
-from causalregimes._plans.base import Job, Plan, refuse_foreign
+from causalregimes._options import entropy_of, flag, one_of, whole_number
+from causalregimes._plans.base import Job, Plan
+from causalregimes._regimes.fallback import FALLBACKS
 from causalregimes._regimes.options import read_regimes
 from causalregimes._regimes.weights import read_truncation
 from causalregimes._results.msm import MSMResults
@@ -19,12 +21,17 @@ from causalregimes._results.msm import MSMResults
 
 class MSMPlan(Plan):
     def __init__(self, formula: Formula, options: Mapping[str, Any]) -> None:
-        refuse_foreign(
-            formula, "A marginal structural model", ("", "last"), ("treat", "censor", "outcome", "regime", "numer")
-        )
         self.formula = formula
-        self.regimes = read_regimes(formula, options["regimes"], options["grid"])
-        self.family = read_family("gaussian" if options["family"] is None else options["family"])
+        fallback = "closest" if options["fallback"] is None else one_of("fallback", options["fallback"], FALLBACKS)
+        self.regimes = read_regimes(formula, options["regimes"], options["grid"], fallback)
+        if options["fallback"] is not None and not formula.labelled("allowed"):
+            raise OptionError(
+                "fallback= acts when a rule's choice is not allowed. Add an allowed: clause, or remove it."
+            )
+        for clause in formula.labelled("allowed") if self.regimes is None else ():
+            raise clause.place.error("allowed: limits a regime, and there is none. Add regime:, or pass regimes=.")
+        usual = "binomial" if formula.response.form == "hazard" else "gaussian"
+        self.family = read_family(usual if options["family"] is None else options["family"])
         self.h = None if options["regime_weights"] is None else _as_expression(options["regime_weights"])
         if self.h and self.regimes is None:
             raise OptionError("regime_weights= needs regimes. Over treatment histories, numer: sets the weight.")
@@ -36,14 +43,34 @@ class MSMPlan(Plan):
             yield from rule.expressions()
 
     def job(self, options: Mapping[str, Any]) -> Job:
-        method = options["method"]
-        method = msm.default_method(self.formula) if method is None else one_of("method", method, msm.METHODS)
-        truncation = read_truncation(options["truncate"])
-        request = msm.Request(self.formula, self.regimes, self.h, self.family, method, truncation)
-        if truncation and not request.uses_weights:
+        method, n_sim = options["method"], options["n_sim"]
+        method = default_method(self.formula) if method is None else one_of("method", method, METHODS)
+        count = None if n_sim is None else whole_number("n_sim", n_sim, 1)
+        entropy = entropy_of(0 if options["seed"] is None else options["seed"])
+        request = Request(
+            self.formula,
+            self.regimes,
+            self.h,
+            self.family,
+            method,
+            read_truncation(options["truncate"]),
+            flag("reduce", options["reduce"], False),
+            Simulating(count, entropy, options["n_jobs"], options["progress"]),
+        )
+        if request.truncation and not request.uses_weights:
             raise OptionError(f"method='{method}' has no weights to truncate. Remove truncate=.")
+        if (count or request.reduce) and not request.simulates:
+            raise OptionError(
+                "n_sim= and reduce= apply only to forward simulation: method='gcomp' or 'dr', with covariate: clauses "
+                "or reduce=True. Remove them."
+            )
+        if request.simulates and self.regimes and self.regimes.consults_models:
+            raise OptionError(
+                "Forward simulation takes no regime that consults a fitted model: mix(), prob(), ratio() or "
+                "fallback='natural'. Leave out covariate: and reduce=, to use iterated regression."
+            )
         return Job(
-            method, partial(msm.prepare, request), lambda problem, sample: MSMFit(problem, sample.weights), MSMResults
+            method, partial(prepare, request), lambda problem, sample: MSMFit(problem, sample.weights), MSMResults
         )
 
 

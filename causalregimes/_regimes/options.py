@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
@@ -13,6 +14,7 @@ import pandas as pd
 from causalregimes._errors import FormulaError, OptionError, first_few
 from causalregimes._formula.clauses import Clause, Formula
 from causalregimes._formula.expression import Expression, expression_from
+from causalregimes._regimes.levels import calls
 
 MAX_REGIMES = 10_000
 
@@ -25,7 +27,7 @@ class Choice:
     expression: Expression | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Rule:
     """Exactly one of: regime: clauses, a choice for all times, a choice for each time, or a function."""
 
@@ -49,18 +51,40 @@ class RegimeList:
     rules: list[Rule]
     index: pd.DataFrame
     grid_names: tuple[str, ...]
+    allowed: tuple[Clause, ...]
+    fallback: str
 
     def __len__(self) -> int:
         return len(self.rules)
 
-    def values(self, regime: int) -> dict[str, Any]:
-        return {name: _plain(self.index[name].iat[regime]) for name in self.index.columns}
+    @cached_property
+    def values(self) -> list[dict[str, Any]]:
+        columns = {name: self.index[name].tolist() for name in self.index.columns}
+        return [{name: _plain(column[d]) for name, column in columns.items()} for d in range(len(self))]
 
     def label(self, regime: int) -> str:
-        return label_of(self.values(regime))
+        return label_of(self.values[regime])
 
     def distinct_rules(self) -> list[Rule]:
-        return list({id(rule): rule for rule in self.rules}.values())
+        return list(dict.fromkeys(self.rules))
+
+    def expressions(self) -> list[Expression]:
+        own = [expression for rule in self.distinct_rules() for expression in rule.expressions()]
+        return [*own, *(expression for clause in self.allowed for expression in clause.inputs())]
+
+    @cached_property
+    def uses_prob(self) -> bool:
+        """Whether the regimes need the treatment model."""
+        return any(calls(expression, "prob", "ratio") for clause in self.allowed for expression in clause.inputs())
+
+    @cached_property
+    def uses_q(self) -> bool:
+        """Whether they need the numerator."""
+        return any(calls(expression, "mix", "ratio") for expression in self.expressions())
+
+    @property
+    def consults_models(self) -> bool:
+        return self.uses_prob or self.uses_q or self.fallback == "natural"
 
 
 def label_of(values: Mapping[str, Any]) -> str:
@@ -71,7 +95,7 @@ def label_of(values: Mapping[str, Any]) -> str:
     return ", ".join(words) or "the regime"
 
 
-def read_regimes(formula: Formula, regimes: Any, grid: Any) -> RegimeList | None:
+def read_regimes(formula: Formula, regimes: Any, grid: Any, fallback: str) -> RegimeList | None:
     clauses = formula.labelled("regime")
     if clauses and regimes is not None:
         raise clauses[0].place.error("The regime is given twice. Keep this clause or regimes=, not both.")
@@ -97,8 +121,8 @@ def read_regimes(formula: Formula, regimes: Any, grid: Any) -> RegimeList | None
         names = pd.Categorical.from_codes(np.repeat(np.arange(len(regimes)), len(index)), list(regimes))
         index = pd.concat([index] * len(regimes), ignore_index=True)
         index.insert(0, "regime", names)
-    found = RegimeList(rules, index, grid_names)
-    _refuse_idle_grid(found, formula)
+    found = RegimeList(rules, index, grid_names, formula.labelled("allowed"), fallback)
+    _refuse_idle_grid(found)
     return found
 
 
@@ -156,14 +180,12 @@ def _refuse_too_many(count: int) -> None:
         raise OptionError(f"These are {count:,} regimes, and the limit is {MAX_REGIMES:,}. Use a coarser grid.")
 
 
-def _refuse_idle_grid(regimes: RegimeList, formula: Formula) -> None:
+def _refuse_idle_grid(regimes: RegimeList) -> None:
     """Regimes that differ only in names that no rule reads are one regime, and would show no effect."""
     rules = regimes.distinct_rules()
     if not regimes.grid_names or any(rule.function for rule in rules):
         return
-    expressions = [e for rule in rules for e in rule.expressions()]
-    expressions += [e for clause in formula.labelled("allowed") for e in clause.inputs()]
-    read = {name for expression in expressions for name in expression.names}
+    read = {name for expression in regimes.expressions() for name in expression.names}
     idle = [name for name in regimes.grid_names if name not in read]
     if len(idle) == len(regimes.grid_names) or (idle and regimes.index.drop(columns=idle).duplicated().any()):
         raise FormulaError(

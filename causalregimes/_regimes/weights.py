@@ -1,6 +1,7 @@
 """Inverse probability weights: the part that all regimes share, their truncation, and their influence."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
@@ -19,10 +20,14 @@ class Truncation:
     level: float
     is_percentile: bool
 
-    def cap(self, values: Array, weights: Array) -> float:
-        """A percentile is NumPy's when the subjects' weights are equal."""
+    def cap(self, population: Callable[[], tuple[Array, Array]]) -> float:
+        """`population` gives the weights to take a percentile of, and their sampling weights.
+
+        The percentile is NumPy's when those are equal.
+        """
         if not self.is_percentile:
             return self.level
+        values, weights = population()
         order = np.flatnonzero((values > 0) & (weights > 0))
         if not len(order):
             return np.inf
@@ -47,10 +52,13 @@ def read_truncation(truncate: Any) -> Truncation | None:
 
 @dataclass(frozen=True, eq=False)
 class WeightModels:
+    """Unless `applies`, the denominators are fitted only for a regime to consult."""
+
     layout: Layout
     lost: Array
     denominators: list[ProbabilityModel]
     numerators: list[ProbabilityModel]
+    applies: bool = True
 
     def fit(self, weights: Array, start: "Weights | None" = None) -> "Weights":
         def fits(models: list[ProbabilityModel], starts: list[ProbabilityFit] | None) -> list[ProbabilityFit]:
@@ -69,16 +77,44 @@ class Weights:
     denominators: list[ProbabilityFit]
     numerators: list[ProbabilityFit]
 
-    def _product(self, fits: list[ProbabilityFit]) -> Array:
+    @property
+    def _applied(self) -> list[ProbabilityFit]:
+        return self.denominators if self.models.applies else []
+
+    def _factors(self, fits: list[ProbabilityFit]) -> Array:
         factors = np.ones(self.models.layout.n_rows)
         for fit in fits:
             factors[fit.model.part.rows] *= fit.observed
-        return self.models.layout.accumulate(np.multiply, factors)
+        return factors
+
+    def _product(self, fits: list[ProbabilityFit]) -> Array:
+        return self.models.layout.accumulate(np.multiply, self._factors(fits))
+
+    def _chances(self, fits: list[ProbabilityFit]) -> Array:
+        fits = [fit for fit in fits if fit.model.target.is_treatment]
+        chances = np.zeros((max(fit.model.n_levels for fit in fits), self.models.layout.n_rows))
+        for fit in fits:
+            chances[: fit.model.n_levels, fit.model.part.rows] = fit.chances()
+        return chances
+
+    @cached_property
+    def of_treatment(self) -> Array:
+        """What each row's weight is divided by for its treatment."""
+        return self._factors([fit for fit in self._applied if fit.model.target.is_treatment])
+
+    @cached_property
+    def treatment_chances(self) -> Array:
+        """Each level's fitted probability on each row; 0 where there is no decision."""
+        return self._chances(self.denominators)
+
+    @cached_property
+    def numerator_chances(self) -> Array:
+        return self._chances(self.numerators)
 
     @cached_property
     def inverse(self) -> Array:
         """On each row, one over the probability of the treatments and the follow-up so far; 0 if lost."""
-        return ~self.models.lost / self._product(self.denominators)
+        return ~self.models.lost / self._product(self._applied)
 
     @cached_property
     def stabiliser(self) -> Array:
@@ -90,7 +126,7 @@ class Weights:
 
         Slopes are given for every row, or for each subject's last row alone.
         """
-        return self._through(self.numerators, on_stabiliser) - self._through(self.denominators, on_inverse)
+        return self._through(self.numerators, on_stabiliser) - self._through(self._applied, on_inverse)
 
     def _through(self, fits: list[ProbabilityFit], slopes: Array | None) -> Array | float:
         layout = self.models.layout

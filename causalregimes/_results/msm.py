@@ -1,21 +1,24 @@
 """What can be asked of a marginal structural model."""
 
-from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
+from causalregimes._backends.msm.caveats import final_weights
 from causalregimes._backends.msm.fit import MSMFit
 from causalregimes._backends.msm.over_histories import HistoryStructure
-from causalregimes._backends.msm.reporting import final_weights
+from causalregimes._backends.msm.simulated import Simulated
 from causalregimes._backends.msm.structure import Structure
-from causalregimes._errors import EstimationError, OptionError, suggestion
+from causalregimes._errors import EstimationError, OptionError, first_few, suggestion
 from causalregimes._inference.families import Family
 from causalregimes._panel.roster import as_frame
 from causalregimes._results.base import Results
-from causalregimes._results.tables import estimate_table
+from causalregimes._results.natural_course import natural_course
+from causalregimes._results.surface import Surface
+from causalregimes._results.tables import critical, estimate_table, probability_table, simultaneous
 
 # A contrast is a difference on the scale of this family's link.
 _SCALES = {
@@ -29,7 +32,8 @@ class MSMResults(Results):
     """A fitted marginal structural model, m(d, V), for the mean outcome under regime d given covariates V.
 
     Means, contrasts and best rules all come from that model. `Y ~ C(theta)` or `Y ~ regime` gives each
-    regime a mean of its own, free of any assumed shape.
+    regime a mean of its own, free of any assumed shape. For an outcome over time they are taken at `time`,
+    by default the last; for a hazard model they are risks.
 
     >>> import causalregimes as cr
     >>> data = cr.datasets.start_stop().data
@@ -47,11 +51,31 @@ class MSMResults(Results):
     def _structure(self) -> Structure:
         return self._fit.problem.structure
 
-    def _regime_index(self) -> pd.Index:
-        table = self._structure.index()
-        if table.shape[1] > 1:
-            return pd.MultiIndex.from_frame(table)
-        return pd.Index(table.iloc[:, 0].tolist(), name=table.columns[0]) if table.shape[1] else pd.Index(["regime"])
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._fit, self._inference)
+
+    @property
+    def _times(self) -> list[Any]:
+        return self._fit.panel.common_times("A result at each time")[: self._structure.follow_up.n_horizons]
+
+    def _horizon(self, time: Any) -> int:
+        follow_up = self._structure.follow_up
+        if time is None:
+            return follow_up.n_horizons - 1
+        if follow_up.kind == "end":
+            raise OptionError("time= applies only to an outcome over time. Remove it.")
+        if (horizon := pd.Index(self._times).get_indexer([time])[0]) < 0:
+            raise OptionError(f"time={time!r} is not one of the model's times: {first_few(self._times, 12)}.")
+        return int(horizon)
+
+    def _listed(self) -> tuple[list[Any], pd.DataFrame]:
+        """The regimes, or the observed histories that reach the last time, and a row that identifies each."""
+        structure, regimes = self._structure, list(self._structure.regimes)
+        if not isinstance(structure, HistoryStructure):
+            return regimes, structure.index()
+        kept = [d for d, path in enumerate(regimes) if structure.lead + len(path) == structure.follow_up.n_steps]
+        return [regimes[d] for d in kept], structure.index().iloc[kept].reset_index(drop=True)
 
     @property
     def weights(self) -> pd.DataFrame | pd.Series | None:
@@ -69,46 +93,61 @@ class MSMResults(Results):
             line[subjects] = np.minimum(values, estimator.cap)
         if isinstance(self._structure, HistoryStructure):
             return self._by_subject(weights, ["weight"])["weight"]
-        return self._by_subject(weights, self._regime_index())
+        return self._by_subject(weights, _as_index(self._structure.index()))
+
+    @property
+    def mc_error(self) -> pd.Series | None:
+        """With forward simulation, each estimate's standard deviation over other seeds."""
+        errors = self._fit.monte_carlo_error
+        return None if errors is None else self._series(errors)
 
     def predict(self, newdata: Any = None) -> pd.Series | pd.DataFrame:
-        """The fitted mean outcome, m(d, V).
+        """The fitted m(d, V): a mean, a risk or a hazard, as the left side has it.
 
-        Over regimes, each row of `newdata` gives the regime's index and the covariates. Over treatment
-        histories, `newdata` is laid out like the data, and there is one prediction for each subject.
-        Without `newdata`: each subject under each regime, or each uncensored subject's own history.
+        Over regimes, each row of `newdata` gives the regime's index, the covariates and any time. Over treatment
+        histories, `newdata` is laid out like the data. Without `newdata`: each subject under each regime, or each
+        observed outcome under the subject's own history.
         """
-        structure, mean = self._structure, self._fit.family.mean
+        structure, mean, panel = self._structure, self._fit.family.mean, self._fit.panel
         if newdata is not None:
             x, index = structure.x_as_given(newdata)
             return pd.Series(mean(self._params @ x), index=index)
+        is_final = structure.follow_up.kind == "end"
         if isinstance(structure, HistoryStructure):
-            fitted = np.full(self.nobs, np.nan)
-            fitted[structure.finished] = mean(self._params @ structure.observed)
-            return self._by_subject(fitted[None], [0])[0].dropna().rename(None)
-        means = np.array([mean(self._params @ structure.x(regime)) for regime in structure.regimes])
-        return self._by_subject(means[:, structure.cells.of], self._regime_index())
+            rows = structure.follow_up.measured_rows
+            order = np.argsort(panel.subjects[panel.layout.subject[rows]] if is_final else panel.source[rows])
+            index = panel.ids[panel.layout.subject[rows]] if is_final else panel.frame.index[panel.source[rows]]
+            return pd.Series(mean(self._params @ structure.observed)[order], index[order])
+        means = np.vstack([mean(self._params @ structure.x(regime)) for regime in structure.regimes])
+        table = structure.index() if is_final else self._with_times(structure.index())
+        return self._by_subject(means[:, structure.cells.of], _as_index(table))
 
-    def regime_means(self, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+    def _with_times(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.merge(pd.DataFrame({self._fit.panel.time: self._times}), how="cross")
+
+    def _at(self, regime: Any, people: pd.DataFrame, horizon: int) -> tuple[Array, Array]:
+        """The mean for each of some people, and its gradient."""
+        x = self._structure.x(regime, people)
+        return self._surface.values(self._params, x)[horizon], self._surface.gradients(x)[horizon]
+
+    def regime_means(self, newdata: Any = None, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The mean outcome under each regime or observed history, with its standard error and interval.
 
         The model's covariates are averaged over all subjects, and the standard error counts that average.
         With `newdata` there is instead a row for each regime and each row of covariates.
         """
-        structure, family = self._structure, self._fit.family
+        (regimes, table), horizon = self._listed(), self._horizon(time)
         if newdata is None:
-            groups = map(self._averages, self._groups(structure.regimes))
-            means, errors = np.hstack([[found, np.linalg.norm(deviations, axis=1)] for found, deviations in groups])
-            eta = np.array([family.link(mean) for mean in means])
-            return self._means_table(eta, errors / np.abs(family.slope(eta)), alpha, self._regime_index())
+            means, errors = np.hstack(list(self._surface.in_groups(regimes, horizon)))
+            return self._means_table(means, errors, critical(alpha), _as_index(table))
         people = as_frame(newdata)
-        x = np.hstack([structure.x(regime, people) for regime in structure.regimes])
-        pairs = structure.index().merge(people[structure.people().columns], how="cross")
+        means, gradients = map(np.hstack, zip(*(self._at(regime, people, horizon) for regime in regimes), strict=True))
+        pairs = table.merge(people[self._structure.people().columns], how="cross")
         index = pd.MultiIndex.from_frame(pairs) if pairs.shape[1] else None
-        return self._means_table(self._params @ x, self._linear_errors(x), alpha, index)
+        return self._means_table(means, self._linear_errors(gradients), critical(alpha), index)
 
     def contrast(
-        self, a: Any, b: Any, scale: str = "difference", *, newdata: Any = None, alpha: float = 0.05
+        self, a: Any, b: Any, scale: str = "difference", *, newdata: Any = None, time: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
         """The mean under regime `a` against that under `b`: their "difference", "ratio" or "odds_ratio".
 
@@ -119,15 +158,15 @@ class MSMResults(Results):
         key = str(scale).replace(" ", "_").replace("-", "_")
         if key not in _SCALES:
             raise OptionError(f"Unknown scale {scale!r}.{suggestion(key, _SCALES)} Use {', '.join(_SCALES)}.")
-        structure, family, link = self._structure, self._fit.family, _SCALES[key]
+        structure, link, horizon = self._structure, _SCALES[key], self._horizon(time)
         pair = [structure.resolve(a), structure.resolve(b)]
         if newdata is None:
-            means, deviations = self._averages(pair)
-            means, index = (means[:, None], pd.Index([" vs ".join(map(structure.label, pair))], name="contrast"))
+            means, deviations = self._surface.averages(pair, [horizon])
+            means, index = means[:, None], pd.Index([" vs ".join(map(structure.label, pair))], name="contrast")
         else:
             people = as_frame(newdata)
-            x = np.array([structure.x(regime, people) for regime in pair])
-            means, index = family.mean(self._params @ x), people.index
+            means, gradients = map(np.array, zip(*(self._at(regime, people, horizon) for regime in pair), strict=True))
+            index = people.index
         if not ((means > link.bounds[0]) & (means < link.bounds[1])).all():
             raise EstimationError(
                 f"The {key} needs means {'between 0 and 1' if key == 'odds_ratio' else 'above 0'}, but they run from "
@@ -138,53 +177,101 @@ class MSMResults(Results):
         if newdata is None:
             errors = np.linalg.norm(signed.T @ deviations, axis=1)
         else:
-            errors = self._linear_errors((x * (signed * family.slope(self._params @ x))[:, None]).sum(axis=0))
+            errors = self._linear_errors((gradients * signed[:, None]).sum(axis=0))
         return estimate_table(linked[0] - linked[1], errors, alpha, index, None if link.is_linear else (np.exp, np.exp))
 
-    def optimal(self, newdata: Any = None, *, maximize: bool = True, alpha: float = 0.05) -> pd.DataFrame:
+    def optimal(
+        self, newdata: Any = None, *, maximize: bool | None = None, time: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
         """The best of the fitted regimes for each row of `newdata`, or for each distinct V in the data.
 
-        `at_edge` is true where a numeric index is at the least or greatest value of its grid, so that a better
-        rule may lie beyond. The interval is that of the chosen regime's mean, and ignores that it was chosen.
+        Best is the greatest mean, or the least risk, unless `maximize` says otherwise. `at_edge` is true where a
+        numeric index is at the least or greatest value of its grid, so that a better rule may lie beyond. The interval
+        is that of the chosen regime's mean, and ignores that it was chosen.
         """
-        structure, family = self._structure, self._fit.family
+        structure, (regimes, grid), horizon = self._structure, self._listed(), self._horizon(time)
+        sign = 1 if (not structure.follow_up.is_event if maximize is None else maximize) else -1
         people = structure.people() if newdata is None else as_frame(newdata)
         best, score = np.zeros(len(people), int), np.full(len(people), -np.inf)
         chosen = np.zeros((len(self._params), len(people)))
-        for number, regime in enumerate(structure.regimes):
-            x = structure.x(regime, people)
-            value = family.mean(self._params @ x) * (1 if maximize else -1)
-            better = value > score
-            best[better], score[better], chosen[:, better] = number, value[better], x[:, better]
-        grid = structure.index()
+        for number, regime in enumerate(regimes):
+            means, gradients = self._at(regime, people, horizon)
+            better = sign * means > score
+            best[better], score[better], chosen[:, better] = number, sign * means[better], gradients[:, better]
         numeric = grid.select_dtypes("number").loc[:, lambda table: table.nunique() > 1]
         at_edge = ((numeric == numeric.min()) | (numeric == numeric.max())).any(axis=1).to_numpy()
-        means = self._means_table(self._params @ chosen, self._linear_errors(chosen), alpha, people.index)
-        parts = [people[structure.people().columns], grid.iloc[best].set_axis(people.index), means]
+        table = self._means_table(sign * score, self._linear_errors(chosen), critical(alpha), people.index)
+        parts = [people[structure.people().columns], grid.iloc[best].set_axis(people.index), table]
         return pd.concat(parts, axis=1).assign(at_edge=at_edge[best])
 
-    def _means_table(self, eta: Array, errors: Array, alpha: float, index: Any) -> pd.DataFrame:
+    def curves(self, kind: str | None = None, *, regimes: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The "risk" (the default) or "survival" at each time under each regime; for repeated(), the "mean".
+
+        `conf_low` and `conf_high` hold at one time. `band_low` and `band_high` hold at all of a regime's times at once.
+        `regimes` lists those wanted, named as in `contrast`. Over histories the default is each level throughout.
+        """
+        structure, follow_up = self._structure, self._structure.follow_up
+        kinds = ("risk", "survival") if follow_up.is_event else ("mean",)
+        if follow_up.kind == "end":
+            raise OptionError(
+                "curves() needs an outcome over time: risk(), hazard() or repeated(). Use regime_means()."
+            )
+        if kind not in (None, *kinds):
+            raise OptionError(f"Unknown kind {kind!r}. Use {' or '.join(map(repr, kinds))}.")
+        if kind == "survival" and follow_up.competing is not None:
+            raise OptionError(
+                "When events compete, 1 - risk is no chance of surviving. Model the event 'either' for that."
+            )
+        if regimes is None and isinstance(structure, HistoryStructure):
+            regimes = coding.labels if (coding := self._fit.panel.treatment_at(0).coding) else (0, 1)
+        if regimes is None:
+            found, table = self._listed()
+        else:
+            found, table = (
+                list(map(structure.resolve, regimes)),
+                pd.DataFrame({"regime": pd.Series(list(regimes), dtype=object)}),
+            )
+            table["regime"] = [
+                name if np.isscalar(name) else structure.label(d) for name, d in zip(regimes, found, strict=True)
+            ]
+        tables = []
+        for regime in found:
+            means, deviations = self._surface.averages([regime], range(follow_up.n_horizons))
+            means, errors = 1 - means if kind == "survival" else means, np.linalg.norm(deviations, axis=1)
+            band = self._means_table(means, errors, simultaneous(deviations, alpha), None)
+            tables.append(
+                self._means_table(means, errors, critical(alpha), None).assign(
+                    band_low=band["conf_low"], band_high=band["conf_high"]
+                )
+            )
+        labelled = table if table.shape[1] else table.assign(regime="regime")
+        return pd.concat(tables).set_axis(pd.MultiIndex.from_frame(self._with_times(labelled)))
+
+    def natural_course(self) -> pd.DataFrame:
+        """A check on forward simulation: each variable's mean at each time, `observed` and `simulated`.
+
+        Lives are simulated under the fitted treatment model. The observed means are weighted for censoring.
+        """
+        if not isinstance(self._fit.estimator, Simulated):
+            raise OptionError("The natural course checks forward simulation. Fit with covariate: clauses.")
+        return natural_course(self._fit.estimator)
+
+    def _means_table(self, means: Array, errors: Array, z: float, index: Any) -> pd.DataFrame:
+        """Intervals keep within the range of the outcome."""
         family = self._fit.family
-        return estimate_table(eta, errors, alpha, index, (family.mean, family.slope), tests=False)
+        if self._structure.follow_up.is_event or family.name == "binomial":
+            return probability_table(means, errors, z, index)
+        margin = z * errors
+        if family.bounds[0] == 0:
+            limits = means * np.exp(-margin / means), means * np.exp(margin / means)
+        else:
+            limits = means - margin, means + margin
+        return pd.DataFrame(
+            {"estimate": means, "std_error": errors, "conf_low": limits[0], "conf_high": limits[1]}, index
+        )
 
-    def _groups(self, regimes: Sequence[Any]) -> list[Sequence[Any]]:
-        """Regimes in groups whose influences fit in a few megabytes."""
-        size = max(1, 1_000_000 // self.nobs)
-        return [regimes[at : at + size] for at in range(0, len(regimes), size)]
 
-    def _averages(self, regimes: Sequence[Any]) -> tuple[Array, Array]:
-        """Each regime's mean over the subjects' covariates, and the deviations of these means."""
-        structure, family, inference = self._structure, self._fit.family, self._inference
-        cell, sampling = structure.cells.of, inference.sample.weights
-        x = np.array([structure.x(regime) for regime in regimes])
-
-        def averages(weights: Array, params: Array) -> Array:
-            return family.mean(params @ x) @ np.bincount(cell, weights) / weights.sum()
-
-        def influence() -> Array:
-            eta, shares = self._params @ x, np.bincount(cell, sampling) / sampling.sum()
-            slopes = np.einsum("dpc,dc->dp", x, family.slope(eta) * shares)
-            return slopes @ inference.influence + (family.mean(eta) - means[:, None])[:, cell] / sampling.sum()
-
-        means = averages(sampling, self._params)
-        return means, inference.deviations(influence, averages)
+def _as_index(table: pd.DataFrame) -> pd.Index:
+    if table.shape[1] > 1:
+        return pd.MultiIndex.from_frame(table)
+    return pd.Index(table.iloc[:, 0].tolist(), name=table.columns[0]) if table.shape[1] else pd.Index(["regime"])

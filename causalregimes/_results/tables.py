@@ -49,10 +49,19 @@ def estimate_table(
 
 def probability_table(estimates: Array, errors: Array, z: float, index: Any) -> pd.DataFrame:
     """Intervals of z standard errors on the logit scale, so that they stay within [0, 1]."""
-    inside = (estimates > 0) & (estimates < 1)
+    inside = (estimates > 1e-9) & (estimates < 1 - 1e-9)
     safe = np.where(inside, estimates, 0.5)
     margin = z * errors / (safe * (1 - safe))
     low, high = (
         np.where(inside, expit(logit(safe) + s * margin), np.clip(estimates + s * z * errors, 0, 1)) for s in (-1, 1)
     )
     return pd.DataFrame({"estimate": estimates, "std_error": errors, "conf_low": low, "conf_high": high}, index=index)
+
+
+def simultaneous(deviations: Array, alpha: float) -> float:
+    """The number of standard errors within which all of some normal estimates lie at once, from 20,000 draws."""
+    errors = np.linalg.norm(deviations, axis=1)
+    scaled = (deviations / np.maximum(errors, 1e-300)[:, None])[errors > 1e-9 * errors.max()]
+    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    draws = vectors * np.sqrt(np.maximum(values, 0)) @ np.random.default_rng(0).standard_normal((len(values), 20_000))
+    return max(critical(alpha), float(np.quantile(np.abs(draws).max(axis=0, initial=0), 1 - alpha)))

@@ -83,5 +83,5 @@ def covariate_factors(
     model: Model, scope: Scope, nodes: Nodes, first_guess: Array, notes: Notes
 ) -> Iterator[CovariateFactor]:
     for part in covariate_parts(model.formula, model.panel, scope, notes):
-        if np.ptp(covariate_response(part, model.panel)[1]):
+        if part.clause.terms and np.ptp(covariate_response(part, model.panel)[1]):
             yield CovariateFactor(part, model, scope, nodes, first_guess)

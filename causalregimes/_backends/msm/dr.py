@@ -3,59 +3,29 @@
 The residual is v_0 + the sum over t of W_t (v_{t+1} - Q_t), less m.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 
 import numpy as np
 
 from causalregimes._arrays import Array
-from causalregimes._backends.msm.estimator import Tally
-from causalregimes._backends.msm.gcomp import GComputation, OutcomeTally, Prediction
-
-
-@dataclass(frozen=True, eq=False)
-class Corrected(Prediction):
-    """For each row: W_t, whether it is truncated, and v_{t+1} - Q_t."""
-
-    row_weights: Array
-    is_capped: Array | None
-    residuals: Array
+from causalregimes._backends.msm.gcomp import GComputation
+from causalregimes._backends.msm.tally import Tally
+from causalregimes._nuisance.outcome import StageFit
 
 
 class DoublyRobust(GComputation):
-    def predict(self, regime: int) -> Corrected:
-        plain = super().predict(regime)
-        row_weights, is_capped = self.assigner.so_far(plain.chances) * self.weights.inverse, None
-        if np.isfinite(self.cap):
-            # Over histories it is the stabilised weight that is capped, as in weighting.
-            limit = self.cap / self.weights.stabiliser if self.weights.numerators else self.cap
-            row_weights, is_capped = np.minimum(row_weights, limit), row_weights >= limit
-        residuals = np.concatenate([fit.residuals for fit in plain.fits])
-        y = plain.y + self.problem.panel.layout.totals(row_weights * residuals)
-        return Corrected(
-            plain.subjects, plain.cells, 1.0, y, plain.chances, plain.fits, row_weights, is_capped, residuals
-        )
+    def outcomes(self, regime: int) -> Mapping[int, Array]:
+        row_weights, n = self.row_weights(regime)[0], len(self.sampling)
+        fits = ((t, self.fits((regime, t))) for t in self.needed(regime))
+        return {t: self.corrected(own[0].under_regime[:n], residuals_of(own), row_weights) for t, own in fits}
 
-    def tally(self, width: int) -> Tally:
-        return _BothTally(self, width)
+    def chain_outcomes(self, regime: int, slopes: Mapping[int, Array], tally: Tally) -> None:
+        weights = self.row_weights(regime)
+        for horizon, on_first in slopes.items():
+            fits = self.fits((regime, horizon))
+            on_residuals = self.chain_correction(regime, on_first, residuals_of(fits), weights, tally)
+            self.chain_fits(regime, fits, on_first, on_residuals, tally)
 
 
-class _BothTally(OutcomeTally):
-    def __init__(self, estimator: DoublyRobust, width: int) -> None:
-        super().__init__(estimator, width)
-        self.layout = estimator.problem.panel.layout
-        self.on_inverse = np.zeros((width, self.layout.n_rows))
-        needs_both = np.isfinite(estimator.cap) and estimator.weights.numerators
-        self.on_stabiliser = np.zeros_like(self.on_inverse) if needs_both else None
-
-    def on_residuals(self, prediction: Prediction, on_y: Array) -> Array:
-        assert isinstance(prediction, Corrected)
-        slopes = self.layout.spread(on_y)
-        slopes *= prediction.row_weights
-        free = prediction.residuals if prediction.is_capped is None else prediction.residuals * ~prediction.is_capped
-        self.on_inverse += slopes * free
-        if self.on_stabiliser is not None:
-            self.on_stabiliser -= slopes * (prediction.residuals - free)
-        return slopes
-
-    def influence(self) -> Array | float:
-        return super().influence() + self.estimator.weights.chain(self.on_inverse, self.on_stabiliser)
+def residuals_of(fits: list[StageFit]) -> Array:
+    return np.concatenate([fit.residuals for fit in fits])

@@ -1,18 +1,22 @@
 """Solves a marginal structural model for one set of subject weights, and finds each subject's influence."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import numpy as np
 
 from causalregimes._arrays import BUDGET, Array
 from causalregimes._backends.base import Description, Reports
-from causalregimes._backends.msm import reporting
+from causalregimes._backends.msm import caveats, reporting
 from causalregimes._backends.msm.dr import DoublyRobust
-from causalregimes._backends.msm.estimator import Estimator
+from causalregimes._backends.msm.estimator import Estimator, Response, Solved
 from causalregimes._backends.msm.gcomp import GComputation
+from causalregimes._backends.msm.histories_as_regimes import Histories
 from causalregimes._backends.msm.ipw import Weighting
 from causalregimes._backends.msm.problem import Problem
-from causalregimes._errors import ConvergenceWarning, EstimationError, first_few
+from causalregimes._backends.msm.simulated import Simulated
+from causalregimes._backends.msm.tally import Tally
+from causalregimes._errors import ConvergenceWarning, EstimationError, PositivityWarning, first_few
 from causalregimes._inference.newton import NoSolution
 from causalregimes._inference.projection import Aliased, Block, Projection, project
 from causalregimes._notes import Notes
@@ -27,84 +31,149 @@ _ESTIMATORS: dict[str, type[Estimator]] = {
 
 class MSMFit:
     def __init__(self, problem: Problem, sampling: Array, start: "MSMFit | None" = None) -> None:
-        self.problem, self.panel, self.names = problem, problem.panel, problem.structure.design.names
-        self.family = problem.request.family
+        self.panel, self.family, self.notes = problem.panel, problem.request.family, Notes()
+        kind = Simulated if problem.request.simulates else _ESTIMATORS[problem.request.method]
         weights = problem.weights.fit(sampling, start.estimator.weights if start else None)
-        self.estimator: Estimator = _ESTIMATORS[problem.request.method](problem, sampling, weights)
-        self.projection = self._solve()
-        self.params = self.projection.params
+        self.estimator: Estimator = kind(problem, sampling, weights)
+        if start is None:
+            caveats.require_followers(self.estimator)
+        try:
+            self.projection = self._solve()
+        except EstimationError:
+            if (
+                start
+                or kind is not Weighting
+                or not 0 < (count := caveats.followed_horizons(self.estimator)) < problem.follow_up.n_horizons
+            ):
+                raise
+            self.estimator = kind(problem.until(count), sampling, weights)
+            self.projection = self._solve()
+            self.notes.warn(
+                f"From {self.panel.step_name(count)} on, some regime has no follower at risk, and the structural model "
+                "would need one. Those times are left out.",
+                PositivityWarning,
+            )
+        self.problem, self.params = self.estimator.problem, self.projection.params
+        self.names = self.problem.structure.design.names
 
     def refit(self, weights: Array) -> "MSMFit":
         return MSMFit(self.problem, weights, self)
 
-    def _block(self, regime: int) -> Block:
-        """Within a cell the design is constant, so its subjects reduce to one weighted mean."""
-        estimator = self.estimator
-        response, x = estimator.response(regime), estimator.x(regime)
-        weights = estimator.sampling[response.subjects] * response.weight
-        totals = np.bincount(response.cells, weights, x.shape[1])
-        sums = np.bincount(response.cells, weights * response.y, x.shape[1])
-        mass = totals * estimator.h(regime)
-        used = np.flatnonzero(mass)
-        return Block(x[:, used], sums[used] / totals[used], mass[used])
+    def _block(self, response: Response) -> Block:
+        """Within a cell the design is constant, so its subjects reduce to two sums."""
+        sampling, size = self.estimator.sampling[response.subjects], response.x.shape[1]
+        totals, weights = (
+            np.bincount(response.cells, sampling * part, size) * response.h
+            for part in (response.total, response.weight)
+        )
+        used = np.flatnonzero((weights != 0) | (totals != 0))
+        return Block(response.x[:, used], totals[used], weights[used])
+
+    def _blocks(self) -> Iterator[Block]:
+        for regime in range(self.estimator.n_regimes):
+            yield Block(*map(np.hstack, zip(*map(self._block, self.estimator.responses(regime)), strict=True)))
 
     def _solve(self) -> Projection:
-        regimes, width = range(self.estimator.n_regimes), len(self.names)
-        if not width:
-            raise self.problem.structure.design.terms.place.error("The structural model has no term. Write 1 at least.")
+        estimator, structure = self.estimator, self.estimator.problem.structure
+        if not (names := structure.design.names):
+            raise structure.design.terms.place.error("The structural model has no term. Write 1 at least.")
+        n_cells = len(structure.cells) if estimator.assigner and structure.has_cells else len(estimator.sampling)
         stacked = None
-        if len(regimes) == 1 or len(regimes) * len(self.problem.structure.cells) <= BUDGET:
-            stacked = [Block(*map(np.hstack, zip(*map(self._block, regimes), strict=True)))]
+        if estimator.n_regimes == 1 or estimator.n_regimes * estimator.follow_up.n_horizons * n_cells <= BUDGET:
+            stacked = [Block(*map(np.hstack, zip(*self._blocks(), strict=True)))]
 
         def blocks() -> Iterable[Block]:
-            return stacked or map(self._block, regimes)
+            return stacked or self._blocks()
 
         try:
-            return project(blocks, width, self.family)
+            try:
+                return project(blocks, len(names), self.family)
+            except NoSolution:
+                if not stacked or estimator.follow_up.kind == "end" or 20 * n_cells > len(estimator.sampling):
+                    raise
+                stacked = [self._within_range(stacked[0])]
+                return project(blocks, len(names), self.family)
         except Aliased as error:
-            raise self._aliased(self.names[error.args[0]]) from None
+            raise self._aliased(names[error.args[0]]) from None
         except NoSolution:
             raise EstimationError(
                 f"The structural model has no solution in the {self.family.name} family: some estimated mean lies "
                 "at or beyond the edge of its range. Use fewer terms, truncate=, or family='gaussian'."
             ) from None
 
+    def _within_range(self, block: Block) -> Block:
+        self.notes.warn(
+            "At some times with few events, the doubly robust mean lies outside the outcome's range, and is taken "
+            "at its edge. The intervals there mean little. Use a smoother function of time.",
+            ConvergenceWarning,
+        )
+        weights = np.maximum(block.weights, 1e-9 * block.weights.max())
+        return Block(block.x, np.clip(block.totals / weights, *self.family.bounds) * weights, weights)
+
     def _aliased(self, name: str) -> EstimationError:
         message = (
             f"In the structural model, '{name}' is aliased: it is constant, or a combination of the terms "
             "before it. Remove it, or use regimes and subjects that tell them apart."
         )
-        if isinstance(self.estimator, Weighting) and (empty := reporting.unfollowed(self.estimator)):
+        if isinstance(self.estimator, Weighting) and (empty := caveats.unfollowed(self.estimator)):
             message += f" Nobody follows {first_few(empty)}."
         return EstimationError(message)
 
+    def _solved(self, response: Response) -> Solved:
+        eta = self.params @ response.x
+        with np.errstate(all="ignore"):
+            gain = np.nan_to_num(response.h * self.family.gain(eta))  # undefined only in cells that carry no weight
+        loading = (self.projection.conditioner(response.x) * gain).take(response.cells, axis=1)
+        mean = self.family.mean(eta)[response.cells]
+        return Solved(response, loading, mean, loading * (response.total - response.weight * mean))
+
     def influence(self, chained: bool) -> Array:
-        estimator, family, projection = self.estimator, self.family, self.projection
-        total = np.zeros((len(self.params), len(estimator.sampling)))
-        tally = estimator.tally(len(self.params)) if chained else None
+        estimator, regimes = self.estimator, self.problem.regimes
+        tally = Tally(self.problem, estimator.weights, estimator.assigner, len(self.params))
         for regime in range(estimator.n_regimes):
-            response, x = estimator.response(regime), estimator.x(regime)
-            eta, h = self.params @ x, estimator.h(regime)
-            with np.errstate(all="ignore"):
-                gain = np.nan_to_num(h * family.gain(eta))  # undefined only in cells that carry no weight
-            loading = (projection.conditioner(x) * gain).take(response.cells, axis=1)
-            terms = loading * (response.weight * (response.y - family.mean(eta)[response.cells]))
-            total[:, response.subjects] += terms
-            if tally:
-                tally.add(regime, response, loading, terms)
-        return projection.bread @ (total + tally.influence() if tally else total)
+            solved = list(map(self._solved, estimator.responses(regime)))
+            for part in solved:
+                tally.total[:, part.response.subjects] += part.terms
+            if chained:
+                estimator.chain(regime, solved, tally)
+            if chained and isinstance(regimes, Histories):
+                on_log_h = {part.response.horizon: self._by_cell(part) for part in solved}
+                tally.on_params(estimator.weights.numerators, regimes.h_slopes(regime, estimator.weights, on_log_h))
+        if chained:
+            estimator.finish(tally)
+        return self.projection.bread @ tally.influence()
+
+    def _by_cell(self, part: Solved) -> Array:
+        response, sampling = part.response, self.estimator.sampling[part.response.subjects]
+        return np.array([np.bincount(response.cells, line * sampling, response.x.shape[1]) for line in part.terms])
+
+    @cached_property
+    def monte_carlo_error(self) -> Array | None:
+        """The standard deviation of the estimates over other seeds."""
+        estimator = self.estimator
+        if not isinstance(estimator, Simulated):
+            return None
+        shares = np.zeros((len(self.params), len(estimator.sampling)))
+        for regime in range(estimator.n_regimes):
+            noise, slopes = (
+                estimator.noise(regime),
+                estimator.slopes(list(map(self._solved, estimator.responses(regime)))),
+            )
+            shares += sum(slope * noise[t] for t, slope in slopes.items())
+        return np.linalg.norm(self.projection.bread @ shares, axis=1)
 
     def check(self, notes: Notes) -> None:
+        notes.absorb(self.notes)
         if self.projection.diverged:
             notes.warn(
                 "Separation in the structural model: some fitted means are at the edge of their range, so "
                 "coefficients run off to infinity and their standard errors mean nothing. Use fewer terms.",
                 ConvergenceWarning,
             )
-        reporting.check(self.estimator, notes)
+        caveats.check(self.estimator, notes)
 
     def describe(self) -> Description:
-        return reporting.describe(self.estimator)
+        return reporting.describe(self.estimator, self.monte_carlo_error)
 
     def reports(self) -> Reports:
         return reporting.reports(self.estimator)

@@ -1,76 +1,45 @@
-"""G-computation: Murphy et al. (2001), equation 5.9. The residual is v_0 - m."""
+"""G-computation by iterated regression: Murphy et al. (2001), equation 5.9. The residual is v_0 - m."""
 
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Mapping
+from functools import partial
 
 from causalregimes._arrays import Array, Recomputed
-from causalregimes._backends.msm.estimator import Estimator, Response, Tally
-from causalregimes._backends.msm.histories_as_regimes import HistoryAssigner
 from causalregimes._backends.msm.problem import Problem
+from causalregimes._backends.msm.standardising import Standardising
+from causalregimes._backends.msm.tally import Tally
 from causalregimes._inference.newton import Root
 from causalregimes._nuisance.outcome import Regressions, StageFit
 from causalregimes._regimes.weights import Weights
 
 
-@dataclass(frozen=True, eq=False)
-class Prediction(Response):
-    """A response with what it was made from."""
-
-    chances: Array
-    fits: list[StageFit]
-
-
-class GComputation(Estimator):
-    """Only coefficients are kept for each regime. Predictions are made again when they are needed."""
+class GComputation(Standardising):
+    """Only coefficients are kept for each regime and horizon. Predictions are made again when they are needed."""
 
     def __init__(self, problem: Problem, sampling: Array, weights: Weights) -> None:
         super().__init__(problem, sampling, weights)
-        assert problem.outcome is not None and problem.assigner is not None
-        self.assigner, self.regressions = problem.assigner, Regressions(problem.outcome, sampling)
-        self.roots: dict[int, list[Root]] = {}
-        self.predictions = Recomputed(self.predict, lambda prediction: prediction.chances.size)
+        assert problem.outcome is not None
+        self.regressions = Regressions(problem.outcome, sampling)
+        self.roots: dict[tuple[int, int], list[Root]] = {}
+        self.fits = Recomputed(self._fits, lambda fits: sum(fit.means.size for fit in fits))
+        """Takes a regime and a horizon, as a pair."""
 
-    def h(self, regime: int) -> Array | float:
-        if isinstance(self.assigner, HistoryAssigner):
-            return self.assigner.h(regime, self.weights)
-        return super().h(regime)
+    def _fits(self, key: tuple[int, int]) -> list[StageFit]:
+        regime, horizon = key
+        chances, near = self.assigner.assignment(regime).chances, self.roots.get((regime - 1, horizon))
+        fits = self.regressions.run(chances, horizon, self.roots.get(key), near)
+        self.roots[key] = [fit.root for fit in fits]
+        return fits
 
-    def predict(self, regime: int) -> Prediction:
-        chances, n = self.assigner.chances(regime), len(self.sampling)
-        fits = self.regressions.run(chances, self.roots.get(regime), self.roots.get(regime - 1))
-        self.roots[regime] = [fit.root for fit in fits]
-        return Prediction(slice(0, n), self.problem.structure.cells.of, 1.0, fits[0].under_regime[:n], chances, fits)
+    def outcomes(self, regime: int) -> Mapping[int, Array]:
+        return {t: self.fits((regime, t))[0].under_regime[: len(self.sampling)] for t in self.needed(regime)}
 
-    def response(self, regime: int) -> Response:
-        return self.predictions(regime)
+    def chain_outcomes(self, regime: int, slopes: Mapping[int, Array], tally: Tally) -> None:
+        for horizon, on_first in slopes.items():
+            self.chain_fits(regime, self.fits((regime, horizon)), on_first, None, tally)
 
-    def tally(self, width: int) -> Tally:
-        return OutcomeTally(self, width)
-
-
-class OutcomeTally(Tally):
-    def __init__(self, estimator: GComputation, width: int) -> None:
-        self.estimator = estimator
-        self.total = np.zeros((width, len(estimator.sampling)))
-        self.on_numerators = [np.zeros((width, len(fit.root.params))) for fit in estimator.weights.numerators]
-
-    def on_residuals(self, prediction: Prediction, on_y: Array) -> Array | None:
-        """The equations' slope in each row's v_{t+1} - Q_t, given that in each subject's y."""
-        return None
-
-    def add(self, regime: int, response: Response, loading: Array, terms: Array) -> None:
-        assert isinstance(response, Prediction)
-        estimator, on_y = self.estimator, loading * self.estimator.sampling
-        self.total += estimator.regressions.chain(
-            response.fits, response.chances, on_y, self.on_residuals(response, on_y)
-        )
-        if isinstance(estimator.assigner, HistoryAssigner):
-            on_log_h = np.array([np.bincount(response.cells, line * estimator.sampling) for line in terms])
-            slopes = estimator.assigner.h_slopes(regime, estimator.weights, on_log_h)
-            for total, slope in zip(self.on_numerators, slopes, strict=True):
-                total += slope
-
-    def influence(self) -> Array | float:
-        fits = self.estimator.weights.numerators
-        return self.total + sum(fit.chain(slopes) for fit, slopes in zip(fits, self.on_numerators, strict=True))
+    def chain_fits(
+        self, regime: int, fits: list[StageFit], on_first: Array, on_residuals: Array | None, tally: Tally
+    ) -> None:
+        on_chances = partial(tally.on_chances, regime) if tally.is_estimated(regime) else None
+        chances = self.assigner.assignment(regime).chances
+        tally.total += self.regressions.chain(fits, chances, on_first, on_residuals, on_chances=on_chances)

@@ -1,42 +1,40 @@
-"""Inverse probability weighting: van der Laan and Petersen (2007), Result 1. The residual is W (Y - m).
+"""Inverse probability weighting: van der Laan and Petersen (2007), Results 1, 5 and 9. The residual is W (Y - m).
 
 With no fitted models every probability is 1, and this is the naive estimator.
 """
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._backends.msm.estimator import Estimator, Response, Tally
+from causalregimes._backends.msm.estimator import Estimator, Response, Solved
 from causalregimes._backends.msm.over_histories import HistoryStructure
+from causalregimes._backends.msm.over_regimes import RegimeStructure
+from causalregimes._backends.msm.tally import Tally
+from causalregimes._regimes.assignment import Followers
 
 
 class Weighting(Estimator):
-    def x(self, regime: int) -> Array:
-        structure = self.problem.structure
-        return structure.observed if isinstance(structure, HistoryStructure) else super().x(regime)
+    def _followers(self, regime: int) -> list[Followers]:
+        return self.followed(regime) if self.assigner is None else self.assigner.followers(regime)
 
-    def response(self, regime: int) -> Response:
-        problem = self.problem
-        if problem.assigner is None:
-            subjects = np.flatnonzero(problem.follow_up.finished)
-            cells, weight = np.arange(len(subjects)), self.final[subjects]
-        else:
-            subjects, chance = problem.assigner.followers(regime)
-            cells, weight = problem.structure.cells.of[subjects], chance * self.final[subjects]
-        return Response(subjects, cells, np.minimum(weight, self.cap), problem.follow_up.outcome[subjects])
+    def responses(self, regime: int) -> list[Response]:
+        structure, followers, found = self.problem.structure, self._followers(regime), []
+        by_cell = self.assigner is not None and structure.has_cells
+        designs = self.designs(regime) if by_cell else None
+        for horizon in self.horizons(regime):
+            subjects, rows, chance, outcome = followers[horizon]
+            if designs:
+                cells, x, h = structure.cells.of[subjects], designs[0][horizon], designs[1][horizon]
+            elif isinstance(structure, HistoryStructure):
+                cells, x, h = np.arange(len(rows)), structure.observed_at(horizon), 1.0
+            else:
+                assert isinstance(structure, RegimeStructure)
+                cells, (x, h) = np.arange(len(rows)), structure.on_rows(regime, rows)
+            weight = self.weigh(chance, rows)[0]
+            found.append(Response(horizon, subjects, cells, x, h, weight, weight * outcome))
+        return found
 
-    def tally(self, width: int) -> Tally:
-        return _WeightTally(self, width)
-
-
-class _WeightTally(Tally):
-    def __init__(self, estimator: Weighting, width: int) -> None:
-        self.estimator = estimator
-        self.on_log_weight = np.zeros((width, len(estimator.sampling)))
-
-    def add(self, regime: int, response: Response, loading: Array, terms: Array) -> None:
-        is_free = response.weight < self.estimator.cap
-        self.on_log_weight[:, response.subjects] += terms * (self.estimator.sampling[response.subjects] * is_free)
-
-    def influence(self) -> Array | float:
-        return self.estimator.weights.chain(self.on_log_weight, self.on_log_weight)
+    def chain(self, regime: int, solved: list[Solved], tally: Tally) -> None:
+        followers = self._followers(regime)
+        for part in solved:
+            subjects, rows, chance, _ = followers[part.response.horizon]
+            tally.on_weights(regime, rows, part.terms * self.sampling[subjects], self.weigh(chance, rows)[1])

@@ -7,17 +7,17 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
+from causalregimes._backends.msm.conditions import Conditions
 from causalregimes._backends.msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
 from causalregimes._backends.msm.structure import Structure
-from causalregimes._errors import DataError, DataWarning, OptionError
+from causalregimes._errors import DataWarning, OptionError
 from causalregimes._formula.design import Design
-from causalregimes._formula.evaluate import evaluate
-from causalregimes._formula.expression import Expression
-from causalregimes._formula.names import Scope, as_lag, uses, uses_of
+from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.terms import Terms
-from causalregimes._formula.values import Basis, Invalid
+from causalregimes._formula.values import Invalid
 from causalregimes._notes import Notes
 from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import new_panel
 from causalregimes._panel.view import View
@@ -27,9 +27,11 @@ History = tuple[float, ...]
 
 
 class HistoryStructure(Structure):
-    def __init__(self, terms: Terms, decisions: Decisions, finished: Array, scope: Scope) -> None:
+    def __init__(
+        self, terms: Terms, conditions: Conditions, follow_up: FollowUp, decisions: Decisions, scope: Scope
+    ) -> None:
         self.panel = panel = decisions.panel
-        self.decisions, self.finished, self.scope = decisions, finished, scope
+        self.decisions, self.follow_up, self.scope = decisions, follow_up, scope
         self._uses = uses_of(terms.factors, panel.names)
         if not any(use.column in panel.stages for use in self._uses):
             name = next(iter(panel.stages))
@@ -37,43 +39,17 @@ class HistoryStructure(Structure):
                 f"The structural model has no treatment, and there is no regime. Add a term such as "
                 f"{name if panel.is_wide else f'cum({name})'}, or a clause such as '| regime: 1'."
             )
-        self._timing = {*panel.stages, *filter(None, [panel.time]), *_own_lags(panel)}
-        self.covariates = baseline_columns(terms.factors, panel, self._timing)
+        self.covariates = baseline_columns(terms.factors, panel, conditions.timing)
         self.design = Design(terms, scope, PURPOSE)
-        self.observed = self.design.fit(View(panel, panel.layout.last[finished]))
-        """The design at each finishing subject's own history."""
+        self.observed = self.design.fit(View(panel, follow_up.measured_rows))
+        """The design at the subject's own history, on each row with an outcome."""
         self.lead = int(panel.layout.step[decisions.made.argmax()])
 
-    def conditions_on(self, expression: Expression) -> bool:
-        """Whether the expression involves only treatment, time and the structural model's covariates."""
-        panel = self.panel
-        return expression in self.design.terms.factors or all(
-            column in self._timing
-            or (
-                column in self._held_whole
-                and ("baseline" in through or panel.is_wide or not panel.varying(panel.raw(column)).any())
-            )
-            for column, through in uses(expression, panel.names)
-        )
-
-    @cached_property
-    def _held_whole(self) -> set[str]:
-        """The covariates that some factor keeps every distinction of. I(age > 50) does not condition on age."""
-        held: set[str] = set()
-        last = View(self.panel, self.panel.layout.last[self.finished])
-        for factor in self.design.terms.factors:
-            columns = {use.column for use in uses(factor, self.panel.names)}
-            if columns.isdisjoint(self._timing):
-                data = evaluate(factor, last, self.scope).data
-                distinct = len(cells_of(self.panel, columns, subjects=np.flatnonzero(self.finished)))
-                if isinstance(data, Basis) or len(pd.unique(data)) == distinct:
-                    held |= columns
-        return held
-
-    def without_main_effect(self) -> set[str]:
-        """The covariates that stand only in interactions with treatment."""
-        read = [{use.column for use in uses_of(term, self.panel.names)} for term in self.design.terms.terms]
-        return set(self.covariates).difference(*(columns for columns in read if columns.isdisjoint(self._timing)))
+    def observed_at(self, horizon: int) -> Array:
+        if self.follow_up.kind == "end":
+            return self.observed
+        step = self.panel.layout.at[horizon]
+        return self.observed[:, slice(*np.searchsorted(self.follow_up.measured_rows, [step.start, step.stop]))]
 
     @cached_property
     def paths(self) -> Array:
@@ -94,10 +70,35 @@ class HistoryStructure(Structure):
     def cells(self) -> Cells:
         return cells_of(self.panel, self.covariates, self._leading)
 
+    def distinct_paths(self, subjects: Array, start: int, stop: int) -> tuple[list[History], Array]:
+        """These subjects' distinct treatments over some steps, in order, and which of them each subject has."""
+        codes = np.zeros(len(subjects), int)
+        for line in self.paths[start:stop, subjects]:
+            own, values = pd.factorize(line, sort=True)
+            codes = pd.factorize(codes * len(values) + own, sort=True)[0]
+        members = subjects[np.unique(codes, return_index=True)[1]]
+        return list(map(tuple, self.paths[start:stop, members].T.tolist())), codes
+
     @cached_property
     def regimes(self) -> list[History]:
-        complete = self.paths[self.lead :, self.finished & (self.panel.layout.lengths == len(self.paths))]
-        return list(map(tuple, np.unique(complete.T, axis=0).tolist()))
+        """The distinct histories that reach an outcome, less those that are the start of a longer one."""
+        layout, follow_up = self.panel.layout, self.follow_up
+        if not all(treatment.coding for treatment in self.panel.treatments.values()):
+            raise OptionError(
+                "The treatment is continuous, so its histories cannot be listed. Use contrast() or predict()."
+            )
+        reached = np.minimum(layout.lengths - ~follow_up.finished, follow_up.n_steps)
+        found: list[History] = []
+        starts: set[History] = set()
+        for length in range(follow_up.n_steps, follow_up.n_steps - 1 if follow_up.kind == "end" else self.lead, -1):
+            starts = {path[: length - self.lead] for path in starts}
+            new = [
+                path
+                for path in self.distinct_paths(np.flatnonzero(reached == length), self.lead, length)[0]
+                if path not in starts
+            ]
+            found, starts = found + new, starts | set(new)
+        return found
 
     @cached_property
     def _people(self) -> pd.DataFrame:
@@ -116,8 +117,12 @@ class HistoryStructure(Structure):
         return ",".join(f"{level:g}" if isinstance(level, float) else str(level) for level in levels)
 
     def resolve(self, regime: Any) -> History:
-        steps = range(self.lead, self.panel.layout.n_steps)
-        if isinstance(regime, str) and regime in (known := {self.label(path): path for path in self.regimes}):
+        steps = range(self.lead, self.follow_up.n_steps)
+        if (
+            isinstance(regime, str)
+            and "," in regime
+            and regime in (known := {self.label(path): path for path in self.regimes})
+        ):
             return known[regime]
         levels = [regime] * len(steps) if np.ndim(regime) == 0 else list(regime)
         if len(levels) != len(steps):
@@ -140,7 +145,7 @@ class HistoryStructure(Structure):
         if panel.is_wide:
             frame = people.assign(**dict(zip(panel.stages, regime, strict=True)))
             return Panel.of(frame, None, None, panel.stages, panel.treatments)
-        size, n_steps = len(people), panel.layout.n_steps
+        size, n_steps = len(people), self.lead + len(regime)
         paths = np.vstack([leading.reshape(self.lead, size), np.repeat(np.array(regime)[:, None], size, axis=1)])
         if any(use.column == panel.time for use in self._uses):
             panel.common_times("A structural model that uses time")
@@ -155,29 +160,20 @@ class HistoryStructure(Structure):
 
     def x(self, regime: History, people: pd.DataFrame | None = None) -> Array:
         panel = self.under(regime, people)
-        return self.design.matrix(View(panel, panel.layout.last))
+        if self.follow_up.kind == "end":
+            return self.design.matrix(View(panel, panel.layout.last))[None]
+        x = self.design.matrix(View(panel, panel.layout.all))
+        return x.reshape(len(x), panel.layout.n_steps, -1).swapaxes(0, 1)
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
         columns = sorted({use.column for use in self._uses})
-        panel = new_panel(data, self.panel, columns, long=any(use.through for use in self._uses))
-        n_steps = self.panel.layout.lengths[self.finished].min()
+        is_long = any(use.through for use in self._uses)
+        panel = new_panel(data, self.panel, columns, long=is_long)
+        if self.follow_up.kind != "end":
+            return self.design.matrix(View(panel, np.argsort(panel.source))), panel.frame.index
+        n_steps = self.panel.layout.lengths[self.follow_up.finished].min()
         if not panel.is_wide and (short := panel.layout.lengths < n_steps).any():
             text = f"The histories of {panel.name_subjects(short)} have fewer than the {n_steps} rows of the fit's."
             Notes(caveats={f"{text} Complete them, or their predictions mean little.": DataWarning}).emit()
         x = self.design.matrix(View(panel, panel.layout.last))
         return x[:, panel.by_id], panel.ids[panel.by_id]
-
-
-def _own_lags(panel: Panel) -> set[str]:
-    """The data's columns that are named like a lag of the treatment, and hold one."""
-    found = set()
-    for name in () if panel.is_wide else panel.names:
-        if lagged := as_lag(name, panel.stages):
-            try:
-                own = panel.treatments[lagged[0]].coded(panel.raw(name))
-            except (DataError, Invalid):
-                continue
-            expected = View(panel, panel.layout.all).earlier(lagged[1])[0].column(lagged[0])
-            if ((own.data == expected.data) | own.missing(panel.layout.n_rows)).all():
-                found.add(name)
-    return found

@@ -9,6 +9,7 @@ import pandas as pd
 
 from causalregimes._arrays import Array
 from causalregimes._backends.msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
+from causalregimes._backends.msm.request import Request
 from causalregimes._backends.msm.structure import Structure
 from causalregimes._errors import DataError, OptionError, first_few, suggestion
 from causalregimes._formula.design import Design
@@ -16,9 +17,9 @@ from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope, uses
-from causalregimes._formula.terms import Terms
 from causalregimes._formula.values import Value, from_series
 from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.reading import new_panel
 from causalregimes._panel.view import View
 from causalregimes._regimes.options import RegimeList, label_of
@@ -28,23 +29,25 @@ Index = Mapping[str, Any]
 
 class RegimeStructure(Structure):
     def __init__(
-        self, terms: Terms, regimes: RegimeList, h: Expression | None, decisions: Decisions, scope: Scope
+        self, request: Request, regimes: RegimeList, follow_up: FollowUp, decisions: Decisions, scope: Scope
     ) -> None:
-        self.panel, self.scope, self.decisions = decisions.panel, scope, decisions
-        self._table, self._h = regimes.index, h
-        self._regimes = [regimes.values(d) for d in range(len(regimes))]
+        self.panel, self.scope, self.decisions, self.follow_up = decisions.panel, scope, decisions, follow_up
+        self._table, self._h, self._regimes = regimes.index, request.regime_weights, regimes.values
         self._columns = {name: Value(from_series(regimes.index[name], name).data) for name in regimes.index.columns}
-        expressions = [*terms.factors, *filter(None, [h])]
+        self._time = self.panel.time if follow_up.kind != "end" else None
+        expressions, others = (
+            [*request.terms.factors, *filter(None, [self._h])],
+            {*self._columns, *filter(None, [self._time])},
+        )
         for expression in expressions:
             self._refuse_treatment(expression)
-        self.covariates = baseline_columns(terms.factors, self.panel, self._columns)
-        self._grouping = baseline_columns(expressions, self.panel, self._columns)
-        self._cells = cells_of(self.panel, self._grouping)
-        self.design = Design(terms, scope, PURPOSE)
+        self.covariates = baseline_columns(request.terms.factors, self.panel, others)
+        self._cells = cells_of(self.panel, baseline_columns(expressions, self.panel, others))
+        self.design = Design(request.terms, scope, PURPOSE)
         self.design.learn(self._table_to_learn)
         self._h_state: State = {}
-        if h is not None:
-            as_numbers(h, self._table_to_learn(h), scope, "regime_weights", self._h_state)
+        if self._h is not None:
+            as_numbers(self._h, self._table_to_learn(self._h), scope, "regime_weights", self._h_state)
 
     def _refuse_treatment(self, expression: Expression) -> None:
         for column, through in uses(expression, self.panel.names):
@@ -60,15 +63,24 @@ class RegimeStructure(Structure):
         return View(self.panel, subjects, undecided=self.decisions.made[subjects], extras=extras)
 
     def _table_to_learn(self, expression: Expression) -> View:
-        """Knots and centres come from the grid, from the subjects, or, for a mixed factor, from their pairs."""
+        """Knots and centres come from the grid, the subjects or the rows; for a mixed factor, from their crossing."""
         used = {use.column for use in uses(expression, {*self.panel.names, *self._columns})}
-        subjects = np.arange(self.panel.layout.n_subjects if used - set(self._columns) else 1)
+        if self._time and used == {self._time}:
+            return View(self.panel, self.follow_up.measured_rows)
+        subjects = np.arange(self.panel.layout.n_subjects if used - {*self._columns, self._time} else 1)
         regimes = np.arange(len(self._regimes) if used & set(self._columns) else 1)
-        if len(subjects) * len(regimes) > 1_000_000 and len(regimes) > 1:
-            subjects = self._cells.members[:: -(-len(self._cells) * len(regimes) // 1_000_000)]
-        pairs = np.repeat(regimes, len(subjects))
+        others = len(regimes) * (self.follow_up.n_horizons if self._time in used else 1)
+        if len(subjects) * others > 1_000_000 and others > 1:
+            subjects = self._cells.members[:: -(-len(self._cells) * others // 1_000_000)]
+        pairs = np.tile(np.repeat(regimes, len(subjects)), others // len(regimes))
         extras = {name: column.take(pairs) for name, column in self._columns.items()}
-        return self._view(np.tile(subjects, len(regimes)), extras)
+        times = self._times(len(subjects) * len(regimes)) if self._time in used else {}
+        return self._view(np.tile(subjects, others), extras | times)
+
+    def _times(self, size: int) -> dict[str, Value]:
+        """Each horizon's time, so many times over."""
+        rows = self.panel.layout.offsets[: self.follow_up.n_horizons]
+        return {self._time: self.panel.raw(self._time, np.repeat(rows, size))} if self._time else {}
 
     def _extras(self, regime: Index, size: int) -> dict[str, Value]:
         def repeated(value: Any, like: Any) -> Any:
@@ -79,7 +91,8 @@ class RegimeStructure(Structure):
         return {name: Value(repeated(value, self._columns[name].data)) for name, value in regime.items()}
 
     def _on_cells(self, regime: Index) -> View:
-        return self._view(self._cells.members, self._extras(regime, len(self._cells)))
+        count, size = self.follow_up.n_horizons, len(self._cells)
+        return self._view(np.tile(self._cells.members, count), self._extras(regime, size * count) | self._times(size))
 
     @property
     def cells(self) -> Cells:
@@ -120,21 +133,41 @@ class RegimeStructure(Structure):
         return next(iter(known[np.isclose(known, float(value), rtol=1e-12, atol=1e-15)]), value)
 
     def x(self, regime: Index, people: pd.DataFrame | None = None) -> Array:
+        count = self.follow_up.n_horizons
+        if not self.has_cells:
+            self.panel.common_times("A result at each time")
         if people is None:
-            return self.design.matrix(self._on_cells(regime))
-        panel = new_panel(people, self.panel, self.covariates)
-        return self.design.matrix(View(panel, panel.layout.all, extras=self._extras(regime, len(people))))
+            view = self._on_cells(regime)
+        else:
+            extras = self._extras(regime, len(people) * count) | self._times(len(people))
+            view = View(
+                new_panel(people, self.panel, self.covariates), np.tile(np.arange(len(people)), count), extras=extras
+            )
+        return self.design.matrix(view).reshape(len(self.design.names), count, -1).swapaxes(0, 1)
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
-        used = {use.column for factor in self.design.terms.factors for use in uses(factor, self._columns)}
+        others = {*self._columns, *filter(None, [self._time])}
+        used = {use.column for factor in self.design.terms.factors for use in uses(factor, others)}
         panel = new_panel(data, self.panel, [*sorted(used), *self.covariates])
         return self.design.matrix(View(panel, panel.layout.all)), panel.frame.index
 
-    def h(self, regime: int) -> Array | float:
-        """The weight of one of `regimes` in the projection, for each cell."""
+    def on_rows(self, regime: int, rows: Array) -> tuple[Array, Array]:
+        """x and h for one of `regimes`, on rows of the data at their own times."""
+        view = View(self.panel, rows, extras=self._extras(self._regimes[regime], len(rows)))
+        return self.design.matrix(view), self._h_on(view, regime)
+
+    def h(self, regime: int) -> Array:
+        """The weight of one of `regimes` in the projection: horizons by cells."""
         if self._h is None:
-            return 1.0
-        h = as_numbers(self._h, self._on_cells(self._regimes[regime]), self.scope, "regime_weights", self._h_state)
+            return np.ones((self.follow_up.n_horizons, 1))
+        return self._h_on(self._on_cells(self._regimes[regime]), regime).reshape(self.follow_up.n_horizons, -1)
+
+    def _h_on(self, view: View, regime: int) -> Array:
+        h = (
+            np.ones(view.size)
+            if self._h is None
+            else as_numbers(self._h, view, self.scope, "regime_weights", self._h_state)
+        )
         if (h < 0).any():
             raise DataError(
                 f"regime_weights is negative for {self.label(self._regimes[regime])}. It must be 0 or more."

@@ -9,12 +9,20 @@ import pandas as pd
 from causalregimes._arrays import Array
 from causalregimes._backends.msm.covariates import Cells
 from causalregimes._formula.design import Design
+from causalregimes._panel.outcome import FollowUp
 
 
 class Structure(ABC):
     """A regime is whatever `resolve` makes of the user's way to name one."""
 
     design: Design
+    covariates: list[str]
+    follow_up: FollowUp
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether the design is the same for all subjects of a cell. At irregular times it is not."""
+        return self.follow_up.kind == "end" or self.follow_up.panel.times is not None
 
     @property
     @abstractmethod
@@ -40,7 +48,7 @@ class Structure(ABC):
 
     @abstractmethod
     def x(self, regime: Any, people: pd.DataFrame | None = None) -> Array:
-        """The design under a regime, for each cell or for each row of `people`."""
+        """The design under a regime: horizons by terms by cells, or by the rows of `people`."""
 
     @abstractmethod
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:

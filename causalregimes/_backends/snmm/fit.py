@@ -57,7 +57,7 @@ class SNMMFit:
         self.equations: Equations = (Piecewise if request.piecewise else _EQUATIONS[request.method])(problem, treatment)
         self.censoring: Weights = problem.censoring.fit(sampling, start.censoring if start else None)
         self.row_weights = layout.spread(sampling) * self.censoring.onwards
-        self.outcome = problem.follow_up.outcome.copy()
+        self.outcome = problem.follow_up.terminal(0)
         """Each subject's outcome plus all regrets: what it would have been under the best treatments."""
         self.solutions: list[Solution] = []
         for i, stage in reversed(list(enumerate(problem.stages))):

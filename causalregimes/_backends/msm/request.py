@@ -1,0 +1,70 @@
+"""What to estimate with a marginal structural model, and by which method."""
+
+from dataclasses import dataclass
+
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.terms import Terms
+from causalregimes._inference.families import Family
+from causalregimes._regimes.options import RegimeList
+from causalregimes._regimes.weights import Truncation
+
+METHODS = {
+    "ipw": "Inverse probability weighting",
+    "gcomp": "G-computation",
+    "dr": "Doubly robust",
+    "naive": "Naive: no adjustment for confounding or censoring",
+}
+
+
+@dataclass(frozen=True)
+class Simulating:
+    """`count` is the number of lives to simulate from the start, if the user chose it."""
+
+    count: int | None
+    entropy: int
+    n_jobs: int | None
+    progress: bool | None
+
+
+@dataclass(frozen=True)
+class Request:
+    formula: Formula
+    regimes: RegimeList | None
+    regime_weights: Expression | None
+    family: Family
+    method: str
+    truncation: Truncation | None
+    reduce: bool
+    simulating: Simulating
+
+    @property
+    def terms(self) -> Terms:
+        terms = self.formula.structure[0].terms
+        assert terms is not None
+        return terms
+
+    @property
+    def uses_weights(self) -> bool:
+        return self.method not in ("gcomp", "naive")
+
+    @property
+    def uses_outcome_model(self) -> bool:
+        return self.method not in ("ipw", "naive")
+
+    @property
+    def simulates(self) -> bool:
+        """Whether conditional means come from forward simulation, not from iterated regression."""
+        return self.uses_outcome_model and (self.reduce or bool(self.formula.labelled("covariate")))
+
+
+def default_method(formula: Formula) -> str:
+    has_weights = all(clause.has_model for clause in (*formula.labelled("treat"), *formula.labelled("censor")))
+    has_outcome = bool(formula.labelled("outcome"))
+    if not (has_weights or has_outcome):
+        bare = next(c for c in formula.clauses if c.label in ("treat", "censor") and not c.has_model)
+        raise bare.place.error(
+            f"Nothing adjusts for confounding. Give this clause terms ('{bare.label}: {bare.variable} ~ L'), "
+            "add an outcome: clause, or pass method='naive'."
+        )
+    return "dr" if has_weights and has_outcome else "ipw" if has_weights else "gcomp"

@@ -1,0 +1,75 @@
+"""Adds up, regime by regime, the slopes of the equations in the fitted models, and then chains them all at once."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+
+from causalregimes._arrays import Array, Rows
+from causalregimes._backends.msm.histories_as_regimes import Histories
+from causalregimes._backends.msm.problem import Problem
+from causalregimes._nuisance.probability import ProbabilityFit
+from causalregimes._regimes.assignment import Assigner, Assignment
+from causalregimes._regimes.weights import Weights
+
+
+class Tally:
+    """Every slope has a line for each equation, and holds the subjects' sampling weights."""
+
+    def __init__(self, problem: Problem, weights: Weights, assigner: Assigner | None, width: int) -> None:
+        self.problem, self.weights, self.assigner, self.layout = problem, weights, assigner, problem.panel.layout
+        self.total = np.zeros((width, self.layout.n_subjects))
+        """Influence that is already chained."""
+        self._on_rows: dict[str, Array] = defaultdict(lambda: np.zeros((width, self.layout.n_rows)))
+        self._on_params: dict[ProbabilityFit, Array] = {}
+
+    def is_estimated(self, regime: int) -> bool:
+        return bool(self.assigner and self.assigner.weights) and self._assignment(regime).is_estimated
+
+    def _assignment(self, regime: int) -> Assignment:
+        assert self.assigner is not None
+        return self.assigner.assignment(regime)
+
+    def on_weights(self, regime: int, rows: Rows, slopes: Array, is_capped: Array | None) -> None:
+        """Slopes in the logarithm of W_t on these rows."""
+        free = slopes if is_capped is None else slopes * ~is_capped
+        self._on_rows["inverse"][:, rows] += free
+        if is_capped is not None and isinstance(self.problem.regimes, Histories):
+            self._on_rows["stabiliser"][:, rows] -= slopes - free
+        if self.assigner and self.is_estimated(regime):
+            assignment, on_log = self._assignment(regime), np.zeros_like(self._on_rows["inverse"])
+            on_log[:, rows] = free
+            on_log = self.layout.sum_onwards(on_log)  # now in the regime's probability of each row's treatment
+            if assignment.released is not None:
+                self._on_rows["treatment"] += on_log * assignment.released
+            if assignment.drawn is not None:
+                on_own = on_log / np.maximum(self.assigner.of_observed(assignment), 1e-300)
+                self.on_chances(regime, self.layout.all, self.assigner.decisions.indicators[:, None] * on_own)
+
+    def on_chances(self, regime: int, rows: slice, slopes: Array) -> None:
+        """Slopes in the regime's probability of each level: levels by equations by rows."""
+        assignment = self._assignment(regime)
+        if assignment.drawn is None:
+            return
+        if assignment.nearest is not None:
+            slopes = np.take_along_axis(slopes, assignment.nearest[:, None, rows].astype(int), axis=0)
+        for level in range(1, len(slopes)):  # what one level of q gains, its first loses
+            self._on_rows[f"q{level}"][:, rows] += (slopes[level] - slopes[0]) * assignment.drawn[rows]
+
+    def on_params(self, fits: Iterable[ProbabilityFit], slopes: Iterable[Array]) -> None:
+        for fit, slope in zip(fits, slopes, strict=True):
+            self._on_params[fit] = self._on_params.get(fit, 0) + slope
+
+    def influence(self) -> Array:
+        """Each subject's influence on the equations through all those models."""
+        weights, on_rows = self.weights, dict(self._on_rows)
+        for fit in weights.denominators if "treatment" in on_rows and weights.models.applies else ():
+            if fit.model.target.is_treatment:
+                self.on_params([fit], [on_rows["treatment"][:, fit.model.part.rows] @ fit.scores().T])
+        for fit in weights.numerators if "q1" in on_rows else ():
+            slopes = fit.model.likelihood.expected_slopes(fit.root.params, fit.model.x)
+            for level, slope in enumerate(slopes, 1):
+                self.on_params([fit], [on_rows[f"q{level}"][:, fit.model.part.rows] @ slope.T])
+        on_stabiliser = on_rows.get("inverse" if self.problem.regimes is None else "stabiliser")
+        through_weights = weights.chain(on_rows.get("inverse"), on_stabiliser)
+        return self.total + through_weights + sum(fit.chain(slopes) for fit, slopes in self._on_params.items())

@@ -1,0 +1,118 @@
+"""Outcomes on every row: repeated(), hazard() and risk()."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.evaluate import as_numbers, evaluate
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.names import Scope, uses_of
+from causalregimes._formula.values import Value
+from causalregimes._notes import Notes
+from causalregimes._panel import censoring
+from causalregimes._panel.outcome import FollowUp, stop_early
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import MissingValues, View
+
+_PURPOSE = "the outcome"
+
+
+def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, by_row: bool) -> FollowUp:
+    """With `by_row` the method needs no outcome after a subject's last row, unless it is a risk."""
+    response, kind = formula.response, formula.response.form
+    if panel.is_wide:
+        raise response.place.error(
+            f"{kind}() needs an outcome on every row. Reshape the data to long, and pass id= and time=."
+        )
+    outcomes = [response.arguments[0], *(expression for _, expression in response.keywords)]
+    panel = censoring.without_padding(formula, _with_late_columns(formula, outcomes, panel, notes), scope, notes)
+    events = [] if kind == "repeated" else outcomes
+    panel = _until_event(events, panel, scope, notes)
+    inferred = censoring.infers_censoring(formula)
+    if inferred:
+        panel = censoring.without_empty_rows(panel, _no_outcome(outcomes[0], panel, scope), notes)
+    layout, view = panel.layout, View(panel, panel.layout.all)
+    ended = _happened(events, view, scope)[layout.last]
+    vanished = (
+        ~ended & (_no_outcome(outcomes[0], panel, scope) | stop_early(panel, ended)) if inferred else ended & False
+    )
+    lost = censoring.read_censoring(formula, panel, scope, vanished)
+    finished = ~lost.lost[layout.last]
+    if lost.lost.all():
+        raise DataError("Every row is censored, so no outcome is seen. Censoring must be 1 when lost, else 0.")
+    try:
+        values, competing = _read_values(outcomes, bool(events), view, scope, ~lost.lost)
+    except MissingValues as gap:
+        gap.is_outcome = True
+        raise
+    if kind == "risk" or not by_row:
+        panel.common_times(f"{kind}() with this method")
+    if (early := finished & ~ended & (layout.lengths < layout.n_steps)).any():
+        if kind == "risk" or not by_row:
+            raise DataError(
+                f"The rows of {panel.name_subjects(early)} stop early, with no event and no censoring. Add a clause "
+                "such as 'censor: ~ L + A', or 'censor: ~ 1 by time' if their follow-up simply ended."
+            )
+        notes.remark(
+            f"The rows of {panel.name_subjects(early)} stop early, which is taken as unrelated to the outcome."
+        )
+    n_horizons = int(layout.step[~lost.lost].max()) + 1
+    return FollowUp(panel, lost, finished, values, kind, n_horizons, competing)
+
+
+def _with_late_columns(formula: Formula, outcomes: list[Expression], panel: Panel, notes: Notes) -> Panel:
+    """A row's outcome comes last in it, so only its lags may stand in a model."""
+    late = frozenset(e.name for e in outcomes if e.name in panel.names)
+    for clause in (*formula.structure, *formula.clauses):
+        for term in clause.inputs():
+            for column, through in uses_of([term], panel.names):
+                if column in late and through.isdisjoint({"lag", "filled lag"}):
+                    raise term.error(f"A row's '{column}' is not known until its end. Use {column}_lag.")
+                if column in late and "lag" in through:
+                    notes.remark(f"Before the first row, the outcome '{column}' is taken as 0.")
+    return replace(panel, late=late)
+
+
+def _happened(events: list[Expression], view: View, scope: Scope) -> Array:
+    return np.logical_or.reduce(
+        [np.zeros(view.size, bool), *(censoring.indicator(e, view, scope)[1] == 1 for e in events)]
+    )
+
+
+def _until_event(events: list[Expression], panel: Panel, scope: Scope, notes: Notes) -> Panel:
+    layout = panel.layout
+    happened = _happened(events, View(panel, layout.all), scope)
+    lengths = np.minimum(layout.first_step(happened) + 1, layout.lengths)
+    if (lengths < layout.lengths).any() and not panel.varying(Value(happened)).any():
+        raise DataError(
+            f"'{events[0].text}' never changes within a subject, so it marks subjects and not rows. It must be 0 until "
+            "the row on which the event happens."
+        )
+    return censoring.ended_at(panel, lengths, notes)
+
+
+def _no_outcome(outcome: Expression, panel: Panel, scope: Scope) -> Array:
+    view = View(panel, panel.layout.last)
+    return evaluate(outcome, view, scope).missing(view.size)
+
+
+def _read_values(
+    outcomes: list[Expression], are_events: bool, view: View, scope: Scope, stays: Array
+) -> tuple[Array, Array | None]:
+    if not are_events:
+        values = np.zeros(view.size)
+        values[stays] = as_numbers(outcomes[0], View(view.panel, np.flatnonzero(stays)), scope, _PURPOSE)
+        return values, None
+    first = _happened(outcomes[1:], view, scope) & stays
+    event = censoring.checked_indicator(outcomes[0], view, scope, stays & ~first, _PURPOSE) & stays
+    if (event & first).any():
+        raise DataError(
+            f"'{outcomes[0].text}' and '{outcomes[1].text}' are both 1 on {view.locate(event & first)}. "
+            "Keep the one that came first."
+        )
+    for competing in outcomes[1:]:
+        censoring.checked_indicator(competing, view, scope, stays & ~event, _PURPOSE)
+    return event.astype(float), first if outcomes[1:] else None

@@ -1,0 +1,64 @@
+"""The options that are open to each subject: van der Laan and Petersen (2007), section 1.3."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array, Rows, rows_where
+from causalregimes._errors import DataError
+from causalregimes._formula.clauses import Clause
+from causalregimes._formula.evaluate import as_mask
+from causalregimes._formula.functions import State
+from causalregimes._formula.names import Scope
+from causalregimes._formula.values import Coding, Invalid, Value
+from causalregimes._panel.coverage import disjoint_masks, place
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.view import View
+from causalregimes._regimes.weights import Weights
+
+
+class Allowed:
+    """On a row that no allowed: clause covers, every level is open."""
+
+    def __init__(self, clauses: Sequence[Clause], decisions: Decisions, scope: Scope) -> None:
+        self.decisions, self.scope, self.panel = decisions, scope, decisions.panel
+        self.placed = place(clauses, self.panel)
+
+    def options(
+        self, extras: Mapping[str, Value], weights: Weights | None, label: str, state: Callable[[object], State]
+    ) -> Array:
+        """Levels by rows."""
+        panel, made = self.panel, self.decisions.made
+        is_allowed = np.ones_like(self.decisions.indicators)
+        for name in panel.stages:
+            is_open, span = self.decisions.open_levels(name), panel.rows_of(name)
+            is_allowed[:, span] = np.pad(is_open, (0, len(is_allowed) - len(is_open)))[:, None] | ~made[span]
+        masks = disjoint_masks(self.placed, panel, self.scope, made, undecided=True, extras=extras)
+        for item, mask in zip(self.placed, masks, strict=True):
+            coding, rows = panel.treatment_at(item.stage or 0).coding, rows_where(mask)
+            assert coding is not None and item.clause.rule is not None
+            scope = {**self.scope, **(_learnt(weights, rows, coding) if weights else {})}
+            for code, level in enumerate(coding.numbers) if mask.any() else ():
+                view = View(panel, rows, current=level, extras=extras)
+                is_allowed[code, rows] &= as_mask(item.clause.rule, view, scope, item.purpose, state((item, code)))
+        if (stuck := ~is_allowed.max(axis=0)).any():
+            raise DataError(
+                f"For {label}, no treatment is allowed on {panel.locate(stuck)}, first at "
+                f"{View(panel, panel.layout.all).when(stuck)}. Loosen allowed:, so that some level is always open."
+            )
+        return is_allowed
+
+
+def _learnt(weights: Weights, rows: Rows, coding: Coding) -> dict[str, Callable[[pd.Series], Array]]:
+    def pick(chances: Array, levels: pd.Series) -> Array:
+        if not isinstance(levels, pd.Series):
+            raise Invalid("prob() and ratio() take the treatment itself, as in prob(A) > 0.05.")
+        return chances[coding.code(levels.iloc[0]), rows]
+
+    return {
+        "prob": lambda levels: pick(weights.treatment_chances, levels),
+        "ratio": lambda levels: (
+            pick(weights.numerator_chances, levels) / np.maximum(pick(weights.treatment_chances, levels), 1e-300)
+        ),
+    }

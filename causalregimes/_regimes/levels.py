@@ -1,0 +1,124 @@
+"""From a rule's value on some rows to the probability of each level there."""
+
+import ast
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, first_few
+from causalregimes._formula.evaluate import as_mask, as_numbers, complete, evaluate
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.functions import State
+from causalregimes._formula.names import Scope
+from causalregimes._formula.values import Coding, Invalid, Value, never_taken
+from causalregimes._panel.view import View
+
+_PURPOSE = "the regime"
+_RANDOM = ("bernoulli", "mix")
+
+
+class Chances(NamedTuple):
+    """`fixed` is levels by rows. What it lacks of 1 is `drawn` from the q of mix()."""
+
+    fixed: Array
+    drawn: Array | None = None
+
+
+class BadLevel(Invalid):
+    """`args` are the complaint, and the rows that it is about."""
+
+
+def calls(expression: Expression, *functions: str) -> bool:
+    return any(_called(node) in functions for node in ast.walk(expression.tree))
+
+
+def _called(node: ast.AST) -> str:
+    return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else ""
+
+
+@dataclass(frozen=True, eq=False)
+class RuleReader:
+    """Reads a rule that may be random in whole, as in bernoulli(p), or in one branch of a where()."""
+
+    view: View
+    coding: Coding
+    scope: Scope
+    state: State
+    label: str
+
+    def read(self, rule: Expression) -> Chances:
+        node, name = rule.tree, _called(rule.tree)
+        if not calls(rule, *_RANDOM):
+            return Chances(of_levels(evaluate(rule, self.view, self.scope, self.state), self.view, self.coding))
+        nodes = [node.test, node.body, node.orelse] if isinstance(node, ast.IfExp) else getattr(node, "args", [])
+        parts = [replace(rule, tree=part, text=ast.unparse(part)) for part in nodes]
+        if name == "bernoulli" and len(parts) == 1 and len(self.coding.labels) == 2:
+            chance = self._probability(parts[0])
+            return Chances(np.array([1 - chance, chance]))
+        if name == "mix" and len(parts) == 2:
+            share, (fixed, drawn) = self._probability(parts[0]), self.read(parts[1])
+            return Chances(share * fixed, 1 - share + (0 if drawn is None else share * drawn))
+        if len(parts) == 3 and (name in ("where", "ifelse") or isinstance(node, ast.IfExp)):
+            picks = as_mask(parts[0], self.view, self.scope, _PURPOSE, self.state)
+            yes, no = self.read(parts[1]), self.read(parts[2])
+            drawn = np.where(picks, *(0.0 if side.drawn is None else side.drawn for side in (yes, no)))
+            return Chances(np.where(picks, yes.fixed, no.fixed), drawn if calls(rule, "mix") else None)
+        raise rule.error(
+            "A random regime is bernoulli(p), for a treatment with two levels, or mix(h, rule). It may stand alone "
+            "or as a branch of where(). For other probabilities, pass a function that returns a frame of them."
+        )
+
+    def _probability(self, expression: Expression) -> Array:
+        chance = as_numbers(expression, self.view, self.scope, _PURPOSE, self.state)
+        if (odd := (chance < 0) | (chance > 1)).any():
+            raise DataError(
+                f"For {self.label}, '{expression.text}' is {first_few(chance[odd], 1)} on {self.view.locate(odd)}, "
+                f"first at {self.view.when(odd)}. A probability lies between 0 and 1: use clip() or expit()."
+            )
+        return chance
+
+
+def of_levels(value: Value, view: View, coding: Coding) -> Array:
+    """True for the level that each row is assigned."""
+    codes = _codes(complete(value, view, _PURPOSE), coding)
+    return np.broadcast_to(
+        codes == np.arange(len(coding.labels), dtype=np.int8)[:, None], (len(coding.labels), view.size)
+    )
+
+
+def _codes(value: Value, coding: Coding) -> Any:
+    if not value.per_row:
+        if np.ndim(value.data):
+            raise Invalid("it gives a list, where one level is needed.")
+        return coding.code(value.data)
+    if isinstance(value.data, pd.Categorical):
+        used = value.data.remove_unused_categories()
+        for label in used.categories:
+            if label not in (*coding.labels, *coding.numbers):
+                raise BadLevel(str(never_taken(label, coding.labels)), np.asarray(used == label))
+        return np.array([coding.code(label) for label in used.categories])[used.codes]
+    if value.data.dtype == bool:
+        if len(coding.labels) != 2:
+            raise Invalid(f"true or false cannot pick among {first_few(coding.labels)}. Use where().")
+        return value.data.view(np.int8)
+    codes = coding.codes(value.numeric())
+    if (codes < 0).any():
+        raise BadLevel(str(never_taken(value.data[codes < 0][0], coding.labels)), codes < 0)
+    return codes
+
+
+def of_frame(frame: pd.DataFrame, view: View, coding: Coding, label: str) -> Array:
+    """From a column of probabilities for each level. A level without a column has none."""
+    chances = np.zeros((len(coding.labels), view.size))
+    is_unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(chances)
+    for position, (level, column) in enumerate(frame.items()):
+        chances[position if is_unnamed else coding.code(level)] += column.to_numpy(float, na_value=np.nan)
+    if (odd := (chances < 0).any(axis=0) | ~(np.abs(chances.sum(axis=0) - 1) < 1e-6)).any():
+        raise DataError(
+            f"The probabilities for {label} are negative or do not sum to 1 on {view.locate(odd)}, first at "
+            f"{view.when(odd)}. Return one column for each level, and divide each row by its sum."
+        )
+    return chances
