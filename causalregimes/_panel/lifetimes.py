@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError, PositivityWarning
+from causalregimes._errors import DataError
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.evaluate import as_numbers, converted, evaluate
 from causalregimes._formula.expression import Expression
-from causalregimes._formula.names import Scope, uses
+from causalregimes._formula.names import Scope, uses, uses_of
 from causalregimes._formula.values import Value
 from causalregimes._notes import Notes
-from causalregimes._panel import censoring
+from causalregimes._panel import censoring, lifetime_checks
 from causalregimes._panel.censoring import Censoring
-from causalregimes._panel.outcome import refuse_leaks
+from causalregimes._panel.coverage import place
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 
@@ -25,7 +25,8 @@ _PURPOSE = "Surv()"
 class Lifetimes:
     """`durations` and `until_end` have a number for each row. The rest has one for each subject.
 
-    `until_end` is the time from a row's start to the planned end of follow-up, if there is one.
+    `until_end` is the time from a row's start to the planned end of follow-up, if there is one. `in_days` is
+    whether the times came as dates or time spans, and so have a known unit.
     """
 
     panel: Panel
@@ -34,6 +35,7 @@ class Lifetimes:
     until_end: Array | None
     event: Array
     lost: Array
+    in_days: bool
 
 
 def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, must_weight: bool) -> Lifetimes:
@@ -41,40 +43,114 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     if len(panel.stages) > 1:
         raise formula.labelled("treat")[1].place.error("aft() needs to know when treatment changes. Use long data.")
     *start, time, event = formula.response.arguments
-    whole_lengths = panel.roster.lengths
-    panel = censoring.without_padding(formula, panel, scope, notes)
-    was_cut = panel.roster.cut_short | (panel.roster.lengths < whole_lengths)
-    panel = _until_event(event, panel, scope, notes) if start else _until_time(time, panel, scope, notes)
+    whole, panel = panel, censoring.without_padding(formula, panel, scope, notes)
+    in_days, precision = _read_clock(formula, panel, scope), _precision(formula, panel)
+    panel = _until_event(event, panel, scope, notes) if start else _until_time(formula, panel, scope, notes)
     layout, starts = panel.layout, _starts(start, panel, scope)
-    was_cut, last = was_cut[panel.subjects], View(panel, layout.last)
+    last = View(panel, layout.last)
     if start:
-        _check_intervals(starts, as_numbers(time, View(panel, layout.all), scope, _PURPOSE), panel)
-        times = as_numbers(time, last, scope, _PURPOSE)
+        stops = as_numbers(time, View(panel, layout.all), scope, _PURPOSE)
+        _check_intervals(starts, stops, _marked_lost(formula, panel, scope), precision, panel)
+        times, limits = stops[layout.last], stops[layout.last]
     else:
-        times = _per_subject(time, panel, scope)
-    end = dict(formula.response.keywords).get("end")
-    ends = np.full(len(times), np.inf) if end is None else _per_subject(end, panel, scope)
-    died = censoring.indicator(event, last, scope)[1] == 1
-    slack = 1e-9 * np.abs(times)
-    early = ~died & ~(times >= ends - slack)
-    causes = censoring.read_censoring(formula, panel, scope, early & ~was_cut)
+        times, limits = _per_subject(time, panel, scope), _next_starts(whole, panel, scope)
+    ends = _ends(formula, panel, scope, times)
+    failed = censoring.indicator(event, last, scope)[1] == 1
+    early = ~failed & ~(times >= ends)
+    at_gap = (whole.roster.cut_short & (whole.roster.lengths == panel.roster.lengths))[panel.subjects]
+    if must_weight or formula.labelled("censor"):
+        causes = censoring.read_censoring(formula, panel, scope, early)
+    else:
+        causes = Censoring([], layout.following(np.zeros(layout.n_rows, bool), at_gap))
     declared = causes.lost[layout.last]
     died = censoring.checked_indicator(event, last, scope, ~declared, _PURPOSE) & ~declared
-    _check_times(formula, panel, times, ends + slack, declared, died)
+    _check_times(formula, panel, times, ends, declared, died)
+
+    # Whoever is censored at a gap lived until it. Otherwise a lost subject's time counts if it lies in their last row.
+    is_timed = ~at_gap & ~failed & (times <= limits)
+    durations = layout.following(starts, np.where(at_gap, limits, times)) - starts
+    survived = np.where(at_gap | is_timed, durations[layout.last], 0)
+    unknown = layout.last[declared & ~((at_gap | early) & (survived > 0))]
+    durations[unknown] = 1e-9 * np.median(np.delete(durations, unknown))
+
+    has_end = "end" in dict(formula.response.keywords)
+    lifetime_checks.check_leaks(formula, panel, starts, durations, died)
+    lifetime_checks.check_completers(panel, is_timed & ~early, declared)
     if must_weight:
-        _check_losses(panel, early & ~declared, declared, times, died, end is not None, notes)
-    for column in {use.column for expression in (time, event) for use in uses(expression, panel.names)} - {panel.time}:
-        if not start or column not in time.names:
-            refuse_leaks(formula, column, panel)
+        lifetime_checks.check_end(times[died], ends[died], bool(np.isfinite(ends).any()))
+        lifetime_checks.refuse_unexplained(panel, early & ~declared, has_end)
+        if declared.any():
+            lifetime_checks.check_losses(panel, durations, declared, survived, died, notes)
+    if not start:
+        lifetime_checks.check_last_rows(panel, durations, notes)
     if starts[layout.at[0]].any():
         notes.remark("Each subject's lifetime is counted from the time of their first row.")
-    durations = layout.following(starts, times) - starts
-    # Of those who are cut off within a row, only that they reached it is known.
-    unknown = layout.last[declared & (was_cut | ~early | np.isnan(times))]
-    durations[unknown] = 1e-9 * np.nanmedian(durations)
-    return Lifetimes(
-        panel, causes, durations, None if end is None else layout.spread(ends) - starts, died, declared | early
-    )
+    until_end = layout.spread(ends) - starts if has_end else None
+    return Lifetimes(panel, causes, durations, until_end, died, declared | early, in_days)
+
+
+def _clock_expressions(formula: Formula) -> list[Expression]:
+    return [*formula.response.arguments[:-1], *(value for _, value in formula.response.keywords)]
+
+
+def _read_clock(formula: Formula, panel: Panel, scope: Scope) -> bool:
+    """Whether the times are counted in days. Dates may not be mixed with numbers, whose origin is unknown."""
+
+    def kind(value: Value) -> str:
+        return "O" if value.is_text else np.asarray(value.data).dtype.kind
+
+    kinds, in_days = {}, False
+    if len(formula.response.arguments) == 2:
+        first = f"'{panel.time}'" if panel.time else "the start (0, without time=)"
+        kinds[first] = kind(panel.raw(panel.time)) if panel.time else "f"
+    for expression in _clock_expressions(formula):
+        own = kind(evaluate(expression, View(panel, panel.layout.at[0]), scope))
+        read = {kind(panel.raw(use.column)) for use in uses(expression, panel.names)}
+        in_days |= bool(read & {"M", "m"})
+        if own == "M" or "M" not in read:  # arithmetic on dates may stand for a date or for a span
+            kinds[f"'{expression.text}'"] = own
+    dates, others = ([name for name, own in kinds.items() if own in group] for group in ("M", "biufm"))
+    if dates and others:
+        raise DataError(
+            f"{dates[0]} holds dates, but {others[0]} does not, so they are not on one clock. Give the rows' times, "
+            "the failure time and end= all as dates, or all as the time since one origin."
+        )
+    return in_days or "m" in kinds.values()
+
+
+def _precision(formula: Formula, panel: Panel) -> float:
+    """The relative difference within which two times are the same, given how their columns are stored."""
+    types = (panel.frame[use.column].dtype for use in uses_of(_clock_expressions(formula), panel.names))
+    return 2e-7 if any(dtype.kind == "f" and getattr(dtype, "itemsize", 8) < 8 for dtype in types) else 1e-9
+
+
+def _ends(formula: Formula, panel: Panel, scope: Scope, times: Array) -> Array:
+    """Each subject's planned end, which is exactly their time where the two differ by rounding alone."""
+    end = dict(formula.response.keywords).get("end")
+    if end is None:
+        return np.full(len(times), np.inf)
+    ends = _per_subject(end, panel, scope)
+    return np.where(np.isclose(times, ends, rtol=_precision(formula, panel), atol=0), times, ends)
+
+
+def _marked_lost(formula: Formula, panel: Panel, scope: Scope) -> Array:
+    """The rows on which a censoring indicator is 1."""
+    marked = np.zeros(panel.layout.n_rows, bool)
+    for placed in place(formula.labelled("censor"), panel):
+        if (left := placed.clause.left) is not None:
+            span = placed.span(panel)
+            marked[span] |= censoring.indicator(left, View(panel, span), scope)[1] == 1
+    return marked
+
+
+def _next_starts(whole: Panel, panel: Panel, scope: Scope) -> Array:
+    """For each subject of `panel`, the start of the row that follows their last in the data; infinite if none does."""
+    if panel.is_wide or (whole is panel and not whole.roster.cut_short.any()):
+        return np.full(panel.layout.n_subjects, np.inf)
+    whole = whole.shortened(whole.layout.lengths + whole.roster.cut_short[whole.subjects])
+    following = np.empty(len(whole.frame))
+    following[whole.source] = whole.layout.following(_starts([], whole, scope), np.inf)
+    return following[panel.source[panel.layout.last]]
 
 
 def _starts(start: list[Expression], panel: Panel, scope: Scope) -> Array:
@@ -101,9 +177,15 @@ def _per_subject(expression: Expression, panel: Panel, scope: Scope) -> Array:
     return low
 
 
-def _until_time(time: Expression, panel: Panel, scope: Scope, notes: Notes) -> Panel:
-    layout = panel.layout
-    lengths = layout.first_step(_starts([], panel, scope) >= layout.spread(_per_subject(time, panel, scope)))
+def _until_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Panel:
+    (time, event), layout = formula.response.arguments, panel.layout
+    starts, times = _starts([], panel, scope), _per_subject(time, panel, scope)
+    is_over = starts >= layout.spread(times)
+    # A row that starts at the subject's time is padding, unless it is the one that records their loss.
+    if (at_loss := _marked_lost(formula, panel, scope) & (starts == layout.spread(times))).any():
+        fails = layout.reduce(np.logical_or, censoring.indicator(event, View(panel, layout.all), scope)[1] == 1)
+        is_over &= ~(at_loss & layout.spread(~fails & (times < _ends(formula, panel, scope, times))))
+    lengths = layout.first_step(is_over)
     if not lengths.all():
         raise DataError(
             f"'{time.text}' is not positive, or not after the first row, for {panel.name_subjects(lengths == 0)}. "
@@ -126,14 +208,14 @@ def _until_event(event: Expression, panel: Panel, scope: Scope, notes: Notes) ->
     return censoring.ended_at(panel, lengths, notes)
 
 
-def _check_intervals(starts: Array, stops: Array, panel: Panel) -> None:
-    if (stops <= starts).any():
+def _check_intervals(starts: Array, stops: Array, lost: Array, precision: float, panel: Panel) -> None:
+    if (empty := (stops < starts) | ((stops == starts) & ~lost)).any():
         raise DataError(
-            f"The time from start to stop is not positive on {panel.locate(stops <= starts)}. "
+            f"The time from start to stop is not positive on {panel.locate(empty)}. "
             "The model stretches the time lived, so every row needs some. Correct or remove those rows."
         )
     follows = panel.layout.following(starts, stops[panel.layout.last])
-    if (apart := np.abs(follows - stops) > 1e-9 * np.abs(stops)).any():
+    if (apart := np.abs(follows - stops) > precision * np.abs(stops)).any():
         raise DataError(
             f"The next row does not start at the stop of {panel.locate(apart)}. The untreated time sums over the "
             "whole of follow-up, so rows may leave no gap and may not overlap. Add or correct rows."
@@ -153,24 +235,3 @@ def _check_times(formula: Formula, panel: Panel, times: Array, ends: Array, lost
         )
     if not died.any():
         raise DataError("Nobody fails, so there is no lifetime to model. The event must be 1 for a failure.")
-
-
-def _check_losses(
-    panel: Panel, unexplained: Array, lost: Array, times: Array, died: Array, has_end: bool, notes: Notes
-) -> None:
-    if unexplained.any():
-        cure = (
-            "Add a clause such as 'censor: ~ L + A' to weight for their loss."
-            if has_end
-            else "Give the planned end of follow-up, Surv(..., end=...), or model the loss with 'censor: ~ L + A'."
-        )
-        raise DataError(
-            f"{panel.name_subjects(unexplained)} are censored{' before end=' if has_end else ''}. On the untreated "
-            f"time's scale their censoring depends on treatment, which biases the estimate even in a trial. {cure}"
-        )
-    if (lost & (times >= times[~lost].max())).mean() > 0.01:
-        notes.warn(
-            "Many subjects are lost at or after the last time that anyone else is followed to, so no weight can "
-            "stand in for them. If follow-up ended as planned, pass end= and do not count that as a loss.",
-            PositivityWarning,
-        )

@@ -1,0 +1,139 @@
+"""Failure times that can be read, but on which g-estimation would give a wrong number."""
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, DataWarning, PositivityWarning
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.names import uses_of
+from causalregimes._inference.survival import kaplan_meier
+from causalregimes._notes import Notes
+from causalregimes._panel.outcome import refuse_leaks
+from causalregimes._panel.panel import Panel
+
+_SHORT_ROWS = "split follow-up into short rows, with id= and time=, and add 'censor: ~ L + A'"
+_HIDDEN_FAILURES = 0.02
+_LAST_FEW = 3
+
+
+def check_leaks(formula: Formula, panel: Panel, starts: Array, durations: Array, died: Array) -> None:
+    """No term may read the failure time, nor a row's stop if a failure brings that forward."""
+    *start, time, event = formula.response.arguments
+    end = [value for _, value in formula.response.keywords]
+    timing, failing, known = (
+        {use.column for use in uses_of(group, panel.names)} for group in ([time], [event], start + end)
+    )
+    for column in sorted((failing - timing if start else failing | timing) - {str(panel.time)}):
+        refuse_leaks(formula, column, panel)
+    for term in (term for clause in (*formula.structure, *formula.clauses) for term in clause.inputs() if start):
+        read = {use.column for use in uses_of([term], panel.names)} & (timing - known)
+        if read and _failures_cut_rows(starts, durations, panel.layout.last[died]):
+            raise term.error(
+                f"Those who fail stop their last row early, so '{min(read)}' gives away the failure time, and is not "
+                f"known when the row begins. Use '{start[0].text}' in its place."
+            )
+
+
+def _failures_cut_rows(starts: Array, durations: Array, failing: Array) -> bool:
+    """A row is whole if it is as long as any, or as the longest from the same start on which nobody fails."""
+    survived = pd.Series(np.delete(durations, failing)).groupby(np.delete(starts, failing)).max()
+    whole = survived.reindex(starts[failing]).fillna(durations.max()).to_numpy()
+    return bool((durations[failing] < whole * (1 - 1e-6)).any())
+
+
+def check_end(times: Array, ends: Array, anyone_has_end: bool) -> None:
+    """`times` and `ends` are of those who fail."""
+    if (times >= ends).all() or (anyone_has_end and np.isinf(ends).all()):
+        raise DataError(
+            "For everyone who fails, end= is the failure time or infinite, so it depends on the outcome. Give the time "
+            "at which their follow-up would have ended had they lived, such as the study's closing date."
+        )
+
+
+def check_completers(panel: Panel, reached: Array, lost: Array) -> None:
+    """`reached` marks those who are alive at their planned end. A few of them may be lost in their last row."""
+    if (wrong := lost & reached).sum() > reached.sum() / 2:
+        raise DataError(
+            f"{panel.name_subjects(wrong)} are followed to end=, yet censor: counts them as lost, which throws away "
+            "the longest lives. Set the indicator to 1 only for a loss before end=, or write "
+            "'censor: ~ ...' to have that inferred."
+        )
+
+
+def check_last_rows(panel: Panel, durations: Array, notes: Notes) -> None:
+    """Warns if the visits stop long before follow-up does."""
+    layout = panel.layout
+    if layout.n_steps == 1:
+        return
+    usual, last = np.quantile(np.delete(durations, layout.last), 0.99), durations[layout.last]
+    overdue = last > 3 * usual
+    if (last[overdue] - usual).sum() > 0.02 * durations.sum() and not _rows_are_episodes(panel):
+        notes.warn(
+            f"The last row of {panel.name_subjects(overdue)} lasts up to {last.max():.3g}, where earlier rows last up "
+            f"to {usual:.3g}, and its treatment is taken to hold throughout. Add the missing rows, or end follow-up "
+            "where the rows do, and check that the times share a unit. If the treatment does hold, write "
+            "Surv(start, stop, event).",
+            DataWarning,
+        )
+
+
+def _rows_are_episodes(panel: Panel) -> bool:
+    """Whether a new row begins only where the treatment switches, so that a long one is no sign of a gap."""
+    name = panel.taken or next(iter(panel.stages))
+    if panel.treatments[name].coding is None and not panel.taken:
+        return False
+    levels = pd.factorize(panel.raw(name).data)[0]
+    return not (levels == panel.layout.following(levels, -2)).any()
+
+
+def refuse_unexplained(panel: Panel, unexplained: Array, has_end: bool) -> None:
+    if not unexplained.any():
+        return
+    weight = _SHORT_ROWS if panel.layout.n_steps == 1 else "add a clause such as 'censor: ~ L + A'"
+    planned = "" if has_end else "Give everyone's planned end of follow-up as Surv(..., end=...). "
+    raise DataError(
+        f"{panel.name_subjects(unexplained)} are censored{' before end=' if has_end else ''}. On the untreated "
+        f"time's scale their censoring depends on treatment, which biases the estimate even in a trial. {planned}"
+        f"For those who are lost before it, {weight}; or use method='ml'."
+    )
+
+
+def check_losses(panel: Panel, durations: Array, lost: Array, survived: Array, died: Array, notes: Notes) -> None:
+    """Whether weights can make up for the `lost`. Each is known to outlive their last row's start by `survived`.
+
+    The weights take a loss to be settled before anyone can fail in the row. `hidden` is the share of subjects who,
+    at the cohort's rate, would fail in the time by which that is wrong.
+    """
+    followed = panel.layout.totals(durations)
+    hidden = survived[lost].sum() * died.sum() / followed.sum() / len(lost)
+    if panel.layout.n_steps == 1 and (late := lost & (survived > 0.01 * np.median(followed[died]))).any():
+        raise DataError(
+            f"{panel.name_subjects(late)} are lost part-way through their only row. censor: takes a loss to be "
+            "settled at a row's start, so it would just leave them out, which favours early failures. "
+            f"If follow-up ended as planned, give end=. If not, {_SHORT_ROWS}; or use method='ml'."
+        )
+    if (lost & (followed >= followed[~lost].max())).mean() > 0.01 or _tail_is_unseen(followed, lost):
+        notes.warn(
+            "Many subjects would outlive the longest follow-up, as nearly all who live that long are lost, so no "
+            "weight can stand in for them. If follow-up ended as planned, pass end= and do not count that as a loss. "
+            "Otherwise choose an earlier end= that many reach, and censor everyone there.",
+            PositivityWarning,
+        )
+    elif hidden > _HIDDEN_FAILURES:
+        notes.warn(
+            f"Those who are lost outlive the start of their last row by {survived[lost].mean():.3g} on average, but "
+            "censor: takes a loss to be settled at that start. With failures and losses this common, that biases "
+            "the estimate and the curves. Split the rows into shorter ones, with a condition on treat: to leave out "
+            "those that hold no decision, or use method='ml'.",
+            DataWarning,
+        )
+
+
+def _tail_is_unseen(followed: Array, lost: Array) -> bool:
+    """Whether, by Kaplan-Meier, the last few who are followed stand for over 5% of all, and for over five each."""
+    if len(followed) <= _LAST_FEW:
+        return False
+    late = np.sort(followed)[[-_LAST_FEW - 1]]
+    left = kaplan_meier(followed, ~lost, np.ones(len(lost)), late)[0]
+    return bool(left > max(0.05, 5 * _LAST_FEW / len(lost)))
