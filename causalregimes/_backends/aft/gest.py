@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+from scipy.special import chdtrc, chdtri, ndtri
 
 from causalregimes._arrays import Array
 from causalregimes._backends.aft.gtest import GTest
@@ -18,6 +18,8 @@ from causalregimes._notes import Notes
 from causalregimes._nuisance.report import Report
 
 _CURE = "an outcome: clause such as 'I(end - t) * L', or another q, may sharpen the test."
+_FAR = 4
+"""How many times the size of the 95% Wald region."""
 
 
 class GEstimate:
@@ -30,6 +32,7 @@ class GEstimate:
         )
         self.test: GTest = GTest(problem, sample, start.test if start else None)
         self.line = Line(self.test) if len(self.names) == 1 else None
+        self._met: list[tuple[Array, float]] = []
         self.roots = self._roots_near(start.params) if start else self._all_roots()
         if not self.roots:
             raise self._no_root()
@@ -39,11 +42,11 @@ class GEstimate:
         return GEstimate(self.problem, replace(self.test.sample, weights=weights), self)
 
     def _all_roots(self) -> list[Array]:
-        return [np.array([root]) for root in self.line.scan()] if self.line else roots_in_box(self.test)
+        return [np.array([root]) for root in self.line.scan()] if self.line else roots_in_box(self.test, self._met)
 
     def _roots_near(self, start: Array) -> list[Array]:
         if self.line is None:
-            root = root_from(self.test, start)
+            root = root_from(self.test, start, [])
             return [] if root is None else [root]
         found = self.line.root_near(start[0], 3 / np.sqrt(self.panel.layout.n_subjects) / self.model.clock.scale[0])
         return [] if found is None else [np.array([found])]
@@ -102,6 +105,32 @@ class GEstimate:
         if self.line:
             self.confidence_set(0.05, notes)
             notes.remark("The interval inverts the G-test. z and its p-value come from the standard error.")
+        else:
+            self._check_wald_region(notes)
+
+    def _check_wald_region(self, notes: Notes) -> None:
+        """Looks among the points that the search met for one that the test accepts, far from the estimate.
+
+        Artificial censoring often leaves the test powerless against extreme effects, which says nothing against the
+        estimate. A point nearer to no effect does.
+        """
+        critical, scale = chdtri(len(self.names), 0.05), self.model.clock.scale
+        accepted = np.array([psi for psi, statistic in self._met if statistic < critical]).reshape(-1, len(scale))
+        scores = (accepted - self.params) @ self.test.jacobian(self.params).T
+        wald = ((scores @ invert(self.test.variance(self.test.g(self.params)))) * scores).sum(axis=1)
+        if not len(far := accepted[wald > _FAR**2 * critical]):
+            return
+        point = far[(np.abs(far) @ scale).argmin()]
+        shown = ", ".join(f"{name} = {value:.3g}" for name, value in zip(self.names, point, strict=True))
+        if np.abs(point) @ scale < np.abs(self.params) @ scale:
+            notes.warn(
+                f"The G-test does not reject {shown}, which is nearer to no effect than the estimate and far outside "
+                "its intervals. The root may be spurious, and its standard errors are not to be trusted. Look at "
+                f"g_test() and plot(), and choose with bounds=; {_CURE}",
+                ConvergenceWarning,
+            )
+        else:
+            notes.remark(f"The G-test also accepts larger effects far outside the intervals, such as {shown}.")
 
     def describe(self) -> Description:
         lifetimes, facts = self.model.lifetimes, self.model.facts()

@@ -80,8 +80,11 @@ class Line:
         return list(zip(limits[::2], limits[1::2], strict=True))
 
 
-def roots_in_box(test: GTest) -> list[Array]:
-    """The distinct roots that are reached from no effect and from points spread over the bounds."""
+def roots_in_box(test: GTest, met: list[tuple[Array, float]]) -> list[Array]:
+    """The distinct roots that are reached from no effect and from points spread over the bounds.
+
+    Every point on the way is added to `met`, with its test statistic.
+    """
     low, high = test.problem.bounds.T
     scale = test.problem.model.clock.scale
     roots: list[Array] = []
@@ -90,13 +93,13 @@ def roots_in_box(test: GTest) -> list[Array]:
     spread = np.outer(np.arange(1, _STARTS + 1), np.sqrt(primes)) % 1
     same = 6 / np.sqrt(test.layout.n_subjects) if test.problem.q.jumps else 1e-4
     for start in (np.clip(0, low, high), *(low + (high - low) * (0.1 + 0.8 * spread))):
-        root = root_from(test, start)
+        root = root_from(test, start, met)
         if root is not None and all(np.abs((root - other) * scale).max() > same for other in roots):
             roots.append(root)
     return roots
 
 
-def root_from(test: GTest, start: Array) -> Array | None:
+def root_from(test: GTest, start: Array, met: list[tuple[Array, float]]) -> Array | None:
     """Gauss-Newton on the standardised score, which, unlike the score, does not fade as the rates go to 0."""
     from scipy.optimize import least_squares, minimize
 
@@ -104,7 +107,9 @@ def root_from(test: GTest, start: Array) -> Array | None:
     bounds, step = test.problem.bounds.T * scale, 3 / np.sqrt(test.layout.n_subjects) if jumps else 1e-6
 
     def z(scaled: Array) -> Array:
-        return test.standardised(scaled / scale)
+        standardised = test.standardised(psi := scaled / scale)
+        met.append((psi, float(standardised @ standardised)))
+        return standardised
 
     def slopes(scaled: Array) -> Array:
         return np.array([z(scaled + move) - z(scaled - move) for move in np.eye(len(scale)) * step]).T / (2 * step)
