@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,21 @@ class GTestResult:
     statistic: float
     df: int
     pvalue: float
+
+
+def _read_times(times: Any, in_days: bool) -> Array:
+    try:
+        given = pd.Series(times if pd.api.types.is_list_like(times) else [times]).infer_objects()
+    except (TypeError, ValueError):
+        given = pd.Series([], dtype=float)
+    if given.dtype.kind == "m":
+        if not in_days:
+            raise OptionError("times= holds time spans, but the data's times have no known unit. Give plain numbers.")
+        given = given / pd.Timedelta(days=1)
+    at = given.to_numpy(float, na_value=np.nan) if given.dtype.kind in "iuf" else np.empty(0)
+    if not len(at) or not np.isfinite(at).all():
+        raise OptionError(f"times={times!r} must be one or more finite numbers: the time since a subject's first row.")
+    return at
 
 
 class AFTResults(Results):
@@ -108,13 +124,13 @@ class AFTResults(Results):
         frame, name = as_frame(newdata), exposure.treatment.name
         if name not in frame.columns:
             frame[name] = exposure.treatment.levels[-1] if exposure.treatment.coding else 1.0
-        if {fitted.id, fitted.time} <= set(frame.columns):
-            panel = Panel.of(frame, fitted.id, fitted.time, {name: ""}, fitted.treatments)
-            z = np.full((len(self._names), len(frame)), np.nan)
-            z[:, panel.source] = exposure.on(View(panel, panel.layout.all))
-            return z, frame.index
-        panel = Panel.of(frame, None, None, {name: ""}, fitted.treatments)
-        return exposure.on(View(panel, panel.layout.all)), frame.index
+        keys = (fitted.id, fitted.time) if {fitted.id, fitted.time} <= set(frame.columns) else (None, None)
+        panel = Panel.of(frame, *keys, {name: ""}, fitted.treatments)
+        for lag in exposure.supplied_lags(panel):
+            panel = panel.with_column(lag, exposure.treatment.coded(panel.raw(lag)))
+        z = np.full((len(self._names), len(frame)), np.nan)
+        z[:, panel.source] = exposure.on(View(panel, panel.layout.all))
+        return z, frame.index
 
     def time_ratio(self, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """exp(-psi): how many times as long life lasts under treatment throughout as under none.
@@ -155,12 +171,19 @@ class AFTResults(Results):
 
         By default there is a curve for each level, or for the doses 0 and 1, as far as artificial censoring leaves
         anyone at risk. If the effect depends on something that changes over time, there is only the untreated curve.
+        `times` count from the first row, in days if the data hold dates or time spans.
         """
         model, weights = self._fit.model, self._inference.sample.weights * self._staying()
         if self.method == "ml" and model.lifetimes.lost.any():
             raise OptionError("Curves need weights for those who are lost. Fit with method='gest' and censor:.")
         found, treatment = {}, model.exposure.treatment
-        for level in np.atleast_1d(treatments).tolist() if treatments is not None else treatment.levels or (0.0, 1.0):
+        times = None if times is None else _read_times(times, model.lifetimes.in_days)
+        levels = (treatment.levels or (0.0, 1.0)) if treatments is None else np.ravel(treatments).tolist()
+        if not levels:
+            raise OptionError(f"treatments= is empty. List values of '{treatment.name}', or leave it out.")
+        for level in levels:
+            if not treatment.coding and not (isinstance(level, Real) and np.isfinite(float(level))):
+                raise OptionError(f"In treatments=: {level!r} is no dose of '{treatment.name}'. Give finite numbers.")
             try:
                 code = treatment.coding.code(level) if treatment.coding else None
             except Invalid as error:
@@ -173,10 +196,10 @@ class AFTResults(Results):
                 raise OptionError("The effect changes over time, so only the untreated curve follows from the model.")
         return pd.concat(found, names=[treatment.name, "time"])
 
-    def _curve(self, curve: Curve, weights: Array, times: Any, alpha: float) -> pd.DataFrame:
+    def _curve(self, curve: Curve, weights: Array, times: Array | None, alpha: float) -> pd.DataFrame:
         fit, inference, psi = self._fit, self._inference, self._params
         seen = curve.lifetimes(psi)[0][weights > 0]
-        at = np.linspace(0, np.quantile(seen, 0.99), 101) if times is None else np.atleast_1d(times).astype(float)
+        at = np.linspace(0, np.quantile(seen, 0.99), 101) if times is None else times
         at = at[at <= seen.max()] if times is None else at
 
         def influence() -> Array:

@@ -9,7 +9,7 @@ from causalregimes._backends.effects import Effect, effect_design
 from causalregimes._errors import EstimationError
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.evaluate import complete
-from causalregimes._formula.names import Scope, uses_of
+from causalregimes._formula.names import Scope, as_lag, uses_of
 from causalregimes._formula.terms import Terms
 from causalregimes._formula.values import Coding, Value
 from causalregimes._inference.conditioning import Conditioner
@@ -35,8 +35,15 @@ def with_exposure(formula: Formula, panel: Panel) -> Panel:
             f"Every term of aft() must hold the treatment '{name}', so that the untreated age at the usual rate. "
             f"Write {name}:{odd[0].text} for an effect modifier, or lag({name}) for a delayed effect."
         )
-    in_order = [name for factor in terms.terms[0] for name in factor.names if name in shared]
-    return replace(panel, taken=in_order[0] if in_order else min(shared))
+    current = {use.column for use in uses_of(terms.factors, panel.names) if "baseline" not in use.through}
+    taken, *others = sorted((shared & current) - {str(panel.time)} or shared)
+    if others:
+        raise terms.place.error(
+            f"aft() does not hold '{assigned}', so it must hold the treatment taken, and that could be '{taken}' or "
+            f"'{others[0]}'. Give the treatment a term of its own, wrap a fixed modifier in baseline(), or put "
+            "the product in one column."
+        )
+    return replace(panel, taken=taken)
 
 
 def _terms(formula: Formula) -> Terms:
@@ -66,10 +73,17 @@ class Exposure:
                 "before it. Remove it."
             )
 
+    def supplied_lags(self, panel: Panel) -> list[str]:
+        """The columns of new data, such as A_lag, that stand for what the fit read from the treatment's history."""
+        lags = {name: as_lag(name, self.panel.names) for factor in self.terms.factors for name in factor.names}
+        return [name for name, lag in lags.items() if lag and lag[0] == self.treatment.name and name in panel.names]
+
     def always(self, level: float, panel: Panel) -> Panel:
         """The panel, had the treatment been at this level throughout."""
         size = panel.layout.n_subjects if panel.is_wide else panel.layout.n_rows
-        return panel.with_column(self.treatment.name, Value(np.full(size, level), coding=self.treatment.coding))
+        for name in (self.treatment.name, *self.supplied_lags(panel)):
+            panel = panel.with_column(name, Value(np.full(size, level), coding=self.treatment.coding))
+        return panel
 
     def on(self, view: View) -> Array:
         untreated = View(self.always(self.treatment.reference, view.panel), view.rows)

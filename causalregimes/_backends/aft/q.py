@@ -90,13 +90,26 @@ class Q:
         return HistoryFrame(self.clock.lifetimes.panel, numbers(self.rows))
 
     @cached_property
-    def _wanted(self) -> list[str]:
-        """The function's parameters: by their names if those are all known, else by their order."""
+    def _wanted(self) -> tuple[list[str], list[str]]:
+        """What the function takes by position, and by keyword. A parameter of another name goes by its place."""
         assert callable(self.choice)
         if isinstance(self.choice, np.ufunc):
-            return list(_ARGUMENTS[: self.choice.nin])
-        names = [p.name for p in inspect.signature(self.choice).parameters.values() if p.default is p.empty]
-        return names if set(names) <= set(_ARGUMENTS) else list(_ARGUMENTS[: len(names)])
+            return list(_ARGUMENTS[: self.choice.nin]), []
+        parameters = inspect.signature(self.choice).parameters.values()
+        required = [p for p in parameters if p.default is p.empty and p.kind != p.VAR_KEYWORD]
+        names = [p.name for p in required if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+        by_name = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name not in names]
+        keywords = [p.name for p in by_name if p.name in _ARGUMENTS or p in required]
+        if not (unknown := [name for name in (*names, *keywords) if name not in _ARGUMENTS]):
+            return (names if names or keywords or not required else ["time"]), keywords
+        places = list(_ARGUMENTS[: len(names)])
+        misplaced = any(name in _ARGUMENTS and name != place for name, place in zip(names, places, strict=False))
+        if misplaced or len(names) > len(places) or not set(keywords) <= set(_ARGUMENTS) - set(places):
+            raise OptionError(
+                f"It is not clear what q's parameter '{unknown[-1]}' should be given. Name each parameter one of "
+                f"{', '.join(_ARGUMENTS)}, or take them in that order."
+            )
+        return places, keywords
 
     def _own(self, psi: Array, reading: Reading) -> Array:
         assert callable(self.choice)
@@ -107,7 +120,9 @@ class Q:
             "history": lambda: self._history.fresh()[0],
         }
         try:
-            g = np.asarray(self.choice(*(given[name]() for name in self._wanted)), dtype=float)
+            places, keywords = self._wanted
+            found = self.choice(*(given[name]() for name in places), **{name: given[name]() for name in keywords})
+            g = np.asarray(found, dtype=float)
         except CausalRegimesError:
             raise
         except Exception as error:
