@@ -1,9 +1,20 @@
 """Seeded simulators that know their own true values. No real person's data are here."""
 
 from causalregimes.datasets._azt import azt_cohort, azt_trial
+from causalregimes.datasets._contraindicated import contraindicated
+from causalregimes.datasets._fast_track import fast_track
 from causalregimes.datasets._lifetimes import lifetimes
 from causalregimes.datasets._simulation import Simulation
 from causalregimes.datasets._start_stop import start_stop
 from causalregimes.datasets._when_to_switch import when_to_switch
 
-__all__ = ["Simulation", "azt_cohort", "azt_trial", "lifetimes", "start_stop", "when_to_switch"]
+__all__ = [
+    "Simulation",
+    "azt_cohort",
+    "azt_trial",
+    "contraindicated",
+    "fast_track",
+    "lifetimes",
+    "start_stop",
+    "when_to_switch",
+]
