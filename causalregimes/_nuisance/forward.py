@@ -36,22 +36,20 @@ class Starts:
 
 
 class Simulator:
+    """`copies` lives go on from each start. If they would all be the same, one for each half of the lives will do."""
+
     def __init__(
         self,
         likelihood: Likelihood,
         sampling: Array,
         copies: int,
+        lives_differ: bool,
         entropy: int,
         n_jobs: int | None,
         progress: bool | None,
     ) -> None:
-        self.likelihood, self.copies, self.entropy, self.n_jobs, self.progress = (
-            likelihood,
-            copies,
-            entropy,
-            n_jobs,
-            progress,
-        )
+        self.likelihood, self.entropy, self.n_jobs, self.progress = likelihood, entropy, n_jobs, progress
+        self.copies, self._copies_asked = copies if lives_differ else 2, copies
         self.follow_up, self.panel = likelihood.follow_up, likelihood.follow_up.panel
         self.fits = [model.fit(sampling) for model in likelihood.models]
         self.fit_of = dict(zip(likelihood.models, self.fits, strict=True))
@@ -60,14 +58,23 @@ class Simulator:
         self.n_params = int(ends[-1])
 
     def in_batches(
-        self, starts: Starts, policy: Policy, job: Callable[["Lives", slice], T], scored: bool = False
+        self,
+        starts: Starts,
+        policy: Policy,
+        job: Callable[["Lives", slice], T],
+        copies: int | None = None,
+        scored: bool = False,
     ) -> list[T]:
-        """Each batch has its own random stream, so the results do not depend on the number of workers."""
-        size = max(1, _CELLS // (self.copies * (starts.last + 1)))
+        """Each batch has its own random stream, so the results do not depend on the number of workers.
+
+        By default there are as many copies as were asked for, since any other policy may be random.
+        """
+        copies = copies or self._copies_asked
+        size = max(1, _CELLS // (copies * (starts.last + 1)))
 
         def run(number: int) -> T:
             own = slice(number * size, (number + 1) * size)
-            batch = Starts(starts.rows[own], starts.keeps_treatment[own], starts.last)
+            batch = Starts(starts.rows[own].repeat(copies), starts.keeps_treatment[own].repeat(copies), starts.last)
             return job(Lives(self, batch, policy, np.random.default_rng([self.entropy, number]), scored), own)
 
         return run_all(run, -(-len(starts.rows) // size), self.n_jobs, self.progress, "simulation")
@@ -80,7 +87,7 @@ class Simulator:
                 [lives.value.reshape(-1, 2, self.copies // 2).mean(axis=2).T for _ in lives.horizons()], axis=1
             )
 
-        return np.concatenate(self.in_batches(starts, policy, job), axis=2)
+        return np.concatenate(self.in_batches(starts, policy, job, self.copies), axis=2)
 
     def slopes(self, starts: Starts, policy: Policy, shares: Array, on_outcomes: Mapping[int, Array]) -> list[Array]:
         """The slopes in each fit's parameters of the sum, over starts and horizons, of share * on_outcome * mean.
@@ -100,12 +107,12 @@ class Simulator:
                     total += (on_outcomes[horizon][:, lives.origins[:: self.copies]] * shares[own]) @ gradient.T
             return total
 
-        total = np.sum(self.in_batches(starts, policy, job, scored=True), axis=0)
+        total = np.sum(self.in_batches(starts, policy, job, self.copies, scored=True), axis=0)
         return [total[:, self.places[fit]] for fit in self.fits]
 
 
 class Lives:
-    """One batch. `value` is each life's outcome so far; `gradient` and `scores` are kept only if `scored`."""
+    """A life from each start. `value` is its outcome so far; `gradient` and `scores` are kept only if `scored`."""
 
     def __init__(
         self, simulator: Simulator, starts: Starts, policy: Policy, random: np.random.Generator, scored: bool
@@ -117,10 +124,10 @@ class Lives:
             random,
             scored,
         )
-        self.real, self.last = simulator.panel, starts.last
-        rows = np.repeat(starts.rows, simulator.copies)
+        self.real, self.last, rows = simulator.panel, starts.last, starts.rows
         self.origins, self.launch = self.real.layout.subject[rows], self.real.layout.step[rows]
-        self.keeps_treatment, self.size = np.repeat(starts.keeps_treatment, simulator.copies), len(rows)
+        self.keeps_treatment, self.size = starts.keeps_treatment, len(rows)
+        self._covered = np.zeros((len(self.likelihood.decisions.placed), (self.last + 1) * self.size), bool)
         self.columns = {name: np.zeros((self.last + 1, self.size)) for name in self.likelihood.variables}
         self.value, self.survival = np.zeros(self.size), np.ones(self.size)
         self.gradient, self.scores, self._log_survival = np.zeros((3, simulator.n_params * scored, self.size))
@@ -191,7 +198,10 @@ class Lives:
     def _treat(self) -> None:
         treatment, real = self.real.treatment_at(0), self.likelihood.decisions
         column, rows = self.columns[treatment.name], self.panel.layout.at[-1]
-        masks = [placed.covers(self.panel, self.likelihood.scope) for placed in real.placed]
+        masks, is_now = list(self._covered[:, : rows.stop]), np.zeros(rows.stop, bool)
+        is_now[rows] = True
+        for placed, mask in zip(real.placed, masks, strict=True):
+            mask[rows] = placed.covers(self.panel, self.likelihood.scope, is_now)[rows]
         decisions = Decisions(
             self.panel, real.placed, masks, np.logical_or.reduce(masks), column.ravel()[: rows.stop], real
         )

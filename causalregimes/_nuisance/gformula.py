@@ -61,6 +61,11 @@ class Likelihood:
     def models(self) -> list[ProbabilityModel]:
         return [m for m in (*self.covariates, *self.outcome, *self.competing) if isinstance(m, ProbabilityModel)]
 
+    @property
+    def is_certain(self) -> bool:
+        """Whether a survivor's future follows from the past and the treatment, with nothing left to draw."""
+        return self.drawn_outcome is None and all(isinstance(model, Exact) for model in self.covariates)
+
     def check_simulated(self, expressions: Iterable[Expression]) -> None:
         panel = self.follow_up.panel
         for expression in expressions:

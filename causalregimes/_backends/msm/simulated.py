@@ -54,8 +54,16 @@ class Simulated(Standardising):
             self.likelihood.check_simulated(regimes.regimes.expressions())
         pairs = -(-(request.simulating.count or DEFAULT_LIVES) // (2 * len(sampling)))
         plan = request.simulating
-        self.simulator = Simulator(self.likelihood, sampling, 2 * pairs, plan.entropy, plan.n_jobs, plan.progress)
+        self.simulator = Simulator(
+            self.likelihood, sampling, 2 * pairs, self._lives_differ(), plan.entropy, plan.n_jobs, plan.progress
+        )
         self._means = Recomputed(self._simulate, lambda means: 2 * means.v.size, _BUDGET)
+
+    def _lives_differ(self) -> bool:
+        """Whether anything is drawn: a covariate, an outcome or a random regime's treatment."""
+        return not self.likelihood.is_certain or any(
+            self.assigner.assignment(regime).chances.dtype != bool for regime in range(self.n_regimes)
+        )
 
     def policy(self, regime: int, panel: Panel, decisions: Decisions) -> Array:
         """The regime's probability of each level, on the last rows of simulated lives."""
