@@ -17,6 +17,7 @@ from causalregimes._errors import (
 from causalregimes._results.aft import AFTResults
 from causalregimes._results.base import Results
 from causalregimes._results.msm import MSMResults
+from causalregimes._results.selection import cross_validate
 from causalregimes._results.snmm import SNMMResults
 from causalregimes._spec import ModelSpec, fit
 
@@ -36,6 +37,7 @@ __all__ = [
     "PositivityWarning",
     "Results",
     "SNMMResults",
+    "cross_validate",
     "datasets",
     "fit",
 ]

@@ -30,6 +30,10 @@ class EstimationError(CausalRegimesError):
     """A model cannot be fitted to these data."""
 
 
+class MissingExtra(CausalRegimesError, ImportError):
+    """An optional library is not installed."""
+
+
 class PositivityWarning(UserWarning):
     """The data hold little or no information on some treatment or regime."""
 

@@ -137,6 +137,8 @@ class ModelSpec(Portable):
         truncate: float | str | None = None,
         n_sim: int | None = None,
         reduce: bool | None = None,
+        learners: Mapping[str, Any] | None = None,
+        folds: int | None = None,
         piecewise: bool | None = None,
         q: Any = None,
         bounds: Any = None,
@@ -153,8 +155,8 @@ class ModelSpec(Portable):
         Parameters
         ----------
         method
-            For a marginal structural model "ipw", "gcomp", "dr" or "naive"; by default "dr" if there is both a
-            treatment and an outcome model, and else the one that can run. For blip() "gest" (the default),
+            For a marginal structural model "ipw", "gcomp", "dr", "tmle" or "naive"; by default "dr" if there is
+            both a treatment and an outcome model, and else the one that can run. For blip() "gest" (the default),
             "dwols", "imor" or "qlearning". For aft() "gest" (the default) or "ml".
         cov_type
             "sandwich" counts every fitted model; "robust" holds the other models fixed; "bootstrap"
@@ -166,6 +168,9 @@ class ModelSpec(Portable):
         n_sim, reduce
             For forward simulation: the number of lives (20,000, and at least two for each subject), and whether the
             linear predictors of treatment and censoring stand in for the covariates.
+        learners, folds
+            scikit-learn estimators by clause, such as `{"treat": classifier, "outcome": regressor}`, and the number of
+            folds in which they are cross-fitted (5). Not for aft().
         piecewise
             For blip(): the outcome: terms model the outcome plus all regrets.
         q, bounds
@@ -174,8 +179,9 @@ class ModelSpec(Portable):
             What to do with a missing value that the fit needs: "raise", "drop" the subject, "censor" at the
             first gap, or carry the last value forward ("locf").
         n_boot, m, seed, n_jobs, progress
-            The bootstrap's number of resamples (500), their size (for blip() also "auto"), its seed, its processes,
-            and whether it shows a bar. The results do not depend on `n_jobs`.
+            The bootstrap's number of resamples (500), their size (for blip() also "auto"), and for it,
+            simulation and learners alike: the seed, the processes, and whether to show a bar. The results do not depend
+            on `n_jobs`.
         """
         options = {name: value for name, value in locals().items() if name in FIT_OPTIONS}
         check_options(options | others, FIT_OPTIONS, self.backend)
@@ -223,7 +229,9 @@ def _caller() -> FrameType | None:
 
 def _infer(fitted: Fit, job: Job, sample: Sample, settings: Settings, notes: Notes) -> Inference:
     plan, resamples, cov = settings.resampling, None, None
-    influence = fitted.influence(chained=settings.cov_type != "robust")
+    learnt = job.learnt
+    chained = settings.cov_type != "robust" and (learnt is None or learnt.chained)
+    influence = fitted.influence(chained)
     if job.review:
         plan = job.review(fitted, sample.covariance(influence), plan, sample.n_units, notes)
     if plan:
@@ -231,6 +239,9 @@ def _infer(fitted: Fit, job: Job, sample: Sample, settings: Settings, notes: Not
             raise OptionError(f"m={plan.size} is more than the {sample.n_units} there are to resample. Lower it.")
         resamples = bootstrap(partial(_refitted, fitted), sample, plan, notes)
         words = f"bootstrap, {len(resamples.draws):,} resamples" + (f" of {plan.size:,}" if plan.size else "")
+    elif learnt:
+        words, influence = learnt.words, influence if learnt.is_valid else influence * float("nan")
+        notes.remark(f"Learners: {learnt.learners}.")
     elif settings.cov_type == "robust":
         words = "robust, with the other models held fixed"
         if job.method == "gcomp":
@@ -249,7 +260,7 @@ def _infer(fitted: Fit, job: Job, sample: Sample, settings: Settings, notes: Not
             notes.warn(f"With only {sample.n_units} clusters, the standard errors are likely too small.", DataWarning)
     if settings.weights:
         words += f"; sampling weights ({settings.weights})"
-    return Inference(settings.cov_type, words, sample, influence, resamples, cov)
+    return Inference(settings.cov_type, words, sample, influence, resamples, cov, chained)
 
 
 def _refitted(fitted: Fit, weights: Array) -> Array:

@@ -46,5 +46,7 @@ def test_only_the_listed_names_are_public(module):
 
 
 def test_slow_libraries_are_not_imported_until_they_are_needed():
-    code = "import sys, causalregimes; print(*{'statsmodels', 'joblib', 'tqdm', 'matplotlib'} & set(sys.modules))"
+    code = (
+        "import sys, causalregimes; print(*{'statsmodels', 'joblib', 'tqdm', 'matplotlib', 'sklearn'} & {*sys.modules})"
+    )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from causalregimes._arrays import Array
+from causalregimes._errors import OptionError
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,3 +41,10 @@ class Sample:
         random = np.random.default_rng([entropy, number])
         counts = np.bincount(random.integers(0, n_units, size or n_units), minlength=n_units)
         return self.weights * counts[self.units]
+
+    def folds(self, count: int, entropy: int) -> Array:
+        """Each subject's fold. A cluster stays in one."""
+        if count > self.n_units:
+            units = "clusters" if self.clustered else "subjects"
+            raise OptionError(f"folds={count} is more than the {self.n_units} {units} there are to split. Lower it.")
+        return (np.random.default_rng(entropy).permutation(self.n_units) % count)[self.units]

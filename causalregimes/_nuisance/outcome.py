@@ -27,6 +27,13 @@ class Constant(Root):
 
 
 @dataclass(frozen=True, eq=False)
+class Predicted(Root):
+    """In place of a regression: a learner's Q at each level."""
+
+    means: Array
+
+
+@dataclass(frozen=True, eq=False)
 class OutcomeModel:
     """`indicators` marks each row's own level."""
 
@@ -106,6 +113,8 @@ class Regressions:
 
     def means(self, stage: Stage, root: Root) -> Array:
         """Q at each level."""
+        if isinstance(root, Predicted):
+            return root.means
         if isinstance(root, Constant):
             return np.full((len(stage.x_at), stage.size), root.level)
         return self.model.mean(root.params @ stage.x_at)
@@ -137,7 +146,7 @@ class Regressions:
         if self.model.is_logistic:
             share = weights @ targets / weights.sum() if weights.any() else 0.0
             if not 1e-13 < share < 1 - 1e-13:
-                return Constant(np.zeros(width), np.zeros((width, width)), 0, round(share))
+                return Constant(np.zeros(width), np.zeros((width, width)), 0, float(round(share)))
             return fit_logistic(stage.x, targets, weights, start)
         if stage.steps not in self._inverses:
             self._inverses[stage.steps] = invert((stage.x * weights) @ stage.x.T)
@@ -192,14 +201,23 @@ class Regressions:
             slopes = sum((on_v * share) @ x.T for share, x in zip(shares, stage.x_at, strict=True))
             if pull is not None:
                 slopes = slopes - (pull * model.slope(fit.fitted)) @ stage.x.T
-            on_target = (slopes + (direct or {}).get(i, 0.0)) @ fit.root.inverse @ stage.x
-            model.layout.totals(on_target * fit.residuals, stage.rows, into=influence)
             if on_chances:
-                on_v = on_v.copy()
-                for rows, following in stage.links:
-                    on_v[:, following] += on_target[:, rows] * self.weights[stage.rows][rows]
                 on_chances(stage.rows, fit.means[:, None] * on_v)
-            carried = on_target[:, stage.exits] * self.weights[stage.rows][stage.exits]
+            carried = self.chain_stage(fit, np.add(slopes, (direct or {}).get(i, 0.0)), influence, on_chances)
             if pull is not None:
                 carried += pull[:, stage.exits]
         return influence
+
+    def chain_stage(
+        self, fit: StageFit, slopes: Array, influence: Array, on_chances: Callable[[slice, Array], None] | None
+    ) -> Array:
+        """Given slopes in a stage's parameters, adds to `influence`, and returns the slopes in the next stage's v."""
+        stage = fit.stage
+        on_target = slopes @ fit.root.inverse @ stage.x
+        self.model.layout.totals(on_target * fit.residuals, stage.rows, into=influence)
+        if on_chances and stage.links:
+            on_v = np.zeros_like(on_target)
+            for rows, following in stage.links:
+                on_v[:, following] = on_target[:, rows] * self.weights[stage.rows][rows]
+            on_chances(stage.rows, fit.means[:, None] * on_v)
+        return on_target[:, stage.exits] * self.weights[stage.rows][stage.exits]

@@ -1,13 +1,13 @@
 """The outcome: clauses as design matrices: one as observed, and one for each level of the treatment."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
 
 import numpy as np
 
-from causalregimes._arrays import Array, rows_where
+from causalregimes._arrays import Array, Rows, rows_where
 from causalregimes._errors import EstimationError, PositivityWarning
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.design import Design
@@ -56,20 +56,16 @@ class Stage(Span):
     x_at: Array
     unknown: Array
     """For each level, the rows whose prediction the data do not determine."""
+    terms: Sequence[Callable[[], list[tuple[Rows, Array]]]]
+    """For each piece, what gives its rows and its terms as written: as observed, and then for each level."""
 
     def until(self, step: int) -> "Stage":
         """The same regressions on the rows up to this step."""
         if step >= self.steps[-1]:
             return self
         rows = slice(0, self.layout.at[step].stop - self.rows.start)
-        return Stage(
-            self.layout,
-            range(self.steps.start, step + 1),
-            self.pieces,
-            self.x[:, rows],
-            self.x_at[..., rows],
-            self.unknown[:, rows],
-        )
+        steps = range(self.steps.start, step + 1)
+        return replace(self, steps=steps, x=self.x[:, rows], x_at=self.x_at[..., rows], unknown=self.unknown[:, rows])
 
     @property
     def purpose(self) -> str:
@@ -92,7 +88,7 @@ def outcome_stages(
     stages = []
     for span, members in spans_of(parts, layout):
         pieces: list[Piece] = []
-        blocks, unknown = [], np.zeros((len(settings), span.size), bool)
+        blocks, terms, unknown = [], [], np.zeros((len(settings), span.size), bool)
         for part in members:
             within = span.rows if part.step is None else layout.at[part.step]
             rows_at = [rows_where(mask[within], within.start) for mask in reach[part.placed]]
@@ -107,10 +103,18 @@ def outcome_stages(
                 blocks[-1][code][:, span.local(rows)] = conditioner(x)
                 if code and not conditioner.kept.all():
                     unknown[code - 1, span.local(rows)] |= conditioner.extrapolates(x)
+            terms.append(partial(_as_written, design, decisions, rows_at))
             note_aliased(part, pieces[-1].aliased, notes)
         whole = blocks[0] if len(blocks) == 1 else np.concatenate(blocks, axis=1)
-        stages.append(Stage(layout, span.steps, pieces, whole[0], whole[1:], unknown))
+        stages.append(Stage(layout, span.steps, pieces, whole[0], whole[1:], unknown, terms))
     return stages
+
+
+def _as_written(design: Design, decisions: Decisions, rows_at: list[Rows]) -> list[tuple[Rows, Array]]:
+    return [
+        (rows, design.matrix(View(decisions.panel, rows, decisions.setting(code - 1)[rows] if code else None)))
+        for code, rows in enumerate(rows_at)
+    ]
 
 
 def next_piece(before: list[Piece], part: Part, names: list[str], x: Array, kept: Array) -> Piece:

@@ -87,6 +87,8 @@ def likelihood_for(variable: Treatment, y: Array) -> Likelihood:
 class ProbabilityModel:
     """Everything about one model that does not depend on the subjects' weights."""
 
+    is_learnt = False
+
     def __init__(self, part: Part, target: Target, panel: Panel, scope: Scope) -> None:
         self.part, self.target, self.panel, self.scope = part, target, panel, scope
         self.y = target.response[part.rows]
@@ -215,10 +217,10 @@ class ProbabilityFit:
     def report(self) -> Report:
         model, clause = self.model, self.model.part.clause
         names: list[str] = []
-        matrix, kind = np.zeros((0, 0)), model.likelihood.kind
+        matrix, kind = np.zeros((0, len(self.root.params))), model.likelihood.kind
         if model.fitted:
             names, matrix = model.likelihood.as_written(model.fitted[1], model.fitted[0].names)
-        elif not clause.known:
+        elif not clause.known and not model.is_learnt:
             kind = UNFITTED
         terms = clause.terms.text if clause.terms else f"known({', '.join(p.text for p in clause.known)})"
         formula = f"{clause.variable} ~ {terms}" + (f" if {clause.condition.text}" if clause.condition else "")

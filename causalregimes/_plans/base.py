@@ -18,6 +18,21 @@ from causalregimes._results.base import Results
 
 
 @dataclass(frozen=True)
+class Learnt:
+    """What a summary says of a fit's learners and of its standard errors, and how those are found."""
+
+    learners: str
+    words: str
+    chained: bool
+    is_valid: bool = True
+
+    def invalid(self, what: str, cure: str) -> "Learnt":
+        return Learnt(
+            self.learners, f"none: with learners, {what} has no valid analytic variance. {cure}", False, False
+        )
+
+
+@dataclass(frozen=True)
 class Job:
     """One way to fit a spec. `prepare` gives a problem that has a `panel`, and `fit` solves it.
 
@@ -30,6 +45,7 @@ class Job:
     fit: Callable[[Any, Sample], Fit]
     results: type[Results]
     review: Callable[[Any, Array, Resampling | None, int, Notes], Resampling | None] | None = None
+    learnt: Learnt | None = None
 
 
 class Plan(ABC):

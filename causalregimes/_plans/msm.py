@@ -1,10 +1,11 @@
 """The options of a marginal structural model."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from causalregimes._backends.msm.fit import MSMFit
+from causalregimes._backends.msm.fit import MSMFit, learnt_fit
 from causalregimes._backends.msm.problem import prepare
 from causalregimes._backends.msm.request import METHODS, Request, Simulating, default_method
 from causalregimes._errors import OptionError
@@ -12,7 +13,8 @@ from causalregimes._formula.clauses import Formula
 from causalregimes._formula.expression import Expression, expression_from
 from causalregimes._inference.families import read_family
 from causalregimes._options import entropy_of, flag, one_of, whole_number
-from causalregimes._plans.base import Job, Plan
+from causalregimes._plans.base import Job, Learnt, Plan
+from causalregimes._plans.learners import read_learning
 from causalregimes._regimes.fallback import FALLBACKS
 from causalregimes._regimes.options import read_regimes
 from causalregimes._regimes.weights import read_truncation
@@ -69,9 +71,22 @@ class MSMPlan(Plan):
                 "Forward simulation takes no regime that consults a fitted model: mix(), prob(), ratio() or "
                 "fallback='natural'. Leave out covariate: and reduce=, to use iterated regression."
             )
-        return Job(
+        used = [*(("treat", "censor") if request.uses_weights else ()), *("outcome",) * request.uses_outcome_model]
+        learning = read_learning(self.formula, options, method, used)
+        if request.simulates and (learning or method == "tmle"):
+            raise OptionError(
+                f"{'A learner' if learning else 'TMLE'} works by iterated regression, not by simulation. "
+                "Leave out covariate: and reduce=."
+            )
+        job = Job(
             method, partial(prepare, request), lambda problem, sample: MSMFit(problem, sample.weights), MSMResults
         )
+        if learning is None:
+            return job
+        variance = Learnt(learning.words, "from the efficient influence function", chained=False)
+        if method in ("ipw", "gcomp"):
+            variance = variance.invalid(f"method='{method}'", "Use method='dr' or 'tmle'.")
+        return replace(job, fit=partial(learnt_fit, learning), learnt=variance)
 
 
 def _as_expression(text: Any) -> Expression:

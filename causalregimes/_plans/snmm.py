@@ -1,16 +1,20 @@
 """The options of a structural nested mean model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from causalregimes._backends.snmm import problem as snmm
 from causalregimes._backends.snmm.advice import review
 from causalregimes._backends.snmm.fit import SNMMFit
+from causalregimes._backends.snmm.learnt import learnt_fit
 from causalregimes._errors import OptionError
 from causalregimes._formula.clauses import Formula
+from causalregimes._nuisance.learning import LABELS
 from causalregimes._options import flag, one_of
-from causalregimes._plans.base import Job, Plan, refuse_foreign
+from causalregimes._plans.base import Job, Learnt, Plan, refuse_foreign
+from causalregimes._plans.learners import read_learning
 from causalregimes._results.snmm import SNMMResults
 
 
@@ -28,10 +32,20 @@ class SNMMPlan(Plan):
         if method == "imor" and not self.optimal:
             raise OptionError("method='imor' models regrets, so it needs optimal=True. Use method='gest'.")
         request = snmm.Request(self.formula, self.optimal, self.maximize, method, piecewise)
-        return Job(
+        job = Job(
             method,
             partial(snmm.prepare, request),
             lambda problem, sample: SNMMFit(problem, sample.weights),
             SNMMResults,
             review,
+        )
+        if (learning := read_learning(self.formula, options, method, LABELS)) is None:
+            return job
+        if method not in ("gest", "dwols") or piecewise:
+            raise OptionError("learners= needs method='gest' or 'dwols', without piecewise=. Use one of those.")
+        variance = Learnt(learning.words, "from the influence function, with the learners held fixed", chained=True)
+        if not self.formula.labelled("outcome"):
+            variance = variance.invalid("a fit without an outcome model", "Add an outcome: clause.")
+        return replace(
+            job, fit=partial(learnt_fit, learning), learnt=variance, review=review if variance.is_valid else None
         )

@@ -49,6 +49,21 @@ class Allowed:
             )
         return is_allowed
 
+    def limited_without_decision(self, extras: Mapping[str, Value]) -> Array:
+        """The rows that hold no decision, on which a stated set allows the level taken and refuses another."""
+        panel, idle = self.panel, ~self.decisions.made
+        is_allowed = np.ones_like(self.decisions.indicators)
+        try:
+            masks = disjoint_masks(self.placed, panel, self.scope, idle, extras=extras)
+            for item, mask in zip(self.placed, masks, strict=True):
+                assert item.clause.rule is not None
+                for code, level in enumerate(panel.treatment_at(item.stage or 0).levels) if mask.any() else ():
+                    view = View(panel, rows_where(mask), current=level, extras=extras)
+                    is_allowed[code, mask] = as_mask(item.clause.rule, view, self.scope, item.purpose, {})
+        except DataError:  # what allowed: reads need not be recorded where nothing is decided
+            return np.zeros_like(idle)
+        return (is_allowed & self.decisions.indicators).max(axis=0) & ~is_allowed.min(axis=0)
+
 
 def _learnt(weights: Weights, rows: Rows, coding: Coding) -> dict[str, Callable[[pd.Series], Array]]:
     def pick(chances: Array, levels: pd.Series) -> Array:

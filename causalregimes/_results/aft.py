@@ -220,11 +220,12 @@ class AFTResults(Results):
         """Draws on matplotlib axes, and returns them.
 
         "test" draws the G-test's statistic against one parameter, or its contours for two. "curves" draws `curves()`.
-        The default is "test" where that can be drawn.
+        "coefficients" draws the estimates with their intervals. The default is "test" where that can be drawn.
         """
         critical(alpha)
         plots = {
             "test": lambda: aft_plots.statistic_plot(self._g_estimate("This plot"), self._errors, alpha, ax),
             "curves": lambda: aft_plots.curves_plot(self.curves(alpha=alpha), ax),
+            "coefficients": lambda: self._coefficient_plot(alpha, ax),
         }
         return chosen(kind or ("curves" if self.method == "ml" or len(self._names) > 2 else "test"), plots)()

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from causalregimes._notes import Notes
 from causalregimes._pickling import Portable
 from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.nuisance import Models, NuisanceResults
+from causalregimes._results.plotting import axes_or_new, forest
 from causalregimes._results.summary import Summary
 
 
@@ -28,6 +30,15 @@ class Inference:
     influence: Array
     bootstrap: Bootstrap | None
     model_cov: Array | None = None
+    chained: bool = True
+
+    @property
+    def has_errors(self) -> bool:
+        return not np.isnan(self.influence).all()
+
+    def influence_of(self, fit: Fit) -> Array:
+        """The same kind of influence for a related fit."""
+        return fit.influence(self.chained) if self.has_errors else self.influence
 
     def deviations(self, analytic: Callable[[], Array], resampled: Callable[[Array, Array], Array]) -> Array:
         """A matrix whose product with itself is the covariance of some statistics.
@@ -106,7 +117,11 @@ class Results(Coefficients, Portable):
             **description.facts,
         }
         notes = {"Warnings": list(self._notes.caveats), "Notes": self._notes.remarks}
-        return Summary(description.title, facts, self._table(alpha), notes)
+        table = self._table(alpha)
+        return Summary(description.title, facts, table if self._inference.has_errors else table[["coef"]], notes)
+
+    def _coefficient_plot(self, alpha: float, ax: Any) -> Any:
+        return forest(axes_or_new(ax), self.tidy(alpha).set_index("term"), f"Estimate, with {1 - alpha:.0%} interval")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._method}, {self.nobs:,} subjects; see summary()>"

@@ -8,15 +8,14 @@ import pandas as pd
 
 from causalregimes._arrays import Array
 from causalregimes._backends.msm.caveats import final_weights
-from causalregimes._backends.msm.fit import MSMFit
 from causalregimes._backends.msm.over_histories import HistoryStructure
-from causalregimes._backends.msm.simulated import Simulated
 from causalregimes._backends.msm.structure import Structure
 from causalregimes._errors import EstimationError, OptionError, first_few, suggestion
 from causalregimes._inference.families import Family
 from causalregimes._panel.roster import as_frame
-from causalregimes._results.base import Results
-from causalregimes._results.natural_course import natural_course
+from causalregimes._results import msm_plots
+from causalregimes._results.msm_checks import MSMChecks
+from causalregimes._results.plotting import chosen
 from causalregimes._results.surface import Surface
 from causalregimes._results.tables import critical, estimate_table, probability_table, simultaneous
 
@@ -28,7 +27,7 @@ _SCALES = {
 }
 
 
-class MSMResults(Results):
+class MSMResults(MSMChecks):
     """A fitted marginal structural model, m(d, V), for the mean outcome under regime d given covariates V.
 
     Means, contrasts and best rules all come from that model. `Y ~ C(theta)` or `Y ~ regime` gives each
@@ -44,8 +43,6 @@ class MSMResults(Results):
     >>> list(res.contrast("always", "never").columns)
     ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
     """
-
-    _fit: MSMFit
 
     @property
     def _structure(self) -> Structure:
@@ -247,14 +244,30 @@ class MSMResults(Results):
         labelled = table if table.shape[1] else table.assign(regime="regime")
         return pd.concat(tables).set_axis(pd.MultiIndex.from_frame(self._with_times(labelled)))
 
-    def natural_course(self) -> pd.DataFrame:
-        """A check on forward simulation: each variable's mean at each time, `observed` and `simulated`.
+    def plot(self, kind: str | None = None, *, ax: Any = None, alpha: float = 0.05, term: str | None = None) -> Any:
+        """Draws on matplotlib axes, and returns them.
 
-        Lives are simulated under the fitted treatment model. The observed means are weighted for censoring.
+        The default is "curves" for an outcome over time, else "response": each regime's mean. The others are
+        "coefficients", "positivity", "balance", "truncation" and "natural_course" (either of one `term`), and
+        "positivity_bias".
         """
-        if not isinstance(self._fit.estimator, Simulated):
-            raise OptionError("The natural course checks forward simulation. Fit with covariate: clauses.")
-        return natural_course(self._fit.estimator)
+        follow_up, z = self._structure.follow_up, critical(alpha)
+        name = self._fit.problem.request.formula.response.arguments[0].text
+        name = f"{'Risk' if follow_up.is_event else 'Mean'} of {name}"
+        if term is not None and kind not in ("truncation", "natural_course"):
+            raise OptionError("term= applies only to the plots 'truncation' and 'natural_course'. Remove it.")
+        plots = {
+            "response": lambda: msm_plots.response_plot(self.regime_means(alpha=alpha), name, alpha, ax),
+            "curves": lambda: msm_plots.curves_plot(self.curves(alpha=alpha), name, follow_up.is_event, alpha, ax),
+            "coefficients": lambda: self._coefficient_plot(alpha, ax),
+            "positivity": lambda: msm_plots.positivity_plot(self.positivity(), ax),
+            "balance": lambda: msm_plots.balance_plot(self.balance(), ax),
+            "truncation": lambda: msm_plots.truncation_plot(self.truncation_path(alpha=alpha), term, alpha, ax),
+            "natural_course": lambda: msm_plots.natural_course_plot(self.natural_course(), term, ax),
+            "positivity_bias": lambda: msm_plots.bias_plot(self.positivity_bias(), self.bse, z, ax),
+        }
+        usual = "curves" if follow_up.kind != "end" else "response"
+        return chosen(kind or (usual if self._fit.panel.treatment_at(0).coding else "coefficients"), plots)()
 
     def _means_table(self, means: Array, errors: Array, z: float, index: Any) -> pd.DataFrame:
         """Intervals keep within the range of the outcome."""
@@ -266,6 +279,8 @@ class MSMResults(Results):
             limits = means * np.exp(-margin / means), means * np.exp(margin / means)
         else:
             limits = means - margin, means + margin
+        if self._structure.follow_up.is_binary:
+            limits = np.clip(limits[0], np.minimum(means, 0), None), np.clip(limits[1], None, np.maximum(means, 1))
         return pd.DataFrame(
             {"estimate": means, "std_error": errors, "conf_low": limits[0], "conf_high": limits[1]}, index
         )

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from causalregimes._errors import CausalRegimesError, OptionError, suggestion
+import numpy as np
+import pandas as pd
 
-
-class MissingExtra(CausalRegimesError, ImportError):
-    """An optional library is not installed."""
+from causalregimes._errors import MissingExtra, OptionError, suggestion
 
 
 def pyplot() -> Any:
@@ -35,6 +34,29 @@ def band(ax: Any, x: Any, middle: Any, low: Any, high: Any, label: str | None, s
     """A line with its interval."""
     (line,) = ax.plot(x, middle, label=label and as_text(label), drawstyle="steps-post" if steps else "default")
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, step="post" if steps else None)
+
+
+def forest(ax: Any, table: pd.DataFrame, label: str, zero: bool = True) -> Any:
+    """A point and an interval for each row. An interval without an end runs to the edge."""
+    places = range(len(table))
+    if zero:
+        ax.axvline(0, color="0.6", linewidth=0.8)
+    limits = table[["conf_low", "conf_high"]].to_numpy()
+    ax.update_datalim([(x, 0) for x in limits[np.isfinite(limits)]])
+    ax.plot(table["estimate"], places, "o", color="C0")
+    edges = ax.get_xlim()
+    ax.hlines(places, *np.clip(limits, *edges).T, color="C0")
+    ax.set_yticks(places, map(as_text, table.index))
+    ax.set(xlabel=label, xlim=edges, ylim=(len(table) - 0.5, -0.5))
+    return ax
+
+
+def legend(ax: Any) -> Any:
+    """Beside the axes, if it is long."""
+    if count := len(ax.get_legend_handles_labels()[1]):
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small", "ncols": -(-count // 20)}
+        ax.legend(frameon=False, **(beside if count > 4 else {}))
+    return ax
 
 
 def as_text(label: object) -> str:

@@ -178,16 +178,18 @@ class SNMMResults(Results):
 
         "blip", the default, draws each blip, or that of one `stage`, against its first modifier or the dose.
         "profile" draws the criterion of `method="imor"` along the parameter `term`, or along each.
+        "coefficients" draws the estimates with their intervals.
         """
         if term is not None and kind != "profile":
             raise OptionError("term= applies only to kind='profile'. Remove it.")
         shown = [a for a in self._advisors() if stage in (None, a.blip.label) or a.blip.label.endswith(f"={stage}")]
-        if not shown or (stage is not None and kind == "profile"):
+        if not shown or (stage is not None and kind not in (None, "blip")):
             raise OptionError(
                 f"stage= picks a blip to draw: one of {', '.join(a.blip.label for a in self._advisors())}."
             )
         plots = {
             "blip": lambda: snmm_plots.blip_plot(self._fit, shown, critical(alpha), ax),
             "profile": lambda: snmm_plots.profile_plot(self._fit, self._errors, term, ax),
+            "coefficients": lambda: self._coefficient_plot(alpha, ax),
         }
         return chosen(kind, plots)()

@@ -29,7 +29,7 @@ class Summary:
 
     def _cells(self) -> list[list[str]]:
         formats = [_number, _number, "{:.3f}".format, "{:.3f}".format, _number, _number]
-        return [[show(value) for show, value in zip(formats, row, strict=True)] for row in self._table.to_numpy()]
+        return [[show(value) for show, value in zip(formats, row, strict=False)] for row in self._table.to_numpy()]
 
     def _simple(self, escape: Callable[[str], str] = str) -> Any:
         from statsmodels.iolib.table import SimpleTable

@@ -1,5 +1,6 @@
 """Seeded simulators that know their own true values. No real person's data are here."""
 
+from causalregimes.datasets._activity import activity, decline
 from causalregimes.datasets._azt import azt_cohort, azt_trial
 from causalregimes.datasets._contraindicated import contraindicated
 from causalregimes.datasets._fast_track import fast_track
@@ -10,9 +11,11 @@ from causalregimes.datasets._when_to_switch import when_to_switch
 
 __all__ = [
     "Simulation",
+    "activity",
     "azt_cohort",
     "azt_trial",
     "contraindicated",
+    "decline",
     "fast_track",
     "lifetimes",
     "start_stop",

@@ -8,11 +8,20 @@ from causalregimes._arrays import Array
 from causalregimes._backends.msm.estimator import Estimator
 from causalregimes._backends.msm.gcomp import GComputation
 from causalregimes._backends.msm.simulated import Simulated
-from causalregimes._errors import ConvergenceWarning, EstimationError, PositivityWarning, counted, first_few
+from causalregimes._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    EstimationError,
+    PositivityWarning,
+    counted,
+    first_few,
+)
+from causalregimes._formula.values import Value
 from causalregimes._notes import Notes
 from causalregimes._nuisance.outcome_design import check_determined
 from causalregimes._nuisance.probability import NEGLIGIBLE
 from causalregimes._regimes.assignment import Assigner
+from causalregimes._regimes.rules import Rules
 
 TINY_SAMPLE = 10
 TINY_SHARE = 0.05
@@ -71,7 +80,8 @@ def check(estimator: Estimator, notes: Notes) -> None:
         _check_impossible_assignments(estimator, estimator.assigner, notes)
         if regimes.allowed:
             _note_fallbacks(estimator, estimator.assigner, regimes.fallback, notes)
-    if isinstance(estimator, GComputation):
+            _check_allowed(estimator, notes)
+    if isinstance(estimator, GComputation) and not estimator.problem.cross_fitting:
         _check_regressions(estimator, notes)
     if isinstance(estimator, Simulated):
         notes.absorb(estimator.notes)
@@ -111,6 +121,26 @@ def _note_fallbacks(estimator: Estimator, assigner: Assigner, fallback: str, not
         ever = 1 - estimator.layout.reduce(np.multiply, 1.0 - fell_back)
         shares.append(f"{label}: {np.average(ever, weights=estimator.sampling):.1%}")
     notes.remark(f"Share of subjects on whose own history the fallback ('{fallback}') acted: {'; '.join(shares)}.")
+
+
+def _check_allowed(estimator: Estimator, notes: Notes) -> None:
+    rules = estimator.problem.regimes
+    assert isinstance(rules, Rules) and rules.allowed is not None
+    regimes = rules.regimes
+    if regimes.uses_prob:
+        notes.remark(
+            "The allowed options are learnt from these data. The sandwich is for the regime so defined, and leaves out "
+            "that other data would define another; the bootstrap learns them again in each resample."
+        )
+    elif regimes.fallback != "resume" and not rules.decisions.made.all():
+        extras = {name: Value(regimes.values[0][name], per_row=False) for name in regimes.grid_names}
+        if (rows := rules.allowed.limited_without_decision(extras)).any():
+            notes.warn(
+                f"allowed: rules out a level on {rules.panel.locate(rows)} that treat: does not cover. They hold no "
+                f"decision, so fallback='{regimes.fallback}' does not act on them. If it should, remove the condition "
+                "from treat: and make it a term; if not, put the same condition on allowed:.",
+                DataWarning,
+            )
 
 
 def _check_regressions(estimator: GComputation, notes: Notes) -> None:

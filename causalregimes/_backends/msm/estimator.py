@@ -99,6 +99,10 @@ class Estimator(ABC):
     @abstractmethod
     def responses(self, regime: int) -> list[Response]: ...
 
+    def unchained_responses(self, regime: int) -> list[Response]:
+        """Those whose terms are the influence when the other models are held fixed."""
+        return self.responses(regime)
+
     @abstractmethod
     def chain(self, regime: int, solved: list[Solved], tally: Tally) -> None:
         """Adds how this regime's equations depend on the other fitted models."""

@@ -1,6 +1,7 @@
 """Solves a marginal structural model for one set of subject weights, and finds each subject's influence."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -16,16 +17,21 @@ from causalregimes._backends.msm.ipw import Weighting
 from causalregimes._backends.msm.problem import Problem
 from causalregimes._backends.msm.simulated import Simulated
 from causalregimes._backends.msm.tally import Tally
+from causalregimes._backends.msm.tmle import Targeted
 from causalregimes._errors import ConvergenceWarning, EstimationError, PositivityWarning, first_few
 from causalregimes._inference.newton import NoSolution
 from causalregimes._inference.projection import Aliased, Block, Projection, project
+from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
+from causalregimes._nuisance.learning import CrossFitting, Learning
+from causalregimes._nuisance.learnt_probability import learnt_models
 
 _ESTIMATORS: dict[str, type[Estimator]] = {
     "ipw": Weighting,
     "naive": Weighting,
     "gcomp": GComputation,
     "dr": DoublyRobust,
+    "tmle": Targeted,
 }
 
 
@@ -40,11 +46,7 @@ class MSMFit:
         try:
             self.projection = self._solve()
         except EstimationError:
-            if (
-                start
-                or kind is not Weighting
-                or not 0 < (count := caveats.followed_horizons(self.estimator)) < problem.follow_up.n_horizons
-            ):
+            if start or not 0 < (count := caveats.followed_horizons(self.estimator)) < problem.follow_up.n_horizons:
                 raise
             self.estimator = kind(problem.until(count), sampling, weights)
             self.projection = self._solve()
@@ -131,21 +133,22 @@ class MSMFit:
         estimator, regimes = self.estimator, self.problem.regimes
         tally = Tally(self.problem, estimator.weights, estimator.assigner, len(self.params))
         for regime in range(estimator.n_regimes):
-            solved = list(map(self._solved, estimator.responses(regime)))
+            solved = list(
+                map(self._solved, (estimator.responses if chained else estimator.unchained_responses)(regime))
+            )
             for part in solved:
                 tally.total[:, part.response.subjects] += part.terms
             if chained:
                 estimator.chain(regime, solved, tally)
             if chained and isinstance(regimes, Histories):
-                on_log_h = {part.response.horizon: self._by_cell(part) for part in solved}
-                tally.on_params(estimator.weights.numerators, regimes.h_slopes(regime, estimator.weights, on_log_h))
+                subjects = [part.response.subjects for part in solved]
+                slopes = [
+                    (own, part.terms * estimator.sampling[own]) for own, part in zip(subjects, solved, strict=True)
+                ]
+                tally.on_h(regime, dict(zip(estimator.horizons(regime), slopes, strict=True)))
         if chained:
             estimator.finish(tally)
         return self.projection.bread @ tally.influence()
-
-    def _by_cell(self, part: Solved) -> Array:
-        response, sampling = part.response, self.estimator.sampling[part.response.subjects]
-        return np.array([np.bincount(response.cells, line * sampling, response.x.shape[1]) for line in part.terms])
 
     @cached_property
     def monte_carlo_error(self) -> Array | None:
@@ -170,6 +173,10 @@ class MSMFit:
                 "coefficients run off to infinity and their standard errors mean nothing. Use fewer terms.",
                 ConvergenceWarning,
             )
+        if self.problem.follow_up.is_event and self.family.name != "binomial":
+            means = np.concatenate([self.family.mean(self.params @ block.x) for block in self._blocks()])
+            if (np.abs(means - 0.5) > 0.5 + 1e-6).any():
+                notes.warn("Some fitted risks lie outside [0, 1]. Use family='binomial'.", ConvergenceWarning)
         caveats.check(self.estimator, notes)
 
     def describe(self) -> Description:
@@ -177,3 +184,12 @@ class MSMFit:
 
     def reports(self) -> Reports:
         return reporting.reports(self.estimator)
+
+
+def learnt_fit(learning: Learning, problem: Problem, sample: Sample) -> MSMFit:
+    cross, notes = CrossFitting(learning, sample), Notes()
+    weights = replace(problem.weights, denominators=learnt_models(problem.weights.denominators, cross, notes))
+    cross_fitting = cross if "outcome" in learning.learners else None
+    fit = MSMFit(replace(problem, weights=weights, cross_fitting=cross_fitting), sample.weights)
+    fit.notes.absorb(notes)
+    return fit

@@ -3,11 +3,15 @@
 from collections.abc import Mapping
 from functools import partial
 
+import numpy as np
+
 from causalregimes._arrays import Array, Recomputed
+from causalregimes._backends.msm.estimator import Solved
 from causalregimes._backends.msm.problem import Problem
 from causalregimes._backends.msm.standardising import Standardising
 from causalregimes._backends.msm.tally import Tally
 from causalregimes._inference.newton import Root
+from causalregimes._nuisance.learnt_outcome import learnt_roots
 from causalregimes._nuisance.outcome import Regressions, StageFit
 from causalregimes._regimes.weights import Weights
 
@@ -20,6 +24,12 @@ class GComputation(Standardising):
         assert problem.outcome is not None
         self.regressions = Regressions(problem.outcome, sampling)
         self.roots: dict[tuple[int, int], list[Root]] = {}
+        if problem.cross_fitting:
+            horizons, assigner = range(self.follow_up.n_horizons), self.assigner
+            wanted = [[d for d in range(self.n_regimes) if t in self.needed(d)] for t in horizons]
+            self.roots = learnt_roots(
+                problem.outcome, problem.cross_fitting, lambda d: assigner.assignment(d).chances, wanted
+            )
         self.fits = Recomputed(self._fits, lambda fits: sum(fit.means.size for fit in fits))
         """Takes a regime and a horizon, as a pair."""
 
@@ -33,6 +43,10 @@ class GComputation(Standardising):
     def outcomes(self, regime: int) -> Mapping[int, Array]:
         return {t: self.fits((regime, t))[0].under_regime[: len(self.sampling)] for t in self.needed(regime)}
 
+    def chain(self, regime: int, solved: list[Solved], tally: Tally) -> None:
+        for horizon, slope in self.slopes(solved).items():
+            tally.chain_narrowly({horizon: slope}, partial(self.chain_outcomes, regime))
+
     def chain_outcomes(self, regime: int, slopes: Mapping[int, Array], tally: Tally) -> None:
         for horizon, on_first in slopes.items():
             self.chain_fits(regime, self.fits((regime, horizon)), on_first, None, tally)
@@ -43,3 +57,8 @@ class GComputation(Standardising):
         on_chances = partial(tally.on_chances, regime) if tally.is_estimated(regime) else None
         chances = self.assigner.assignment(regime).chances
         tally.total += self.regressions.chain(fits, chances, on_first, on_residuals, on_chances=on_chances)
+
+    def stage_influence(self, key: tuple[int, int], stage: int, matrix: Array) -> Array:
+        """The influence on a matrix times one stage's parameters, for a regime and a horizon."""
+        chances, nothing = self.assigner.assignment(key[0]).chances, np.zeros((len(matrix), len(self.sampling)))
+        return self.regressions.chain(self.fits(key), chances, nothing, direct={stage: matrix})

@@ -15,6 +15,7 @@ from causalregimes._backends.msm.request import Request
 from causalregimes._formula.names import Scope
 from causalregimes._notes import Notes
 from causalregimes._nuisance.gformula import Likelihood, prepare_likelihood
+from causalregimes._nuisance.learning import CrossFitting
 from causalregimes._nuisance.numerators import numerator_models
 from causalregimes._nuisance.outcome import OutcomeModel
 from causalregimes._nuisance.outcome_design import outcome_stages
@@ -41,6 +42,8 @@ class Problem:
     weights: WeightModels
     outcome: OutcomeModel | None
     likelihood: Likelihood | None
+    cross_fitting: CrossFitting | None = None
+    """If a learner fits the outcome model."""
 
     @property
     def panel(self) -> Panel:

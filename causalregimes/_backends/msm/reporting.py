@@ -75,7 +75,7 @@ def describe(estimator: Estimator, monte_carlo_error: Array | None) -> Descripti
     how = " by iterated regression" if request.method == "gcomp" else ""
     if isinstance(estimator, Simulated) and monte_carlo_error is not None:
         how = " by forward simulation" + " of reduced covariates" * request.reduce
-        errors = ", ".join(f"{error:.2g}" for error in monte_carlo_error)
+        errors = f"up to {monte_carlo_error.max().round(12):.2g} (see mc_error)"
         facts["Simulation"] = f"{estimator.simulator.copies:,} lives for each subject; Monte Carlo errors {errors}"
     estimator_words = f"{METHODS[request.method]}{how} ({request.method})"
     return Description("Marginal structural model", _estimand(problem), estimator_words, facts)
@@ -85,7 +85,7 @@ def reports(estimator: Estimator) -> Reports:
     fits = [*estimator.weights.denominators, *estimator.weights.numerators]
     fits += estimator.simulator.fits if isinstance(estimator, Simulated) else []
     found: dict[str, Callable[[], Report]] = {fit.model.part.name: fit.report for fit in fits}
-    if isinstance(estimator, GComputation):
+    if isinstance(estimator, GComputation) and not estimator.problem.cross_fitting:
         labels, stages = estimator.assigner.labels, estimator.regressions.model.stages
         for (regime, horizon), roots in estimator.roots.items():
             tags = [labels[regime]] if len(labels) > 1 else []
@@ -98,15 +98,8 @@ def reports(estimator: Estimator) -> Reports:
 
 
 def _outcome_report(estimator: GComputation, key: tuple[int, int], stage: int, piece: Piece) -> Report:
-    def influence(matrix: Array) -> Array:
-        chances, nothing = (
-            estimator.assigner.assignment(key[0]).chances,
-            np.zeros((len(matrix), len(estimator.sampling))),
-        )
-        return estimator.regressions.chain(estimator.fits(key), chances, nothing, direct={stage: matrix})
-
     root = estimator.roots[key][stage]
     if isinstance(root, Constant):
         return Report.unfitted(piece.part.clause.place.text, piece.n_rows, len(estimator.sampling))
     kind = "Logistic regression" if estimator.regressions.model.is_logistic else "Linear regression"
-    return piece.report(kind, root.params, influence)
+    return piece.report(kind, root.params, partial(estimator.stage_influence, key, stage))

@@ -13,6 +13,7 @@ METHODS = {
     "ipw": "Inverse probability weighting",
     "gcomp": "G-computation",
     "dr": "Doubly robust",
+    "tmle": "Targeted maximum likelihood",
     "naive": "Naive: no adjustment for confounding or censoring",
 }
 

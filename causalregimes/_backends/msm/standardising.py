@@ -29,7 +29,10 @@ class Standardising(Estimator):
         return range(max(horizons[0] - 1, 0), horizons[-1] + 1) if self.follow_up.kind == "hazard" else horizons
 
     def responses(self, regime: int) -> list[Response]:
-        outcomes, (x, h), found = self.outcomes(regime), self.designs(regime), []
+        return self.responses_to(regime, self.outcomes(regime))
+
+    def responses_to(self, regime: int, outcomes: Mapping[int, Array]) -> list[Response]:
+        (x, h), found = self.designs(regime), []
         everyone, cells = slice(0, len(self.sampling)), self.problem.structure.cells.of
         for t in self.horizons(regime):
             before = outcomes[t - 1] if self.follow_up.kind == "hazard" and t else 0.0

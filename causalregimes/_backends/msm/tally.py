@@ -1,7 +1,7 @@
 """Adds up, regime by regime, the slopes of the equations in the fitted models, and then chains them all at once."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
@@ -11,6 +11,8 @@ from causalregimes._backends.msm.problem import Problem
 from causalregimes._nuisance.probability import ProbabilityFit
 from causalregimes._regimes.assignment import Assigner, Assignment
 from causalregimes._regimes.weights import Weights
+
+_NARROW = 4
 
 
 class Tally:
@@ -22,6 +24,20 @@ class Tally:
         """Influence that is already chained."""
         self._on_rows: dict[str, Array] = defaultdict(lambda: np.zeros((width, self.layout.n_rows)))
         self._on_params: dict[ProbabilityFit, Array] = {}
+
+    def chain_narrowly(
+        self, slopes: Mapping[int, Array], chain: Callable[[Mapping[int, Array], "Tally"], None]
+    ) -> None:
+        """Calls `chain` with as few lines as span these slopes. A curve has many equations, but few at any one time."""
+        if len(self.total) > _NARROW:
+            values, vectors = np.linalg.eigh(np.sum([slope @ slope.T for slope in slopes.values()], axis=0))
+            basis = vectors[:, values >= 1e-14 * values[-1]]
+            if 2 * basis.shape[1] <= len(basis):
+                narrow = Tally(self.problem, self.weights, self.assigner, basis.shape[1])
+                chain({key: basis.T @ slope for key, slope in slopes.items()}, narrow)
+                self.total += basis @ narrow.influence()
+                return
+        chain(slopes, self)
 
     def is_estimated(self, regime: int) -> bool:
         return bool(self.assigner and self.assigner.weights) and self._assignment(regime).is_estimated
@@ -55,6 +71,16 @@ class Tally:
             slopes = np.take_along_axis(slopes, assignment.nearest[:, None, rows].astype(int), axis=0)
         for level in range(1, len(slopes)):  # what one level of q gains, its first loses
             self._on_rows[f"q{level}"][:, rows] += (slopes[level] - slopes[0]) * assignment.drawn[rows]
+
+    def on_h(self, regime: int, slopes: Mapping[int, tuple[Rows, Array]]) -> None:
+        """For a history taken as a regime: at some horizons, subjects and their slopes in the logarithm of h."""
+        regimes, cells = self.problem.regimes, self.problem.structure.cells
+        assert isinstance(regimes, Histories)
+        by_cell = {
+            horizon: np.array([np.bincount(cells.of[subjects], line, len(cells)) for line in lines])
+            for horizon, (subjects, lines) in slopes.items()
+        }
+        self.on_params(self.weights.numerators, regimes.h_slopes(regime, self.weights, by_cell))
 
     def on_params(self, fits: Iterable[ProbabilityFit], slopes: Iterable[Array]) -> None:
         for fit, slope in zip(fits, slopes, strict=True):

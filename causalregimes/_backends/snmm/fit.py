@@ -49,7 +49,7 @@ class Solution:
 
 class SNMMFit:
     def __init__(self, problem: Problem, sampling: Array, start: "SNMMFit | None" = None) -> None:
-        self.problem, self.panel, self.sampling = problem, problem.panel, sampling
+        self.problem, self.panel, self.sampling, self.notes = problem, problem.panel, sampling, Notes()
         request, layout = problem.request, problem.panel.layout
         treatment = [
             m.fit(sampling, start.equations.treatment[i] if start else None) for i, m in enumerate(problem.treatment)
@@ -78,7 +78,7 @@ class SNMMFit:
 
     def _solve(self, stage: Stage, start: Array | None) -> Solution:
         equations, weights = self.equations, self.row_weights[stage.rows]
-        y = self.outcome[stage.layout.subjects_of(stage.rows)].copy()
+        y = self.outcome[stage.layout.subjects_of(stage.rows)] - stage.offset
         u = equations.instruments(stage) * weights
         x, target = stage.x, u @ y
         if stage.links or self.problem.request.is_coupled:
@@ -150,6 +150,7 @@ class SNMMFit:
         return (total + (self.censoring.chain((weights * deviations)[None]) if chained else 0)) / weights.sum()
 
     def check(self, notes: Notes) -> None:
+        notes.absorb(self.notes)
         for fit in (*self.equations.treatment, *self.censoring.denominators):
             fit.check(notes)
 

@@ -63,6 +63,8 @@ class Stage(Span):
     blips: list[Blip]
     free: list[Piece]
     x: Array
+    offset: Array | float = 0.0
+    """A learner's treatment-free mean on each row, which the treatment-free terms add to."""
 
     @cached_property
     def places(self) -> list[tuple[Blip, slice]]:
@@ -96,6 +98,13 @@ class Problem:
     @property
     def blips(self) -> list[Blip]:
         return [blip for stage in self.stages for blip in stage.blips]
+
+    def free_terms(self, piece: Piece) -> tuple[list[str], Array]:
+        """A treatment-free model's names and terms, as written."""
+        assert piece.part.clause.terms is not None
+        design = Design(piece.part.clause.terms, self.scope, piece.part.purpose)
+        x = design.fit(View(self.panel, piece.part.rows, undecided=True))
+        return design.names, x
 
 
 def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Problem:

@@ -1,0 +1,110 @@
+"""The bias that sparse data alone cause, by parametric bootstrap: van der Laan and Petersen (2007), section 6.
+
+Data are drawn from the fitted models, in whose world g-computation gives the truth and every model is right.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._backends.msm.diagnostics import weighting
+from causalregimes._backends.msm.fit import MSMFit
+from causalregimes._backends.msm.problem import Problem, prepare
+from causalregimes._errors import CausalRegimesError, OptionError
+from causalregimes._notes import Notes
+from causalregimes._nuisance.forward import Lives, Simulator, Starts, natural_policy
+from causalregimes._nuisance.gformula import prepare_likelihood
+from causalregimes._nuisance.probability import ProbabilityFit
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+
+
+class FittedWorld:
+    def __init__(self, problem: Problem, sampling: Array) -> None:
+        _check(problem)
+        self.request, self.scope, self.sampling = problem.request, problem.scope, sampling
+        panel = _as_long(problem.panel) if problem.panel.is_wide else problem.panel
+        exact = replace(self.request, method="gcomp", truncation=None)
+        world = problem if panel is problem.panel else prepare(self.request, self.scope, panel, Notes())
+        truth = MSMFit(prepare(exact, self.scope, world.panel, Notes()), sampling)
+        self.truth, self.panel, self.follow_up = truth.params, world.panel, world.follow_up
+        self.likelihood = prepare_likelihood(exact.formula, world.follow_up, world.decisions, self.scope, Notes())
+        self.simulator = Simulator(self.likelihood, sampling, 1, True, 0, None, False)
+        fits = weighting(truth.estimator).weights.denominators
+        self.likelihood.check_simulated(e for fit in fits for e in fit.model.part.clause.inputs())
+        self.treatment = [fit for fit in fits if fit.model.target.is_treatment]
+        self.censoring = [fit for fit in fits if not fit.model.target.is_treatment]
+
+    def estimate(self, entropy: int, number: int) -> Array | None:
+        """The fit's own estimator on one drawn data set, or None if it fails there."""
+        random, n = np.random.default_rng([entropy, number]), len(self.sampling)
+        origins, real = random.integers(0, n, n), self.panel
+        panel = Panel.of(self._draw(origins, random), real.id, real.time, real.stages, real.treatments)
+        try:
+            problem = prepare(self.request, self.scope, panel, Notes())
+            params = MSMFit(problem, self.sampling[origins[problem.panel.ids]]).params
+        except CausalRegimesError:
+            return None
+        return params if len(params) == len(self.truth) else None
+
+    def _draw(self, origins: Array, random: np.random.Generator) -> pd.DataFrame:
+        starts = Starts(origins, np.zeros(len(origins), bool), self.follow_up.n_steps - 1)
+        lives = Lives(self.simulator, starts, natural_policy(self.treatment), random, False)
+        list(lives.horizons())
+        panel, fit_of, response = lives.panel, self.simulator.fit_of, self.request.formula.response
+        layout, frame, name = panel.layout, panel.frame.copy(), str(response.arguments[0].name)
+        lost = np.zeros(layout.n_rows, bool)
+        for cause in dict.fromkeys(fit.model.part.clause.variable for fit in self.censoring):
+            own = [fit for fit in self.censoring if fit.model.part.clause.variable == cause]
+            happens = (self._drawn(own, panel, random) == 1) & ~lost
+            lost |= happens
+            frame[cause or name] = happens.astype(int)
+        outcome = self._drawn([fit_of[m] for m in self.likelihood.outcome], panel, random)
+        outcome = lives.columns[name].ravel() if self.likelihood.drawn_outcome else outcome
+        ends = lost | (outcome == 1) if self.follow_up.is_event else lost
+        for _, competing in response.keywords:
+            other = self._drawn([fit_of[m] for m in self.likelihood.competing], panel, random) * (1 - outcome)
+            frame[competing.name], ends = np.where(lost, np.nan, other), ends | (other == 1)
+        if self.follow_up.kind == "end":
+            outcome, lost = layout.spread(outcome[layout.last]), layout.spread(layout.reduce(np.logical_or, lost))
+        frame[name] = np.where(lost, np.nan, outcome)
+        for column in frame.columns.intersection(self.panel.frame.select_dtypes("category").columns):
+            frame[column] = frame[column].astype(self.panel.frame[column].dtype)
+        return frame[layout.step <= layout.spread(layout.first_step(ends))]
+
+    def _drawn(self, fits: list[ProbabilityFit], panel: Panel, random: np.random.Generator) -> Array:
+        """A draw on each row that one of these models covers, and 0 elsewhere."""
+        values = np.zeros(panel.layout.n_rows)
+        for fit in fits:
+            model, params = fit.model, fit.root.params
+            within = np.ones(len(values), bool) if model.part.step is None else panel.layout.step == model.part.step
+            if len(rows := np.flatnonzero(model.part.placed.covers(panel, self.scope, within))):
+                mean = model.likelihood.expected(params, model.inputs(View(panel, rows)))[0]
+                values[rows] = random.normal(mean, params[-1]) if model.is_dose else random.random(len(rows)) < mean
+        return values
+
+
+def _check(problem: Problem) -> None:
+    request, response = problem.request, problem.request.formula.response
+    is_learnt = problem.cross_fitting or any(model.is_learnt for model in problem.weights.denominators)
+    if not request.formula.labelled("outcome") or is_learnt or request.reduce:
+        raise OptionError(
+            "The parametric bootstrap draws from fitted regressions. Add an outcome: clause, and use neither "
+            "learners= nor reduce=."
+        )
+    if any(e.name is None for e in (*response.arguments, *(e for _, e in response.keywords))):
+        raise OptionError("The parametric bootstrap draws the outcome, so it must be a column. Put it in the data.")
+    if problem.panel.layout.n_steps > 1 and (problem.panel.is_wide or not request.formula.labelled("covariate")):
+        raise OptionError(
+            "Over several times, the parametric bootstrap must draw the covariates too. Use long data, and add a "
+            "clause such as 'covariate: L ~ L_lag + A_lag' for each that changes."
+        )
+    if request.formula.labelled("covariate") and request.regimes and request.regimes.consults_models:
+        raise OptionError("Over several times, the truth is simulated, so state the regime without a fitted model.")
+
+
+def _as_long(panel: Panel) -> Panel:
+    frame = panel.frame.iloc[panel.source].assign(**{"subject id": np.arange(len(panel.source)), "only time": 0})
+    return Panel.of(frame, "subject id", "only time", panel.stages, panel.treatments)
