@@ -241,7 +241,7 @@ def _infer(fitted: Fit, job: Job, sample: Sample, settings: Settings, notes: Not
         words = f"bootstrap, {len(resamples.draws):,} resamples" + (f" of {plan.size:,}" if plan.size else "")
     elif learnt:
         words, influence = learnt.words, influence if learnt.is_valid else influence * float("nan")
-        notes.remark(f"Learners: {learnt.learners}.")
+        notes.remark(f"Learners: {learnt.learners}. They see even the terms that a regression would drop.")
     elif settings.cov_type == "robust":
         words = "robust, with the other models held fixed"
         if job.method == "gcomp":

@@ -1,0 +1,170 @@
+"""A simulation study of every backend and method with its default standard error. Prints a Markdown table.
+
+Usage: python benchmarks/calibration.py [DATA_SETS [PROCESSES]]
+"""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy.special import expit
+from tqdm.auto import tqdm
+
+import causalregimes as cr
+
+SIZES = (500, 5000)
+LONG = {"id": "id", "time": "t"}
+RULES = {**LONG, "regimes": {"never": 0, "when ill": "L"}}
+
+
+def chance_of_illness(before: Any, treated: Any) -> Any:
+    return expit(-0.3 + 1.5 * before - treated)
+
+
+def hazard(ill: Any, treated: Any) -> Any:
+    return expit(-2.2 + 1.3 * ill - 0.7 * treated)
+
+
+def cohort(n: int, seed: int, events: bool) -> pd.DataFrame:
+    """Three periods with a binary confounder, so that small models are exactly right."""
+    random, steps = np.random.default_rng(seed), []
+    ill, treated, present = random.binomial(1, 0.5, n), np.zeros(n, int), np.ones(n, bool)
+    for t in range(3):
+        treated = random.binomial(1, expit(-0.8 + 1.2 * ill + 0.4 * treated))
+        lost, died = random.binomial(1, expit(-3 + ill)), random.binomial(1, hazard(ill, treated) * events)
+        columns = {"L": ill, "A": treated, "C": lost, "D": died, "Y": 2 * ill - treated + random.normal(size=n)}
+        steps.append(pd.DataFrame({"id": np.arange(n), "t": t, **columns})[present])
+        present &= lost + died == 0
+        ill = random.binomial(1, chance_of_illness(ill, treated))
+    return pd.concat(steps)
+
+
+def exact_means(events: bool) -> float:
+    """The effect of treating the ill against never treating, from the two-state Markov chain."""
+    ill, found = np.array([0, 1]), []
+    for treated in (ill, 0 * ill):
+        shares, next_ill = np.array([0.5, 0.5]), chance_of_illness(ill, treated)
+        spared = 1 - hazard(ill, treated) * events
+        for _ in range(2):
+            shares = (shares * spared) @ np.column_stack([1 - next_ill, next_ill])
+        found.append(1 - shares @ spared if events else shares @ (2 * ill - treated))
+    return found[0] - found[1]
+
+
+def stages(n: int, seed: int) -> pd.DataFrame:
+    """Two decisions, each with the blip A (1 - 2 X)."""
+    random, columns = np.random.default_rng(seed), {}
+    outcome, treated = random.normal(size=n), np.zeros(n)
+    for k in (1, 2):
+        chance = 0.4 + 0.2 * treated
+        x = random.binomial(1, chance)
+        treated = random.binomial(1, expit(1.2 * x - 0.6))
+        outcome += 2 * (x - chance) - (treated == x)
+        columns |= {f"X{k}": x, f"A{k}": treated}
+    return pd.DataFrame({**columns, "Y": outcome})
+
+
+class Cell(NamedTuple):
+    model: str
+    method: str
+    wrong: str
+    data: str
+    formula: str
+    options: dict[str, Any]
+    read: Callable[[Any], tuple[float, ...]]
+    truth: float
+
+
+def contrast(a: Any, b: Any) -> Callable[[Any], tuple[float, ...]]:
+    return lambda res: tuple(res.contrast(a, b).iloc[0][["estimate", "std_error", "conf_low", "conf_high"]])
+
+
+def coefficient(name: str) -> Callable[[Any], tuple[float, ...]]:
+    return lambda res: (res.params[name], res.bse[name], *res.conf_int().loc[name])
+
+
+def msm_cells() -> Iterator[Cell]:
+    def models(wrong: str) -> str:
+        weights = "treat: A ~ 1 | censor: C ~ 1" if wrong == "treatment" else "treat: A ~ L + A_lag | censor: C ~ L"
+        return f"{weights} | outcome: {'A' if wrong == 'outcome' else 'L*A'}"
+
+    robust = [(method, wrong) for method in ("dr", "tmle") for wrong in ("", "treatment", "outcome")]
+    for name, structure, events in (("Mean", "last(Y) ~ regime", False), ("Risk", "risk(D) ~ regime * C(t)", True)):
+        rest = contrast("when ill", "never"), exact_means(events)
+        for method, wrong in [("ipw", ""), ("gcomp", ""), *robust]:
+            yield Cell(name, method, wrong, name, f"{structure} | {models(wrong)}", {**RULES, "method": method}, *rest)
+    rest = contrast("when ill", "never"), exact_means(True)
+    yield Cell(
+        "Hazard", "ipw", "", "Risk", f"hazard(D) ~ regime * C(t) | {models('')}", {**RULES, "method": "ipw"}, *rest
+    )
+    simulated = f"risk(D) ~ regime * C(t) | {models('')} | covariate: L ~ L_lag + A_lag"
+    yield Cell("Risk, simulated", "gcomp", "", "Risk", simulated, {**RULES, "method": "gcomp"}, *rest)
+    history = f"last(Y) ~ A + A_lag * A_lag2 | {models('')}"
+    yield Cell("Mean over histories", "ipw", "", "Mean", history, {**LONG, "method": "ipw"}, coefficient("A"), -1)
+
+
+def snmm_cells() -> Iterator[Cell]:
+    robust = [(method, wrong) for method in ("gest", "dwols") for wrong in ("", "treatment", "outcome")]
+    for method, wrong in [*robust, ("imor", ""), ("qlearning", "")]:
+        treat = ("1", "1") if wrong == "treatment" else ("X1", "X2")
+        free = ("1", "1") if wrong == "outcome" else ("X1", "X1*A1 + X2")
+        formula = (
+            f"Y ~ blip(A1 + A1:X1) + blip(A2 + A2:X2) | treat: A1 ~ {treat[0]} | treat: A2 ~ {treat[1]}"
+            f" | outcome: {free[0]} | outcome: {free[1]}"
+        )
+        yield Cell("Blip", method, wrong, "Blip", formula, {"method": method}, coefficient("A1"), 1)
+
+
+def aft_cells() -> Iterator[Cell]:
+    sim = cr.datasets.lifetimes(10)
+    rest = coefficient("A"), sim.true_params["A"]
+    yield Cell("AFT", "gest", "", "AFT", sim.formula, sim.options, *rest)
+    likelihood = "Surv(time, died) ~ aft(A) | treat: A | covariate: L ~ U + A_lag"
+    yield Cell("AFT, uncensored", "ml", "", "Uncensored", likelihood, {**LONG, "method": "ml"}, *rest)
+
+
+@cache
+def cells() -> list[Cell]:
+    return [*msm_cells(), *snmm_cells(), *aft_cells()]
+
+
+def replicate(n: int, seed: int, cells: list[Cell]) -> list[tuple[float, ...]]:
+    data = {
+        "Mean": cohort(n, seed, False),
+        "Risk": cohort(n, seed, True),
+        "Blip": stages(n, seed),
+        "AFT": cr.datasets.lifetimes(n, seed=seed).data,
+        "Uncensored": cr.datasets.lifetimes(n, censoring=None, seed=seed).data,
+    }
+    found = []
+    for cell in cells:
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                found.append(cell.read(cr.fit(cell.formula, data[cell.data], **cell.options)))
+        except cr.EstimationError:
+            found.append((np.nan,) * 4)
+    return found
+
+
+def study(count: int, n_jobs: int) -> str:
+    lines = [[cell.model, f"`{cell.method}`", cell.wrong] for cell in cells()]
+    for n in SIZES:
+        jobs = Parallel(n_jobs, return_as="generator")(delayed(replicate)(n, seed, cells()) for seed in range(count))
+        results = np.array(list(tqdm(jobs, f"{n} subjects", count, disable=None)))
+        for line, cell, draws in zip(lines, cells(), results.swapaxes(0, 1), strict=True):
+            estimate, error, low, high = draws[~np.isnan(draws[:, 0])].T
+            covered = np.mean((low <= cell.truth) & (cell.truth <= high))
+            failed = f" ({count - len(estimate)} failed)" * (len(estimate) < count)
+            line += [f"{estimate.mean() - cell.truth:+.3f}", f"{error.mean() / estimate.std(ddof=1):.2f}"]
+            line.append(f"{covered:.1%}{failed}")
+    head = ["Model", "Method", "Wrong", *(f"{name}, {n:,}" for n in SIZES for name in ("Bias", "SE ratio", "Coverage"))]
+    return "\n".join(f"| {' | '.join(line)} |" for line in [head, ["---"] * len(head), *lines])
+
+
+if __name__ == "__main__":
+    print(study(*map(int, [*sys.argv[1:], *(1000, -1)[len(sys.argv) - 1 :]])))
