@@ -102,7 +102,9 @@ class Settings:
             if is_adaptive and backend != "snmm":
                 raise OptionError("m='auto' applies only to a blip() model. Give a number, or remove it.")
             size = None if options["m"] is None or is_adaptive else whole_number("m", options["m"], 2)
-            resampling = Resampling(count, entropy, int(n_jobs or 1), progress, size, is_adaptive)
+            resampling = Resampling(
+                count, entropy, None if n_jobs is None else int(n_jobs), progress, size, is_adaptive
+            )
         for name in ("n_boot", "m"):
             if resampling is None and options[name] is not None:
                 raise OptionError(f"{name}= applies only to the bootstrap. Add cov_type='bootstrap', or remove it.")

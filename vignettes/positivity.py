@@ -48,7 +48,7 @@ print(f"Estimate {static.params.iloc[0]:.2f} (SE {static.bse.iloc[0]:.2f}); trut
 # The learnt set needs no list of contraindications. Here it also rules out starting treatment in the frailest.
 #
 # Keep the blocked rows in the treatment model. With `treat: ... if blocked == 0` they hold no decision, so no
-# fallback acts on them, and each of the first three regimes becomes `resume`.
+# fallback acts on them, and each of the first three regimes becomes `resume`, with a warning.
 
 # %%
 STATED = "allowed: A == 0 or blocked == 0"

@@ -1,6 +1,8 @@
 """Runs numbered jobs, in this process or through joblib, with the same results either way."""
 
-from collections.abc import Callable, Iterable
+import pickle
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -8,21 +10,22 @@ _BATCHES_PER_WORKER = 4
 
 
 def run_all(job: Callable[[int], T], count: int, n_jobs: int | None, progress: bool | None, label: str) -> list[T]:
-    """`progress=None` shows a bar only on a terminal or in a notebook, and only once the run is long."""
-    batches: Iterable[list[T]]
-    if n_jobs in (None, 1):
-        batches = ([job(number)] for number in range(count))
-    else:
-        from joblib import Parallel, delayed, effective_n_jobs
+    """`n_jobs=None` follows `joblib.parallel_config`, and so is 1 without it.
 
-        size = -(-count // (_BATCHES_PER_WORKER * effective_n_jobs(n_jobs)))
-        tasks = (delayed(_run_batch)(job, range(at, min(at + size, count))) for at in range(0, count, size))
-        batches = Parallel(n_jobs, return_as="generator")(tasks)
+    `progress=None` shows a bar only on a terminal or in a notebook, and only once the run is long.
+    """
+    batches: Iterable[list[T]] = ([job(number)] for number in range(count))
+    if count > 1 and n_jobs != 1 and (n_jobs is not None or "joblib" in sys.modules):
+        from joblib import effective_n_jobs
+
+        if (workers := effective_n_jobs(n_jobs)) > 1:
+            batches = _spread(job, count, n_jobs, workers)
     if progress is False:
         return [result for batch in batches for result in batch]
     from tqdm.auto import tqdm
 
-    shown: dict[str, Any] = {"disable": False} if progress else {"disable": None, "delay": 2}
+    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    shown: dict[str, Any] = {} if progress else {"disable": not is_watched, "delay": 2}
     results: list[T] = []
     with tqdm(total=count, desc=label, leave=False, **shown) as bar:
         for batch in batches:
@@ -31,5 +34,19 @@ def run_all(job: Callable[[int], T], count: int, n_jobs: int | None, progress: b
     return results
 
 
-def _run_batch(job: Callable[[int], T], numbers: range) -> list[T]:
+def _spread(job: Callable[[int], T], count: int, n_jobs: int | None, workers: int) -> Iterator[list[T]]:
+    import cloudpickle
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    size, packed = -(-count // (_BATCHES_PER_WORKER * workers)), cloudpickle.dumps(job)
+    if client := getattr(get_active_backend()[0], "client", None):
+        # Dask sends a task's result to each worker once. Unlike scattered data, it is made again if a worker is lost.
+        packed = client.submit(bytes, packed, pure=False)
+    tasks = (delayed(_run_batch)(packed, range(at, min(at + size, count))) for at in range(0, count, size))
+    yield from Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
+
+
+def _run_batch(packed: bytes, numbers: range) -> list[Any]:
+    job = pickle.loads(packed)
     return [job(number) for number in numbers]

@@ -67,13 +67,18 @@ class Summary:
 
     def as_html(self) -> str:
         def row(cells: Sequence[str], tag: str, align: str) -> str:
-            first = f'<th style="text-align:left">{html.escape(cells[0])}</th>'
-            rest = "".join(f'<{tag} style="text-align:{align}">{html.escape(cell)}</{tag}>' for cell in cells[1:])
+            first = f'<th style="text-align:left;white-space:nowrap">{html.escape(cells[0])}</th>'
+            style = f"text-align:{align};padding-left:1.2em"
+            rest = "".join(f'<{tag} style="{style}">{html.escape(cell)}</{tag}>' for cell in cells[1:])
             return f"<tr>{first}{rest}</tr>"
 
-        lines = ['<table class="simpletable">', f"<caption>{html.escape(self._title)}</caption>"]
+        lines = ['<table class="simpletable">', f"<caption><strong>{html.escape(self._title)}</strong></caption>"]
         lines += [row(fact, "td", "left") for fact in self._facts.items()]
-        lines += ["</table>", '<table class="simpletable">', row(["", *self._table.columns], "th", "right")]
+        lines += [
+            "</table>",
+            '<table class="simpletable" style="margin-top:1em">',
+            row(["", *self._table.columns], "th", "right"),
+        ]
         lines += [*(row(cells, "td", "right") for cells in self._rows()), "</table>"]
         for heading, notes in self._notes.items():
             lines += [f"<p>{heading}:</p>", "<ul>", *(f"<li>{html.escape(note)}</li>" for note in notes), "</ul>"]
