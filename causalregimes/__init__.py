@@ -3,7 +3,9 @@
 The names below, and those of `causalregimes.datasets`, are the whole public interface.
 """
 
-from causalregimes import datasets
+import importlib as _importlib
+import typing as _typing
+
 from causalregimes._errors import (
     CausalRegimesError,
     ConvergenceWarning,
@@ -14,12 +16,16 @@ from causalregimes._errors import (
     OptionError,
     PositivityWarning,
 )
-from causalregimes._results.aft import AFTResults
-from causalregimes._results.base import Results
-from causalregimes._results.msm import MSMResults
-from causalregimes._results.selection import cross_validate
-from causalregimes._results.snmm import SNMMResults
 from causalregimes._spec import ModelSpec, fit
+
+if _typing.TYPE_CHECKING:
+    from causalregimes import datasets
+    from causalregimes._results.aft import AFTResults
+    from causalregimes._results.base import Results
+    from causalregimes._results.msm import MSMResults
+    from causalregimes._results.selection import cross_validate
+    from causalregimes._results.side_by_side import summary_col
+    from causalregimes._results.snmm import SNMMResults
 
 __version__ = "0.1.0"
 
@@ -40,4 +46,29 @@ __all__ = [
     "cross_validate",
     "datasets",
     "fit",
+    "summary_col",
 ]
+
+# A backend is loaded when it is first used, which keeps the import quick.
+_LATER = {
+    "AFTResults": "aft",
+    "MSMResults": "msm",
+    "Results": "base",
+    "SNMMResults": "snmm",
+    "cross_validate": "selection",
+    "summary_col": "side_by_side",
+}
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+if not _typing.TYPE_CHECKING:  # a type checker would let any name pass
+
+    def __getattr__(name: str) -> object:
+        if name == "datasets":
+            return _importlib.import_module("causalregimes.datasets")
+        if name not in _LATER:
+            raise AttributeError(f"module 'causalregimes' has no attribute '{name}'")
+        return getattr(_importlib.import_module(f"causalregimes._results.{_LATER[name]}"), name)

@@ -1,7 +1,7 @@
 """`ModelSpec` and `fit`: check the options, hand the work to a backend, and wrap what it returns."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import FrozenInstanceError
 from functools import partial
 from types import FrameType
@@ -22,14 +22,10 @@ from causalregimes._panel.foresight import check_foresight
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import describe, read_panel, read_sample
 from causalregimes._pickling import Portable
-from causalregimes._plans.aft import AFTPlan
-from causalregimes._plans.base import Job, Plan
-from causalregimes._plans.msm import MSMPlan
-from causalregimes._plans.snmm import SNMMPlan
+from causalregimes._plans.base import Job, Plan, plan_for
 from causalregimes._results.base import Inference
 
 _FEW_CLUSTERS = 20
-_PLANS: dict[str, Callable[[Formula, Mapping[str, Any]], Plan]] = {"msm": MSMPlan, "snmm": SNMMPlan, "aft": AFTPlan}
 
 
 class ModelSpec(Portable):
@@ -105,7 +101,7 @@ class ModelSpec(Portable):
         id, time = column_name("id", options["id"]), column_name("time", options["time"])
         if time is not None and id in (None, time):
             raise OptionError("time= makes the data long, so id= must name another column, that of the subjects.")
-        plan = _PLANS[formula.backend](formula, options)
+        plan = plan_for(formula, options)
         time = time or (plan.time if id else None)
         self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
         scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])

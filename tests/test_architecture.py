@@ -9,7 +9,7 @@ import causalregimes as cr
 
 LAYERS = [
     *("_errors", "_arrays", "_notes", "_pickling", "_formula", "_inference", "_panel", "_nuisance", "_regimes"),
-    *("_backends", "_results", "_options", "_plans", "_spec", "datasets", "__init__"),
+    *("_backends", "_options", "_results", "_plans", "_spec", "datasets", "__init__"),
 ]
 FILES = sorted((ROOT / "causalregimes").rglob("*.py"))
 
@@ -42,11 +42,11 @@ def test_only_the_formula_layer_touches_formulaic():
 
 @pytest.mark.parametrize("module", [cr, cr.datasets])
 def test_only_the_listed_names_are_public(module):
-    assert {name for name in vars(module) if not name.startswith("_")} == set(module.__all__)
+    assert {name for name in dir(module) if not name.startswith("_")} == set(module.__all__)
+    assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 
 def test_slow_libraries_are_not_imported_until_they_are_needed():
-    code = (
-        "import sys, causalregimes; print(*{'statsmodels', 'joblib', 'tqdm', 'matplotlib', 'sklearn'} & {*sys.modules})"
-    )
+    slow = {"statsmodels", "joblib", "tqdm", "matplotlib", "sklearn", "scipy.optimize", "scipy.stats"}
+    code = f"import sys; from causalregimes import *; print(*{slow} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.strip() == ""

@@ -196,3 +196,14 @@ def test_a_grid_may_hold_infinities_and_inexact_numbers(complete):
     assert_allclose(res.contrast(0.3, np.inf), named.contrast("low", "always"))
     with pytest.raises(cr.DataError, match="'theta' is not a finite number"):
         cr.fit("Y ~ theta | treat: A ~ L", complete, **options)
+
+
+def test_fits_side_by_side(cohort):
+    fits = [cr.fit(f"Y ~ {terms} | {MODELS}", cohort, **RULES) for terms in ("theta", "V")]
+    table = cr.summary_col(fits)
+    for text in (table.as_text(), table.as_html(), table.as_latex(), table.as_csv()):
+        assert all(f"{b:.4f} ({se:.4f})" in text for res in fits for b, se in zip(res.params, res.bse, strict=True))
+    assert r"V &  & " in table.as_latex()
+    assert "{lrr}" in table.as_latex()
+    with pytest.raises(cr.OptionError, match="list or a dict"):
+        cr.summary_col(fits[0])

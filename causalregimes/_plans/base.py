@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from importlib import import_module
+from typing import Any, cast
 
 from causalregimes._arrays import Array
 from causalregimes._backends.base import Fit
@@ -63,6 +64,12 @@ class Plan(ABC):
 
     @abstractmethod
     def job(self, options: Mapping[str, Any]) -> Job: ...
+
+
+def plan_for(formula: Formula, options: Mapping[str, Any]) -> Plan:
+    """Loads only the backend that the formula asks for."""
+    module = import_module(f"causalregimes._plans.{formula.backend}")
+    return cast(Plan, getattr(module, f"{formula.backend.upper()}Plan")(formula, options))
 
 
 def refuse_foreign(formula: Formula, model: str, responses: Collection[str], labels: Collection[str]) -> None:

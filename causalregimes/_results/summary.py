@@ -28,7 +28,9 @@ class Summary:
         self._notes = {heading: lines for heading, lines in notes.items() if lines}
 
     def _cells(self) -> list[list[str]]:
-        formats = [_number, _number, "{:.3f}".format, "{:.3f}".format, _number, _number]
+        if self._table.select_dtypes("number").empty:
+            return list(self._table.to_numpy().tolist())
+        formats = [number, number, "{:.3f}".format, "{:.3f}".format, number, number]
         return [[show(value) for show, value in zip(formats, row, strict=False)] for row in self._table.to_numpy()]
 
     def _simple(self, escape: Callable[[str], str] = str) -> Any:
@@ -88,7 +90,8 @@ class Summary:
         """Needs the booktabs package."""
         lines = [r"\begin{center}", rf"\textbf{{{latex(self._title)}}}\par", r"\begin{tabular}{lp{0.7\linewidth}}"]
         lines += [r"\toprule", *(latex_row(fact) for fact in self._facts.items()), r"\end{tabular}\par"]
-        lines += [r"\begin{tabular}{lrrrrrr}", r"\toprule", latex_row(["", *self._table.columns]), r"\midrule"]
+        lines += [rf"\begin{{tabular}}{{l{'r' * self._table.shape[1]}}}", r"\toprule"]
+        lines += [latex_row(["", *self._table.columns]), r"\midrule"]
         lines += [*map(latex_row, self._rows()), r"\bottomrule", r"\end{tabular}", r"\end{center}"]
         for heading, notes in self._notes.items():
             lines += [f"{heading}:", r"\begin{itemize}", *(rf"\item {latex(note)}" for note in notes), r"\end{itemize}"]
@@ -126,7 +129,7 @@ def latex_row(cells: Sequence[str]) -> str:
     return " & ".join(map(latex, cells)) + r" \\"
 
 
-def _number(value: float) -> str:
+def number(value: float) -> str:
     return f"{value:.4f}" if value == 0 or 1e-3 <= abs(value) < 1e5 else f"{value:.3e}"
 
 

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import minimize
 from scipy.special import expit
 
 from causalregimes._arrays import Array
@@ -97,6 +96,8 @@ def _fit_q(step: dict[str, Any]) -> Array:
 
     def loss(params: Array) -> float:
         return -np.sum(counts * np.log(np.diff(at_most(params), axis=0, prepend=0, append=1))) / counts.sum()
+
+    from scipy.optimize import minimize
 
     return at_most(minimize(loss, [-2, 1, -3, 3]).x)
 

@@ -1,0 +1,116 @@
+"""Simulated data for each workload, and this package's fit of them. A fit returns estimates and standard errors."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+import causalregimes as cr
+
+LONG = {"id": "id", "time": "t"}
+HEADLINE = "Y ~ theta + theta:V | regime: L <= theta | treat: A ~ L + A_lag"
+
+
+class Workload(NamedTuple):
+    words: str
+    data: Callable[[], pd.DataFrame]
+    formula: str
+    options: dict[str, Any]
+    peers: tuple[str, ...] = ()
+
+    def fit(self, data: pd.DataFrame) -> tuple[Any, Any]:
+        res = cr.fit(self.formula, data, progress=False, **self.options)
+        res.curves() if self.formula.startswith("risk") else res.conf_int()
+        return res.params, res.bse
+
+
+def cohort(n: int, periods: int, censoring: bool = False) -> pd.DataFrame:
+    return cr.datasets.start_stop(n, periods=periods, censoring=censoring).data
+
+
+def binary(n: int, periods: int) -> pd.DataFrame:
+    return cohort(n, periods).assign(Y=lambda data: (data["Y"] > 2) * 1)
+
+
+def events(n: int, periods: int) -> pd.DataFrame:
+    random, steps = np.random.default_rng(0), []
+    marker, treated, present = random.normal(size=n), np.zeros(n), np.ones(n, bool)
+    for t in range(periods):
+        treated = random.binomial(1, expit(-2 + 0.5 * marker + 4 * treated))
+        lost, died = random.binomial(1, 0.01, n), random.binomial(1, expit(-4 + 0.4 * (marker - treated)))
+        steps.append(pd.DataFrame({"id": range(n), "t": t, "L": marker, "A": treated, "C": lost, "D": died})[present])
+        present &= lost + died == 0
+        marker = 0.7 * marker - 0.2 * treated + random.normal(0, 0.7, n)
+    return pd.concat(steps)
+
+
+def stages(n: int) -> pd.DataFrame:
+    random, columns = np.random.default_rng(0), {}
+    outcome = random.normal(size=n)
+    for k in (1, 2, 3):
+        x = random.normal(size=n)
+        treated = random.binomial(1, expit(x))
+        outcome += x + (treated - (x > -1)) * (1 + x)
+        columns |= {f"X{k}": x, f"A{k}": treated}
+    return pd.DataFrame({**columns, "Y": outcome})
+
+
+def over(count: int, **options: Any) -> dict[str, Any]:
+    return {**LONG, "grid": {"theta": np.linspace(-1, 1, count)}, **options}
+
+
+def doubly_robust(n: int, regimes: int) -> Workload:
+    formula = f"{HEADLINE} | censor: C ~ L + A | outcome: V + L*A"
+    words = f"`dr`: {n:,} subjects, 10 periods, {regimes} regimes"
+    return Workload(words, partial(cohort, n, 10, True), formula, over(regimes))
+
+
+WORKLOADS = {
+    "small": Workload(
+        "`ipw`: 500 subjects, 3 periods, 4 regimes",
+        partial(cohort, 500, 3),
+        HEADLINE,
+        over(4),
+        ("statsmodels", "delicatessen"),
+    ),
+    "ipw": Workload(
+        "`ipw`: 100,000 subjects, 10 periods, 20 regimes",
+        partial(cohort, 100_000, 10),
+        HEADLINE,
+        over(20),
+        ("statsmodels", "delicatessen"),
+    ),
+    "tmle": Workload(
+        "`tmle`: 10,000 subjects, 5 periods, 10 regimes",
+        partial(binary, 10_000, 5),
+        "Y ~ theta | regime: L <= theta | treat: A ~ L + V by time | outcome: V + L*A",
+        over(10, method="tmle", family="binomial"),
+        ("ltmle",),
+    ),
+    "blips": Workload(
+        "`gest`: 2,000 subjects, 3 stages, 500 resamples",
+        partial(stages, 2000),
+        "Y ~ blip(A1 + A1:X1) + blip(A2 + A2:X2) + blip(A3 + A3:X3)"
+        + "".join(f" | treat: A{k} ~ X{k} | outcome: X{k}" for k in (1, 2, 3)),
+        {"cov_type": "bootstrap", "seed": 0},
+        ("DTRreg",),
+    ),
+    "aft": Workload(
+        "`aft()`: 50,000 subjects, with the inverted test",
+        lambda: cr.datasets.lifetimes(50_000).data,
+        "Surv(time, died, end=end) ~ aft(A) | treat: A ~ L + A_lag",
+        LONG,
+    ),
+    "curves": Workload(
+        "`dr` risk curves: 10,000 subjects, 20 periods, 3 regimes",
+        partial(events, 10_000, 20),
+        "risk(D) ~ regime * C(t) | treat: A ~ L + A_lag | censor: C ~ L + A | outcome: L*A",
+        {**LONG, "regimes": {"never": 0, "always": 1, "once high": "L > 0 or A_lag == 1"}},
+    ),
+    "few": doubly_robust(100_000, 5),
+    "many": doubly_robust(100_000, 50),
+    "million": doubly_robust(1_000_000, 50),
+}

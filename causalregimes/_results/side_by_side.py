@@ -1,0 +1,38 @@
+"""Several fits in one table."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._errors import OptionError
+from causalregimes._results.base import Results
+from causalregimes._results.summary import Summary, number
+
+
+def summary_col(fits: Sequence[Results] | Mapping[Any, Results]) -> Summary:
+    """Prints fits side by side: each estimate, with its standard error in brackets, and every fit's warnings.
+
+    A dict's keys head the columns. Like any summary it has `as_text()`, `as_html()`, `as_latex()` and `as_csv()`.
+
+    >>> import causalregimes as cr
+    >>> sim = cr.datasets.start_stop()
+    >>> fits = {method: cr.fit(sim.formula, sim.data, **sim.options, method=method) for method in ("naive", "ipw")}
+    >>> "0.4082 (0.0761)" in cr.summary_col(fits).as_latex()
+    True
+    """
+    if isinstance(fits, Sequence):
+        fits = {f"({i})": res for i, res in enumerate(fits, 1)}
+    if not isinstance(fits, Mapping) or not fits or not all(isinstance(res, Results) for res in fits.values()):
+        raise OptionError("summary_col() takes a list or a dict of fitted models.")
+    terms = list(dict.fromkeys(term for res in fits.values() for term in res._names))
+    columns, facts, caveats = {}, {}, []
+    for name, res in fits.items():
+        pairs = zip(res._names, res._params, res._errors, strict=True)
+        cells = {term: number(b) + ("" if np.isnan(error) else f" ({number(error)})") for term, b, error in pairs}
+        columns[str(name)] = [*(cells.get(term, "") for term in terms), res.method, f"{res.nobs:,}"]
+        facts[str(name)] = f"{' '.join(res._formula.split())}. Standard errors: {res._inference.words}"
+        caveats += [f"{name}: {text}" for text in res._notes.caveats]
+    table = pd.DataFrame(columns, [*terms, "Method", "Subjects"])
+    return Summary("Estimates (standard errors)", facts, table, {"Warnings": caveats})
