@@ -15,19 +15,43 @@ class CausalRegimesError(ValueError):
 
 
 class FormulaError(CausalRegimesError):
-    """The formula, or a rule, cannot be read or does not match the data's columns."""
+    """The formula, or a rule, cannot be read or does not match the data's columns.
+
+    >>> import causalregimes as cr
+    >>> cr.ModelSpec("Y ~ A | traet: A ~ L")
+    Traceback (most recent call last):
+    causalregimes._errors.FormulaError: ...Did you mean 'treat'?...
+    """
 
 
 class OptionError(CausalRegimesError):
-    """An option is unknown, has a value that it cannot take, or does not apply."""
+    """An option is unknown, has a value that it cannot take, or does not apply.
+
+    >>> import causalregimes as cr
+    >>> cr.ModelSpec("Y ~ A | treat: A ~ L", optimal=False)
+    Traceback (most recent call last):
+    causalregimes._errors.OptionError: 'optimal' does not apply to a marginal structural model. Remove it.
+    """
 
 
 class DataError(CausalRegimesError):
-    """The data cannot be used as they are."""
+    """The data cannot be used as they are.
+
+    >>> import causalregimes as cr
+    >>> cr.fit("Y ~ A | treat: A ~ L", {"Y": [1, 2], "A": [0, 1], "L": [0.5, None]})
+    Traceback (most recent call last):
+    causalregimes._errors.DataError: 'L' is missing on 1 row...
+    """
 
 
 class EstimationError(CausalRegimesError):
-    """A model cannot be fitted to these data."""
+    """A model cannot be fitted to these data.
+
+    >>> import causalregimes as cr
+    >>> cr.fit("Y ~ A + I(2*A) | treat: A ~ 1", {"Y": [1, 2, 3, 5], "A": [0, 0, 1, 1]})
+    Traceback (most recent call last):
+    causalregimes._errors.EstimationError: In the structural model, 'I(2 * A)' is aliased...
+    """
 
 
 class MissingExtra(CausalRegimesError, ImportError):
@@ -35,15 +59,33 @@ class MissingExtra(CausalRegimesError, ImportError):
 
 
 class PositivityWarning(UserWarning):
-    """The data hold little or no information on some treatment or regime."""
+    """The data hold little or no information on some treatment or regime.
+
+    >>> import causalregimes as cr
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=cr.PositivityWarning):  # stop at it
+    ...     res = cr.fit("Y ~ cum(A) | treat: A ~ L", cr.datasets.start_stop().data, id="id", time="t")
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """A fit is unstable, or its usual standard errors are not to be trusted."""
+    """A fit is unstable, or its usual standard errors are not to be trusted.
+
+    >>> import causalregimes as cr
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=cr.ConvergenceWarning):  # stop at it
+    ...     res = cr.fit("Y ~ cum(A) | treat: A ~ L", cr.datasets.start_stop().data, id="id", time="t")
+    """
 
 
 class DataWarning(UserWarning):
-    """The data or the formula probably do not mean what was intended."""
+    """The data or the formula probably do not mean what was intended.
+
+    >>> import causalregimes as cr
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=cr.DataWarning):  # it stays in the summary
+    ...     res = cr.fit("Y ~ cum(A) | treat: A ~ L", cr.datasets.start_stop().data, id="id", time="t")
+    """
 
 
 class SeparationWarning(PositivityWarning, ConvergenceWarning):

@@ -51,7 +51,14 @@ class Inference:
 
 
 class Results(Coefficients, Portable):
-    """A fitted structural model. `fit` returns one of its subclasses."""
+    """A fitted structural model. `fit` returns one of its subclasses.
+
+    >>> import causalregimes as cr
+    >>> sim = cr.datasets.start_stop()
+    >>> res = cr.fit(sim.formula, sim.data, **sim.options)
+    >>> res.nobs, res.method, list(res.models)
+    (2000, 'ipw', ['treat'])
+    """
 
     def __init__(self, formula: str, method: str, fit: Fit, inference: Inference, notes: Notes) -> None:
         self._formula, self._method, self._fit, self._inference, self._notes = (formula, method, fit, inference, notes)

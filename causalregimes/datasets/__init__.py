@@ -1,4 +1,9 @@
-"""Seeded simulators that know their own true values. No real person's data are here."""
+"""Seeded simulators that know their own true values. No real person's data are here.
+
+>>> import causalregimes as cr
+>>> cr.datasets.start_stop(100, seed=1).data.shape
+(300, 6)
+"""
 
 from causalregimes.datasets._activity import activity, decline
 from causalregimes.datasets._azt import azt_cohort, azt_trial
