@@ -192,7 +192,8 @@ class ModelSpec(Portable):
             problem = job.prepare(scope, panel, notes)
             return problem, read_sample(problem.panel, settings.weights, settings.cluster)
 
-        (problem, sample), notes = missing_values.prepared(prepare, panel, settings.missing)
+        has_events = self._parsed.response.form in ("risk", "hazard")
+        (problem, sample), notes = missing_values.prepared(prepare, panel, settings.missing, has_events)
         describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
         check_foresight(self._parsed, problem.panel, notes)
         fitted = job.fit(problem, sample)

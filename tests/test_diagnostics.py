@@ -174,3 +174,10 @@ def test_every_backend_plots_its_coefficients(sim, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         res.plot()
+
+
+@pytest.mark.parametrize("kind", ["curves", "positivity", "balance"])
+def test_periods_are_drawn_as_dates(kind):
+    data = sample("D", 1000, 0).assign(t=lambda d: pd.PeriodIndex.from_ordinals(d["t"], freq="M"))
+    ax = cr.fit(f"risk(D) ~ regime | {WEIGHTS}", data, **LONG, regimes=ARMS).plot(kind)
+    assert pd.Timestamp(ax.lines[0].get_xdata()[0]) == pd.Timestamp("1970-01-01")

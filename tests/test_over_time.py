@@ -312,3 +312,62 @@ def test_too_many_histories_are_refused():
 def test_bad_simulations(clauses, options, message):
     with pytest.raises(cr.CausalRegimesError, match=message):
         quiet_fit(f"risk(D) ~ regime | {WEIGHTS} | {clauses}", cohort(300, 12), **LONG, regimes=ARMS, **options)
+
+
+def gappy(data, column):
+    return data.assign(**{column: data[column].mask((data["id"] % 9 == 0) & (data["t"] == 1))})
+
+
+@pytest.mark.parametrize(
+    ("change", "clauses", "options", "message"),
+    [
+        (lambda d: d.fillna({"D": 0}), "treat: A ~ L | censor: ~ L", {}, "counts as lost before it was seen"),
+        (lambda d: gappy(d, "L"), WEIGHTS, {"missing": "censor"}, "counts as lost before it was seen"),
+        (lambda d: gappy(d, "L"), WEIGHTS, {"missing": "drop"}, "dropping them overstates"),
+        (lambda d: d.assign(C=d["C"].mask((d["D"] == 1) & (d["V"] == 1), 1)), WEIGHTS, {}, "not counted"),
+        (lambda d: d.assign(L=d["L"] + d["V"]), f"{WEIGHTS} | outcome: L + A | {COVARIATE}", {}, r"ordinal\(L\)"),
+    ],
+)
+def test_data_that_would_bias_a_risk_are_a_warning(change, clauses, options, message):
+    with pytest.warns(cr.DataWarning, match=message):
+        cr.fit(f"risk(D) ~ regime | {clauses}", change(cohort(1000, 13)), **LONG, regimes=ARMS, **options)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        (lambda d: d.assign(C=d["C"].mask((d["t"] == 2) & (d["D"] == 0), 1)), {}, "would make the risk 1"),
+        (lambda d: gappy(d, "D"), {"missing": "locf"}, "would always be 0"),
+    ],
+)
+def test_data_that_would_make_nonsense_of_a_risk_are_refused(change, options, message):
+    with pytest.raises(cr.DataError, match=message):
+        cr.fit(f"risk(D) ~ regime | {WEIGHTS}", change(cohort(1000, 13)), **LONG, regimes=ARMS, **options)
+
+
+def test_inferred_censoring_is_silent_when_the_lost_have_no_outcome():
+    formula, data = f"risk(D) ~ regime * C(t) | {WEIGHTS}", cohort(1000, 13)
+    assert_same(*(cr.fit(f, data, **LONG, regimes=ARMS) for f in (formula, formula.replace("C ~", "~"))))
+
+
+def test_thin_tails_and_arms_without_events_are_warnings():
+    data = cohort(1500, 3, periods=8)
+    assert "under 10 at risk from t=" in flat(quiet_fit(f"risk(D) ~ t | {WEIGHTS}", data, **LONG, regimes=0))
+    spared = data[~data["id"].isin(data.query("A == 1 and D == 1")["id"])].query("t < 2")
+    with pytest.warns(cr.PositivityWarning, match="followers of always have the same outcome"):
+        cr.fit(f"risk(D) ~ regime | {WEIGHTS}", spared, **LONG, regimes=ARMS)
+
+
+def test_stopping_a_treatment_that_cannot_stop_is_a_warning():
+    data = cohort(1000, 14).assign(A=lambda d: d.groupby("id")["A"].cummax())
+    formula = "risk(D) ~ t | treat: A ~ L if A_lag == 0 | censor: C ~ L"
+    with pytest.warns(cr.DataWarning, match="not imposed there"):
+        cr.fit(formula, data, **LONG, regimes=[1, 0, 0])
+    assert "not imposed" not in flat(cr.fit(formula, data, **LONG, regimes=[0, 1, 1]))
+
+
+def test_times_and_regimes_may_be_named_loosely():
+    data = cohort(1000, 15)
+    res = cr.fit(f"risk(D) ~ regime + t | {WEIGHTS}", data.assign(t=0.1 * (data["t"] + 1)), **LONG, regimes=ARMS)
+    pd.testing.assert_frame_equal(res.regime_means(time=0.3), res.regime_means())
+    assert len(res.curves(regimes="always")) == 3

@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from causalregimes._arrays import Array, rows_where
+from causalregimes._errors import DataError, EstimationError
 from causalregimes._inference.parallel import run_all
 from causalregimes._nuisance.gformula import Exact, Likelihood
 from causalregimes._nuisance.probability import ProbabilityFit, ProbabilityModel
@@ -75,7 +76,13 @@ class Simulator:
         def run(number: int) -> T:
             own = slice(number * size, (number + 1) * size)
             batch = Starts(starts.rows[own].repeat(copies), starts.keeps_treatment[own].repeat(copies), starts.last)
-            return job(Lives(self, batch, policy, np.random.default_rng([self.entropy, number]), scored), own)
+            try:
+                return job(Lives(self, batch, policy, np.random.default_rng([self.entropy, number]), scored), own)
+            except DataError as error:
+                raise EstimationError(
+                    "A simulated covariate took a value that some term or rule cannot use. Model it as ordinal(), or "
+                    f"give it a scale without limits, as a column of its logarithm. In the simulated lives: {error}"
+                ) from None
 
         return run_all(run, -(-len(starts.rows) // size), self.n_jobs, self.progress, "simulation")
 

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalregimes._arrays import Array, numbers
-from causalregimes._errors import DataError, OptionError, first_few
+from causalregimes._errors import DataError, DataWarning, OptionError, first_few
 from causalregimes._formula.clauses import Clause, Formula
 from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
-from causalregimes._formula.names import Scope, uses
+from causalregimes._formula.names import Scope, as_lag, uses
 from causalregimes._formula.parser import parse_formula
 from causalregimes._formula.values import Coding
 from causalregimes._inference.conditioning import Conditioner
@@ -26,6 +26,7 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
 
+_FEW_VALUES = 12
 _BINARY = Coding((0, 1), (0.0, 1.0))
 
 
@@ -71,6 +72,11 @@ class Likelihood:
         for expression in expressions:
             for column, through in uses(expression, panel.names):
                 if not (column in (*self.variables, panel.time) or "baseline" in through or panel.is_constant(column)):
+                    if as_lag(column, panel.names - {column}):
+                        raise expression.error(
+                            f"Simulation cannot update the data's own column '{column}'. Drop it from the frame, and "
+                            "the lag is made for you."
+                        )
                     raise expression.error(
                         f"'{column}' changes over time, so simulation needs a model of it. Add a clause such as "
                         f"'covariate: {column} ~ {column}_lag + A_lag', without reduce=True."
@@ -93,6 +99,8 @@ def prepare_likelihood(
         variables[variable.name] = variable
         covered.setdefault(variable.name, layout.step == 0)[part.rows] = True
         covariates.append(_covariate_model(part, variable, y, panel, scope))
+        if isinstance(covariates[-1], ProbabilityModel) and not (variable.coding or part.clause.form):
+            _note_gaussian(variable.name, y, notes)
     for name, mask in covered.items():
         _require_carried(panel, name, ~mask, "covariate")
     name, measured = formula.response.arguments[0].text, np.zeros(layout.n_rows, bool)
@@ -120,6 +128,16 @@ def prepare_likelihood(
         [*(e for c in clauses for e in c.inputs()), *filter(None, (c.condition for c in formula.labelled("treat")))]
     )
     return found
+
+
+def _note_gaussian(name: str, values: Array, notes: Notes) -> None:
+    notes.remark(f"'{name}' is simulated as Gaussian.")
+    if (count := len(np.unique(values))) <= _FEW_VALUES:
+        notes.warn(
+            f"'{name}' takes only {count} values, but is simulated as Gaussian, so rules and terms that test its value "
+            f"go wrong. Write 'covariate: ordinal({name})' or multinomial({name}), or else gaussian({name}).",
+            DataWarning,
+        )
 
 
 def _require_carried(panel: Panel, name: str, rows: Array, label: str) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError, counted
+from causalregimes._errors import DataError, DataWarning, counted
 from causalregimes._notes import Notes
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import MissingValues
@@ -17,18 +17,32 @@ POLICIES = ("raise", "drop", "censor", "locf")
 T = TypeVar("T")
 
 
-def prepared(prepare: Callable[[Panel, Notes], T], panel: Panel, policy: str) -> tuple[T, Notes]:
-    """Runs `prepare`, repairing the panel and starting again each time that it meets a gap."""
-    repairs: list[str] = []
+def prepared(prepare: Callable[[Panel, Notes], T], panel: Panel, policy: str, events: bool = False) -> tuple[T, Notes]:
+    """Runs `prepare`, repairing the panel and starting again each time that it meets a gap.
+
+    With `events`, rows end at an event, so survivors have more rows on which to have a gap.
+    """
+    repairs = Notes()
     while True:
-        notes = Notes(list(repairs))
+        notes = Notes()
+        notes.absorb(repairs)
         try:
             return prepare(panel, notes), notes
         except MissingValues as gap:
             if policy == "raise":
                 raise DataError(str(gap)) from None
+            if events and policy == "locf" and gap.is_outcome:
+                raise DataError(
+                    f"{gap.problem} Carried forward, an event would always be 0. Fill them in, or censor those rows."
+                ) from None
+            if events and policy == "drop" and gap.panel.layout.step[gap.rows].any():
+                repairs.warn(
+                    f"Survivors have more rows on which '{gap.column}' can be missing, so dropping them overstates the "
+                    "risk, even if the gaps are random. Fill the values in, or pass missing='locf'.",
+                    DataWarning,
+                )
             panel, what = {"drop": _drop, "censor": _censor, "locf": _carry_forward}[policy](gap, panel)
-            repairs.append(f"'{gap.column}' has missing values: {what}.")
+            repairs.remark(f"'{gap.column}' has missing values: {what}.")
 
 
 def _first_gaps(gap: MissingValues, panel: Panel) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError
+from causalregimes._errors import DataError, DataWarning
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.evaluate import as_numbers, evaluate
 from causalregimes._formula.expression import Expression
@@ -18,6 +18,7 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import MissingValues, View
 
 _PURPOSE = "the outcome"
+_MANY = 5
 
 
 def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, by_row: bool) -> FollowUp:
@@ -48,6 +49,8 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
     except MissingValues as gap:
         gap.is_outcome = True
         raise
+    if events:
+        _check_losses(events, view, scope, lost.lost, vanished | panel.roster.cut_short[panel.subjects], notes)
     if kind == "risk" or not by_row:
         panel.common_times(f"{kind}() with this method")
     if (early := finished & ~ended & (layout.lengths < layout.n_steps)).any():
@@ -61,6 +64,33 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
         )
     n_horizons = int(layout.step[~lost.lost].max()) + 1
     return FollowUp(panel, lost, finished, values, kind, n_horizons, competing)
+
+
+def _check_losses(
+    events: list[Expression], view: View, scope: Scope, lost: Array, undeclared: Array, notes: Notes
+) -> None:
+    """A loss comes before its row's outcome. These are the signs of data in which it came after."""
+    panel, name, happened = view.panel, events[0].text, _happened(events, view, scope)
+    layout, recorded = panel.layout, lost & ~evaluate(events[0], view, scope).missing(view.size)
+    if (both := lost & happened).any():
+        notes.warn(
+            f"An event is recorded on {view.locate(both)} that are censored, and it is not counted, so the risks are "
+            "too low. Set the censoring indicator to 0 where an event is seen.",
+            DataWarning,
+        )
+    if (unused := recorded & ~happened & layout.spread(undeclared)).any():
+        notes.warn(
+            f"On {view.locate(unused)}, '{name}' is 0 but the subject counts as lost before it was seen. If it was "
+            f"seen, the hazards are too high, by about {unused.sum() / (~lost).sum():.0%} of their size: then add each "
+            "such subject's next row, and mark that one as censored. If it was not, make it missing there.",
+            DataWarning,
+        )
+    for k, rows in enumerate(layout.at):
+        if recorded[rows].sum() >= _MANY and (lost | happened)[rows].all() and (happened & ~lost)[rows].any():
+            raise DataError(
+                f"At {panel.step_name(k)}, everyone without an event is censored, which would make the risk 1. Those "
+                "who reach the end of the study are not lost: set their censoring indicator to 0."
+            )
 
 
 def _with_late_columns(formula: Formula, outcomes: list[Expression], panel: Panel, notes: Notes) -> Panel:

@@ -185,7 +185,7 @@ class Panel:
         raise DataError(
             f"{purpose} needs all subjects to share the same times, but '{self.time}' shows a skipped visit or a "
             f"late entry on {self.locate(np.flatnonzero(odd))}. Add the missing rows, count time from entry, "
-            "or use 'pooled' models."
+            "or keep to what takes irregular times: 'pooled' models, and their coefficients."
         )
 
     def step_name(self, step: int) -> str:

@@ -62,9 +62,14 @@ class MSMResults(MSMChecks):
             return follow_up.n_horizons - 1
         if follow_up.kind == "end":
             raise OptionError("time= applies only to an outcome over time. Remove it.")
-        if (horizon := pd.Index(self._times).get_indexer([time])[0]) < 0:
-            raise OptionError(f"time={time!r} is not one of the model's times: {first_few(self._times, 12)}.")
-        return int(horizon)
+        times = self._times
+        matches = [str(known) == str(time) for known in times]
+        if isinstance(time, float) and isinstance(times[0], int | float):
+            matches = np.isclose(times, time, rtol=1e-12, atol=0).tolist()
+        horizon = matches.index(True) if any(matches) else int(pd.Index(times).get_indexer([time])[0])
+        if horizon < 0:
+            raise OptionError(f"time={time!r} is not one of the model's times: {first_few(times, 12)}.")
+        return horizon
 
     def _listed(self) -> tuple[list[Any], pd.DataFrame]:
         """The regimes, or the observed histories that reach the last time, and a row that identifies each."""
@@ -224,6 +229,7 @@ class MSMResults(MSMChecks):
         if regimes is None:
             found, table = self._listed()
         else:
+            regimes = [regimes] if np.isscalar(regimes) or isinstance(regimes, dict) else list(regimes)
             found, table = (
                 list(map(structure.resolve, regimes)),
                 pd.DataFrame({"regime": pd.Series(list(regimes), dtype=object)}),

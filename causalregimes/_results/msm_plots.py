@@ -15,14 +15,21 @@ _BALANCED = 0.1
 def _groups(table: pd.DataFrame, along: int = -1) -> Iterator[tuple[str | None, pd.DataFrame]]:
     """Splits a table by all levels of its index but one, which each part keeps."""
     if not isinstance(table.index, pd.MultiIndex):
-        yield None, table
+        yield None, _drawable(table)
         return
     others = [i for i in range(table.index.nlevels) if i != along % table.index.nlevels]
     keys = table.index.droplevel(along)
     for key in keys.unique():
         pairs = zip(keys.names, key if len(others) > 1 else [key], strict=True)
         label = ", ".join(str(v) if name in ("regime", "covariate", "term") else f"{name} = {v}" for name, v in pairs)
-        yield label, table[keys.isin([key])].droplevel(others)
+        yield label, _drawable(table[keys.isin([key])].droplevel(others))
+
+
+def _drawable(table: pd.DataFrame) -> pd.DataFrame:
+    """matplotlib takes neither periods nor spans of time."""
+    if isinstance(table.index, pd.TimedeltaIndex):
+        return table.set_axis((table.index / pd.Timedelta(days=1)).rename(f"{table.index.name} (days)"))
+    return table.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table
 
 
 def _time_axis(ax: Any, times: pd.Index) -> None:
@@ -81,7 +88,7 @@ def balance_plot(table: pd.DataFrame, ax: Any) -> Any:
         return legend(ax)
     ax.axhspan(-_BALANCED, _BALANCED, color="0.92")
     for name in names.unique():
-        part = table[names == name].droplevel("covariate")
+        part = _drawable(table[names == name].droplevel("covariate"))
         (line,) = ax.plot(part.index, part["after"], marker="o", label=as_text(name))
         ax.plot(part.index, part["before"], ":o", fillstyle="none", color=line.get_color())
     _time_axis(ax, times)
@@ -125,7 +132,7 @@ def natural_course_plot(table: pd.DataFrame, term: str | None, ax: Any) -> Any:
         shape = -(-len(names) // 3), min(len(names), 3)
         axes = pyplot().subplots(*shape, figsize=(3.2 * shape[1], 3 * shape[0]), layout="constrained")[1].ravel()
     for own, name in zip(axes, names, strict=False):
-        part = table.loc[name]
+        part = _drawable(table.loc[name])
         own.plot(part.index, part["observed"], "o", color="black", label="Observed")
         own.plot(part.index, part["simulated"], marker="x", label="Simulated")
         own.set_ylabel(as_text(f"R{name[1:]}" if name.startswith("risk of ") else f"Mean of {name}"))

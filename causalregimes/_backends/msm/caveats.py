@@ -81,7 +81,10 @@ def check(estimator: Estimator, notes: Notes) -> None:
         if regimes.allowed:
             _note_fallbacks(estimator, estimator.assigner, regimes.fallback, notes)
             _check_allowed(estimator, notes)
-    if isinstance(estimator, GComputation) and not estimator.problem.cross_fitting:
+        _check_sequences(estimator, estimator.assigner, notes)
+    if estimator.follow_up.is_binary and estimator.problem.request.method != "gcomp":
+        _check_events(estimator, notes)
+    if isinstance(estimator, GComputation):
         _check_regressions(estimator, notes)
     if isinstance(estimator, Simulated):
         notes.absorb(estimator.notes)
@@ -96,9 +99,13 @@ def _check_followers(estimator: Estimator, notes: Notes) -> None:
         size = effective_size(np.minimum(weights, estimator.cap) * sampling)
         if 0 < size < max(TINY_SAMPLE, TINY_SHARE * effective_size(sampling)):
             tiny.append(f"{label} ({size:.1f} of {counted(len(subjects), 'follower')})")
-        if estimator.follow_up.kind != "end" and label not in empty and 0 in (counts := _at_risk(estimator, regime)):
+        elif estimator.follow_up.kind != "end" and size:
+            counts, panel = np.array(_at_risk(estimator, regime)), estimator.problem.panel
+            if panel.times and (thin := counts < TINY_SAMPLE).any() and counts.all():
+                tiny.append(f"{label} (under {TINY_SAMPLE} at risk from {panel.step_name(int(thin.argmax()))})")
+        if estimator.follow_up.kind != "end" and label not in empty and 0 in (left := _at_risk(estimator, regime)):
             panel = estimator.problem.panel
-            empty.append(f"{label} (from {panel.step_name(counts.index(0))})" if panel.times else label)
+            empty.append(f"{label} (from {panel.step_name(left.index(0))})" if panel.times else label)
     if empty:
         notes.warn(
             f"Nobody follows {first_few(empty)} to the end, so the results there rest on the models alone. "
@@ -111,6 +118,37 @@ def _check_followers(estimator: Estimator, notes: Notes) -> None:
             "Choose regimes that more people follow, simplify the models, or pass truncate=.",
             PositivityWarning,
         )
+
+
+def _check_events(estimator: Estimator, notes: Notes) -> None:
+    outcomes = ((label, estimator.followed(d)[-1].outcome) for d, label in enumerate(labels_of(estimator)))
+    if same := [label for label, y in outcomes if len(y) and np.ptp(y) == 0]:
+        notes.warn(
+            f"All followers of {first_few(same)} have the same outcome, so the intervals there may be far too narrow. "
+            "Choose regimes that more people follow.",
+            PositivityWarning,
+        )
+
+
+def _check_sequences(estimator: Estimator, assigner: Assigner, notes: Notes) -> None:
+    """Warns where a list of levels asks for a change on rows that no longer hold a decision."""
+    rules, panel, layout = estimator.problem.regimes, estimator.problem.panel, estimator.layout
+    assert isinstance(rules, Rules)
+    for regime, rule in enumerate(rules.regimes.rules):
+        if not rule.by_time:
+            continue
+        made, ignored = rules.decisions.made, np.zeros(layout.n_rows, bool)
+        idle = layout.accumulate(np.logical_or, made) & ~made & (assigner.so_far(assigner.assignment(regime)) > 0)
+        for k, choice in zip(rules.steps_for(len(rule.by_time)), rule.by_time, strict=True):
+            rows, coding = layout.at[k], panel.treatment_at(k).coding
+            if coding and made[rows].any() and choice.written in (*coding.labels, *coding.numbers):
+                ignored[rows] = idle[rows] & (rules.decisions.codes[rows] != coding.code(choice.written))
+        if ignored.any():
+            notes.warn(
+                f"{assigner.labels[regime]} asks for a level on {panel.locate(ignored)} that hold no decision, so "
+                "it is not imposed there. List levels that the condition on treat: permits.",
+                DataWarning,
+            )
 
 
 def _note_fallbacks(estimator: Estimator, assigner: Assigner, fallback: str, notes: Notes) -> None:

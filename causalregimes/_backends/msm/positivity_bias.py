@@ -94,6 +94,8 @@ def _check(problem: Problem) -> None:
             "The parametric bootstrap draws from fitted regressions. Add an outcome: clause, and use neither "
             "learners= nor reduce=."
         )
+    if np.isfinite(request.family.bounds[0]) and not problem.follow_up.is_binary:
+        raise OptionError("The parametric bootstrap draws outcomes that are 0/1 or Gaussian. Use family='gaussian'.")
     if any(e.name is None for e in (*response.arguments, *(e for _, e in response.keywords))):
         raise OptionError("The parametric bootstrap draws the outcome, so it must be a column. Put it in the data.")
     if problem.panel.layout.n_steps > 1 and (problem.panel.is_wide or not request.formula.labelled("covariate")):
