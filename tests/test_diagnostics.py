@@ -60,7 +60,7 @@ def test_balance_by_hand(complete):
         spread = np.sqrt((one[name].var(ddof=0) + zero[name].var(ddof=0)) / 2)
         after = np.average(one[name], weights=1 / one["p"]) - np.average(zero[name], weights=1 / zero["p"])
         expected = np.array([one[name].mean() - zero[name].mean(), after]) / spread
-        np.testing.assert_allclose(table.loc[("A", name), ["before", "after"]].astype(float), expected, rtol=1e-6)
+        np.testing.assert_allclose(table.droplevel(0).loc[name, ["before", "after"]].astype(float), expected, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.ensemble import RandomForestClassifier, StackingClassifier, StackingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import KFold
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -153,7 +154,7 @@ def test_a_constant_response_just_works(complete):
 def test_stacks_are_seeded_and_do_not_depend_on_the_workers(cohort):
     forest = RandomForestClassifier(5, min_samples_leaf=100)
     learners = {
-        "treat": StackingClassifier([("line", LOGISTIC), ("forest", forest)], cv=2),
+        "treat": StackingClassifier([("line", LOGISTIC), ("forest", forest)], cv=KFold(2, shuffle=True)),
         "outcome": StackingRegressor([("line", Ridge()), ("tree", DecisionTreeRegressor(max_depth=2))], cv=2),
     }
 

@@ -183,3 +183,39 @@ def test_names_stay_text_in_every_output(case):
 def test_limits_on_columns_and_regimes(complete, clause, options, words):
     with pytest.raises(cr.CausalRegimesError, match=words):
         cr.fit(f"Y ~ 1 | {clause}", complete, **LONG, **options)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("library", ["polars", "pyarrow"])
+def test_the_reference_level_does_not_depend_on_which_row_comes_first(complete, library, first):
+    data = complete.query("t == 0").sort_values("A", ascending=not first)
+    text = data.assign(A=data["A"].map({0: "control", 1: "treated"}))
+    table = pa.Table.from_pandas(text.drop(columns="A")).append_column(
+        "A", pa.array(list(text["A"])).dictionary_encode()
+    )
+    frame = table if library == "pyarrow" else pl.from_arrow(table)
+    assert_same(cr.fit("Y ~ A | treat: A ~ L", frame), cr.fit("Y ~ A | treat: A ~ L", data))
+
+
+@pytest.mark.parametrize(
+    ("term", "by_pandas"),
+    [
+        ("pmin(L, V, X)", lambda d: d[["L", "V", "X"]].min(axis=1)),
+        ("maximum(L, 0.5, V)", lambda d: d[["L", "V"]].max(axis=1).clip(lower=0.5)),
+        ("I(L > median(gappy))", lambda d: d["L"] > d["gappy"].median()),
+        ("I(day >= '2020-01-03')", lambda d: d["day"] >= "2020-01-03"),
+    ],
+)
+def test_terms_mean_what_they_do_in_pandas(complete, term, by_pandas):
+    data = complete.query("t == 0").assign(
+        X=lambda d: np.sin(d["id"]),
+        gappy=lambda d: d["L"].mask(d["id"] % 5 == 0),
+        day=lambda d: pd.Timestamp("2020-01-01", tz="Asia/Tokyo") + pd.to_timedelta(d["id"] % 4, "D"),
+    )
+    assert_same(cr.fit(f"Y ~ A | treat: A ~ {term}", data), cr.fit("Y ~ A | treat: A ~ Z", data.assign(Z=by_pandas)))
+
+
+@pytest.mark.parametrize(("term", "words"), [("log(L, V)", "takes 1 argument"), ("I(L > np.quantile(X, 0.5))", "NaN")])
+def test_calls_that_would_mislead_are_refused(complete, term, words):
+    with pytest.raises(cr.CausalRegimesError, match=words):
+        cr.fit(f"Y ~ cum(A) | treat: A ~ {term}", complete.assign(X=complete["L"].shift()), **LONG)

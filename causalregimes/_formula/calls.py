@@ -27,6 +27,12 @@ def apply(
         return function(*inputs[: len(args)], **dict(zip(options, inputs[len(args) :], strict=True)))
 
     inputs = list(map(_argument, operands))
+    if not isinstance(function, np.ufunc):  # it may change them in place
+        inputs = [given.copy() if isinstance(given, pd.Series) else given for given in inputs]
+    elif len(args) > function.nin:  # NumPy would write its result into the next
+        raise Invalid(
+            f"{function.__name__}() takes {function.nin} argument{'s' * (function.nin > 1)}. Remove the rest."
+        )
     result = call(inputs)
     inherited = operators.combined(result, *operands)
     if not inherited.per_row:
@@ -35,6 +41,8 @@ def apply(
         raise Invalid("A list cannot hold columns. Combine them with operators, minimum() or maximum().")
     basis = functions.columns_of(result)
     if not basis and (np.ndim(result) == 0 or len(result) != size):
+        if isinstance(result, float) and np.isnan(result):
+            raise Invalid("This summary is NaN. If the column has gaps, use one that skips them, as np.nanquantile.")
         # A mean or a quantile is learnt once, so that a term means the same on every set of rows.
         return memory.setdefault("summary", Value(result, per_row=False))
     if not isinstance(function, np.ufunc):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -85,15 +86,16 @@ LEARNT: dict[str, Callable[..., Any]] = {
 
 PLAIN: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
-    **{name: getattr(np, name) for name in ("minimum", "maximum", "abs", "sign", "floor", "ceil", "round")},
-    **{name: getattr(np, name) for name in ("sin", "cos", "clip", "mean", "median", "pi")},
+    **{name: getattr(np, name) for name in ("abs", "sign", "floor", "ceil", "round")},
+    **{name: getattr(np, name) for name in ("sin", "cos", "clip", "mean", "pi")},
     **{name: transforms.TRANSFORMS[name] for name in ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")},
     "np": np,
     "exp10": special.exp10,
     "expit": special.expit,
     "logit": special.logit,
-    "pmin": np.minimum,
-    "pmax": np.maximum,
+    "median": np.nanmedian,
+    **dict.fromkeys(("minimum", "pmin"), lambda first, *others: reduce(np.minimum, others, first)),
+    **dict.fromkeys(("maximum", "pmax"), lambda first, *others: reduce(np.maximum, others, first)),
     "ceiling": np.ceil,
     "c": lambda *items: list(items),
     "range": range,

@@ -104,7 +104,7 @@ def _comparable(value: Value, other: Value, is_equality: bool) -> Any:
         if isinstance(data, str) and not other.is_text:
             raise Invalid(f"This compares numbers with the text {data!r}. Leave out the quotes.")
         return data
-    return pd.Timestamp(data).to_datetime64()
+    return pd.Timestamp(data).tz_localize(None).to_datetime64()
 
 
 def check_labels(value: Value, constants: Iterable[Any]) -> None:

@@ -151,7 +151,7 @@ def from_series(series: pd.Series, name: str) -> Value:
         data = series.to_numpy(bool if kind == "b" else np.int64) if whole else series.to_numpy(float, na_value=np.nan)
         missing = ~np.isfinite(data)
     elif kind in "mM":
-        naive = series.dt.tz_convert(None) if getattr(series.dtype, "tz", None) else series
+        naive = series.dt.tz_localize(None) if getattr(series.dtype, "tz", None) else series
         data = naive.to_numpy("datetime64[us]" if kind == "M" else "timedelta64[us]")
         missing = np.isnat(data)
     else:

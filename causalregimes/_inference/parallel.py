@@ -40,11 +40,13 @@ def _spread(job: Callable[[int], T], count: int, n_jobs: int | None, workers: in
     from joblib.parallel import get_active_backend
 
     size, packed = -(-count // (_BATCHES_PER_WORKER * workers)), cloudpickle.dumps(job)
-    if client := getattr(get_active_backend()[0], "client", None):
+    backend = get_active_backend()[0]
+    if client := getattr(backend, "client", None):
         # Dask sends a task's result to each worker once. Unlike scattered data, it is made again if a worker is lost.
         packed = client.submit(bytes, packed, pure=False)
     tasks = (delayed(_run_batch)(packed, range(at, min(at + size, count))) for at in range(0, count, size))
-    yield from Parallel(n_jobs, return_as="generator", batch_size=1)(tasks)
+    streams = getattr(backend, "supports_return_generator", False)
+    yield from Parallel(n_jobs, return_as="generator" if streams else "list", batch_size=1)(tasks)
 
 
 def _run_batch(packed: bytes, numbers: range) -> list[Any]:

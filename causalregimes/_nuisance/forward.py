@@ -12,7 +12,7 @@ import numpy as np
 from causalregimes._arrays import Array, rows_where
 from causalregimes._errors import DataError, EstimationError
 from causalregimes._inference.parallel import run_all
-from causalregimes._nuisance.gformula import Exact, Likelihood
+from causalregimes._nuisance.gformula import Exact, GFormula
 from causalregimes._nuisance.probability import ProbabilityFit, ProbabilityModel
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.decisions import Decisions
@@ -41,7 +41,7 @@ class Simulator:
 
     def __init__(
         self,
-        likelihood: Likelihood,
+        likelihood: GFormula,
         sampling: Array,
         copies: int,
         lives_differ: bool,

@@ -5,22 +5,21 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causalregimes._arrays import Array, numbers
-from causalregimes._errors import DataError, DataWarning, OptionError, first_few
-from causalregimes._formula.clauses import Clause, Formula
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, DataWarning, OptionError
+from causalregimes._formula.clauses import Formula
 from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope, as_lag, uses
-from causalregimes._formula.parser import parse_formula
 from causalregimes._formula.values import Coding
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._notes import Notes
 from causalregimes._nuisance.covariates import covariate_parts, covariate_response
-from causalregimes._nuisance.probability import ProbabilityFit, ProbabilityModel, Target
+from causalregimes._nuisance.probability import ProbabilityModel, Target
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
-from causalregimes._panel.decisions import Decisions, read_decisions
+from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.treatment import Treatment
@@ -45,7 +44,7 @@ class Exact:
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class GFormula:
     """`covariates` are in time order. `competing` models the competing event among those without the outcome."""
 
     follow_up: FollowUp
@@ -85,7 +84,7 @@ class Likelihood:
 
 def prepare_likelihood(
     formula: Formula, follow_up: FollowUp, decisions: Decisions, scope: Scope, notes: Notes
-) -> Likelihood:
+) -> GFormula:
     panel, layout = follow_up.panel, follow_up.panel.layout
     if panel.is_wide:
         raise OptionError("Simulation needs long data. Pass id= and time=, or leave out covariate: and reduce=.")
@@ -113,7 +112,7 @@ def prepare_likelihood(
         competing = list(_outcome_models(formula, panel, scope, variable, follow_up.competing, spared, ("competing",)))
     drawn = name if name in panel.late else None
     variables |= dict.fromkeys(panel.late, variable)
-    found = Likelihood(
+    found = GFormula(
         follow_up,
         decisions,
         scope,
@@ -176,73 +175,3 @@ def _outcome_models(
     for item, mask in zip(placed, masks, strict=True):
         target = Target(item, mask, values.astype(np.int8) if variable.coding else values, variable)
         yield from (ProbabilityModel(part, target, panel, scope) for part in parts_of(item, mask, panel))
-
-
-def reduced_likelihood(
-    formula: Formula,
-    follow_up: FollowUp,
-    fits: Sequence[ProbabilityFit],
-    fixed: Sequence[str],
-    scope: Scope,
-    notes: Notes,
-) -> Likelihood:
-    """Section 2.3: the linear predictors of treatment and of each cause of censoring stand in for the covariates."""
-    panel = follow_up.panel
-    if panel.is_wide or panel.treatment_at(0).kind != "binary":
-        raise OptionError("reduce=True needs long data and a treatment with two levels. Use covariate: clauses.")
-    frame, clauses = panel.frame.copy(deep=False), []
-    names: list[str] = []
-    lags = [f"lag(`{name}`)" for name in (*panel.stages, *(panel.late if follow_up.kind == "repeated" else ()))]
-    for variable in dict.fromkeys(fit.model.part.clause.variable for fit in fits if fit.model.fitted):
-        own = [fit for fit in fits if fit.model.part.clause.variable == variable and fit.model.fitted]
-        name = f"logit {variable or 'dropout'}"
-        frame[name] = _predictor(own, panel)
-        past = [f"lag(`{name}`)", *(f"`{earlier}`" for earlier in names), *lags, *(f"baseline(`{v}`)" for v in fixed)]
-        for clause in dict.fromkeys(fit.model.part.clause for fit in own):
-            suffixes = " by time" * bool(clause.by_time) + (f" if {clause.condition.text}" if clause.condition else "")
-            clauses.append(f"covariate: gaussian(`{name}`) ~ {' + '.join(past)}{suffixes}")
-        names.append(name)
-    notes.remark(f"The covariates are reduced to {first_few(names) or 'nothing'}, which the sandwich holds fixed.")
-    made = parse_formula(
-        " | ".join(["Y ~ 1 | treat: A", *clauses, f"outcome: {' + '.join(['1', *(f'`{n}`' for n in names)])}"])
-    )
-    predictors = made.labelled("outcome")[0].terms
-    assert predictors is not None
-    others = [
-        _with_predictors(c, predictors.factors, panel) if c.label == "outcome" else c
-        for c in formula.clauses
-        if c.label != "covariate"
-    ]
-    reduced, panel = replace(formula, clauses=(*others, *made.labelled("covariate"))), replace(panel, frame=frame)
-    return prepare_likelihood(
-        reduced, replace(follow_up, panel=panel), read_decisions(formula, panel, scope), scope, notes
-    )
-
-
-def _predictor(fits: Sequence[ProbabilityFit], panel: Panel) -> Array:
-    """For each row of the frame, with the current treatment at its reference. Rows without a model keep the last."""
-    layout, values = panel.layout, np.zeros(panel.layout.n_rows)
-    donors = np.where(layout.step == 0, np.arange(layout.n_rows), 0)
-    for fit in fits:
-        rows = numbers(fit.model.part.rows)
-        values[rows] = fit.root.params @ fit.model.inputs(View(panel, rows, current=panel.treatment_at(0).reference))
-        donors[rows] = rows
-    column = np.full(len(panel.frame), np.nan)
-    column[panel.source] = values[layout.accumulate(np.maximum, donors)]
-    return column
-
-
-def _with_predictors(clause: Clause, predictors: Sequence[Expression], panel: Panel) -> Clause:
-    """Adds the predictors, and puts each of them in the place of any factor that holds a changing covariate."""
-
-    def stays(factor: Expression) -> bool:
-        kept = (*panel.stages, *panel.late, panel.time)
-        return all(
-            c in kept or "baseline" in through or panel.is_constant(c) for c, through in uses(factor, panel.names)
-        )
-
-    assert clause.terms is not None
-    terms = [term for term in clause.terms.terms if all(map(stays, term))]
-    others = [tuple(filter(stays, term)) for term in clause.terms.terms if term not in terms]
-    terms += [(*rest, predictor) for rest in ((), *others) for predictor in predictors]
-    return replace(clause, terms=replace(clause.terms, terms=tuple(dict.fromkeys(terms))))

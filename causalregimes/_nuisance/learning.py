@@ -144,17 +144,24 @@ class CrossFitting:
         fresh, weights = clone(estimator), self.sample.weights[subjects]
         unseeded = [key for key, value in fresh.get_params().items() if key.endswith("random_state") and value is None]
         fresh.set_params(**dict.fromkeys(unseeded, self.learning.entropy % 2**32))
+        for splitter in fresh.get_params().values():
+            if hasattr(splitter, "split") and getattr(splitter, "random_state", 0) is None:
+                splitter.random_state = self.learning.entropy % 2**32
         extra = {_weight_keyword(fresh, purpose): weights / weights.mean()} if np.ptp(weights) > 0 else {}
         try:
             return fresh.fit(x, y, **extra)
         except Exception as error:
-            with_weights = " with sampling weights" if extra else ""
+            hint = " It may not take sample_weight, which weights= needs." if extra else ""
             raise EstimationError(
-                f"{type(fresh).__name__} failed on {len(y):,} rows of {purpose}{with_weights}: {error}"
+                f"{type(fresh).__name__} failed on {len(y):,} rows of {purpose}.{hint} It said: {error}"
             ) from error
 
 
 def _weight_keyword(estimator: Any, purpose: str) -> str:
+    from sklearn import get_config
+
+    if get_config()["enable_metadata_routing"]:
+        return "sample_weight"
     if steps := getattr(estimator, "steps", None):
         return f"{steps[-1][0]}__{_weight_keyword(steps[-1][1], purpose)}"
     parameters = inspect.signature(estimator.fit).parameters

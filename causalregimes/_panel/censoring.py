@@ -35,14 +35,19 @@ class Censoring:
     """For each row, whether the subject is lost at its end."""
 
 
-def without_padding(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Panel:
-    """Ends each subject's rows at the first on which a censoring indicator is 1."""
-    layout = panel.layout
-    lost = np.zeros(layout.n_rows, bool)
+def marked_lost(formula: Formula, panel: Panel, scope: Scope) -> Array:
+    """The rows on which a censoring indicator is 1."""
+    lost = np.zeros(panel.layout.n_rows, bool)
     for placed in place(formula.labelled("censor"), panel):
         if (left := placed.clause.left) is not None:
             span = placed.span(panel)
             lost[span] |= indicator(left, View(panel, span), scope)[1] == 1
+    return lost
+
+
+def without_padding(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Panel:
+    """Ends each subject's rows at the first on which a censoring indicator is 1."""
+    layout, lost = panel.layout, marked_lost(formula, panel, scope)
     if not lost.any():
         return panel
     lengths = np.minimum(layout.first_step(lost) + 1, layout.lengths)

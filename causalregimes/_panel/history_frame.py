@@ -49,7 +49,7 @@ class HistoryFrame:
 
     def fresh(self) -> tuple[pd.DataFrame, set[str]]:
         """A copy that a function may change, and the set in which the columns that it reads will be recorded."""
-        history = _History(self.frame.copy(deep=False))
+        history = _History(self.frame.copy(deep=int(pd.__version__.split(".")[0]) < 3))  # 3 copies on writing
         history._lagged, history._read = self._lagged, set()
         return history, history._read
 

@@ -14,7 +14,6 @@ from causalregimes._formula.values import Value
 from causalregimes._notes import Notes
 from causalregimes._panel import censoring, lifetime_checks
 from causalregimes._panel.censoring import Censoring
-from causalregimes._panel.coverage import place
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 
@@ -50,7 +49,7 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     last = View(panel, layout.last)
     if start:
         stops = as_numbers(time, View(panel, layout.all), scope, _PURPOSE)
-        _check_intervals(starts, stops, _marked_lost(formula, panel, scope), precision, panel)
+        _check_intervals(starts, stops, censoring.marked_lost(formula, panel, scope), precision, panel)
         times, limits = stops[layout.last], stops[layout.last]
     else:
         times, limits = _per_subject(time, panel, scope), _next_starts(whole, panel, scope)
@@ -133,16 +132,6 @@ def _ends(formula: Formula, panel: Panel, scope: Scope, times: Array) -> Array:
     return np.where(np.isclose(times, ends, rtol=_precision(formula, panel), atol=0), times, ends)
 
 
-def _marked_lost(formula: Formula, panel: Panel, scope: Scope) -> Array:
-    """The rows on which a censoring indicator is 1."""
-    marked = np.zeros(panel.layout.n_rows, bool)
-    for placed in place(formula.labelled("censor"), panel):
-        if (left := placed.clause.left) is not None:
-            span = placed.span(panel)
-            marked[span] |= censoring.indicator(left, View(panel, span), scope)[1] == 1
-    return marked
-
-
 def _next_starts(whole: Panel, panel: Panel, scope: Scope) -> Array:
     """For each subject of `panel`, the start of the row that follows their last in the data; infinite if none does."""
     if panel.is_wide or (whole is panel and not whole.roster.cut_short.any()):
@@ -182,7 +171,7 @@ def _until_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> P
     starts, times = _starts([], panel, scope), _per_subject(time, panel, scope)
     is_over = starts >= layout.spread(times)
     # A row that starts at the subject's time is padding, unless it is the one that records their loss.
-    if (at_loss := _marked_lost(formula, panel, scope) & (starts == layout.spread(times))).any():
+    if (at_loss := censoring.marked_lost(formula, panel, scope) & (starts == layout.spread(times))).any():
         fails = layout.reduce(np.logical_or, censoring.indicator(event, View(panel, layout.all), scope)[1] == 1)
         is_over &= ~(at_loss & layout.spread(~fails & (times < _ends(formula, panel, scope, times))))
     lengths = layout.first_step(is_over)

@@ -188,6 +188,13 @@ class Panel:
             "or keep to what takes irregular times: 'pooled' models, and their coefficients."
         )
 
+    @property
+    def step_labels(self) -> pd.Index:
+        """Each step's time or stage; at irregular times, its number."""
+        if self.times is None:
+            return pd.RangeIndex(self.layout.n_steps, name="visit")
+        return pd.Index(self.times, name=self.time or "stage")
+
     def step_name(self, step: int) -> str:
         """'t=1' in long data, and the stage's treatment in wide data."""
         if self.time is None:

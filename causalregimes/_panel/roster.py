@@ -57,7 +57,13 @@ def _from_other_library(data: Any) -> pd.DataFrame:
         native = native.collect()
     if not isinstance(native, narwhals.DataFrame):
         raise DataError(f"The data must be a pandas, polars or pyarrow frame, not {type(data).__name__}.")
-    return native.to_pandas()
+    frame = native.to_pandas()
+    for name, dtype in native.schema.items():
+        # Unlike an Enum's, these categories are in order of appearance, which must not choose the reference level.
+        if dtype == narwhals.Categorical and not frame[name].cat.ordered:
+            labels = sorted(frame[name].cat.categories, key=lambda x: (x.lower(), x) if isinstance(x, str) else x)
+            frame[name] = frame[name].cat.reorder_categories(labels)
+    return frame
 
 
 def series_of(frame: pd.DataFrame, name: str, option: str = "") -> pd.Series:

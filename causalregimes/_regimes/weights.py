@@ -102,6 +102,11 @@ class Weights:
         """What each row's weight is divided by for its treatment."""
         return self._factors([fit for fit in self._applied if fit.model.target.is_treatment])
 
+    @property
+    def of_numerator(self) -> Array:
+        """What it is multiplied by for its treatment."""
+        return self._factors([fit for fit in self.numerators if fit.model.target.is_treatment])
+
     @cached_property
     def treatment_chances(self) -> Array:
         """Each level's fitted probability on each row; 0 where there is no decision."""

@@ -128,7 +128,9 @@ class Results(Coefficients, Portable):
         return Summary(description.title, facts, table if self._inference.has_errors else table[["coef"]], notes)
 
     def _coefficient_plot(self, alpha: float, ax: Any) -> Any:
-        return forest(axes_or_new(ax), self.tidy(alpha).set_index("term"), f"Estimate, with {1 - alpha:.0%} interval")
+        return forest(
+            axes_or_new(ax), self.tidy(alpha).set_index("term"), f"Estimate, with {100 * (1 - alpha):g}% interval"
+        )
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._method}, {self.nobs:,} subjects; see summary()>"

@@ -44,7 +44,7 @@ def curves_plot(table: pd.DataFrame, name: str, is_event: bool, alpha: float, ax
         band(ax, part.index, part["estimate"], part["conf_low"], part["conf_high"], label)
         ax.lines[-1].set(marker="o", markersize=3)
     _time_axis(ax, part.index)
-    ax.set_ylabel(f"{as_text(name)}, with {1 - alpha:.0%} intervals")
+    ax.set_ylabel(f"{as_text(name)}, with {100 * (1 - alpha):g}% intervals")
     if is_event:
         ax.set_ylim(bottom=0)
     return legend(ax)
@@ -52,7 +52,7 @@ def curves_plot(table: pd.DataFrame, name: str, is_event: bool, alpha: float, ax
 
 def response_plot(table: pd.DataFrame, name: str, alpha: float, ax: Any) -> Any:
     """A curve along the regimes' first numeric index; without one, a point for each regime."""
-    ax, label = axes_or_new(ax), f"{as_text(name)}, with {1 - alpha:.0%} intervals"
+    ax, label = axes_or_new(ax), f"{as_text(name)}, with {100 * (1 - alpha):g}% intervals"
     levels = [table.index.get_level_values(i) for i in range(table.index.nlevels)]
     along = [i for i, level in enumerate(levels) if pd.api.types.is_numeric_dtype(level) and level.nunique() > 2]
     if not along:
@@ -111,7 +111,7 @@ def truncation_plot(table: pd.DataFrame, term: str | None, alpha: float, ax: Any
     ticks = [f"{level}\n({cap:.3g})" if "%" in level else level for level, cap in part["cap"].items()]
     band(ax, ticks, part["estimate"], part["conf_low"], part["conf_high"], None)
     ax.lines[-1].set(marker="o")
-    ax.set(xlabel="Truncation of the weights (cap)", ylabel=f"{as_text(term)}, with {1 - alpha:.0%} intervals")
+    ax.set(xlabel="Truncation of the weights (cap)", ylabel=f"{as_text(term)}, with {100 * (1 - alpha):g}% intervals")
     return ax
 
 

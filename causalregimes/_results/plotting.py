@@ -30,10 +30,10 @@ def chosen(kind: str | None, plots: Mapping[str, Callable[..., Any]]) -> Callabl
     return plots[kind or next(iter(plots))]
 
 
-def band(ax: Any, x: Any, middle: Any, low: Any, high: Any, label: str | None, steps: bool = False) -> None:
+def band(ax: Any, x: Any, middle: Any, low: Any, high: Any, label: str | None) -> None:
     """A line with its interval."""
-    (line,) = ax.plot(x, middle, label=label and as_text(label), drawstyle="steps-post" if steps else "default")
-    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, step="post" if steps else None)
+    (line,) = ax.plot(x, middle, label=label and as_text(label))
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
 def forest(ax: Any, table: pd.DataFrame, label: str, zero: bool = True) -> Any:

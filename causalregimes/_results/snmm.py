@@ -46,12 +46,6 @@ class SNMMResults(Results):
                 f"With optimal=False the blips assume no later treatment, so they give no {what}. Use optimal=True."
             )
 
-    def _stage_index(self, steps: list[int]) -> pd.Index:
-        panel = self._fit.panel
-        if panel.times is None:
-            return pd.Index(steps, name="visit")
-        return pd.Index([panel.times[k] for k in steps], name=panel.time or "stage")
-
     def _decisions(self, newdata: Any) -> list[tuple[Advisor, View]]:
         by_blip = {advisor.blip: advisor for advisor in self._advisors()}
         if newdata is None:
@@ -70,7 +64,7 @@ class SNMMResults(Results):
             if panel.time is not None:
                 stage = panel.frame[panel.time].iloc[panel.source[rows]].to_numpy()
             else:
-                stage = advisor.blip.label if step is None else self._stage_index([step])[0]
+                stage = advisor.blip.label if step is None else self._fit.panel.step_labels[step]
             labels.append(
                 pd.DataFrame(
                     {panel.id or "row": panel.ids[subjects].to_flat_index(), self._fit.panel.time or "stage": stage}
@@ -136,7 +130,7 @@ class SNMMResults(Results):
             options, gains = effect.options, (advisor.sign * advisor.psi) @ effect.z
             lost = options.value(gains, options.best(gains)) - options.value(gains, fit.problem.decisions.taken[rows])
             regrets[layout.step[rows], layout.subject[rows]] = np.maximum(lost, 0)
-        return self._by_subject(regrets, self._stage_index(list(range(layout.n_steps))))
+        return self._by_subject(regrets, self._fit.panel.step_labels)
 
     def value(self, alpha: float = 0.05) -> pd.DataFrame:
         """The mean outcome if everyone followed the estimated rule: that of the outcome plus all regrets.
@@ -163,7 +157,7 @@ class SNMMResults(Results):
         self._require_optimal("best treatment")
         critical(alpha)
         shares = unclear_shares(self._fit, self._cov, alpha)
-        return pd.Series(list(shares.values()), self._stage_index(list(shares)), name="share")
+        return pd.Series(list(shares.values()), self._fit.panel.step_labels[list(shares)], name="share")
 
     def plot(
         self,

@@ -37,6 +37,8 @@ class Clock:
     def __init__(self, exposure: Exposure, lifetimes: Lifetimes) -> None:
         self.z, self.lifetimes, self.layout = exposure.z, lifetimes, lifetimes.panel.layout
         self.scale = np.abs(self.z).max(axis=1)
+        self.noise = 3 / np.sqrt(self.layout.n_subjects)
+        """A change in psi * scale that is wide enough to see past the steps of a score."""
         self._failed = self.layout.spread(lifetimes.event)
         possible = np.hstack(exposure.possible)
         is_one = len(possible) == 1

@@ -33,7 +33,7 @@ class Curve:
 
     def slopes(self, psi: Array, weights: Array, times: Array) -> Array:
         """In psi, over a step of order n^(-1/2)."""
-        moves = np.diag(3 / np.sqrt(len(weights)) / self.model.clock.scale)
+        moves = np.diag(self.model.clock.noise / self.model.clock.scale)
         changes = [
             (self.survival(psi + m, weights, times) - self.survival(psi - m, weights, times)) / (2 * m.sum())
             for m in moves

@@ -48,7 +48,7 @@ class GEstimate:
         if self.line is None:
             root = root_from(self.test, start, [])
             return [] if root is None else [root]
-        found = self.line.root_near(start[0], 3 / np.sqrt(self.panel.layout.n_subjects) / self.model.clock.scale[0])
+        found = self.line.root_near(start[0], self.model.clock.noise / self.model.clock.scale[0])
         return [] if found is None else [np.array([found])]
 
     def _no_root(self) -> EstimationError:

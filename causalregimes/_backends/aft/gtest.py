@@ -146,6 +146,6 @@ class GTest:
 
     def jacobian(self, psi: Array) -> Array:
         """Of the score. A step function has no slope of its own, so it is taken over a step of order n^(-1/2)."""
-        step = 3 / np.sqrt(self.layout.n_subjects) if self.problem.q.jumps else 1e-6
+        step = self.problem.model.clock.noise if self.problem.q.jumps else 1e-6
         moves = np.diag(step / self.problem.model.clock.scale)
         return np.array([(self.score(self.g(psi + m)) - self.score(self.g(psi - m))) / (2 * m.sum()) for m in moves]).T

@@ -49,7 +49,7 @@ class Line:
         pairs = [(a, b) for a, b in pairwise(signed) if self.z(a) * self.z(b) < 0]
         self.roots = [self._crossing(self.z, a, b) for a, b in pairs]
         if self.test.problem.q.jumps:  # a step function may cross several times within its own noise
-            near = 3 / np.sqrt(self.test.layout.n_subjects) / self.test.problem.model.clock.scale[0]
+            near = self.test.problem.model.clock.noise / self.test.problem.model.clock.scale[0]
             groups = np.split(self.roots, np.flatnonzero(np.diff(self.roots) > near) + 1)
             self.roots = [float(group[len(group) // 2]) for group in groups if len(group)]
         return self.roots
@@ -91,7 +91,7 @@ def roots_in_box(test: GTest, met: list[tuple[Array, float]]) -> list[Array]:
     # Multiples of square roots of primes fill a box evenly.
     primes = [n for n in range(2, 20 * len(low)) if all(n % k for k in range(2, n))][: len(low)]
     spread = np.outer(np.arange(1, _STARTS + 1), np.sqrt(primes)) % 1
-    same = 6 / np.sqrt(test.layout.n_subjects) if test.problem.q.jumps else 1e-4
+    same = 2 * test.problem.model.clock.noise if test.problem.q.jumps else 1e-4
     for start in (np.clip(0, low, high), *(low + (high - low) * (0.1 + 0.8 * spread))):
         root = root_from(test, start, met)
         if root is not None and all(np.abs((root - other) * scale).max() > same for other in roots):
@@ -104,7 +104,7 @@ def root_from(test: GTest, start: Array, met: list[tuple[Array, float]]) -> Arra
     from scipy.optimize import least_squares, minimize
 
     scale, jumps = test.problem.model.clock.scale, test.problem.q.jumps
-    bounds, step = test.problem.bounds.T * scale, 3 / np.sqrt(test.layout.n_subjects) if jumps else 1e-6
+    bounds, step = test.problem.bounds.T * scale, test.problem.model.clock.noise if jumps else 1e-6
 
     def z(scaled: Array) -> Array:
         standardised = test.standardised(psi := scaled / scale)

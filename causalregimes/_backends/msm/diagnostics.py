@@ -15,7 +15,6 @@ from causalregimes._errors import OptionError
 from causalregimes._formula.design import Design
 from causalregimes._formula.terms import Terms
 from causalregimes._nuisance.probability import ProbabilityFit, censoring_targets, own_models, treatment_targets
-from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 
 
@@ -31,12 +30,6 @@ def weighting(estimator: Estimator) -> Weighting:
     regimes = None if problem.is_stabilised and problem.follow_up.kind != "risk" else problem.regimes
     problem = replace(problem, request=replace(problem.request, method="ipw"), weights=weights.models, regimes=regimes)
     return Weighting(problem, estimator.sampling, weights)
-
-
-def step_labels(panel: Panel) -> pd.Index:
-    if panel.is_wide:
-        return pd.Index(list(panel.stages), name="stage")
-    return pd.Index(panel.times, name=panel.time) if panel.times else pd.RangeIndex(panel.layout.n_steps, name="visit")
 
 
 def _chances_so_far(estimator: Weighting) -> Iterator[Array]:
@@ -63,7 +56,7 @@ def _least_chances(estimator: Weighting, regime: int) -> Array:
 
 
 def positivity(estimator: Weighting) -> pd.DataFrame:
-    layout, steps, lines = estimator.layout, step_labels(estimator.problem.panel), []
+    layout, steps, lines = estimator.layout, estimator.problem.panel.step_labels, []
     for regime, so_far in enumerate(_chances_so_far(estimator)):
         weights, least = so_far * estimator.shared, _least_chances(estimator, regime)
         reached = layout.previous(so_far, 1) > 0
@@ -94,9 +87,9 @@ def balance(estimator: Weighting, covariates: Terms | None) -> pd.DataFrame:
     """
     layout, panel, weights = estimator.layout, estimator.problem.panel, estimator.weights
     earlier = [layout.previous(so_far * estimator.shared, 1) for so_far in _chances_so_far(estimator)]
-    limit = estimator.cap / _numerators(estimator) if estimator.problem.is_stabilised else estimator.cap
+    limit = estimator.cap / weights.of_numerator if estimator.problem.is_stabilised else estimator.cap
     after = np.sum([np.minimum(before / weights.of_treatment, limit) for before in earlier], axis=0)
-    sampling, steps, lines = layout.spread(estimator.sampling), step_labels(panel), []
+    sampling, steps, lines = layout.spread(estimator.sampling), panel.step_labels, []
     for fit in weights.denominators:
         part = fit.model.part
         if not fit.model.target.is_treatment or (terms := covariates or part.clause.terms) is None:
@@ -114,15 +107,6 @@ def balance(estimator: Weighting, covariates: Terms | None) -> pd.DataFrame:
     table = pd.DataFrame(lines, columns=["step", "covariate", "comparison", "before", "after"])
     table = table.sort_values("step", kind="stable")
     return table.set_index([steps[table.pop("step")], "covariate"])
-
-
-def _numerators(estimator: Weighting) -> Array:
-    """Each row's own factor of the stabiliser, for its treatment."""
-    factors = np.ones(estimator.layout.n_rows)
-    for fit in estimator.weights.numerators:
-        if fit.model.target.is_treatment:
-            factors[fit.model.part.rows] = fit.observed
-    return factors
 
 
 def _differences(fit: ProbabilityFit, y: Array, x: Array, plain: Array, weighted: Array) -> Iterator[tuple[Any, ...]]:

@@ -14,7 +14,7 @@ from causalregimes._backends.msm.over_regimes import RegimeStructure
 from causalregimes._backends.msm.request import Request
 from causalregimes._formula.names import Scope
 from causalregimes._notes import Notes
-from causalregimes._nuisance.gformula import Likelihood, prepare_likelihood
+from causalregimes._nuisance.gformula import GFormula, prepare_likelihood
 from causalregimes._nuisance.learning import CrossFitting
 from causalregimes._nuisance.numerators import numerator_models
 from causalregimes._nuisance.outcome import OutcomeModel
@@ -41,7 +41,7 @@ class Problem:
     regimes: Rules | Histories | None
     weights: WeightModels
     outcome: OutcomeModel | None
-    likelihood: Likelihood | None
+    likelihood: GFormula | None
     cross_fitting: CrossFitting | None = None
     """If a learner fits the outcome model."""
 

@@ -17,7 +17,7 @@ from causalregimes._backends.msm.standardising import Standardising
 from causalregimes._backends.msm.tally import Tally
 from causalregimes._notes import Notes
 from causalregimes._nuisance.forward import Simulator, Starts
-from causalregimes._nuisance.gformula import reduced_likelihood
+from causalregimes._nuisance.reduced import reduced_likelihood
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
 from causalregimes._regimes.rules import Rules

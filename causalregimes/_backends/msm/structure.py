@@ -34,7 +34,7 @@ class Structure(ABC):
 
     @abstractmethod
     def people(self) -> pd.DataFrame:
-        """The covariates of each cell."""
+        """Each distinct pattern of the model's covariates."""
 
     @abstractmethod
     def index(self) -> pd.DataFrame:
