@@ -352,7 +352,7 @@ def test_inferred_censoring_is_silent_when_the_lost_have_no_outcome():
 
 def test_thin_tails_and_arms_without_events_are_warnings():
     data = cohort(1500, 3, periods=8)
-    assert "under 10 at risk from t=" in flat(quiet_fit(f"risk(D) ~ t | {WEIGHTS}", data, **LONG, regimes=0))
+    assert "under 10 at risk from t=" in flat(quiet_fit(f"risk(D) ~ C(t) | {WEIGHTS}", data, **LONG, regimes=0))
     spared = data[~data["id"].isin(data.query("A == 1 and D == 1")["id"])].query("t < 2")
     with pytest.warns(cr.PositivityWarning, match="followers of always have the same outcome"):
         cr.fit(f"risk(D) ~ regime | {WEIGHTS}", spared, **LONG, regimes=ARMS)

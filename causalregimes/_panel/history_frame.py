@@ -11,6 +11,7 @@ from causalregimes._formula.expression import expression_from
 from causalregimes._formula.names import as_lag
 from causalregimes._formula.values import Value
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.roster import own_copy
 from causalregimes._panel.view import View
 
 
@@ -49,7 +50,7 @@ class HistoryFrame:
 
     def fresh(self) -> tuple[pd.DataFrame, set[str]]:
         """A copy that a function may change, and the set in which the columns that it reads will be recorded."""
-        history = _History(self.frame.copy(deep=int(pd.__version__.split(".")[0]) < 3))  # 3 copies on writing
+        history = _History(own_copy(self.frame))
         history._lagged, history._read = self._lagged, set()
         return history, history._read
 

@@ -26,10 +26,15 @@ class Roster:
     cut_short: Array
 
 
+def own_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that changes to either side do not reach. From version 3 on, pandas copies only when it must."""
+    return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+
+
 def as_frame(data: Any) -> pd.DataFrame:
     """A pandas frame of our own, with named index levels as columns too."""
     if isinstance(data, pd.DataFrame):
-        frame = data.copy(deep=False)
+        frame = own_copy(data)
     elif isinstance(data, dict):
         try:
             frame = pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])

@@ -99,7 +99,8 @@ def _check_followers(estimator: Estimator, notes: Notes) -> None:
         size = effective_size(np.minimum(weights, estimator.cap) * sampling)
         if 0 < size < max(TINY_SAMPLE, TINY_SHARE * effective_size(sampling)):
             tiny.append(f"{label} ({size:.1f} of {counted(len(subjects), 'follower')})")
-        elif estimator.follow_up.kind != "end" and size:
+        elif size and 1 < estimator.follow_up.n_horizons <= len(estimator.problem.structure.design.names):
+            # With so many terms, each time may rest on its own followers.
             counts, panel = np.array(_at_risk(estimator, regime)), estimator.problem.panel
             if panel.times and (thin := counts < TINY_SAMPLE).any() and counts.all():
                 tiny.append(f"{label} (under {TINY_SAMPLE} at risk from {panel.step_name(int(thin.argmax()))})")
