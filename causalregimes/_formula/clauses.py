@@ -13,6 +13,7 @@ class Clause:
     """One clause. Which of `terms`, `known` and `rule` it has depends on its label.
 
     `form` is the function around the left side, such as "ordinal". `by_time` is None without a suffix.
+    `is_late` marks a censor: clause whose loss comes after its row's outcome.
     """
 
     label: str
@@ -24,6 +25,7 @@ class Clause:
     rule: Expression | None = None
     by_time: bool | None = None
     condition: Expression | None = None
+    is_late: bool = False
 
     @property
     def has_model(self) -> bool:

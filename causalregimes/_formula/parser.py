@@ -36,7 +36,21 @@ def parse_formula(text: str) -> Formula:
     formula = Formula(backend, response, structure, tuple(map(_clause, rest)))
     if not formula.labelled("treat"):
         raise place_of(tokens).error("No clause names the treatment. Add one such as '| treat: A ~ L'.")
+    _check_late(formula)
     return formula
+
+
+def _check_late(formula: Formula) -> None:
+    early = {clause.variable for clause in formula.labelled("censor") if not clause.is_late}
+    for clause in (c for c in (*formula.structure, *formula.clauses) if c.is_late):
+        if clause.label != "censor" or formula.response.form not in ("repeated", "hazard", "risk"):
+            raise clause.place.error(
+                "'after outcome' is for a censor: clause beside risk(), hazard() or repeated(). Remove it."
+            )
+        if clause.variable and clause.variable in early:
+            raise clause.place.error(
+                f"'{clause.variable}' cannot mark losses both before and after the outcome. Give each its own column."
+            )
 
 
 def _response(tokens: Tokens) -> Response:
@@ -135,11 +149,16 @@ def _with_model(clause: Clause, tokens: Tokens) -> Clause:
 
 
 def _without_suffixes(tokens: Tokens, clause: Clause) -> tuple[Tokens, Clause]:
-    """Takes off `by time`, `pooled` and `if CONDITION`. Each is a suffix only where an operand has ended."""
+    """Takes off `after outcome`, `by time`, `pooled` and `if CONDITION`, each only where an operand has ended."""
 
     def suffixes(word: str) -> list[int]:
         return [i for i in find(tokens, word) if i and tokens[i - 1].ends_operand]
 
+    if starts := suffixes("after"):
+        at, following = starts[0], [token.text for token in tokens[starts[0] + 1 : starts[0] + 3]]
+        if following[:1] != ["outcome"] or following[1:] not in ([], ["by"], ["pooled"], ["if"]):
+            raise tokens[at].place.error("Write 'after outcome' behind the terms, whatever the outcome is called.")
+        tokens, clause = [*tokens[:at], *tokens[at + 2 :]], replace(clause, is_late=True)
     if starts := sorted(suffixes("by") + suffixes("pooled")):
         at, by_time = starts[0], tokens[starts[0]].text == "by"
         end = at + 1 + by_time

@@ -23,17 +23,24 @@ from causalregimes._panel.view import View
 Policy = Callable[[Panel, Decisions], Array]
 """The probability of each level of the treatment, on the last rows of simulated lives."""
 
+COVARIATES, TREATMENT, OUTCOME = range(3)
+"""The parts of a row, in their order."""
+
 T = TypeVar("T")
 _CELLS = 400_000  # steps times lives that are simulated at once
 
 
 @dataclass(frozen=True, eq=False)
 class Starts:
-    """The observed rows from which lives go on to step `last`. Some keep that row's treatment too."""
+    """The observed rows from which lives go on to step `last`, and how much of that row each `keeps`."""
 
     rows: Array
-    keeps_treatment: Array
+    keeps: Array
     last: int
+
+    @classmethod
+    def at_first(cls, subjects: Array, last: int) -> "Starts":
+        return cls(subjects, np.full(len(subjects), COVARIATES), last)
 
 
 class Simulator:
@@ -75,7 +82,7 @@ class Simulator:
 
         def run(number: int) -> T:
             own = slice(number * size, (number + 1) * size)
-            batch = Starts(starts.rows[own].repeat(copies), starts.keeps_treatment[own].repeat(copies), starts.last)
+            batch = Starts(starts.rows[own].repeat(copies), starts.keeps[own].repeat(copies), starts.last)
             try:
                 return job(Lives(self, batch, policy, np.random.default_rng([self.entropy, number]), scored), own)
             except DataError as error:
@@ -133,7 +140,7 @@ class Lives:
         )
         self.real, self.last, rows = simulator.panel, starts.last, starts.rows
         self.origins, self.launch = self.real.layout.subject[rows], self.real.layout.step[rows]
-        self.keeps_treatment, self.size = starts.keeps_treatment, len(rows)
+        self.keeps, self.size = starts.keeps, len(rows)
         self._covered = np.zeros((len(self.likelihood.decisions.placed), (self.last + 1) * self.size), bool)
         self.columns = {name: np.zeros((self.last + 1, self.size)) for name in self.likelihood.variables}
         self.value, self.survival = np.zeros(self.size), np.ones(self.size)
@@ -162,6 +169,10 @@ class Lives:
                 raw = self.real.raw(name, self.real.layout.offsets[self.step] + self.origins[observed])
                 values = self.likelihood.variables[name].coded(raw).data
                 column[self.step, observed] = np.where(np.isnan(values), column[self.step, observed], values)
+
+    def _is_free(self, part: int) -> Array:
+        """The lives in which this part of the current row is simulated."""
+        return (self.launch < self.step) | ((self.launch == self.step) & (self.keeps < part))
 
     def _lives_for(self, part: Part, wanted: Array) -> tuple[Array, View]:
         """Those of the wanted lives that a model covers at this step, and their rows."""
@@ -212,8 +223,7 @@ class Lives:
         decisions = Decisions(
             self.panel, real.placed, masks, np.logical_or.reduce(masks), column.ravel()[: rows.stop], real
         )
-        is_free = (self.launch < self.step) | ((self.launch == self.step) & ~self.keeps_treatment)
-        if len(lives := np.flatnonzero(decisions.made[rows] & is_free)):
+        if len(lives := np.flatnonzero(decisions.made[rows] & self._is_free(TREATMENT))):
             column[self.step, lives] = np.take(
                 treatment.levels, self._pick(self.policy(self.panel, decisions)[:, lives], lives)
             )
@@ -236,7 +246,7 @@ class Lives:
         """Each launched life's mean under these models, and its derivative. The column `drawn` gets a draw."""
         mean, slopes = np.zeros(self.size), np.zeros_like(self.gradient)
         for model in models:
-            lives, view = self._lives_for(model.part, self.launch <= self.step)
+            lives, view = self._lives_for(model.part, self._is_free(OUTCOME))
             if len(lives):
                 fit, x = self.simulator.fit_of[model], model.inputs(view)
                 mean[lives] = model.likelihood.expected(fit.root.params, x)[0]

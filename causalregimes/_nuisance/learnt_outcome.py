@@ -65,11 +65,11 @@ def _predict(
     targets, means = model.targets(stage, terminal, later), np.zeros((len(stage.x_at), stage.size))
     for piece, ((rows, x), *at_levels) in zip(stage.pieces, features, strict=True):
         subjects = numbers(stage.local(rows))
-        train = cross.training(subjects, fold, piece.part.purpose, model.stays[rows])
+        train = cross.training(subjects, fold, piece.part.purpose, model.stays(stage)[subjects])
         predict = cross.means("outcome", piece.part.purpose, x[train], targets[subjects[train]], subjects[train])
         for line, (own, new) in zip(means, at_levels, strict=True):
             line[stage.local(own)] = predict(new)
-    return np.clip(means, 0, 1) if model.is_logistic else means
+    return model.settled(stage, np.clip(means, 0, 1) if model.is_logistic else means)
 
 
 def _joined(model: OutcomeModel, parts: Sequence[Array], fold: Array) -> Root:

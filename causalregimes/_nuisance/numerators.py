@@ -11,7 +11,7 @@ from causalregimes._formula.expression import Expression
 from causalregimes._formula.names import Scope
 from causalregimes._formula.terms import Terms
 from causalregimes._nuisance.probability import ProbabilityModel, Target
-from causalregimes._panel.coverage import Placed, disjoint_masks, parts_of, refuse_uncovered
+from causalregimes._panel.coverage import LATE, Placed, disjoint_masks, parts_of, refuse_uncovered
 from causalregimes._panel.panel import Panel
 
 
@@ -26,10 +26,10 @@ def numerator_models(
                 "numer: must have a treat: or censor: clause's variable on its left."
                 f"{suggestion(clause.variable, variables)}"
             )
-    groups: dict[tuple[str, int | None], list[Target]] = {}
+    groups: dict[tuple[str, int | None, bool], list[Target]] = {}
     for target in targets:
-        groups.setdefault((target.placed.clause.variable, target.placed.stage), []).append(target)
-    for (variable, stage), group in groups.items():
+        groups.setdefault((target.placed.clause.variable, target.placed.stage, target.is_late), []).append(target)
+    for (variable, stage, _), group in groups.items():
         name = variable or "dropout"
         written = [clause for clause in formula.labelled("numer") if clause.variable == variable]
         if not written:
@@ -47,6 +47,7 @@ def numerator_models(
             response=np.sum([target.response * target.mask for target in group], axis=0),
         )
         stage_tags = [panel.step_name(stage)] if stage is not None and not variable else []
+        stage_tags += [tag for tag in whole.placed.tags if tag == LATE]
         own = [
             Placed(c, stage, (name, *stage_tags, *([f"if {c.condition.text}"] if c.condition else []))) for c in written
         ]

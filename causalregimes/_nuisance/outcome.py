@@ -4,9 +4,8 @@ Going backwards, Q_t regresses v_{t+1} on the outcome: terms, and v_t averages Q
 choice of the current treatment. Past a subject's last row, v is the outcome.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -49,13 +48,19 @@ class OutcomeModel:
     def is_logistic(self) -> bool:
         return self.follow_up.is_binary
 
-    @cached_property
-    def stays(self) -> Array:
-        return ~self.follow_up.censoring.lost
+    def stays(self, stage: Stage) -> Array:
+        """Marks those of the stage's rows whose response is seen."""
+        return self.follow_up.continues[stage.rows] if stage.is_late else ~self.follow_up.censoring.lost[stage.rows]
+
+    def settled(self, stage: Stage, means: Array) -> Array:
+        """After a row with an event, there is nothing left to predict."""
+        if not stage.is_late:
+            return means
+        return np.where(self.follow_up.goes_on[stage.rows], means, self.follow_up.values[stage.rows])
 
     def until(self, horizon: int) -> list[Stage]:
         last = self.follow_up.last_step(horizon)
-        return [stage.until(last) for stage in self.stages if stage.steps.start <= last]
+        return [stage.until(last) for stage in self.stages if stage.steps.start + stage.is_late <= last]
 
     def targets(self, stage: Stage, terminal: Array, later: Array | None) -> Array:
         """Each row's v_{t+1}, so far as it lies beyond the stage."""
@@ -88,9 +93,12 @@ class Regressions:
 
     def __init__(self, model: OutcomeModel, weights: Array) -> None:
         self.model = model
-        self.weights = model.layout.spread(weights) * model.stays
-        self._inverses: dict[range, Array] = {}
+        self._sampling = model.layout.spread(weights)
+        self._inverses: dict[tuple[range, bool], Array] = {}
         self._last: dict[int, Root] = {}
+
+    def weights(self, stage: Stage) -> Array:
+        return self._sampling[stage.rows] * self.model.stays(stage)
 
     def run(
         self, chances: Array, horizon: int, roots: list[Root] | None = None, near: list[Root] | None = None
@@ -120,12 +128,12 @@ class Regressions:
         return self.model.mean(root.params @ stage.x_at)
 
     def predict(self, stage: Stage, root: Root, chances: Array, targets: Array) -> StageFit:
-        means = self.means(stage, root)
+        means = self.model.settled(stage, self.means(stage, root))
         under_regime = np.einsum("ar,ar->r", chances, means)
         fitted = np.einsum("ar,ar->r", self.model.indicators[:, stage.rows], means)
         for rows, following in stage.links:
             targets[rows] = under_regime[following]
-        return StageFit(stage, root, means, fitted, under_regime, (targets - fitted) * self.model.stays[stage.rows])
+        return StageFit(stage, root, means, fitted, under_regime, (targets - fitted) * self.model.stays(stage))
 
     def solve(self, stage: Stage, chances: Array, targets: Array, near: Root | None, last_of: int | None) -> Root:
         """`last_of` is the horizon whose last stage this is, if any. That regression is the same for every regime."""
@@ -142,19 +150,19 @@ class Regressions:
             raise EstimationError(f"The fit of {stage.purpose} did not converge. Use fewer terms.") from None
 
     def _regress(self, stage: Stage, targets: Array, start: Array | None) -> Root:
-        weights, width = self.weights[stage.rows], len(stage.x)
+        weights, width = self.weights(stage), len(stage.x)
         if self.model.is_logistic:
             share = weights @ targets / weights.sum() if weights.any() else 0.0
             if not 1e-13 < share < 1 - 1e-13:
                 return Constant(np.zeros(width), np.zeros((width, width)), 0, float(round(share)))
             return fit_logistic(stage.x, targets, weights, start)
-        if stage.steps not in self._inverses:
-            self._inverses[stage.steps] = invert((stage.x * weights) @ stage.x.T)
-        return Root(self._inverses[stage.steps] @ (stage.x @ (weights * targets)), self._inverses[stage.steps], 1)
+        if (key := (stage.steps, stage.is_late)) not in self._inverses:
+            self._inverses[key] = invert((stage.x * weights) @ stage.x.T)
+        return Root(self._inverses[key] @ (stage.x @ (weights * targets)), self._inverses[key], 1)
 
     def _solve_pooled(self, stage: Stage, chances: Array, targets: Array, start: Array | None) -> Root:
         """Equation 5.6, in which the parameters stand in the responses too."""
-        model, weighted = self.model, stage.x * self.weights[stage.rows]
+        model, weighted = self.model, stage.x * self.weights(stage)
 
         def equations(params: Array) -> tuple[Array, Array]:
             fit = self.predict(stage, Root(params, params, 0), chances, targets)
@@ -175,13 +183,13 @@ class Regressions:
         fits: list[StageFit],
         chances: Array,
         first: Array,
-        residual: Array | None = None,
+        residual: Sequence[Array] = (),
         direct: dict[int, Array] | None = None,
         on_chances: Callable[[slice, Array], None] | None = None,
     ) -> Array:
         """Each subject's influence, through these regressions, on some quantities.
 
-        They are given by their slopes: in each subject's v_0 (`first`), in each row's residual, and in
+        They are given by their slopes: in each subject's v_0 (`first`), in each row's residuals, and in
         a stage's parameters (`direct`). Slopes travel forwards in time, as the fits travelled backwards.
         `on_chances` is handed those in the regime's probability of each level.
         """
@@ -193,7 +201,7 @@ class Regressions:
             if stage.links:
                 on_v = np.zeros((len(first), len(fit.fitted)))
                 on_v[:, : carried.shape[1]] = carried
-            pull = None if residual is None else residual[:, stage.rows]
+            pull = residual[stage.is_late][:, stage.rows] if residual else None
             if pull is not None:
                 for rows, following in stage.links:
                     on_v[:, following] = pull[:, rows]
@@ -218,6 +226,14 @@ class Regressions:
         if on_chances and stage.links:
             on_v = np.zeros_like(on_target)
             for rows, following in stage.links:
-                on_v[:, following] = on_target[:, rows] * self.weights[stage.rows][rows]
+                on_v[:, following] = on_target[:, rows] * self.weights(stage)[rows]
             on_chances(stage.rows, fit.means[:, None] * on_v)
-        return on_target[:, stage.exits] * self.weights[stage.rows][stage.exits]
+        return on_target[:, stage.exits] * self.weights(stage)[stage.exits]
+
+
+def by_half(residuals: Iterable[tuple[Stage, Array]]) -> list[Array]:
+    """Joins residuals along the rows: those up to each outcome, and then any from after it."""
+    halves: dict[bool, list[Array]] = {}
+    for stage, part in residuals:
+        halves.setdefault(stage.is_late, []).append(part)
+    return [np.concatenate(parts) for parts in halves.values()]

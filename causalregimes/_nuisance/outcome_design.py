@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
+from typing import ClassVar
 
 import numpy as np
 
@@ -58,6 +59,9 @@ class Stage(Span):
     """For each level, the rows whose prediction the data do not determine."""
     terms: Sequence[Callable[[], list[tuple[Rows, Array]]]]
     """For each piece, what gives its rows and its terms as written: as observed, and then for each level."""
+
+    is_late: ClassVar[bool] = False
+    """Whether it stands for the moment after its rows' outcome."""
 
     def until(self, step: int) -> "Stage":
         """The same regressions on the rows up to this step."""

@@ -47,6 +47,10 @@ class Target:
     def is_treatment(self) -> bool:
         return self.placed.clause.label == "treat"
 
+    @property
+    def is_late(self) -> bool:
+        return self.placed.clause.is_late
+
 
 def treatment_targets(decisions: Decisions) -> list[Target]:
     targets = []

@@ -32,7 +32,13 @@ class Cause:
 class Censoring:
     causes: list[Cause]
     lost: Array
-    """For each row, whether the subject is lost at its end."""
+    """For each row, whether the subject is lost in it, before its outcome."""
+    left: Array | None = None
+    """The same for a loss after the row's outcome, if a clause provides for one."""
+
+    @property
+    def gone(self) -> Array:
+        return self.lost if self.left is None else self.lost | self.left
 
 
 def marked_lost(formula: Formula, panel: Panel, scope: Scope) -> Array:
@@ -105,23 +111,24 @@ def checked_indicator(expression: Expression, view: View, scope: Scope, needed: 
     return data == 1
 
 
-def read_censoring(
-    formula: Formula, panel: Panel, scope: Scope, unfinished: Array, safe: Array | None = None
-) -> Censoring:
-    """`unfinished` marks the subjects whom a clause with no left side takes as lost.
+def read_censoring(formula: Formula, panel: Panel, scope: Scope, unfinished: Array) -> Censoring:
+    """`unfinished` marks the subjects whom a clause with no left side takes as lost."""
+    undeclared = panel.roster.cut_short[panel.subjects] | (unfinished & infers_censoring(formula))
+    return read_causes(place(formula.labelled("censor"), panel), panel, scope, undeclared)
 
-    `safe` marks rows that are at no risk of censoring.
-    """
+
+def read_causes(
+    placed: Sequence[Placed], panel: Panel, scope: Scope, undeclared: Array, open_rows: Array | None = None
+) -> Censoring:
+    """`undeclared` marks subjects who are lost though no column says so. Only `open_rows` are at risk."""
     layout = panel.layout
     lost, declared, causes = np.zeros(layout.n_rows, bool), np.zeros(layout.n_rows, bool), []
-    placed = place(formula.labelled("censor"), panel)
-    open_rows = None if safe is None else ~safe
     covered = [item.covers(panel, scope, open_rows) for item in placed]
     for variable in {item.clause.variable for item in placed}:
         same = [i for i, item in enumerate(placed) if item.clause.variable == variable]
         refuse_overlap([placed[i] for i in same], [covered[i] for i in same], panel)
     vanishes = np.zeros(layout.n_rows, bool)
-    vanishes[layout.last] = panel.roster.cut_short[panel.subjects] | (unfinished & infers_censoring(formula))
+    vanishes[layout.last] = undeclared
     order = sorted(range(len(placed)), key=lambda i: placed[i].clause.left is None)
     for position, i in enumerate(order):
         item, at_risk, here = placed[i], covered[i] & ~lost, np.zeros(layout.n_rows, bool)
@@ -136,7 +143,7 @@ def read_censoring(
         here = (here | (vanishes & is_last)) & at_risk
         causes.append(Cause(item, at_risk, here))
         lost |= here
-    if (stray := (declared | vanishes) & ~lost).any():
+    if (stray := (declared | vanishes) & ~lost & (open_rows is None or open_rows)).any():
         raise DataError(
             f"Subjects are lost on {panel.locate(stray)} that no censor: clause covers. "
             + ("Widen the clause's condition." if placed else "Add one, such as 'censor: ~ L + A'.")

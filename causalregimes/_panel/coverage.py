@@ -15,6 +15,7 @@ from causalregimes._formula.names import Scope
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 
+LATE = "after outcome"
 PURPOSES = {
     "treat": "the treatment model",
     "censor": "the censoring model",
@@ -123,7 +124,10 @@ def place(clauses: Sequence[Clause], panel: Panel) -> list[Placed]:
         peers = [other for other, at in zip(clauses, stages, strict=True) if at == stage and other is not clause]
         if any(other.variable != clause.variable for other in peers):
             tags.append(clause.variable or "dropout")
-        if clause.condition and any(other.variable == clause.variable for other in peers):
+        twins = [other for other in peers if other.variable == clause.variable]
+        if clause.is_late and not all(other.is_late for other in twins):
+            tags.append(LATE)
+        if clause.condition and any(other.is_late == clause.is_late for other in twins):
             tags.append(f"if {clause.condition.text}")
         placed.append(Placed(clause, stage, tuple(tags)))
     return placed

@@ -61,7 +61,7 @@ def _drop(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
 
 def _censor(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
     affected, steps = _first_gaps(gap, panel)
-    lengths = np.where(affected, steps + gap.is_outcome, panel.layout.lengths)
+    lengths = np.where(affected, steps + gap.spares_row, panel.layout.lengths)
     done = (
         [f"censored {panel.name_subjects(kept)} at the first gap"] if (kept := affected & (lengths > 0)).any() else []
     )

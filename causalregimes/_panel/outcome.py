@@ -62,12 +62,25 @@ class FollowUp:
 
         The last entry, which is the only one of an end-of-study outcome, is for the end of each subject's follow-up.
         """
-        layout, found = self.panel.layout, []
+        layout, censoring, kept = self.panel.layout, self.censoring, []
+        gone = censoring.gone
         for step in layout.at[: self.n_horizons] if self.kind != "end" else ():
             size = layout.n_subjects if self.kind == "risk" else step.stop - step.start
-            found.append(np.minimum(layout.last[:size], step.start + np.arange(size)))
-        kept = [(rows, np.flatnonzero(~self.censoring.lost[rows])) for rows in (*found, layout.last)]
+            rows = np.minimum(layout.last[:size], step.start + np.arange(size))
+            kept.append((rows, np.flatnonzero(~np.where(rows < step.start, gone[rows], censoring.lost[rows]))))
+        kept.append((layout.last, np.flatnonzero(~gone[layout.last])))
         return [(subjects, rows[subjects], self.values[rows[subjects]]) for rows, subjects in kept]
+
+    @cached_property
+    def continues(self) -> Array:
+        """The rows that another follows."""
+        layout = self.panel.layout
+        return layout.following(np.ones(layout.n_rows, bool), False)
+
+    @cached_property
+    def goes_on(self) -> Array:
+        """The rows that another follows, or would but for a loss after the outcome."""
+        return self.continues if self.censoring.left is None else self.continues | self.censoring.left
 
     @cached_property
     def measured_rows(self) -> Array:
@@ -149,7 +162,7 @@ def _refuse_gaps(formula: Formula, value: Value, outcome: Array, finished: Array
                 panel,
                 panel.layout.last[gap],
             )
-            error.is_outcome = True
+            error.is_outcome = error.spares_row = True
             raise error
 
 

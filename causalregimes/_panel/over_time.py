@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError, DataWarning
+from causalregimes._errors import DataError
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.evaluate import as_numbers, evaluate
 from causalregimes._formula.expression import Expression
@@ -13,12 +13,12 @@ from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.values import Value
 from causalregimes._notes import Notes
 from causalregimes._panel import censoring
-from causalregimes._panel.outcome import FollowUp, stop_early
+from causalregimes._panel.losses import check_losses, read_losses
+from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import MissingValues, View
 
 _PURPOSE = "the outcome"
-_MANY = 5
 
 
 def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, by_row: bool) -> FollowUp:
@@ -32,32 +32,28 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
     panel = censoring.without_padding(formula, _with_late_columns(formula, outcomes, panel, notes), scope, notes)
     events = [] if kind == "repeated" else outcomes
     panel = _until_event(events, panel, scope, notes)
-    inferred = censoring.infers_censoring(formula)
-    if inferred:
+    if censoring.infers_censoring(formula):
         panel = censoring.without_empty_rows(panel, _no_outcome(outcomes[0], panel, scope), notes)
     layout, view = panel.layout, View(panel, panel.layout.all)
-    ended = _happened(events, view, scope)[layout.last]
-    vanished = (
-        ~ended & (_no_outcome(outcomes[0], panel, scope) | stop_early(panel, ended)) if inferred else ended & False
-    )
-    lost = censoring.read_censoring(formula, panel, scope, vanished)
-    finished = ~lost.lost[layout.last]
+    ends, recorded = _happened(events, view, scope), ~evaluate(outcomes[0], view, scope).missing(view.size)
+    lost = read_losses(formula, panel, scope, recorded, ends)
+    ended, finished = ends[layout.last], ~lost.gone[layout.last]
     if lost.lost.all():
         raise DataError("Every row is censored, so no outcome is seen. Censoring must be 1 when lost, else 0.")
     try:
         values, competing = _read_values(outcomes, bool(events), view, scope, ~lost.lost)
     except MissingValues as gap:
         gap.is_outcome = True
+        gap.spares_row = lost.left is None or not all(clause.is_late for clause in formula.labelled("censor"))
         raise
-    if events:
-        _check_losses(events, view, scope, lost.lost, vanished | panel.roster.cut_short[panel.subjects], notes)
+    check_losses(formula, panel, scope, lost.lost, recorded, ends, notes)
     if kind == "risk" or not by_row:
         panel.common_times(f"{kind}() with this method")
     if (early := finished & ~ended & (layout.lengths < layout.n_steps)).any():
         if kind == "risk" or not by_row:
             raise DataError(
                 f"The rows of {panel.name_subjects(early)} stop early, with no event and no censoring. Add a clause "
-                "such as 'censor: ~ L + A', or 'censor: ~ 1 by time' if their follow-up simply ended."
+                "such as 'censor: ~ L + A after outcome', with '~ 1 by time' if their follow-up simply ended."
             )
         notes.remark(
             f"The rows of {panel.name_subjects(early)} stop early, which is taken as unrelated to the outcome."
@@ -66,40 +62,13 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
     return FollowUp(panel, lost, finished, values, kind, n_horizons, competing)
 
 
-def _check_losses(
-    events: list[Expression], view: View, scope: Scope, lost: Array, undeclared: Array, notes: Notes
-) -> None:
-    """A loss comes before its row's outcome. These are the signs of data in which it came after."""
-    panel, name, happened = view.panel, events[0].text, _happened(events, view, scope)
-    layout, recorded = panel.layout, lost & ~evaluate(events[0], view, scope).missing(view.size)
-    if (both := lost & happened).any():
-        notes.warn(
-            f"An event is recorded on {view.locate(both)} that are censored, and it is not counted, so the risks are "
-            "too low. Set the censoring indicator to 0 where an event is seen.",
-            DataWarning,
-        )
-    if (unused := recorded & ~happened & layout.spread(undeclared)).any():
-        notes.warn(
-            f"On {view.locate(unused)}, '{name}' is 0 but the subject counts as lost before it was seen. If it was "
-            f"seen, the hazards are too high, by about {unused.sum() / (~lost).sum():.0%} of their size: then add each "
-            "such subject's next row, and mark that one as censored. If it was not, make it missing there.",
-            DataWarning,
-        )
-    for k, rows in enumerate(layout.at):
-        if recorded[rows].sum() >= _MANY and (lost | happened)[rows].all() and (happened & ~lost)[rows].any():
-            raise DataError(
-                f"At {panel.step_name(k)}, everyone without an event is censored, which would make the risk 1. Those "
-                "who reach the end of the study are not lost: set their censoring indicator to 0."
-            )
-
-
 def _with_late_columns(formula: Formula, outcomes: list[Expression], panel: Panel, notes: Notes) -> Panel:
-    """A row's outcome comes last in it, so only its lags may stand in a model."""
+    """A row's outcome comes last in it, so only its lags may stand in a model of anything before it."""
     late = frozenset(e.name for e in outcomes if e.name in panel.names)
     for clause in (*formula.structure, *formula.clauses):
         for term in clause.inputs():
             for column, through in uses_of([term], panel.names):
-                if column in late and through.isdisjoint({"lag", "filled lag"}):
+                if column in late and not clause.is_late and through.isdisjoint({"lag", "filled lag"}):
                     raise term.error(f"A row's '{column}' is not known until its end. Use {column}_lag.")
                 if column in late and "lag" in through:
                     notes.remark(f"Before the first row, the outcome '{column}' is taken as 0.")

@@ -20,6 +20,8 @@ class MissingValues(DataError):
         super().__init__(f"{problem} {cure}")
         self.problem, self.column, self.panel, self.rows = problem, column, panel, rows
         self.is_outcome = False
+        self.spares_row = False
+        """Whether the row can stay, as one on which the subject is lost."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return DataError, self.args

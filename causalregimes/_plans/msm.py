@@ -66,6 +66,8 @@ class MSMPlan(Plan):
                 "n_sim= and reduce= apply only to forward simulation: method='gcomp' or 'dr', with covariate: clauses "
                 "or reduce=True. Remove them."
             )
+        if request.reduce and any(clause.is_late for clause in self.formula.clauses):
+            raise OptionError("reduce=True takes no loss 'after outcome'. Write covariate: clauses in its place.")
         if request.simulates and self.regimes and self.regimes.consults_models:
             raise OptionError(
                 "Forward simulation takes no regime that consults a fitted model: mix(), prob(), ratio() or "

@@ -88,7 +88,22 @@ class Weights:
         return factors
 
     def _product(self, fits: list[ProbabilityFit]) -> Array:
-        return self.models.layout.accumulate(np.multiply, self._factors(fits))
+        """A loss after a row's outcome counts from the next row on."""
+        layout, (early, late) = self.models.layout, _by_timing(fits)
+        factors = self._factors(early)
+        if late:
+            factors *= layout.previous(self._factors(late), 1)
+        return layout.accumulate(np.multiply, factors)
+
+    def staying(self, is_stabilised: bool = False) -> Array:
+        """What each row's weight is multiplied by for staying on after its outcome; 0 on a subject's last row."""
+        factors = self._factors(_by_timing(self.numerators)[1] if is_stabilised else [])
+        factors[self.models.layout.last] = 0
+        return factors / self._factors(_by_timing(self._applied)[1])
+
+    def chain_staying(self, slopes: Array) -> Array | float:
+        """Like `chain`, for slopes in the logarithm of `staying`."""
+        return -_through_rows(_by_timing(self._applied)[1], slopes)
 
     def _chances(self, fits: list[ProbabilityFit]) -> Array:
         fits = [fit for fit in fits if fit.model.target.is_treatment]
@@ -137,10 +152,11 @@ class Weights:
         layout = self.models.layout
         if slopes is None or not fits:
             return 0.0
-        if slopes.shape[1] == layout.n_subjects:
+        early, late = _by_timing(fits)
+        if slopes.shape[1] == layout.n_subjects and not late:
             return sum(fit.chain(slopes @ fit.subject_scores.T) for fit in fits)
         onwards = layout.sum_onwards(slopes)  # a row's probability is a factor of its own and all later weights
-        return sum(fit.chain(onwards[:, fit.model.part.rows] @ fit.scores().T) for fit in fits)
+        return _through_rows(early, onwards) + (_through_rows(late, layout.following(onwards)) if late else 0.0)
 
     @cached_property
     def onwards(self) -> Array:
@@ -158,3 +174,12 @@ class Weights:
         on_rows = np.zeros((len(slopes), layout.n_rows))
         on_rows[:, rows] = slopes
         return self.chain(layout.following(-on_rows, layout.totals(on_rows)))
+
+
+def _by_timing(fits: list[ProbabilityFit]) -> tuple[list[ProbabilityFit], list[ProbabilityFit]]:
+    """The models of what comes before a row's outcome, and those of a loss after it."""
+    return [f for f in fits if not f.model.target.is_late], [f for f in fits if f.model.target.is_late]
+
+
+def _through_rows(fits: list[ProbabilityFit], slopes: Array) -> Array | float:
+    return sum(fit.chain(slopes[:, fit.model.part.rows] @ fit.scores().T) for fit in fits)

@@ -18,8 +18,8 @@ def natural_course(estimator: Simulated) -> pd.DataFrame:
     likelihood.check_simulated(e for fit in treatment for e in fit.model.part.clause.inputs())
     targets = [target for target in censoring_targets(follow_up.censoring) if target.placed.clause.has_model]
     causes = WeightModels(layout, follow_up.censoring.lost, list(own_models(targets, panel, problem.scope)), [])
-    after, weights = causes.fit(sampling).inverse, layout.spread(sampling)
-    before, after = weights * layout.previous(after, 1), weights * after
+    fitted, weights = causes.fit(sampling), layout.spread(sampling)
+    before, after = weights * layout.previous(fitted.inverse * fitted.staying(), 1), weights * fitted.inverse
     variables = [v for name, v in likelihood.variables.items() if name not in panel.late]
     times, steps = panel.common_times("Simulation"), range(follow_up.n_steps)
 
@@ -33,7 +33,7 @@ def natural_course(estimator: Simulated) -> pd.DataFrame:
         lines = [line for v in variables for line in _lines(v, lives.columns[v.name]).values()]
         return np.array(outcomes), np.einsum("vkn,kn->vk", np.array([alive * 0 + 1, *lines]), alive)
 
-    starts = Starts(np.arange(layout.n_subjects), np.zeros(layout.n_subjects, bool), follow_up.n_steps - 1)
+    starts = Starts.at_first(np.arange(layout.n_subjects), follow_up.n_steps - 1)
     outcomes, sums = (
         np.sum(part, axis=0)
         for part in zip(*estimator.simulator.in_batches(starts, natural_policy(treatment), job), strict=True)

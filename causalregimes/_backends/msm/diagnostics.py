@@ -86,7 +86,8 @@ def balance(estimator: Weighting, covariates: Terms | None) -> pd.DataFrame:
     A numerator at the time itself would keep its terms unbalanced on purpose, so it is left out.
     """
     layout, panel, weights = estimator.layout, estimator.problem.panel, estimator.weights
-    earlier = [layout.previous(so_far * estimator.shared, 1) for so_far in _chances_so_far(estimator)]
+    carried = estimator.shared * weights.staying(estimator.problem.is_stabilised)
+    earlier = [layout.previous(so_far * carried, 1) for so_far in _chances_so_far(estimator)]
     limit = estimator.cap / weights.of_numerator if estimator.problem.is_stabilised else estimator.cap
     after = np.sum([np.minimum(before / weights.of_treatment, limit) for before in earlier], axis=0)
     sampling, steps, lines = layout.spread(estimator.sampling), panel.step_labels, []

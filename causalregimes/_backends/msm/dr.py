@@ -5,17 +5,15 @@ The residual is v_0 + the sum over t of W_t (v_{t+1} - Q_t), less m.
 
 from collections.abc import Mapping
 
-import numpy as np
-
 from causalregimes._arrays import Array
 from causalregimes._backends.msm.gcomp import GComputation
 from causalregimes._backends.msm.tally import Tally
-from causalregimes._nuisance.outcome import StageFit
+from causalregimes._nuisance.outcome import StageFit, by_half
 
 
 class DoublyRobust(GComputation):
     def outcomes(self, regime: int) -> Mapping[int, Array]:
-        row_weights, n = self.row_weights(regime)[0], len(self.sampling)
+        row_weights, n = self.row_weights(regime), len(self.sampling)
         fits = ((t, self.fits((regime, t))) for t in self.needed(regime))
         return {t: self.corrected(own[0].under_regime[:n], residuals_of(own), row_weights) for t, own in fits}
 
@@ -27,5 +25,5 @@ class DoublyRobust(GComputation):
             self.chain_fits(regime, fits, on_first, on_residuals, tally)
 
 
-def residuals_of(fits: list[StageFit]) -> Array:
-    return np.concatenate([fit.residuals for fit in fits])
+def residuals_of(fits: list[StageFit]) -> list[Array]:
+    return by_half((fit.stage, fit.residuals) for fit in fits)

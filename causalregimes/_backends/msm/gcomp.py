@@ -1,6 +1,6 @@
 """G-computation by iterated regression: Murphy et al. (2001), equation 5.9. The residual is v_0 - m."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -49,10 +49,10 @@ class GComputation(Standardising):
 
     def chain_outcomes(self, regime: int, slopes: Mapping[int, Array], tally: Tally) -> None:
         for horizon, on_first in slopes.items():
-            self.chain_fits(regime, self.fits((regime, horizon)), on_first, None, tally)
+            self.chain_fits(regime, self.fits((regime, horizon)), on_first, (), tally)
 
     def chain_fits(
-        self, regime: int, fits: list[StageFit], on_first: Array, on_residuals: Array | None, tally: Tally
+        self, regime: int, fits: list[StageFit], on_first: Array, on_residuals: Sequence[Array], tally: Tally
     ) -> None:
         on_chances = partial(tally.on_chances, regime) if tally.is_estimated(regime) else None
         chances = self.assigner.assignment(regime).chances

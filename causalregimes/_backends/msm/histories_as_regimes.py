@@ -96,9 +96,11 @@ class Histories:
             part = model.part
             mask = part.placed.covers(panel, scope, np.logical_or.reduce([p.covers(panel, scope) for p in within]))
             rows = np.flatnonzero(mask & possible & (part.step is None or layout.step == part.step))
+            delay = layout.n_subjects * model.target.is_late  # a loss after the outcome counts from the next row on
+            rows = rows[rows + delay < layout.n_rows]
             coding = panel.treatment_at(part.step or 0).coding
             y = coding.codes(taken[rows]) if coding and model.target.is_treatment else np.zeros(len(rows), np.int8)
-            factors.append(_Factor(rows, model.inputs(View(panel, rows)) if len(rows) else model.x[:, :0], y))
+            factors.append(_Factor(rows + delay, model.inputs(View(panel, rows)) if len(rows) else model.x[:, :0], y))
         return _Imposed(layout, possible, factors)
 
     def h(self, regime: int, weights: Weights) -> Array:

@@ -87,7 +87,7 @@ class HistoryStructure(Structure):
             raise OptionError(
                 "The treatment is continuous, so its histories cannot be listed. Use contrast() or predict()."
             )
-        reached = np.minimum(layout.lengths - ~follow_up.finished, follow_up.n_steps)
+        reached = np.minimum(layout.lengths - follow_up.censoring.lost[layout.last], follow_up.n_steps)
         found: list[History] = []
         starts: set[History] = set()
         for length in range(follow_up.n_steps, follow_up.n_steps - 1 if follow_up.kind == "end" else self.lead, -1):

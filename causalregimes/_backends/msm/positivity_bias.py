@@ -50,20 +50,15 @@ class FittedWorld:
         return params if len(params) == len(self.truth) else None
 
     def _draw(self, origins: Array, random: np.random.Generator) -> pd.DataFrame:
-        starts = Starts(origins, np.zeros(len(origins), bool), self.follow_up.n_steps - 1)
+        starts = Starts.at_first(origins, self.follow_up.n_steps - 1)
         lives = Lives(self.simulator, starts, natural_policy(self.treatment), random, False)
         list(lives.horizons())
         panel, fit_of, response = lives.panel, self.simulator.fit_of, self.request.formula.response
         layout, frame, name = panel.layout, panel.frame.copy(), str(response.arguments[0].name)
-        lost = np.zeros(layout.n_rows, bool)
-        for cause in dict.fromkeys(fit.model.part.clause.variable for fit in self.censoring):
-            own = [fit for fit in self.censoring if fit.model.part.clause.variable == cause]
-            happens = (self._drawn(own, panel, random) == 1) & ~lost
-            lost |= happens
-            frame[cause or name] = happens.astype(int)
+        lost, left = (self._losses(is_late, panel, frame, random) for is_late in (False, True))
         outcome = self._drawn([fit_of[m] for m in self.likelihood.outcome], panel, random)
         outcome = lives.columns[name].ravel() if self.likelihood.drawn_outcome else outcome
-        ends = lost | (outcome == 1) if self.follow_up.is_event else lost
+        ends = lost | left | ((outcome == 1) & self.follow_up.is_event)
         for _, competing in response.keywords:
             other = self._drawn([fit_of[m] for m in self.likelihood.competing], panel, random) * (1 - outcome)
             frame[competing.name], ends = np.where(lost, np.nan, other), ends | (other == 1)
@@ -73,6 +68,17 @@ class FittedWorld:
         for column in frame.columns.intersection(self.panel.frame.select_dtypes("category").columns):
             frame[column] = frame[column].astype(self.panel.frame[column].dtype)
         return frame[layout.step <= layout.spread(layout.first_step(ends))]
+
+    def _losses(self, is_late: bool, panel: Panel, frame: pd.DataFrame, random: np.random.Generator) -> Array:
+        """Draws the losses before each row's outcome, or those after it, and writes their indicators in the frame."""
+        fits = [fit for fit in self.censoring if fit.model.target.is_late == is_late]
+        lost = np.zeros(panel.layout.n_rows, bool)
+        for cause in dict.fromkeys(fit.model.part.clause.variable for fit in fits):
+            happens = self._drawn([fit for fit in fits if fit.model.part.clause.variable == cause], panel, random) == 1
+            if cause:
+                frame[cause] = (happens & ~lost).astype(int)
+            lost |= happens
+        return lost
 
     def _drawn(self, fits: list[ProbabilityFit], panel: Panel, random: np.random.Generator) -> Array:
         """A draw on each row that one of these models covers, and 0 elsewhere."""

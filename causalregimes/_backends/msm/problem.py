@@ -19,6 +19,7 @@ from causalregimes._nuisance.learning import CrossFitting
 from causalregimes._nuisance.numerators import numerator_models
 from causalregimes._nuisance.outcome import OutcomeModel
 from causalregimes._nuisance.outcome_design import outcome_stages
+from causalregimes._nuisance.outcome_halves import in_halves
 from causalregimes._nuisance.probability import censoring_targets, own_models, treatment_targets
 from causalregimes._panel.decisions import Decisions, read_decisions
 from causalregimes._panel.outcome import FollowUp, read_follow_up
@@ -124,6 +125,8 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
         checks.check_outcome_model(request, panel, notes)
         if not request.simulates:
             stages = outcome_stages(formula, decisions, ~lost, scope, notes, follow_up.n_steps)
+            if follow_up.censoring.left is not None:
+                stages = in_halves(stages, follow_up, decisions.indicators, formula.response.arguments[0].text)
             outcome = OutcomeModel(follow_up, stages, decisions.indicators)
         elif not request.reduce:
             likelihood = prepare_likelihood(formula, follow_up, decisions, scope, notes)

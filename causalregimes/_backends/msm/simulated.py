@@ -16,7 +16,7 @@ from causalregimes._backends.msm.problem import Problem
 from causalregimes._backends.msm.standardising import Standardising
 from causalregimes._backends.msm.tally import Tally
 from causalregimes._notes import Notes
-from causalregimes._nuisance.forward import Simulator, Starts
+from causalregimes._nuisance.forward import COVARIATES, OUTCOME, TREATMENT, Simulator, Starts
 from causalregimes._nuisance.reduced import reduced_likelihood
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
@@ -25,15 +25,20 @@ from causalregimes._regimes.weights import Weights
 
 DEFAULT_LIVES = 20_000
 _BUDGET = 10_000_000
+_BOTH = np.array([0.5, 0.5])
 
 
 @dataclass(frozen=True, eq=False)
 class _Means:
-    """v and Q for each horizon and row, from each half of the lives. `has_q` marks where Q is not just v."""
+    """For each half of the lives, horizon and row: v, Q, and R, the mean once the row's outcome is seen.
+
+    `has_q` marks where Q is not just v. R is needed only where a loss can follow the outcome.
+    """
 
     starts: Starts
     v: Array
     q: Array
+    r: Array | None
     has_q: Array
 
 
@@ -76,44 +81,52 @@ class Simulated(Standardising):
 
     def _simulate(self, regime: int) -> _Means:
         layout, last = self.layout, self.follow_up.last_step(max(self.needed(regime)))
-        has_v, has_q = layout.step == 0, np.zeros(layout.n_rows, bool)
+        has_v, (has_q, has_r) = layout.step == 0, np.zeros((2, layout.n_rows), bool)
+        has_halves = self.is_robust and self.follow_up.censoring.left is not None
         if self.is_robust:
-            is_weighted, in_time = self.row_weights(regime)[0] > 0, layout.step <= last
+            is_weighted, in_time = self.row_weights(regime)[0].values > 0, layout.step <= last
             has_v = layout.previous(is_weighted, True) & in_time
             has_q = is_weighted & in_time & (self.assigner.of_observed(self.assigner.assignment(regime)) < 1)
+            has_r = is_weighted & (layout.step < last) & self.follow_up.goes_on & has_halves
         elif isinstance(self.problem.regimes, Rules):
             self.assigner.assignment(regime)  # the rule learns from the real data first
-        rows = np.concatenate([np.flatnonzero(has_v), np.flatnonzero(has_q)])
-        starts = Starts(rows, np.arange(len(rows)) >= has_v.sum(), last)
+        keeps, rows = np.nonzero([has_v, has_q, has_r])
+        starts = Starts(rows, keeps, last)
         found = self.simulator.means(starts, partial(self.policy, regime))
-        v = np.zeros((*found.shape[:2], layout.n_rows if self.is_robust else layout.n_subjects))
-        v[..., rows[~starts.keeps_treatment]] = found[..., ~starts.keeps_treatment]
-        q = v.copy() if has_q.any() else v
-        q[..., rows[starts.keeps_treatment]] = found[..., starts.keeps_treatment]
-        return _Means(starts, v, q, has_q)
 
-    def _residuals(self, v: Array, q: Array, horizon: int, observed: float = 1.0) -> Array:
-        """v_{t+1} - Q_t up to the horizon, with the outcome past the last row, times `observed`."""
-        layout, last = self.layout, self.follow_up.last_step(horizon)
-        terminal = observed * self.follow_up.terminal(horizon)
-        targets = layout.following(v, terminal)
-        targets[layout.at[last]] = terminal[: layout.sizes[last]]
-        return (targets - q)[: layout.at[last].stop]
+        def filled(means: Array, part: int) -> Array:
+            means[..., rows[keeps == part]] = found[..., keeps == part]
+            return means
+
+        v = filled(np.zeros((*found.shape[:2], layout.n_rows if self.is_robust else layout.n_subjects)), COVARIATES)
+        q = filled(v.copy(), TREATMENT) if has_q.any() else v
+        return _Means(starts, v, q, filled(np.zeros_like(v), OUTCOME) if has_halves else None, has_q)
+
+    def _residuals(self, means: _Means, halves: Array, horizon: int) -> list[Array]:
+        """v_{t+1} - Q_t up to the horizon, with the outcome past the last row. R splits that in two."""
+        layout, last = self.layout, self.layout.at[self.follow_up.last_step(horizon)]
+        terminal = halves.sum() * self.follow_up.terminal(horizon)
+        targets = layout.following(halves @ means.v[:, horizon], terminal)[: last.stop]
+        targets[last] = terminal[: last.stop - last.start]
+        residuals = targets - halves @ means.q[:, horizon, : last.stop]
+        if means.r is None or not last.start:
+            return [residuals]
+        before = slice(0, last.start)
+        late = (targets[before] - halves @ means.r[:, horizon, before]) * self.follow_up.goes_on[before]
+        residuals[before] -= late
+        return [residuals, late]
 
     def _combined(self, regime: int, halves: Array) -> dict[int, Array]:
         """The outcomes from this mix of the two halves of the lives."""
         means, n = self._means(regime), len(self.sampling)
-        v, q = np.tensordot(halves, means.v, 1), np.tensordot(halves, means.q, 1)
+        first = {t: halves @ means.v[:, t, :n] for t in self.needed(regime)}
         if not self.is_robust:
-            return {t: v[t] for t in self.needed(regime)}
-        weights = self.row_weights(regime)[0]
-        return {
-            t: self.corrected(v[t, :n], self._residuals(v[t], q[t], t, halves.sum()), weights)
-            for t in self.needed(regime)
-        }
+            return first
+        weights = self.row_weights(regime)
+        return {t: self.corrected(v, self._residuals(means, halves, t), weights) for t, v in first.items()}
 
     def outcomes(self, regime: int) -> Mapping[int, Array]:
-        return self._combined(regime, np.array([0.5, 0.5]))
+        return self._combined(regime, _BOTH)
 
     def noise(self, regime: int) -> Mapping[int, Array]:
         """Half the difference between the halves, which has the variance of the outcomes' Monte Carlo error."""
@@ -123,10 +136,11 @@ class Simulated(Standardising):
         means, layout = self._means(regime), self.layout
         shares = np.ones(len(means.starts.rows))
         if self.is_robust:
-            weights, v, q = self.row_weights(regime), means.v.mean(axis=0), means.q.mean(axis=0)
+            weights = self.row_weights(regime)
             for t, on_outcome in slopes.items():
-                self.chain_correction(regime, on_outcome, self._residuals(v[t], q[t], t), weights, tally)
-            on_v, rows = layout.previous(weights[0], 1) - weights[0] * ~means.has_q, means.starts.rows
-            shares = np.where(means.starts.keeps_treatment, -weights[0][rows], on_v[rows])
+                self.chain_correction(regime, on_outcome, self._residuals(means, _BOTH, t), weights, tally)
+            own, staying = weights[0].values, weights[-1].values
+            on_parts = np.array([layout.previous(staying, 1) - own * ~means.has_q, -own, own - staying])
+            shares = on_parts[means.starts.keeps, means.starts.rows]
         found = self.simulator.slopes(means.starts, partial(self.policy, regime), shares, slopes)
         tally.on_params(self.simulator.fits, found)

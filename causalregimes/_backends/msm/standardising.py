@@ -2,6 +2,8 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +11,16 @@ from causalregimes._arrays import Array
 from causalregimes._backends.msm.estimator import Estimator, Response, Solved
 from causalregimes._backends.msm.tally import Tally
 from causalregimes._regimes.assignment import Assigner
+
+
+class RowWeights(NamedTuple):
+    values: Array
+    is_capped: Array | None
+    is_late: bool = False
+
+    def chain(self, regime: int, rows: slice, slopes: Array, tally: Tally) -> None:
+        """Adds slopes in their logarithm on these rows."""
+        tally.on_weights(regime, rows, slopes, None if self.is_capped is None else self.is_capped[rows], self.is_late)
 
 
 class Standardising(Estimator):
@@ -51,21 +63,32 @@ class Standardising(Estimator):
     def chain(self, regime: int, solved: list[Solved], tally: Tally) -> None:
         self.chain_outcomes(regime, self.slopes(solved), tally)
 
-    def row_weights(self, regime: int) -> tuple[Array, Array | None]:
-        """W_t on every row, and where it is truncated."""
-        return self.weigh(self.assigner.so_far(self.assigner.assignment(regime)), self.layout.all)
+    def row_weights(self, regime: int) -> list[RowWeights]:
+        """W_t on every row. Where a loss can follow the outcome, then also the weight of those who stay."""
+        so_far, rows = self.assigner.so_far(self.assigner.assignment(regime)), self.layout.all
+        found = [RowWeights(*self.weigh(so_far, rows))]
+        if self.follow_up.censoring.left is not None:
+            found.append(RowWeights(*self.weigh(so_far * self._staying, rows), is_late=True))
+        return found
 
-    def corrected(self, first: Array, residuals: Array, row_weights: Array) -> Array:
+    @cached_property
+    def _staying(self) -> Array:
+        return self.weights.staying()
+
+    def corrected(self, first: Array, residuals: Sequence[Array], weights: Sequence[RowWeights]) -> Array:
         """v_0 plus the sum of W_t (v_{t+1} - Q_t): Murphy et al. (2001), equation 8.2."""
-        rows = slice(0, len(residuals))
-        return self.layout.totals(row_weights[rows] * residuals, rows, into=np.array(first))
+        total = np.array(first)
+        for part, own in zip(residuals, weights, strict=False):  # the first horizon has no second half
+            self.layout.totals(own.values[: len(part)] * part, slice(0, len(part)), into=total)
+        return total
 
     def chain_correction(
-        self, regime: int, slopes: Array, residuals: Array, weights: tuple[Array, Array | None], tally: Tally
-    ) -> Array:
+        self, regime: int, slopes: Array, residuals: Sequence[Array], weights: Sequence[RowWeights], tally: Tally
+    ) -> list[Array]:
         """Adds the correction's slopes in the weights, and returns those in its residuals."""
-        rows, (row_weights, is_capped) = slice(0, len(residuals)), weights
-        on_residuals = self.layout.spread(slopes, len(residuals))
-        on_residuals *= row_weights[rows]
-        tally.on_weights(regime, rows, on_residuals * residuals, None if is_capped is None else is_capped[rows])
-        return on_residuals
+        found = []
+        for part, own in zip(residuals, weights, strict=False):
+            found.append(self.layout.spread(slopes, len(part)))
+            found[-1] *= own.values[: len(part)]
+            own.chain(regime, slice(0, len(part)), found[-1] * part, tally)
+        return found

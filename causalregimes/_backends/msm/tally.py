@@ -46,10 +46,14 @@ class Tally:
         assert self.assigner is not None
         return self.assigner.assignment(regime)
 
-    def on_weights(self, regime: int, rows: Rows, slopes: Array, is_capped: Array | None) -> None:
-        """Slopes in the logarithm of W_t on these rows."""
+    def on_weights(
+        self, regime: int, rows: Rows, slopes: Array, is_capped: Array | None, is_late: bool = False
+    ) -> None:
+        """Slopes in the logarithm of W_t on these rows; if `is_late`, of W_t for staying on after the outcome."""
         free = slopes if is_capped is None else slopes * ~is_capped
         self._on_rows["inverse"][:, rows] += free
+        if is_late:
+            self._on_rows["staying"][:, rows] += free
         if is_capped is not None and isinstance(self.problem.regimes, Histories):
             self._on_rows["stabiliser"][:, rows] -= slopes - free
         if self.assigner and self.is_estimated(regime):
@@ -98,4 +102,6 @@ class Tally:
                 self.on_params([fit], [on_rows[f"q{level}"][:, fit.model.part.rows] @ slope.T])
         on_stabiliser = on_rows.get("inverse" if self.problem.regimes is None else "stabiliser")
         through_weights = weights.chain(on_rows.get("inverse"), on_stabiliser)
+        if "staying" in on_rows:
+            through_weights += weights.chain_staying(on_rows["staying"])
         return self.total + through_weights + sum(fit.chain(slopes) for fit, slopes in self._on_params.items())

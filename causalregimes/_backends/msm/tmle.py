@@ -17,11 +17,13 @@ from causalregimes._backends.msm.estimator import Response, Solved
 from causalregimes._backends.msm.gcomp import GComputation
 from causalregimes._backends.msm.histories_as_regimes import Histories
 from causalregimes._backends.msm.problem import Problem
+from causalregimes._backends.msm.standardising import RowWeights
 from causalregimes._backends.msm.tally import Tally
 from causalregimes._errors import EstimationError
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
-from causalregimes._nuisance.outcome import Constant, StageFit
+from causalregimes._nuisance.outcome import Constant, StageFit, by_half
+from causalregimes._nuisance.outcome_design import Stage
 from causalregimes._regimes.weights import Weights
 
 
@@ -32,13 +34,13 @@ class _Arm(NamedTuple):
     x: Array
     h: Array
     chances: Array
-    weights: Array
-    is_capped: Array | None
+    weights: list[RowWeights]
 
 
 class _Tilt(NamedTuple):
     """One step. For each arm: the tilted Q at each level, and its residuals."""
 
+    stage: Stage
     step: int
     transform: Array
     inverse: Array
@@ -54,8 +56,8 @@ class _Sweep:
     stages: list[tuple[list[StageFit], list[_Tilt]]]
     first: list[Array]
 
-    def residuals(self, arm: int) -> Array:
-        return np.concatenate([tilt.residuals[arm] for _, tilts in self.stages for tilt in tilts])
+    def residuals(self, arm: int) -> list[Array]:
+        return by_half((tilt.stage, tilt.residuals[arm]) for _, tilts in self.stages for tilt in tilts)
 
 
 class Targeted(GComputation):
@@ -87,7 +89,7 @@ class Targeted(GComputation):
         (x, h), cells = self.designs(regime), self.problem.structure.cells
         terms, weight = x[horizon], np.broadcast_to(h[horizon], len(cells))
         chances = self.assigner.assignment(regime).chances
-        return _Arm(regime, terms[:, cells.of], weight[cells.of], chances, *self.row_weights(regime))
+        return _Arm(regime, terms[:, cells.of], weight[cells.of], chances, self.row_weights(regime))
 
     def _sweep(self, horizon: int) -> _Sweep:
         arms = [self._arm(d, horizon) for d in range(self.n_regimes) if horizon in self.needed(d)]
@@ -122,9 +124,13 @@ class Targeted(GComputation):
         model, rows, size = self.model, self.layout.at[step], self.layout.sizes[step]
         own, means = model.indicators[:, rows], [fit.means[:, fit.stage.local(rows)] for fit in fits]
         offsets = [logit(np.clip(q, 1e-300, 1 - 1e-16)) for q in means] if model.is_logistic else means
+        stage = fits[0].stage
         moves = [not isinstance(fit.root, Constant) for fit in fits]
         weights = np.concatenate(
-            [a.h[:size] * a.weights[rows] * self.sampling[:size] * free for a, free in zip(arms, moves, strict=True)]
+            [
+                a.h[:size] * a.weights[stage.is_late].values[rows] * self.sampling[:size] * free
+                for a, free in zip(arms, moves, strict=True)
+            ]
         )
         kept = np.flatnonzero(weights)
         x = np.hstack([arm.x[:, :size] for arm in arms])[:, kept]
@@ -135,8 +141,9 @@ class Targeted(GComputation):
             model.mean(eta + root.params @ transform @ arm.x[:, :size]) if free else q
             for arm, eta, q, free in zip(arms, offsets, means, moves, strict=True)
         ]
-        residuals = [(y - (own * q).sum(axis=0)) * model.stays[rows] for y, q in zip(responses, means, strict=True)]
-        return _Tilt(step, transform, root.inverse, means, residuals)
+        stays = model.stays(stage)[stage.local(rows)]
+        residuals = [(y - (own * q).sum(axis=0)) * stays for y, q in zip(responses, means, strict=True)]
+        return _Tilt(stage, step, transform, root.inverse, means, residuals)
 
     def _regress(self, step: int, x: Array, offset: Array, y: Array, weights: Array) -> Root:
         def equations(params: Array) -> tuple[Array, Array]:
@@ -178,8 +185,7 @@ class Targeted(GComputation):
         sweep = self.sweep(horizon)
         on_v, pulls = [slopes[arm.regime] for arm in sweep.arms], []
         for i, arm in enumerate(sweep.arms) if self.adds_remainder else ():
-            weights = arm.weights, arm.is_capped
-            pulls.append(self.chain_correction(arm.regime, on_v[i], sweep.residuals(i), weights, tally))
+            pulls.append(self.chain_correction(arm.regime, on_v[i], sweep.residuals(i), arm.weights, tally))
         for number, (fits, tilts) in enumerate(sweep.stages):
             on_params = [
                 np.zeros((len(tally.total), len(fit.stage.x))) + direct.get((arm.regime, number), 0.0)
@@ -187,7 +193,8 @@ class Targeted(GComputation):
             ]
             for tilt in tilts:
                 rows = self.layout.at[tilt.step]
-                on_eta, on_v = self._chain_tilt(horizon, sweep.arms, tilt, on_v, [p[:, rows] for p in pulls], tally)
+                own = [halves[tilt.stage.is_late][:, rows] for halves in pulls]
+                on_eta, on_v = self._chain_tilt(horizon, sweep.arms, tilt, on_v, own, tally)
                 for total, fit, by_level in zip(on_params, fits, on_eta, strict=True):
                     total += (by_level @ fit.stage.x_at[..., fit.stage.local(rows)].swapaxes(1, 2)).sum(axis=0)
             for i, (arm, fit) in enumerate(zip(sweep.arms, fits, strict=True)):
@@ -211,11 +218,12 @@ class Targeted(GComputation):
         on_tilt = np.sum([on.sum(axis=0) @ arm.x[:, :size].T for on, arm in zip(on_eta, arms, strict=True)], axis=0)
         on_score = on_tilt @ tilt.transform.T @ tilt.inverse @ tilt.transform
         for i, arm in enumerate(arms):
-            loading = (on_score @ arm.x[:, :size]) * (arm.h[:size] * arm.weights[rows])
+            weights = arm.weights[tilt.stage.is_late]
+            loading = (on_score @ arm.x[:, :size]) * (arm.h[:size] * weights.values[rows])
             tally.total[:, :size] += loading * tilt.residuals[i]
             loading *= self.sampling[:size]
             on_log = loading * tilt.residuals[i]
-            tally.on_weights(arm.regime, rows, on_log, None if arm.is_capped is None else arm.is_capped[rows])
+            weights.chain(arm.regime, rows, on_log, tally)
             if isinstance(self.problem.regimes, Histories):
                 tally.on_h(arm.regime, {horizon: (slice(0, size), on_log)})
             on_eta[i] -= own * loading * gains[i]
