@@ -8,6 +8,7 @@ import pytest
 from helpers import LONG, MODELS, RULES, assert_same, flat, quiet_fit, read, with_weights
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.calibration import CalibratedClassifierCV
 from sklearn.ensemble import RandomForestClassifier, StackingClassifier, StackingRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import KFold
@@ -270,3 +271,12 @@ def test_only_fits_of_the_same_thing_are_compared(complete):
         cr.cross_validate(fits)
     with pytest.raises(cr.OptionError, match="two or more"):
         cr.cross_validate(fits[0])
+
+
+def test_a_calibrated_classifier_gets_the_sampling_weights_or_is_refused():
+    data, formula = with_weights(curved(600, 0)), "Y ~ A | treat: A ~ L | outcome: L + A"
+    dropping = CalibratedClassifierCV(make_pipeline(StandardScaler(), LinearSVC()))
+    with pytest.raises(cr.OptionError, match="would not pass weights= on to its Pipeline"):
+        cr.fit(formula, data, weights="w", learners={"treat": dropping})
+    passing = make_pipeline(StandardScaler(), CalibratedClassifierCV(LinearSVC()))
+    assert np.isfinite(cr.fit(formula, data, weights="w", learners={"treat": passing}).bse).all()

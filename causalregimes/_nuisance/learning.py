@@ -159,9 +159,18 @@ class CrossFitting:
 
 def _weight_keyword(estimator: Any, purpose: str) -> str:
     from sklearn import get_config
+    from sklearn.calibration import CalibratedClassifierCV
+    from sklearn.utils.validation import has_fit_parameter
 
     if get_config()["enable_metadata_routing"]:
         return "sample_weight"
+    for part in (estimator, *estimator.get_params().values()):
+        inner = part.estimator if isinstance(part, CalibratedClassifierCV) else None
+        if inner is not None and not has_fit_parameter(inner, "sample_weight"):
+            raise OptionError(
+                f"In the learner for {purpose}, CalibratedClassifierCV would not pass weights= on to its "
+                f"{type(inner).__name__}. Wrap an estimator that takes sample_weight, and put any pipeline around both."
+            )
     if steps := getattr(estimator, "steps", None):
         return f"{steps[-1][0]}__{_weight_keyword(steps[-1][1], purpose)}"
     parameters = inspect.signature(estimator.fit).parameters
