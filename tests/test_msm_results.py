@@ -207,3 +207,20 @@ def test_fits_side_by_side(cohort):
     assert "{lrr}" in table.as_latex()
     with pytest.raises(cr.OptionError, match="list or a dict"):
         cr.summary_col(fits[0])
+
+
+def test_a_contrast_beyond_the_grid_is_a_warning():
+    sim = cr.datasets.start_stop()
+    res = cr.fit("Y ~ theta | treat: A ~ L + A_lag", sim.data, **LONG, regimes="L <= theta", grid={"theta": [0, 1]})
+    assert res.contrast(0.5, 0)["estimate"].item() == pytest.approx(res.params["theta"] / 2)
+    with pytest.warns(cr.PositivityWarning, match="grid of 'theta' runs from 0 to 1"):
+        res.contrast(3, 0)
+
+
+def test_a_history_that_stops_a_treatment_nobody_stops_is_a_warning():
+    data = cr.datasets.start_stop().data
+    data["A"] = data.groupby("id")["A"].cummax()
+    res = cr.fit("Y ~ cum(A) | treat: A ~ L if A_lag == 0", data, **LONG)
+    assert res.contrast([0, 0, 1], 0)["estimate"].item() == pytest.approx(res.params["cum(A)"])
+    with pytest.warns(cr.PositivityWarning, match="nobody takes 1 and then 0"):
+        res.contrast([1, 0, 0], 0)

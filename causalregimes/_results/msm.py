@@ -10,8 +10,9 @@ from causalregimes._arrays import Array
 from causalregimes._backends.msm.caveats import final_weights
 from causalregimes._backends.msm.over_histories import HistoryStructure
 from causalregimes._backends.msm.structure import Structure
-from causalregimes._errors import EstimationError, OptionError, first_few, suggestion
+from causalregimes._errors import EstimationError, OptionError, PositivityWarning, first_few, suggestion
 from causalregimes._inference.families import Family
+from causalregimes._notes import Notes
 from causalregimes._panel.roster import as_frame
 from causalregimes._results import msm_plots
 from causalregimes._results.msm_checks import MSMChecks
@@ -124,6 +125,20 @@ class MSMResults(MSMChecks):
         table = structure.index() if is_final else self._with_times(structure.index())
         return self._by_subject(means[:, structure.cells.of], _as_index(table))
 
+    def _named(self, names: list[Any]) -> list[Any]:
+        """The regimes that the user names, with a warning for those of which the data say nothing."""
+        structure, notes = self._structure, Notes()
+        regimes = list(map(structure.resolve, names))
+        for regime in regimes:
+            if reason := structure.beyond_data(regime):
+                notes.warn(
+                    f"The result for {structure.label(regime)} rests on the structural model's shape alone: {reason}. "
+                    "Name a regime within the data.",
+                    PositivityWarning,
+                )
+        notes.emit()
+        return regimes
+
     def _with_times(self, table: pd.DataFrame) -> pd.DataFrame:
         return table.merge(pd.DataFrame({self._fit.panel.time: self._times}), how="cross")
 
@@ -161,7 +176,7 @@ class MSMResults(MSMChecks):
         if key not in _SCALES:
             raise OptionError(f"Unknown scale {scale!r}.{suggestion(key, _SCALES)} Use {', '.join(_SCALES)}.")
         structure, link, horizon = self._structure, _SCALES[key], self._horizon(time)
-        pair = [structure.resolve(a), structure.resolve(b)]
+        pair = self._named([a, b])
         if newdata is None:
             means, deviations = self._surface.averages(pair, [horizon])
             means, index = means[:, None], pd.Index([" vs ".join(map(structure.label, pair))], name="contrast")
@@ -231,7 +246,7 @@ class MSMResults(MSMChecks):
         else:
             regimes = [regimes] if np.isscalar(regimes) or isinstance(regimes, dict) else list(regimes)
             found, table = (
-                list(map(structure.resolve, regimes)),
+                self._named(regimes),
                 pd.DataFrame({"regime": pd.Series(list(regimes), dtype=object)}),
             )
             table["regime"] = [

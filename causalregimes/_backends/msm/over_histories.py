@@ -1,6 +1,7 @@
 """A structural model in the treatment history itself, such as cum(A) + V."""
 
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -112,9 +113,12 @@ class HistoryStructure(Structure):
         return pd.DataFrame({"history": list(map(self.label, self.regimes))})
 
     def label(self, regime: History) -> str:
+        return ",".join(self._levels(regime))
+
+    def _levels(self, regime: History) -> list[str]:
         codings = [self.panel.treatment_at(self.lead + k).coding for k in range(len(regime))]
         levels = [c.labels[c.code(a)] if c else a for c, a in zip(codings, regime, strict=True)]
-        return ",".join(f"{level:g}" if isinstance(level, float) else str(level) for level in levels)
+        return [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
 
     def resolve(self, regime: Any) -> History:
         steps = range(self.lead, self.follow_up.n_steps)
@@ -132,6 +136,15 @@ class HistoryStructure(Structure):
             return tuple(c.numbers[c.code(a)] if c else float(a) for c, a in zip(codings, levels, strict=True))
         except (Invalid, TypeError, ValueError) as error:
             raise OptionError(f"{regime!r} is not a treatment history: {error}") from None
+
+    def beyond_data(self, regime: History) -> str | None:
+        if not all(treatment.coding for treatment in self.panel.treatments.values()):
+            return None
+        paths = self.paths[self.lead :]
+        for k, (before, after) in enumerate(pairwise(regime)):
+            if not ((paths[:-1] == before) & (paths[1:] == after)).any():
+                return "nobody takes {} and then {}".format(*self._levels(regime)[k : k + 2])
+        return None
 
     def under(self, regime: History, people: pd.DataFrame | None = None) -> Panel:
         """A panel in which each cell, or each row of `people`, is a subject who takes these treatments."""

@@ -132,6 +132,13 @@ class RegimeStructure(Structure):
             raise OptionError(f"'{name}' is a number, such as {known[0]}, not {value!r}.")
         return next(iter(known[np.isclose(known, float(value), rtol=1e-12, atol=1e-15)]), value)
 
+    def beyond_data(self, regime: Index) -> str | None:
+        for name, value in regime.items():
+            known = self._columns[name].data
+            if not isinstance(known, pd.Categorical) and not known.min() <= value <= known.max():
+                return f"the grid of '{name}' runs from {known.min():g} to {known.max():g}"
+        return None
+
     def x(self, regime: Index, people: pd.DataFrame | None = None) -> Array:
         count = self.follow_up.n_horizons
         if not self.has_cells:

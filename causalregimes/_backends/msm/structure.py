@@ -47,6 +47,10 @@ class Structure(ABC):
     def label(self, regime: Any) -> str: ...
 
     @abstractmethod
+    def beyond_data(self, regime: Any) -> str | None:
+        """Why the model has to extrapolate to reach this regime, if it plainly has to."""
+
+    @abstractmethod
     def x(self, regime: Any, people: pd.DataFrame | None = None) -> Array:
         """The design under a regime: horizons by terms by cells, or by the rows of `people`."""
 
