@@ -182,6 +182,58 @@ def test_a_gap_censors_after_the_outcome_of_the_row_before(column):
     assert_same(found, cr.fit(formula, data[(data["id"] % 7 > 0) | (data["t"] < 1)], **ARMS))
 
 
+def with_gaps(data, column, rows=True):
+    gap = (np.random.default_rng(0).random(len(data)) < 0.2) & rows
+    return data.assign(**{column: data[column].mask(gap)})
+
+
+@pytest.mark.parametrize("suffix", ["", "by time"])
+@pytest.mark.parametrize("policy", ["censor", "drop"])
+def test_gaps_that_only_the_loss_model_meets_do_not_select_on_the_event(policy, suffix):
+    data = cohort("D", 50_000, 14).eval("X = L")
+    data = with_gaps(data, "X", (data["t"] == 0) | (policy == "censor"))
+    formula = f"risk(D) ~ regime * C(t) | {TREAT} | censor: ~ X * A after outcome {suffix}"
+    res = cr.fit(formula, data, **ARMS, missing=policy)
+    gaps = data[data["X"].isna()].groupby("id")["t"].min()
+    assert_same(res, cr.fit(formula, data[~(data["t"] >= data["id"].map(gaps))], **ARMS))
+    assert_truth(res, "D")
+
+
+@pytest.mark.parametrize("policy", ["censor", "drop"])
+@pytest.mark.parametrize("clause", ["gone ~ L", "~ X", "~ L if X < 2"])
+def test_gaps_in_what_is_recorded_only_without_an_event_are_not_removed(clause, policy):
+    data = cohort("D", 1_000, 15)
+    data = with_gaps(with_gaps(data.assign(X=data["L"].mask(data["D"] == 1)), "X"), "gone")
+    with pytest.raises(cr.DataError, match="would overstate the risk"):
+        cr.fit(f"risk(D) ~ regime | {TREAT} | censor: {clause} after outcome", data, **ARMS, missing=policy)
+
+
+def test_a_gap_in_the_competing_event_is_a_loss_before_the_outcome():
+    left = "risk(D, competing=E)"
+    data = cohort(left, 1_500, 16, early=True)
+    gap = (data["id"] % 7 == 0) & (data["t"] == 1) & (data["D"] == 0) & (data["E"] == 0)
+    formula = f"{left} ~ regime * C(t) | {TREAT} | censor: C ~ L | censor: gone ~ L after outcome"
+    data.loc[gap, "gone"] = 0
+    found = cr.fit(formula, data.assign(E=data["E"].mask(gap)), **ARMS, missing="censor")
+    assert_same(found, cr.fit(formula, data.assign(C=data["C"] | gap, D=data["D"].mask(gap)), **ARMS))
+
+
+@pytest.mark.parametrize("method", ["dr", "tmle"])
+def test_a_cap_above_every_stabilised_weight_changes_nothing(method):
+    data = cohort("D", 3_000, 17, periods=2)
+    formula = "risk(D) ~ A + t | treat: A ~ 1 | censor: ~ 1 after outcome | outcome: L + A"  # all weights are 1
+    capped = cr.fit(formula, data, **LONG, method=method, truncate=1.01)
+    assert_same(capped, cr.fit(formula, data, **LONG, method=method))
+    assert "caps those of 0 subjects" in flat(capped)
+
+
+def test_with_irregular_times_those_who_finish_are_not_at_risk_of_a_loss():
+    data = cohort("Y", 1_000, 18)
+    data["gone"] *= data["t"] < 2
+    formula = f"repeated(Y) ~ A | {TREAT} | censor: gone ~ L + Y after outcome"
+    assert_same(cr.fit(formula, data.assign(t=data["t"] + data["id"] / 5_000), **LONG), cr.fit(formula, data, **LONG))
+
+
 def test_padding_is_ignored():
     data, formula = cohort("D", 1_000, 9), f"risk(D) ~ regime * C(t) | {TREAT} | {loss('D')}"
     padded = data.set_index(["id", "t"]).unstack().stack(future_stack=True).reset_index()
@@ -200,9 +252,10 @@ def test_diagnostics_count_those_who_stay():
     assert abs(res.balance().xs("L", level="covariate")["after"]).max() < 0.1
 
 
-def test_the_parametric_bootstrap_draws_the_losses_after_the_outcome():
-    formula = f"risk(D) ~ regime + t | {TREAT} | {loss('D')} | outcome: L*A | {COVARIATE}"
-    res = cr.fit(formula, cohort("D", 3_000, 11), **ARMS, method="ipw")
+@pytest.mark.parametrize(("left", "terms"), [("risk(D)", "L + A"), ("risk(D)", "L + C(t)"), ("repeated(Y)", "L + Y")])
+def test_the_parametric_bootstrap_draws_the_losses_after_the_outcome(left, terms):
+    formula = f"{left} ~ regime + t | {TREAT} | censor: ~ {terms} after outcome | outcome: L*A | {COVARIATE}"
+    res = cr.fit(formula, cohort(left, 3_000, 11), **ARMS, method="ipw")
     assert (abs(res.positivity_bias(n_boot=40, seed=0)["bias"]) < 0.7 * res.bse).all()
 
 

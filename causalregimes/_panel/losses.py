@@ -5,12 +5,14 @@ import numpy as np
 from causalregimes._arrays import Array
 from causalregimes._errors import DataError, DataWarning
 from causalregimes._formula.clauses import Formula
+from causalregimes._formula.evaluate import evaluate
 from causalregimes._formula.names import Scope
 from causalregimes._notes import Notes
-from causalregimes._panel.censoring import Censoring, infers_censoring, marked_lost, read_causes
-from causalregimes._panel.coverage import place
-from causalregimes._panel.outcome import stop_early
+from causalregimes._panel.censoring import Censoring, indicator, infers_censoring, marked_lost, read_causes
+from causalregimes._panel.coverage import Placed, place
+from causalregimes._panel.outcome import FollowUp, stop_early
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import MissingValues, View
 
 _MANY = 5
 
@@ -29,11 +31,46 @@ def read_losses(formula: Formula, panel: Panel, scope: Scope, recorded: Array, e
     infers_early, infers_late = (any(item.clause.left is None for item in group) for group in (early, late))
     afterwards = seen & (at_gap | (vanished & infers_late) | marked_lost(formula, panel, scope)[layout.last])
     before = read_causes(early, panel, scope, ~afterwards & ((at_gap & bool(early)) | (vanished & infers_early)))
-    open_rows = recorded & ~ends & ~before.lost
-    if panel.times is not None:  # nothing follows the last time
-        open_rows[layout.at[-1]] = False
-    after = read_causes(late, panel, scope, at_gap | (vanished & infers_late), open_rows)
+    open_rows = recorded & ~ends & ~before.lost & _before_last_time(panel)
+    open_rows[layout.last] &= afterwards | ~_marked_present(late, panel, scope)  # follow-up that ends as planned
+    try:
+        after = read_causes(late, panel, scope, at_gap | (vanished & infers_late), open_rows)
+    except MissingValues as gap:
+        gap.spares_events = True
+        raise
     return Censoring([*before.causes, *after.causes], before.lost, after.lost)
+
+
+def _before_last_time(panel: Panel) -> Array:
+    return (panel.layout.step < panel.layout.n_steps - 1) | (panel.times is None)
+
+
+def _marked_present(placed: list[Placed], panel: Panel, scope: Scope) -> Array:
+    """The subjects on whose last row every one of these indicators is 0."""
+    view = View(panel, panel.layout.last)
+    zeros = (indicator(item.clause.left, view, scope)[1] == 0 for item in placed if item.clause.left is not None)
+    return np.logical_and.reduce([np.ones(view.size, bool), *zeros])
+
+
+def widen_gap(gap: MissingValues, placed: Placed, follow_up: FollowUp, scope: Scope) -> None:
+    """Extends a gap that the model of a loss after the outcome met to the rows that it does not need.
+
+    Sparing those with an event would select on it, and sparing the last time would make the losses depend on time.
+    """
+    panel, early = follow_up.panel, _before_last_time(follow_up.panel)
+    ends = follow_up.is_event & ((follow_up.values == 1) | (follow_up.competing is not None and follow_up.competing))
+    for are_events, group in ((True, ends & early), (False, ~early)):
+        try:
+            rows = np.flatnonzero(placed.covers(panel, scope, group))
+        except MissingValues:
+            gap.spares_events |= are_events
+            continue
+        values = [evaluate(e, View(panel, rows), scope) for e in placed.clause.inputs()] if len(rows) else []
+        if masks := [value.gaps[gap.column] for value in values if gap.column in value.gaps]:
+            if (missing := np.logical_or.reduce(masks)).all():  # it is not recorded on such rows
+                gap.spares_events |= are_events
+            else:
+                gap.rows = np.union1d(gap.rows, rows[missing])
 
 
 def check_losses(

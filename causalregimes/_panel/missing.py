@@ -35,6 +35,11 @@ def prepared(prepare: Callable[[Panel, Notes], T], panel: Panel, policy: str, ev
                 raise DataError(
                     f"{gap.problem} Carried forward, an event would always be 0. Fill them in, or censor those rows."
                 ) from None
+            if events and policy != "locf" and gap.spares_events:
+                raise DataError(
+                    f"{gap.problem} It counts only on rows without an event, so missing={policy!r} would overstate the "
+                    "risk. Fill the values in; a censoring indicator is 1 where a subject is last seen, and else 0."
+                ) from None
             if events and policy == "drop" and gap.panel.layout.step[gap.rows].any():
                 repairs.warn(
                     f"Survivors have more rows on which '{gap.column}' can be missing, so dropping them overstates the "
@@ -62,6 +67,8 @@ def _drop(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
 def _censor(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
     affected, steps = _first_gaps(gap, panel)
     lengths = np.where(affected, steps + gap.spares_row, panel.layout.lengths)
+    if (lengths == panel.layout.lengths).all() and panel.roster.cut_short[panel.subjects][affected].all():
+        raise DataError(f"{gap.problem} Censoring there does not remove the need. Fill the values in.") from None
     done = (
         [f"censored {panel.name_subjects(kept)} at the first gap"] if (kept := affected & (lengths > 0)).any() else []
     )

@@ -35,7 +35,8 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
     if censoring.infers_censoring(formula):
         panel = censoring.without_empty_rows(panel, _no_outcome(outcomes[0], panel, scope), notes)
     layout, view = panel.layout, View(panel, panel.layout.all)
-    ends, recorded = _happened(events, view, scope), ~evaluate(outcomes[0], view, scope).missing(view.size)
+    ends = _happened(events, view, scope)
+    recorded = ends | ~np.logical_or.reduce([evaluate(e, view, scope).missing(view.size) for e in outcomes])
     lost = read_losses(formula, panel, scope, recorded, ends)
     ended, finished = ends[layout.last], ~lost.gone[layout.last]
     if lost.lost.all():

@@ -22,6 +22,8 @@ class MissingValues(DataError):
         self.is_outcome = False
         self.spares_row = False
         """Whether the row can stay, as one on which the subject is lost."""
+        self.spares_events = False
+        """Whether only rows without an event count as having the gap, so that removing them would select on it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return DataError, self.args

@@ -95,15 +95,20 @@ class Weights:
             factors *= layout.previous(self._factors(late), 1)
         return layout.accumulate(np.multiply, factors)
 
+    @cached_property
+    def staying_numerator(self) -> Array:
+        return self._factors(_by_timing(self.numerators)[1])
+
     def staying(self, is_stabilised: bool = False) -> Array:
         """What each row's weight is multiplied by for staying on after its outcome; 0 on a subject's last row."""
         factors = self._factors(_by_timing(self.numerators)[1] if is_stabilised else [])
         factors[self.models.layout.last] = 0
         return factors / self._factors(_by_timing(self._applied)[1])
 
-    def chain_staying(self, slopes: Array) -> Array | float:
-        """Like `chain`, for slopes in the logarithm of `staying`."""
-        return -_through_rows(_by_timing(self._applied)[1], slopes)
+    def chain_staying(self, slopes: Array | None, on_numerator: Array | None) -> Array | float:
+        """Like `chain`, for slopes in the logarithms of `staying` and `staying_numerator`."""
+        above = 0.0 if on_numerator is None else _through_rows(_by_timing(self.numerators)[1], on_numerator)
+        return above - (0.0 if slopes is None else _through_rows(_by_timing(self._applied)[1], slopes))
 
     def _chances(self, fits: list[ProbabilityFit]) -> Array:
         fits = [fit for fit in fits if fit.model.target.is_treatment]

@@ -74,7 +74,10 @@ def check(estimator: Estimator, notes: Notes) -> None:
         fit.check(notes, may_be_certain=bool(regimes and regimes.allowed))
     _check_followers(estimator, notes)
     if np.isfinite(estimator.cap):
-        capped = estimator.layout.reduce(np.logical_or, estimator.used_weights > estimator.cap).sum()
+        weights = estimator.used_weights
+        if estimator.follow_up.censoring.left is not None and estimator.problem.request.uses_outcome_model:
+            weights = weights * np.maximum(estimator.weights.staying(estimator.problem.is_stabilised), 1)
+        capped = estimator.layout.reduce(np.logical_or, weights > estimator.cap).sum()
         notes.remark(f"Weights are truncated at {estimator.cap:.4g}, which caps those of {counted(capped, 'subject')}.")
     if estimator.assigner and regimes:
         _check_impossible_assignments(estimator, estimator.assigner, notes)

@@ -86,14 +86,19 @@ class Estimator(ABC):
         truncation = self.problem.request.truncation
         return truncation.cap(lambda: (self.used_weights, self.layout.spread(self.sampling))) if truncation else np.inf
 
-    def weigh(self, chance: Array | float, rows: Rows) -> tuple[Array, Array | None]:
-        """W_t on these rows, given the regime's probability so far, and where it is truncated."""
+    def weigh(self, chance: Array | float, rows: Rows, is_late: bool = False) -> tuple[Array, Array | None]:
+        """W_t on these rows, given the regime's probability so far, and where it is truncated.
+
+        If `is_late`, `chance` also holds the factor for staying on after the outcome.
+        """
         as_regimes = isinstance(self.problem.regimes, Histories)
         weight = chance * (self.weights.inverse if as_regimes else self.shared)[rows]
         if np.isinf(self.cap):
             return weight, None
         # When histories are regimes, the numerator stands in h. It is still the stabilised weight that is capped.
         limit = self.cap / self.weights.stabiliser[rows] if as_regimes else self.cap
+        if as_regimes and is_late:
+            limit = limit / self.weights.staying_numerator[rows]
         return np.minimum(weight, limit), weight >= limit
 
     @abstractmethod

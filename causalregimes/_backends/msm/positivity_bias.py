@@ -72,20 +72,23 @@ class FittedWorld:
     def _losses(self, is_late: bool, panel: Panel, frame: pd.DataFrame, random: np.random.Generator) -> Array:
         """Draws the losses before each row's outcome, or those after it, and writes their indicators in the frame."""
         fits = [fit for fit in self.censoring if fit.model.target.is_late == is_late]
-        lost = np.zeros(panel.layout.n_rows, bool)
+        lost, n_steps = np.zeros(panel.layout.n_rows, bool), panel.layout.n_steps - is_late
         for cause in dict.fromkeys(fit.model.part.clause.variable for fit in fits):
-            happens = self._drawn([fit for fit in fits if fit.model.part.clause.variable == cause], panel, random) == 1
+            own = [fit for fit in fits if fit.model.part.clause.variable == cause]
+            happens = self._drawn(own, panel, random, n_steps) == 1
             if cause:
                 frame[cause] = (happens & ~lost).astype(int)
             lost |= happens
         return lost
 
-    def _drawn(self, fits: list[ProbabilityFit], panel: Panel, random: np.random.Generator) -> Array:
-        """A draw on each row that one of these models covers, and 0 elsewhere."""
-        values = np.zeros(panel.layout.n_rows)
+    def _drawn(
+        self, fits: list[ProbabilityFit], panel: Panel, random: np.random.Generator, n_steps: float = np.inf
+    ) -> Array:
+        """A draw on each row of the first steps that one of these models covers, and 0 elsewhere."""
+        values, steps = np.zeros(panel.layout.n_rows), panel.layout.step
         for fit in fits:
             model, params = fit.model, fit.root.params
-            within = np.ones(len(values), bool) if model.part.step is None else panel.layout.step == model.part.step
+            within = (steps < n_steps) & (model.part.step is None or steps == model.part.step)
             if len(rows := np.flatnonzero(model.part.placed.covers(panel, self.scope, within))):
                 mean = model.likelihood.expected(params, model.inputs(View(panel, rows)))[0]
                 values[rows] = random.normal(mean, params[-1]) if model.is_dose else random.random(len(rows)) < mean

@@ -20,11 +20,19 @@ from causalregimes._nuisance.numerators import numerator_models
 from causalregimes._nuisance.outcome import OutcomeModel
 from causalregimes._nuisance.outcome_design import outcome_stages
 from causalregimes._nuisance.outcome_halves import in_halves
-from causalregimes._nuisance.probability import censoring_targets, own_models, treatment_targets
+from causalregimes._nuisance.probability import (
+    ProbabilityModel,
+    Target,
+    censoring_targets,
+    own_models,
+    treatment_targets,
+)
 from causalregimes._panel.decisions import Decisions, read_decisions
+from causalregimes._panel.losses import widen_gap
 from causalregimes._panel.outcome import FollowUp, read_follow_up
 from causalregimes._panel.over_time import read_over_time
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import MissingValues
 from causalregimes._regimes.assignment import Assigner
 from causalregimes._regimes.rules import Rules
 from causalregimes._regimes.weights import WeightModels, Weights
@@ -98,7 +106,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
         if listed and listed.uses_prob
         else []
     )
-    denominators = list(own_models(modelled, panel, scope))
+    denominators = [model for target in modelled for model in _models(target, follow_up, scope)]
     conditions = Conditions(request.terms, follow_up, scope, listed.index.columns if listed else ())
     structure: RegimeStructure | HistoryStructure
     regimes: Rules | Histories | None = None
@@ -131,3 +139,12 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
         elif not request.reduce:
             likelihood = prepare_likelihood(formula, follow_up, decisions, scope, notes)
     return Problem(request, scope, follow_up, decisions, structure, regimes, weights, outcome, likelihood)
+
+
+def _models(target: Target, follow_up: FollowUp, scope: Scope) -> list[ProbabilityModel]:
+    try:
+        return list(own_models([target], follow_up.panel, scope))
+    except MissingValues as gap:
+        if target.is_late:
+            widen_gap(gap, target.placed, follow_up, scope)
+        raise

@@ -68,7 +68,7 @@ class Standardising(Estimator):
         so_far, rows = self.assigner.so_far(self.assigner.assignment(regime)), self.layout.all
         found = [RowWeights(*self.weigh(so_far, rows))]
         if self.follow_up.censoring.left is not None:
-            found.append(RowWeights(*self.weigh(so_far * self._staying, rows), is_late=True))
+            found.append(RowWeights(*self.weigh(so_far * self._staying, rows, True), is_late=True))
         return found
 
     @cached_property

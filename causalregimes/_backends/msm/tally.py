@@ -55,7 +55,8 @@ class Tally:
         if is_late:
             self._on_rows["staying"][:, rows] += free
         if is_capped is not None and isinstance(self.problem.regimes, Histories):
-            self._on_rows["stabiliser"][:, rows] -= slopes - free
+            for factor in ("stabiliser", "staying numerator")[: 1 + is_late]:
+                self._on_rows[factor][:, rows] -= slopes - free
         if self.assigner and self.is_estimated(regime):
             assignment, on_log = self._assignment(regime), np.zeros_like(self._on_rows["inverse"])
             on_log[:, rows] = free
@@ -102,6 +103,5 @@ class Tally:
                 self.on_params([fit], [on_rows[f"q{level}"][:, fit.model.part.rows] @ slope.T])
         on_stabiliser = on_rows.get("inverse" if self.problem.regimes is None else "stabiliser")
         through_weights = weights.chain(on_rows.get("inverse"), on_stabiliser)
-        if "staying" in on_rows:
-            through_weights += weights.chain_staying(on_rows["staying"])
+        through_weights += weights.chain_staying(on_rows.get("staying"), on_rows.get("staying numerator"))
         return self.total + through_weights + sum(fit.chain(slopes) for fit, slopes in self._on_params.items())
