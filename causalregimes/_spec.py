@@ -17,8 +17,8 @@ from causalregimes._inference.bootstrap import bootstrap
 from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
 from causalregimes._options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options, column_name
-from causalregimes._panel import missing as missing_values
 from causalregimes._panel.foresight import check_foresight
+from causalregimes._panel.missing import Repairs
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import describe, read_panel, read_sample
 from causalregimes._pickling import Portable
@@ -188,15 +188,18 @@ class ModelSpec(Portable):
             data, self._parsed, expressions, possible, self._scope, self.id, self.time, self._plan.index_names
         )
 
-        def prepare(panel: Panel, notes: Notes) -> tuple[Any, Sample]:
-            problem = job.prepare(scope, panel, notes)
-            return problem, read_sample(problem.panel, settings.weights, settings.cluster)
+        repairs = Repairs(settings.missing, self._parsed.response.form in ("risk", "hazard", "Surv"))
 
-        has_events = self._parsed.response.form in ("risk", "hazard")
-        (problem, sample), notes = missing_values.prepared(prepare, panel, settings.missing, has_events)
-        describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
-        check_foresight(self._parsed, problem.panel, notes)
-        fitted = job.fit(problem, sample)
+        def attempt(panel: Panel, notes: Notes) -> tuple[Fit, Sample]:
+            """It includes the fit, since a regime reads its columns only then."""
+            problem = job.prepare(scope, panel, notes)
+            sample = read_sample(problem.panel, settings.weights, settings.cluster)
+            repairs.check(problem.panel, problem.lost_rows, notes)
+            describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
+            check_foresight(self._parsed, problem.panel, notes)
+            return job.fit(problem, sample), sample
+
+        (fitted, sample), notes = repairs.run(attempt, panel)
         fitted.check(notes)
         inference = _infer(fitted, job, sample, settings, notes)
         notes.emit()

@@ -149,7 +149,8 @@ def gaps(cohort):
 
 def test_missing_drop_removes_whole_subjects(gaps):
     gone = gaps.loc[gaps["L"].isna(), "id"]
-    found = cr.fit(FORMULA, gaps, missing="drop", **RULES)
+    with pytest.warns(cr.DataWarning, match="selects on"):  # the censored have fewer rows
+        found = cr.fit(FORMULA, gaps, missing="drop", **RULES)
     assert_same(found, cr.fit(FORMULA, gaps[~gaps["id"].isin(gone)], **RULES))
     assert f"dropped {len(gone)} subjects" in flat(found)
 
@@ -162,7 +163,8 @@ def test_missing_locf_carries_the_last_value_forward(gaps):
 
 def test_missing_censor_ends_follow_up_before_the_first_gap(gaps):
     gone = gaps["id"].isin(gaps.loc[gaps["L"].isna(), "id"])
-    found = cr.fit(FORMULA, gaps, missing="censor", **RULES)
+    with pytest.warns(cr.DataWarning, match="share the model of 'C'"):
+        found = cr.fit(FORMULA, gaps, missing="censor", **RULES)
     assert_same(found, cr.fit(FORMULA, gaps.assign(C=gaps["C"].mask(gone, 1))[~gone | (gaps["t"] == 0)], **RULES))
     assert f"censored {gaps['L'].isna().sum()} subjects" in flat(found)
 

@@ -214,7 +214,7 @@ def test_a_gap_in_the_competing_event_is_a_loss_before_the_outcome():
     gap = (data["id"] % 7 == 0) & (data["t"] == 1) & (data["D"] == 0) & (data["E"] == 0)
     formula = f"{left} ~ regime * C(t) | {TREAT} | censor: C ~ L | censor: gone ~ L after outcome"
     data.loc[gap, "gone"] = 0
-    found = cr.fit(formula, data.assign(E=data["E"].mask(gap)), **ARMS, missing="censor")
+    found = quiet_fit(formula, data.assign(E=data["E"].mask(gap)), **ARMS, missing="censor")
     assert_same(found, cr.fit(formula, data.assign(C=data["C"] | gap, D=data["D"].mask(gap)), **ARMS))
 
 

@@ -322,7 +322,12 @@ def gappy(data, column):
     ("change", "clauses", "options", "message"),
     [
         (lambda d: d.fillna({"D": 0}), "treat: A ~ L | censor: ~ L", {}, "counts as lost before it was seen"),
-        (lambda d: gappy(d, "L"), WEIGHTS, {"missing": "censor"}, "counts as lost before it was seen"),
+        (
+            lambda d: gappy(d, "L"),
+            f"{WEIGHTS} | censor: ~ 1",
+            {"missing": "censor"},
+            "counts as lost before it was seen",
+        ),
         (lambda d: gappy(d, "L"), WEIGHTS, {"missing": "drop"}, "dropping them overstates"),
         (lambda d: d.assign(C=d["C"].mask((d["D"] == 1) & (d["V"] == 1), 1)), WEIGHTS, {}, "not counted"),
         (lambda d: d.assign(L=d["L"] + d["V"]), f"{WEIGHTS} | outcome: L + A | {COVARIATE}", {}, r"ordinal\(L\)"),

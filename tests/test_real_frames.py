@@ -146,12 +146,14 @@ def test_missing_values(case):
     gone = gaps.loc[gaps["L"].isna(), "id"]
     with pytest.raises(cr.DataError, match=r"'L' is missing.*missing="):
         case.fit(gaps)
-    assert_same(case.fit(gaps, missing="drop"), case.fit(gaps[~gaps["id"].isin(gone)]))
+    with pytest.warns(cr.DataWarning, match="even if the gaps are random"):
+        dropped = case.fit(gaps, missing="drop")
+    assert_same(dropped, case.fit(gaps[~gaps["id"].isin(gone)]))
     assert_same(case.fit(gaps, missing="locf"), case.fit(gaps.assign(L=gaps.groupby("id")["L"].ffill())))
     formula = case.formula + " | censor: C ~ L" * (case.name == "aft")
     gaps = gaps if case.name != "aft" else gaps.assign(C=0)
     by_hand = gaps.assign(C=gaps["C"].mask(gaps["id"].isin(gone), 1))[~gaps["id"].isin(gone) | (gaps["t"] == 0)]
-    censored = case.fit(gaps, formula, missing="censor")
+    censored = quiet_fit(formula, gaps, **case.options, missing="censor")
     assert_same(censored, case.fit(by_hand, formula))
     assert f"censored {len(gone)} subjects" in flat(censored)
 

@@ -9,7 +9,7 @@ from causalregimes._arrays import Array
 from causalregimes._errors import DataError, DataWarning, OptionError
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.design import Design
-from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.evaluate import as_numbers, complete, evaluate
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope, as_lag, uses
@@ -126,7 +126,17 @@ def prepare_likelihood(
     found.check_simulated(
         [*(e for c in clauses for e in c.inputs()), *filter(None, (c.condition for c in formula.labelled("treat")))]
     )
+    for clause in formula.labelled("covariate"):
+        _require_first_values(clause.inputs(), panel, scope)
     return found
+
+
+def _require_first_values(expressions: Iterable[Expression], panel: Panel, scope: Scope) -> None:
+    """A covariate's model is fitted on later rows, but simulated lives copy what it reads from the first."""
+    first = View(panel, panel.layout.at[0])
+    for expression in expressions:
+        if any(first.column(use.column).gaps for use in uses(expression, panel.names)):
+            complete(evaluate(expression, first, scope), first, "simulation")
 
 
 def _note_gaussian(name: str, values: Array, notes: Notes) -> None:

@@ -8,7 +8,7 @@ from itertools import compress
 import numpy as np
 
 from causalregimes._arrays import Array, length, numbers
-from causalregimes._errors import DataError, EstimationError, PositivityWarning, SeparationWarning
+from causalregimes._errors import DataError, DataWarning, EstimationError, PositivityWarning, SeparationWarning
 from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope
@@ -23,6 +23,7 @@ from causalregimes._panel.censoring import Censoring
 from causalregimes._panel.coverage import Part, Placed, parts_of
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.selection import NEGLIGIBLE_SHARE
 from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
 
@@ -151,6 +152,20 @@ class ProbabilityModel:
             )
         return chances
 
+    def check_shared_causes(self, notes: Notes) -> None:
+        """Warns if the model of a named loss must also explain many that `missing="censor"` made."""
+        panel = self.panel
+        if not panel.roster.cut_short.any():
+            return
+        losses = numbers(self.subjects)[self.y == 1]
+        at_gaps = panel.roster.cut_short[panel.subjects[losses]].sum()
+        if self.part.clause.left and max(0.1 * len(losses), NEGLIGIBLE_SHARE * len(panel.ids)) < at_gaps < len(losses):
+            notes.warn(
+                f"Those censored at a gap share the model of '{self.part.clause.variable}', and one model seldom fits "
+                "two causes. Give them their own, by adding a clause such as 'censor: ~ L + A by time'.",
+                DataWarning,
+            )
+
     def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
         try:
             root = self.likelihood.fit(self.x, self.y, weights[self.subjects], start.root.params if start else None)
@@ -200,6 +215,7 @@ class ProbabilityFit:
         if part.clause.label not in ("treat", "censor"):
             return
         if not model.target.is_treatment:
+            model.check_shared_causes(notes)
             doomed = numbers(part.rows)[(model.y == 1) & (self.observed > 1 - NEGLIGIBLE)]
             if len(doomed):
                 notes.warn(

@@ -102,7 +102,7 @@ def checked_indicator(expression: Expression, view: View, scope: Scope, needed: 
     value, data = indicator(expression, view, scope)
     for column, gap in value.gaps.items():
         if (gap & needed).any():
-            raise view.gap_error(column, gap & needed, purpose)
+            raise view.gap_error(column, gap & needed, purpose, needed)
     if (odd := needed & (data != 0) & (data != 1)).any():
         raise DataError(
             f"'{expression.text}' must be 0 or 1, but is {first_few(pd.unique(data[odd]))} on {view.locate(odd)}. "

@@ -61,6 +61,15 @@ def check_completers(panel: Panel, reached: Array, lost: Array) -> None:
         )
 
 
+def warn_of_unknown_events(event: str, panel: Panel, doubtful: Array, notes: Notes) -> None:
+    if doubtful.any():
+        notes.warn(
+            f"'{event}' is missing for {panel.name_subjects(doubtful)}, who count as lost alive at their time. If some "
+            "of them failed then, survival is overstated. Set it to 0 for those who were lost, and remove the others.",
+            DataWarning,
+        )
+
+
 def check_last_rows(panel: Panel, durations: Array, notes: Notes) -> None:
     """Warns if the visits stop long before follow-up does."""
     layout = panel.layout

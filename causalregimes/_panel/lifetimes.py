@@ -1,5 +1,7 @@
 """Failure times: how long each row lasts, and how each subject's follow-up ends."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +17,7 @@ from causalregimes._notes import Notes
 from causalregimes._panel import censoring, lifetime_checks
 from causalregimes._panel.censoring import Censoring
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.view import View
+from causalregimes._panel.view import MissingValues, View
 
 _PURPOSE = "Surv()"
 
@@ -44,7 +46,8 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     *start, time, event = formula.response.arguments
     whole, panel = panel, censoring.without_padding(formula, panel, scope, notes)
     in_days, precision = _read_clock(formula, panel, scope), _precision(formula, panel)
-    panel = _until_event(event, panel, scope, notes) if start else _until_time(formula, panel, scope, notes)
+    with _as_outcome(bool(start)):
+        panel = _until_event(event, panel, scope, notes) if start else _until_time(formula, panel, scope, notes)
     layout, starts = panel.layout, _starts(start, panel, scope)
     last = View(panel, layout.last)
     if start:
@@ -54,7 +57,8 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     else:
         times, limits = _per_subject(time, panel, scope), _next_starts(whole, panel, scope)
     ends = _ends(formula, panel, scope, times)
-    failed = censoring.indicator(event, last, scope)[1] == 1
+    status = censoring.indicator(event, last, scope)[1]
+    failed = status == 1
     early = ~failed & ~(times >= ends)
     at_gap = (whole.roster.cut_short & (whole.roster.lengths == panel.roster.lengths))[panel.subjects]
     if must_weight or formula.labelled("censor"):
@@ -62,7 +66,11 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     else:
         causes = Censoring([], layout.following(np.zeros(layout.n_rows, bool), at_gap))
     declared = causes.lost[layout.last]
-    died = censoring.checked_indicator(event, last, scope, ~declared, _PURPOSE) & ~declared
+    with _as_outcome(bool(start)):
+        died = censoring.checked_indicator(event, last, scope, ~declared, _PURPOSE) & ~declared
+    if (doubtful := declared & np.isnan(status) & np.isfinite(times) & ~at_gap).any():
+        doubtful &= ~censoring.marked_lost(formula, panel, scope)[layout.last]
+        lifetime_checks.warn_of_unknown_events(event.text, panel, doubtful, notes)
     _check_times(formula, panel, times, ends, declared, died)
 
     # Whoever is censored at a gap lived until it. Otherwise a lost subject's time counts if it lies in their last row.
@@ -86,6 +94,16 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
         notes.remark("Each subject's lifetime is counted from the time of their first row.")
     until_end = layout.spread(ends) - starts if has_end else None
     return Lifetimes(panel, causes, durations, until_end, died, declared | early, in_days)
+
+
+@contextmanager
+def _as_outcome(is_by_row: bool) -> Iterator[None]:
+    """An event that has a value for each row cannot be carried forward."""
+    try:
+        yield
+    except MissingValues as gap:
+        gap.is_outcome = is_by_row
+        raise
 
 
 def _clock_expressions(formula: Formula) -> list[Expression]:
@@ -214,7 +232,7 @@ def _check_intervals(starts: Array, stops: Array, lost: Array, precision: float,
 def _check_times(formula: Formula, panel: Panel, times: Array, ends: Array, lost: Array, died: Array) -> None:
     last, time = View(panel, panel.layout.last), formula.response.arguments[-2]
     if (unknown := ~lost & ~np.isfinite(times)).any():
-        raise last.gap_error(time.text, unknown, _PURPOSE)
+        raise last.gap_error(time.text, unknown, _PURPOSE, ~lost)
     if np.isnan(ends).any():
         raise last.gap_error(dict(formula.response.keywords)["end"].text, np.isnan(ends), _PURPOSE)
     if (late := times > ends).any():

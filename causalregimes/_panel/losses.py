@@ -55,22 +55,24 @@ def _marked_present(placed: list[Placed], panel: Panel, scope: Scope) -> Array:
 def widen_gap(gap: MissingValues, placed: Placed, follow_up: FollowUp, scope: Scope) -> None:
     """Extends a gap that the model of a loss after the outcome met to the rows that it does not need.
 
-    Sparing those with an event would select on it, and sparing the last time would make the losses depend on time.
+    To spare those with an event, or those on which follow-up ends as planned, would select on the outcome.
     """
     panel, early = follow_up.panel, _before_last_time(follow_up.panel)
     ends = follow_up.is_event & ((follow_up.values == 1) | (follow_up.competing is not None and follow_up.competing))
-    for are_events, group in ((True, ends & early), (False, ~early)):
+    planned = ~follow_up.goes_on & ~follow_up.censoring.lost & ~(ends & early)
+    for are_events, group in ((True, ends & early), (False, planned)):
         try:
             rows = np.flatnonzero(placed.covers(panel, scope, group))
         except MissingValues:
             gap.spares_events |= are_events
             continue
         values = [evaluate(e, View(panel, rows), scope) for e in placed.clause.inputs()] if len(rows) else []
-        if masks := [value.gaps[gap.column] for value in values if gap.column in value.gaps]:
-            if (missing := np.logical_or.reduce(masks)).all():  # it is not recorded on such rows
-                gap.spares_events |= are_events
-            else:
-                gap.rows = np.union1d(gap.rows, rows[missing])
+        masks = (value.gaps.get(gap.column, np.zeros(len(rows), bool)) for value in values)
+        missing = np.logical_or.reduce([np.zeros(len(rows), bool), *masks])
+        if len(rows) and missing.all():  # it is not recorded on such rows
+            gap.spares_events |= are_events
+        else:
+            gap.rows, gap.needed = np.union1d(gap.rows, rows[missing]), np.union1d(gap.needed, rows)
 
 
 def check_losses(

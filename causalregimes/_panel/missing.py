@@ -8,46 +8,57 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError, DataWarning, counted
+from causalregimes._errors import DataError, counted
 from causalregimes._notes import Notes
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.selection import Selection
 from causalregimes._panel.view import MissingValues
 
 POLICIES = ("raise", "drop", "censor", "locf")
 T = TypeVar("T")
 
 
-def prepared(prepare: Callable[[Panel, Notes], T], panel: Panel, policy: str, events: bool = False) -> tuple[T, Notes]:
-    """Runs `prepare`, repairing the panel and starting again each time that it meets a gap.
+class Repairs:
+    """With `has_events`, rows end at an event, so survivors have more rows on which to have a gap."""
 
-    With `events`, rows end at an event, so survivors have more rows on which to have a gap.
-    """
-    repairs = Notes()
-    while True:
-        notes = Notes()
-        notes.absorb(repairs)
-        try:
-            return prepare(panel, notes), notes
-        except MissingValues as gap:
-            if policy == "raise":
-                raise DataError(str(gap)) from None
-            if events and policy == "locf" and gap.is_outcome:
-                raise DataError(
-                    f"{gap.problem} Carried forward, an event would always be 0. Fill them in, or censor those rows."
-                ) from None
-            if events and policy != "locf" and gap.spares_events:
-                raise DataError(
-                    f"{gap.problem} It counts only on rows without an event, so missing={policy!r} would overstate the "
-                    "risk. Fill the values in; a censoring indicator is 1 where a subject is last seen, and else 0."
-                ) from None
-            if events and policy == "drop" and gap.panel.layout.step[gap.rows].any():
-                repairs.warn(
-                    f"Survivors have more rows on which '{gap.column}' can be missing, so dropping them overstates the "
-                    "risk, even if the gaps are random. Fill the values in, or pass missing='locf'.",
-                    DataWarning,
-                )
-            panel, what = {"drop": _drop, "censor": _censor, "locf": _carry_forward}[policy](gap, panel)
-            repairs.remark(f"'{gap.column}' has missing values: {what}.")
+    def __init__(self, policy: str, has_events: bool) -> None:
+        self.policy, self.has_events = policy, has_events
+        self._done = Notes()
+        self._selections: dict[str, Selection] = {}
+
+    def run(self, attempt: Callable[[Panel, Notes], T], panel: Panel) -> tuple[T, Notes]:
+        """Runs `attempt`, repairing the panel and starting again each time that it meets a gap."""
+        while True:
+            notes = Notes()
+            notes.absorb(self._done)
+            try:
+                return attempt(panel, notes), notes
+            except MissingValues as gap:
+                panel = self._repaired(gap, panel)
+
+    def _repaired(self, gap: MissingValues, panel: Panel) -> Panel:
+        if self.policy == "raise":
+            raise DataError(str(gap)) from None
+        if self.has_events and self.policy == "locf" and gap.is_outcome:
+            raise DataError(
+                f"{gap.problem} Carried forward, an event would always be 0. Fill them in, or censor those rows."
+            ) from None
+        if self.has_events and self.policy != "locf" and gap.spares_events:
+            raise DataError(
+                f"{gap.problem} It counts only on rows without an event, so missing={self.policy!r} would overstate "
+                "the risk. Fill the values in; a censoring indicator is 1 where a subject is last seen, and else 0."
+            ) from None
+        if self.policy != "locf":
+            affected, steps = _first_gaps(gap, panel)
+            selection = self._selections.setdefault(gap.column, Selection(gap.column))
+            selection.add(gap, panel.subjects[affected], steps[affected])
+        panel, what = {"drop": _drop, "censor": _censor, "locf": _carry_forward}[self.policy](gap, panel)
+        self._done.remark(f"'{gap.column}' has missing values: {what}.")
+        return panel
+
+    def check(self, panel: Panel, lost: Array, notes: Notes) -> None:
+        for selection in self._selections.values():
+            selection.check(panel, lost, self.has_events, notes)
 
 
 def _first_gaps(gap: MissingValues, panel: Panel) -> tuple[Array, Array]:

@@ -161,6 +161,7 @@ def _refuse_gaps(formula: Formula, value: Value, outcome: Array, finished: Array
                 column,
                 panel,
                 panel.layout.last[gap],
+                panel.layout.last[finished],
             )
             error.is_outcome = error.spares_row = True
             raise error

@@ -36,7 +36,10 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
         panel = censoring.without_empty_rows(panel, _no_outcome(outcomes[0], panel, scope), notes)
     layout, view = panel.layout, View(panel, panel.layout.all)
     ends = _happened(events, view, scope)
-    recorded = ends | ~np.logical_or.reduce([evaluate(e, view, scope).missing(view.size) for e in outcomes])
+    known = [~evaluate(e, view, scope).missing(view.size) for e in outcomes]
+    recorded = ends | known[0]
+    # Only `missing="censor"` may take a gap in the competing event for a loss.
+    recorded[layout.last] &= (ends | known[-1])[layout.last] | ~panel.roster.cut_short[panel.subjects]
     lost = read_losses(formula, panel, scope, recorded, ends)
     ended, finished = ends[layout.last], ~lost.gone[layout.last]
     if lost.lost.all():

@@ -14,11 +14,11 @@ from causalregimes._panel.panel import Panel
 
 
 class MissingValues(DataError):
-    """A gap that `missing=` can repair. `rows` are the rows of `panel` that need the column."""
+    """A gap that `missing=` can repair. `needed` are the rows of `panel` that need the column, and `rows` lack it."""
 
-    def __init__(self, problem: str, cure: str, column: str, panel: Panel, rows: Array) -> None:
+    def __init__(self, problem: str, cure: str, column: str, panel: Panel, rows: Array, needed: Array) -> None:
         super().__init__(f"{problem} {cure}")
-        self.problem, self.column, self.panel, self.rows = problem, column, panel, rows
+        self.problem, self.column, self.panel, self.rows, self.needed = problem, column, panel, rows, needed
         self.is_outcome = False
         self.spares_row = False
         """Whether the row can stay, as one on which the subject is lost."""
@@ -123,7 +123,8 @@ class View:
             return self.panel.step_name(int(self.panel.layout.step[row]))
         return f"{self.panel.time}={self.panel.raw(self.panel.time).data[row]}"
 
-    def gap_error(self, column: str, mask: Array, purpose: str) -> DataError:
+    def gap_error(self, column: str, mask: Array, purpose: str, needed: Array | slice = slice(None)) -> DataError:
+        """`needed` marks the rows that need the column, unless all do."""
         where = f"{self.locate(mask)} that {purpose} needs"
         if column not in self.panel.names:
             return DataError(f"'{column}' is not a finite number on {where}. Change the term or the values in it.")
@@ -138,7 +139,8 @@ class View:
         if self.panel.codings:  # new data, to which missing= does not apply
             return DataError(f"'{column}' is missing on {where}. Fill them in, or leave those rows out.")
         cure = 'Fill them in, or pass missing="locf", "censor" or "drop".'
-        return MissingValues(f"'{column}' is missing on {where}.", cure, column, self.panel, numbers(self.rows)[mask])
+        rows = numbers(self.rows)
+        return MissingValues(f"'{column}' is missing on {where}.", cure, column, self.panel, rows[mask], rows[needed])
 
     def _need_history(self) -> None:
         if self.panel.is_wide:

@@ -35,7 +35,7 @@ class Learnt:
 
 @dataclass(frozen=True)
 class Job:
-    """One way to fit a spec. `prepare` gives a problem that has a `panel`, and `fit` solves it.
+    """One way to fit a spec. `prepare` gives a problem that has a `panel` and `lost_rows`, and `fit` solves it.
 
     `review` sees the fit, its analytic covariance and the number of independent units before any bootstrap, whose
     plan it may change.

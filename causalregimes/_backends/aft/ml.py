@@ -35,6 +35,10 @@ class Likelihood:
     def panel(self) -> Panel:
         return self.model.panel
 
+    @property
+    def lost_rows(self) -> Array:
+        return self.model.lifetimes.censoring.lost
+
     @cached_property
     def places(self) -> list[slice]:
         ends = np.cumsum([len(self.model.clock.scale) + 2, *(len(factor.start) for factor in self.factors)])

@@ -80,6 +80,10 @@ class Problem:
     def panel(self) -> Panel:
         return self.model.panel
 
+    @property
+    def lost_rows(self) -> Array:
+        return self.model.lifetimes.censoring.lost
+
 
 def prepare(
     formula: Formula, q: str | Callable[..., Any], bounds: Any, scope: Scope, panel: Panel, notes: Notes

@@ -59,6 +59,10 @@ class Problem:
         return self.follow_up.panel
 
     @property
+    def lost_rows(self) -> Array:
+        return self.follow_up.censoring.lost
+
+    @property
     def is_stabilised(self) -> bool:
         return self.request.regimes is None
 

@@ -96,6 +96,10 @@ class Problem:
         return self.follow_up.panel
 
     @property
+    def lost_rows(self) -> Array:
+        return self.follow_up.censoring.lost
+
+    @property
     def blips(self) -> list[Blip]:
         return [blip for stage in self.stages for blip in stage.blips]
 
