@@ -44,13 +44,13 @@ def cohort(n: int, seed: int, events: bool) -> pd.DataFrame:
     return pd.concat(steps)
 
 
-def exact_means(events: bool) -> float:
+def exact_means(events: bool, time: int = 2) -> float:
     """The effect of treating the ill against never treating, from the two-state Markov chain."""
     ill, found = np.array([0, 1]), []
     for treated in (ill, 0 * ill):
         shares, next_ill = np.array([0.5, 0.5]), chance_of_illness(ill, treated)
         spared = 1 - hazard(ill, treated) * events
-        for _ in range(2):
+        for _ in range(time):
             shares = (shares * spared) @ np.column_stack([1 - next_ill, next_ill])
         found.append(1 - shares @ spared if events else shares @ (2 * ill - treated))
     return found[0] - found[1]
@@ -89,21 +89,31 @@ def coefficient(name: str) -> Callable[[Any], tuple[float, ...]]:
 
 
 def msm_cells() -> Iterator[Cell]:
-    def models(wrong: str) -> str:
+    def models(wrong: str, suffix: str = "") -> str:
         weights = "treat: A ~ 1 | censor: C ~ 1" if wrong == "treatment" else "treat: A ~ L + A_lag | censor: C ~ L"
-        return f"{weights} | outcome: {'A' if wrong == 'outcome' else 'L*A'}"
+        return f"{weights}{suffix} | outcome: {'A' if wrong == 'outcome' else 'L*A'}"
 
     robust = [(method, wrong) for method in ("dr", "tmle") for wrong in ("", "treatment", "outcome")]
-    for name, structure, events in (("Mean", "last(Y) ~ regime", False), ("Risk", "risk(D) ~ regime * C(t)", True)):
-        rest = contrast("when ill", "never"), exact_means(events)
+    for name, data, structure, suffix in (
+        ("Mean", "Mean", "last(Y) ~ regime", ""),
+        ("Risk", "Risk", "risk(D) ~ regime * C(t)", ""),
+        ("Risk, lost after", "Risk", "risk(D) ~ regime * C(t)", " after outcome"),
+    ):
+        rest = contrast("when ill", "never"), exact_means(data == "Risk")
         for method, wrong in [("ipw", ""), ("gcomp", ""), *robust]:
-            yield Cell(name, method, wrong, name, f"{structure} | {models(wrong)}", {**RULES, "method": method}, *rest)
+            formula = f"{structure} | {models(wrong, suffix)}"
+            yield Cell(name, method, wrong, data, formula, {**RULES, "method": method}, *rest)
+    over_time = float(np.mean([exact_means(False, time) for time in range(3)]))
+    for method in ("ipw", "dr"):
+        formula, rest = f"repeated(Y) ~ regime | {models('')}", (contrast("when ill", "never"), over_time)
+        yield Cell("Repeated", method, "", "Mean", formula, {**RULES, "method": method}, *rest)
     rest = contrast("when ill", "never"), exact_means(True)
     yield Cell(
         "Hazard", "ipw", "", "Risk", f"hazard(D) ~ regime * C(t) | {models('')}", {**RULES, "method": "ipw"}, *rest
     )
     simulated = f"risk(D) ~ regime * C(t) | {models('')} | covariate: L ~ L_lag + A_lag"
-    yield Cell("Risk, simulated", "gcomp", "", "Risk", simulated, {**RULES, "method": "gcomp"}, *rest)
+    for method in ("gcomp", "dr"):
+        yield Cell("Risk, simulated", method, "", "Risk", simulated, {**RULES, "method": method}, *rest)
     history = f"last(Y) ~ A + A_lag * A_lag2 | {models('')}"
     yield Cell("Mean over histories", "ipw", "", "Mean", history, {**LONG, "method": "ipw"}, coefficient("A"), -1)
 
