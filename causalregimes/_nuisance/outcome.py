@@ -6,6 +6,7 @@ choice of the current treatment. Past a subject's last row, v is the outcome.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -48,9 +49,14 @@ class OutcomeModel:
     def is_logistic(self) -> bool:
         return self.follow_up.is_binary
 
+    @cached_property
+    def seen(self) -> list[Array]:
+        """For each half of a time, the rows whose response is seen."""
+        follow_up, censoring = self.follow_up, self.follow_up.censoring
+        return [~censoring.lost] if censoring.left is None else [~censoring.lost, follow_up.continues]
+
     def stays(self, stage: Stage) -> Array:
-        """Marks those of the stage's rows whose response is seen."""
-        return self.follow_up.continues[stage.rows] if stage.is_late else ~self.follow_up.censoring.lost[stage.rows]
+        return self.seen[stage.is_late][stage.rows]
 
     def settled(self, stage: Stage, means: Array) -> Array:
         """After a row with an event, there is nothing left to predict."""
@@ -93,12 +99,12 @@ class Regressions:
 
     def __init__(self, model: OutcomeModel, weights: Array) -> None:
         self.model = model
-        self._sampling = model.layout.spread(weights)
+        self._weights = [model.layout.spread(weights) * seen for seen in model.seen]
         self._inverses: dict[tuple[range, bool], Array] = {}
         self._last: dict[int, Root] = {}
 
     def weights(self, stage: Stage) -> Array:
-        return self._sampling[stage.rows] * self.model.stays(stage)
+        return self._weights[stage.is_late][stage.rows]
 
     def run(
         self, chances: Array, horizon: int, roots: list[Root] | None = None, near: list[Root] | None = None

@@ -49,10 +49,10 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     with _as_outcome(bool(start)):
         panel = _until_event(event, panel, scope, notes) if start else _until_time(formula, panel, scope, notes)
     layout, starts = panel.layout, _starts(start, panel, scope)
-    last = View(panel, layout.last)
+    last, marked = View(panel, layout.last), censoring.marked_lost(formula, panel, scope)
     if start:
         stops = as_numbers(time, View(panel, layout.all), scope, _PURPOSE)
-        _check_intervals(starts, stops, censoring.marked_lost(formula, panel, scope), precision, panel)
+        _check_intervals(starts, stops, marked, precision, panel)
         times, limits = stops[layout.last], stops[layout.last]
     else:
         times, limits = _per_subject(time, panel, scope), _next_starts(whole, panel, scope)
@@ -68,9 +68,8 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     declared = causes.lost[layout.last]
     with _as_outcome(bool(start)):
         died = censoring.checked_indicator(event, last, scope, ~declared, _PURPOSE) & ~declared
-    if (doubtful := declared & np.isnan(status) & np.isfinite(times) & ~at_gap).any():
-        doubtful &= ~censoring.marked_lost(formula, panel, scope)[layout.last]
-        lifetime_checks.warn_of_unknown_events(event.text, panel, doubtful, notes)
+    doubtful = declared & np.isnan(status) & np.isfinite(times) & ~at_gap & ~marked[layout.last]
+    lifetime_checks.warn_of_unknown_events(event.text, panel, doubtful, notes)
     _check_times(formula, panel, times, ends, declared, died)
 
     # Whoever is censored at a gap lived until it. Otherwise a lost subject's time counts if it lies in their last row.

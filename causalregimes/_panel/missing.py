@@ -48,11 +48,13 @@ class Repairs:
                 f"{gap.problem} It counts only on rows without an event, so missing={self.policy!r} would overstate "
                 "the risk. Fill the values in; a censoring indicator is 1 where a subject is last seen, and else 0."
             ) from None
-        if self.policy != "locf":
+        if self.policy == "locf":
+            panel, what = _carry_forward(gap, panel)
+        else:
             affected, steps = _first_gaps(gap, panel)
             selection = self._selections.setdefault(gap.column, Selection(gap.column))
             selection.add(gap, panel.subjects[affected], steps[affected])
-        panel, what = {"drop": _drop, "censor": _censor, "locf": _carry_forward}[self.policy](gap, panel)
+            panel, what = _drop(panel, affected) if self.policy == "drop" else _censor(gap, panel, affected, steps)
         self._done.remark(f"'{gap.column}' has missing values: {what}.")
         return panel
 
@@ -70,13 +72,11 @@ def _first_gaps(gap: MissingValues, panel: Panel) -> tuple[Array, Array]:
     return steps < layout.n_steps, steps
 
 
-def _drop(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
-    affected, _ = _first_gaps(gap, panel)
+def _drop(panel: Panel, affected: Array) -> tuple[Panel, str]:
     return panel.shortened(panel.layout.lengths * ~affected), f"dropped {panel.name_subjects(affected)}"
 
 
-def _censor(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
-    affected, steps = _first_gaps(gap, panel)
+def _censor(gap: MissingValues, panel: Panel, affected: Array, steps: Array) -> tuple[Panel, str]:
     lengths = np.where(affected, steps + gap.spares_row, panel.layout.lengths)
     if (lengths == panel.layout.lengths).all() and panel.roster.cut_short[panel.subjects][affected].all():
         raise DataError(f"{gap.problem} Censoring there does not remove the need. Fill the values in.") from None

@@ -101,9 +101,9 @@ class Weights:
 
     def staying(self, is_stabilised: bool = False) -> Array:
         """What each row's weight is multiplied by for staying on after its outcome; 0 on a subject's last row."""
-        factors = self._factors(_by_timing(self.numerators)[1] if is_stabilised else [])
+        factors = (self.staying_numerator if is_stabilised else 1) / self._factors(_by_timing(self._applied)[1])
         factors[self.models.layout.last] = 0
-        return factors / self._factors(_by_timing(self._applied)[1])
+        return factors
 
     def chain_staying(self, slopes: Array | None, on_numerator: Array | None) -> Array | float:
         """Like `chain`, for slopes in the logarithms of `staying` and `staying_numerator`."""

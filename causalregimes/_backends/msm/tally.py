@@ -55,8 +55,9 @@ class Tally:
         if is_late:
             self._on_rows["staying"][:, rows] += free
         if is_capped is not None and isinstance(self.problem.regimes, Histories):
-            for factor in ("stabiliser", "staying numerator")[: 1 + is_late]:
-                self._on_rows[factor][:, rows] -= slopes - free
+            self._on_rows["stabiliser"][:, rows] -= slopes - free
+            if is_late:
+                self._on_rows["staying numerator"][:, rows] -= slopes - free
         if self.assigner and self.is_estimated(regime):
             assignment, on_log = self._assignment(regime), np.zeros_like(self._on_rows["inverse"])
             on_log[:, rows] = free
