@@ -83,6 +83,15 @@ def test_a_repair_that_selects_says_so(design, formula, column, policy):
         assert any("selects on" in str(warning.message) for warning in caught) == warns
 
 
+@pytest.mark.parametrize("suffix", ["", "after outcome"])
+def test_the_clause_that_a_warning_offers_takes_the_losses_at_gaps(suffix):
+    data, formula = with_gaps(cohort(losses=True), "L"), f"repeated(Y) ~ A | {TREAT} | censor: C ~ L {suffix}"
+    with pytest.warns(cr.DataWarning, match="share the model of 'C'") as caught:
+        cr.fit(formula, data, **LONG, missing="censor")
+    offered = re.search("'(censor: .*)'", str(caught[0].message))[1]
+    assert "share the model" not in flat(cr.fit(f"{formula} | {offered}", data, **LONG, missing="censor"))
+
+
 def test_dropping_for_gaps_at_baseline_is_fair_beside_events_and_losses():
     data = cohort(events=True, losses=True).eval("D = D * (1 - C)").eval("E = E * (1 - C)")
     data, formula = with_gaps(data, "L", rows=data["t"] == 0), f"risk(D, competing=E) ~ A + t | {TREAT} | censor: C ~ L"

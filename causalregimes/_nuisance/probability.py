@@ -160,9 +160,10 @@ class ProbabilityModel:
         losses = numbers(self.subjects)[self.y == 1]
         at_gaps = panel.roster.cut_short[panel.subjects[losses]].sum()
         if self.part.clause.left and max(0.1 * len(losses), NEGLIGIBLE_SHARE * len(panel.ids)) < at_gaps < len(losses):
+            suffix = " after outcome" * self.target.is_late
             notes.warn(
                 f"Those censored at a gap share the model of '{self.part.clause.variable}', and one model seldom fits "
-                "two causes. Give them their own, by adding a clause such as 'censor: ~ L + A by time'.",
+                f"two causes. Give them their own, by adding a clause such as 'censor: ~ L + A by time{suffix}'.",
                 DataWarning,
             )
 
