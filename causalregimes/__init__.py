@@ -20,12 +20,12 @@ from causalregimes._spec import ModelSpec, fit
 
 if _typing.TYPE_CHECKING:
     from causalregimes import datasets
-    from causalregimes._results.aft import AFTResults
+    from causalregimes._aft.results import AFTResults
+    from causalregimes._msm.cross_validation import cross_validate
+    from causalregimes._msm.results import MSMResults
     from causalregimes._results.base import Results
-    from causalregimes._results.msm import MSMResults
-    from causalregimes._results.selection import cross_validate
     from causalregimes._results.side_by_side import summary_col
-    from causalregimes._results.snmm import SNMMResults
+    from causalregimes._snmm.results import SNMMResults
 
 __version__ = "0.1.0"
 
@@ -51,12 +51,12 @@ __all__ = [
 
 # A backend is loaded when it is first used, which keeps the import quick.
 _LATER = {
-    "AFTResults": "aft",
-    "MSMResults": "msm",
-    "Results": "base",
-    "SNMMResults": "snmm",
-    "cross_validate": "selection",
-    "summary_col": "side_by_side",
+    "AFTResults": "_aft.results",
+    "MSMResults": "_msm.results",
+    "Results": "_results.base",
+    "SNMMResults": "_snmm.results",
+    "cross_validate": "_msm.cross_validation",
+    "summary_col": "_results.side_by_side",
 }
 
 
@@ -71,4 +71,4 @@ if not _typing.TYPE_CHECKING:  # a type checker would let any name pass
             return _importlib.import_module("causalregimes.datasets")
         if name not in _LATER:
             raise AttributeError(f"module 'causalregimes' has no attribute '{name}'")
-        return getattr(_importlib.import_module(f"causalregimes._results.{_LATER[name]}"), name)
+        return getattr(_importlib.import_module(f"causalregimes.{_LATER[name]}"), name)

@@ -8,7 +8,6 @@ from types import FrameType
 from typing import Any, cast
 
 from causalregimes._arrays import Array
-from causalregimes._backends.base import Fit, HasInformation
 from causalregimes._errors import ConvergenceWarning, DataWarning, FormulaError, OptionError
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.names import Scope, capture
@@ -17,13 +16,14 @@ from causalregimes._inference.bootstrap import bootstrap
 from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
 from causalregimes._options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options, column_name
-from causalregimes._panel.foresight import check_foresight
+from causalregimes._panel.look_ahead import check_look_ahead
 from causalregimes._panel.missing import Repairs
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import describe, read_panel, read_sample
 from causalregimes._pickling import Portable
-from causalregimes._plans.base import Job, Plan, plan_for
+from causalregimes._plan import Job, Plan, plan_for
 from causalregimes._results.base import Inference
+from causalregimes._results.fit import Fit, HasInformation
 
 _FEW_CLUSTERS = 20
 
@@ -196,7 +196,7 @@ class ModelSpec(Portable):
             sample = read_sample(problem.panel, settings.weights, settings.cluster)
             repairs.check(problem.panel, problem.lost_rows, notes)
             describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
-            check_foresight(self._parsed, problem.panel, notes)
+            check_look_ahead(self._parsed, problem.panel, notes)
             return job.fit(problem, sample), sample
 
         (fitted, sample), notes = repairs.run(attempt, panel)

@@ -8,8 +8,8 @@ from helpers import ROOT
 import causalregimes as cr
 
 LAYERS = [
-    *("_errors", "_arrays", "_notes", "_pickling", "_formula", "_inference", "_panel", "_nuisance", "_regimes"),
-    *("_backends", "_options", "_results", "_plans", "_spec", "datasets", "__init__"),
+    *("_errors", "_arrays", "_notes", "_pickling", "_formula", "_inference", "_panel", "_models", "_regimes"),
+    *("_options", "_results", "_plan", "_msm", "_snmm", "_aft", "_spec", "datasets", "__init__"),
 ]
 FILES = sorted((ROOT / "causalregimes").rglob("*.py"))
 

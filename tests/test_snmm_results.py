@@ -185,7 +185,7 @@ def test_a_search_that_fails_says_so(monkeypatch):
     def fail(*_):
         raise NoSolution
 
-    monkeypatch.setattr("causalregimes._backends.snmm.fit.search", fail)
+    monkeypatch.setattr("causalregimes._snmm.fit.search", fail)
     with pytest.raises(cr.EstimationError, match="Iterative minimization.*did not converge for A1, A2"):
         cr.fit(SIM.formula, SIM.data, method="imor")
 

@@ -62,6 +62,11 @@ def uses_of(expressions: Iterable[Expression], columns: Collection[str]) -> set[
     return {use for expression in expressions for use in uses(expression, columns)}
 
 
+def reads_current(factor: Expression, treatment: str, columns: Collection[str]) -> bool:
+    past = {"lag", "filled lag"}
+    return any(use.column == treatment and past.isdisjoint(use.through) for use in uses(factor, columns))
+
+
 def outside_names(expression: Expression, columns: Collection[str]) -> set[str]:
     """The names of values, not functions, that are no column."""
     return {name for name, use in _reads(expression.tree, columns, frozenset()) if use is None}

@@ -113,7 +113,7 @@ def checked_indicator(expression: Expression, view: View, scope: Scope, needed: 
 
 def read_censoring(formula: Formula, panel: Panel, scope: Scope, unfinished: Array) -> Censoring:
     """`unfinished` marks the subjects whom a clause with no left side takes as lost."""
-    undeclared = panel.roster.cut_short[panel.subjects] | (unfinished & infers_censoring(formula))
+    undeclared = panel.cohort.cut_short[panel.subjects] | (unfinished & infers_censoring(formula))
     return read_causes(place(formula.labelled("censor"), panel), panel, scope, undeclared)
 
 

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._formula.evaluate import evaluate
+from causalregimes._errors import DataError
+from causalregimes._formula.evaluate import complete, evaluate
 from causalregimes._formula.expression import expression_from
 from causalregimes._formula.names import as_lag
-from causalregimes._formula.values import Value
+from causalregimes._formula.values import Invalid, Value
+from causalregimes._panel.cohort import own_copy
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.roster import own_copy
 from causalregimes._panel.view import View
 
 
@@ -56,3 +57,32 @@ class HistoryFrame:
 
     def _lagged(self, name: str) -> Array:
         return np.asarray(named(name, View(self.panel, self.rows)).labelled())
+
+    def refuse_gaps(self, names: set[str], made: Array) -> None:
+        """A comparison with NaN is false, which would pass for a decision on the rows where one is `made`."""
+        panel = self.panel
+        for name in sorted(names - set(panel.stages)):
+            if panel.is_wide and name in panel.names:
+                # Which stage a function reads a column for is unknown, so only complete follow-up is checked.
+                rows = np.flatnonzero(made & (panel.layout.step == panel.layout.n_steps - 1))
+            elif name in panel.names or as_lag(name, panel.names):
+                rows = np.flatnonzero(made)
+            else:
+                continue
+            view = View(panel, rows)
+            complete(named(name, view), view, "the regime")
+
+
+def supplied_lags(panel: Panel) -> set[str]:
+    """The data's columns that are named like a lag of the treatment, and hold one."""
+    found = set()
+    for name in () if panel.is_wide else panel.names:
+        if lagged := as_lag(name, panel.stages):
+            try:
+                own = panel.treatments[lagged[0]].coded(panel.raw(name))
+            except (DataError, Invalid):
+                continue
+            expected = View(panel, panel.layout.all).earlier(lagged[1])[0].column(lagged[0])
+            if ((own.data == expected.data) | own.missing(panel.layout.n_rows)).all():
+                found.add(name)
+    return found

@@ -60,7 +60,7 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     status = censoring.indicator(event, last, scope)[1]
     failed = status == 1
     early = ~failed & ~(times >= ends)
-    at_gap = (whole.roster.cut_short & (whole.roster.lengths == panel.roster.lengths))[panel.subjects]
+    at_gap = (whole.cohort.cut_short & (whole.cohort.lengths == panel.cohort.lengths))[panel.subjects]
     if must_weight or formula.labelled("censor"):
         causes = censoring.read_censoring(formula, panel, scope, early)
     else:
@@ -151,9 +151,9 @@ def _ends(formula: Formula, panel: Panel, scope: Scope, times: Array) -> Array:
 
 def _next_starts(whole: Panel, panel: Panel, scope: Scope) -> Array:
     """For each subject of `panel`, the start of the row that follows their last in the data; infinite if none does."""
-    if panel.is_wide or (whole is panel and not whole.roster.cut_short.any()):
+    if panel.is_wide or (whole is panel and not whole.cohort.cut_short.any()):
         return np.full(panel.layout.n_subjects, np.inf)
-    whole = whole.shortened(whole.layout.lengths + whole.roster.cut_short[whole.subjects])
+    whole = whole.shortened(whole.layout.lengths + whole.cohort.cut_short[whole.subjects])
     following = np.empty(len(whole.frame))
     following[whole.source] = whole.layout.following(_starts([], whole, scope), np.inf)
     return following[panel.source[panel.layout.last]]

@@ -24,7 +24,7 @@ def read_losses(formula: Formula, panel: Panel, scope: Scope, recorded: Array, e
     """
     layout, placed = panel.layout, place(formula.labelled("censor"), panel)
     early, late = ([item for item in placed if item.clause.is_late == timing] for timing in (False, True))
-    seen, ended, at_gap = recorded[layout.last], ends[layout.last], panel.roster.cut_short[panel.subjects]
+    seen, ended, at_gap = recorded[layout.last], ends[layout.last], panel.cohort.cut_short[panel.subjects]
     vanished = ~ended & (~seen | stop_early(panel, ended)) if infers_censoring(formula) else np.zeros_like(ended)
     if not late:
         return read_causes(early, panel, scope, at_gap | vanished)

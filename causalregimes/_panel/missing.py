@@ -66,7 +66,7 @@ class Repairs:
 def _first_gaps(gap: MissingValues, panel: Panel) -> tuple[Array, Array]:
     """For each subject of `panel`, whether they have a gap, and the step of their first."""
     layout = gap.panel.layout
-    steps = np.full(len(panel.roster.ids), np.iinfo(np.int32).max)
+    steps = np.full(len(panel.cohort.ids), np.iinfo(np.int32).max)
     np.minimum.at(steps, gap.panel.subjects[layout.subject[gap.rows]], layout.step[gap.rows])
     steps = steps[panel.subjects]
     return steps < layout.n_steps, steps
@@ -78,7 +78,7 @@ def _drop(panel: Panel, affected: Array) -> tuple[Panel, str]:
 
 def _censor(gap: MissingValues, panel: Panel, affected: Array, steps: Array) -> tuple[Panel, str]:
     lengths = np.where(affected, steps + gap.spares_row, panel.layout.lengths)
-    if (lengths == panel.layout.lengths).all() and panel.roster.cut_short[panel.subjects][affected].all():
+    if (lengths == panel.layout.lengths).all() and panel.cohort.cut_short[panel.subjects][affected].all():
         raise DataError(f"{gap.problem} Censoring there does not remove the need. Fill the values in.") from None
     done = (
         [f"censored {panel.name_subjects(kept)} at the first gap"] if (kept := affected & (lengths > 0)).any() else []

@@ -39,7 +39,7 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
     known = [~evaluate(e, view, scope).missing(view.size) for e in outcomes]
     recorded = ends | known[0]
     # Only `missing="censor"` may take a gap in the competing event for a loss.
-    recorded[layout.last] &= (ends | known[-1])[layout.last] | ~panel.roster.cut_short[panel.subjects]
+    recorded[layout.last] &= (ends | known[-1])[layout.last] | ~panel.cohort.cut_short[panel.subjects]
     lost = read_losses(formula, panel, scope, recorded, ends)
     ended, finished = ends[layout.last], ~lost.gone[layout.last]
     if lost.lost.all():

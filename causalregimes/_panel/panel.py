@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array, Rows
-from causalregimes._errors import DataError, counted, first_few
+from causalregimes._errors import DataError, OptionError, counted, first_few
 from causalregimes._formula.values import Value, from_series
+from causalregimes._panel.cohort import Cohort, long_cohort, series_of, wide_cohort
 from causalregimes._panel.layout import Layout
-from causalregimes._panel.roster import Roster, long_roster, series_of, wide_roster
 from causalregimes._panel.treatment import Treatment, levels_of, read_treatment
 
 
@@ -28,7 +28,7 @@ class Panel:
     """
 
     frame: pd.DataFrame
-    roster: Roster
+    cohort: Cohort
     id: str | None
     time: str | None
     stages: Mapping[str, str]
@@ -47,27 +47,54 @@ class Panel:
     ) -> "Panel":
         stages = stages or {}
         if id is not None and time is not None:
-            roster = long_roster(frame, id, time)
+            cohort = long_cohort(frame, id, time)
         else:
-            roster = wide_roster(frame, id, max(len(stages), 1))
-        return cls(frame, roster, id, time, stages, codings or {})
+            cohort = wide_cohort(frame, id, max(len(stages), 1))
+        return cls(frame, cohort, id, time, stages, codings or {})
 
     def shortened(self, lengths: Array, cut_short: Array | None = None) -> "Panel":
         """The panel with only each subject's first rows. A length of 0 removes the subject."""
-        all_lengths, all_cut = self.roster.lengths.copy(), self.roster.cut_short.copy()
+        all_lengths, all_cut = self.cohort.lengths.copy(), self.cohort.cut_short.copy()
         all_lengths[self.subjects] = lengths
         if cut_short is not None:
             all_cut[self.subjects] |= cut_short
-        return replace(self, roster=replace(self.roster, lengths=all_lengths, cut_short=all_cut))
+        return replace(self, cohort=replace(self.cohort, lengths=all_lengths, cut_short=all_cut))
 
     @property
     def is_wide(self) -> bool:
         return self.time is None
 
+    @property
+    def n_records(self) -> int:
+        """How many rows of the user's frame are in use."""
+        return self.layout.n_subjects if self.is_wide else self.layout.n_rows
+
+    def require_long(self, message: str) -> None:
+        if self.is_wide:
+            raise OptionError(message)
+
+    def as_long(self) -> "Panel":
+        """The panel itself, or wide data of one stage as long data of one time."""
+        if not self.is_wide:
+            return self
+        frame = self.frame.iloc[self.source].assign(**{"subject id": np.arange(len(self.source)), "only time": 0})
+        return Panel.of(frame, "subject id", "only time", self.stages, self.treatments)
+
+    def with_histories(self, people: pd.DataFrame, treatments: Array) -> "Panel":
+        """A panel like this one, in which each of `people` takes some treatments: steps by people."""
+        if self.is_wide:
+            frame = people.assign(**dict(zip(self.stages, treatments, strict=True)))
+            return Panel.of(frame, None, None, self.stages, self.treatments)
+        subjects, steps = np.divmod(np.arange(treatments.size), len(treatments))
+        times = self.frame[self.time].array.take(self.source[self.layout.offsets[steps]]) if self.times else steps
+        columns = {str(self.time): times, next(iter(self.stages)): treatments.T.ravel(), " subject": subjects}
+        frame = people.take(subjects).reset_index(drop=True).assign(**columns)
+        return Panel.of(frame, " subject", self.time, self.stages, self.treatments)
+
     @cached_property
     def subjects(self) -> Array:
-        """The place in the roster of each subject of the layout."""
-        lengths = self.roster.lengths
+        """The place in the cohort of each subject of the layout."""
+        lengths = self.cohort.lengths
         if lengths.min() == lengths.max() > 0:
             return np.arange(len(lengths))
         if not lengths.any():
@@ -81,18 +108,18 @@ class Panel:
 
     @cached_property
     def ids(self) -> pd.Index:
-        return self.roster.ids[self.subjects]
+        return self.cohort.ids[self.subjects]
 
     @cached_property
     def layout(self) -> Layout:
-        return Layout(self.roster.lengths[self.subjects])
+        return Layout(self.cohort.lengths[self.subjects])
 
     @cached_property
     def source(self) -> Array:
         """The frame's row for each of the layout's."""
-        starts, moves = self.roster.starts[self.subjects], not self.is_wide
+        starts, moves = self.cohort.starts[self.subjects], not self.is_wide
         rows = np.concatenate([starts[:size] + k * moves for k, size in enumerate(self.layout.sizes)])
-        return rows if self.roster.rows is None else self.roster.rows[rows]
+        return rows if self.cohort.rows is None else self.cohort.rows[rows]
 
     @cached_property
     def names(self) -> frozenset[str]:
@@ -207,14 +234,14 @@ class Panel:
     def locate(self, rows: Rows) -> str:
         """'14 rows (ids 7, 31, ...)'."""
         subjects = self.layout.subject[rows]
-        ids = first_few(self.roster.ids[np.unique(self.subjects[subjects])])
+        ids = first_few(self.cohort.ids[np.unique(self.subjects[subjects])])
         if self.is_wide:
             return f"{counted(len(np.unique(subjects)), 'row')} ({'ids' if self.id else 'index'} {ids})"
         return f"{counted(len(subjects), 'row')} (ids {ids})"
 
     def name_subjects(self, mask: Array) -> str:
         """'3 subjects (ids 7, 31, 40)'."""
-        ids = first_few(self.roster.ids[np.sort(self.subjects[mask])])
+        ids = first_few(self.cohort.ids[np.sort(self.subjects[mask])])
         return f"{counted(mask.sum(), 'subject')} ({'ids' if self.id else 'index'} {ids})"
 
     def is_constant(self, name: str) -> bool:

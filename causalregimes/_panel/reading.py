@@ -14,9 +14,9 @@ from causalregimes._formula.names import Scope, check_names, outside_names, unkn
 from causalregimes._formula.values import Value
 from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
+from causalregimes._panel.cohort import as_frame, series_of
 from causalregimes._panel.coverage import stages_of
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.roster import as_frame, series_of
 from causalregimes._panel.view import View
 
 _ID_NAMES = {"id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "pid", "person_id"}

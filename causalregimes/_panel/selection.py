@@ -19,7 +19,7 @@ NEGLIGIBLE_SHARE = 0.01
 
 def _keys(panel: Panel, rows: Array) -> Array:
     """A number for each row that stays the same when the panel is shortened."""
-    return panel.layout.step[rows].astype(np.int64) * len(panel.roster.ids) + panel.subjects[panel.layout.subject[rows]]
+    return panel.layout.step[rows].astype(np.int64) * len(panel.cohort.ids) + panel.subjects[panel.layout.subject[rows]]
 
 
 @dataclass
@@ -59,7 +59,7 @@ class Selection:
             ) + " Fill the values in, or pass missing='locf'."
         else:
             return
-        if len(subjects) > NEGLIGIBLE_SHARE * len(panel.roster.ids):
+        if len(subjects) > NEGLIGIBLE_SHARE * len(panel.cohort.ids):
             notes.warn(text, DataWarning)
         else:
             notes.remark(text)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from causalregimes._arrays import Array, Rows
 from causalregimes._formula.values import Value
+from causalregimes._panel.cohort import Cohort
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.roster import Roster
 from causalregimes._panel.treatment import Treatment
 
 
@@ -31,12 +31,12 @@ class SimulatedPanel(Panel):
     ) -> None:
         size = len(origins)
         lengths = np.full(size, n_steps)
-        roster = Roster(pd.RangeIndex(size), None, np.arange(size), lengths, np.zeros(size, bool))
+        cohort = Cohort(pd.RangeIndex(size), None, np.arange(size), lengths, np.zeros(size, bool))
         shared = {
             name: getattr(real, name) for name in ("id", "time", "stages", "taken", "late", "names", "treatments")
         }
         self.__dict__.update(
-            shared, roster=roster, codings={}, layout=Layout(lengths), times=real.common_times("Simulation")[:n_steps]
+            shared, cohort=cohort, codings={}, layout=Layout(lengths), times=real.common_times("Simulation")[:n_steps]
         )
         self.__dict__.update(_real=real, _origins=origins, _columns=columns, _variables=variables)
 

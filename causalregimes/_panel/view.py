@@ -35,7 +35,7 @@ class View:
 
     `current` replaces the treatment of these rows, except where it is NaN. `undecided` marks rows whose
     treatment may not be read, because it is what the expression has to explain or assign. `extras` are
-    variables from outside the data, such as a regime's index. `unborn` marks rows that stand for the time before
+    variables from outside the data, such as a regime's index. `before_entry` marks rows that stand for the time before
     the first, where every treatment is at its reference level and all else at its first value.
     """
 
@@ -44,7 +44,7 @@ class View:
     current: Array | float | None = None
     undecided: Array | bool = False
     extras: Mapping[str, Value] = field(default_factory=dict)
-    unborn: Array | None = None
+    before_entry: Array | None = None
 
     @property
     def size(self) -> int:
@@ -58,8 +58,10 @@ class View:
         if name in self.extras:
             return self.extras[name]
         value = self.panel.column(name, self.rows)
-        if name in self.panel.late and self.unborn is not None:  # its first value would come after the treatment
-            return Value(np.where(self.unborn, 0.0, value.numeric()), gaps=merged([value.gaps], ~self.unborn))
+        if name in self.panel.late and self.before_entry is not None:  # its first value would come after the treatment
+            return Value(
+                np.where(self.before_entry, 0.0, value.numeric()), gaps=merged([value.gaps], ~self.before_entry)
+            )
         if not self.panel.is_treatment(name) or not self.size:
             return value
         own = self.panel.rows_of(name)
@@ -73,8 +75,8 @@ class View:
             raise Invalid(f"The current '{name}' is not decided yet at this point. {cure}")
         # Where there are two treatments, it is the one taken whose effect is modelled.
         current = self.current if self.panel.taken in (None, name) else None
-        if self.unborn is not None:
-            current = np.where(self.unborn, self.panel.treatments[name].reference, np.nan)
+        if self.before_entry is not None:
+            current = np.where(self.before_entry, self.panel.treatments[name].reference, np.nan)
         if current is None:
             return value
         kept = np.isnan(current)
@@ -91,8 +93,8 @@ class View:
             step = layout.step[self.rows] - steps
             before_start = step < 0
             rows = layout.offsets[np.maximum(step, 0)] + layout.subject[self.rows]
-        unborn = before_start if before_start.any() else None
-        return View(self.panel, rows, extras=self.extras, unborn=unborn), before_start
+        before_entry = before_start if before_start.any() else None
+        return View(self.panel, rows, extras=self.extras, before_entry=before_entry), before_start
 
     def first(self) -> "View":
         if self.panel.is_wide:
@@ -100,10 +102,12 @@ class View:
         layout = self.panel.layout
         is_first = layout.step[self.rows] == 0
         current = None if self.current is None else np.where(is_first, self.current, np.nan)
-        return View(self.panel, layout.subject[self.rows], current, is_first & self.undecided, self.extras, self.unborn)
+        return View(
+            self.panel, layout.subject[self.rows], current, is_first & self.undecided, self.extras, self.before_entry
+        )
 
     def as_observed(self) -> "View":
-        return View(self.panel, self.rows, extras=self.extras, unborn=self.unborn)
+        return View(self.panel, self.rows, extras=self.extras, before_entry=self.before_entry)
 
     def everything(self) -> "View":
         self._need_history()

@@ -66,14 +66,15 @@ class Allowed:
 
 
 def _learnt(weights: Weights, rows: Rows, coding: Coding) -> dict[str, Callable[[pd.Series], Array]]:
-    def pick(chances: Array, levels: pd.Series) -> Array:
+    def pick(probabilities: Array, levels: pd.Series) -> Array:
         if not isinstance(levels, pd.Series):
             raise Invalid("prob() and ratio() take the treatment itself, as in prob(A) > 0.05.")
-        return chances[coding.code(levels.iloc[0]), rows]
+        return probabilities[coding.code(levels.iloc[0]), rows]
 
     return {
-        "prob": lambda levels: pick(weights.treatment_chances, levels),
+        "prob": lambda levels: pick(weights.treatment_probabilities, levels),
         "ratio": lambda levels: (
-            pick(weights.numerator_chances, levels) / np.maximum(pick(weights.treatment_chances, levels), 1e-300)
+            pick(weights.numerator_probabilities, levels)
+            / np.maximum(pick(weights.treatment_probabilities, levels), 1e-300)
         ),
     }

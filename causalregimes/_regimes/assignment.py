@@ -17,14 +17,14 @@ from causalregimes._regimes.weights import Weights
 
 @dataclass(frozen=True, eq=False)
 class Assignment:
-    """`chances` is levels by rows: true and false for a rule that leaves nothing to chance.
+    """`probabilities` is levels by rows: true and false for a rule that leaves nothing to chance.
 
     A row without a decision keeps its own level, and so does one that is `released` from the regime. `drawn` is
-    the chance on each row that the level comes from the fitted q of mix(). Where an option is not allowed, its chance
-    goes to the `nearest` one, and `fell_back` is the chance that this happens.
+    how likely each row is to draw from the fitted q of mix(). Where an option is not allowed, its share
+    goes to the `nearest` one, and `fell_back` is the probability that this happens.
     """
 
-    chances: Array
+    probabilities: Array
     released: Array | None = None
     drawn: Array | None = None
     nearest: Array | None = None
@@ -41,7 +41,7 @@ class Followers(NamedTuple):
 
     subjects: Array
     rows: Array
-    chance: Array
+    probability: Array
     outcome: Array
 
 
@@ -54,7 +54,7 @@ class Assigner:
     ) -> None:  # fmt: skip
         self.labels, self.decisions, self.follow_up, self.weights = labels, decisions, follow_up, weights
         self.layout = decisions.panel.layout
-        self.assignment = Recomputed(assign, lambda found: found.chances.nbytes // 8)
+        self.assignment = Recomputed(assign, lambda found: found.probabilities.nbytes // 8)
         budget = max(BUDGET, self.layout.n_rows // 2)
         self.followers = Recomputed(self._followers, lambda found: sum(len(f.subjects) for f in found), budget)
         """For each of the outcome's horizons, and last for the end of each subject's follow-up."""
@@ -64,7 +64,7 @@ class Assigner:
 
     def of_observed(self, assignment: Assignment) -> Array:
         """The regime's probability of each row's own treatment. Where it is released, that is the usual one."""
-        own = assignment.chances * self.decisions.indicators
+        own = assignment.probabilities * self.decisions.indicators
         own = np.add.reduce(own, axis=0, dtype=own.dtype)
         if assignment.released is None or self.weights is None:
             return own
@@ -77,7 +77,7 @@ class Assigner:
     def _followers(self, regime: int) -> list[Followers]:
         so_far, found = self.so_far(self.assignment(regime)), []
         for subjects, rows, outcome in self.follow_up.measurements:
-            chance = so_far[rows]
-            kept = np.flatnonzero(chance)
-            found.append(Followers(subjects[kept], rows[kept], chance[kept], outcome[kept]))
+            probability = so_far[rows]
+            kept = np.flatnonzero(probability)
+            found.append(Followers(subjects[kept], rows[kept], probability[kept], outcome[kept]))
         return found

@@ -11,21 +11,21 @@ FALLBACKS = ("closest", "resume", "natural")
 
 
 def with_fallback(wished: Assignment, is_allowed: Array, fallback: str, decisions: Decisions, label: str) -> Assignment:
-    refused = (wished.chances * ~is_allowed).sum(axis=0) * decisions.made
+    refused = (wished.probabilities * ~is_allowed).sum(axis=0) * decisions.made
     if not refused.any():
-        return Assignment(wished.chances, drawn=wished.drawn, fell_back=refused)
+        return Assignment(wished.probabilities, drawn=wished.drawn, fell_back=refused)
     if fallback == "natural":
         if ((refused > 0) & (refused < 1 - 1e-9)).any() or wished.drawn is not None:
             raise _too_random(label, "natural", "a rule that leaves nothing to chance")
         released = decisions.panel.layout.accumulate(np.logical_or, refused > 0) & decisions.made
-        return Assignment(np.where(released, decisions.indicators, wished.chances), released, fell_back=refused)
+        return Assignment(np.where(released, decisions.indicators, wished.probabilities), released, fell_back=refused)
     nearest = _nearest(is_allowed, decisions)
-    chances = _redirected(wished.chances, nearest)
+    probabilities = _redirected(wished.probabilities, nearest)
     if fallback == "closest":
         if wished.drawn is not None:
             raise _too_random(label, "closest", "a rule without mix()")
-        chances = _staying(wished.chances * is_allowed, chances, refused, nearest, decisions)
-    return Assignment(chances, drawn=wished.drawn, nearest=nearest, fell_back=refused)
+        probabilities = _staying(wished.probabilities * is_allowed, probabilities, refused, nearest, decisions)
+    return Assignment(probabilities, drawn=wished.drawn, nearest=nearest, fell_back=refused)
 
 
 def _too_random(label: str, fallback: str, wanted: str) -> OptionError:
@@ -43,23 +43,28 @@ def _nearest(is_allowed: Array, decisions: Decisions) -> Array:
     return nearest
 
 
-def _redirected(chances: Array, nearest: Array) -> Array:
-    return np.array([np.add.reduce(chances * (nearest == code), dtype=chances.dtype) for code in range(len(chances))])
+def _redirected(probabilities: Array, nearest: Array) -> Array:
+    return np.array(
+        [
+            np.add.reduce(probabilities * (nearest == code), dtype=probabilities.dtype)
+            for code in range(len(probabilities))
+        ]
+    )
 
 
 def _staying(as_wished: Array, redirected: Array, refused: Array, nearest: Array, decisions: Decisions) -> Array:
     """Once the fallback has acted, the last treatment is kept for as long as it is allowed.
 
-    Under a random rule the data do not show whether it has acted, so `switched` is the chance of that, given them.
+    Under a random rule the data do not show whether it has acted, so `switched` is the probability of that, given them.
     """
-    layout, chances = decisions.panel.layout, redirected.astype(float)
+    layout, probabilities = decisions.panel.layout, redirected.astype(float)
     switched, held = np.zeros(layout.n_subjects), np.zeros(layout.n_subjects, np.int8)
-    levels = np.arange(len(chances))[:, None]
+    levels = np.arange(len(probabilities))[:, None]
     for step, size in zip(layout.at, layout.sizes, strict=True):
         was, made, own = switched[:size], decisions.made[step], decisions.indicators[:, step]
         kept = nearest[:, step][held[:size], np.arange(size)] == levels
-        chances[:, step] = np.where(made, (1 - was) * redirected[:, step] + was * kept, own)
-        total, plain = (chances[:, step] * own).sum(axis=0), (1 - was) * (as_wished[:, step] * own).sum(axis=0)
+        probabilities[:, step] = np.where(made, (1 - was) * redirected[:, step] + was * kept, own)
+        total, plain = (probabilities[:, step] * own).sum(axis=0), (1 - was) * (as_wished[:, step] * own).sum(axis=0)
         now = np.where(total > 0, 1 - plain / np.maximum(total, 1e-300), was + (1 - was) * refused[step])
         switched[:size], held[:size] = np.where(made, now, was), np.where(made, decisions.codes[step], held[:size])
-    return chances.astype(redirected.dtype)
+    return probabilities.astype(redirected.dtype)

@@ -8,12 +8,9 @@ import pandas as pd
 
 from causalregimes._arrays import Array
 from causalregimes._errors import CausalRegimesError, OptionError
-from causalregimes._formula.evaluate import complete
-from causalregimes._formula.names import as_lag
 from causalregimes._formula.values import Value, from_series
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.history_frame import HistoryFrame, named
-from causalregimes._panel.view import View
+from causalregimes._panel.history_frame import HistoryFrame
 
 
 class FunctionRule:
@@ -37,7 +34,7 @@ class FunctionRule:
                 f"The function for {label} failed with {type(error).__name__}: {error}. "
                 f"It is called as function({', '.join(['history', *(f'{name}=...' for name in index)])})."
             ) from error
-        self._refuse_gaps(read)
+        self.history.refuse_gaps(read, self.decisions.made)
         if np.ndim(result) == 0:
             return Value(result, per_row=False)
         if isinstance(result, pd.Series | pd.DataFrame) and not result.index.equals(history.index):
@@ -51,17 +48,3 @@ class FunctionRule:
         if np.ndim(result) == 2:
             return pd.DataFrame(result).iloc[back]
         return from_series(pd.Series(result), f"the level for {label}").take(back)
-
-    def _refuse_gaps(self, names: set[str]) -> None:
-        """A comparison with NaN is false, which would pass for a decision."""
-        panel = self.decisions.panel
-        for name in sorted(names - set(panel.stages)):
-            if panel.is_wide and name in panel.names:
-                # Which stage a function reads a column for is unknown, so only complete follow-up is checked.
-                rows = np.flatnonzero(self.decisions.made & (panel.layout.step == panel.layout.n_steps - 1))
-            elif name in panel.names or as_lag(name, panel.names):
-                rows = np.flatnonzero(self.decisions.made)
-            else:
-                continue
-            view = View(panel, rows)
-            complete(named(name, view), view, "the regime")

@@ -20,7 +20,7 @@ _PURPOSE = "the regime"
 _RANDOM = ("bernoulli", "mix")
 
 
-class Chances(NamedTuple):
+class Probabilities(NamedTuple):
     """`fixed` is levels by rows. What it lacks of 1 is `drawn` from the q of mix()."""
 
     fixed: Array
@@ -49,36 +49,37 @@ class RuleReader:
     state: State
     label: str
 
-    def read(self, rule: Expression) -> Chances:
+    def read(self, rule: Expression) -> Probabilities:
         node, name = rule.tree, _called(rule.tree)
         if not calls(rule, *_RANDOM):
-            return Chances(of_levels(evaluate(rule, self.view, self.scope, self.state), self.view, self.coding))
+            return Probabilities(of_levels(evaluate(rule, self.view, self.scope, self.state), self.view, self.coding))
         nodes = [node.test, node.body, node.orelse] if isinstance(node, ast.IfExp) else getattr(node, "args", [])
         parts = [replace(rule, tree=part, text=ast.unparse(part)) for part in nodes]
         if name == "bernoulli" and len(parts) == 1 and len(self.coding.labels) == 2:
-            chance = self._probability(parts[0])
-            return Chances(np.array([1 - chance, chance]))
+            probability = self._probability(parts[0])
+            return Probabilities(np.array([1 - probability, probability]))
         if name == "mix" and len(parts) == 2:
             share, (fixed, drawn) = self._probability(parts[0]), self.read(parts[1])
-            return Chances(share * fixed, 1 - share + (0 if drawn is None else share * drawn))
+            return Probabilities(share * fixed, 1 - share + (0 if drawn is None else share * drawn))
         if len(parts) == 3 and (name in ("where", "ifelse") or isinstance(node, ast.IfExp)):
             picks = as_mask(parts[0], self.view, self.scope, _PURPOSE, self.state)
             yes, no = self.read(parts[1]), self.read(parts[2])
             drawn = np.where(picks, *(0.0 if side.drawn is None else side.drawn for side in (yes, no)))
-            return Chances(np.where(picks, yes.fixed, no.fixed), drawn if calls(rule, "mix") else None)
+            return Probabilities(np.where(picks, yes.fixed, no.fixed), drawn if calls(rule, "mix") else None)
         raise rule.error(
             "A random regime is bernoulli(p), for a treatment with two levels, or mix(h, rule). It may stand alone "
             "or as a branch of where(). For other probabilities, pass a function that returns a frame of them."
         )
 
     def _probability(self, expression: Expression) -> Array:
-        chance = as_numbers(expression, self.view, self.scope, _PURPOSE, self.state)
-        if (odd := (chance < 0) | (chance > 1)).any():
+        probability = as_numbers(expression, self.view, self.scope, _PURPOSE, self.state)
+        if (odd := (probability < 0) | (probability > 1)).any():
             raise DataError(
-                f"For {self.label}, '{expression.text}' is {first_few(chance[odd], 1)} on {self.view.locate(odd)}, "
-                f"first at {self.view.when(odd)}. A probability lies between 0 and 1: use clip() or expit()."
+                f"For {self.label}, '{expression.text}' is {first_few(probability[odd], 1)} on "
+                f"{self.view.locate(odd)}, first at {self.view.when(odd)}. A probability lies between 0 and 1: "
+                "use clip() or expit()."
             )
-        return chance
+        return probability
 
 
 def of_levels(value: Value, view: View, coding: Coding) -> Array:
@@ -112,13 +113,13 @@ def _codes(value: Value, coding: Coding) -> Any:
 
 def of_frame(frame: pd.DataFrame, view: View, coding: Coding, label: str) -> Array:
     """From a column of probabilities for each level. A level without a column has none."""
-    chances = np.zeros((len(coding.labels), view.size))
-    is_unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(chances)
+    probabilities = np.zeros((len(coding.labels), view.size))
+    is_unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(probabilities)
     for position, (level, column) in enumerate(frame.items()):
-        chances[position if is_unnamed else coding.code(level)] += column.to_numpy(float, na_value=np.nan)
-    if (odd := (chances < 0).any(axis=0) | ~(np.abs(chances.sum(axis=0) - 1) < 1e-6)).any():
+        probabilities[position if is_unnamed else coding.code(level)] += column.to_numpy(float, na_value=np.nan)
+    if (odd := (probabilities < 0).any(axis=0) | ~(np.abs(probabilities.sum(axis=0) - 1) < 1e-6)).any():
         raise DataError(
             f"The probabilities for {label} are negative or do not sum to 1 on {view.locate(odd)}, first at "
             f"{view.when(odd)}. Return one column for each level, and divide each row by its sum."
         )
-    return chances
+    return probabilities

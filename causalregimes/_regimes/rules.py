@@ -21,7 +21,7 @@ from causalregimes._regimes.allowed import Allowed
 from causalregimes._regimes.assignment import Assignment
 from causalregimes._regimes.fallback import with_fallback
 from causalregimes._regimes.functions import FunctionRule
-from causalregimes._regimes.levels import BadLevel, Chances, RuleReader, of_frame, of_levels
+from causalregimes._regimes.levels import BadLevel, Probabilities, RuleReader, of_frame, of_levels
 from causalregimes._regimes.options import Choice, RegimeList, Rule
 from causalregimes._regimes.weights import Weights
 
@@ -67,24 +67,24 @@ class Rules:
         values, label = self.regimes.values[regime], self.labels[regime]
         index = {name: values[name] for name in self.regimes.grid_names}
         extras = {name: Value(value, per_row=False) for name, value in index.items()}
-        chances, drawn = self.decisions.indicators.copy(), None
+        probabilities, drawn = self.decisions.indicators.copy(), None
         for task in self._tasks(self.regimes.rules[regime], index, extras, label):
             found = self._read(task, View(self.panel, task.rows, undecided=True, extras=extras), regime, label)
-            chances = chances if found.fixed.dtype == bool else chances.astype(float, copy=False)
-            chances[:, task.rows] = 0
-            chances[: len(found.fixed), task.rows] = found.fixed
+            probabilities = probabilities if found.fixed.dtype == bool else probabilities.astype(float, copy=False)
+            probabilities[:, task.rows] = 0
+            probabilities[: len(found.fixed), task.rows] = found.fixed
             if found.drawn is not None:
-                drawn = np.zeros(chances.shape[1]) if drawn is None else drawn
+                drawn = np.zeros(probabilities.shape[1]) if drawn is None else drawn
                 drawn[task.rows] = found.drawn
         if drawn is not None and weights is not None:
-            chances += drawn * weights.numerator_chances
-        assignment = Assignment(chances, drawn=drawn)
+            probabilities += drawn * weights.numerator_probabilities
+        assignment = Assignment(probabilities, drawn=drawn)
         if self.allowed is None:
             return assignment
         is_allowed = self.allowed.options(extras, weights, label, lambda key: self.state(regime, key))
         return with_fallback(assignment, is_allowed, self.regimes.fallback, self.decisions, label)
 
-    def _read(self, task: _Task, view: View, regime: int, label: str) -> Chances:
+    def _read(self, task: _Task, view: View, regime: int, label: str) -> Probabilities:
         treatment = self.panel.treatment_at(task.step)
         coding, source = treatment.coding, task.source
         assert coding is not None
@@ -94,9 +94,9 @@ class Rules:
                     source
                 )
             elif isinstance(source, Value):
-                found = Chances(of_levels(source, view, coding))
+                found = Probabilities(of_levels(source, view, coding))
             else:
-                found = Chances(of_frame(source, view, coding, label))
+                found = Probabilities(of_frame(source, view, coding, label))
             is_open = self.model.decisions.open_levels(treatment.name)
             if not is_open.all() and (odd := found.fixed[~is_open].any(axis=0)).any():
                 taken = first_few(label for label, seen in zip(coding.labels, is_open, strict=True) if seen)

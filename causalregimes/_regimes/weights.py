@@ -11,7 +11,7 @@ import numpy as np
 
 from causalregimes._arrays import Array, Rows
 from causalregimes._errors import OptionError
-from causalregimes._nuisance.probability import ProbabilityFit, ProbabilityModel
+from causalregimes._models.probability import ProbabilityFit, ProbabilityModel
 from causalregimes._panel.layout import Layout
 
 
@@ -110,12 +110,12 @@ class Weights:
         above = 0.0 if on_numerator is None else _through_rows(_by_timing(self.numerators)[1], on_numerator)
         return above - (0.0 if slopes is None else _through_rows(_by_timing(self._applied)[1], slopes))
 
-    def _chances(self, fits: list[ProbabilityFit]) -> Array:
+    def _probabilities(self, fits: list[ProbabilityFit]) -> Array:
         fits = [fit for fit in fits if fit.model.target.is_treatment]
-        chances = np.zeros((max(fit.model.n_levels for fit in fits), self.models.layout.n_rows))
+        probabilities = np.zeros((max(fit.model.n_levels for fit in fits), self.models.layout.n_rows))
         for fit in fits:
-            chances[: fit.model.n_levels, fit.model.part.rows] = fit.chances()
-        return chances
+            probabilities[: fit.model.n_levels, fit.model.part.rows] = fit.probabilities()
+        return probabilities
 
     @cached_property
     def of_treatment(self) -> Array:
@@ -128,13 +128,13 @@ class Weights:
         return self._factors([fit for fit in self.numerators if fit.model.target.is_treatment])
 
     @cached_property
-    def treatment_chances(self) -> Array:
+    def treatment_probabilities(self) -> Array:
         """Each level's fitted probability on each row; 0 where there is no decision."""
-        return self._chances(self.denominators)
+        return self._probabilities(self.denominators)
 
     @cached_property
-    def numerator_chances(self) -> Array:
-        return self._chances(self.numerators)
+    def numerator_probabilities(self) -> Array:
+        return self._probabilities(self.numerators)
 
     @cached_property
     def inverse(self) -> Array:

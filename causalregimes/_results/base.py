@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._backends.base import Fit
 from causalregimes._inference.bootstrap import Bootstrap
 from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
 from causalregimes._pickling import Portable
 from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.fit import Fit
 from causalregimes._results.nuisance import Models, NuisanceResults
 from causalregimes._results.plotting import axes_or_new, forest
 from causalregimes._results.summary import Summary
@@ -120,7 +120,7 @@ class Results(Coefficients, Portable):
             "Estimator": description.estimator,
             "Standard errors": self._inference.words,
             "Subjects": f"{self.nobs:,}",
-            "Rows": f"{self.nobs if panel.is_wide else panel.layout.n_rows:,}",
+            "Rows": f"{panel.n_records:,}",
             **description.facts,
         }
         notes = {"Warnings": list(self._notes.caveats), "Notes": self._notes.remarks}

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping
 from functools import cached_property
 
 from causalregimes._arrays import Array
-from causalregimes._backends.base import Reports
 from causalregimes._errors import first_few, suggestion
 from causalregimes._inference.sample import Sample
-from causalregimes._nuisance.report import Report
+from causalregimes._models.report import Report
 from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.fit import Reports
 from causalregimes._results.summary import Summary
 
 

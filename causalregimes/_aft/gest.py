@@ -1,0 +1,162 @@
+"""The G-estimate: the psi at which the G-test's score is 0 (section 7)."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, ndtri
+
+from causalregimes._aft.gtest import GTest
+from causalregimes._aft.problem import ESTIMAND, TITLE, Centring, Problem
+from causalregimes._aft.search import Line, root_from, roots_in_box
+from causalregimes._arrays import Array
+from causalregimes._errors import ConvergenceWarning, EstimationError, OptionError
+from causalregimes._inference.newton import invert
+from causalregimes._inference.sample import Sample
+from causalregimes._models.report import Report
+from causalregimes._notes import Notes
+from causalregimes._results.fit import Description, Reports
+
+_CURE = "an outcome: clause such as 'I(end - t) * L', or another q, may sharpen the test."
+_FAR = 4
+"""How many times the size of the 95% Wald region."""
+
+
+class GEstimate:
+    def __init__(self, problem: Problem, sample: Sample, start: "GEstimate | None" = None) -> None:
+        self.problem, self.model, self.panel, self.names = (
+            problem,
+            problem.model,
+            problem.panel,
+            problem.model.exposure.names,
+        )
+        self.test: GTest = GTest(problem, sample, start.test if start else None)
+        self.line = Line(self.test) if len(self.names) == 1 else None
+        self._met: list[tuple[Array, float]] = []
+        self.roots = self._roots_near(start.params) if start else self._all_roots()
+        if not self.roots:
+            raise self._no_root()
+        self.params: Array = min(self.roots, key=lambda root: np.abs(root) @ self.model.untreated_time.scale)
+
+    def refit(self, weights: Array) -> "GEstimate":
+        return GEstimate(self.problem, replace(self.test.sample, weights=weights), self)
+
+    def _all_roots(self) -> list[Array]:
+        return [np.array([root]) for root in self.line.scan()] if self.line else roots_in_box(self.test, self._met)
+
+    def _roots_near(self, start: Array) -> list[Array]:
+        if self.line is None:
+            root = root_from(self.test, start, [])
+            return [] if root is None else [root]
+        found = self.line.root_near(start[0], self.model.untreated_time.noise / self.model.untreated_time.scale[0])
+        return [] if found is None else [np.array([found])]
+
+    def _no_root(self) -> EstimationError:
+        bounds = self.problem.bounds
+        searched = ", ".join(
+            f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in zip(self.names, bounds, strict=True)
+        )
+        low, high, null = map(self.test.statistic, (*bounds.T, np.zeros(len(bounds))))
+        return EstimationError(
+            f"The G-test's score has no root for {searched}. Its statistic is {low:.4g} at the lower end and "
+            f"{high:.4g} at the upper; for no effect it is {null:.4g}. Widen bounds=; {_CURE}"
+        )
+
+    @cached_property
+    def _bread(self) -> Array:
+        scale = self.model.untreated_time.scale
+        slope = self.test.jacobian(self.params) / np.outer(scale, scale)
+        if not np.linalg.cond(slope) < 1e9:
+            raise EstimationError("The G-test's score is flat at its root, so it pins down no effect. Use fewer terms.")
+        return -invert(slope) / np.outer(scale, scale)
+
+    def influence(self, chained: bool) -> Array:
+        return self._bread @ self.test.influence(self.test.g(self.params), chained)
+
+    def model_covariance(self) -> Array:
+        if not self.test.is_likelihood:
+            raise OptionError("cov_type='model' does not hold with censoring weights. Use 'sandwich'.")
+        return self._bread @ self.test.variance(self.test.g(self.params)) @ self._bread.T
+
+    def confidence_set(self, alpha: float, notes: Notes) -> list[tuple[float, float]]:
+        """For a single parameter, with a caveat unless the set is one bounded interval."""
+        assert self.line is not None
+        found = self.line.confidence_set(float(-ndtri(alpha / 2)))
+        faults = ["split"] * (len(found) > 1) + ["open-ended"] * bool(np.isinf(found).any())
+        if faults:
+            notes.warn(
+                f"The {100 * (1 - alpha):g}% confidence set is {' and '.join(faults)}: "
+                f"{' and '.join(f'({a:.4g}, {b:.4g})' for a, b in found)}, in a search from {self.line.low:.4g} to "
+                f"{self.line.high:.4g}. conf_int() spans all of it. Look at plot(); {_CURE}",
+                ConvergenceWarning,
+            )
+        return found
+
+    def check(self, notes: Notes) -> None:
+        for fit in (*self.test.treatment, *self.test.censoring.denominators):
+            fit.check(notes)
+        if len(self.roots) > 1:
+            listed = "; ".join(", ".join(f"{value:.4g}" for value in root) for root in self.roots)
+            notes.warn(
+                f"The G-test's score has {len(self.roots)} roots ({listed}). The estimate is the one nearest to no "
+                "effect. Look at plot(), and choose with bounds=.",
+                ConvergenceWarning,
+            )
+        if self.line:
+            self.confidence_set(0.05, notes)
+            notes.remark("The interval inverts the G-test. z and its p-value come from the standard error.")
+        else:
+            self._check_wald_region(notes)
+
+    def _check_wald_region(self, notes: Notes) -> None:
+        """Looks among the points that the search met for one that the test accepts, far from the estimate.
+
+        Artificial censoring often leaves the test powerless against extreme effects, which says nothing against the
+        estimate. A point nearer to no effect does.
+        """
+        critical, scale = chdtri(len(self.names), 0.05), self.model.untreated_time.scale
+        accepted = np.array([psi for psi, statistic in self._met if statistic < critical]).reshape(-1, len(scale))
+        scores = (accepted - self.params) @ self.test.jacobian(self.params).T
+        wald = ((scores @ invert(self.test.variance(self.test.g(self.params)))) * scores).sum(axis=1)
+        if not len(far := accepted[wald > _FAR**2 * critical]):
+            return
+        point = far[(np.abs(far) @ scale).argmin()]
+        shown = ", ".join(f"{name} = {value:.3g}" for name, value in zip(self.names, point, strict=True))
+        if np.abs(point) @ scale < np.abs(self.params) @ scale:
+            notes.warn(
+                f"The G-test does not reject {shown}, which is nearer to no effect than the estimate and far outside "
+                "its intervals. The root may be spurious, and its standard errors are not to be trusted. Look at "
+                f"g_test() and plot(), and choose with bounds=; {_CURE}",
+                ConvergenceWarning,
+            )
+        else:
+            notes.remark(f"The G-test also accepts larger effects far outside the intervals, such as {shown}.")
+
+    def describe(self) -> Description:
+        lifetimes, facts = self.model.lifetimes, self.model.facts()
+        if lifetimes.until_end is not None:
+            kept = self.model.untreated_time.read(self.params, self.panel.layout.at[0]).event
+            facts["Events"] += f", of which {(lifetimes.event & ~kept).sum():,} are artificially censored"
+        statistic, df = self.test.statistic(np.zeros(len(self.names))), len(self.names)
+        facts["No effect"] = f"G-test {statistic:.4g} on {df} df, p = {chdtrc(df, statistic):.3g}"
+        centred = ", centred" if self.problem.centring else ""
+        return Description(TITLE, ESTIMAND, f"G-estimation (gest), with {self.problem.q.words}{centred}", facts)
+
+    def reports(self) -> Reports:
+        found = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.denominators)}
+        return found | {
+            c.piece.part.name: partial(self._centring_report, i, c) for i, c in enumerate(self.problem.centring)
+        }
+
+    def _centring_report(self, i: int, centring: Centring) -> Report:
+        test = self.test
+        g = test.g(self.params)[:1]
+
+        def influence(matrix: Array) -> Array:
+            terms = np.zeros((len(centring.x), g.shape[1]))
+            terms[:, centring.rows] = centring.x * (test.centred(g) * test.staying)[:, centring.rows]
+            information = (centring.x * test.weights[centring.rows]) @ centring.x.T
+            return matrix @ invert(information) @ test.layout.totals(terms, test.rows)
+
+        kind = "Linear regression of q at the estimate, which the standard errors hold fixed"
+        return centring.piece.report(kind, test.centring_coefficients(g)[i][0], influence)

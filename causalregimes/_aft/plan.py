@@ -1,0 +1,43 @@
+"""The options of a structural accelerated failure time model."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+from causalregimes._aft import ml, problem
+from causalregimes._aft.covariates import UNTREATED
+from causalregimes._aft.gest import GEstimate
+from causalregimes._aft.q import CHOICES
+from causalregimes._aft.results import AFTResults
+from causalregimes._errors import OptionError
+from causalregimes._formula.clauses import Formula
+from causalregimes._options import one_of
+from causalregimes._plan import Job, Plan, refuse_foreign
+
+
+class AFTPlan(Plan):
+    def __init__(self, formula: Formula, options: Mapping[str, Any]) -> None:
+        refuse_foreign(formula, "An aft() model", ["Surv"], ("treat", "censor", "outcome", "covariate"))
+        self.formula = formula
+        if any(UNTREATED in e.names for clause in formula.labelled("covariate") for e in clause.inputs()):
+            self.index_names = (UNTREATED,)
+        if len(formula.response.arguments) == 3:
+            start = formula.response.arguments[0]
+            if start.name is None and options["time"] is None:
+                raise start.error("Pass time= to order each subject's rows, or let the start be a plain column.")
+            self.time = start.name
+
+    def job(self, options: Mapping[str, Any]) -> Job:
+        method = "gest" if options["method"] is None else one_of("method", options["method"], ("gest", "ml"))
+        q, bounds = options["q"], options["bounds"]
+        if method == "gest":
+            q = "remaining" if q is None else q if callable(q) else one_of("q", q, CHOICES)
+            return Job(method, partial(problem.prepare, self.formula, q, bounds), GEstimate, AFTResults)
+        if q is not None or bounds is not None:
+            raise OptionError("q= and bounds= apply only to method='gest'. Remove them.")
+        return Job(
+            method,
+            partial(ml.prepare, self.formula),
+            lambda likelihood, sample: ml.MaximumLikelihood(likelihood, sample.weights),
+            AFTResults,
+        )

@@ -1,0 +1,140 @@
+"""Prepares g-estimation of a structural accelerated failure time model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from causalregimes._aft.exposure import Exposure, Instruments, read_instruments, with_exposure
+from causalregimes._aft.q import Q
+from causalregimes._aft.untreated import UntreatedTime
+from causalregimes._arrays import Array, numbers
+from causalregimes._errors import OptionError, counted
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.design import Design
+from causalregimes._formula.names import Scope
+from causalregimes._models.outcome_design import Piece, next_piece
+from causalregimes._models.probability import ProbabilityModel, censoring_targets, own_models, treatment_targets
+from causalregimes._models.report import note_aliased
+from causalregimes._notes import Notes
+from causalregimes._panel.coverage import disjoint_masks, parts_of, place
+from causalregimes._panel.decisions import Decisions, read_decisions
+from causalregimes._panel.lifetimes import Lifetimes, read_lifetimes
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+from causalregimes._regimes.weights import WeightModels
+
+DEFAULT_BOUND = 5.0
+TITLE = "Structural accelerated failure time model"
+ESTIMAND = "Log of the rate at which treatment uses up the untreated lifetime; below 0, treatment prolongs life"
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What both methods start from."""
+
+    formula: Formula
+    lifetimes: Lifetimes
+    exposure: Exposure
+    untreated_time: UntreatedTime
+
+    @property
+    def panel(self) -> Panel:
+        return self.lifetimes.panel
+
+    def facts(self) -> dict[str, str]:
+        lost = self.lifetimes.lost.sum()
+        return {"Events": f"{self.lifetimes.event.sum():,}", **({"Lost": counted(lost, "subject")} if lost else {})}
+
+
+def read_model(formula: Formula, scope: Scope, panel: Panel, notes: Notes, must_weight: bool) -> Model:
+    lifetimes = read_lifetimes(formula, with_exposure(formula, panel), scope, notes, must_weight)
+    exposure = Exposure(formula, lifetimes.panel, scope)
+    return Model(formula, lifetimes, exposure, UntreatedTime(exposure, lifetimes))
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """One outcome: model. `rows` are its places among the rows with a decision."""
+
+    piece: Piece
+    rows: Array
+    x: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`bounds` has a line for each parameter."""
+
+    model: Model
+    decisions: Decisions
+    instruments: Instruments
+    q: Q
+    bounds: Array
+    treatment: list[ProbabilityModel]
+    censoring: WeightModels
+    centring: list[Centring]
+
+    @property
+    def panel(self) -> Panel:
+        return self.model.panel
+
+    @property
+    def lost_rows(self) -> Array:
+        return self.model.lifetimes.censoring.lost
+
+
+def prepare(
+    formula: Formula, q: str | Callable[..., Any], bounds: Any, scope: Scope, panel: Panel, notes: Notes
+) -> Problem:
+    model = read_model(formula, scope, panel, notes, must_weight=True)
+    panel, censoring = model.panel, model.lifetimes.censoring
+    decisions = read_decisions(formula, panel, scope)
+    instruments = read_instruments(model.exposure, decisions)
+    if panel.taken:
+        notes.remark(f"'{next(iter(panel.stages))}' is taken as assigned, and to act only through '{panel.taken}'.")
+    causes = [cause for cause in own_models(censoring_targets(censoring), panel, scope) if cause.y.any()]
+    return Problem(
+        model,
+        decisions,
+        instruments,
+        Q(q, model.untreated_time, instruments),
+        _read_bounds(bounds, model),
+        list(own_models(treatment_targets(decisions), panel, scope)),
+        WeightModels(panel.layout, censoring.lost, causes, []),
+        _centring(model, decisions, scope, notes),
+    )
+
+
+def _centring(model: Model, decisions: Decisions, scope: Scope, notes: Notes) -> list[Centring]:
+    panel, found = model.panel, []
+    placed, position = place(model.formula.labelled("outcome"), panel), np.cumsum(decisions.made) - 1
+    for item, mask in zip(placed, disjoint_masks(placed, panel, scope, decisions.made, undecided=True), strict=True):
+        for part in parts_of(item, mask, panel):
+            assert part.clause.terms is not None
+            design = Design(part.clause.terms, scope, part.purpose)
+            x = design.fit(View(panel, part.rows, undecided=True))
+            piece = next_piece([], part, design.names, x, ~model.lifetimes.lost[panel.layout.subject[part.rows]])
+            note_aliased(part, piece.aliased, notes)
+            found.append(Centring(piece, position[numbers(part.rows)], piece.conditioner(x)))
+    return found
+
+
+def _read_bounds(bounds: Any, model: Model) -> Array:
+    names = model.exposure.names
+    default = np.outer(1 / model.untreated_time.scale, [-DEFAULT_BOUND, DEFAULT_BOUND])
+    if bounds is None:
+        return default
+    try:
+        if isinstance(bounds, Mapping) and set(bounds) <= set(names):
+            bounds = [bounds.get(name, usual) for name, usual in zip(names, default, strict=True)]
+        found = np.broadcast_to(np.asarray(bounds, dtype=float), default.shape)
+    except (ValueError, TypeError):
+        found = np.full_like(default, np.nan)
+    if not (found[:, 0] < found[:, 1]).all() or (np.abs(found).max(axis=1) @ model.untreated_time.scale) > 300:
+        raise OptionError(
+            f"bounds={bounds!r} must be a pair (low, high), one pair for each of {', '.join(names)}, or a dict of "
+            "pairs, and no wider than exp() can bear."
+        )
+    return found

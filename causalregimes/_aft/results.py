@@ -1,0 +1,233 @@
+"""What can be asked of a structural accelerated failure time model."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from causalregimes._aft import plots
+from causalregimes._aft.curves import Curve, curve_under
+from causalregimes._aft.gest import GEstimate
+from causalregimes._aft.likelihood_ratio import likelihood_ratio
+from causalregimes._aft.ml import MaximumLikelihood
+from causalregimes._arrays import Array
+from causalregimes._errors import OptionError
+from causalregimes._formula.values import Invalid
+from causalregimes._notes import Notes
+from causalregimes._panel.cohort import as_frame
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+from causalregimes._results.base import Results
+from causalregimes._results.plotting import chosen
+from causalregimes._results.tables import critical, estimate_table, probability_table
+
+
+@dataclass(frozen=True)
+class GTestResult:
+    """A chi-square test of one value of psi."""
+
+    statistic: float
+    df: int
+    pvalue: float
+
+
+def _read_times(times: Any, in_days: bool) -> Array:
+    try:
+        given = pd.Series(times if pd.api.types.is_list_like(times) else [times]).infer_objects()
+    except (TypeError, ValueError):
+        given = pd.Series([], dtype=float)
+    if given.dtype.kind == "m":
+        if not in_days:
+            raise OptionError("times= holds time spans, but the data's times have no known unit. Give plain numbers.")
+        given = given / pd.Timedelta(days=1)
+    at = given.to_numpy(float, na_value=np.nan) if given.dtype.kind in "iuf" else np.empty(0)
+    if not len(at) or not np.isfinite(at).all():
+        raise OptionError(f"times={times!r} must be one or more finite numbers: the time since a subject's first row.")
+    return at
+
+
+class AFTResults(Results):
+    """A fitted structural accelerated failure time model.
+
+    Under treatment, the untreated lifetime is used up at the rate exp(psi'z), with z the terms of aft().
+
+    >>> import causalregimes as cr
+    >>> sim = cr.datasets.lifetimes()
+    >>> res = cr.fit(sim.formula, sim.data, **sim.options)
+    >>> res.g_test(0).pvalue < 0.05
+    True
+    >>> bool(res.time_ratio().loc["A", "estimate"] > 1)
+    True
+    """
+
+    _fit: GEstimate | MaximumLikelihood
+
+    def _g_estimate(self, what: str) -> GEstimate:
+        if not isinstance(self._fit, GEstimate):
+            raise OptionError(f"{what} needs the treatment model. Fit with method='gest'.")
+        return self._fit
+
+    def g_test(self, psi: Any = 0, kind: str = "score") -> GTestResult:
+        """Tests that the coefficients are `psi`, by the "score" or the likelihood ratio ("lr").
+
+        `psi` is a value for each parameter, a dict of them, or one number for all. `g_test(0)` tests that treatment
+        has no effect on anyone, and that test holds whatever the form of aft().
+        """
+        test = self._g_estimate("The G-test").test
+        if kind not in ("score", "lr"):
+            raise OptionError(f"Unknown kind {kind!r}. Use 'score' or 'lr'.")
+        try:
+            values = [psi[name] for name in self._names] if isinstance(psi, Mapping | pd.Series) else psi
+            values = np.zeros(len(self._names)) + np.asarray(values, dtype=float)
+        except (KeyError, TypeError, ValueError):
+            values = np.full(len(self._names), np.nan)
+        if values.shape != self._params.shape or not np.abs(values) @ self._fit.model.untreated_time.scale < 300:
+            raise OptionError(f"psi={psi!r} must give a moderate number for each of {', '.join(self._names)}.")
+        statistic = test.statistic(values) if kind == "score" else likelihood_ratio(test, values)
+        return GTestResult(statistic, len(values), float(chdtrc(len(values), statistic)))
+
+    @property
+    def roots(self) -> pd.DataFrame:
+        """Every root of the score that the search found, one on each row."""
+        return pd.DataFrame(self._fit.roots, columns=self._names)
+
+    def confidence_set(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The values of a single parameter that the G-test does not reject, an interval on each row.
+
+        A limit is infinite where the test does not reject at the edge of the search.
+        """
+        return pd.DataFrame(self._set(alpha, Notes()), columns=["conf_low", "conf_high"])
+
+    def _set(self, alpha: float, notes: Notes) -> list[tuple[float, float]]:
+        fit = self._g_estimate("Inverting the test")
+        critical(alpha)
+        if fit.line is None:
+            raise OptionError("The test is inverted for a single parameter only. Use method='wald', or plot().")
+        return fit.confidence_set(alpha, notes)
+
+    def conf_int(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
+        """For one g-estimated parameter, the span of `confidence_set` ("test"). Else normal intervals ("wald")."""
+        if method not in (None, "test", "wald"):
+            raise OptionError(f"Unknown method {method!r}. Use 'test' or 'wald'.")
+        if method == "wald" or (method is None and (self.method == "ml" or len(self._names) > 1)):
+            return super().conf_int(alpha)
+        found = self._set(alpha, notes := Notes())
+        Notes(caveats={text: kind for text, kind in notes.caveats.items() if text not in self._notes.caveats}).emit()
+        return pd.DataFrame([[found[0][0], found[-1][1]]], index=self._names)
+
+    def _z(self, newdata: Any) -> tuple[Array, pd.Index]:
+        exposure, fitted = self._fit.model.exposure, self._fit.panel
+        frame, name = as_frame(newdata), exposure.treatment.name
+        if name not in frame.columns:
+            frame[name] = exposure.treatment.levels[-1] if exposure.treatment.coding else 1.0
+        keys = (fitted.id, fitted.time) if {fitted.id, fitted.time} <= set(frame.columns) else (None, None)
+        panel = Panel.of(frame, *keys, {name: ""}, fitted.treatments)
+        for lag in exposure.supplied_lags(panel):
+            panel = panel.with_column(lag, exposure.treatment.coded(panel.raw(lag)))
+        z = np.full((len(self._names), len(frame)), np.nan)
+        z[:, panel.source] = exposure.on(View(panel, panel.layout.all))
+        return z, frame.index
+
+    def time_ratio(self, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(-psi): how many times as long life lasts under treatment throughout as under none.
+
+        There is a row for each parameter, with the interval of `conf_int`. With `newdata` there is one for each of
+        its rows, exp(-psi'z), with a normal interval. The treatment defaults to its last level, or a dose of 1.
+        """
+        z, index = (np.eye(len(self._names)), self._names) if newdata is None else self._z(newdata)
+        table = estimate_table(-self._params @ z, self._linear_errors(z), alpha, index, (np.exp, np.exp), tests=False)
+        if newdata is None:
+            table[["conf_high", "conf_low"]] = np.exp(-self.conf_int(alpha).to_numpy())
+        return table
+
+    def predict(self, newdata: Any = None) -> pd.Series:
+        """exp(psi'z) on each row of `newdata`, or of the data: the rate at which the untreated lifetime is used up."""
+        if newdata is not None:
+            z, index = self._z(newdata)
+            return pd.Series(np.exp(self._params @ z), index)
+        panel, order = self._fit.panel, np.argsort(self._fit.panel.source)
+        return pd.Series(
+            np.exp(self._params @ self._fit.model.untreated_time.z)[order], panel.frame.index[panel.source[order]]
+        )
+
+    def _staying(self) -> Array:
+        if isinstance(self._fit, GEstimate):
+            return self._fit.test.censoring.onwards[: self.nobs]
+        return np.ones(self.nobs)
+
+    def untreated_times(self) -> pd.DataFrame:
+        """Each subject's lifetime without treatment: `time` and `event` after artificial censoring.
+
+        `full_time` is H(psi), before it; a survival curve of that would be biased. `weight` makes up for those lost.
+        """
+        reading = self._fit.model.untreated_time.read(self._params, self._fit.panel.layout.at[0])
+        columns = np.array([reading.remaining, reading.event, reading.seen, self._staying()])
+        return self._by_subject(columns, ["time", "event", "full_time", "weight"]).astype({"event": int})
+
+    def curves(self, times: Any = None, *, treatments: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Survival had everyone kept to one treatment, with pointwise intervals that count the estimate of psi.
+
+        By default there is a curve for each level, or for the doses 0 and 1, as far as artificial censoring leaves
+        anyone at risk. If the effect depends on something that changes over time, there is only the untreated curve.
+        `times` count from the first row, in days if the data hold dates or time spans.
+        """
+        model, weights = self._fit.model, self._inference.sample.weights * self._staying()
+        if self.method == "ml" and model.lifetimes.lost.any():
+            raise OptionError("Curves need weights for those who are lost. Fit with method='gest' and censor:.")
+        found, treatment = {}, model.exposure.treatment
+        times = None if times is None else _read_times(times, model.lifetimes.in_days)
+        levels = (treatment.levels or (0.0, 1.0)) if treatments is None else np.ravel(treatments).tolist()
+        if not levels:
+            raise OptionError(f"treatments= is empty. List values of '{treatment.name}', or leave it out.")
+        for level in levels:
+            if not treatment.coding and not (isinstance(level, Real) and np.isfinite(float(level))):
+                raise OptionError(f"In treatments=: {level!r} is no dose of '{treatment.name}'. Give finite numbers.")
+            try:
+                code = treatment.coding.code(level) if treatment.coding else None
+            except Invalid as error:
+                raise OptionError(f"In treatments=: {error}") from None
+            curve = curve_under(model, level if code is None else treatment.levels[code])
+            if curve is not None:
+                label = treatment.coding.labels[code] if treatment.coding and code is not None else level
+                found[label] = self._curve(curve, weights, times, alpha)
+            elif treatments is not None:
+                raise OptionError("The effect changes over time, so only the untreated curve follows from the model.")
+        return pd.concat(found, names=[treatment.name, "time"])
+
+    def _curve(self, curve: Curve, weights: Array, times: Array | None, alpha: float) -> pd.DataFrame:
+        fit, inference, psi = self._fit, self._inference, self._params
+        seen = curve.lifetimes(psi)[0][weights > 0]
+        at = np.linspace(0, np.quantile(seen, 0.99), 101) if times is None else times
+        at = at[at <= seen.max()] if times is None else at
+
+        def influence() -> Array:
+            direct = curve.influence(psi, weights, at)
+            total = direct * self._staying() + curve.slopes(psi, weights, at) @ inference.influence
+            return total + (fit.test.censoring.chain(direct * weights) if isinstance(fit, GEstimate) else 0)
+
+        def resampled(sampling: Array, params: Array) -> Array:
+            if isinstance(fit, GEstimate):
+                sampling = sampling * fit.problem.censoring.fit(sampling, fit.test.censoring).onwards[: self.nobs]
+            return curve.survival(params, sampling, at)
+
+        errors = np.linalg.norm(inference.deviations(influence, resampled), axis=1)
+        table = probability_table(curve.survival(psi, weights, at), errors, critical(alpha), pd.Index(at))
+        return table.mask(np.broadcast_to((at > seen.max())[:, None], table.shape))
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, alpha: float = 0.05) -> Any:
+        """Draws on matplotlib axes, and returns them.
+
+        "test" draws the G-test's statistic against one parameter, or its contours for two. "curves" draws `curves()`.
+        "coefficients" draws the estimates with their intervals. The default is "test" where that can be drawn.
+        """
+        critical(alpha)
+        kinds = {
+            "test": lambda: plots.statistic_plot(self._g_estimate("This plot"), self._errors, alpha, ax),
+            "curves": lambda: plots.curves_plot(self.curves(alpha=alpha), ax),
+            "coefficients": lambda: self._coefficient_plot(alpha, ax),
+        }
+        return chosen(kind or ("curves" if self.method == "ml" or len(self._names) > 2 else "test"), kinds)()

@@ -1,1 +1,0 @@
-"""Estimating equations, a folder for each kind of structural model."""

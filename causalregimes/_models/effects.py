@@ -1,0 +1,151 @@
+"""Terms that vanish at the reference treatment, as in blip() and aft(), under every treatment that could be given.
+
+Such terms are z(a) = sum over k of basis_k(a) z_k. So the z_k, built once, give z for any treatment, its mean
+under the treatment model, and the treatment that makes psi'z greatest.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError
+from causalregimes._formula.design import Design
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.names import Scope, reads_current, uses
+from causalregimes._formula.terms import Terms
+from causalregimes._panel.treatment import Treatment
+from causalregimes._panel.view import View
+
+
+class Options(ABC):
+    """The treatments that are open. `gains` always holds psi'z_k, for each k and row."""
+
+    @abstractmethod
+    def basis(self, treatments: Array) -> Array: ...
+
+    @abstractmethod
+    def best(self, gains: Array) -> Array:
+        """The treatment with the greatest gain. Ties go to the first."""
+
+    @abstractmethod
+    def rival(self, gains: Array) -> Array:
+        """The treatment that the best one is compared with."""
+
+    def value(self, gains: Array, treatments: Array) -> Array:
+        return np.einsum("kr,kr->r", gains, self.basis(treatments))
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Options):
+    """`is_open` marks the levels that anyone took. No other can be the best."""
+
+    numbers: Array
+    is_open: Array
+
+    def basis(self, treatments: Array) -> Array:
+        return (treatments == self.numbers[1:, None]).astype(float)
+
+    def best(self, gains: Array) -> Array:
+        if len(gains) == 1:
+            return np.where(gains[0] > 0, self.numbers[1], self.numbers[0])
+        return self._ranked(gains)[0]
+
+    def rival(self, gains: Array) -> Array:
+        """The second best."""
+        if len(gains) == 1:
+            return np.where(gains[0] > 0, self.numbers[0], self.numbers[1])
+        return self._ranked(gains)[1]
+
+    def _ranked(self, gains: Array) -> Array:
+        every = np.pad(gains, ((1, 0), (0, 0)))[self.is_open]
+        return self.numbers[self.is_open][np.argsort(-every, axis=0, kind="stable")]
+
+
+@dataclass(frozen=True)
+class Doses(Options):
+    low: float
+    high: float
+
+    def basis(self, treatments: Array) -> Array:
+        return np.array([treatments, treatments**2])
+
+    def best(self, gains: Array) -> Array:
+        linear, square = gains
+        with np.errstate(all="ignore"):
+            peak = np.clip(-linear / (2 * square), self.low, self.high)
+        return np.where(square < 0, peak, np.where(linear + square * (self.low + self.high) > 0, self.high, self.low))
+
+    def rival(self, gains: Array) -> Array:
+        """The end of the range that is farther from the best dose."""
+        return np.where(self.best(gains) > (self.low + self.high) / 2, self.low, self.high)
+
+
+def effect_design(terms: Terms, treatment: Treatment, view: View, scope: Scope, purpose: str) -> Design:
+    """Learns the terms on these rows. A treatment with labels is always coded against its reference level."""
+    holding = [f for f in terms.factors if any(use.column == treatment.name for use in uses(f, view.names))]
+    design = Design(terms, scope, purpose, [f for f in holding if _is_contrasted(f, terms, holding, treatment, view)])
+    design.learn(lambda _: view)
+    return design
+
+
+def _is_contrasted(
+    factor: Expression, terms: Terms, holding: list[Expression], treatment: Treatment, view: View
+) -> bool:
+    """An earlier treatment that only modifies the current one's effect is a covariate like any other."""
+    acts = [f for f in holding if reads_current(f, treatment.name, view.names)]
+    return factor in acts or any(factor in term and not set(acts) & set(term) for term in terms.terms)
+
+
+class Effect:
+    """The terms of one blip() or aft(). `z` holds their z_k on the rows of `view`."""
+
+    def __init__(self, design: Design, treatment: Treatment, view: View) -> None:
+        self.design, self.treatment, self.purpose = design, treatment, design.purpose
+        self.acting = [factor for factor in design.terms.factors if reads_current(factor, treatment.name, view.names)]
+        """The factors that change with the current treatment."""
+        taken = view.column(treatment.name).data
+        levels = np.array(treatment.levels)
+        self.options: Options
+        if treatment.coding:
+            self.options = Levels(levels, np.array([(taken == level).any() for level in levels]))
+            self.z = self.z_on(view)
+            return
+        self.options = Doses(float(taken.min()), float(taken.max()))
+        try:
+            self.z = self.z_on(view)
+            between = np.linspace(taken.min(), taken.max(), view.size)  # any term is quadratic at only three doses
+            found, zero = (design.matrix(replace(view, current=dose)) for dose in (between, 0.0))
+            error = np.abs(combine(self.z, self.options.basis(between)) + zero - found).max(axis=1)
+            is_quadratic = (error <= 1e-8 * np.abs(found).max(axis=1)).all()
+        except DataError:
+            is_quadratic = False
+        if not is_quadratic:
+            name = treatment.name
+            raise design.terms.place.error(
+                f"The treatment is taken as a dose, but {self.purpose} is neither linear nor quadratic in it. Use "
+                f"{name} and I({name}^2), or transform the dose in the data. "
+                f"For levels, write 'treat: multinomial({name})'."
+            )
+
+    def z_on(self, view: View, without: Collection[Expression] = ()) -> Array:
+        """Basis by terms by rows."""
+
+        def at(treatment: float) -> Array:
+            return self.design.matrix(replace(view, current=treatment), without)
+
+        reference = at(self.treatment.reference)
+        if isinstance(self.options, Doses):
+            step = max(self.options.low, self.options.high, key=abs) / 2
+            near, far = at(step) - reference, at(2 * step) - reference
+            bend, slope = far - 2 * near, 4 * near - far
+            noise = 1e-12 * np.abs(far)
+            return np.array([slope * (np.abs(slope) > noise), bend * (np.abs(bend) > noise) / step]) / (2 * step)
+        return np.array([at(level) - reference for level in self.treatment.levels[1:]])
+
+
+def combine(z: Array, basis: Array) -> Array:
+    """The terms under a treatment, or their mean, from its basis on each row."""
+    return z[0] * basis[0] if len(z) == 1 else np.einsum("kpr,kr->pr", z, basis[: len(z)])

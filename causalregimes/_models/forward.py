@@ -1,0 +1,275 @@
+"""Forward simulation from the fitted likelihood: Yu and van der Laan (2003), equation 9.
+
+Events are not drawn. Every life goes on as a survivor and adds up its hazards, which removes their noise.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+
+from causalregimes._arrays import Array, rows_where
+from causalregimes._errors import DataError, EstimationError
+from causalregimes._inference.parallel import run_all
+from causalregimes._models.gformula import Exact, GFormula
+from causalregimes._models.probability import ProbabilityFit, ProbabilityModel
+from causalregimes._panel.coverage import Part
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.simulated import SimulatedPanel
+from causalregimes._panel.view import View
+
+Policy = Callable[[Panel, Decisions], Array]
+"""The probability of each level of the treatment, on the last rows of simulated lives."""
+
+COVARIATES, TREATMENT, OUTCOME = range(3)
+"""The parts of a row, in their order."""
+
+T = TypeVar("T")
+_CELLS = 400_000  # steps times lives that are simulated at once
+
+
+@dataclass(frozen=True, eq=False)
+class Starts:
+    """The observed rows from which lives go on to step `last`, and how much of that row each `keeps`."""
+
+    rows: Array
+    keeps: Array
+    last: int
+
+    @classmethod
+    def at_first(cls, subjects: Array, last: int) -> "Starts":
+        return cls(subjects, np.full(len(subjects), COVARIATES), last)
+
+
+class Simulator:
+    """`copies` lives go on from each start. If they would all be the same, one for each half of the lives will do."""
+
+    def __init__(
+        self,
+        likelihood: GFormula,
+        sampling: Array,
+        copies: int,
+        lives_differ: bool,
+        entropy: int,
+        n_jobs: int | None,
+        progress: bool | None,
+    ) -> None:
+        self.likelihood, self.entropy, self.n_jobs, self.progress = likelihood, entropy, n_jobs, progress
+        self.copies, self._copies_asked = copies if lives_differ else 2, copies
+        self.follow_up, self.panel = likelihood.follow_up, likelihood.follow_up.panel
+        self.fits = [model.fit(sampling) for model in likelihood.models]
+        self.fit_of = dict(zip(likelihood.models, self.fits, strict=True))
+        ends = np.cumsum([len(fit.root.params) for fit in self.fits])
+        self.places = {fit: slice(end - len(fit.root.params), end) for fit, end in zip(self.fits, ends, strict=True)}
+        self.n_params = int(ends[-1])
+
+    def in_batches(
+        self,
+        starts: Starts,
+        policy: Policy,
+        job: Callable[["Lives", slice], T],
+        copies: int | None = None,
+        scored: bool = False,
+    ) -> list[T]:
+        """Each batch has its own random stream, so the results do not depend on the number of workers.
+
+        By default there are as many copies as were asked for, since any other policy may be random.
+        """
+        copies = copies or self._copies_asked
+        size = max(1, _CELLS // (copies * (starts.last + 1)))
+
+        def run(number: int) -> T:
+            own = slice(number * size, (number + 1) * size)
+            batch = Starts(starts.rows[own].repeat(copies), starts.keeps[own].repeat(copies), starts.last)
+            try:
+                return job(Lives(self, batch, policy, np.random.default_rng([self.entropy, number]), scored), own)
+            except DataError as error:
+                raise EstimationError(
+                    "A simulated covariate took a value that some term or rule cannot use. Model it as ordinal(), or "
+                    f"give it a scale without limits, as a column of its logarithm. In the simulated lives: {error}"
+                ) from None
+
+        return run_all(run, -(-len(starts.rows) // size), self.n_jobs, self.progress, "simulation")
+
+    def means(self, starts: Starts, policy: Policy) -> Array:
+        """The mean outcome from each half of the copies, at each horizon, for each start."""
+
+        def job(lives: Lives, _: slice) -> Array:
+            return np.stack(
+                [lives.value.reshape(-1, 2, self.copies // 2).mean(axis=2).T for _ in lives.horizons()], axis=1
+            )
+
+        return np.concatenate(self.in_batches(starts, policy, job, self.copies), axis=2)
+
+    def slopes(self, starts: Starts, policy: Policy, shares: Array, on_outcomes: Mapping[int, Array]) -> list[Array]:
+        """The slopes in each fit's parameters of the sum, over starts and horizons, of share * on_outcome * mean.
+
+        A mean's derivative is that through the outcome model, plus the outcome's covariance with the draws' scores.
+        """
+
+        def job(lives: Lives, own: slice) -> Array:
+            total = np.zeros((len(next(iter(on_outcomes.values()))), self.n_params))
+            for horizon in lives.horizons():
+                if horizon in on_outcomes:
+                    values = lives.value.reshape(-1, self.copies)
+                    centred = (values - values.mean(axis=1, keepdims=True)).ravel() * self.copies / (self.copies - 1)
+                    gradient = (
+                        (lives.gradient + lives.scores * centred).reshape(self.n_params, *values.shape).mean(axis=2)
+                    )
+                    total += (on_outcomes[horizon][:, lives.origins[:: self.copies]] * shares[own]) @ gradient.T
+            return total
+
+        total = np.sum(self.in_batches(starts, policy, job, self.copies, scored=True), axis=0)
+        return [total[:, self.places[fit]] for fit in self.fits]
+
+
+class Lives:
+    """A life from each start. `value` is its outcome so far; `gradient` and `scores` are kept only if `scored`."""
+
+    def __init__(
+        self, simulator: Simulator, starts: Starts, policy: Policy, random: np.random.Generator, scored: bool
+    ) -> None:
+        self.simulator, self.likelihood, self.policy, self.random, self.scored = (
+            simulator,
+            simulator.likelihood,
+            policy,
+            random,
+            scored,
+        )
+        self.real, self.last, rows = simulator.panel, starts.last, starts.rows
+        self.origins, self.launch = self.real.layout.subject[rows], self.real.layout.step[rows]
+        self.keeps, self.size = starts.keeps, len(rows)
+        self._covered = np.zeros((len(self.likelihood.decisions.placed), (self.last + 1) * self.size), bool)
+        self.columns = {name: np.zeros((self.last + 1, self.size)) for name in self.likelihood.variables}
+        self.value, self.survival = np.zeros(self.size), np.ones(self.size)
+        self.gradient, self.scores, self._log_survival = np.zeros((3, simulator.n_params * scored, self.size))
+
+    def horizons(self) -> Iterator[int]:
+        """Lives through each step, and stops at each one that has an outcome."""
+        is_final = self.simulator.follow_up.kind == "end"
+        for step in range(self.last + 1):
+            self.step = step
+            self.panel = SimulatedPanel(self.real, self.origins, self.columns, self.likelihood.variables, step + 1)
+            self._inherit()
+            for model in self.likelihood.covariates:
+                self._draw_covariate(model)
+            self._treat()
+            if not is_final or step == self.last:
+                self._live()
+                yield 0 if is_final else step
+
+    def _inherit(self) -> None:
+        """Until its launch a life is its subject's own. After it, whatever is not drawn is carried forward."""
+        observed = np.flatnonzero(self.launch >= self.step)
+        for name, column in self.columns.items():
+            column[self.step] = column[self.step - 1] if self.step and name not in self.real.late else 0
+            if len(observed):
+                raw = self.real.raw(name, self.real.layout.offsets[self.step] + self.origins[observed])
+                values = self.likelihood.variables[name].coded(raw).data
+                column[self.step, observed] = np.where(np.isnan(values), column[self.step, observed], values)
+
+    def _is_free(self, part: int) -> Array:
+        """The lives in which this part of the current row is simulated."""
+        return (self.launch < self.step) | ((self.launch == self.step) & (self.keeps < part))
+
+    def _lives_for(self, part: Part, wanted: Array) -> tuple[Array, View]:
+        """Those of the wanted lives that a model covers at this step, and their rows."""
+        start = self.step * self.size
+        if part.step not in (None, self.step):
+            wanted = np.zeros(self.size, bool)
+        elif part.clause.condition is not None and wanted.any():
+            wanted = part.placed.covers(self.panel, self.likelihood.scope, np.pad(wanted, (start, 0)))[start:]
+        return np.flatnonzero(wanted), View(self.panel, rows_where(wanted, start))
+
+    def _draw_covariate(self, model: ProbabilityModel | Exact) -> None:
+        lives, view = self._lives_for(model.part, self.launch < self.step)
+        if len(lives):
+            name = model.part.clause.variable
+            self.columns[name][self.step, lives] = (
+                self._exact(model, view) if isinstance(model, Exact) else self._draw(model, lives, model.inputs(view))
+            )
+
+    def _exact(self, model: Exact, view: View) -> Array:
+        values, levels = model.values(view), np.array(self.likelihood.variables[model.part.clause.variable].levels)
+        return levels[np.abs(values - levels[:, None]).argmin(axis=0)] if len(levels) else values
+
+    def _draw(self, model: ProbabilityModel, lives: Array, x: Array) -> Array:
+        fit = self.simulator.fit_of[model]
+        likelihood, params = model.likelihood, fit.root.params
+        if model.is_dose:
+            y = params[:-1] @ x + params[-1] * self.random.standard_normal(self.size)[lives]
+        else:
+            y = self._pick(likelihood.probabilities(params, x), lives)
+        if self.scored:
+            self.scores[self.simulator.places[fit], lives] += likelihood.scores(
+                params, x, y, likelihood.observed(params, x, y)
+            )
+        assert model.variable is not None
+        return y if model.is_dose else np.take(model.variable.levels, y)
+
+    def _pick(self, probabilities: Array, lives: Array) -> Array:
+        """A number is drawn for every life, needed or not, so that all regimes share their luck."""
+        return (self.random.random(self.size)[lives] >= np.cumsum(probabilities[:-1], axis=0)).sum(axis=0)
+
+    def _treat(self) -> None:
+        treatment, real = self.real.treatment_at(0), self.likelihood.decisions
+        column, rows = self.columns[treatment.name], self.panel.layout.at[-1]
+        masks, is_now = list(self._covered[:, : rows.stop]), np.zeros(rows.stop, bool)
+        is_now[rows] = True
+        for placed, mask in zip(real.placed, masks, strict=True):
+            mask[rows] = placed.covers(self.panel, self.likelihood.scope, is_now)[rows]
+        decisions = Decisions(
+            self.panel, real.placed, masks, np.logical_or.reduce(masks), column.ravel()[: rows.stop], real
+        )
+        if len(lives := np.flatnonzero(decisions.made[rows] & self._is_free(TREATMENT))):
+            column[self.step, lives] = np.take(
+                treatment.levels, self._pick(self.policy(self.panel, decisions)[:, lives], lives)
+            )
+
+    def _live(self) -> None:
+        mean, slopes = self._expected(self.likelihood.outcome, self.likelihood.drawn_outcome)
+        if not self.simulator.follow_up.is_event:
+            self.value, self.gradient = mean, slopes
+            return
+        competing, competing_slopes = self._expected(self.likelihood.competing, None)
+        if self.scored:
+            self.gradient += self.survival * (slopes + mean * self._log_survival)
+            self._log_survival -= slopes / np.maximum(1 - mean, 1e-300) + competing_slopes / np.maximum(
+                1 - competing, 1e-300
+            )
+        self.value = self.value + self.survival * mean
+        self.survival = self.survival * (1 - mean) * (1 - competing)
+
+    def _expected(self, models: Sequence[ProbabilityModel], drawn: str | None) -> tuple[Array, Array]:
+        """Each launched life's mean under these models, and its derivative. The column `drawn` gets a draw."""
+        mean, slopes = np.zeros(self.size), np.zeros_like(self.gradient)
+        for model in models:
+            lives, view = self._lives_for(model.part, self._is_free(OUTCOME))
+            if len(lives):
+                fit, x = self.simulator.fit_of[model], model.inputs(view)
+                mean[lives] = model.likelihood.expected(fit.root.params, x)[0]
+                if self.scored:
+                    slopes[self.simulator.places[fit], lives] = model.likelihood.expected_slopes(fit.root.params, x)[0]
+                if drawn:
+                    self.columns[drawn][self.step, lives] = self._draw(model, lives, x)
+        return mean, slopes
+
+
+def natural_policy(fits: Sequence[ProbabilityFit]) -> Policy:
+    """Treatment as the fitted treatment models give it."""
+
+    def policy(panel: Panel, decisions: Decisions) -> Array:
+        rows, step = panel.layout.at[-1], panel.layout.n_steps - 1
+        probabilities = decisions.indicators[:, rows].astype(float)
+        masks = dict(zip(decisions.placed, decisions.masks, strict=True))
+        for fit in fits:
+            model = fit.model
+            if model.part.step in (None, step) and len(lives := np.flatnonzero(masks[model.part.placed][rows])):
+                probabilities[:, lives] = model.likelihood.probabilities(
+                    fit.root.params, model.inputs(View(panel, lives + rows.start))
+                )
+        return probabilities
+
+    return policy

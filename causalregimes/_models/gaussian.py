@@ -1,0 +1,76 @@
+"""A continuous treatment: normal given the covariates, with a constant variance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from causalregimes._arrays import Array
+from causalregimes._inference.conditioning import Conditioner
+from causalregimes._inference.newton import NoSolution, Root, invert
+from causalregimes._models.likelihoods import Likelihood
+
+
+@dataclass(frozen=True)
+class Gaussian(Likelihood):
+    """The last parameter is the standard deviation, by maximum likelihood. `centre` is a typical dose."""
+
+    centre: float
+    kind = "Linear regression"
+
+    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
+        inverse = invert((x * weights) @ x.T)
+        slopes = inverse @ (x @ (weights * y))
+        variance = np.average((y - slopes @ x) ** 2, weights=weights)
+        if variance <= 1e-20 * np.average(y**2, weights=weights):
+            raise NoSolution
+        inverse = block_diag(inverse, 0.5 / weights.sum()) * variance
+        return Root(np.append(slopes, np.sqrt(variance)), inverse, 1)
+
+    def probabilities(self, params: Array, x: Array) -> Array:
+        raise TypeError("A dose has no levels.")
+
+    def observed(self, params: Array, x: Array, y: Array) -> Array:
+        """The density."""
+        return np.exp(-0.5 * _standardised(params, x, y) ** 2) / (params[-1] * np.sqrt(2 * np.pi))
+
+    def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
+        error = _standardised(params, x, y)
+        return np.vstack([x * error, error**2 - 1]) / params[-1]
+
+    def expected(self, params: Array, x: Array) -> Array:
+        mean = params[:-1] @ x
+        return np.array([mean, mean**2 + params[-1] ** 2])
+
+    def expected_slopes(self, params: Array, x: Array) -> Array:
+        mean = params[:-1] @ x
+        return np.array([np.vstack([x, 0 * mean]), 2 * np.vstack([x * mean, np.full_like(mean, params[-1])])])
+
+    def spread(self, params: Array, x: Array) -> Array:
+        mean, variance = params[:-1] @ x, params[-1] ** 2
+        return variance * np.array([[np.ones_like(mean), 2 * mean], [2 * mean, 4 * mean**2 + 2 * variance]])
+
+    def log_normaliser(self, params: Array, x: Array, tilt: Array) -> Array:
+        mean, variance, (linear, square) = params[:-1] @ x, params[-1] ** 2, tilt
+        narrowing = 1 - 2 * square * variance
+        return (linear * mean + square * mean**2 + linear**2 * variance / 2) / narrowing - np.log(narrowing) / 2
+
+    def overlap(self, params: Array, x: Array, y: Array) -> Array:
+        """g(A) / f(A | x), with g the same normal moved to `centre`, times the h(x) of least variance.
+
+        That h is 1 over the integral of g^2 / f, as overlap weights for levels have 1 over the sum of 1 / f.
+        """
+        shift = -_standardised(params, x, self.centre)
+        return np.exp(-shift * _standardised(params, x, y) - 1.5 * shift**2)
+
+    def overlap_scores(self, params: Array, x: Array, y: Array) -> Array:
+        shift, error = -_standardised(params, x, self.centre), _standardised(params, x, y)
+        return np.vstack([-x * (error + 2 * shift), 2 * shift * error + 3 * shift**2]) / params[-1]
+
+    def as_written(self, conditioner: Conditioner, names: list[str]) -> tuple[list[str], Array]:
+        kept, matrix = super().as_written(conditioner, names)
+        return [*kept, "sigma"], block_diag(matrix, 1.0)
+
+
+def _standardised(params: Array, x: Array, dose: Array | float) -> Array:
+    return (dose - params[:-1] @ x) / params[-1]

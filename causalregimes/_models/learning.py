@@ -1,0 +1,188 @@
+"""Cross-fitting with scikit-learn's estimators. It is an extra, so it is imported only here, and only when needed."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import EstimationError, MissingExtra, OptionError, suggestion
+from causalregimes._inference.parallel import run_all
+from causalregimes._inference.sample import Sample
+
+T = TypeVar("T")
+LABELS = ("treat", "censor", "outcome")
+
+
+@dataclass(frozen=True)
+class Learning:
+    """The user's choices. Each label has one estimator, or a classifier and a regressor."""
+
+    learners: Mapping[str, tuple[Any, ...]]
+    n_folds: int
+    entropy: int
+    n_jobs: int | None
+    progress: bool | None
+
+    def name(self, label: str) -> str:
+        return " and ".join(type(estimator).__name__ for estimator in self.learners[label])
+
+    @property
+    def words(self) -> str:
+        listed = "; ".join(f"{label}: {self.name(label)}" for label in self.learners)
+        return f"{listed}; cross-fitted in {self.n_folds} folds"
+
+
+def read_learners(given: Any) -> dict[str, tuple[Any, ...]]:
+    try:
+        import sklearn  # noqa: F401
+    except ImportError:
+        raise MissingExtra("learners= needs scikit-learn. Install it with: pip install scikit-learn") from None
+    if not isinstance(given, Mapping) or not given:
+        raise OptionError("learners= takes a dict by clause, such as {'treat': classifier, 'outcome': regressor}.")
+    found = {}
+    for label, choice in given.items():
+        if label not in LABELS:
+            raise OptionError(f"learners= has no '{label}'.{suggestion(str(label), LABELS)} Use {', '.join(LABELS)}.")
+        found[label] = tuple(choice) if isinstance(choice, tuple | list) else (choice,)
+        if not all(hasattr(e, "fit") and hasattr(e, "get_params") and not inspect.isclass(e) for e in found[label]):
+            raise OptionError(f"learners['{label}'] must be a scikit-learn estimator, such as RandomForestRegressor().")
+        if len(found[label]) != 1 and sorted(map(_classifies, found[label])) != [False, True]:
+            raise OptionError(
+                f"learners['{label}'] takes one estimator, or a classifier and a regressor. "
+                "To combine several, use StackingClassifier or StackingRegressor."
+            )
+    return found
+
+
+def _classifies(estimator: Any) -> bool:
+    from sklearn.base import is_classifier
+
+    return bool(hasattr(estimator, "predict_proba") or is_classifier(estimator))
+
+
+def features_of(names: list[str], x: Array) -> pd.DataFrame:
+    return pd.DataFrame(x.T, columns=names).drop(columns="Intercept", errors="ignore")
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFitting:
+    learning: Learning
+    sample: Sample
+
+    @cached_property
+    def fold(self) -> Array:
+        """Each subject's fold."""
+        return self.sample.folds(self.learning.n_folds, self.learning.entropy)
+
+    def run(self, job: Callable[[int, int], T], count: int, label: str) -> list[list[T]]:
+        """`job(task, fold)`, for each of so many tasks and each fold."""
+        plan, folds = self.learning, int(self.fold.max()) + 1
+        found = run_all(lambda at: job(*divmod(at, folds)), count * folds, plan.n_jobs, plan.progress, label)
+        return [found[at : at + folds] for at in range(0, len(found), folds)]
+
+    def probabilities(
+        self, label: str, purpose: str, x: pd.DataFrame, y: Array, subjects: Array, n_levels: int
+    ) -> Callable[[pd.DataFrame], Array]:
+        """Trains a classifier, and returns what gives each level's probability on other rows."""
+        estimator = next(filter(_classifies, self.learning.learners[label]), None)
+        no_probabilities = OptionError(
+            f"The learner for {purpose} must give probabilities, and {self.learning.name(label)} has no "
+            "predict_proba. Use a classifier that has, or wrap yours in CalibratedClassifierCV."
+        )
+        if estimator is None:
+            raise no_probabilities
+        shares = np.bincount(y, self.sample.weights[subjects], n_levels)
+        if np.count_nonzero(shares) == 1 or not x.shape[1]:
+            return lambda new: np.repeat(shares[:, None] / shares.sum(), len(new), axis=1)
+        trained = self._train(estimator, purpose, x, y, subjects)
+        if not hasattr(trained, "predict_proba"):  # a stack can tell only once it is trained
+            raise no_probabilities
+
+        def predict(new: pd.DataFrame) -> Array:
+            probabilities = np.zeros((n_levels, len(new)))
+            if len(new):
+                probabilities[trained.classes_.astype(int)] = _checked(trained.predict_proba(new), purpose).T
+            return probabilities
+
+        return predict
+
+    def means(
+        self, label: str, purpose: str, x: pd.DataFrame, y: Array, subjects: Array
+    ) -> Callable[[pd.DataFrame], Array]:
+        """The same for a mean. Only a response of 0 and 1 may go to a classifier."""
+        if np.ptp(y) == 0 or not x.shape[1]:
+            mean = y[0] if np.ptp(y) == 0 else np.average(y, weights=self.sample.weights[subjects])
+            return lambda new: np.full(len(new), float(mean))
+        learners = self.learning.learners[label]
+        if ((y == 0) | (y == 1)).all() and any(map(_classifies, learners)):
+            probabilities = self.probabilities(label, purpose, x, y.astype(int), subjects, 2)
+            return lambda new: probabilities(new)[1]
+        estimator = next((e for e in learners if not _classifies(e)), None)
+        if estimator is None:
+            raise OptionError(
+                f"The response of {purpose} is not just 0 and 1, so {self.learning.name(label)} cannot learn it. "
+                f"Give a regressor, or a pair: learners={{'{label}': (classifier, regressor)}}."
+            )
+        trained = self._train(estimator, purpose, x, y, subjects)
+        return lambda new: _checked(trained.predict(new), purpose).ravel() if len(new) else np.zeros(0)
+
+    def training(self, subjects: Array, fold: int, purpose: str, usable: Array | bool = True) -> Array:
+        """Marks the rows that the model for a fold may learn from."""
+        mask = (self.fold[subjects] != fold) & (self.sample.weights[subjects] > 0) & usable
+        if not mask.any():
+            raise EstimationError(f"Outside fold {fold + 1}, no row is left to train {purpose}. Use more folds.")
+        return mask
+
+    def _train(self, estimator: Any, purpose: str, x: pd.DataFrame, y: Array, subjects: Array) -> Any:
+        from sklearn.base import clone
+
+        fresh, weights = clone(estimator), self.sample.weights[subjects]
+        unseeded = [key for key, value in fresh.get_params().items() if key.endswith("random_state") and value is None]
+        fresh.set_params(**dict.fromkeys(unseeded, self.learning.entropy % 2**32))
+        for splitter in fresh.get_params().values():
+            if hasattr(splitter, "split") and getattr(splitter, "random_state", 0) is None:
+                splitter.random_state = self.learning.entropy % 2**32
+        extra = {_weight_keyword(fresh, purpose): weights / weights.mean()} if np.ptp(weights) > 0 else {}
+        try:
+            return fresh.fit(x, y, **extra)
+        except Exception as error:
+            hint = " It may not take sample_weight, which weights= needs." if extra else ""
+            raise EstimationError(
+                f"{type(fresh).__name__} failed on {len(y):,} rows of {purpose}.{hint} It said: {error}"
+            ) from error
+
+
+def _weight_keyword(estimator: Any, purpose: str) -> str:
+    from sklearn import get_config
+    from sklearn.calibration import CalibratedClassifierCV
+    from sklearn.utils.validation import has_fit_parameter
+
+    if get_config()["enable_metadata_routing"]:
+        return "sample_weight"
+    for part in (estimator, *estimator.get_params().values()):
+        inner = part.estimator if isinstance(part, CalibratedClassifierCV) else None
+        if inner is not None and not has_fit_parameter(inner, "sample_weight"):
+            raise OptionError(
+                f"In the learner for {purpose}, CalibratedClassifierCV would not pass weights= on to its "
+                f"{type(inner).__name__}. Wrap an estimator that takes sample_weight, and put any pipeline around both."
+            )
+    if steps := getattr(estimator, "steps", None):
+        return f"{steps[-1][0]}__{_weight_keyword(steps[-1][1], purpose)}"
+    parameters = inspect.signature(estimator.fit).parameters
+    if "sample_weight" in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values()):
+        return "sample_weight"
+    raise OptionError(
+        f"{type(estimator).__name__}, the learner for {purpose}, takes no sample_weight, so it cannot honour weights=. "
+        "Use a learner that does."
+    )
+
+
+def _checked(predictions: Any, purpose: str) -> Array:
+    if not np.isfinite(found := np.asarray(predictions, float)).all():
+        raise EstimationError(f"The learner for {purpose} predicts missing or infinite values. Use another.")
+    return found

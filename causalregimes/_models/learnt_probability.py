@@ -1,0 +1,86 @@
+"""Treatment and censoring models whose probabilities come from cross-fitted learners."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalregimes._arrays import Array, numbers
+from causalregimes._errors import EstimationError, PositivityWarning
+from causalregimes._inference.newton import Root
+from causalregimes._models.gaussian import Gaussian
+from causalregimes._models.learning import CrossFitting, features_of
+from causalregimes._models.likelihoods import Given
+from causalregimes._models.probability import ProbabilityModel
+from causalregimes._notes import Notes
+from causalregimes._panel.view import View
+
+_FLOOR = 1 / 50  # of a level's share of the rows: 0.01 for a fair coin
+
+
+@dataclass(frozen=True)
+class _Learnt(Given):
+    kind = "Cross-fitted learner"
+
+
+@dataclass(frozen=True)
+class _LearntDose(Gaussian):
+    """The design is the learner's prediction."""
+
+    kind = "Cross-fitted learner"
+
+    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
+        return Root(np.array([1.0, np.sqrt(np.average((y - x[0]) ** 2, weights=weights))]), np.zeros((2, 2)), 0)
+
+
+def learnt_models(models: Sequence[ProbabilityModel], cross: CrossFitting, notes: Notes) -> list[ProbabilityModel]:
+    """The same list, but for the models that have terms and a learner."""
+    chosen = [model for model in models if model.fitted and model.part.clause.label in cross.learning.learners]
+    found = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
+    replaced = {model: _with(model, np.sum(parts, axis=0), notes) for model, parts in zip(chosen, found, strict=True)}
+    return [replaced.get(model, model) for model in models]
+
+
+def _held_out(model: ProbabilityModel, fold: int, cross: CrossFitting) -> Array:
+    """Predictions on the fold's rows, and 0 on the others."""
+    assert model.fitted is not None
+    part, design, subjects = model.part, model.fitted[0], numbers(model.subjects)
+    found, held = np.zeros((max(model.n_levels, 1), len(subjects))), cross.fold[subjects] == fold
+    if not held.any():
+        return found
+    x = features_of(design.names, design.matrix(View(model.panel, part.rows)))
+    train = cross.training(subjects, fold, part.purpose)
+    given = part.clause.label, part.purpose, x[train], model.y[train], subjects[train]
+    if model.is_dose:
+        found[:, held] = cross.means(*given)(x[held])
+        return found
+    if model.variable and model.variable.coding and len(lacking := np.setdiff1d(model.y, model.y[train])):
+        raise EstimationError(
+            f"In {part.purpose}, everyone with the level {model.variable.coding.labels[lacking[0]]!r} is in fold "
+            f"{fold + 1}, so the other folds cannot learn it. Pool the model over time, or merge two levels."
+        )
+    found[:, held] = cross.probabilities(*given, model.n_levels)(x[held])
+    return found
+
+
+def _with(model: ProbabilityModel, predictions: Array, notes: Notes) -> ProbabilityModel:
+    learnt = copy(model)
+    learnt.fitted, learnt.x, learnt.is_learnt = None, predictions, True
+    if model.is_dose:
+        learnt.likelihood = _LearntDose(float(model.y.mean()))
+        return learnt
+    floor = _FLOOR * np.bincount(model.y, minlength=model.n_levels)[:, None] / len(model.y)
+    if not model.target.is_treatment:  # a loss may well be impossible, and nothing is divided by its probability
+        floor[1], predictions = 0, np.maximum(predictions, 1e-12)
+    if (low := (predictions < floor).any(axis=0)).any():
+        notes.warn(
+            f"The learner for {model.part.purpose} gives probabilities at or near 0 or 1 on "
+            f"{model.panel.locate(numbers(model.part.rows)[low])}. They are bounded at {floor[floor > 0].min():.2g}. "
+            "Use a smoother learner; if they are real, positivity fails.",
+            PositivityWarning,
+        )
+    raised = np.maximum(predictions, floor)
+    spare = raised - floor
+    learnt.likelihood, learnt.x = _Learnt(), floor + spare * (1 - floor.sum()) / spare.sum(axis=0)
+    return learnt

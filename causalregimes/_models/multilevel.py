@@ -1,0 +1,110 @@
+"""Treatments with more than two levels: the multinomial and the proportional odds model."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._inference.conditioning import Conditioner
+from causalregimes._inference.logistic import expit
+from causalregimes._inference.newton import Root, solve_from
+from causalregimes._models.likelihoods import Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class _Multilevel(Likelihood):
+    """The model is over the levels that were `seen` on its rows. The others have no chance."""
+
+    labels: tuple[Any, ...]
+    seen: Array
+
+    def _among_all(self, probabilities: Array) -> Array:
+        if len(self.seen) == len(self.labels):
+            return probabilities
+        every = np.zeros((len(self.labels), probabilities.shape[1]))
+        every[self.seen] = probabilities
+        return every
+
+
+class Multinomial(_Multilevel):
+    """The parameters are each level's coefficients in turn, against the first level."""
+
+    kind = "Multinomial logistic regression"
+
+    def _seen_probabilities(self, params: Array, x: Array) -> Array:
+        eta = np.vstack([np.zeros(x.shape[1]), params.reshape(len(self.seen) - 1, len(x)) @ x])
+        odds = np.exp(eta - eta.max(axis=0))
+        return odds / odds.sum(axis=0)
+
+    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
+        taken = y == self.seen[1:, None]
+
+        def equations(params: Array) -> tuple[Array, Array]:
+            probabilities = self._seen_probabilities(params, x)[1:]
+            blocks = [
+                [(x * (weights * p * ((j == k) - other))) @ x.T for k, other in enumerate(probabilities)]
+                for j, p in enumerate(probabilities)
+            ]
+            return ((weights * (taken - probabilities)) @ x.T).ravel(), np.block(blocks)
+
+        return solve_from(equations, np.zeros(len(taken) * len(x)), start)
+
+    def probabilities(self, params: Array, x: Array) -> Array:
+        return self._among_all(self._seen_probabilities(params, x))
+
+    def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
+        residuals = (y == self.seen[1:, None]) - self._seen_probabilities(params, x)[1:]
+        return (residuals[:, None] * x).reshape(len(params), x.shape[1])
+
+    def as_written(self, conditioner: Conditioner, names: list[str]) -> tuple[list[str], Array]:
+        kept, matrix = super().as_written(conditioner, names)
+        labelled = [f"{name}[{self.labels[code]}]" for code in self.seen[1:] for name in kept]
+        return labelled, np.kron(np.eye(len(self.seen) - 1), matrix)
+
+
+class Ordinal(_Multilevel):
+    """P(A <= k) = expit(cut_k - x'beta). The first line of x is the intercept, whose place the cuts take."""
+
+    kind = "Proportional odds regression"
+
+    def _below(self, params: Array, x: Array) -> Array:
+        """The probability of lying below each cut, with 0 and 1 at the ends."""
+        slopes, cuts = params[: len(x) - 1], params[len(x) - 1 :]
+        return np.pad(expit(cuts[:, None] - slopes @ x[1:]), ((1, 1), (0, 0)), constant_values=(0, 1))
+
+    def _edges(self, params: Array, x: Array, y: Array) -> list[tuple[Array, Array]]:
+        """For the cut above and the one below each row's level: that probability, and its logit's derivative."""
+        rank, below = np.minimum(np.searchsorted(self.seen, y), len(self.seen) - 1), self._below(params, x)
+        cuts = np.arange(1, len(self.seen))[:, None]
+        return [(below[edge, np.arange(len(y))], np.vstack([-x[1:], edge == cuts])) for edge in (rank + 1, rank)]
+
+    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
+        def equations(params: Array) -> tuple[Array, Array]:
+            (high, up), (low, down) = self._edges(params, x, y)
+            probability = np.where(weights == 0, 1.0, np.where(high > low, high - low, np.nan))
+            scores = (up * (high * (1 - high)) - down * (low * (1 - low))) / probability
+            information = (scores * weights) @ scores.T
+            for sign, p, slope in ((1, high, up), (-1, low, down)):
+                information -= (slope * (sign * weights * p * (1 - p) * (1 - 2 * p) / probability)) @ slope.T
+            return scores @ weights, information
+
+        shares = np.array([np.mean(y <= code) for code in self.seen[:-1]])
+        return solve_from(equations, np.concatenate([np.zeros(len(x) - 1), np.log(shares / (1 - shares))]), start)
+
+    def probabilities(self, params: Array, x: Array) -> Array:
+        return self._among_all(np.diff(self._below(params, x), axis=0))
+
+    def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
+        (high, up), (low, down) = self._edges(params, x, y)
+        return (up * (high * (1 - high)) - down * (low * (1 - low))) / np.maximum(high - low, 1e-300)
+
+    def as_written(self, conditioner: Conditioner, names: list[str]) -> tuple[list[str], Array]:
+        kept, matrix = super().as_written(conditioner, names)
+        labels, n_cuts = [self.labels[code] for code in self.seen], len(self.seen) - 1
+        cuts = [f"{low}/{high}" for low, high in pairwise(labels)]
+        offsets = -np.tile(matrix[0, 1:], (n_cuts, 1))  # centring the covariates had moved every cut
+        return [*kept[1:], *cuts], np.block(
+            [[matrix[1:, 1:], np.zeros((len(kept) - 1, n_cuts))], [offsets, np.eye(n_cuts)]]
+        )

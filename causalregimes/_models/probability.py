@@ -1,0 +1,249 @@
+"""The probability of a treatment, or of being censored, on the rows of one clause."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+
+from causalregimes._arrays import Array, length, numbers
+from causalregimes._errors import DataError, DataWarning, EstimationError, PositivityWarning, SeparationWarning
+from causalregimes._formula.design import Design
+from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.names import Scope
+from causalregimes._inference.conditioning import Conditioner
+from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._models.gaussian import Gaussian
+from causalregimes._models.likelihoods import Given, Likelihood, Logistic
+from causalregimes._models.multilevel import Multinomial, Ordinal
+from causalregimes._models.report import UNFITTED, Report, note_aliased
+from causalregimes._notes import Notes
+from causalregimes._panel.censoring import Censoring
+from causalregimes._panel.coverage import Part, Placed, parts_of
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.selection import NEGLIGIBLE_SHARE
+from causalregimes._panel.treatment import Treatment
+from causalregimes._panel.view import View
+
+NEGLIGIBLE = 1e-7
+"""A probability below this counts as 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What one clause explains: `response`, given on all rows, on the rows of `mask`.
+
+    `variable` is None for censoring. `is_open` marks the levels that a treatment is ever given.
+    """
+
+    placed: Placed
+    mask: Array
+    response: Array
+    variable: Treatment | None = None
+    is_open: Array | None = None
+
+    @property
+    def is_treatment(self) -> bool:
+        return self.placed.clause.label == "treat"
+
+    @property
+    def is_late(self) -> bool:
+        return self.placed.clause.is_late
+
+
+def treatment_targets(decisions: Decisions) -> list[Target]:
+    targets = []
+    for placed, mask in zip(decisions.placed, decisions.masks, strict=True):
+        treatment = decisions.panel.treatments[placed.clause.variable]
+        if treatment.coding:
+            targets.append(Target(placed, mask, decisions.codes, treatment, decisions.open_levels(treatment.name)))
+        else:
+            targets.append(Target(placed, mask, np.nan_to_num(decisions.taken), treatment))
+    return targets
+
+
+def censoring_targets(censoring: Censoring) -> list[Target]:
+    return [Target(cause.placed, cause.at_risk, cause.lost.astype(np.int8)) for cause in censoring.causes]
+
+
+def own_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterator["ProbabilityModel"]:
+    """The models that the targets' own clauses give."""
+    for target in targets:
+        clause = target.placed.clause
+        if not clause.has_model:
+            raise clause.place.error(
+                f"This method needs {target.placed.purpose}. Write its terms, as in "
+                f"'{clause.label}: {clause.variable} ~ L', or choose a method that needs none."
+            )
+        for part in parts_of(target.placed, target.mask, panel):
+            yield ProbabilityModel(part, target, panel, scope)
+
+
+def likelihood_for(variable: Treatment, y: Array) -> Likelihood:
+    if variable.coding is None:
+        return Gaussian(float(y.mean()))
+    if variable.kind == "binary":
+        return Logistic()
+    return (Ordinal if variable.kind == "ordinal" else Multinomial)(variable.coding.labels, np.unique(y))
+
+
+class ProbabilityModel:
+    """Everything about one model that does not depend on the subjects' weights."""
+
+    is_learnt = False
+
+    def __init__(self, part: Part, target: Target, panel: Panel, scope: Scope) -> None:
+        self.part, self.target, self.panel, self.scope = part, target, panel, scope
+        self.y = target.response[part.rows]
+        self.subjects = panel.layout.subjects_of(part.rows)
+        self.variable = target.variable
+        self.n_levels = len(self.variable.levels) if self.variable else 2
+        self.likelihood: Likelihood = Given()
+        self.fitted: tuple[Design, Conditioner] | None = None
+        view, terms = (
+            View(panel, part.rows, undecided=target.placed.clause.label in ("treat", "covariate")),
+            part.clause.terms,
+        )
+        if terms is not None and self.y.min() < self.y.max():
+            self.likelihood = likelihood_for(self.variable, self.y) if self.variable else Logistic()
+            if isinstance(self.likelihood, Ordinal):
+                terms = terms.keeping(lambda _: True)
+            design = Design(terms, scope, part.purpose)
+            x = design.fit(view)
+            self.fitted = design, Conditioner.of(x)
+            self.x = self.fitted[1](x)
+            return
+        if self.is_dose:
+            problem = "known() takes no dose" if part.clause.known else "the dose never varies"
+            raise DataError(f"In {part.purpose}, {problem}. Give it terms, and only rows with a real decision.")
+        self.x = self.inputs(view)
+        if (impossible := self.likelihood.observed(np.zeros(0), self.x, self.y) == 0).any():
+            raise DataError(
+                f"In {part.purpose}, known() gives probability 0 to what happened on {view.locate(impossible)}. "
+                "With one argument it is the probability of the second level."
+            )
+
+    @property
+    def is_dose(self) -> bool:
+        return self.n_levels == 0
+
+    def inputs(self, view: View) -> Array:
+        """What the likelihood takes for any rows."""
+        if self.fitted:
+            design, conditioner = self.fitted
+            return conditioner(design.matrix(view))
+        if self.part.clause.known:
+            return self._known(view)
+        return np.repeat(np.arange(self.n_levels)[:, None] == self.y[0], view.size, axis=1).astype(float)
+
+    def _known(self, view: View) -> Array:
+        clause = self.part.clause
+        probabilities = np.array([as_numbers(p, view, self.scope, self.part.purpose) for p in clause.known])
+        if len(probabilities) == 1 and self.n_levels == 2:
+            probabilities = np.vstack([1 - probabilities, probabilities])
+        if len(probabilities) != self.n_levels:
+            raise clause.place.error(f"known() takes one probability for each of the {self.n_levels} levels.")
+        if (odd := (probabilities < 0).any(axis=0) | (np.abs(probabilities.sum(axis=0) - 1) > 1e-6)).any():
+            raise DataError(
+                f"The probabilities of '{clause.place.text}' are outside [0, 1], or do not sum to 1, on "
+                f"{view.locate(odd)}. Give proportions, not percentages."
+            )
+        return probabilities
+
+    def check_shared_causes(self, notes: Notes) -> None:
+        """Warns if the model of a named loss must also explain many that `missing="censor"` made."""
+        panel = self.panel
+        if not panel.cohort.cut_short.any():
+            return
+        losses = numbers(self.subjects)[self.y == 1]
+        at_gaps = panel.cohort.cut_short[panel.subjects[losses]].sum()
+        if self.part.clause.left and max(0.1 * len(losses), NEGLIGIBLE_SHARE * len(panel.ids)) < at_gaps < len(losses):
+            suffix = " after outcome" * self.target.is_late
+            notes.warn(
+                f"Those censored at a gap share the model of '{self.part.clause.variable}', and one model seldom fits "
+                f"two causes. Give them their own, by adding a clause such as 'censor: ~ L + A by time{suffix}'.",
+                DataWarning,
+            )
+
+    def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
+        try:
+            root = self.likelihood.fit(self.x, self.y, weights[self.subjects], start.root.params if start else None)
+        except NoSolution:
+            problem = "predicts the dose exactly" if self.is_dose else "did not converge"
+            raise EstimationError(f"The fit of {self.part.purpose} {problem}. Use fewer terms.") from None
+        return ProbabilityFit(self, root)
+
+
+@dataclass(frozen=True, eq=False)
+class ProbabilityFit:
+    model: ProbabilityModel
+    root: Root
+
+    @cached_property
+    def observed(self) -> Array:
+        """The probability, or density, of what happened on each of the model's rows."""
+        return self.model.likelihood.observed(self.root.params, self.model.x, self.model.y)
+
+    def scores(self) -> Array:
+        return self.model.likelihood.scores(self.root.params, self.model.x, self.model.y, self.observed)
+
+    def probabilities(self) -> Array:
+        return self.model.likelihood.probabilities(self.root.params, self.model.x)
+
+    @cached_property
+    def subject_scores(self) -> Array:
+        return self.model.panel.layout.totals(self.scores(), self.model.part.rows)
+
+    def chain(self, slopes: Array) -> Array:
+        """Each subject's influence, through this model, on whatever has these slopes in its parameters."""
+        return slopes @ self.root.inverse @ self.subject_scores
+
+    def certain_rows(self) -> Array:
+        """The rows on which some level has no chance."""
+        if self.model.is_dose or (self.model.n_levels == 2 and np.abs(self.observed - 0.5).max() < 0.499):
+            return np.zeros(0, int)
+        is_open = self.model.target.is_open
+        return numbers(self.model.part.rows)[
+            self.probabilities()[slice(None) if is_open is None else is_open].min(axis=0) < NEGLIGIBLE
+        ]
+
+    def check(self, notes: Notes, may_be_certain: bool = False) -> None:
+        """With `may_be_certain`, the regimes know that some treatments are impossible."""
+        model, part = self.model, self.model.part
+        note_aliased(part, self.aliased(), notes)
+        if part.clause.label not in ("treat", "censor"):
+            return
+        if not model.target.is_treatment:
+            model.check_shared_causes(notes)
+            doomed = numbers(part.rows)[(model.y == 1) & (self.observed > 1 - NEGLIGIBLE)]
+            if len(doomed):
+                notes.warn(
+                    f"Separation: {part.purpose} finds loss to follow-up certain on {model.panel.locate(doomed)}, "
+                    "so nobody can stand in for them. Use fewer terms, or restrict the population.",
+                    SeparationWarning,
+                )
+        elif model.fitted and not may_be_certain and len(certain := self.certain_rows()):
+            notes.warn(
+                f"Separation: {part.purpose} gives probabilities of 0 or 1 on {model.panel.locate(certain)}, so "
+                "positivity fails there. Use fewer terms; or, if those rows hold no decision, exclude them with "
+                "a condition such as 'if A_lag == 0'.",
+                SeparationWarning if self.root.was_slow else PositivityWarning,
+            )
+
+    def aliased(self) -> list[str]:
+        return list(compress(self.model.fitted[0].names, ~self.model.fitted[1].kept)) if self.model.fitted else []
+
+    def report(self) -> Report:
+        model, clause = self.model, self.model.part.clause
+        names: list[str] = []
+        matrix, kind = np.zeros((0, len(self.root.params))), model.likelihood.kind
+        if model.fitted:
+            names, matrix = model.likelihood.as_written(model.fitted[1], model.fitted[0].names)
+        elif not clause.known and not model.is_learnt:
+            kind = UNFITTED
+        terms = clause.terms.text if clause.terms else f"known({', '.join(p.text for p in clause.known)})"
+        formula = f"{clause.variable} ~ {terms}" + (f" if {clause.condition.text}" if clause.condition else "")
+        params, size = matrix @ self.root.params, length(model.part.rows)
+        return Report(kind, formula.strip(), size, names, params, lambda: self.chain(matrix), self.aliased())

@@ -1,0 +1,80 @@
+"""Checks on a marginal structural model that need no fit."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from causalregimes._errors import DataError, DataWarning, OptionError, first_few
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.names import uses_of
+from causalregimes._models.probability import ProbabilityModel, Target
+from causalregimes._msm.conditions import Conditions
+from causalregimes._msm.request import Request
+from causalregimes._notes import Notes
+from causalregimes._panel.coverage import Placed
+from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.panel import Panel
+
+
+def check_outcome(request: Request, follow_up: FollowUp, notes: Notes) -> None:
+    (low, high), rows = request.family.bounds, follow_up.measured_rows
+    outcome = follow_up.values[rows]
+    if (outside := (outcome < low) | (outcome > high)).any():
+        raise DataError(
+            f"The {request.family.name} family needs an outcome {'from 0 to 1' if high == 1 else 'of 0 or more'}, "
+            f"but it is {first_few(outcome[outside], 3)} on {follow_up.panel.locate(rows[outside])}. "
+            "Recode it, or choose another family."
+        )
+    if np.ptp(outcome) == 0:
+        notes.warn("The outcome is the same for every subject, so the standard errors mean nothing.", DataWarning)
+
+
+def check_numerators(
+    formula: Formula,
+    targets: Sequence[Target],
+    numerators: Sequence[tuple[ProbabilityModel, list[Placed]]],
+    conditions: Conditions,
+    is_fatal: bool,
+    notes: Notes,
+) -> None:
+    """Whatever a numerator depends on stays a confounder, unless the structural model holds it."""
+    written = [e for clause in formula.labelled("numer") for e in clause.inputs()]
+    for expression in (*filter(None, (target.placed.clause.condition for target in targets)), *written):
+        if not conditions.hold(expression):
+            problem = (
+                f"The numerator of the weights depends on '{expression.text}', which is not in the structural model, "
+                "so confounding by it remains. Put its baseline value in the structural model, remove it, "
+                "or compare regimes with regime:."
+            )
+            if is_fatal:
+                raise expression.error(problem)
+            notes.warn(problem, DataWarning)
+    read = uses_of((e for model, _ in numerators for e in model.part.clause.inputs()), conditions.panel.names)
+    for column in sorted(conditions.without_main_effect() & {use.column for use in read}):
+        notes.warn(
+            f"The numerator of the weights depends on '{column}', but the structural model gives it no term of its "
+            f"own, so confounding by it remains. Add '{column}', or leave it out with a numer: clause.",
+            DataWarning,
+        )
+
+
+def check_outcome_model(request: Request, panel: Panel, notes: Notes) -> None:
+    clauses, regimes = request.formula.labelled("outcome"), request.regimes
+    if not clauses:
+        raise OptionError(f"method='{request.method}' needs an outcome model. Add a clause such as '| outcome: L*A'.")
+    inputs = (e for clause in (*clauses, *request.formula.labelled("covariate")) for e in clause.inputs())
+    if request.method == "gcomp" and {use.column for use in uses_of(inputs, panel.names)}.isdisjoint(panel.stages):
+        notes.warn(
+            "The outcome model has no treatment term, so g-computation can find no effect. Add one.", DataWarning
+        )
+    if (
+        regimes
+        and regimes.allowed
+        and regimes.fallback != "resume"
+        and not request.simulates
+        and panel.layout.n_steps > 1
+    ):
+        notes.remark(
+            "What this fallback assigns depends on whether it has acted before. The outcome model is right only if "
+            "its terms can tell that."
+        )

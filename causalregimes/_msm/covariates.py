@@ -1,0 +1,64 @@
+"""The covariates V of a structural model: fixed at baseline, and grouped into distinct patterns."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError
+from causalregimes._formula.evaluate import complete
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.names import uses
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+
+PURPOSE = "the structural model"
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Subjects with the same covariates share a cell. `members` holds one subject of each."""
+
+    of: Array
+    members: Array
+
+    def __len__(self) -> int:
+        return len(self.members)
+
+
+def baseline_columns(expressions: Iterable[Expression], panel: Panel, others: Collection[str]) -> list[str]:
+    """The columns that the expressions read, apart from `others`. None may vary within a subject."""
+    columns: dict[str, None] = {}
+    for expression in expressions:
+        for column, through in sorted(uses(expression, {*panel.names, *others}), key=lambda use: use.column):
+            if column in others:
+                continue
+            columns[column] = None
+            if "baseline" not in through and (varies := panel.varying(panel.raw(column))).any():
+                raise DataError(
+                    expression.place.mark(
+                        f"'{column}' varies within {panel.name_subjects(varies)}, but a marginal structural model "
+                        "takes only covariates that are fixed at the start. "
+                        f"Write baseline({column}) for its first value."
+                    )
+                )
+    return list(columns)
+
+
+def cells_of(panel: Panel, columns: Iterable[str], more: Iterable[Array] = (), subjects: Array | None = None) -> Cells:
+    """Groups all subjects, or some, by these columns' first values, and by any further arrays."""
+    first = View(panel, panel.layout.at[0] if subjects is None else subjects)
+    codes = np.zeros(first.size, np.int64)
+    for data in (*(complete(first.column(name), first, PURPOSE).data for name in columns), *more):
+        own, levels = pd.factorize(data, sort=True)
+        codes = pd.factorize(codes * len(levels) + own, sort=True)[0] if codes.any() else own
+    members = np.empty(codes.max() + 1, np.int64)
+    members[codes] = np.arange(len(codes))
+    return Cells(codes, members)
+
+
+def people_of(panel: Panel, columns: list[str], cells: Cells) -> pd.DataFrame:
+    """The covariates of each cell, as the user's frame has them."""
+    return panel.frame[columns].iloc[panel.source[cells.members]].reset_index(drop=True)

@@ -1,0 +1,182 @@
+"""A structural model in the treatment history itself, such as cum(A) + V."""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataWarning, OptionError
+from causalregimes._formula.design import Design
+from causalregimes._formula.names import Scope, uses_of
+from causalregimes._formula.terms import Terms
+from causalregimes._formula.values import Invalid
+from causalregimes._msm.conditions import Conditions
+from causalregimes._msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
+from causalregimes._msm.structure import Structure
+from causalregimes._notes import Notes
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.reading import new_panel
+from causalregimes._panel.view import View
+
+History = tuple[float, ...]
+"""The treatment at each step from the first decision on. Earlier treatments count as covariates."""
+
+
+class HistoryStructure(Structure):
+    def __init__(
+        self, terms: Terms, conditions: Conditions, follow_up: FollowUp, decisions: Decisions, scope: Scope
+    ) -> None:
+        self.panel = panel = decisions.panel
+        self.decisions, self.follow_up, self.scope = decisions, follow_up, scope
+        self._uses = uses_of(terms.factors, panel.names)
+        if not any(use.column in panel.stages for use in self._uses):
+            name = next(iter(panel.stages))
+            term = f"cum({name})" if len(panel.stages) < panel.layout.n_steps else name
+            raise terms.place.error(
+                f"The structural model has no treatment, and there is no regime. Add a term such as "
+                f"{term}, or a clause such as '| regime: 1'."
+            )
+        self.covariates = baseline_columns(terms.factors, panel, conditions.timing)
+        self.design = Design(terms, scope, PURPOSE)
+        self.observed = self.design.fit(View(panel, follow_up.measured_rows))
+        """The design at the subject's own history, on each row with an outcome."""
+        self.lead = int(panel.layout.step[decisions.made.argmax()])
+
+    def observed_at(self, horizon: int) -> Array:
+        if self.follow_up.kind == "end":
+            return self.observed
+        step = self.panel.layout.at[horizon]
+        return self.observed[:, slice(*np.searchsorted(self.follow_up.measured_rows, [step.start, step.stop]))]
+
+    @cached_property
+    def paths(self) -> Array:
+        """Each subject's treatments, steps by subjects; NaN once they have left."""
+        layout = self.panel.layout
+        paths = np.full((layout.n_steps, layout.n_subjects), np.nan)
+        for k, step in enumerate(layout.at):
+            paths[k, : layout.sizes[k]] = np.nan_to_num(
+                self.decisions.taken[step], nan=self.panel.treatment_at(k).reference
+            )
+        return paths
+
+    @cached_property
+    def _leading(self) -> Array:
+        return np.nan_to_num(self.paths[: self.lead], nan=self.panel.treatment_at(0).reference)
+
+    @cached_property
+    def cells(self) -> Cells:
+        return cells_of(self.panel, self.covariates, self._leading)
+
+    def distinct_paths(self, subjects: Array, start: int, stop: int) -> tuple[list[History], Array]:
+        """These subjects' distinct treatments over some steps, in order, and which of them each subject has."""
+        codes = np.zeros(len(subjects), int)
+        for line in self.paths[start:stop, subjects]:
+            own, values = pd.factorize(line, sort=True)
+            codes = pd.factorize(codes * len(values) + own, sort=True)[0]
+        members = subjects[np.unique(codes, return_index=True)[1]]
+        return list(map(tuple, self.paths[start:stop, members].T.tolist())), codes
+
+    @cached_property
+    def regimes(self) -> list[History]:
+        """The distinct histories that reach an outcome, less those that are the start of a longer one."""
+        layout, follow_up = self.panel.layout, self.follow_up
+        if not all(treatment.coding for treatment in self.panel.treatments.values()):
+            raise OptionError(
+                "The treatment is continuous, so its histories cannot be listed. Use contrast() or predict()."
+            )
+        reached = np.minimum(layout.lengths - follow_up.censoring.lost[layout.last], follow_up.n_steps)
+        found: list[History] = []
+        starts: set[History] = set()
+        for length in range(follow_up.n_steps, follow_up.n_steps - 1 if follow_up.kind == "end" else self.lead, -1):
+            starts = {path[: length - self.lead] for path in starts}
+            new = [
+                path
+                for path in self.distinct_paths(np.flatnonzero(reached == length), self.lead, length)[0]
+                if path not in starts
+            ]
+            found, starts = found + new, starts | set(new)
+        return found
+
+    @cached_property
+    def _people(self) -> pd.DataFrame:
+        return people_of(self.panel, self.covariates, self.cells)
+
+    def people(self) -> pd.DataFrame:
+        columns = [*self.covariates, *(self.panel.stages if self.lead else ())]
+        return people_of(self.panel, columns, cells_of(self.panel, columns))
+
+    def index(self) -> pd.DataFrame:
+        return pd.DataFrame({"history": list(map(self.label, self.regimes))})
+
+    def label(self, regime: History) -> str:
+        return ",".join(self._levels(regime))
+
+    def _levels(self, regime: History) -> list[str]:
+        codings = [self.panel.treatment_at(self.lead + k).coding for k in range(len(regime))]
+        levels = [c.labels[c.code(a)] if c else a for c, a in zip(codings, regime, strict=True)]
+        return [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
+
+    def resolve(self, regime: Any) -> History:
+        steps = range(self.lead, self.follow_up.n_steps)
+        if (
+            isinstance(regime, str)
+            and "," in regime
+            and regime in (known := {self.label(path): path for path in self.regimes})
+        ):
+            return known[regime]
+        levels = [regime] * len(steps) if np.ndim(regime) == 0 else list(regime)
+        if len(levels) != len(steps):
+            raise OptionError(f"Name a history by one level for all times, or by a list of {len(steps)} levels.")
+        try:
+            codings = [self.panel.treatment_at(k).coding for k in steps]
+            return tuple(c.numbers[c.code(a)] if c else float(a) for c, a in zip(codings, levels, strict=True))
+        except (Invalid, TypeError, ValueError) as error:
+            raise OptionError(f"{regime!r} is not a treatment history: {error}") from None
+
+    def beyond_data(self, regime: History) -> str | None:
+        if not all(treatment.coding for treatment in self.panel.treatments.values()):
+            return None
+        paths = self.paths[self.lead :]
+        for k, (before, after) in enumerate(pairwise(regime)):
+            if not ((paths[:-1] == before) & (paths[1:] == after)).any():
+                return "nobody takes {} and then {}".format(*self._levels(regime)[k : k + 2])
+        return None
+
+    def under(self, regime: History, people: pd.DataFrame | None = None) -> Panel:
+        """A panel in which each cell, or each row of `people`, is a subject who takes these treatments."""
+        panel = self.panel
+        if people is None:
+            people, leading = self._people, self._leading[:, self.cells.members]
+        else:
+            given = new_panel(people, panel, [*self.covariates, *(panel.stages if self.lead else ())])
+            leading = np.array([given.column(name).data for name in panel.stages for _ in range(self.lead)])
+            people = given.frame[self.covariates]
+        if any(use.column == panel.time for use in self._uses):
+            panel.common_times("A structural model that uses time")
+        imposed = np.repeat(np.array(regime)[:, None], len(people), axis=1)
+        return panel.with_histories(people, np.vstack([leading.reshape(self.lead, len(people)), imposed]))
+
+    def x(self, regime: History, people: pd.DataFrame | None = None) -> Array:
+        panel = self.under(regime, people)
+        if self.follow_up.kind == "end":
+            return self.design.matrix(View(panel, panel.layout.last))[None]
+        x = self.design.matrix(View(panel, panel.layout.all))
+        return x.reshape(len(x), panel.layout.n_steps, -1).swapaxes(0, 1)
+
+    def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
+        columns = sorted({use.column for use in self._uses})
+        is_long = any(use.through for use in self._uses)
+        panel = new_panel(data, self.panel, columns, long=is_long)
+        if self.follow_up.kind != "end":
+            return self.design.matrix(View(panel, np.argsort(panel.source))), panel.frame.index
+        n_steps = self.panel.layout.lengths[self.follow_up.finished].min()
+        if panel.id and (short := panel.layout.lengths < n_steps).any():
+            text = f"The histories of {panel.name_subjects(short)} have fewer than the {n_steps} rows of the fit's."
+            Notes(caveats={f"{text} Complete them, or their predictions mean little.": DataWarning}).emit()
+        x = self.design.matrix(View(panel, panel.layout.last))
+        return x[:, panel.by_id], panel.ids[panel.by_id]

@@ -1,0 +1,182 @@
+"""A structural model in a regime's index and baseline covariates: van der Laan and Petersen (2007), 2.2."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, OptionError, first_few, suggestion
+from causalregimes._formula.design import Design
+from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.functions import State
+from causalregimes._formula.names import Scope, uses
+from causalregimes._formula.values import Value, from_series
+from causalregimes._msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
+from causalregimes._msm.request import Request
+from causalregimes._msm.structure import Structure
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.reading import new_panel
+from causalregimes._panel.view import View
+from causalregimes._regimes.options import RegimeList, label_of
+
+Index = Mapping[str, Any]
+
+
+class RegimeStructure(Structure):
+    def __init__(
+        self, request: Request, regimes: RegimeList, follow_up: FollowUp, decisions: Decisions, scope: Scope
+    ) -> None:
+        self.panel, self.scope, self.decisions, self.follow_up = decisions.panel, scope, decisions, follow_up
+        self._table, self._h, self._regimes = regimes.index, request.regime_weights, regimes.values
+        self._columns = {name: Value(from_series(regimes.index[name], name).data) for name in regimes.index.columns}
+        self._time = self.panel.time if follow_up.kind != "end" else None
+        expressions, others = (
+            [*request.terms.factors, *filter(None, [self._h])],
+            {*self._columns, *filter(None, [self._time])},
+        )
+        for expression in expressions:
+            self._refuse_treatment(expression)
+        self.covariates = baseline_columns(request.terms.factors, self.panel, others)
+        self._cells = cells_of(self.panel, baseline_columns(expressions, self.panel, others))
+        self.design = Design(request.terms, scope, PURPOSE)
+        self.design.learn(self._table_to_learn)
+        self._h_state: State = {}
+        if self._h is not None:
+            as_numbers(self._h, self._table_to_learn(self._h), scope, "regime_weights", self._h_state)
+
+    def _refuse_treatment(self, expression: Expression) -> None:
+        for column, through in uses(expression, self.panel.names):
+            if column in self.panel.stages and "baseline" not in through:
+                raise expression.error(
+                    f"The regime sets '{column}', so the structural model cannot use it. Use the regime's index, "
+                    "or remove the regime to model treatment histories."
+                )
+            if through & {"cum", "cummean"} and "baseline" not in through:
+                raise expression.error(f"A model over regimes takes no history. Write baseline({column}).")
+
+    def _view(self, subjects: Array, extras: Mapping[str, Value]) -> View:
+        return View(self.panel, subjects, undecided=self.decisions.made[subjects], extras=extras)
+
+    def _table_to_learn(self, expression: Expression) -> View:
+        """Knots and centres come from the grid, the subjects or the rows; for a mixed factor, from their crossing."""
+        used = {use.column for use in uses(expression, {*self.panel.names, *self._columns})}
+        if self._time and used == {self._time}:
+            return View(self.panel, self.follow_up.measured_rows)
+        subjects = np.arange(self.panel.layout.n_subjects if used - {*self._columns, self._time} else 1)
+        regimes = np.arange(len(self._regimes) if used & set(self._columns) else 1)
+        others = len(regimes) * (self.follow_up.n_horizons if self._time in used else 1)
+        if len(subjects) * others > 1_000_000 and others > 1:
+            subjects = self._cells.members[:: -(-len(self._cells) * others // 1_000_000)]
+        pairs = np.tile(np.repeat(regimes, len(subjects)), others // len(regimes))
+        extras = {name: column.take(pairs) for name, column in self._columns.items()}
+        times = self._times(len(subjects) * len(regimes)) if self._time in used else {}
+        return self._view(np.tile(subjects, others), extras | times)
+
+    def _times(self, size: int) -> dict[str, Value]:
+        """Each horizon's time, so many times over."""
+        rows = self.panel.layout.offsets[: self.follow_up.n_horizons]
+        return {self._time: self.panel.raw(self._time, np.repeat(rows, size))} if self._time else {}
+
+    def _extras(self, regime: Index, size: int) -> dict[str, Value]:
+        def repeated(value: Any, like: Any) -> Any:
+            if not isinstance(like, pd.Categorical):
+                return np.full(size, value)
+            return pd.Categorical.from_codes(np.full(size, like.categories.get_loc(value)), dtype=like.dtype)
+
+        return {name: Value(repeated(value, self._columns[name].data)) for name, value in regime.items()}
+
+    def _on_cells(self, regime: Index) -> View:
+        count, size = self.follow_up.n_horizons, len(self._cells)
+        return self._view(np.tile(self._cells.members, count), self._extras(regime, size * count) | self._times(size))
+
+    @property
+    def cells(self) -> Cells:
+        return self._cells
+
+    @property
+    def regimes(self) -> list[dict[str, Any]]:
+        return self._regimes
+
+    def people(self) -> pd.DataFrame:
+        return people_of(self.panel, self.covariates, cells_of(self.panel, self.covariates))
+
+    def index(self) -> pd.DataFrame:
+        return self._table.copy()
+
+    def label(self, regime: Index) -> str:
+        return label_of(regime)
+
+    def resolve(self, regime: Any) -> Index:
+        names = list(self._columns)
+        if not isinstance(regime, Mapping | pd.Series):
+            values = regime if isinstance(regime, tuple | list | np.ndarray) else [regime]
+            regime = dict(zip(names, values, strict=True)) if len(values) == len(names) else {"": None}
+        if set(regime.keys()) != set(names):
+            example = self._regimes[0] if len(names) != 1 else self._regimes[0][names[0]]
+            raise OptionError(f"Name a regime by its {first_few(names) or 'index'}, as in {example!r}.")
+        return {name: self._index_value(name, regime[name]) for name in names}
+
+    def _index_value(self, name: str, value: Any) -> Any:
+        known = self._columns[name].data
+        if isinstance(known, pd.Categorical):
+            if not pd.api.types.is_scalar(value) or value not in known.categories:
+                hint = suggestion(str(value), known.categories)
+                raise OptionError(f"There is no {name} {value!r}.{hint} Use {first_few(known.categories, 12)}.")
+            return value
+        if not isinstance(value, Real | np.bool_):
+            raise OptionError(f"'{name}' is a number, such as {known[0]}, not {value!r}.")
+        return next(iter(known[np.isclose(known, float(value), rtol=1e-12, atol=1e-15)]), value)
+
+    def beyond_data(self, regime: Index) -> str | None:
+        for name, value in regime.items():
+            known = self._columns[name].data
+            if not isinstance(known, pd.Categorical) and not known.min() <= value <= known.max():
+                return f"the grid of '{name}' runs from {known.min():g} to {known.max():g}"
+        return None
+
+    def x(self, regime: Index, people: pd.DataFrame | None = None) -> Array:
+        count = self.follow_up.n_horizons
+        if not self.has_cells:
+            self.panel.common_times("A result at each time")
+        if people is None:
+            view = self._on_cells(regime)
+        else:
+            extras = self._extras(regime, len(people) * count) | self._times(len(people))
+            view = View(
+                new_panel(people, self.panel, self.covariates), np.tile(np.arange(len(people)), count), extras=extras
+            )
+        return self.design.matrix(view).reshape(len(self.design.names), count, -1).swapaxes(0, 1)
+
+    def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
+        others = {*self._columns, *filter(None, [self._time])}
+        used = {use.column for factor in self.design.terms.factors for use in uses(factor, others)}
+        panel = new_panel(data, self.panel, [*sorted(used), *self.covariates])
+        return self.design.matrix(View(panel, panel.layout.all)), panel.frame.index
+
+    def on_rows(self, regime: int, rows: Array) -> tuple[Array, Array]:
+        """x and h for one of `regimes`, on rows of the data at their own times."""
+        view = View(self.panel, rows, extras=self._extras(self._regimes[regime], len(rows)))
+        return self.design.matrix(view), self._h_on(view, regime)
+
+    def h(self, regime: int) -> Array:
+        """The weight of one of `regimes` in the projection: horizons by cells."""
+        if self._h is None:
+            return np.ones((self.follow_up.n_horizons, 1))
+        return self._h_on(self._on_cells(self._regimes[regime]), regime).reshape(self.follow_up.n_horizons, -1)
+
+    def _h_on(self, view: View, regime: int) -> Array:
+        h = (
+            np.ones(view.size)
+            if self._h is None
+            else as_numbers(self._h, view, self.scope, "regime_weights", self._h_state)
+        )
+        if (h < 0).any():
+            raise DataError(
+                f"regime_weights is negative for {self.label(self._regimes[regime])}. It must be 0 or more."
+            )
+        return h

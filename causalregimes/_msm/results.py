@@ -1,0 +1,313 @@
+"""What can be asked of a marginal structural model."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import EstimationError, OptionError, PositivityWarning, first_few, suggestion
+from causalregimes._inference.families import Family
+from causalregimes._msm import plots
+from causalregimes._msm.caveats import final_weights
+from causalregimes._msm.over_histories import HistoryStructure
+from causalregimes._msm.results_checks import MSMChecks
+from causalregimes._msm.structure import Structure
+from causalregimes._msm.surface import Surface
+from causalregimes._notes import Notes
+from causalregimes._panel.cohort import as_frame
+from causalregimes._results.plotting import chosen
+from causalregimes._results.tables import critical, estimate_table, probability_table, simultaneous
+
+# A contrast is a difference on the scale of this family's link.
+_SCALES = {
+    "difference": Family("gaussian", "identity"),
+    "ratio": Family("poisson", "log"),
+    "odds_ratio": Family("binomial", "logit"),
+}
+
+
+class MSMResults(MSMChecks):
+    """A fitted marginal structural model, m(d, V), for the mean outcome under regime d given covariates V.
+
+    Means, contrasts and best rules all come from that model. `Y ~ C(theta)` or `Y ~ regime` gives each
+    regime a mean of its own, free of any assumed shape. For an outcome over time they are taken at `time`,
+    by default the last; for a hazard model they are risks.
+
+    >>> import causalregimes as cr
+    >>> data = cr.datasets.start_stop().data
+    >>> res = cr.fit("Y ~ regime | treat: A ~ L + A_lag", data, id="id", time="t",
+    ...              regimes={"never": 0, "always": 1})
+    >>> list(res.regime_means().index)
+    ['never', 'always']
+    >>> list(res.contrast("always", "never").columns)
+    ['estimate', 'std_error', 'statistic', 'p_value', 'conf_low', 'conf_high']
+    """
+
+    @property
+    def _structure(self) -> Structure:
+        return self._fit.problem.structure
+
+    @cached_property
+    def _surface(self) -> Surface:
+        return Surface(self._fit, self._inference)
+
+    @property
+    def _times(self) -> list[Any]:
+        return self._fit.panel.common_times("A result at each time")[: self._structure.follow_up.n_horizons]
+
+    def _horizon(self, time: Any) -> int:
+        follow_up = self._structure.follow_up
+        if time is None:
+            return follow_up.n_horizons - 1
+        if follow_up.kind == "end":
+            raise OptionError("time= applies only to an outcome over time. Remove it.")
+        times = self._times
+        matches = [str(known) == str(time) for known in times]
+        if isinstance(time, float) and isinstance(times[0], int | float):
+            matches = np.isclose(times, time, rtol=1e-12, atol=0).tolist()
+        horizon = matches.index(True) if any(matches) else int(pd.Index(times).get_indexer([time])[0])
+        if horizon < 0:
+            raise OptionError(f"time={time!r} is not one of the model's times: {first_few(times, 12)}.")
+        return horizon
+
+    def _listed(self) -> tuple[list[Any], pd.DataFrame]:
+        """The regimes, or the observed histories that reach the last time, and a row that identifies each."""
+        structure, regimes = self._structure, list(self._structure.regimes)
+        if not isinstance(structure, HistoryStructure):
+            return regimes, structure.index()
+        kept = [d for d, path in enumerate(regimes) if structure.lead + len(path) == structure.follow_up.n_steps]
+        return [regimes[d] for d in kept], structure.index().iloc[kept].reset_index(drop=True)
+
+    @property
+    def weights(self) -> pd.DataFrame | pd.Series | None:
+        """Each subject's final inverse probability weight, after truncation and without sampling weights.
+
+        Over regimes it has a column for each, with 0 for those who do not follow it or are censored. Over
+        treatment histories it is one stabilised weight. G-computation has none.
+        """
+        estimator = self._fit.estimator
+        if self.method == "gcomp":
+            return None
+        found = list(final_weights(estimator))
+        weights = np.zeros((len(found), self.nobs))
+        for line, (_, subjects, values) in zip(weights, found, strict=True):
+            line[subjects] = np.minimum(values, estimator.cap)
+        if isinstance(self._structure, HistoryStructure):
+            return self._by_subject(weights, ["weight"])["weight"]
+        return self._by_subject(weights, _as_index(self._structure.index()))
+
+    @property
+    def mc_error(self) -> pd.Series | None:
+        """With forward simulation, each estimate's standard deviation over other seeds."""
+        errors = self._fit.monte_carlo_error
+        return None if errors is None else self._series(errors)
+
+    def predict(self, newdata: Any = None) -> pd.Series | pd.DataFrame:
+        """The fitted m(d, V): a mean, a risk or a hazard, as the left side has it.
+
+        Over regimes, each row of `newdata` gives the regime's index, the covariates and any time. Over treatment
+        histories, `newdata` is laid out like the data. Without `newdata`: each subject under each regime, or each
+        observed outcome under the subject's own history.
+        """
+        structure, mean, panel = self._structure, self._fit.family.mean, self._fit.panel
+        if newdata is not None:
+            x, index = structure.x_as_given(newdata)
+            return pd.Series(mean(self._params @ x), index=index)
+        is_final = structure.follow_up.kind == "end"
+        if isinstance(structure, HistoryStructure):
+            rows = structure.follow_up.measured_rows
+            order = np.argsort(panel.subjects[panel.layout.subject[rows]] if is_final else panel.source[rows])
+            index = panel.ids[panel.layout.subject[rows]] if is_final else panel.frame.index[panel.source[rows]]
+            return pd.Series(mean(self._params @ structure.observed)[order], index[order])
+        means = np.vstack([mean(self._params @ structure.x(regime)) for regime in structure.regimes])
+        table = structure.index() if is_final else self._with_times(structure.index())
+        return self._by_subject(means[:, structure.cells.of], _as_index(table))
+
+    def _named(self, names: list[Any]) -> list[Any]:
+        """The regimes that the user names, with a warning for those of which the data say nothing."""
+        structure, notes = self._structure, Notes()
+        regimes = list(map(structure.resolve, names))
+        for regime in regimes:
+            if reason := structure.beyond_data(regime):
+                notes.warn(
+                    f"The result for {structure.label(regime)} rests on the structural model's shape alone: {reason}. "
+                    "Name a regime within the data.",
+                    PositivityWarning,
+                )
+        notes.emit()
+        return regimes
+
+    def _with_times(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table.merge(pd.DataFrame({self._fit.panel.time: self._times}), how="cross")
+
+    def _at(self, regime: Any, people: pd.DataFrame, horizon: int) -> tuple[Array, Array]:
+        """The mean for each of some people, and its gradient."""
+        x = self._structure.x(regime, people)
+        return self._surface.values(self._params, x)[horizon], self._surface.gradients(x)[horizon]
+
+    def regime_means(self, newdata: Any = None, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean outcome under each regime or observed history, with its standard error and interval.
+
+        The model's covariates are averaged over all subjects, and the standard error counts that average.
+        With `newdata` there is instead a row for each regime and each row of covariates.
+        """
+        (regimes, table), horizon = self._listed(), self._horizon(time)
+        if newdata is None:
+            means, errors = np.hstack(list(self._surface.in_groups(regimes, horizon)))
+            return self._means_table(means, errors, critical(alpha), _as_index(table))
+        people = as_frame(newdata)
+        means, gradients = map(np.hstack, zip(*(self._at(regime, people, horizon) for regime in regimes), strict=True))
+        pairs = table.merge(people[self._structure.people().columns], how="cross")
+        index = pd.MultiIndex.from_frame(pairs) if pairs.shape[1] else None
+        return self._means_table(means, self._linear_errors(gradients), critical(alpha), index)
+
+    def contrast(
+        self, a: Any, b: Any, scale: str = "difference", *, newdata: Any = None, time: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The mean under regime `a` against that under `b`: their "difference", "ratio" or "odds_ratio".
+
+        Name a regime by its key in `regimes`, by its index (`0.5`, or `{"theta": 0.5}`), or, over treatment
+        histories, by one level for all times or a list of levels. A ratio's test and interval are made on
+        the log scale. The means are those of `regime_means`, so `newdata` gives a row for each of its rows.
+        """
+        key = str(scale).replace(" ", "_").replace("-", "_")
+        if key not in _SCALES:
+            raise OptionError(f"Unknown scale {scale!r}.{suggestion(key, _SCALES)} Use {', '.join(_SCALES)}.")
+        structure, link, horizon = self._structure, _SCALES[key], self._horizon(time)
+        pair = self._named([a, b])
+        if newdata is None:
+            means, deviations = self._surface.averages(pair, [horizon])
+            means, index = means[:, None], pd.Index([" vs ".join(map(structure.label, pair))], name="contrast")
+        else:
+            people = as_frame(newdata)
+            means, gradients = map(np.array, zip(*(self._at(regime, people, horizon) for regime in pair), strict=True))
+            index = people.index
+        if not ((means > link.bounds[0]) & (means < link.bounds[1])).all():
+            raise EstimationError(
+                f"The {key} needs means {'between 0 and 1' if key == 'odds_ratio' else 'above 0'}, but they run from "
+                f"{means.min():.4g} to {means.max():.4g}. Use scale='difference'."
+            )
+        linked = np.vectorize(link.link)(means)
+        signed = np.array([[1], [-1]]) / link.slope(linked)
+        if newdata is None:
+            errors = np.linalg.norm(signed.T @ deviations, axis=1)
+        else:
+            errors = self._linear_errors((gradients * signed[:, None]).sum(axis=0))
+        return estimate_table(linked[0] - linked[1], errors, alpha, index, None if link.is_linear else (np.exp, np.exp))
+
+    def optimal(
+        self, newdata: Any = None, *, maximize: bool | None = None, time: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The best of the fitted regimes for each row of `newdata`, or for each distinct V in the data.
+
+        Best is the greatest mean, or the least risk, unless `maximize` says otherwise. `at_edge` is true where a
+        numeric index is at the least or greatest value of its grid, so that a better rule may lie beyond. The interval
+        is that of the chosen regime's mean, and ignores that it was chosen.
+        """
+        structure, (regimes, grid), horizon = self._structure, self._listed(), self._horizon(time)
+        sign = 1 if (not structure.follow_up.is_event if maximize is None else maximize) else -1
+        people = structure.people() if newdata is None else as_frame(newdata)
+        best, score = np.zeros(len(people), int), np.full(len(people), -np.inf)
+        chosen = np.zeros((len(self._params), len(people)))
+        for number, regime in enumerate(regimes):
+            means, gradients = self._at(regime, people, horizon)
+            better = sign * means > score
+            best[better], score[better], chosen[:, better] = number, sign * means[better], gradients[:, better]
+        numeric = grid.select_dtypes("number").loc[:, lambda table: table.nunique() > 1]
+        at_edge = ((numeric == numeric.min()) | (numeric == numeric.max())).any(axis=1).to_numpy()
+        table = self._means_table(sign * score, self._linear_errors(chosen), critical(alpha), people.index)
+        parts = [people[structure.people().columns], grid.iloc[best].set_axis(people.index), table]
+        return pd.concat(parts, axis=1).assign(at_edge=at_edge[best])
+
+    def curves(self, kind: str | None = None, *, regimes: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """The "risk" (the default) or "survival" at each time under each regime; for repeated(), the "mean".
+
+        `conf_low` and `conf_high` hold at one time. `band_low` and `band_high` hold at all of a regime's times at once.
+        `regimes` lists those wanted, named as in `contrast`. Over histories the default is each level throughout.
+        """
+        structure, follow_up = self._structure, self._structure.follow_up
+        kinds = ("risk", "survival") if follow_up.is_event else ("mean",)
+        if follow_up.kind == "end":
+            raise OptionError(
+                "curves() needs an outcome over time: risk(), hazard() or repeated(). Use regime_means()."
+            )
+        if kind not in (None, *kinds):
+            raise OptionError(f"Unknown kind {kind!r}. Use {' or '.join(map(repr, kinds))}.")
+        if kind == "survival" and follow_up.competing is not None:
+            raise OptionError(
+                "When events compete, 1 - risk is no chance of surviving. Model the event 'either' for that."
+            )
+        if regimes is None and isinstance(structure, HistoryStructure):
+            regimes = coding.labels if (coding := self._fit.panel.treatment_at(0).coding) else (0, 1)
+        if regimes is None:
+            found, table = self._listed()
+        else:
+            regimes = [regimes] if np.isscalar(regimes) or isinstance(regimes, dict) else list(regimes)
+            found, table = (
+                self._named(regimes),
+                pd.DataFrame({"regime": pd.Series(list(regimes), dtype=object)}),
+            )
+            table["regime"] = [
+                name if np.isscalar(name) else structure.label(d) for name, d in zip(regimes, found, strict=True)
+            ]
+        tables = []
+        for regime in found:
+            means, deviations = self._surface.averages([regime], range(follow_up.n_horizons))
+            means, errors = 1 - means if kind == "survival" else means, np.linalg.norm(deviations, axis=1)
+            band = self._means_table(means, errors, simultaneous(deviations, alpha), None)
+            tables.append(
+                self._means_table(means, errors, critical(alpha), None).assign(
+                    band_low=band["conf_low"], band_high=band["conf_high"]
+                )
+            )
+        labelled = table if table.shape[1] else table.assign(regime="regime")
+        return pd.concat(tables).set_axis(pd.MultiIndex.from_frame(self._with_times(labelled)))
+
+    def plot(self, kind: str | None = None, *, ax: Any = None, alpha: float = 0.05, term: str | None = None) -> Any:
+        """Draws on matplotlib axes, and returns them.
+
+        The default is "curves" for an outcome over time, else "response": each regime's mean. The others are
+        "coefficients", "positivity", "balance", "truncation" and "natural_course" (either of one `term`), and
+        "positivity_bias".
+        """
+        follow_up, z = self._structure.follow_up, critical(alpha)
+        name = self._fit.problem.request.formula.response.arguments[0].text
+        name = f"{'Risk' if follow_up.is_event else 'Mean'} of {name}"
+        if term is not None and kind not in ("truncation", "natural_course"):
+            raise OptionError("term= applies only to the plots 'truncation' and 'natural_course'. Remove it.")
+        kinds = {
+            "response": lambda: plots.response_plot(self.regime_means(alpha=alpha), name, alpha, ax),
+            "curves": lambda: plots.curves_plot(self.curves(alpha=alpha), name, follow_up.is_event, alpha, ax),
+            "coefficients": lambda: self._coefficient_plot(alpha, ax),
+            "positivity": lambda: plots.positivity_plot(self.positivity(), ax),
+            "balance": lambda: plots.balance_plot(self.balance(), ax),
+            "truncation": lambda: plots.truncation_plot(self.truncation_path(alpha=alpha), term, alpha, ax),
+            "natural_course": lambda: plots.natural_course_plot(self.natural_course(), term, ax),
+            "positivity_bias": lambda: plots.bias_plot(self.positivity_bias(), self.bse, z, ax),
+        }
+        usual = "curves" if follow_up.kind != "end" else "response"
+        return chosen(kind or (usual if self._fit.panel.treatment_at(0).coding else "coefficients"), kinds)()
+
+    def _means_table(self, means: Array, errors: Array, z: float, index: Any) -> pd.DataFrame:
+        """Intervals keep within the range of the outcome."""
+        family = self._fit.family
+        if self._structure.follow_up.is_event or family.name == "binomial":
+            return probability_table(means, errors, z, index)
+        margin = z * errors
+        if family.bounds[0] == 0:
+            limits = means * np.exp(-margin / means), means * np.exp(margin / means)
+        else:
+            limits = means - margin, means + margin
+        if self._structure.follow_up.is_binary:
+            limits = np.clip(limits[0], np.minimum(means, 0), None), np.clip(limits[1], None, np.maximum(means, 1))
+        return pd.DataFrame(
+            {"estimate": means, "std_error": errors, "conf_low": limits[0], "conf_high": limits[1]}, index
+        )
+
+
+def _as_index(table: pd.DataFrame) -> pd.Index:
+    if table.shape[1] > 1:
+        return pd.MultiIndex.from_frame(table)
+    return pd.Index(table.iloc[:, 0].tolist(), name=table.columns[0]) if table.shape[1] else pd.Index(["regime"])

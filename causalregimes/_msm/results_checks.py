@@ -1,0 +1,105 @@
+"""The checks on a marginal structural model that a referee asks for, each as a table."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._errors import ConvergenceWarning, EstimationError, OptionError
+from causalregimes._formula.parser import parse_formula
+from causalregimes._inference.parallel import run_all
+from causalregimes._msm import diagnostics
+from causalregimes._msm.fit import MSMFit
+from causalregimes._msm.ipw import Weighting
+from causalregimes._msm.natural_course import natural_course
+from causalregimes._msm.positivity_bias import FittedWorld
+from causalregimes._msm.simulated import Simulated
+from causalregimes._notes import Notes
+from causalregimes._options import entropy_of, whole_number
+from causalregimes._regimes.weights import read_truncation
+from causalregimes._results.base import Results
+from causalregimes._results.tables import estimate_table
+
+_LEVELS = (None, "99.5%", "99%", "97.5%", "95%", "90%", "75%")
+
+
+class MSMChecks(Results):
+    _fit: MSMFit
+
+    @cached_property
+    def _weighting(self) -> Weighting:
+        return diagnostics.weighting(self._fit.estimator)
+
+    def positivity(self) -> pd.DataFrame:
+        """For each regime and time: its followers, their effective sample size, and their weights.
+
+        `min_probability` is the least propensity of the treatment that the regime assigns, among all who followed
+        it until then, whether they took it or not. The `truncated` columns are the weights after `truncate`.
+        """
+        return diagnostics.positivity(self._weighting)
+
+    def balance(self, covariates: str | None = None) -> pd.DataFrame:
+        """At each time, each covariate's standardised difference between treatments, `before` and `after` weighting.
+
+        The covariates are the treatment model's terms, or those given, as in `"L + I(L^2) + V"`.
+        """
+        if not isinstance(covariates, str | None):
+            raise OptionError("covariates takes terms as text, such as 'L + I(L^2)'.")
+        terms = parse_formula(f"Y ~ {covariates} | treat: A").structure[0].terms if covariates else None
+        return diagnostics.balance(self._weighting, terms)
+
+    def truncation_path(self, levels: Iterable[Any] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The estimates at each of several values of `truncate`, by default from none to "75%".
+
+        Their standard errors are analytic, even if the fit's own are from the bootstrap.
+        """
+        problem, inference, tables = self._fit.problem, self._inference, {}
+        if not problem.request.uses_weights:
+            raise OptionError(f"method='{self.method}' has no weights to truncate. Fit with 'ipw', 'dr' or 'tmle'.")
+        if levels is not None and (
+            isinstance(levels, str) or not np.size(levels := list(np.ravel(np.array(levels, object))))
+        ):
+            raise OptionError("levels takes a list of values of truncate, such as [None, '99%', 10].")
+        for level in _LEVELS if levels is None else levels:
+            request = replace(problem.request, truncation=read_truncation(level))
+            fit = MSMFit(replace(problem, request=request), inference.sample.weights, self._fit)
+            errors = np.sqrt(np.diag(inference.sample.covariance(inference.influence_of(fit))))
+            table = estimate_table(fit.params, errors, alpha, self._names, tests=False)
+            tables["none" if level is None else str(level)] = table.assign(cap=fit.estimator.cap)
+        return pd.concat(tables, names=["truncate", "term"])
+
+    def positivity_bias(
+        self, n_boot: int = 200, *, seed: Any = 0, n_jobs: int | None = None, progress: bool | None = None
+    ) -> pd.DataFrame:
+        """How far this estimator misses the `truth` in data that are drawn from the fitted models.
+
+        All models are right there, so the `bias` comes from sparse data and from truncation. `mc_error` is its Monte
+        Carlo error, and `relative` its size in the fit's standard errors. It needs an `outcome:` clause, and over
+        several times `covariate:` clauses.
+        """
+        count, world = whole_number("n_boot", n_boot, 2), FittedWorld(self._fit.problem, self._inference.sample.weights)
+        found = run_all(partial(world.estimate, entropy_of(seed)), count, n_jobs, progress, "parametric bootstrap")
+        draws, notes = np.array([params for params in found if params is not None]), Notes()
+        if len(draws) < max(2, count / 2):
+            raise EstimationError(f"The fit fails on {count - len(draws)} of {count} drawn data sets. Use fewer terms.")
+        if len(draws) < count:
+            notes.warn(
+                f"The fit fails on {count - len(draws)} of {count} drawn data sets, which are left out.",
+                ConvergenceWarning,
+            )
+        notes.emit()
+        bias, error = draws.mean(axis=0) - world.truth, draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
+        columns = {"truth": world.truth, "bias": bias, "mc_error": error, "relative": bias / self._errors}
+        return pd.DataFrame(columns, pd.Index(self._names, name="term"))
+
+    def natural_course(self) -> pd.DataFrame:
+        """A check on forward simulation: each variable's mean at each time, `observed` and `simulated`.
+
+        Lives are simulated under the fitted treatment model. The observed means are weighted for censoring.
+        """
+        if not isinstance(self._fit.estimator, Simulated):
+            raise OptionError("The natural course checks forward simulation. Fit with covariate: clauses.")
+        return natural_course(self._fit.estimator)

@@ -1,0 +1,154 @@
+"""Reads the user's frame and finds each subject's rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, counted, first_few, suggestion
+from causalregimes._formula.values import from_series
+
+
+@dataclass(frozen=True)
+class Cohort:
+    """Subjects in order of id. `rows` lists the frame's rows by subject and time, or is None if they are so.
+
+    Subject i has `lengths[i]` rows from `starts[i]` on. `cut_short` marks those whose rows were ended
+    because of a missing value.
+    """
+
+    ids: pd.Index
+    rows: Array | None
+    starts: Array
+    lengths: Array
+    cut_short: Array
+
+
+def own_copy(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy that changes to either side do not reach. From version 3 on, pandas copies only when it must."""
+    return frame.copy(deep=int(pd.__version__.split(".")[0]) < 3)
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas frame of our own, with named index levels as columns too."""
+    if isinstance(data, pd.DataFrame):
+        frame = own_copy(data)
+    elif isinstance(data, dict):
+        try:
+            frame = pd.DataFrame(data if any(map(np.ndim, data.values())) else [data])
+        except ValueError as error:
+            raise DataError(f"This dict does not make a frame: {error}.") from None
+    else:
+        frame = _from_other_library(data)
+    if len(frame) == 0:
+        raise DataError("The data have no rows. Check the filter or the file that they came from.")
+    frame.columns = pd.Index([str(name) for name in frame.columns], dtype=object)
+    for name in frame.index.names:
+        if name is not None and str(name) not in frame.columns:
+            frame[str(name)] = frame.index.get_level_values(name)
+    return frame
+
+
+def _from_other_library(data: Any) -> pd.DataFrame:
+    import narwhals
+
+    try:
+        native = narwhals.from_native(data)
+    except TypeError:
+        native = None
+    if isinstance(native, narwhals.LazyFrame):
+        native = native.collect()
+    if not isinstance(native, narwhals.DataFrame):
+        raise DataError(f"The data must be a pandas, polars or pyarrow frame, not {type(data).__name__}.")
+    frame = native.to_pandas()
+    for name, dtype in native.schema.items():
+        # Unlike an Enum's, these categories are in order of appearance, which must not choose the reference level.
+        if dtype == narwhals.Categorical and not frame[name].cat.ordered:
+            labels = sorted(frame[name].cat.categories, key=lambda x: (x.lower(), x) if isinstance(x, str) else x)
+            frame[name] = frame[name].cat.reorder_categories(labels)
+    return frame
+
+
+def series_of(frame: pd.DataFrame, name: str, option: str = "") -> pd.Series:
+    """One column. `option` is the keyword that named it."""
+    if name not in frame.columns:
+        hint = suggestion(name, frame.columns) or f" The columns are {first_few(frame.columns, 12)}."
+        raise DataError(f"{option}='{name}' is not a column of the data.{hint}")
+    series = frame[name]
+    if isinstance(series, pd.DataFrame):
+        raise DataError(f"The data have {series.shape[1]} columns called '{name}'. Rename or drop all but one.")
+    return series
+
+
+def wide_cohort(frame: pd.DataFrame, id: str | None, n_stages: int) -> Cohort:
+    size = len(frame)
+    ids, rows = frame.index, None
+    if id is not None:
+        codes, ids = _subject_codes(frame, id)
+        if len(ids) < size:
+            repeated = ids[np.bincount(codes) > 1]
+            raise DataError(
+                f"'{id}' repeats for {counted(len(repeated), 'subject')} (ids {first_few(repeated)}). "
+                "Wide data have one row a subject; for long data, pass time= too."
+            )
+        rows = np.argsort(codes)
+    return Cohort(ids, rows, np.arange(size), np.full(size, n_stages), np.zeros(size, bool))
+
+
+def long_cohort(frame: pd.DataFrame, id: str, time: str) -> Cohort:
+    codes, ids = _subject_codes(frame, id)
+    times = _sortable_times(frame, time, ids, codes)
+    rows = None
+    same = codes[1:] == codes[:-1]
+    if (codes[1:] < codes[:-1]).any() or (same & (times[1:] <= times[:-1])).any():
+        rows = np.lexsort((times, codes))
+        codes, times = codes[rows], times[rows]
+        same = codes[1:] == codes[:-1]
+        if (repeated := same & (times[1:] == times[:-1])).any():
+            pairs = frame[[id, time]].iloc[rows[1:][repeated]].itertuples(index=False)
+            raise DataError(
+                f"({id}, {time}) is repeated on {counted(repeated.sum(), 'row')}: "
+                f"{first_few(f'({a}, {b})' for a, b in pairs)}. "
+                "Keep one row for each subject and time, by dropping or merging the duplicates."
+            )
+    starts = np.flatnonzero(np.concatenate([[True], ~same]))
+    return Cohort(ids, rows, starts, np.diff(starts, append=len(codes)), np.zeros(len(ids), bool))
+
+
+def _subject_codes(frame: pd.DataFrame, id: str) -> tuple[Array, pd.Index]:
+    series = series_of(frame, id, "id")
+    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu" and series.is_monotonic_increasing:
+        values = series.to_numpy()
+        starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
+        codes = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values)))
+        return codes, pd.Index(values[starts], name=id)
+    try:
+        codes, ids = pd.factorize(series, sort=True)
+    except TypeError:
+        codes, ids = pd.factorize(series)
+    if (codes < 0).any():
+        raise DataError(
+            f"'{id}' is missing on {counted((codes < 0).sum(), 'row')} "
+            f"(index {first_few(frame.index[codes < 0])}). Give each row its subject, or drop those rows."
+        )
+    return codes, ids.rename(id)
+
+
+def _sortable_times(frame: pd.DataFrame, time: str, ids: pd.Index, codes: Array) -> Array:
+    value = from_series(series_of(frame, time, "time"), time)
+    if value.gaps:
+        missing = value.gaps[time]
+        raise DataError(
+            f"'{time}' is missing or infinite on {counted(missing.sum(), 'row')} "
+            f"(ids {first_few(ids[np.unique(codes[missing])])}). Give each row its time, or drop those rows."
+        )
+    if isinstance(value.data, pd.Categorical) and (value.data.ordered or value.is_text):
+        if value.data.ordered:
+            return value.data.codes
+        raise DataError(
+            f"'{time}' holds text ({first_few(map(repr, value.data.categories))}), which has no order. "
+            "Convert it with pd.to_numeric or pd.to_datetime, or make it an ordered categorical."
+        )
+    return np.asarray(value.data)

@@ -1,0 +1,97 @@
+"""The blip() terms on the rows that hold a decision."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataError, EstimationError, counted
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.names import Scope, reads_current
+from causalregimes._inference.conditioning import Conditioner
+from causalregimes._models.effects import Effect, combine, effect_design
+from causalregimes._panel.coverage import Part, Placed, parts_of, place, tagged
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+
+
+@dataclass(frozen=True, eq=False)
+class Blip:
+    """One stage's blip, or one that several share. `z` and `observed` are in the solver's coordinates."""
+
+    part: Part
+    label: str
+    names: list[str]
+    effect: Effect
+    conditioner: Conditioner
+    z: Array
+    observed: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.names)
+
+    def best(self, psi: Array, sign: int) -> Array:
+        """The terms under the best treatment. With a `sign` of -1 less is better."""
+        options = self.effect.options
+        if len(self.z) == 1:
+            return self.z[0] * ((sign * psi) @ self.z[0] > 0)
+        return combine(self.z, options.basis(options.best((sign * psi) @ self.z)))
+
+
+def read_blips(formula: Formula, decisions: Decisions, finished: Array, scope: Scope) -> list[Blip]:
+    return [_blip(part, decisions, finished, scope) for part in _parts(formula, decisions)]
+
+
+def _parts(formula: Formula, decisions: Decisions) -> list[Part]:
+    panel, clauses = decisions.panel, formula.structure
+    if len(clauses) == 1 or len(panel.stages) > 1:
+        placed = place(clauses, panel)
+        return [part for item in placed for part in parts_of(item, item.covers(panel, {}, decisions.made), panel)]
+    stages = list(parts_of(Placed(replace(clauses[0], by_time=True), None), decisions.made, panel))
+    if len(stages) != len(clauses):
+        raise clauses[-1].place.error(
+            f"There are {len(clauses)} blips but {counted(len(stages), 'stage')} "
+            f"({', '.join(part.tags[-1] for part in stages)}). Write one for each stage, or one for all."
+        )
+    return [replace(part, placed=Placed(clause, None)) for part, clause in zip(stages, clauses, strict=True)]
+
+
+def _blip(part: Part, decisions: Decisions, finished: Array, scope: Scope) -> Blip:
+    panel, terms = decisions.panel, part.clause.terms
+    assert terms is not None
+    treatment = panel.treatment_at(part.step or 0)
+    label = _label(part, panel)
+    purpose = f"the blip for {label}"
+    if not terms.terms:
+        raise terms.place.error(f"There is no term in {purpose}. Write blip({treatment.name}) at least.")
+    for term in terms.terms:
+        if not any(reads_current(factor, treatment.name, panel.names) for factor in term):
+            text = ":".join(factor.text for factor in term)
+            raise term[0].error(
+                f"In {purpose}, the term '{text}' lacks the treatment '{treatment.name}'. "
+                f"Write {treatment.name}:{text} for an effect modifier, or move it to outcome:."
+            )
+    used = finished[panel.layout.subjects_of(part.rows)]
+    taken = decisions.taken[part.rows]
+    if not used.any() or np.ptp(taken[used]) == 0:
+        raise DataError(
+            f"Treatment never varies at {label} among those with an outcome, so its effect cannot be estimated. "
+            "Remove that stage, or exclude it by a condition on treat:."
+        )
+    view = View(panel, part.rows)
+    effect = Effect(effect_design(terms, treatment, view, scope, purpose), treatment, view)
+    observed = combine(effect.z, effect.options.basis(taken))
+    conditioner = Conditioner.of(observed if used.all() else observed.compress(used, axis=1))
+    if not conditioner.kept.all():
+        raise EstimationError(
+            f"In {purpose}, '{effect.design.names[conditioner.kept.argmin()]}' is aliased: it is always 0, or a "
+            f"combination of the terms before it, on these {counted(used.sum(), 'row')}. Remove it."
+        )
+    names = [name if len(panel.stages) > 1 else tagged(name, part.tags) for name in effect.design.names]
+    return Blip(part, label, names, effect, conditioner, conditioner(effect.z), conditioner(observed))
+
+
+def _label(part: Part, panel: Panel) -> str:
+    return "every time" if part.step is None else panel.step_name(part.step)

@@ -1,0 +1,47 @@
+"""Puts cross-fitted learners in the place of a structural nested mean model's nuisance models."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from causalregimes._arrays import Array, numbers
+from causalregimes._inference.sample import Sample
+from causalregimes._models.learning import CrossFitting, Learning, features_of
+from causalregimes._models.learnt_probability import learnt_models
+from causalregimes._notes import Notes
+from causalregimes._snmm.fit import SNMMFit
+from causalregimes._snmm.problem import Problem
+
+
+def learnt_fit(learning: Learning, problem: Problem, sample: Sample) -> SNMMFit:
+    cross, notes = CrossFitting(learning, sample), Notes()
+    censoring = replace(problem.censoring, denominators=learnt_models(problem.censoring.denominators, cross, notes))
+    problem = replace(problem, treatment=learnt_models(problem.treatment, cross, notes), censoring=censoring)
+    if "outcome" in learning.learners:
+        (folds,) = cross.run(lambda _, fold: _treatment_free(problem, cross, fold), 1, "outcomes")
+        offsets = (np.sum(parts, axis=0) for parts in zip(*folds, strict=True))
+        problem = replace(problem, stages=[replace(s, offset=o) for s, o in zip(problem.stages, offsets, strict=True)])
+    if "censor" in learning.learners:
+        notes.remark("Censoring is handled by weighting alone, so the standard errors leave out its learner's error.")
+    fit = SNMMFit(problem, sample.weights)
+    fit.notes.absorb(notes)
+    return fit
+
+
+def _treatment_free(problem: Problem, cross: CrossFitting, fold: int) -> list[Array]:
+    """On each stage's rows of the fold, the mean of H: learnt on the other folds, at their own estimate of psi."""
+    fit, found = SNMMFit(problem, cross.sample.weights * (cross.fold != fold)), []
+    for solution in fit.solutions:
+        stage = solution.stage
+        h = solution.y - solution.psi @ fit.equations.regressors(stage, solution.regret_terms)[: stage.n_psi]
+        found.append(np.zeros(stage.size))
+        for piece in stage.free:
+            rows, purpose = numbers(piece.part.rows), piece.part.purpose
+            subjects, local = stage.layout.subject[rows], rows - stage.rows.start
+            if (held := cross.fold[subjects] == fold).any():
+                x = features_of(*problem.free_terms(piece))
+                train = cross.training(subjects, fold, purpose, problem.follow_up.finished[subjects])
+                found[-1][local[held]] = cross.means("outcome", purpose, x[train], h[local[train]], subjects[train])(
+                    x[held]
+                )
+    return found

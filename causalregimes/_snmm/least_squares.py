@@ -1,0 +1,40 @@
+"""Regressions of the outcome plus later regrets on the blip and the treatment-free terms."""
+
+from functools import cached_property
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._models.probability import ProbabilityFit
+from causalregimes._snmm.equations import Equations
+from causalregimes._snmm.problem import Stage
+
+
+class QLearning(Equations):
+    """Ordinary least squares. It needs no treatment model, and a treatment-free model that is right."""
+
+    def instruments(self, stage: Stage) -> Array:
+        return stage.x
+
+    def chain(self, stage: Stage, theta: Array, weights: Array, residuals: Array) -> Array | float:
+        return 0.0
+
+
+class WeightedLeastSquares(Equations):
+    """dWOLS. The weights make treatment independent of the covariates, and so make it doubly robust."""
+
+    @cached_property
+    def _overlap(self) -> Array:
+        overlap = np.zeros(self.problem.panel.layout.n_rows)
+        for fit in self.treatment:
+            overlap[fit.model.part.rows] = fit.model.likelihood.overlap(fit.root.params, fit.model.x, fit.model.y)
+        return overlap
+
+    def instruments(self, stage: Stage) -> Array:
+        return stage.x * self._overlap[stage.rows]
+
+    def chain(self, stage: Stage, theta: Array, weights: Array, residuals: Array) -> Array | float:
+        def slopes(fit: ProbabilityFit, rows: slice) -> Array:
+            return fit.model.likelihood.overlap_scores(fit.root.params, fit.model.x[:, rows], fit.model.y[rows])[None]
+
+        return self._through_treatment(stage, (self.instruments(stage) * (weights * residuals))[None], slopes)

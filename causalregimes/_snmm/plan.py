@@ -1,0 +1,50 @@
+"""The options of a structural nested mean model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from causalregimes._errors import OptionError
+from causalregimes._formula.clauses import Formula
+from causalregimes._models.learning import LABELS
+from causalregimes._options import flag, one_of
+from causalregimes._plan import Job, Learnt, Plan, read_learning, refuse_foreign
+from causalregimes._snmm import problem as snmm
+from causalregimes._snmm.advice import review
+from causalregimes._snmm.fit import SNMMFit
+from causalregimes._snmm.learnt import learnt_fit
+from causalregimes._snmm.results import SNMMResults
+
+
+class SNMMPlan(Plan):
+    def __init__(self, formula: Formula, options: Mapping[str, Any]) -> None:
+        refuse_foreign(formula, "A blip() model", ("", "last"), ("treat", "censor", "outcome"))
+        self.formula = formula
+        self.optimal, self.maximize = (flag(name, options[name], True) for name in ("optimal", "maximize"))
+
+    def job(self, options: Mapping[str, Any]) -> Job:
+        method = "gest" if options["method"] is None else one_of("method", options["method"], snmm.METHODS)
+        piecewise = flag("piecewise", options["piecewise"], False)
+        if piecewise and not (method == "gest" and self.formula.labelled("outcome")):
+            raise OptionError("piecewise=True needs method='gest' and an outcome: clause. Add them, or remove it.")
+        if method == "imor" and not self.optimal:
+            raise OptionError("method='imor' models regrets, so it needs optimal=True. Use method='gest'.")
+        request = snmm.Request(self.formula, self.optimal, self.maximize, method, piecewise)
+        job = Job(
+            method,
+            partial(snmm.prepare, request),
+            lambda problem, sample: SNMMFit(problem, sample.weights),
+            SNMMResults,
+            review,
+        )
+        if (learning := read_learning(self.formula, options, method, LABELS)) is None:
+            return job
+        if method not in ("gest", "dwols") or piecewise:
+            raise OptionError("learners= needs method='gest' or 'dwols', without piecewise=. Use one of those.")
+        variance = Learnt(learning.words, "from the influence function, with the learners held fixed", chained=True)
+        if not self.formula.labelled("outcome"):
+            variance = variance.invalid("a fit without an outcome model", "Add an outcome: clause.")
+        return replace(
+            job, fit=partial(learnt_fit, learning), learnt=variance, review=review if variance.is_valid else None
+        )

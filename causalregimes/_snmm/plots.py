@@ -1,0 +1,116 @@
+"""Plots of a structural nested mean model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import OptionError, suggestion
+from causalregimes._formula.evaluate import evaluate
+from causalregimes._formula.expression import expression_from
+from causalregimes._formula.names import outside_names, uses
+from causalregimes._formula.values import Basis
+from causalregimes._models.effects import Doses
+from causalregimes._panel.view import View
+from causalregimes._results.plotting import as_text, axes_or_new, band, pyplot
+from causalregimes._snmm.advice import FittedBlip
+from causalregimes._snmm.fit import SNMMFit
+
+_MOST_POINTS = 2_000
+
+
+def blip_plot(fit: SNMMFit, fitted_blips: Sequence[FittedBlip], z: float, ax: Any) -> Any:
+    ax = axes_or_new(ax)
+    along: dict[str, None] = {}
+    ticks: dict[object, int] = {}
+    for fitted in fitted_blips:
+        effect, label = fitted.blip.effect, fitted.blip.label
+        if isinstance(effect.options, Doses):
+            doses = np.linspace(effect.options.low, effect.options.high, 100)
+            contrast = effect.z.mean(axis=2).T @ (effect.options.basis(doses) - effect.options.basis(doses[50:51]))
+            _draw(
+                ax, fitted, doses, contrast, z, f"{label}: against {doses[50]:.3g}, at mean covariates", is_curve=True
+            )
+            along[effect.treatment.name] = None
+            continue
+        name, x, is_alone = _modifier(fit, fitted)
+        along[name] = None
+        if isinstance(x, pd.Categorical):
+            ticks |= {level: len(ticks) + i for i, level in enumerate(x.categories.difference(list(ticks), sort=False))}
+            x, is_alone = np.asarray(x.map(ticks, na_action=None), float) + 0.05 * fitted_blips.index(fitted), False
+        order = np.argsort(x)[np.linspace(0, len(x) - 1, min(len(x), _MOST_POINTS)).astype(int)]
+        assert effect.treatment.coding is not None
+        for level, terms in zip(effect.treatment.coding.labels[1:], effect.z, strict=True):
+            text = label if len(effect.z) == 1 else f"{label}: {level}"
+            _draw(ax, fitted, x[order], terms[:, order], z, text, is_alone and len(np.unique(x)) > 2)
+    if ticks:
+        ax.set_xticks(list(ticks.values()), list(map(as_text, ticks)))
+    ax.axhline(0, color="black", linewidth=0.8)
+    outcome = fit.problem.request.formula.response.place.text
+    ax.set(xlabel=as_text(", ".join(along)), ylabel=as_text(f"Effect of treatment on {outcome}"))
+    ax.legend(title="Stage")
+    return ax
+
+
+def _draw(ax: Any, fitted: FittedBlip, x: Array, contrast: Array, z: float, label: str, is_curve: bool) -> None:
+    if not is_curve:
+        points = np.unique(np.vstack([x, contrast]), axis=1)
+        x, contrast = points[0], points[1:]
+    blip, margin = fitted.psi @ contrast, z * fitted.errors(contrast)
+    if is_curve:
+        band(ax, x, blip, blip - margin, blip + margin, label)
+    else:
+        is_few = len(x) <= 20
+        ax.errorbar(x, blip, margin if is_few else None, fmt="o", markersize=5 if is_few else 2, label=as_text(label))
+
+
+def _modifier(fit: SNMMFit, fitted: FittedBlip) -> tuple[str, Any, bool]:
+    """The blip's first effect modifier, its values, and whether there is no other."""
+    effect, view = fitted.blip.effect, View(fit.panel, fitted.blip.part.rows)
+    candidates: dict[str, None] = {}
+    for factor in effect.design.terms.factors:
+        if any(use.through for use in uses(factor, view.names)):
+            candidates[factor.text] = None
+        else:
+            names = set(factor.names) - outside_names(factor, view.names) - {effect.treatment.name}
+            candidates |= {f"`{name}`": None for name in factor.names if name in names and name in view.names}
+    for text in candidates:
+        value = evaluate(expression_from(text), view, fit.problem.scope)
+        if not isinstance(value.data, Basis):
+            return text.strip("`"), value.data if value.is_text else value.numeric(), len(candidates) == 1
+    return "Stage", pd.Categorical([fitted.blip.label] * view.size), False
+
+
+def profile_plot(fit: SNMMFit, errors: Array, term: str | None, ax: Any) -> Any:
+    """The right side of equation (3) along one parameter, with the others and c at their estimates."""
+    if fit.problem.request.method != "imor":
+        raise OptionError("kind='profile' draws the criterion of method='imor'. Fit with that method.")
+    if term is not None and term not in fit.names:
+        raise OptionError(f"{term!r} is not a parameter.{suggestion(term, fit.names)}")
+    terms = fit.names if term is None else [term]
+    if ax is None and len(terms) > 1:
+        shape = (-(-len(terms) // 2), 2)
+        ax = pyplot().subplots(*shape, figsize=(8, 3 * shape[0]), layout="constrained")[1].ravel()
+        for spare in ax[len(terms) :]:
+            spare.remove()
+        ax = ax[: len(terms)]
+    ax = axes_or_new(ax)
+    if np.size(ax) != len(terms):
+        raise OptionError(f"There are {len(terms)} profiles. Pass as many axes, or choose one with term=.")
+    (solution,) = fit.solutions
+    stage, u = solution.stage, fit.equations.instruments(solution.stage)
+    residuals = solution.y - solution.theta @ fit.equations.regressors(stage, solution.regret_terms)
+    weights = fit.row_weights[stage.rows] * stage.x[-1] / fit.sampling.sum()
+    centred = np.linalg.solve(fit.to_params.T, u[:-1])
+    for axes, name in zip(np.ravel(ax), terms, strict=True):
+        j = fit.names.index(name)
+        moves = np.linspace(-3, 3, 61) * errors[j]
+        axes.plot(
+            fit.params[j] + moves, [weights @ (residuals - move * centred[j]) ** 2 for move in moves], color="black"
+        )
+        axes.axvline(fit.params[j], color="black", linestyle="--", label="IMOR estimate")
+        axes.set(xlabel=as_text(name), ylabel="Criterion")
+        axes.locator_params(nbins=5)
+    return ax

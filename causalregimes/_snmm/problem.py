@@ -1,0 +1,198 @@
+"""Prepares a structural nested mean model: everything that does not depend on the subjects' weights."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._formula.clauses import Clause, Formula
+from causalregimes._formula.design import Design
+from causalregimes._formula.names import Scope
+from causalregimes._formula.terms import Terms
+from causalregimes._models.outcome_design import Piece, next_piece
+from causalregimes._models.probability import ProbabilityModel, censoring_targets, own_models, treatment_targets
+from causalregimes._models.report import note_aliased
+from causalregimes._notes import Notes
+from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
+from causalregimes._panel.decisions import Decisions, read_decisions
+from causalregimes._panel.outcome import FollowUp, read_follow_up
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.spans import Span, spans_of
+from causalregimes._panel.view import View
+from causalregimes._regimes.weights import WeightModels
+from causalregimes._snmm.blips import Blip, read_blips
+
+METHODS = {
+    "gest": "G-estimation",
+    "dwols": "Dynamic weighted least squares",
+    "imor": "Iterative minimization for optimal regimes",
+    "qlearning": "Q-learning",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    formula: Formula
+    optimal: bool
+    maximize: bool
+    method: str
+    piecewise: bool
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.maximize else -1
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.method in ("dwols", "qlearning")
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether each stage's equations hold the earlier stages' regrets too."""
+        return self.piecewise or self.method == "imor"
+
+
+@dataclass(frozen=True, eq=False)
+class Stage(Span):
+    """Blips and treatment-free models that are solved together. Its parameters are the blips', then the rest.
+
+    `x` holds, on the span's rows, the blips' terms as observed and then the treatment-free terms.
+    """
+
+    blips: list[Blip]
+    free: list[Piece]
+    x: Array
+    offset: Array | float = 0.0
+    """A learner's treatment-free mean on each row, which the treatment-free terms add to."""
+
+    @cached_property
+    def places(self) -> list[tuple[Blip, slice]]:
+        """Each blip, and the place of its parameters."""
+        ends = np.cumsum([blip.width for blip in self.blips]).tolist()
+        return [(blip, slice(end - blip.width, end)) for blip, end in zip(self.blips, ends, strict=True)]
+
+    @property
+    def n_psi(self) -> int:
+        return self.places[-1][1].stop
+
+    @property
+    def label(self) -> str:
+        return ", ".join(blip.label for blip in self.blips)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    request: Request
+    follow_up: FollowUp
+    decisions: Decisions
+    scope: Scope
+    treatment: list[ProbabilityModel]
+    censoring: WeightModels
+    stages: list[Stage]
+
+    @property
+    def panel(self) -> Panel:
+        return self.follow_up.panel
+
+    @property
+    def lost_rows(self) -> Array:
+        return self.follow_up.censoring.lost
+
+    @property
+    def blips(self) -> list[Blip]:
+        return [blip for stage in self.stages for blip in stage.blips]
+
+    def free_terms(self, piece: Piece) -> tuple[list[str], Array]:
+        """A treatment-free model's names and terms, as written."""
+        assert piece.part.clause.terms is not None
+        design = Design(piece.part.clause.terms, self.scope, piece.part.purpose)
+        x = design.fit(View(self.panel, piece.part.rows, undecided=True))
+        return design.names, x
+
+
+def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Problem:
+    follow_up = read_follow_up(request.formula, panel, scope, notes)
+    panel, layout = follow_up.panel, follow_up.panel.layout
+    decisions = read_decisions(request.formula, panel, scope)
+    blips = read_blips(request.formula, decisions, follow_up.finished, scope)
+    treatment = [] if request.method == "qlearning" else list(own_models(treatment_targets(decisions), panel, scope))
+    causes = list(own_models(censoring_targets(follow_up.censoring), panel, scope))
+    parts = [*(blip.part for blip in blips), *_free_parts(request, decisions, scope)]
+    spans = spans_of(parts, layout)
+    if request.is_coupled:
+        spans = [(Span(layout, range(spans[0][0].steps.start, spans[-1][0].steps.stop)), parts)]
+    stages = []
+    for span, members in spans:
+        own = [blip for blip in blips if any(blip.part is part for part in members)]
+        free = [part for part in members if part.clause.label == "outcome"]
+        stages.append(_stage(request, span, own, free, follow_up, decisions, scope, notes))
+    censoring = WeightModels(layout, follow_up.censoring.lost, causes, [])
+    return Problem(request, follow_up, decisions, scope, treatment, censoring, stages)
+
+
+def _free_parts(request: Request, decisions: Decisions, scope: Scope) -> list[Part]:
+    panel, clauses = decisions.panel, request.formula.labelled("outcome")
+    if not clauses and request.is_least_squares:
+        blip = request.formula.structure[0]
+        by_time = bool(blip.by_time) or len(request.formula.structure) > 1
+        clauses = (Clause("outcome", blip.place, terms=Terms(((),), blip.place), by_time=by_time),)
+    if not clauses or request.method == "imor":
+        return []
+    placed = place(clauses, panel)
+    masks = disjoint_masks(placed, panel, scope, decisions.made, undecided=True)
+    refuse_uncovered(placed, masks, decisions.made, panel)
+    return [part for item, mask in zip(placed, masks, strict=True) for part in parts_of(item, mask, panel, True)]
+
+
+def _stage(
+    request: Request,
+    span: Span,
+    blips: list[Blip],
+    parts: list[Part],
+    follow_up: FollowUp,
+    decisions: Decisions,
+    scope: Scope,
+    notes: Notes,
+) -> Stage:
+    panel, layout = follow_up.panel, span.layout
+    blocks = [(blip.part.rows, blip.observed) for blip in blips]
+    pieces: list[Piece] = []
+    for part in parts:
+        assert part.clause.terms is not None
+        design = Design(part.clause.terms, scope, part.purpose)
+        x, used = design.fit(View(panel, part.rows, undecided=True)), follow_up.finished[layout.subjects_of(part.rows)]
+        piece = next_piece(pieces, part, design.names, x, used)
+        note_aliased(part, piece.aliased, notes)
+        if request.is_least_squares:
+            piece, x = _with_main_effects(pieces, piece, x, used, span, blips, notes)
+        pieces.append(piece)
+        blocks.append((part.rows, piece.conditioner(x)))
+    if request.method == "imor":  # its constant c, for everyone at every stage
+        has_decision = np.array([decisions.made[step].any() for step in layout.at])
+        blocks.append((span.rows, has_decision[None, layout.step[span.rows]]))
+    whole, at = np.zeros((sum(len(x) for _, x in blocks), span.size)), 0
+    for rows, x in blocks:
+        whole[at : at + len(x), span.local(rows)] = x
+        at += len(x)
+    return Stage(layout, span.steps, blips, pieces, whole)
+
+
+def _with_main_effects(
+    before: list[Piece], piece: Piece, x: Array, used: Array, span: Span, blips: list[Blip], notes: Notes
+) -> tuple[Piece, Array]:
+    """Least squares is biased unless the treatment-free terms span the blips' effect modifiers."""
+    names, lines = list(piece.names), [x]
+    for blip in blips:
+        modifiers = np.zeros((*blip.z.shape[:2], span.size))
+        modifiers[..., span.local(blip.part.rows)] = blip.effect.z
+        lines += list(modifiers[..., span.local(piece.part.rows)])
+        names += [f"main effect of {name}" for name in blip.effect.design.names] * len(modifiers)
+    extended = np.vstack(lines)
+    added = next_piece(before, piece.part, names, extended, used).conditioner.kept
+    if not added[len(x) :].any():
+        return piece, x
+    notes.remark("The outcome model gets a main effect for each of the blip's modifiers, as least squares needs.")
+    added[: len(x)] = True
+    names = [name for name, is_kept in zip(names, added, strict=True) if is_kept]
+    return next_piece(before, piece.part, names, extended[added], used), extended[added]

@@ -1,0 +1,190 @@
+"""What can be asked of a structural nested mean model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array, numbers
+from causalregimes._errors import DataError, OptionError
+from causalregimes._formula.evaluate import complete
+from causalregimes._formula.values import Value
+from causalregimes._models.effects import combine
+from causalregimes._panel.new_decisions import new_decisions
+from causalregimes._panel.view import View
+from causalregimes._results.base import Results
+from causalregimes._results.plotting import chosen
+from causalregimes._results.tables import critical, estimate_table
+from causalregimes._snmm import plots
+from causalregimes._snmm.advice import FittedBlip, fitted_blips, unclear_shares
+from causalregimes._snmm.fit import SNMMFit
+from causalregimes._snmm.words import Lines, rule_in_words
+
+
+class SNMMResults(Results):
+    """A fitted structural nested mean model: each stage's blip, and the optimal rule that follows from them.
+
+    >>> import causalregimes as cr
+    >>> sim = cr.datasets.azt_trial()
+    >>> res = cr.fit(sim.formula, sim.data, **sim.options)
+    >>> res.rules()
+    A1: treat when X1 < ... (95% CI ... to ...)
+    A2, if A1 == 0: treat when X2 < ... (95% CI ... to ...)
+    >>> res.recommend({"X1": [150, 400]})["treatment"].tolist()
+    [1, 0]
+    """
+
+    _fit: SNMMFit
+
+    def _fitted_blips(self) -> list[FittedBlip]:
+        return list(fitted_blips(self._fit, self._cov))
+
+    def _require_optimal(self, what: str) -> None:
+        problem = self._fit.problem
+        if not problem.request.optimal and len(np.unique(problem.panel.layout.step[problem.decisions.made])) > 1:
+            raise OptionError(
+                f"With optimal=False the blips assume no later treatment, so they give no {what}. Use optimal=True."
+            )
+
+    def _decisions(self, newdata: Any) -> list[tuple[FittedBlip, View]]:
+        blips, problem = self._fitted_blips(), self._fit.problem
+        if newdata is None:
+            return [(fitted, View(self._fit.panel, fitted.blip.part.rows)) for fitted in blips]
+        views = new_decisions(newdata, [b.part for b in problem.blips], self._names, problem.decisions, problem.scope)
+        found = [(blips[number], view) for number, view in views if view.size]
+        if not found:
+            raise DataError("newdata holds no decision: no row is at a time, or meets a condition, that treat: covers.")
+        return found
+
+    def _by_decision(self, views: list[tuple[FittedBlip, View]], tables: list[pd.DataFrame]) -> pd.DataFrame:
+        """Joins each blip's table, labelled by subject and stage, and sorted by both."""
+        labels, order = [], []
+        for fitted, view in views:
+            panel, rows = view.panel, numbers(view.rows)
+            subjects, step = panel.layout.subject[rows], fitted.blip.part.step
+            if panel.time is not None:
+                stage = panel.frame[panel.time].iloc[panel.source[rows]].to_numpy()
+            else:
+                stage = fitted.blip.label if step is None else self._fit.panel.step_labels[step]
+            labels.append(
+                pd.DataFrame(
+                    {panel.id or "row": panel.ids[subjects].to_flat_index(), self._fit.panel.time or "stage": stage}
+                )
+            )
+            order.append(panel.subjects[subjects])
+        table = pd.concat(tables).set_axis(pd.MultiIndex.from_frame(pd.concat(labels)))
+        return table.iloc[np.argsort(np.concatenate(order), kind="stable")]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Normal intervals; with the m-out-of-n bootstrap, the resamples' quantiles reflected about the estimate.
+
+        Those follow the skew and bias of an estimate that is not regular, and are as wide as m subjects make them.
+        """
+        limits, resamples = super().conf_int(alpha), self._inference.bootstrap
+        if resamples and resamples.plan.size:
+            limits[:] = 2 * self._params[:, None] - np.quantile(resamples.draws, [1 - alpha / 2, alpha / 2], axis=0).T
+        return limits
+
+    def recommend(self, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The best `treatment` for each decision in `newdata`, or in the data, and its expected `gain`.
+
+        The gain is over the `rival`: the second best level, or the end of the range of doses that is farther
+        away. It is positive also when less is better. `newdata` is laid out like the data, and needs only the
+        columns of the stages that it has reached.
+        """
+        self._require_optimal("best treatment")
+        views, tables = self._decisions(newdata), []
+        for fitted, view in views:
+            best, rival, gain, errors = fitted.advise(fitted.blip.effect.z_on(view))
+            coding = fitted.blip.effect.treatment.coding
+            table = estimate_table(gain, errors, alpha, tests=False).rename(columns={"estimate": "gain"})
+            for name, treatments in (("rival", rival), ("treatment", best)):
+                table.insert(0, name, np.asarray(Value(treatments, coding=coding).labelled()))
+            tables.append(table)
+        return self._by_decision(views, tables)
+
+    def predict(self, newdata: Any = None) -> pd.Series:
+        """The blip of each decision's own treatment, in `newdata` or in the data."""
+        views, tables = self._decisions(newdata), []
+        for fitted, view in views:
+            effect = fitted.blip.effect
+            taken = complete(view.column(effect.treatment.name), view, effect.purpose).data
+            tables.append(pd.DataFrame({"blip": fitted.psi @ combine(effect.z_on(view), effect.options.basis(taken))}))
+        return self._by_decision(views, tables)["blip"]
+
+    def rules(self, alpha: float = 0.05) -> list[str]:
+        """The optimal rule in words, a sentence for each blip. A threshold's interval is Fieller's."""
+        self._require_optimal("rule")
+        return Lines(rule_in_words(fitted, self._fit.problem, alpha) for fitted in self._fitted_blips())
+
+    @property
+    def regrets(self) -> pd.DataFrame:
+        """For each subject and stage, how much better the best treatment is expected to be than the one taken.
+
+        It is never negative, and 0 where there was no decision.
+        """
+        self._require_optimal("regrets")
+        fit, layout = self._fit, self._fit.panel.layout
+        regrets = np.zeros((layout.n_steps, layout.n_subjects))
+        for fitted in self._fitted_blips():
+            effect, rows = fitted.blip.effect, fitted.blip.part.rows
+            options, gains = effect.options, (fitted.sign * fitted.psi) @ effect.z
+            lost = options.value(gains, options.best(gains)) - options.value(gains, fit.problem.decisions.taken[rows])
+            regrets[layout.step[rows], layout.subject[rows]] = np.maximum(lost, 0)
+        return self._by_subject(regrets, self._fit.panel.step_labels)
+
+    def value(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The mean outcome if everyone followed the estimated rule: that of the outcome plus all regrets.
+
+        With `optimal=False` it is the mean if everyone took the reference treatment throughout. Where many
+        decisions are close calls, it errs towards the favourable side.
+        """
+        fit, inference = self._fit, self._inference
+
+        def resampled(weights: Array, _: Array) -> Array:
+            return np.array([fit.refit(weights).value()])
+
+        deviations = inference.deviations(
+            lambda: fit.value_influence(inference.influence, self.cov_type != "robust"), resampled
+        )
+        index = ["optimal rule" if fit.problem.request.optimal else "reference treatment"]
+        return estimate_table(np.array([fit.value()]), np.linalg.norm(deviations, axis=1), alpha, index, tests=False)
+
+    def nonregularity(self, alpha: float = 0.05) -> pd.Series:
+        """For each stage, the share of subjects whose best treatment cannot be told from its rival.
+
+        These are the decisions at which the interval of `recommend` holds 0.
+        """
+        self._require_optimal("best treatment")
+        critical(alpha)
+        shares = unclear_shares(self._fit, self._cov, alpha)
+        return pd.Series(list(shares.values()), self._fit.panel.step_labels[list(shares)], name="share")
+
+    def plot(
+        self,
+        kind: str | None = None,
+        *,
+        ax: Any = None,
+        alpha: float = 0.05,
+        stage: Any = None,
+        term: str | None = None,
+    ) -> Any:
+        """Draws on matplotlib axes, and returns them.
+
+        "blip", the default, draws each blip, or that of one `stage`, against its first modifier or the dose.
+        "profile" draws the criterion of `method="imor"` along the parameter `term`, or along each.
+        "coefficients" draws the estimates with their intervals.
+        """
+        if term is not None and kind != "profile":
+            raise OptionError("term= applies only to kind='profile'. Remove it.")
+        shown = [a for a in self._fitted_blips() if stage in (None, a.blip.label) or a.blip.label.endswith(f"={stage}")]
+        if not shown or (stage is not None and kind not in (None, "blip")):
+            raise OptionError(
+                f"stage= picks a blip to draw: one of {', '.join(a.blip.label for a in self._fitted_blips())}."
+            )
+        kinds = {
+            "blip": lambda: plots.blip_plot(self._fit, shown, critical(alpha), ax),
+            "profile": lambda: plots.profile_plot(self._fit, self._errors, term, ax),
+            "coefficients": lambda: self._coefficient_plot(alpha, ax),
+        }
+        return chosen(kind, kinds)()

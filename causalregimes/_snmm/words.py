@@ -1,0 +1,147 @@
+"""A fitted blip as a rule in words."""
+
+import re
+from collections.abc import Sequence
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from causalregimes._arrays import Array, numbers
+from causalregimes._formula.names import reads_current, uses
+from causalregimes._formula.values import Coding
+from causalregimes._models.effects import Doses, Levels
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+from causalregimes._results.tables import critical
+from causalregimes._snmm.advice import FittedBlip
+from causalregimes._snmm.problem import Problem
+
+
+class Lines(list[str]):
+    """A list of sentences that prints one on each line."""
+
+    def __repr__(self) -> str:
+        return "\n".join(self)
+
+
+class Gains:
+    """The gain of each level, or of the dose and its square, as a sum over effect modifiers.
+
+    `weights[k]` takes psi to the k-th gain's coefficient on each modifier. "" is the constant.
+    """
+
+    def __init__(self, fitted: FittedBlip, panel: Panel) -> None:
+        effect, view = fitted.blip.effect, View(panel, fitted.blip.part.rows)
+        design = effect.design
+        others = [factor for factor in design.terms.factors if factor not in effect.acting]
+        self.separates = all(
+            {(use.column, use.through) for use in uses(factor, panel.names)} == {(effect.treatment.name, frozenset())}
+            for factor in effect.acting
+        )
+        of_column = [":".join(name for factor, name in column if factor in others) for column in design.parts]
+        self.modifiers = list(dict.fromkeys(of_column))
+        scales = effect.z_on(View(panel, numbers(view.rows)[:1]), without=others)[..., 0]
+        self.weights = fitted.sign * scales[:, None] * (np.array(self.modifiers)[:, None] == np.array(of_column))
+        self.coefficients = self.weights @ fitted.psi
+        columns = design.matrix(view, without=effect.acting)
+        self.values = {name: columns[of_column.index(name)] for name in self.modifiers if name}
+
+    def text(self, coefficients: Array) -> str:
+        """With enough digits that the sum, as printed, is right to a thousandth of its own size."""
+        values = [self.values.get(name, 1.0) for name in self.modifiers]
+        size = np.abs(sum(c * x for c, x in zip(coefficients, values, strict=True))).mean()
+        text = ""
+        for c, name, x in zip(coefficients, self.modifiers, values, strict=True):
+            if c:
+                digits = 4 + int(np.clip(np.log10(np.abs(c * x).mean() / size + 1e-9), 0, 12))
+                text += f" {'-' if c < 0 else '+'} {number(abs(c), digits)}{f' * {name}' if name else ''}"
+        return (f"-{text[3:]}" if text.startswith(" -") else text[3:]) or "0"
+
+
+def rule_in_words(fitted: FittedBlip, problem: Problem, alpha: float) -> str:
+    name, rows = fitted.blip.effect.treatment.name, fitted.blip.part.rows
+    covering = zip(problem.decisions.placed, problem.decisions.masks, strict=True)
+    conditions = [p.clause.condition for p, mask in covering if p.clause.variable == name and mask[rows].any()]
+    texts = [c.text for c in conditions if c and not reads_current(c, name, problem.panel.names)]
+    scope = f", if {' or '.join(texts)}" if len(texts) == len(conditions) else ""
+    return f"{fitted.blip.label}{scope}: {_rule(fitted, Gains(fitted, problem.panel), alpha)}"
+
+
+def _rule(fitted: FittedBlip, gains: Gains, alpha: float) -> str:
+    effect = fitted.blip.effect
+    name, coding = effect.treatment.name, effect.treatment.coding
+    best, _, gain, errors = fitted.advise(effect.z)
+    if np.ptp(best) == 0:
+        choice = _for_everyone(name, coding.labels[coding.code(best[0])] if coding else number(best[0]), coding)
+        if np.ptp(gain) > 1e-9 * gain[0]:
+            return f"{choice}, within the range of the data"
+        low, high = gain[0] + np.array([-1, 1]) * critical(alpha) * errors[0]
+        return f"{choice} (gain {number(gain[0])}, {_level(alpha)} {number(low)} to {number(high)})"
+    extreme = "greatest" if fitted.sign > 0 else "least"
+    if not gains.separates:
+        terms = " + ".join(f"{number(c, 6)} * {term}" for c, term in zip(fitted.psi, effect.design.names, strict=True))
+        return f"give the {name} that makes {terms} {extreme}"
+    if isinstance(effect.options, Doses):
+        return _dose_rule(gains, name, effect.options, fitted.sign, extreme)
+    assert coding is not None and isinstance(effect.options, Levels)
+    if len(coding.labels) == 2:
+        return _two_level_rule(fitted, gains, coding.labels, alpha)
+    texts = ["0", *(gains.text(fitted.sign * c) for c in gains.coefficients)]
+    listed = compress(
+        (f"{label}: {text}" for label, text in zip(coding.labels, texts, strict=True)), effect.options.is_open
+    )
+    return f"give the level whose blip is {extreme} ({'; '.join(listed)})"
+
+
+def _level(alpha: float) -> str:
+    return f"{100 * (1 - alpha):g}% CI"
+
+
+def _for_everyone(name: str, level: Any, coding: Coding | None) -> str:
+    if coding and coding.labels == (0, 1):
+        return "treat everyone" if level else "treat no one"
+    return f"give {level if coding and coding.is_text else f'{name} = {level}'} to everyone"
+
+
+def _two_level_rule(fitted: FittedBlip, gains: Gains, labels: Sequence[Any], alpha: float) -> str:
+    act, otherwise = ("treat", "") if tuple(labels) == (0, 1) else (f"give {labels[1]}", f", else {labels[0]}")
+    coefficients = gains.coefficients[0]
+    if len(gains.values) != 1 or "" not in gains.modifiers:
+        return f"{act} when {gains.text(coefficients)} > 0{otherwise}"
+    ((name, values),) = gains.values.items()
+    weights = gains.weights[0][[gains.modifiers.index(""), gains.modifiers.index(name)]]
+    (constant, slope), cov = weights @ fitted.psi, weights @ fitted.cov @ weights.T
+    if len(np.unique(values)) == 2:
+        winner = values.max() if slope > 0 else values.min()
+        if dummy := re.fullmatch(r"(.+)\[T\.(.+)\]", name):
+            return f"{act} when {dummy[1]} is {'' if winner else 'not '}{dummy[2]}{otherwise}"
+        return f"{act} when {name} is {winner:g}{otherwise}"
+    limits = _fieller(constant, slope, cov, critical(alpha))
+    precision = values.std() if limits is None else min(values.std(), limits[1] - limits[0])
+    decimals = int(np.clip(1 - np.floor(np.log10(precision + 1e-300)), 0, 30))
+    interval = "unbounded" if limits is None else " to ".join(f"{limit:.{decimals}f}" for limit in limits)
+    threshold = f"{'>' if slope > 0 else '<'} {-constant / slope:.{decimals}f}"
+    return f"{act} when {name} {threshold} ({_level(alpha)} {interval}){otherwise}"
+
+
+def _fieller(constant: float, slope: float, cov: Array, z: float) -> Array | None:
+    """The values x at which constant + slope * x does not differ from 0, if they form an interval."""
+    quadratic = np.outer([constant, slope], [constant, slope]) - z**2 * cov
+    if quadratic[1, 1] <= 0:
+        return None
+    return np.sort(np.roots([quadratic[1, 1], 2 * quadratic[0, 1], quadratic[0, 0]]).real)
+
+
+def _dose_rule(gains: Gains, name: str, doses: Doses, sign: int, extreme: str) -> str:
+    (linear, square), low, high = gains.coefficients, number(doses.low), number(doses.high)
+    if not square.any():
+        return f"give {name} = {high} when {gains.text(linear)} > 0, else {low}"
+    if [modifier for modifier, c in zip(gains.modifiers, square, strict=True) if c] == [""] and square.sum() < 0:
+        return f"give {name} = {gains.text(-linear / (2 * square.sum()))}, kept between {low} and {high}"
+    blip = f"({gains.text(sign * linear)}) * {name} + ({gains.text(sign * square)}) * {name}^2"
+    return f"give the {name} between {low} and {high} that makes {blip} {extreme}"
+
+
+def number(value: float, digits: int = 4) -> str:
+    return np.format_float_positional(value, precision=digits, fractional=False, trim="-")
