@@ -15,6 +15,7 @@ Rows = slice | Array
 
 T = TypeVar("T")
 BUDGET = 100_000
+"""How many numbers a cache may keep, however small the data."""
 
 
 def rows_where(mask: Array, offset: int = 0) -> Rows:
@@ -30,29 +31,33 @@ def numbers(rows: Rows) -> Array:
     return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
 
 
+def numbers_at(rows: Rows, positions: Any) -> Array:
+    return np.add(rows.start, positions) if isinstance(rows, slice) else rows[positions]
+
+
 def length(rows: Rows) -> int:
     return int(rows.stop - rows.start) if isinstance(rows, slice) else len(rows)
 
 
-class Recomputed(Generic[T]):
-    """Something for each regime, kept until a budget of array entries is spent and else made anew.
+class Cache(Generic[T]):
+    """Something for each regime or horizon, kept until the budget is spent and else made anew.
 
-    This is what stops memory from growing with regimes times rows.
+    This is what stops memory from growing with rows times regimes or horizons.
     """
 
-    def __init__(self, compute: Callable[[Any], T], size: Callable[[T], int], budget: int = BUDGET) -> None:
+    def __init__(self, compute: Callable[[Any], T], size: Callable[[T], int], budget: int) -> None:
         self._compute, self._size, self._left = compute, size, budget
         self._kept: dict[Hashable, T] = {}
         self._latest: dict[Hashable, T] = {}
 
-    def __call__(self, regime: Hashable) -> T:
-        if regime in self._kept:
-            return self._kept[regime]
-        if regime in self._latest:
-            return self._latest[regime]
+    def __call__(self, key: Hashable) -> T:
+        if key in self._kept:
+            return self._kept[key]
+        if key in self._latest:
+            return self._latest[key]
         self._latest = {}
-        item = self._compute(regime)
-        self._latest = {regime: item}
+        item = self._compute(key)
+        self._latest = {key: item}
         if (size := self._size(item)) <= self._left:
-            self._kept[regime], self._left = item, self._left - size
+            self._kept[key], self._left = item, self._left - size
         return item

@@ -26,7 +26,7 @@ SPEC_OPTIONS = {
 FIT_OPTIONS = {
     **dict.fromkeys(("method", "cov_type", "weights", "cluster", "missing"), _EVERY),
     **dict.fromkeys(("n_boot", "m", "seed", "n_jobs", "progress"), _EVERY),
-    **dict.fromkeys(("truncate", "n_sim", "reduce"), ("msm",)),
+    **dict.fromkeys(("truncate", "times", "n_sim", "reduce"), ("msm",)),
     **dict.fromkeys(("learners", "folds"), ("msm", "snmm")),
     "piecewise": ("snmm",),
     "q": ("aft",),

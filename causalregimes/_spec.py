@@ -131,6 +131,7 @@ class ModelSpec(Portable):
         weights: str | None = None,
         cluster: str | None = None,
         truncate: float | str | None = None,
+        times: Any = None,
         n_sim: int | None = None,
         reduce: bool | None = None,
         learners: Mapping[str, Any] | None = None,
@@ -161,6 +162,8 @@ class ModelSpec(Portable):
             Columns with each subject's sampling weight, and with groups of subjects that are not independent.
         truncate
             Caps cumulative weights at a number (`10`) or a percentile (`"99%"`).
+        times
+            For risk() and repeated(): the times at which the model is fitted. By default, all.
         n_sim, reduce
             For forward simulation: the number of lives (20,000, and at least two for each subject), and whether the
             linear predictors of treatment and censoring stand in for the covariates.

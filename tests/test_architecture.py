@@ -1,4 +1,5 @@
 import ast
+import re
 import subprocess
 import sys
 
@@ -38,6 +39,17 @@ def test_imports_run_one_way():
 
 def test_only_the_formula_layer_touches_formulaic():
     assert {layer(path) for path in FILES for parts in imports(path) if parts[0] == "formulaic"} == {"_formula"}
+
+
+def test_nothing_beyond_the_panel_layer_asks_which_layout_it_has():
+    asking = {layer(path) for path in FILES if re.search(r"\bis_(wide|late)\b", path.read_text())}
+    assert asking == {"_formula", "_panel"}
+
+
+def test_no_backend_imports_another():
+    backends = {"_msm", "_snmm", "_aft"}
+    pairs = {(layer(path), parts[1]) for path in FILES for parts in imports(path) if parts[0] == "causalregimes"}
+    assert {(own, other) for own, other in pairs if own != other and {own, other} <= backends} == set()
 
 
 @pytest.mark.parametrize("module", [cr, cr.datasets])

@@ -225,7 +225,7 @@ def test_a_grid_is_crossed_or_given_row_by_row(cohort):
 def test_continuous_covariates_and_many_regimes_are_solved_block_by_block(monkeypatch, data):
     formula = f"B ~ theta * baseline(L) + I(theta * V) | {MODELS}"
     at_once = cr.fit(formula, data, family="binomial", **RULES)
-    monkeypatch.setattr("causalregimes._msm.fit.BUDGET", 0)
+    monkeypatch.setattr("causalregimes._panel.layout.BUDGET", -(10**9))
     assert_same(cr.fit(formula, data, family="binomial", **RULES), at_once)
 
 

@@ -70,7 +70,7 @@ def test_intervals_cover_the_truth(large):
     assert np.all(np.abs(np.mean(covered, axis=0) - 0.95) < 0.04)
 
 
-@pytest.mark.parametrize("method", ["ipw", "dr"])
+@pytest.mark.parametrize("method", ["ipw", "dr", "tmle"])
 @pytest.mark.parametrize("covariate", ["V", "baseline(L)"])
 def test_memory_does_not_grow_with_regimes_times_rows(large, method, covariate):
     def peak(count):

@@ -10,6 +10,7 @@ from causalregimes._arrays import Array, numbers
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.values import Value
+from causalregimes._inference.blocks import Block
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._models.covariates import covariate_parts, covariate_response
 from causalregimes._models.likelihoods import Likelihood
@@ -58,7 +59,8 @@ class CovariateFactor:
         self.design = Design(part.clause.terms, scope, part.purpose)
         x = self.design.fit(View(panel, part.rows, undecided=True, extras={UNTREATED: Value(first_guess[subjects])}))
         self.conditioner = Conditioner.of(x)
-        self.start = self.likelihood.fit(self.conditioner(x), y, np.ones(len(y)), None).params
+        loading = self.likelihood.expand(np.eye(len(self.conditioner.transform)))
+        self.start = self.likelihood.fit([Block(loading, self.conditioner(x), y, np.ones(len(y)))], None).params
         counts = points.counts[subjects]
         own = np.repeat(np.arange(len(y)), counts)
         self.point = points.starts[subjects[own]] + np.arange(len(own)) - (np.cumsum(counts) - counts)[own]

@@ -93,7 +93,7 @@ class GEstimate:
         return found
 
     def check(self, notes: Notes) -> None:
-        for fit in (*self.test.treatment, *self.test.censoring.denominators):
+        for fit in (*self.test.treatment, *self.test.censoring.fits):
             fit.check(notes)
         if len(self.roots) > 1:
             listed = "; ".join(", ".join(f"{value:.4g}" for value in root) for root in self.roots)
@@ -143,9 +143,9 @@ class GEstimate:
         return Description(TITLE, ESTIMAND, f"G-estimation (gest), with {self.problem.q.words}{centred}", facts)
 
     def reports(self) -> Reports:
-        found = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.denominators)}
+        found = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.fits)}
         return found | {
-            c.piece.part.name: partial(self._centring_report, i, c) for i, c in enumerate(self.problem.centring)
+            c.submodel.part.name: partial(self._centring_report, i, c) for i, c in enumerate(self.problem.centring)
         }
 
     def _centring_report(self, i: int, centring: Centring) -> Report:
@@ -159,4 +159,4 @@ class GEstimate:
             return matrix @ invert(information) @ test.layout.totals(terms, test.rows)
 
         kind = "Linear regression of q at the estimate, which the standard errors hold fixed"
-        return centring.piece.report(kind, test.centring_coefficients(g)[i][0], influence)
+        return centring.submodel.report(kind, test.centring_coefficients(g)[i][0], influence)

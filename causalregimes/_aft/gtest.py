@@ -14,7 +14,7 @@ from causalregimes._inference.sample import Sample
 from causalregimes._inference.survival import log_rank_variance
 from causalregimes._models.effects import combine
 from causalregimes._models.probability import ProbabilityFit
-from causalregimes._regimes.weights import Weights
+from causalregimes._regimes.censoring import CensoringWeights
 
 
 class GTest:
@@ -28,7 +28,9 @@ class GTest:
             for i, model in enumerate(problem.treatment)
         ]
         self.places: list[Rows] = start.places if start else list(map(self._place, self.treatment))
-        self.censoring: Weights = problem.censoring.fit(sample.weights, start.censoring if start else None)
+        self.censoring: CensoringWeights = CensoringWeights(
+            problem.nodes, problem.censoring, sample.weights, start.censoring if start else None
+        )
         self.staying = self.censoring.onwards[self.rows]
         self.weights = sample.weights[self.layout.subjects_of(self.rows)] * self.staying
         self._projectors = [
@@ -36,7 +38,7 @@ class GTest:
         ]
         unexpected = problem.instruments.basis.copy()
         for fit, place in zip(self.treatment, self.places, strict=True):
-            unexpected[:, place] -= fit.model.likelihood.expected(fit.root.params, fit.model.x)
+            unexpected[:, place] -= fit.apply(fit.model.likelihood.expected)
         # Centring g is the same as centring what multiplies it, and that need not be done again for each psi.
         self.residuals = self.centred(combine(self.z, unexpected))
         self._weighted = self.residuals * self.weights
@@ -71,9 +73,7 @@ class GTest:
     def _slopes(self) -> list[Array]:
         """For each treatment model, the derivative of E[z(A)]: terms by its parameters by rows."""
         return [
-            np.einsum(
-                "kpr,kqr->pqr", self.z[..., place], fit.model.likelihood.expected_slopes(fit.root.params, fit.model.x)
-            )
+            np.einsum("kpr,kqr->pqr", self.z[..., place], fit.apply(fit.model.likelihood.expected_slopes))
             for fit, place in zip(self.treatment, self.places, strict=True)
         ]
 
@@ -82,14 +82,21 @@ class GTest:
         """The covariance of z(A): terms by terms by rows."""
         spread = np.empty((self.z.shape[1], *self.z.shape[1:]))
         for fit, place in zip(self.treatment, self.places, strict=True):
-            z, basis = self.z[..., place], fit.model.likelihood.spread(fit.root.params, fit.model.x)
+            z, basis = self.z[..., place], fit.apply(fit.model.likelihood.spread)
             spread[..., place] = np.einsum("kpr,klr,lqr->pqr", z, basis, z)
         return spread
 
     def crossed(self, g: Array) -> list[Array]:
         """Equation 9.3, for each treatment model."""
-        pairs = zip(self._slopes, self.places, strict=True)
-        return [np.matmul(slopes, g[:, place, None])[..., 0] for slopes, place in pairs]
+        found = []
+        for fit, slopes, place in zip(self.treatment, self._slopes, self.places, strict=True):
+            own = g[:, place, None]
+            found.append(
+                np.sum(
+                    [(slopes[..., at] @ own[:, at])[..., 0] @ loading.T for at, loading in fit.model.blocks()], axis=0
+                )
+            )
+        return found
 
     def own_information(self, g: Array) -> Array:
         """Equation 9.2."""
@@ -104,7 +111,7 @@ class GTest:
             return total
         for fit, crossed in zip(self.treatment, self.crossed(g * self.weights), strict=True):
             total -= fit.chain(crossed)
-        return total + self.censoring.chain_onwards(terms * self.weights, self.rows)
+        return total + self.censoring.chain(terms * self.weights, self.rows)
 
     def variance(self, g: Array) -> Array:
         """Of the score: from the information where that holds, else from the subjects' influences."""

@@ -1,4 +1,6 @@
-"""The G-test as a likelihood ratio: equation 5.5, with the tilted treatment model of equation 7.2."""
+"""The G-test as a likelihood ratio: equation 5.5, with the extended treatment model of equation 7.2."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -19,12 +21,13 @@ def likelihood_ratio(test: GTest, psi: Array) -> float:
 
     def log_likelihood(params: Array) -> float:
         *alphas, theta = np.split(params, cuts)
-        tilt = np.einsum("kpr,pr->kr", test.z, theta[:, None] * g)
-        total = (tilt * test.problem.instruments.basis).sum()
+        log_odds = np.einsum("kpr,pr->kr", test.z, theta[:, None] * g)
+        total = (log_odds * test.problem.instruments.basis).sum()
         for fit, alpha, place in zip(test.treatment, alphas, test.places, strict=True):
-            model = fit.model
-            observed = model.likelihood.observed(alpha, model.x, model.y)
-            total += (np.log(observed) - model.likelihood.log_normaliser(alpha, model.x, tilt[:, place])).sum()
+            moved = replace(fit, root=replace(fit.root, params=alpha))
+            total += (
+                np.log(moved.observed) - moved.apply(fit.model.likelihood.log_normaliser, log_odds[:, place])
+            ).sum()
         return float(total) if np.isfinite(total) else -np.inf
 
     # In these coordinates the information at the null is the identity, so the search needs few steps.

@@ -14,16 +14,16 @@ from causalregimes._errors import OptionError, counted
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
-from causalregimes._models.outcome_design import Piece, next_piece
+from causalregimes._models.matrix import Submodel
 from causalregimes._models.probability import ProbabilityModel, censoring_targets, own_models, treatment_targets
 from causalregimes._models.report import note_aliased
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import disjoint_masks, parts_of, place
 from causalregimes._panel.decisions import Decisions, read_decisions
 from causalregimes._panel.lifetimes import Lifetimes, read_lifetimes
+from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
-from causalregimes._regimes.weights import WeightModels
 
 DEFAULT_BOUND = 5.0
 TITLE = "Structural accelerated failure time model"
@@ -58,7 +58,7 @@ def read_model(formula: Formula, scope: Scope, panel: Panel, notes: Notes, must_
 class Centring:
     """One outcome: model. `rows` are its places among the rows with a decision."""
 
-    piece: Piece
+    submodel: Submodel
     rows: Array
     x: Array
 
@@ -68,17 +68,21 @@ class Problem:
     """`bounds` has a line for each parameter."""
 
     model: Model
-    decisions: Decisions
+    nodes: Nodes
     instruments: Instruments
     q: Q
     bounds: Array
     treatment: list[ProbabilityModel]
-    censoring: WeightModels
+    censoring: list[ProbabilityModel]
     centring: list[Centring]
 
     @property
     def panel(self) -> Panel:
         return self.model.panel
+
+    @property
+    def decisions(self) -> Decisions:
+        return self.nodes.decisions
 
     @property
     def lost_rows(self) -> Array:
@@ -91,18 +95,18 @@ def prepare(
     model = read_model(formula, scope, panel, notes, must_weight=True)
     panel, censoring = model.panel, model.lifetimes.censoring
     decisions = read_decisions(formula, panel, scope)
-    instruments = read_instruments(model.exposure, decisions)
+    nodes, instruments = Nodes(decisions, censoring), read_instruments(model.exposure, decisions)
     if panel.taken:
         notes.remark(f"'{next(iter(panel.stages))}' is taken as assigned, and to act only through '{panel.taken}'.")
-    causes = [cause for cause in own_models(censoring_targets(censoring), panel, scope) if cause.y.any()]
+    causes = [cause for cause in own_models(censoring_targets(nodes), panel, scope) if cause.y.any()]
     return Problem(
         model,
-        decisions,
+        nodes,
         instruments,
         Q(q, model.untreated_time, instruments),
         _read_bounds(bounds, model),
-        list(own_models(treatment_targets(decisions), panel, scope)),
-        WeightModels(panel.layout, censoring.lost, causes, []),
+        list(own_models(treatment_targets(nodes), panel, scope)),
+        causes,
         _centring(model, decisions, scope, notes),
     )
 
@@ -115,9 +119,9 @@ def _centring(model: Model, decisions: Decisions, scope: Scope, notes: Notes) ->
             assert part.clause.terms is not None
             design = Design(part.clause.terms, scope, part.purpose)
             x = design.fit(View(panel, part.rows, undecided=True))
-            piece = next_piece([], part, design.names, x, ~model.lifetimes.lost[panel.layout.subject[part.rows]])
-            note_aliased(part, piece.aliased, notes)
-            found.append(Centring(piece, position[numbers(part.rows)], piece.conditioner(x)))
+            submodel = Submodel.after([], part, design.names, x, ~model.lifetimes.lost[panel.layout.subject[part.rows]])
+            note_aliased(part, submodel.aliased, notes)
+            found.append(Centring(submodel, position[numbers(part.rows)], submodel.conditioner(x)))
     return found
 
 

@@ -211,7 +211,7 @@ class AFTResults(Results):
 
         def resampled(sampling: Array, params: Array) -> Array:
             if isinstance(fit, GEstimate):
-                sampling = sampling * fit.problem.censoring.fit(sampling, fit.test.censoring).onwards[: self.nobs]
+                sampling = sampling * fit.test.censoring.refit(sampling).onwards[: self.nobs]
             return curve.survival(params, sampling, at)
 
         errors = np.linalg.norm(inference.deviations(influence, resampled), axis=1)

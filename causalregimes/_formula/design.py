@@ -1,7 +1,8 @@
 """Design matrices, with formulaic's names, order and full-rank coding."""
 
 from collections.abc import Callable, Collection, Sequence
-from functools import lru_cache
+from dataclasses import replace
+from functools import cached_property, lru_cache
 from itertools import product
 from math import prod
 
@@ -17,20 +18,31 @@ from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
 from causalregimes._formula.table import Table
 from causalregimes._formula.terms import Terms
-from causalregimes._formula.values import Value
+from causalregimes._formula.values import Basis, Value
 
 _Block = tuple[tuple[int, bool], ...]
 """Factors to multiply out, each by its position and whether it gives up a column to the intercept."""
+
+_Column = tuple[tuple[int, bool, int], ...]
+"""The same for one column, with the line that it takes from each factor."""
 
 
 class Design:
     """Terms whose levels, knots and centres are learnt once. `purpose` names the model in errors.
 
-    The factors in `contrasted` always give up their first level, whatever else the model holds.
+    The factors in `contrasted` always give up their first level, whatever else the model holds. Those in `shared`, such
+    as C(t), are the same for a whole block of subjects. The matrix of a block is its `loadings` times `own_lines`.
     """
 
-    def __init__(self, terms: Terms, scope: Scope, purpose: str, contrasted: Collection[Expression] = ()) -> None:
-        self.terms, self.scope, self.purpose, self.contrasted = terms, scope, purpose, contrasted
+    def __init__(
+        self,
+        terms: Terms,
+        scope: Scope,
+        purpose: str,
+        contrasted: Collection[Expression] = (),
+        shared: Collection[Expression] = (),
+    ) -> None:
+        self.terms, self.scope, self.purpose, self.contrasted, self.shared = terms, scope, purpose, contrasted, shared
         self.parts: list[list[tuple[Expression, str]]] = []
         """For each column, its factors and the name of the column that it takes from each."""
         self.names: list[str] = []
@@ -38,15 +50,36 @@ class Design:
         self._states: list[State] = [{} for _ in self._expressions]
         self._factors: list[factors.Numeric | factors.Categorical] = []
         self._blocks: tuple[_Block, ...] = ()
+        self._columns: list[_Column] = []
 
     def fit(self, table: Table) -> Array:
         """Learns from these rows and returns their matrix."""
-        return self._assemble(self.learn(lambda _: table), table)
+        return self._assemble(self.learn(lambda _: table), table, self._columns)
 
     def matrix(self, table: Table, without: Collection[Expression] = ()) -> Array:
         """The factors in `without` are taken as 1."""
-        values = [None if e in without else self._value(i, table) for i, e in enumerate(self._expressions)]
-        return self._assemble(values, table)
+        return self._assemble(self._values(table, without), table, self._columns)
+
+    @cached_property
+    def _own(self) -> tuple[list[_Column], Array]:
+        """The distinct products of the factors that are not shared, and which of them each column holds."""
+        own = [tuple(key for key in column if self._expressions[key[0]] not in self.shared) for column in self._columns]
+        position = {column: i for i, column in enumerate(dict.fromkeys(own))}
+        return (
+            (list(position), np.array([position[c] for c in own], int)) if self.shared else (own, np.arange(len(own)))
+        )
+
+    def own_lines(self, table: Table, learnt: Sequence[Value] | None = None) -> Array:
+        """`learnt` spares evaluating again the rows that `learn` saw."""
+        return self._assemble(self._values(table, self.shared, learnt), table, self._own[0])
+
+    def loadings(self, table: Table, learnt: Sequence[Value] | None = None, among: Array | None = None) -> Array:
+        """For each row of the table, terms by own lines. It may stand for the rows `among` those of `learnt`."""
+        values = self._values(table, [e for e in self._expressions if e not in self.shared], learnt)
+        if among is not None:
+            values = [value and _taken(value, among) for value in values]
+        lines, which = self._own
+        return self._assemble(values, table, self._columns).T[..., None] * (which[:, None] == np.arange(len(lines)))
 
     def learn(self, table_for: Callable[[Expression], Table]) -> list[Value]:
         """Learns each factor from its own rows."""
@@ -68,6 +101,11 @@ class Design:
                 f"These terms make {width:,} columns, and the limit is {factors.MAX_COLUMNS:,}. Write fewer."
             )
         self.parts = [list(pick[::-1]) for part in parts for pick in product(*part[::-1])]
+        self._columns = [
+            tuple((*key, line) for key, line in zip(block[::-1], lines, strict=True))
+            for block, part in zip(self._blocks, parts, strict=True)
+            for lines in product(*(range(len(names)) for names in part[::-1]))
+        ]
         self.names = [":".join(name for _, name in column) or "Intercept" for column in self.parts]
         return values
 
@@ -80,20 +118,31 @@ class Design:
             raise expression.error(f"'{expression.text}' is the same on every row, so it cannot be a term.")
         return complete(value, table, self.purpose)
 
-    def _assemble(self, values: Sequence[Value | None], table: Table) -> Array:
-        def columns(i: int, reduced: bool) -> Array:
-            if (value := values[i]) is None:
-                return np.ones((len(self._factors[i].names(reduced)), 1))
-            return self._factors[i].columns(value, reduced, table, self.purpose)
+    def _values(
+        self, table: Table, without: Collection[Expression], learnt: Sequence[Value] | None = None
+    ) -> list[Value | None]:
+        numbered = enumerate(self._expressions)
+        return [None if e in without else learnt[i] if learnt else self._value(i, table) for i, e in numbered]
 
-        coded = {key: columns(*key) for key in sorted({key for block in self._blocks for key in block})}
-        matrix = np.empty((len(self.names), table.size))
-        picks = (pick for block in self._blocks for pick in product(*(coded[key] for key in block[::-1])))
-        for line, pick in zip(matrix, picks, strict=True):
-            line[:] = pick[0] if pick else 1.0
-            for column in pick[1:]:
-                line *= column
+    def _assemble(self, values: Sequence[Value | None], table: Table, columns: Sequence[_Column]) -> Array:
+        coded = {
+            (i, reduced): self._factors[i].columns(value, reduced, table, self.purpose)
+            for i, reduced in sorted({key for block in self._blocks for key in block})
+            if (value := values[i]) is not None
+        }
+        matrix = np.empty((len(columns), table.size))
+        for line, column in zip(matrix, columns, strict=True):
+            picked = [coded[i, reduced][at] for i, reduced, at in column if (i, reduced) in coded]
+            line[:] = picked[0] if picked else 1.0
+            for other in picked[1:]:
+                line *= other
         return matrix
+
+
+def _taken(value: Value, rows: Array) -> Value:
+    if isinstance(value.data, Basis):
+        return replace(value, data=replace(value.data, columns=value.data.columns[:, rows]))
+    return value.take(rows)
 
 
 @lru_cache(maxsize=512)
@@ -109,3 +158,9 @@ def _full_rank_blocks(terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, 
         for term in structure
         for block in term.scoped_terms
     )
+
+
+def reading_only(terms: Terms, wanted: Collection[str | None], columns: Collection[str]) -> list[Expression]:
+    """The factors that read some of the wanted columns, and no other."""
+    read = {factor: {use.column for use in names.uses(factor, columns)} for factor in terms.factors}
+    return [factor for factor, own in read.items() if own and own <= set(wanted)]

@@ -1,9 +1,10 @@
 """Orthonormal coordinates for a design, so that no solver depends on units or on collinear terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from causalregimes._arrays import Array
 
@@ -25,11 +26,16 @@ class Conditioner:
 
     @classmethod
     def of(cls, x: Array) -> "Conditioner":
-        gram = x @ x.T
-        norms = np.sqrt(np.diag(gram))
-        if len(x) and norms.all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-6:
-            return cls.from_root(np.linalg.cholesky(gram).T, x.shape[1])
-        return cls.from_root(root_of(x), x.shape[1])
+        return cls.from_gram(x @ x.T, x.shape[1], lambda: root_of(x))
+
+    @classmethod
+    def from_gram(cls, gram: Array, total: float, root: Callable[[], Array]) -> "Conditioner":
+        """From x x', unless that is so near to singular that the slower `root` is needed."""
+        norms = np.sqrt(np.abs(np.diag(gram)))
+        if len(gram) and norms.all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-6:
+            transform = lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0] * np.sqrt(total)
+            return cls(transform, np.ones(len(gram), bool), np.zeros((0, len(gram))), np.zeros(0))
+        return cls.from_root(root(), total)
 
     @classmethod
     def from_root(cls, root: Array, total: float) -> "Conditioner":
@@ -47,7 +53,7 @@ class Conditioner:
             kept[aliased[0]] = False
         transform = np.zeros((len(upper), width))
         if kept.any():
-            transform[:, kept] = solve_triangular(upper, np.eye(len(upper)), check_finite=False).T
+            transform[:, kept] = solve_triangular(upper, np.diag(np.sign(np.diag(upper))), check_finite=False).T
         relations = np.eye(width)[~kept] - root[:, ~kept].T @ root @ transform.T @ transform
         return cls(transform * np.sqrt(total), kept, relations, 1e-6 * np.abs(relations) @ norms / np.sqrt(total))
 
@@ -58,9 +64,17 @@ class Conditioner:
         """Coefficients, or their influences, for the terms as written. Aliased terms get 0."""
         return self.transform.T @ solved
 
-    def extrapolates(self, x: Array) -> Array:
+    def extrapolates(self, x: Array, loading: Array | None = None) -> Array:
         """The rows whose prediction would depend on the coefficient of an aliased term."""
-        return np.asarray((np.abs(self.relations @ x) > self.tolerance[:, None]).any(axis=0))
+        relations = self.relations if loading is None else self.relations @ loading
+        return np.asarray((np.abs(relations @ x) > self.tolerance[:, None]).any(axis=0))
+
+
+def whitening(x: Array) -> tuple[Array, Array]:
+    """A square matrix that makes the lines of x orthonormal or 0, and its inverse."""
+    conditioner, forth = Conditioner.of(x), np.empty((len(x), len(x)))
+    forth[conditioner.kept], forth[~conditioner.kept] = conditioner.transform, conditioner.relations
+    return forth, np.linalg.inv(forth)
 
 
 def root_of(x: Array) -> Array:

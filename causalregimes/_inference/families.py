@@ -7,7 +7,7 @@ import numpy as np
 
 from causalregimes._arrays import Array
 from causalregimes._errors import OptionError, suggestion
-from causalregimes._inference.logistic import expit
+from causalregimes._inference.regression import expit
 
 _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 

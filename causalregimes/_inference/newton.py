@@ -76,7 +76,7 @@ def solve(equations: Equations, start: Array, rough: bool = False) -> Root:
 
 def solve_from(equations: Equations, cold: Array, warm: Array | None, rough: bool = False) -> Root:
     """Tries a related fit's solution first, unless that one had run off to infinity."""
-    if warm is not None and np.abs(warm).max(initial=0) < 5:
+    if warm is not None and np.abs(warm - cold).max(initial=0) < 5:
         try:
             return solve(equations, warm, rough)
         except NoSolution:

@@ -3,35 +3,26 @@
 import pickle
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from typing import Any, TypeVar
+
+from causalregimes._inference.progress import Progress
 
 T = TypeVar("T")
 _BATCHES_PER_WORKER = 4
 
 
-def run_all(job: Callable[[int], T], count: int, n_jobs: int | None, progress: bool | None, label: str) -> list[T]:
-    """`n_jobs=None` follows `joblib.parallel_config`, and so is 1 without it.
-
-    `progress=None` shows a bar only on a terminal or in a notebook, and only once the run is long.
-    """
-    batches: Iterable[list[T]] = ([job(number)] for number in range(count))
+def run_all(
+    job: Callable[[int], T], count: int, n_jobs: int | None, progress: Progress | bool | None, label: str
+) -> list[T]:
+    """`n_jobs=None` follows `joblib.parallel_config`, and so is 1 without it."""
+    results: Iterable[T] = map(job, range(count))
     if count > 1 and n_jobs != 1 and (n_jobs is not None or "joblib" in sys.modules):
         from joblib import effective_n_jobs
 
         if (workers := effective_n_jobs(n_jobs)) > 1:
-            batches = _spread(job, count, n_jobs, workers)
-    if progress is False:
-        return [result for batch in batches for result in batch]
-    from tqdm.auto import tqdm
-
-    is_watched = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-    shown: dict[str, Any] = {} if progress else {"disable": not is_watched, "delay": 2}
-    results: list[T] = []
-    with tqdm(total=count, desc=label, leave=False, **shown) as bar:
-        for batch in batches:
-            results += batch
-            bar.update(len(batch))
-    return results
+            results = chain.from_iterable(_spread(job, count, n_jobs, workers))
+    return list((progress if isinstance(progress, Progress) else Progress(progress))(results, count, label))
 
 
 def _spread(job: Callable[[int], T], count: int, n_jobs: int | None, workers: int) -> Iterator[list[T]]:

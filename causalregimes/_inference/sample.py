@@ -26,7 +26,7 @@ class Sample:
 
         An influence is the derivative of the estimate with respect to a subject's weight.
         """
-        weighted = influence * self.weights
+        weighted = influence if (self.weights == 1).all() else influence * self.weights
         if not self.clustered:
             return weighted
         return np.array([np.bincount(self.units, line) for line in weighted]).reshape(len(weighted), self.n_units)

@@ -11,8 +11,11 @@ import numpy as np
 
 from causalregimes._arrays import Array, rows_where
 from causalregimes._errors import DataError, EstimationError
+from causalregimes._inference.blocks import Factored
 from causalregimes._inference.parallel import run_all
+from causalregimes._inference.progress import Progress
 from causalregimes._models.gformula import Exact, GFormula
+from causalregimes._models.influence import places_of
 from causalregimes._models.probability import ProbabilityFit, ProbabilityModel
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.decisions import Decisions
@@ -44,7 +47,7 @@ class Starts:
 
 
 class Simulator:
-    """`copies` lives go on from each start. If they would all be the same, one for each half of the lives will do."""
+    """`copies` lives go on from each start. If they would all be the same, one for each of two replicates will do."""
 
     def __init__(
         self,
@@ -54,16 +57,18 @@ class Simulator:
         lives_differ: bool,
         entropy: int,
         n_jobs: int | None,
-        progress: bool | None,
+        progress: Progress,
     ) -> None:
         self.likelihood, self.entropy, self.n_jobs, self.progress = likelihood, entropy, n_jobs, progress
         self.copies, self._copies_asked = copies if lives_differ else 2, copies
         self.follow_up, self.panel = likelihood.follow_up, likelihood.follow_up.panel
         self.fits = [model.fit(sampling) for model in likelihood.models]
         self.fit_of = dict(zip(likelihood.models, self.fits, strict=True))
-        ends = np.cumsum([len(fit.root.params) for fit in self.fits])
-        self.places = {fit: slice(end - len(fit.root.params), end) for fit, end in zip(self.fits, ends, strict=True)}
-        self.n_params = int(ends[-1])
+        self.sampling, self.places, self.n_params = (
+            sampling,
+            places_of(self.fits),
+            sum(len(fit.root.params) for fit in self.fits),
+        )
 
     def in_batches(
         self,
@@ -93,36 +98,32 @@ class Simulator:
 
         return run_all(run, -(-len(starts.rows) // size), self.n_jobs, self.progress, "simulation")
 
-    def means(self, starts: Starts, policy: Policy) -> Array:
-        """The mean outcome from each half of the copies, at each horizon, for each start."""
+    def means(self, starts: Starts, policy: Policy, horizons: Sequence[int]) -> Array:
+        """The mean outcome in each of two replicates, at each horizon, for each start."""
 
         def job(lives: Lives, _: slice) -> Array:
             return np.stack(
-                [lives.value.reshape(-1, 2, self.copies // 2).mean(axis=2).T for _ in lives.horizons()], axis=1
+                [lives.value.reshape(-1, 2, self.copies // 2).mean(axis=2).T for _ in lives.until(horizons)], axis=1
             )
 
         return np.concatenate(self.in_batches(starts, policy, job, self.copies), axis=2)
 
-    def slopes(self, starts: Starts, policy: Policy, shares: Array, on_outcomes: Mapping[int, Array]) -> list[Array]:
-        """The slopes in each fit's parameters of the sum, over starts and horizons, of share * on_outcome * mean.
+    def slopes(self, starts: Starts, shares: Array, policy: Policy, on_outcomes: Mapping[int, Factored]) -> Array:
+        """The slopes in all parameters of the sum, over starts and horizons, of share * on_outcome * mean.
 
         A mean's derivative is that through the outcome model, plus the outcome's covariance with the draws' scores.
         """
 
         def job(lives: Lives, own: slice) -> Array:
-            total = np.zeros((len(next(iter(on_outcomes.values()))), self.n_params))
-            for horizon in lives.horizons():
-                if horizon in on_outcomes:
-                    values = lives.value.reshape(-1, self.copies)
-                    centred = (values - values.mean(axis=1, keepdims=True)).ravel() * self.copies / (self.copies - 1)
-                    gradient = (
-                        (lives.gradient + lives.scores * centred).reshape(self.n_params, *values.shape).mean(axis=2)
-                    )
-                    total += (on_outcomes[horizon][:, lives.origins[:: self.copies]] * shares[own]) @ gradient.T
+            total = np.zeros((len(next(iter(on_outcomes.values())).loading), self.n_params))
+            for horizon in lives.until(list(on_outcomes)):
+                values, (loading, x) = lives.value.reshape(-1, self.copies), on_outcomes[horizon]
+                centred = (values - values.mean(axis=1, keepdims=True)).ravel() * self.copies / (self.copies - 1)
+                on_lives = x[:, lives.origins] * (shares[own].repeat(self.copies) / self.copies)
+                total += loading @ (on_lives @ lives.gradient.T + (on_lives * centred) @ lives.scores.T)
             return total
 
-        total = np.sum(self.in_batches(starts, policy, job, self.copies, scored=True), axis=0)
-        return [total[:, self.places[fit]] for fit in self.fits]
+        return sum(self.in_batches(starts, policy, job, self.copies, scored=True), np.zeros(1))
 
 
 class Lives:
@@ -146,19 +147,19 @@ class Lives:
         self.value, self.survival = np.zeros(self.size), np.ones(self.size)
         self.gradient, self.scores, self._log_survival = np.zeros((3, simulator.n_params * scored, self.size))
 
-    def horizons(self) -> Iterator[int]:
-        """Lives through each step, and stops at each one that has an outcome."""
-        is_final = self.simulator.follow_up.kind == "end"
-        for step in range(self.last + 1):
+    def until(self, horizons: Sequence[int]) -> Iterator[int]:
+        """Lives through each step, and stops at each of the horizons."""
+        for step in range(horizons[-1] + 1):
             self.step = step
             self.panel = SimulatedPanel(self.real, self.origins, self.columns, self.likelihood.variables, step + 1)
             self._inherit()
             for model in self.likelihood.covariates:
                 self._draw_covariate(model)
             self._treat()
-            if not is_final or step == self.last:
+            if step in self.simulator.follow_up.measured:
                 self._live()
-                yield 0 if is_final else step
+            if step in horizons:
+                yield step
 
     def _inherit(self) -> None:
         """Until its launch a life is its subject's own. After it, whatever is not drawn is carried forward."""

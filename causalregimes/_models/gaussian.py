@@ -1,13 +1,15 @@
 """A continuous treatment: normal given the covariates, with a constant variance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from causalregimes._arrays import Array
-from causalregimes._inference.conditioning import Conditioner
-from causalregimes._inference.newton import NoSolution, Root, invert
+from causalregimes._inference.blocks import Block, summed
+from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.regression import linear_equations, solve_linear
 from causalregimes._models.likelihoods import Likelihood
 
 
@@ -18,14 +20,23 @@ class Gaussian(Likelihood):
     centre: float
     kind = "Linear regression"
 
-    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
-        inverse = invert((x * weights) @ x.T)
-        slopes = inverse @ (x @ (weights * y))
-        variance = np.average((y - slopes @ x) ** 2, weights=weights)
-        if variance <= 1e-20 * np.average(y**2, weights=weights):
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        blocks = [block._replace(loading=block.loading[:-1, :-1]) for block in blocks]
+        root = solve_linear(summed(linear_equations, lambda: blocks), len(blocks[0].loading))
+        total, errors, squares = np.sum(
+            [
+                (b.weights.sum(), b.weights @ (b.y - root.params @ b.loading @ b.x) ** 2, b.weights @ b.y**2)
+                for b in blocks
+            ],
+            axis=0,
+        )
+        if errors <= 1e-20 * squares:
             raise NoSolution
-        inverse = block_diag(inverse, 0.5 / weights.sum()) * variance
-        return Root(np.append(slopes, np.sqrt(variance)), inverse, 1)
+        variance = errors / total
+        return Root(np.append(root.params, np.sqrt(variance)), block_diag(root.inverse, 0.5 / total) * variance, 1)
+
+    def expand(self, loading: Array) -> Array:
+        return block_diag(loading, 1.0)
 
     def probabilities(self, params: Array, x: Array) -> Array:
         raise TypeError("A dose has no levels.")
@@ -50,8 +61,8 @@ class Gaussian(Likelihood):
         mean, variance = params[:-1] @ x, params[-1] ** 2
         return variance * np.array([[np.ones_like(mean), 2 * mean], [2 * mean, 4 * mean**2 + 2 * variance]])
 
-    def log_normaliser(self, params: Array, x: Array, tilt: Array) -> Array:
-        mean, variance, (linear, square) = params[:-1] @ x, params[-1] ** 2, tilt
+    def log_normaliser(self, params: Array, x: Array, log_odds: Array) -> Array:
+        mean, variance, (linear, square) = params[:-1] @ x, params[-1] ** 2, log_odds
         narrowing = 1 - 2 * square * variance
         return (linear * mean + square * mean**2 + linear**2 * variance / 2) / narrowing - np.log(narrowing) / 2
 
@@ -67,9 +78,8 @@ class Gaussian(Likelihood):
         shift, error = -_standardised(params, x, self.centre), _standardised(params, x, y)
         return np.vstack([-x * (error + 2 * shift), 2 * shift * error + 3 * shift**2]) / params[-1]
 
-    def as_written(self, conditioner: Conditioner, names: list[str]) -> tuple[list[str], Array]:
-        kept, matrix = super().as_written(conditioner, names)
-        return [*kept, "sigma"], block_diag(matrix, 1.0)
+    def names(self, terms: list[str]) -> list[str]:
+        return [*terms, "sigma"]
 
 
 def _standardised(params: Array, x: Array, dose: Array | float) -> Array:

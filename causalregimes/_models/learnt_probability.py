@@ -8,6 +8,7 @@ import numpy as np
 
 from causalregimes._arrays import Array, numbers
 from causalregimes._errors import EstimationError, PositivityWarning
+from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import Root
 from causalregimes._models.gaussian import Gaussian
 from causalregimes._models.learning import CrossFitting, features_of
@@ -30,13 +31,14 @@ class _LearntDose(Gaussian):
 
     kind = "Cross-fitted learner"
 
-    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
-        return Root(np.array([1.0, np.sqrt(np.average((y - x[0]) ** 2, weights=weights))]), np.zeros((2, 2)), 0)
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        variance = sum(b.weights @ (b.y - b.x[0]) ** 2 for b in blocks) / sum(b.weights.sum() for b in blocks)
+        return Root(np.array([1.0, np.sqrt(variance)]), np.zeros((2, 2)), 0)
 
 
 def learnt_models(models: Sequence[ProbabilityModel], cross: CrossFitting, notes: Notes) -> list[ProbabilityModel]:
     """The same list, but for the models that have terms and a learner."""
-    chosen = [model for model in models if model.fitted and model.part.clause.label in cross.learning.learners]
+    chosen = [model for model in models if model.matrix and model.part.clause.label in cross.learning.learners]
     found = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
     replaced = {model: _with(model, np.sum(parts, axis=0), notes) for model, parts in zip(chosen, found, strict=True)}
     return [replaced.get(model, model) for model in models]
@@ -44,8 +46,8 @@ def learnt_models(models: Sequence[ProbabilityModel], cross: CrossFitting, notes
 
 def _held_out(model: ProbabilityModel, fold: int, cross: CrossFitting) -> Array:
     """Predictions on the fold's rows, and 0 on the others."""
-    assert model.fitted is not None
-    part, design, subjects = model.part, model.fitted[0], numbers(model.subjects)
+    assert model.matrix is not None
+    part, design, subjects = model.part, model.matrix.design, numbers(model.subjects)
     found, held = np.zeros((max(model.n_levels, 1), len(subjects))), cross.fold[subjects] == fold
     if not held.any():
         return found
@@ -66,10 +68,11 @@ def _held_out(model: ProbabilityModel, fold: int, cross: CrossFitting) -> Array:
 
 def _with(model: ProbabilityModel, predictions: Array, notes: Notes) -> ProbabilityModel:
     learnt = copy(model)
-    learnt.fitted, learnt.x, learnt.is_learnt = None, predictions, True
+    learnt.matrix, learnt.x, learnt.is_learnt = None, predictions, True
     if model.is_dose:
-        learnt.likelihood = _LearntDose(float(model.y.mean()))
+        learnt.likelihood, learnt.loadings = _LearntDose(float(model.y.mean())), dict.fromkeys(model.steps, np.eye(2))
         return learnt
+    learnt.loadings = dict.fromkeys(model.steps, np.eye(0))
     floor = _FLOOR * np.bincount(model.y, minlength=model.n_levels)[:, None] / len(model.y)
     if not model.target.is_treatment:  # a loss may well be impossible, and nothing is divided by its probability
         floor[1], predictions = 0, np.maximum(predictions, 1e-12)

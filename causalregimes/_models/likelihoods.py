@@ -1,15 +1,20 @@
 """Models for a treatment or a censoring indicator given a design matrix."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logsumexp
 
 from causalregimes._arrays import Array
+from causalregimes._inference.blocks import Block, summed
 from causalregimes._inference.conditioning import Conditioner
-from causalregimes._inference.logistic import expit, fit_logistic
-from causalregimes._inference.newton import Root
+from causalregimes._inference.newton import NoSolution, Root, solve_from
+from causalregimes._inference.regression import expit, logistic_equations
+
+_SAMPLE = 20_000
 
 
 class Likelihood(ABC):
@@ -21,7 +26,7 @@ class Likelihood(ABC):
     kind: str
 
     @abstractmethod
-    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         """A `start` marks a refit with other weights, whose influence nobody asks for."""
 
     @abstractmethod
@@ -35,6 +40,10 @@ class Likelihood(ABC):
     def observed(self, params: Array, x: Array, y: Array) -> Array:
         """The probability of each row's own level."""
         return np.take_along_axis(self.probabilities(params, x), y[None].astype(int), axis=0)[0]
+
+    def expand(self, loading: Array) -> Array:
+        """The matrix E such that `params @ E` is to `x` what `params` is to `loading @ x`."""
+        return loading
 
     def _level_scores(self, params: Array, x: Array, probabilities: Array) -> Array:
         levels = (np.full(x.shape[1], code, np.int8) for code in range(len(probabilities)))
@@ -56,10 +65,10 @@ class Likelihood(ABC):
         probabilities = self.expected(params, x)
         return np.eye(len(probabilities))[..., None] * probabilities - probabilities[:, None] * probabilities
 
-    def log_normaliser(self, params: Array, x: Array, tilt: Array) -> Array:
-        """The logarithm of the mean of exp(tilt' basis) on each row."""
+    def log_normaliser(self, params: Array, x: Array, log_odds: Array) -> Array:
+        """The logarithm of the mean of exp(log_odds' basis) on each row."""
         probabilities = self.probabilities(params, x)
-        return logsumexp(np.pad(tilt[: len(probabilities) - 1], ((1, 0), (0, 0))), axis=0, b=probabilities)
+        return logsumexp(np.pad(log_odds[: len(probabilities) - 1], ((1, 0), (0, 0))), axis=0, b=probabilities)
 
     def overlap(self, params: Array, x: Array, y: Array) -> Array:
         """Weights under which treatment is independent of the covariates. For two levels, |A - P(A = 1)|."""
@@ -73,17 +82,33 @@ class Likelihood(ABC):
         mixed = np.einsum("ar,aqr->qr", inverse / inverse.sum(axis=0), self._level_scores(params, x, probabilities))
         return mixed - self.scores(params, x, y, self.observed(params, x, y))
 
-    def as_written(self, conditioner: Conditioner, names: list[str]) -> tuple[list[str], Array]:
-        """The parameters' names, and the matrix that takes them from the solver's coordinates."""
+    def names(self, terms: list[str]) -> list[str]:
+        """The parameters' names."""
+        return terms
+
+    def as_written(self, conditioner: Conditioner, terms: list[str]) -> tuple[list[str], Array]:
+        """Those names, and the matrix that takes the parameters from the solver's coordinates."""
         kept = conditioner.kept
-        return [name for name, keep in zip(names, kept, strict=True) if keep], conditioner.transform.T[kept]
+        return self.names([name for name, keep in zip(terms, kept, strict=True) if keep]), self.expand(
+            conditioner.transform[:, kept]
+        ).T
 
 
 class Logistic(Likelihood):
     kind = "Logistic regression"
 
-    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
-        return fit_logistic(x, y, weights, start, rough=start is not None)
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        cold, stride = np.zeros(len(blocks[0].loading)), sum(len(block.y) for block in blocks) // _SAMPLE
+        is_refit = start is not None
+        if not is_refit and stride > 5:  # a sample of the rows gives a start
+            few = [
+                Block(b.loading, *(np.ascontiguousarray(a[..., ::stride]) for a in (b.x, b.y, b.weights)))
+                for b in blocks
+            ]
+            with suppress(NoSolution):
+                root = solve_from(summed(logistic_equations, lambda: few), cold, None, rough=True)
+                cold = root.params if root.steps < 12 else cold
+        return solve_from(summed(logistic_equations, lambda: blocks), cold, start, rough=is_refit)
 
     def probabilities(self, params: Array, x: Array) -> Array:
         return expit(np.outer([-1, 1], params @ x))
@@ -108,7 +133,7 @@ class Given(Likelihood):
 
     kind = "Known probabilities"
 
-    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         return Root(np.zeros(0), np.zeros((0, 0)), 0)
 
     def probabilities(self, params: Array, x: Array) -> Array:

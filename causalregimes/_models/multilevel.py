@@ -1,5 +1,6 @@
 """Treatments with more than two levels: the multinomial and the proportional odds model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from causalregimes._arrays import Array
-from causalregimes._inference.conditioning import Conditioner
-from causalregimes._inference.logistic import expit
+from causalregimes._inference.blocks import Block, summed
 from causalregimes._inference.newton import Root, solve_from
+from causalregimes._inference.regression import expit
 from causalregimes._models.likelihoods import Likelihood
 
 
@@ -38,18 +39,19 @@ class Multinomial(_Multilevel):
         odds = np.exp(eta - eta.max(axis=0))
         return odds / odds.sum(axis=0)
 
-    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
-        taken = y == self.seen[1:, None]
+    def _equations(self, params: Array, block: Block) -> tuple[Array, Array]:
+        (_, x, y, weights, _), shares = block, self._seen_probabilities(params, block.x)[1:]
+        information = [
+            [(x * (weights * p * ((j == k) - other))) @ x.T for k, other in enumerate(shares)]
+            for j, p in enumerate(shares)
+        ]
+        return ((weights * ((y == self.seen[1:, None]) - shares)) @ x.T).ravel(), np.block(information)
 
-        def equations(params: Array) -> tuple[Array, Array]:
-            probabilities = self._seen_probabilities(params, x)[1:]
-            blocks = [
-                [(x * (weights * p * ((j == k) - other))) @ x.T for k, other in enumerate(probabilities)]
-                for j, p in enumerate(probabilities)
-            ]
-            return ((weights * (taken - probabilities)) @ x.T).ravel(), np.block(blocks)
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        return solve_from(summed(self._equations, lambda: blocks), np.zeros(len(blocks[0].loading)), start)
 
-        return solve_from(equations, np.zeros(len(taken) * len(x)), start)
+    def expand(self, loading: Array) -> Array:
+        return np.kron(np.eye(len(self.seen) - 1), loading)
 
     def probabilities(self, params: Array, x: Array) -> Array:
         return self._among_all(self._seen_probabilities(params, x))
@@ -58,10 +60,8 @@ class Multinomial(_Multilevel):
         residuals = (y == self.seen[1:, None]) - self._seen_probabilities(params, x)[1:]
         return (residuals[:, None] * x).reshape(len(params), x.shape[1])
 
-    def as_written(self, conditioner: Conditioner, names: list[str]) -> tuple[list[str], Array]:
-        kept, matrix = super().as_written(conditioner, names)
-        labelled = [f"{name}[{self.labels[code]}]" for code in self.seen[1:] for name in kept]
-        return labelled, np.kron(np.eye(len(self.seen) - 1), matrix)
+    def names(self, terms: list[str]) -> list[str]:
+        return [f"{name}[{self.labels[code]}]" for code in self.seen[1:] for name in terms]
 
 
 class Ordinal(_Multilevel):
@@ -80,18 +80,26 @@ class Ordinal(_Multilevel):
         cuts = np.arange(1, len(self.seen))[:, None]
         return [(below[edge, np.arange(len(y))], np.vstack([-x[1:], edge == cuts])) for edge in (rank + 1, rank)]
 
-    def fit(self, x: Array, y: Array, weights: Array, start: Array | None) -> Root:
-        def equations(params: Array) -> tuple[Array, Array]:
-            (high, up), (low, down) = self._edges(params, x, y)
-            probability = np.where(weights == 0, 1.0, np.where(high > low, high - low, np.nan))
-            scores = (up * (high * (1 - high)) - down * (low * (1 - low))) / probability
-            information = (scores * weights) @ scores.T
-            for sign, p, slope in ((1, high, up), (-1, low, down)):
-                information -= (slope * (sign * weights * p * (1 - p) * (1 - 2 * p) / probability)) @ slope.T
-            return scores @ weights, information
+    def _equations(self, params: Array, block: Block) -> tuple[Array, Array]:
+        weights, ((high, up), (low, down)) = block.weights, self._edges(params, block.x, block.y)
+        observed = np.where(weights == 0, 1.0, np.where(high > low, high - low, np.nan))
+        scores = (up * (high * (1 - high)) - down * (low * (1 - low))) / observed
+        information = (scores * weights) @ scores.T
+        for sign, p, slope in ((1, high, up), (-1, low, down)):
+            information -= (slope * (sign * weights * p * (1 - p) * (1 - 2 * p) / observed)) @ slope.T
+        return scores @ weights, information
 
-        shares = np.array([np.mean(y <= code) for code in self.seen[:-1]])
-        return solve_from(equations, np.concatenate([np.zeros(len(x) - 1), np.log(shares / (1 - shares))]), start)
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        counts = np.sum([np.bincount(block.y, minlength=len(self.labels)) for block in blocks], axis=0)
+        below, cold = np.cumsum(counts)[self.seen[:-1]], np.zeros(len(blocks[0].loading))
+        cold[-len(below) :] = np.log(below / (counts.sum() - below))
+        return solve_from(summed(self._equations, lambda: blocks), cold, start)
+
+    def expand(self, loading: Array) -> Array:
+        """What a term takes from the intercept moves every cut."""
+        n_cuts = len(self.seen) - 1
+        cuts = np.zeros((n_cuts, loading.shape[1] - 1)), np.eye(n_cuts)
+        return np.block([[loading[1:, 1:], -np.tile(loading[1:, :1], n_cuts)], [*cuts]])
 
     def probabilities(self, params: Array, x: Array) -> Array:
         return self._among_all(np.diff(self._below(params, x), axis=0))
@@ -100,11 +108,5 @@ class Ordinal(_Multilevel):
         (high, up), (low, down) = self._edges(params, x, y)
         return (up * (high * (1 - high)) - down * (low * (1 - low))) / np.maximum(high - low, 1e-300)
 
-    def as_written(self, conditioner: Conditioner, names: list[str]) -> tuple[list[str], Array]:
-        kept, matrix = super().as_written(conditioner, names)
-        labels, n_cuts = [self.labels[code] for code in self.seen], len(self.seen) - 1
-        cuts = [f"{low}/{high}" for low, high in pairwise(labels)]
-        offsets = -np.tile(matrix[0, 1:], (n_cuts, 1))  # centring the covariates had moved every cut
-        return [*kept[1:], *cuts], np.block(
-            [[matrix[1:, 1:], np.zeros((len(kept) - 1, n_cuts))], [offsets, np.eye(n_cuts)]]
-        )
+    def names(self, terms: list[str]) -> list[str]:
+        return [*terms[1:], *(f"{self.labels[low]}/{self.labels[high]}" for low, high in pairwise(self.seen))]

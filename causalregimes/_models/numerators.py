@@ -26,9 +26,9 @@ def numerator_models(
                 "numer: must have a treat: or censor: clause's variable on its left."
                 f"{suggestion(clause.variable, variables)}"
             )
-    groups: dict[tuple[str, int | None, bool], list[Target]] = {}
+    groups: dict[tuple[str, int | None, str], list[Target]] = {}
     for target in targets:
-        groups.setdefault((target.placed.clause.variable, target.placed.stage, target.is_late), []).append(target)
+        groups.setdefault((target.placed.clause.variable, target.placed.stage, target.placed.timing), []).append(target)
     for (variable, stage, _), group in groups.items():
         name = variable or "dropout"
         written = [clause for clause in formula.labelled("numer") if clause.variable == variable]

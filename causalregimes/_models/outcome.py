@@ -1,245 +1,176 @@
-"""Iterated outcome regressions for one regime: Murphy et al. (2001), equations 5.4 and 5.6.
+"""Outcome regressions, Q. A fit keeps their coefficients, and predicts again whenever it needs to."""
 
-Going backwards, Q_t regresses v_{t+1} on the outcome: terms, and v_t averages Q_t over the regime's
-choice of the current treatment. Past a subject's last row, v is the outcome.
-"""
-
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logit
 
 from causalregimes._arrays import Array
 from causalregimes._errors import EstimationError
-from causalregimes._inference.logistic import expit, fit_logistic
+from causalregimes._inference.blocks import Block, summed
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
-from causalregimes._models.outcome_design import Stage
-from causalregimes._panel.layout import Layout
-from causalregimes._panel.outcome import FollowUp
-
-
-@dataclass(frozen=True, eq=False)
-class Constant(Root):
-    """In place of a logistic regression whose response is always `level`, as at a time without events."""
-
-    level: float
+from causalregimes._inference.regression import expit, logistic_equations, solve_linear
+from causalregimes._models.outcome_design import OutcomeModel, Regression, Stage
+from causalregimes._panel.nodes import Expectation, Node
 
 
 @dataclass(frozen=True, eq=False)
 class Predicted(Root):
-    """In place of a regression: a learner's Q at each level."""
+    """In place of coefficients: Q as observed and under each level. It is a learner's, or one number for everyone."""
 
     means: Array
 
-
-@dataclass(frozen=True, eq=False)
-class OutcomeModel:
-    """`indicators` marks each row's own level."""
-
-    follow_up: FollowUp
-    stages: list[Stage]
-    indicators: Array
+    @classmethod
+    def of(cls, means: Array | float) -> "Predicted":
+        return cls(np.zeros(0), np.zeros((0, 0)), 0, np.asarray(means))
 
     @property
-    def layout(self) -> Layout:
-        return self.follow_up.panel.layout
-
-    @property
-    def is_logistic(self) -> bool:
-        return self.follow_up.is_binary
-
-    @cached_property
-    def seen(self) -> list[Array]:
-        """For each half of a time, the rows whose response is seen."""
-        follow_up, censoring = self.follow_up, self.follow_up.censoring
-        return [~censoring.lost] if censoring.left is None else [~censoring.lost, follow_up.continues]
-
-    def stays(self, stage: Stage) -> Array:
-        return self.seen[stage.is_late][stage.rows]
-
-    def settled(self, stage: Stage, means: Array) -> Array:
-        """After a row with an event, there is nothing left to predict."""
-        if not stage.is_late:
-            return means
-        return np.where(self.follow_up.goes_on[stage.rows], means, self.follow_up.values[stage.rows])
-
-    def until(self, horizon: int) -> list[Stage]:
-        last = self.follow_up.last_step(horizon)
-        return [stage.until(last) for stage in self.stages if stage.steps.start + stage.is_late <= last]
-
-    def targets(self, stage: Stage, terminal: Array, later: Array | None) -> Array:
-        """Each row's v_{t+1}, so far as it lies beyond the stage."""
-        targets = np.concatenate([terminal[: self.layout.sizes[k]] for k in stage.steps])
-        if later is not None:
-            targets[stage.exits] = later[: stage.exits.stop - stage.exits.start]
-        return targets
-
-    def mean(self, eta: Array) -> Array:
-        return expit(eta) if self.is_logistic else eta
-
-    def slope(self, mean: Array) -> Array | float:
-        return mean * (1 - mean) if self.is_logistic else 1.0
+    def is_constant(self) -> bool:
+        return not self.means.ndim
 
 
-@dataclass(frozen=True, eq=False)
-class StageFit:
-    """On the stage's rows: Q at each level, Q as observed, v, and v_{t+1} - Q_t (0 where censored)."""
+class Linear(NamedTuple):
+    """The linear predictor `root.params @ loading @ x`."""
 
-    stage: Stage
     root: Root
-    means: Array
-    fitted: Array
-    under_regime: Array
-    residuals: Array
+    loading: Array
+    x: Array
+
+
+class Q:
+    """A fitted regression as a function of the treatment. `outcome` is each subject's, if it is already settled."""
+
+    def __init__(
+        self, regression: Regression, root: Root, outcome: Array, is_logistic: bool, fluctuation: Linear | None = None
+    ) -> None:
+        self.regression, self.root, self.outcome, self.is_logistic = regression, root, outcome, is_logistic
+        self.is_constant = isinstance(root, Predicted) and root.is_constant
+        self.fluctuation = None if self.is_constant else fluctuation
+        self._means: dict[int | None, Array] = {}
+
+    def fluctuated(self, fluctuation: Linear | None) -> "Q":
+        return Q(self.regression, self.root, self.outcome, self.is_logistic, fluctuation)
+
+    def predictors(self, level: int | None) -> list[Linear]:
+        """The parts of the linear predictor that have coefficients."""
+        own = Linear(self.root, self.regression.loading, self.regression.x[_line(level)])
+        return [*([] if isinstance(self.root, Predicted) else [own]), *filter(None, [self.fluctuation])]
+
+    def link(self, level: int | None) -> Array:
+        """Q on the scale of its link."""
+        parts = [root.params @ loading @ x for root, loading, x in self.predictors(level)]
+        if isinstance(self.root, Predicted):
+            parts.append(logit(self.root.means[_line(level)]) if self.is_logistic else self.root.means[_line(level)])
+        return parts[0] if len(parts) == 1 else parts[0] + parts[1]
+
+    def __call__(self, level: int | None) -> Array:
+        if level not in self._means:
+            node = self.regression.node
+            if isinstance(self.root, Predicted) and not self.fluctuation:
+                mean = np.full(node.size, self.root.means) if self.is_constant else self.root.means[_line(level)]
+            else:
+                mean = expit(self.link(level)) if self.is_logistic else self.link(level)
+            self._means[level] = (
+                mean if node.settled is None else np.where(node.settled, self.outcome[: node.size], mean)
+            )
+        return self._means[level]
+
+    def gradient(self, level: int | None) -> Array:
+        """In the coefficients of each of the `predictors`' x, one below the other."""
+        lines = [predictor.x for predictor in self.predictors(level)]
+        x = lines[0] if len(lines) == 1 else np.vstack([np.zeros((0, self.regression.node.size)), *lines])
+        return x * ((mean := self(level)) - mean * mean) if self.is_logistic else x
+
+
+def _line(level: int | None) -> int:
+    return 0 if level is None else level + 1
+
+
+def response(node: Node, later: Array | None, outcome: Array) -> Array:
+    """v_{t+1} for each subject of a node: the `later` value, or the outcome if no row follows."""
+    if later is None:
+        return outcome[: node.size]
+    return later if len(later) == node.size else np.concatenate([later, outcome[len(later) : node.size]])
 
 
 class Regressions:
-    """An outcome model with subject weights. It holds what all regimes share."""
+    """Fits an outcome model under some subject weights. `roots` holds the coefficients, by regime and horizon."""
 
-    def __init__(self, model: OutcomeModel, weights: Array) -> None:
-        self.model = model
-        self._weights = [model.layout.spread(weights) * seen for seen in model.seen]
-        self._inverses: dict[tuple[range, bool], Array] = {}
-        self._last: dict[int, Root] = {}
+    def __init__(self, model: OutcomeModel, sampling: Array) -> None:
+        self.model, self.sampling, self.is_logistic = model, sampling, model.follow_up.is_binary
+        self.roots: dict[tuple[int, int], dict[Stage, Root]] = {}
+        self._inverses: dict[Regression, Array] = {}
+        self._latest: dict[Stage, Root] = {}
+        self._of_outcome: dict[int, Root] = {}
 
-    def weights(self, stage: Stage) -> Array:
-        return self._weights[stage.is_late][stage.rows]
+    @cached_property
+    def weights(self) -> dict[Regression, Array]:
+        return {r: self.sampling[: r.node.size] * r.seen for r in self.model.regressions}
 
-    def run(
-        self, probabilities: Array, horizon: int, roots: list[Root] | None = None, near: list[Root] | None = None
-    ) -> list[StageFit]:
-        """Each stage's fit under a regime. Given `roots` it only predicts; `near` are starting values."""
-        model, terminal = self.model, self.model.follow_up.terminal(horizon)
-        fits: list[StageFit] = []
-        for i, stage in reversed(list(enumerate(model.until(horizon)))):
-            targets, own = (
-                model.targets(stage, terminal, fits[-1].under_regime if fits else None),
-                probabilities[:, stage.rows],
-            )
-            root = (
-                roots[i]
-                if roots
-                else self.solve(stage, own, targets, near[i] if near else None, None if fits else horizon)
-            )
-            fits.append(self.predict(stage, root, own, targets))
-        return fits[::-1]
+    def fit(self, regression: Regression, y: Array, key: tuple[int, int], expect: Expectation, outcome: Array) -> Q:
+        """The regression of y, for a regime and a horizon. Only a pooled model needs the regime's `expect`."""
+        roots, stage = self.roots.setdefault(key, {}), regression.stage
+        if stage not in roots:
+            try:
+                if stage.is_pooled and (earlier := self._pooled_with(regression)):
+                    roots[stage] = self._solve_pooled([*earlier, regression], y, expect, outcome)
+                elif roots:
+                    roots[stage] = self._solve(regression, y)
+                else:  # the last regression is of the outcome itself, whatever the regime
+                    self._of_outcome[key[1]] = self._of_outcome.get(key[1]) or self._solve(regression, y)
+                    roots[stage] = replace(self._of_outcome[key[1]])
+            except NoSolution:
+                raise EstimationError(f"The fit of {stage.purpose} did not converge. Use fewer terms.") from None
+            self._latest[stage] = roots[stage]
+        return self.predict(regression, key, outcome)
 
-    def means(self, stage: Stage, root: Root) -> Array:
-        """Q at each level."""
-        if isinstance(root, Predicted):
-            return root.means
-        if isinstance(root, Constant):
-            return np.full((len(stage.x_at), stage.size), root.level)
-        return self.model.mean(root.params @ stage.x_at)
+    def predict(self, regression: Regression, key: tuple[int, int], outcome: Array) -> Q:
+        return Q(regression, self.roots[key][regression.stage], outcome, self.is_logistic)
 
-    def predict(self, stage: Stage, root: Root, probabilities: Array, targets: Array) -> StageFit:
-        means = self.model.settled(stage, self.means(stage, root))
-        under_regime = np.einsum("ar,ar->r", probabilities, means)
-        fitted = np.einsum("ar,ar->r", self.model.indicators[:, stage.rows], means)
-        for rows, following in stage.links:
-            targets[rows] = under_regime[following]
-        return StageFit(stage, root, means, fitted, under_regime, (targets - fitted) * self.model.stays(stage))
+    def _pooled_with(self, last: Regression) -> list[Regression]:
+        return [r for r in self.model.regressions if r.stage is last.stage and r.node.step < last.node.step]
 
-    def solve(self, stage: Stage, probabilities: Array, targets: Array, near: Root | None, last_of: int | None) -> Root:
-        """`last_of` is the horizon whose last stage this is, if any. That regression is the same for every regime."""
-        start = near.params if near else None
-        try:
-            if stage.links:
-                return self._solve_pooled(stage, probabilities, targets, start)
-            if last_of is None:
-                return self._regress(stage, targets, start)
-            if last_of not in self._last:
-                self._last[last_of] = self._regress(stage, targets, start)
-            return self._last[last_of]
-        except NoSolution:
-            raise EstimationError(f"The fit of {stage.purpose} did not converge. Use fewer terms.") from None
+    def _start(self, stage: Stage) -> Array | None:
+        near = self._latest.get(stage)
+        return None if near is None or isinstance(near, Predicted) else near.params
 
-    def _regress(self, stage: Stage, targets: Array, start: Array | None) -> Root:
-        weights, width = self.weights(stage), len(stage.x)
-        if self.model.is_logistic:
-            share = weights @ targets / weights.sum() if weights.any() else 0.0
-            if not 1e-13 < share < 1 - 1e-13:
-                return Constant(np.zeros(width), np.zeros((width, width)), 0, float(round(share)))
-            return fit_logistic(stage.x, targets, weights, start)
-        if (key := (stage.steps, stage.is_late)) not in self._inverses:
-            self._inverses[key] = invert((stage.x * weights) @ stage.x.T)
-        return Root(self._inverses[key] @ (stage.x @ (weights * targets)), self._inverses[key], 1)
+    def _solve(self, regression: Regression, y: Array) -> Root:
+        loading, x, weights = regression.loading, regression.x[0], self.weights[regression]
+        if not self.is_logistic:
+            if regression not in self._inverses:
+                self._inverses[regression] = invert(loading @ ((x * weights) @ x.T) @ loading.T)
+            return Root(self._inverses[regression] @ loading @ (x @ (weights * y)), self._inverses[regression], 1)
+        total = weights.sum()
+        share = weights @ y / total if total else 0.0
+        if not 1e-13 < share < 1 - 1e-13:  # as at a time without events
+            return Predicted.of(float(round(share)))
+        ones = loading @ (x @ regression.seen) / sum(submodel.n_rows for submodel in regression.stage.submodels)
+        blocks = Block(loading, x, y, weights).in_pieces()
+        return solve_from(
+            summed(logistic_equations, lambda: blocks), ones * logit(share), self._start(regression.stage)
+        )
 
-    def _solve_pooled(self, stage: Stage, probabilities: Array, targets: Array, start: Array | None) -> Root:
-        """Equation 5.6, in which the parameters stand in the responses too."""
-        model, weighted = self.model, stage.x * self.weights(stage)
+    def _solve_pooled(self, regressions: list[Regression], last_y: Array, expect: Expectation, outcome: Array) -> Root:
+        """Murphy et al. (2001), equation 5.6, in which the parameters stand in the responses too."""
+        width = len(regressions[0].loading)
 
         def equations(params: Array) -> tuple[Array, Array]:
-            fit = self.predict(stage, Root(params, params, 0), probabilities, targets)
-            change = stage.x * model.slope(fit.fitted)
-            regime_change = np.einsum("ar,aqr->qr", probabilities * model.slope(fit.means), stage.x_at)
-            for rows, following in stage.links:
-                change[:, rows] -= regime_change[:, following]
-            return weighted @ fit.residuals, weighted @ change.T
+            score, information, later = np.zeros(width), np.zeros((width, width)), None
+            for regression in reversed(regressions):
+                q, loading = Q(regression, Root(params, params, 0), outcome, self.is_logistic), regression.loading
+                weighted, y = regression.x[0] * self.weights[regression], last_y
+                if later:
+                    node = later.regression.node
+                    y = response(regression.node, expect(node, later), outcome)
+                    crossed = weighted[:, : node.size] @ expect(node, later.gradient).T
+                    information -= loading @ crossed @ later.regression.loading.T
+                score += loading @ (weighted @ (y - q(None)))
+                information += loading @ (weighted @ q.gradient(None).T) @ loading.T
+                later = q
+            return score, information
 
-        origin = np.zeros(len(stage.x))
-        if model.is_logistic:
-            return solve_from(equations, origin, start)
-        score, information = equations(origin)
-        return Root(invert(information) @ score, invert(information), 1)
-
-    def chain(
-        self,
-        fits: list[StageFit],
-        probabilities: Array,
-        first: Array,
-        residual: Sequence[Array] = (),
-        direct: dict[int, Array] | None = None,
-        on_probabilities: Callable[[slice, Array], None] | None = None,
-    ) -> Array:
-        """Each subject's influence, through these regressions, on some quantities.
-
-        They are given by their slopes: in each subject's v_0 (`first`), in each row's residuals, and in
-        a stage's parameters (`direct`). Slopes travel forwards in time, as the fits travelled backwards.
-        `on_probabilities` is handed those in the regime's probability of each level.
-        """
-        model, influence = self.model, np.zeros_like(first)
-        carried = first
-        for i, fit in enumerate(fits):
-            stage = fit.stage
-            on_v = carried
-            if stage.links:
-                on_v = np.zeros((len(first), len(fit.fitted)))
-                on_v[:, : carried.shape[1]] = carried
-            pull = residual[stage.is_late][:, stage.rows] if residual else None
-            if pull is not None:
-                for rows, following in stage.links:
-                    on_v[:, following] = pull[:, rows]
-            shares = probabilities[:, stage.rows] * model.slope(fit.means)
-            slopes = sum((on_v * share) @ x.T for share, x in zip(shares, stage.x_at, strict=True))
-            if pull is not None:
-                slopes = slopes - (pull * model.slope(fit.fitted)) @ stage.x.T
-            if on_probabilities:
-                on_probabilities(stage.rows, fit.means[:, None] * on_v)
-            carried = self.chain_stage(fit, np.add(slopes, (direct or {}).get(i, 0.0)), influence, on_probabilities)
-            if pull is not None:
-                carried += pull[:, stage.exits]
-        return influence
-
-    def chain_stage(
-        self, fit: StageFit, slopes: Array, influence: Array, on_probabilities: Callable[[slice, Array], None] | None
-    ) -> Array:
-        """Given slopes in a stage's parameters, adds to `influence`, and returns the slopes in the next stage's v."""
-        stage = fit.stage
-        on_target = slopes @ fit.root.inverse @ stage.x
-        self.model.layout.totals(on_target * fit.residuals, stage.rows, into=influence)
-        if on_probabilities and stage.links:
-            on_v = np.zeros_like(on_target)
-            for rows, following in stage.links:
-                on_v[:, following] = on_target[:, rows] * self.weights(stage)[rows]
-            on_probabilities(stage.rows, fit.means[:, None] * on_v)
-        return on_target[:, stage.exits] * self.weights(stage)[stage.exits]
-
-
-def by_half(residuals: Iterable[tuple[Stage, Array]]) -> list[Array]:
-    """Joins residuals along the rows: those up to each outcome, and then any from after it."""
-    halves: dict[bool, list[Array]] = {}
-    for stage, part in residuals:
-        halves.setdefault(stage.is_late, []).append(part)
-    return [np.concatenate(parts) for parts in halves.values()]
+        if self.is_logistic:
+            return solve_from(equations, np.zeros(width), self._start(regressions[0].stage))
+        return solve_linear(equations, width)

@@ -1,27 +1,27 @@
 """The probability of a treatment, or of being censored, on the rows of one clause."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._arrays import Array, length, numbers
+from causalregimes._arrays import Array, length, numbers, numbers_at
 from causalregimes._errors import DataError, DataWarning, EstimationError, PositivityWarning, SeparationWarning
-from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope
-from causalregimes._inference.conditioning import Conditioner
+from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root
 from causalregimes._models.gaussian import Gaussian
 from causalregimes._models.likelihoods import Given, Likelihood, Logistic
+from causalregimes._models.matrix import ModelMatrix, positions_by_step
 from causalregimes._models.multilevel import Multinomial, Ordinal
 from causalregimes._models.report import UNFITTED, Report, note_aliased
 from causalregimes._notes import Notes
-from causalregimes._panel.censoring import Censoring
 from causalregimes._panel.coverage import Part, Placed, parts_of
-from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.nodes import Node, Nodes
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.selection import NEGLIGIBLE_SHARE
 from causalregimes._panel.treatment import Treatment
@@ -35,7 +35,8 @@ NEGLIGIBLE = 1e-7
 class Target:
     """What one clause explains: `response`, given on all rows, on the rows of `mask`.
 
-    `variable` is None for censoring. `is_open` marks the levels that a treatment is ever given.
+    `variable` is None for censoring. `is_open` marks the levels that a treatment is ever given. A treatment or a
+    loss has one of the `nodes` at each step.
     """
 
     placed: Placed
@@ -43,29 +44,28 @@ class Target:
     response: Array
     variable: Treatment | None = None
     is_open: Array | None = None
+    nodes: Sequence[Node] = ()
 
     @property
     def is_treatment(self) -> bool:
         return self.placed.clause.label == "treat"
 
-    @property
-    def is_late(self) -> bool:
-        return self.placed.clause.is_late
 
-
-def treatment_targets(decisions: Decisions) -> list[Target]:
-    targets = []
+def treatment_targets(nodes: Nodes) -> list[Target]:
+    targets, decisions = [], nodes.decisions
     for placed, mask in zip(decisions.placed, decisions.masks, strict=True):
         treatment = decisions.panel.treatments[placed.clause.variable]
-        if treatment.coding:
-            targets.append(Target(placed, mask, decisions.codes, treatment, decisions.open_levels(treatment.name)))
-        else:
-            targets.append(Target(placed, mask, np.nan_to_num(decisions.taken), treatment))
+        response = decisions.codes if treatment.coding else np.nan_to_num(decisions.taken)
+        is_open = decisions.open_levels(treatment.name) if treatment.coding else None
+        targets.append(Target(placed, mask, response, treatment, is_open, nodes.explained_by(placed)))
     return targets
 
 
-def censoring_targets(censoring: Censoring) -> list[Target]:
-    return [Target(cause.placed, cause.at_risk, cause.lost.astype(np.int8)) for cause in censoring.causes]
+def censoring_targets(nodes: Nodes) -> list[Target]:
+    return [
+        Target(cause.placed, cause.at_risk, cause.lost.astype(np.int8), nodes=nodes.explained_by(cause.placed))
+        for cause in nodes.censoring.causes
+    ]
 
 
 def own_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterator["ProbabilityModel"]:
@@ -101,7 +101,10 @@ class ProbabilityModel:
         self.variable = target.variable
         self.n_levels = len(self.variable.levels) if self.variable else 2
         self.likelihood: Likelihood = Given()
-        self.fitted: tuple[Design, Conditioner] | None = None
+        self.matrix: ModelMatrix | None = None
+        self.steps = positions_by_step(part.rows, panel.layout)
+        self.loadings = dict.fromkeys(self.steps, np.eye(0))
+        """At each step, `params @ loading` are the coefficients of `x`."""
         view, terms = (
             View(panel, part.rows, undecided=target.placed.clause.label in ("treat", "covariate")),
             part.clause.terms,
@@ -110,10 +113,9 @@ class ProbabilityModel:
             self.likelihood = likelihood_for(self.variable, self.y) if self.variable else Logistic()
             if isinstance(self.likelihood, Ordinal):
                 terms = terms.keeping(lambda _: True)
-            design = Design(terms, scope, part.purpose)
-            x = design.fit(view)
-            self.fitted = design, Conditioner.of(x)
-            self.x = self.fitted[1](x)
+            self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view)
+            self.x, same = matrix.x, None if matrix.is_factored else self.likelihood.expand(matrix.loading(0))
+            self.loadings = {k: self.likelihood.expand(matrix.loading(k)) if same is None else same for k in self.steps}
             return
         if self.is_dose:
             problem = "known() takes no dose" if part.clause.known else "the dose never varies"
@@ -129,11 +131,19 @@ class ProbabilityModel:
     def is_dose(self) -> bool:
         return self.n_levels == 0
 
+    def blocks(self, rows: slice | None = None) -> list[tuple[slice, Array]]:
+        """Among all the model's rows or some, the stretches that share a loading."""
+        rows = rows or slice(0, len(self.y))
+        if not (self.matrix and self.matrix.is_factored):
+            return [(rows, next(iter(self.loadings.values())))]
+        steps = self.panel.layout.step[numbers_at(self.part.rows, [rows.start, rows.stop - 1])]
+        within = ((self.steps[k], self.loadings[k]) for k in range(steps[0], steps[1] + 1) if k in self.steps)
+        return [(slice(max(at.start, rows.start), min(at.stop, rows.stop)), loading) for at, loading in within]
+
     def inputs(self, view: View) -> Array:
         """What the likelihood takes for any rows."""
-        if self.fitted:
-            design, conditioner = self.fitted
-            return conditioner(design.matrix(view))
+        if self.matrix:
+            return self.matrix.dense(view)
         if self.part.clause.known:
             return self._known(view)
         return np.repeat(np.arange(self.n_levels)[:, None] == self.y[0], view.size, axis=1).astype(float)
@@ -160,7 +170,7 @@ class ProbabilityModel:
         losses = numbers(self.subjects)[self.y == 1]
         at_gaps = panel.cohort.cut_short[panel.subjects[losses]].sum()
         if self.part.clause.left and max(0.1 * len(losses), NEGLIGIBLE_SHARE * len(panel.ids)) < at_gaps < len(losses):
-            suffix = " after outcome" * self.target.is_late
+            suffix = self.part.placed.timing
             notes.warn(
                 f"Those censored at a gap share the model of '{self.part.clause.variable}', and one model seldom fits "
                 f"two causes. Give them their own, by adding a clause such as 'censor: ~ L + A by time{suffix}'.",
@@ -168,33 +178,78 @@ class ProbabilityModel:
             )
 
     def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
+        weights, blocks = weights[self.subjects], []
+        for rows, loading in self.blocks():
+            blocks += Block(loading, self.x[:, rows], self.y[rows], weights[rows]).in_pieces()
         try:
-            root = self.likelihood.fit(self.x, self.y, weights[self.subjects], start.root.params if start else None)
+            root = self.likelihood.fit(blocks, start.root.params if start else None)
         except NoSolution:
             problem = "predicts the dose exactly" if self.is_dose else "did not converge"
             raise EstimationError(f"The fit of {self.part.purpose} {problem}. Use fewer terms.") from None
         return ProbabilityFit(self, root)
 
 
+class Score(NamedTuple):
+    """For each subject of a node, a derivative in a fit's parameters: `loading @ values`."""
+
+    fit: "ProbabilityFit"
+    loading: Array
+    values: Array
+
+    def negated(self) -> "Score":
+        return Score(self.fit, -self.loading, self.values)
+
+    def times(self, factors: Array) -> "Score":
+        return Score(self.fit, self.loading, self.values * factors)
+
+
 @dataclass(frozen=True, eq=False)
 class ProbabilityFit:
+    """Derivatives on rows are in the coefficients of `model.x`. A step's loading takes them to the parameters."""
+
     model: ProbabilityModel
     root: Root
+
+    def apply(self, method: Callable[..., Array], *more: Array, rows: slice | None = None) -> Array:
+        """A likelihood's `method(params, x, *more)` on the model's rows, or on some."""
+        parts = [
+            method(self.root.params @ loading, self.model.x[:, at], *(array[..., at] for array in more))
+            for at, loading in self.model.blocks(rows)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     @cached_property
     def observed(self) -> Array:
         """The probability, or density, of what happened on each of the model's rows."""
-        return self.model.likelihood.observed(self.root.params, self.model.x, self.model.y)
-
-    def scores(self) -> Array:
-        return self.model.likelihood.scores(self.root.params, self.model.x, self.model.y, self.observed)
+        return self.apply(self.model.likelihood.observed, self.model.y)
 
     def probabilities(self) -> Array:
-        return self.model.likelihood.probabilities(self.root.params, self.model.x)
+        return self.apply(self.model.likelihood.probabilities)
+
+    def by_subject(self, step: int, values: Array, fill: float = 0.0) -> Array:
+        """From values on the model's rows at a step, those of all the step's subjects."""
+        size, subjects = self.model.panel.layout.sizes[step], self.model.subjects
+        if values.shape[-1] == size:
+            return values
+        whole = np.full((*values.shape[:-1], size), fill)
+        whole[..., subjects if isinstance(subjects, slice) else subjects[self.model.steps[step]]] = values
+        return whole
+
+    def score(self, step: int, values: Array) -> Score:
+        return Score(self, self.model.loadings[step], self.by_subject(step, values))
+
+    @cached_property
+    def scores(self) -> dict[int, Score]:
+        """At each step, the derivative of the logarithm of `observed`."""
+        given = self.model.likelihood.scores, self.model.y, self.observed
+        return {step: self.score(step, self.apply(*given, rows=rows)) for step, rows in self.model.steps.items()}
 
     @cached_property
     def subject_scores(self) -> Array:
-        return self.model.panel.layout.totals(self.scores(), self.model.part.rows)
+        totals = np.zeros((len(self.root.params), self.model.panel.layout.n_subjects))
+        for _, loading, values in self.scores.values():
+            totals[:, : values.shape[1]] += loading @ values
+        return totals
 
     def chain(self, slopes: Array) -> Array:
         """Each subject's influence, through this model, on whatever has these slopes in its parameters."""
@@ -202,7 +257,9 @@ class ProbabilityFit:
 
     def certain_rows(self) -> Array:
         """The rows on which some level has no chance."""
-        if self.model.is_dose or (self.model.n_levels == 2 and np.abs(self.observed - 0.5).max() < 0.499):
+        if self.model.is_dose or (
+            self.model.n_levels == 2 and np.abs(self.observed - 0.5).max() < 0.5 - 2 * NEGLIGIBLE
+        ):
             return np.zeros(0, int)
         is_open = self.model.target.is_open
         return numbers(self.model.part.rows)[
@@ -224,7 +281,7 @@ class ProbabilityFit:
                     "so nobody can stand in for them. Use fewer terms, or restrict the population.",
                     SeparationWarning,
                 )
-        elif model.fitted and not may_be_certain and len(certain := self.certain_rows()):
+        elif model.matrix and not may_be_certain and len(certain := self.certain_rows()):
             notes.warn(
                 f"Separation: {part.purpose} gives probabilities of 0 or 1 on {model.panel.locate(certain)}, so "
                 "positivity fails there. Use fewer terms; or, if those rows hold no decision, exclude them with "
@@ -233,14 +290,15 @@ class ProbabilityFit:
             )
 
     def aliased(self) -> list[str]:
-        return list(compress(self.model.fitted[0].names, ~self.model.fitted[1].kept)) if self.model.fitted else []
+        matrix = self.model.matrix
+        return list(compress(matrix.design.names, ~matrix.conditioner.kept)) if matrix else []
 
     def report(self) -> Report:
         model, clause = self.model, self.model.part.clause
         names: list[str] = []
         matrix, kind = np.zeros((0, len(self.root.params))), model.likelihood.kind
-        if model.fitted:
-            names, matrix = model.likelihood.as_written(model.fitted[1], model.fitted[0].names)
+        if model.matrix:
+            names, matrix = model.likelihood.as_written(model.matrix.conditioner, model.matrix.design.names)
         elif not clause.known and not model.is_learnt:
             kind = UNFITTED
         terms = clause.terms.text if clause.terms else f"known({', '.join(p.text for p in clause.known)})"

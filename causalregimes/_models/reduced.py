@@ -33,11 +33,13 @@ def reduced_likelihood(
     panel.require_long(needs := "reduce=True needs long data and a treatment with two levels. Use covariate: clauses.")
     if panel.treatment_at(0).kind != "binary":
         raise OptionError(needs)
+    if follow_up.censoring.left is not None:
+        raise OptionError("reduce=True takes no loss 'after outcome'. Write covariate: clauses in its place.")
     frame, clauses = panel.frame.copy(deep=False), []
     names: list[str] = []
     lags = [f"lag(`{name}`)" for name in (*panel.stages, *(panel.late if follow_up.kind == "repeated" else ()))]
-    for variable in dict.fromkeys(fit.model.part.clause.variable for fit in fits if fit.model.fitted):
-        own = [fit for fit in fits if fit.model.part.clause.variable == variable and fit.model.fitted]
+    for variable in dict.fromkeys(fit.model.part.clause.variable for fit in fits if fit.model.matrix):
+        own = [fit for fit in fits if fit.model.part.clause.variable == variable and fit.model.matrix]
         name = f"logit {variable or 'dropout'}"
         frame[name] = _predictor(own, panel)
         past = [f"lag(`{name}`)", *(f"`{earlier}`" for earlier in names), *lags, *(f"baseline(`{v}`)" for v in fixed)]

@@ -8,8 +8,7 @@ import pandas as pd
 
 from causalregimes._arrays import Array
 from causalregimes._errors import OptionError
-from causalregimes._msm.caveats import labels_of
-from causalregimes._msm.diagnostics import weighting
+from causalregimes._msm.diagnostics import with_weights
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.results import MSMResults
 from causalregimes._options import entropy_of, whole_number
@@ -45,18 +44,22 @@ def cross_validate(
     best = int(loss.argmin())
     influence = (sums - sums[best] - (loss - loss[best])[:, None] * weight) / (weight @ sample.weights)
     errors = np.linalg.norm(sample.shares(influence), axis=1)
-    names = list(fits) if isinstance(fits, Mapping) else [fit.problem.request.terms.text for fit in candidates]
+    names = list(fits) if isinstance(fits, Mapping) else [fit.model.request.terms.text for fit in candidates]
     columns = {"loss": loss, "excess": loss - loss[best], "std_error": errors, "best": np.arange(len(loss)) == best}
     return pd.DataFrame(columns, pd.Index(names, name="model"))
 
 
 def _check_comparable(fits: list[MSMFit]) -> None:
     def target(fit: MSMFit) -> tuple[Any, ...]:
-        estimator, follow_up = weighting(fit.estimator), fit.problem.follow_up
-        followers = [f.subjects.tobytes() for d in range(len(labels_of(estimator))) for f in estimator.followed(d)]
-        return follow_up.kind, follow_up.values.tobytes(), estimator.sampling.tobytes(), estimator.n_regimes, followers
+        weights, follow_up = with_weights(fit.weights), fit.model.follow_up
+        followers = [
+            f.subjects.tobytes()
+            for d in range(len(weights.reported.labels))
+            for f in weights.reported.followers(d).at.values()
+        ]
+        return follow_up.kind, follow_up.values.tobytes(), fit.sampling.tobytes(), weights.working.pairs, followers
 
-    if any(fit.problem.cross_fitting for fit in fits):
+    if any(fit.model.cross_fitting for fit in fits):
         raise OptionError("cross_validate() takes no fit with an outcome learner. Compare fits by method='ipw'.")
     if any(target(fit) != target(fits[0]) for fit in fits[1:]):
         raise OptionError("These fits differ in their data, outcome or regimes. Change only the structural model.")
@@ -64,13 +67,14 @@ def _check_comparable(fits: list[MSMFit]) -> None:
 
 def _losses(fits: list[MSMFit]) -> Array:
     """Each subject's weighted squared error under each fit, and then their total weight."""
-    estimators = [weighting(fit.estimator) for fit in fits]
-    totals = np.zeros((len(fits) + 1, len(estimators[0].sampling)))
-    for regime in range(estimators[0].n_regimes):
-        for responses in zip(*(estimator.responses(regime) for estimator in estimators), strict=True):
-            first = responses[0]
-            weight = first.weight * np.broadcast_to(first.h, first.x.shape[1])[first.cells]
-            outcome = first.total / first.weight
-            errors = [outcome - f.family.mean(f.params @ r.x)[r.cells] for f, r in zip(fits, responses, strict=True)]
-            totals[:, first.subjects] += weight * np.array([*np.square(errors), np.ones(len(outcome))])
+    weights = [with_weights(fit.weights) for fit in fits]
+    totals = np.zeros((len(fits) + 1, len(fits[0].sampling)))
+    for regime, horizon, subjects, total, weight in weights[0].weighting().contributions():
+        designs = [own.working.at(regime, horizon, subjects) for own in weights]
+        errors = [
+            total / weight - f.family.mean(d.terms.predict(f.params))[d.cells]
+            for f, d in zip(fits, designs, strict=True)
+        ]
+        h = np.broadcast_to(designs[0].h, designs[0].terms.x.shape[1])[designs[0].cells]
+        totals[:, subjects] += weight * h * np.array([*np.square(errors), np.ones(len(total))])
     return totals

@@ -12,90 +12,86 @@ from causalregimes._errors import OptionError
 from causalregimes._formula.design import Design
 from causalregimes._formula.terms import Terms
 from causalregimes._models.probability import ProbabilityFit, censoring_targets, own_models, treatment_targets
-from causalregimes._msm.caveats import effective_size, labels_of
-from causalregimes._msm.estimator import Estimator
-from causalregimes._msm.ipw import Weighting
+from causalregimes._models.propensity import Propensities
+from causalregimes._msm.caveats import effective_size
+from causalregimes._msm.weights import FittedWeights
+from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.view import View
 
 
-def weighting(estimator: Estimator) -> Weighting:
-    """The same model by inverse probability weighting, whatever method it was fitted by."""
-    problem, weights = estimator.problem, estimator.weights
-    if problem.request.method == "naive":
+def with_weights(weights: FittedWeights) -> FittedWeights:
+    """The weights that `ipw` would use, whatever method the model was fitted by."""
+    model = weights.model
+    if model.request.method == "naive":
         raise OptionError("A naive fit has no weights. Fit with another method.")
-    if not problem.request.uses_weights:
-        targets = [*treatment_targets(problem.decisions), *censoring_targets(problem.follow_up.censoring)]
-        models = list(own_models(targets, problem.panel, problem.scope))
-        weights = replace(problem.weights, denominators=models, applies=True).fit(estimator.sampling)
-    regimes = None if problem.is_stabilised and problem.follow_up.kind != "risk" else problem.regimes
-    problem = replace(problem, request=replace(problem.request, method="ipw"), weights=weights.models, regimes=regimes)
-    return Weighting(problem, estimator.sampling, weights)
+    targets = [*treatment_targets(model.nodes), *censoring_targets(model.nodes)]
+    denominators = (
+        model.denominators if model.request.uses_weights else list(own_models(targets, model.panel, model.scope))
+    )
+    regimes = model.regimes if model.request.regimes or model.follow_up.kind == "risk" else None
+    model = replace(model, request=replace(model.request, method="ipw"), denominators=denominators, regimes=regimes)
+    return FittedWeights(model, weights.sampling, weights if denominators is weights.model.denominators else None)
 
 
-def _probabilities_so_far(estimator: Weighting) -> Iterator[Array]:
-    """For each regime, its probability of each row's treatments so far. Everyone follows their own history."""
-    if estimator.assigner is None or estimator.problem.is_stabilised:
-        yield np.ones(estimator.layout.n_rows)
-    else:
-        yield from (estimator.assigner.so_far(estimator.assigner.assignment(d)) for d in range(estimator.n_regimes))
+def _treatment_factors(propensities: Propensities, nodes: Nodes) -> Array:
+    """On each row, the fitted probability of the treatment taken."""
+    return 1 / np.concatenate([propensities.inverse(node) for node in nodes.treatments])
 
 
-def _least_probabilities(estimator: Weighting, regime: int) -> Array:
+def _least_propensities(weights: FittedWeights, regime: int) -> Array:
     """On each row, the least fitted probability of a level that the regime may assign; for a dose, its density."""
-    decisions, weights, panel = estimator.problem.decisions, estimator.weights, estimator.problem.panel
+    decisions, panel = weights.model.decisions, weights.model.panel
     if not all(treatment.coding for treatment in panel.treatments.values()):
-        return weights.of_treatment
+        return _treatment_factors(weights.propensities, weights.model.nodes)
     asked = np.zeros_like(decisions.indicators)
-    if estimator.assigner is None or estimator.problem.is_stabilised:
+    if weights.model.request.regimes is None:
         for name in panel.stages:
             asked[np.flatnonzero(decisions.open_levels(name)), panel.rows_of(name)] = True
     else:
-        assignment = estimator.assigner.assignment(regime)
+        assignment = weights.assignment(regime)
         asked = (assignment.probabilities > 0) & (assignment.released is None or ~assignment.released)
-    return np.where(asked & decisions.made, weights.treatment_probabilities, 1).min(axis=0)
+    return np.where(asked & decisions.made, weights.propensities.probabilities, 1).min(axis=0)
 
 
-def positivity(estimator: Weighting) -> pd.DataFrame:
-    layout, steps, lines = estimator.layout, estimator.problem.panel.step_labels, []
-    for regime, so_far in enumerate(_probabilities_so_far(estimator)):
-        weights, least = so_far * estimator.shared, _least_probabilities(estimator, regime)
-        reached = layout.previous(so_far, 1) > 0
+def positivity(weights: FittedWeights) -> pd.DataFrame:
+    layout, steps, cap, lines = weights.model.nodes.layout, weights.model.panel.step_labels, weights.cap.value, []
+    for regime in range(len(weights.reported.labels)):
+        (before, _, after), least = weights.reported.around_treatment(regime), _least_propensities(weights, regime)
         for rows, size in zip(layout.at, layout.sizes, strict=True):
-            follows = weights[rows] > 0
-            full, sampling = weights[rows][follows], estimator.sampling[:size][follows]
+            follows, reached = after[rows] > 0, before[rows] > 0
+            full, sampling = after[rows][follows], weights.sampling[:size][follows]
             line = {
                 "followers": len(full),
-                "effective_size": effective_size(np.minimum(full, estimator.cap) * sampling),
-                "min_probability": least[rows][reached[rows]].min() if reached[rows].any() else np.nan,
+                "effective_size": effective_size(np.minimum(full, cap) * sampling),
+                "min_probability": least[rows][reached].min() if reached.any() else np.nan,
             }
-            for name, values in (("weight", full), ("truncated", np.minimum(full, estimator.cap))):
+            for name, values in (("weight", full), ("truncated", np.minimum(full, cap))):
                 line[f"mean_{name}"] = np.average(values, weights=sampling) if sampling.any() else np.nan
                 line[f"max_{name}"] = values.max() if len(values) else np.nan
-            lines.append(line | {"n_truncated": int((full > estimator.cap).sum())})
-    if estimator.problem.is_stabilised:
+            lines.append(line | {"n_truncated": int((full > cap).sum())})
+    if (regimes := weights.model.request.regimes) is None:
         return pd.DataFrame(lines, steps)
-    assert estimator.problem.request.regimes is not None
-    regimes = estimator.problem.request.regimes.index
-    named = regimes if regimes.shape[1] else pd.DataFrame({"regime": labels_of(estimator)})
+    named = regimes.index if regimes.index.shape[1] else pd.DataFrame({"regime": weights.reported.labels})
     return pd.DataFrame(lines, pd.MultiIndex.from_frame(named.merge(steps.to_frame(), how="cross")))
 
 
-def balance(estimator: Weighting, covariates: Terms | None) -> pd.DataFrame:
+def balance(weights: FittedWeights, covariates: Terms | None) -> pd.DataFrame:
     """At each time the weight is the fit's own up to the time before, over the probability of the treatment taken.
 
     A numerator at the time itself would keep its terms unbalanced on purpose, so it is left out.
     """
-    layout, panel, weights = estimator.layout, estimator.problem.panel, estimator.weights
-    carried = estimator.shared * weights.staying(estimator.problem.is_stabilised)
-    earlier = [layout.previous(so_far * carried, 1) for so_far in _probabilities_so_far(estimator)]
-    limit = estimator.cap / weights.of_numerator if estimator.problem.is_stabilised else estimator.cap
-    after = np.sum([np.minimum(before / weights.of_treatment, limit) for before in earlier], axis=0)
-    sampling, steps, lines = layout.spread(estimator.sampling), panel.step_labels, []
-    for fit in weights.denominators:
+    model, reported = weights.model, weights.reported
+    layout, panel, taken = model.nodes.layout, model.panel, _treatment_factors(weights.propensities, model.nodes)
+    limit = weights.cap.value / (1 if model.request.regimes else _treatment_factors(weights.numerators, model.nodes))
+    after = sum(
+        (np.minimum(reported.around_treatment(d)[0] / taken, limit) for d in range(len(reported.labels))), np.zeros(1)
+    )
+    sampling, steps, lines = layout.spread(weights.sampling), panel.step_labels, []
+    for fit in weights.propensities.treatment:
         part = fit.model.part
-        if not fit.model.target.is_treatment or (terms := covariates or part.clause.terms) is None:
+        if (terms := covariates or part.clause.terms) is None:
             continue
-        design, rows = Design(terms, estimator.problem.scope, part.purpose), numbers(part.rows)
+        design, rows = Design(terms, model.scope, part.purpose), numbers(part.rows)
         x = design.fit(View(panel, part.rows, undecided=True))
         for k in np.unique(layout.step[rows]):
             own = (layout.step[rows] == k) & (after[rows] * sampling[rows] > 0)

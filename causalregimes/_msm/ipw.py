@@ -1,40 +1,48 @@
-"""Inverse probability weighting: van der Laan and Petersen (2007), Results 1, 5 and 9. The residual is W (Y - m).
+"""Inverse probability weighting: van der Laan and Petersen (2007), Results 1, 5 and 9. The residual is W (Y - m)."""
 
-With no fitted models every probability is 1, and this is the naive estimator.
-"""
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
-from causalregimes._msm.estimator import Estimator, Response, Solved
-from causalregimes._msm.over_histories import HistoryStructure
-from causalregimes._msm.over_regimes import RegimeStructure
-from causalregimes._msm.tally import Tally
-from causalregimes._regimes.assignment import Followers
+from causalregimes._arrays import Array
+from causalregimes._inference.progress import Progress
+from causalregimes._models.influence import Influence
+from causalregimes._msm.equations import Contribution, Solution
+from causalregimes._msm.structure import WorkingModel
+from causalregimes._regimes.weights import Cap, RegimeWeights, cumulative_scores, split_at_cap
 
 
-class Weighting(Estimator):
-    def _followers(self, regime: int) -> list[Followers]:
-        return self.followed(regime) if self.assigner is None else self.assigner.followers(regime)
+@dataclass(frozen=True, eq=False)
+class InverseProbabilityWeighting:
+    weights: RegimeWeights
+    cap: Cap
+    working: WorkingModel
 
-    def responses(self, regime: int) -> list[Response]:
-        structure, followers, found = self.problem.structure, self._followers(regime), []
-        by_cell = self.assigner is not None and structure.has_cells
-        designs = self.designs(regime) if by_cell else None
-        for horizon in self.horizons(regime):
-            subjects, rows, probability, outcome = followers[horizon]
-            if designs:
-                cells, x, h = structure.cells.of[subjects], designs[0][horizon], designs[1][horizon]
-            elif isinstance(structure, HistoryStructure):
-                cells, x, h = np.arange(len(rows)), structure.observed_at(horizon), 1.0
-            else:
-                assert isinstance(structure, RegimeStructure)
-                cells, (x, h) = np.arange(len(rows)), structure.on_rows(regime, rows)
-            weight = self.weigh(probability, rows)[0]
-            found.append(Response(horizon, subjects, cells, x, h, weight, weight * outcome))
-        return found
+    def weighted_outcomes(self, regime: int, horizon: int) -> tuple[Contribution, Array | None]:
+        """W Y and W for the regime's followers, and which of those weights are truncated."""
+        follow_up, (subjects, weights) = self.weights.follow_up, self.weights.followers(regime).at[horizon]
+        weights, is_capped = self.cap(self.weights.nodes.outcomes[horizon], subjects, weights)
+        outcome = follow_up.values[follow_up.rows_at(horizon, subjects)]
+        return Contribution(regime, horizon, subjects, weights * outcome, weights), is_capped
 
-    def chain(self, regime: int, solved: list[Solved], tally: Tally) -> None:
-        followers = self._followers(regime)
-        for part in solved:
-            subjects, rows, probability, _ = followers[part.response.horizon]
-            tally.on_weights(regime, rows, part.terms * self.sampling[subjects], self.weigh(probability, rows)[1])
+    def contributions(self) -> Iterator[Contribution]:
+        return (self.weighted_outcomes(*pair)[0] for pair in self.working.pairs)
+
+    def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:
+        """A term is proportional to W, so its derivative is itself times the scores of the nodes so far."""
+        count, nodes = len(self.weights.labels), self.weights.nodes
+        for regime in progress(range(count), count, "standard errors"):
+            horizons, ratio = self.working.horizons(regime), self.weights.scored(regime)
+            first = self.weights.followers(regime).at[horizons[0]].subjects  # later followers are among these
+            place = np.zeros(nodes.layout.n_subjects, int)
+            place[first] = np.arange(len(first))
+            passes = {own: cumulative_scores(nodes, own, first, into) for own in (ratio, self.cap.scale) if own}
+            for horizon in horizons:
+                part, is_capped = self.weighted_outcomes(regime, horizon)
+                loading, terms = solution.add_terms(part, into)
+                for own, slopes in split_at_cap(ratio, self.cap, terms, is_capped) if solution.chained else ():
+                    scores = next(scores for node, scores in passes[own] if node.step == horizon)
+                    spread = np.zeros((len(slopes), len(first)))
+                    spread[:, place[part.subjects]] = slopes
+                    into.jacobian += loading @ (spread @ scores.T)

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
+from causalregimes._arrays import Array, Rows, numbers
 from causalregimes._errors import DataWarning, OptionError
-from causalregimes._formula.design import Design
+from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.terms import Terms
 from causalregimes._formula.values import Invalid
+from causalregimes._inference.blocks import Factored
 from causalregimes._msm.conditions import Conditions
 from causalregimes._msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
-from causalregimes._msm.structure import Structure
+from causalregimes._msm.structure import ByCell, Structure
 from causalregimes._notes import Notes
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.outcome import FollowUp
@@ -42,16 +43,28 @@ class HistoryStructure(Structure):
                 f"{term}, or a clause such as '| regime: 1'."
             )
         self.covariates = baseline_columns(terms.factors, panel, conditions.timing)
-        self.design = Design(terms, scope, PURPOSE)
-        self.observed = self.design.fit(View(panel, follow_up.measured_rows))
-        """The design at the subject's own history, on each row with an outcome."""
+        is_by_time = follow_up.kind != "end" and self.has_cells
+        self.design = Design(
+            terms, scope, PURPOSE, shared=reading_only(terms, {panel.time}, panel.names) if is_by_time else ()
+        )
+        self.rows = follow_up.horizon_rows
+        values = self.design.learn(lambda _: View(panel, self.rows))
+        self._observed = self.design.own_lines(View(panel, self.rows), values)
+        self._place = np.zeros(panel.layout.n_rows, int)
+        self._place[self.rows] = np.arange(len(self.rows))
+        first = np.searchsorted(self.rows, panel.layout.offsets[list(follow_up.horizons)]) * is_by_time
+        self._loadings = self.design.loadings(View(panel, self.rows[first]), values, first)
         self.lead = int(panel.layout.step[decisions.made.argmax()])
 
-    def observed_at(self, horizon: int) -> Array:
-        if self.follow_up.kind == "end":
-            return self.observed
-        step = self.panel.layout.at[horizon]
-        return self.observed[:, slice(*np.searchsorted(self.follow_up.measured_rows, [step.start, step.stop]))]
+    def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
+        """Each subject is a cell, with the terms of their own history."""
+        x = self._observed.take(self._place[self.follow_up.rows_at(horizon, numbers(subjects))], axis=1)
+        return ByCell(Factored(self._loadings[self.follow_up.horizons.index(horizon)], x), 1.0, np.arange(x.shape[1]))
+
+    def predictor(self, params: Array) -> Array:
+        """On each of `rows`, those with an outcome."""
+        which = np.searchsorted(self.follow_up.horizons, self.panel.layout.step[self.rows])
+        return np.einsum("rk,kr->r", (params @ self._loadings)[which], self._observed)
 
     @cached_property
     def paths(self) -> Array:
@@ -161,12 +174,11 @@ class HistoryStructure(Structure):
         imposed = np.repeat(np.array(regime)[:, None], len(people), axis=1)
         return panel.with_histories(people, np.vstack([leading.reshape(self.lead, len(people)), imposed]))
 
-    def x(self, regime: History, people: pd.DataFrame | None = None) -> Array:
+    def x(self, regime: History, people: pd.DataFrame | None = None) -> Factored:
         panel = self.under(regime, people)
-        if self.follow_up.kind == "end":
-            return self.design.matrix(View(panel, panel.layout.last))[None]
-        x = self.design.matrix(View(panel, panel.layout.all))
-        return x.reshape(len(x), panel.layout.n_steps, -1).swapaxes(0, 1)
+        steps = [step for step in self.follow_up.horizons if step < panel.layout.n_steps]
+        x = self.design.own_lines(View(panel, np.concatenate([numbers(panel.layout.at[step]) for step in steps])))
+        return Factored(self._loadings[: len(steps)], x.reshape(len(x), len(steps), -1).swapaxes(0, 1))
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
         columns = sorted({use.column for use in self._uses})

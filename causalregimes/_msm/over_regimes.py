@@ -1,23 +1,25 @@
 """A structural model in a regime's index and baseline covariates: van der Laan and Petersen (2007), 2.2."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
+from causalregimes._arrays import Array, Cache, Rows, numbers
 from causalregimes._errors import DataError, OptionError, first_few, suggestion
-from causalregimes._formula.design import Design
+from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
-from causalregimes._formula.names import Scope, uses
+from causalregimes._formula.names import Scope, uses, uses_of
 from causalregimes._formula.values import Value, from_series
+from causalregimes._inference.blocks import Factored
 from causalregimes._msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
 from causalregimes._msm.request import Request
-from causalregimes._msm.structure import Structure
+from causalregimes._msm.structure import ByCell, Structure
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.reading import new_panel
@@ -43,7 +45,13 @@ class RegimeStructure(Structure):
             self._refuse_treatment(expression)
         self.covariates = baseline_columns(request.terms.factors, self.panel, others)
         self._cells = cells_of(self.panel, baseline_columns(expressions, self.panel, others))
-        self.design = Design(request.terms, scope, PURPOSE)
+        known, alike = {*self.panel.names, *self._columns}, others if self.has_cells else self._columns
+        self.design = Design(request.terms, scope, PURPOSE, shared=reading_only(request.terms, alike, known))
+        own = [factor for factor in request.terms.factors if factor not in self.design.shared]
+        self._mixed = {use.column for use in uses_of(own, known)} & others
+        """Which of the index and time share a factor with a covariate."""
+        self.n_regimes = len(self._regimes)
+        self._designs = Cache(self._design, self._size, self.panel.layout.budget)
         self.design.learn(self._table_to_learn)
         self._h_state: State = {}
         if self._h is not None:
@@ -66,10 +74,10 @@ class RegimeStructure(Structure):
         """Knots and centres come from the grid, the subjects or the rows; for a mixed factor, from their crossing."""
         used = {use.column for use in uses(expression, {*self.panel.names, *self._columns})}
         if self._time and used == {self._time}:
-            return View(self.panel, self.follow_up.measured_rows)
+            return View(self.panel, self.follow_up.horizon_rows)
         subjects = np.arange(self.panel.layout.n_subjects if used - {*self._columns, self._time} else 1)
         regimes = np.arange(len(self._regimes) if used & set(self._columns) else 1)
-        others = len(regimes) * (self.follow_up.n_horizons if self._time in used else 1)
+        others = len(regimes) * (len(self.follow_up.horizons) if self._time in used else 1)
         if len(subjects) * others > 1_000_000 and others > 1:
             subjects = self._cells.members[:: -(-len(self._cells) * others // 1_000_000)]
         pairs = np.tile(np.repeat(regimes, len(subjects)), others // len(regimes))
@@ -79,7 +87,7 @@ class RegimeStructure(Structure):
 
     def _times(self, size: int) -> dict[str, Value]:
         """Each horizon's time, so many times over."""
-        rows = self.panel.layout.offsets[: self.follow_up.n_horizons]
+        rows = self.panel.layout.offsets[list(self.follow_up.horizons)]
         return {self._time: self.panel.raw(self._time, np.repeat(rows, size))} if self._time else {}
 
     def _extras(self, regime: Index, size: int) -> dict[str, Value]:
@@ -91,7 +99,7 @@ class RegimeStructure(Structure):
         return {name: Value(repeated(value, self._columns[name].data)) for name, value in regime.items()}
 
     def _on_cells(self, regime: Index) -> View:
-        count, size = self.follow_up.n_horizons, len(self._cells)
+        count, size = len(self.follow_up.horizons), len(self._cells)
         return self._view(np.tile(self._cells.members, count), self._extras(regime, size * count) | self._times(size))
 
     @property
@@ -139,18 +147,27 @@ class RegimeStructure(Structure):
                 return f"the grid of '{name}' runs from {known.min():g} to {known.max():g}"
         return None
 
-    def x(self, regime: Index, people: pd.DataFrame | None = None) -> Array:
-        count = self.follow_up.n_horizons
+    def x(self, regime: Index, people: pd.DataFrame | None = None) -> Factored:
         if not self.has_cells:
             self.panel.common_times("A result at each time")
+        count = len(self.follow_up.horizons)
+        loadings = self.design.loadings(self._view(np.zeros(count, int), self._extras(regime, count) | self._times(1)))
+        x = self._own_lines(regime, people) if self._mixed or people is not None else self._same_lines
+        return Factored(loadings, np.broadcast_to(x, (count, *x.shape[1:])))
+
+    @cached_property
+    def _same_lines(self) -> Array:
+        return self._own_lines({}, None)
+
+    def _own_lines(self, regime: Index, people: pd.DataFrame | None) -> Array:
+        size = len(self._cells if people is None else people)
+        count = len(self.follow_up.horizons) if self._time in self._mixed else 1
+        extras = self._extras(regime, size * count) | (self._times(size) if self._time in self._mixed else {})
         if people is None:
-            view = self._on_cells(regime)
+            view = self._view(np.tile(self._cells.members, count), extras)
         else:
-            extras = self._extras(regime, len(people) * count) | self._times(len(people))
-            view = View(
-                new_panel(people, self.panel, self.covariates), np.tile(np.arange(len(people)), count), extras=extras
-            )
-        return self.design.matrix(view).reshape(len(self.design.names), count, -1).swapaxes(0, 1)
+            view = View(new_panel(people, self.panel, self.covariates), np.tile(np.arange(size), count), extras=extras)
+        return self.design.own_lines(view).reshape(-1, count, size).swapaxes(0, 1)
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
         others = {*self._columns, *filter(None, [self._time])}
@@ -158,16 +175,24 @@ class RegimeStructure(Structure):
         panel = new_panel(data, self.panel, [*sorted(used), *self.covariates])
         return self.design.matrix(View(panel, panel.layout.all)), panel.frame.index
 
-    def on_rows(self, regime: int, rows: Array) -> tuple[Array, Array]:
-        """x and h for one of `regimes`, on rows of the data at their own times."""
-        view = View(self.panel, rows, extras=self._extras(self._regimes[regime], len(rows)))
-        return self.design.matrix(view), self._h_on(view, regime)
+    def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
+        if self.has_cells:
+            (terms, h), position = self._designs(regime), self.follow_up.horizons.index(horizon)
+            return ByCell(terms.at(position), h[position], self._cells.of[subjects])
+        rows, index = self.follow_up.rows_at(horizon, numbers(subjects)), self._regimes[regime]
+        view = View(self.panel, rows, extras=self._extras(index, len(rows)))  # each at its own time
+        loading = self.design.loadings(self._view(np.zeros(1, int), self._extras(index, 1)))[0]
+        return ByCell(Factored(loading, self.design.own_lines(view)), self._h_on(view, regime), np.arange(len(rows)))
 
-    def h(self, regime: int) -> Array:
-        """The weight of one of `regimes` in the projection: horizons by cells."""
-        if self._h is None:
-            return np.ones((self.follow_up.n_horizons, 1))
-        return self._h_on(self._on_cells(self._regimes[regime]), regime).reshape(self.follow_up.n_horizons, -1)
+    def _design(self, regime: int) -> tuple[Factored, Array]:
+        """x and h at each horizon."""
+        index, count = self._regimes[regime], len(self.follow_up.horizons)
+        return self.x(index), (self._h_on(self._on_cells(index), regime) if self._h else np.ones(count)).reshape(
+            count, -1
+        )
+
+    def _size(self, design: tuple[Factored, Array]) -> int:
+        return design[0].loading.size + design[0].x.size * bool(self._mixed) + design[1].size
 
     def _h_on(self, view: View, regime: int) -> Array:
         h = (

@@ -5,19 +5,22 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import pandas as pd
+
 from causalregimes._errors import OptionError
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.expression import Expression, expression_from
 from causalregimes._inference.families import read_family
+from causalregimes._inference.progress import Progress
 from causalregimes._msm.fit import MSMFit, learnt_fit
-from causalregimes._msm.problem import prepare
+from causalregimes._msm.model import prepare
 from causalregimes._msm.request import METHODS, Request, Simulating, default_method
 from causalregimes._msm.results import MSMResults
 from causalregimes._options import entropy_of, flag, one_of, whole_number
 from causalregimes._plan import Job, Learnt, Plan, read_learning
 from causalregimes._regimes.fallback import FALLBACKS
 from causalregimes._regimes.options import read_regimes
-from causalregimes._regimes.weights import read_truncation
+from causalregimes._regimes.truncation import read_truncation
 
 
 class MSMPlan(Plan):
@@ -56,7 +59,8 @@ class MSMPlan(Plan):
             method,
             read_truncation(options["truncate"]),
             flag("reduce", options["reduce"], False),
-            Simulating(count, entropy, options["n_jobs"], options["progress"]),
+            Simulating(count, entropy, options["n_jobs"]),
+            _read_times(options["times"], self.formula),
         )
         if request.truncation and not request.uses_weights:
             raise OptionError(f"method='{method}' has no weights to truncate. Remove truncate=.")
@@ -65,8 +69,6 @@ class MSMPlan(Plan):
                 "n_sim= and reduce= apply only to forward simulation: method='gcomp' or 'dr', with covariate: clauses "
                 "or reduce=True. Remove them."
             )
-        if request.reduce and any(clause.is_late for clause in self.formula.clauses):
-            raise OptionError("reduce=True takes no loss 'after outcome'. Write covariate: clauses in its place.")
         if request.simulates and self.regimes and self.regimes.consults_models:
             raise OptionError(
                 "Forward simulation takes no regime that consults a fitted model: mix(), prob(), ratio() or "
@@ -79,8 +81,12 @@ class MSMPlan(Plan):
                 f"{'A learner' if learning else 'TMLE'} works by iterated regression, not by simulation. "
                 "Leave out covariate: and reduce=."
             )
+        progress = Progress(options["progress"])
         job = Job(
-            method, partial(prepare, request), lambda problem, sample: MSMFit(problem, sample.weights), MSMResults
+            method,
+            partial(prepare, request),
+            lambda model, sample: MSMFit(model, sample.weights, None, progress),
+            MSMResults,
         )
         if learning is None:
             return job
@@ -88,6 +94,18 @@ class MSMPlan(Plan):
         if method in ("ipw", "gcomp"):
             variance = variance.invalid(f"method='{method}'", "Use method='dr' or 'tmle'.")
         return replace(job, fit=partial(learnt_fit, learning), learnt=variance)
+
+
+def _read_times(times: Any, formula: Formula) -> tuple[Any, ...] | None:
+    if times is None:
+        return None
+    if formula.response.form not in ("risk", "repeated"):
+        why = " A hazard model needs every time, to give risks." * (formula.response.form == "hazard")
+        raise OptionError(f"times= applies only to risk() and repeated().{why} Remove it.")
+    found = tuple(times) if pd.api.types.is_list_like(times) else (times,)
+    if not found or not all(map(pd.api.types.is_scalar, found)):
+        raise OptionError("times= takes one or more values of the time column, such as [11, 23, 59].")
+    return found
 
 
 def _as_expression(text: Any) -> Expression:

@@ -10,29 +10,30 @@ import pandas as pd
 
 from causalregimes._arrays import Array
 from causalregimes._errors import CausalRegimesError, OptionError
+from causalregimes._inference.progress import SILENT
 from causalregimes._models.forward import Lives, Simulator, Starts, natural_policy
 from causalregimes._models.gformula import prepare_likelihood
 from causalregimes._models.probability import ProbabilityFit
-from causalregimes._msm.diagnostics import weighting
+from causalregimes._msm.diagnostics import with_weights
 from causalregimes._msm.fit import MSMFit
-from causalregimes._msm.problem import Problem, prepare
+from causalregimes._msm.model import Model, prepare
 from causalregimes._notes import Notes
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 
 
 class FittedWorld:
-    def __init__(self, problem: Problem, sampling: Array) -> None:
-        _check(problem)
-        self.request, self.scope, self.sampling = problem.request, problem.scope, sampling
-        panel = problem.panel.as_long()
+    def __init__(self, model: Model, sampling: Array) -> None:
+        _check(model)
+        self.request, self.scope, self.sampling = model.request, model.scope, sampling
+        panel = model.panel.as_long()
         exact = replace(self.request, method="gcomp", truncation=None)
-        world = problem if panel is problem.panel else prepare(self.request, self.scope, panel, Notes())
+        world = model if panel is model.panel else prepare(self.request, self.scope, panel, Notes())
         truth = MSMFit(prepare(exact, self.scope, world.panel, Notes()), sampling)
         self.truth, self.panel, self.follow_up = truth.params, world.panel, world.follow_up
         self.likelihood = prepare_likelihood(exact.formula, world.follow_up, world.decisions, self.scope, Notes())
-        self.simulator = Simulator(self.likelihood, sampling, 1, True, 0, None, False)
-        fits = weighting(truth.estimator).weights.denominators
+        self.simulator = Simulator(self.likelihood, sampling, 1, True, 0, None, SILENT)
+        fits = with_weights(truth.weights).propensities.fits
         self.likelihood.check_simulated(e for fit in fits for e in fit.model.part.clause.inputs())
         self.treatment = [fit for fit in fits if fit.model.target.is_treatment]
         self.censoring = [fit for fit in fits if not fit.model.target.is_treatment]
@@ -43,8 +44,8 @@ class FittedWorld:
         origins, real = random.integers(0, n, n), self.panel
         panel = Panel.of(self._draw(origins, random), real.id, real.time, real.stages, real.treatments)
         try:
-            problem = prepare(self.request, self.scope, panel, Notes())
-            params = MSMFit(problem, self.sampling[origins[problem.panel.ids]]).params
+            model = prepare(self.request, self.scope, panel, Notes())
+            params = MSMFit(model, self.sampling[origins[model.panel.ids]]).params
         except CausalRegimesError:
             return None
         return params if len(params) == len(self.truth) else None
@@ -52,10 +53,10 @@ class FittedWorld:
     def _draw(self, origins: Array, random: np.random.Generator) -> pd.DataFrame:
         starts = Starts.at_first(origins, self.follow_up.n_steps - 1)
         lives = Lives(self.simulator, starts, natural_policy(self.treatment), random, False)
-        list(lives.horizons())
+        list(lives.until(self.follow_up.measured))
         panel, fit_of, response = lives.panel, self.simulator.fit_of, self.request.formula.response
         layout, frame, name = panel.layout, panel.frame.copy(), str(response.arguments[0].name)
-        lost, left = (self._losses(is_late, panel, frame, random) for is_late in (False, True))
+        lost, left = (self._losses(delay, panel, frame, random) for delay in (0, 1))
         outcome = self._drawn([fit_of[m] for m in self.likelihood.outcome], panel, random)
         outcome = lives.columns[name].ravel() if self.likelihood.drawn_outcome else outcome
         ends = lost | left | ((outcome == 1) & self.follow_up.is_event)
@@ -69,10 +70,10 @@ class FittedWorld:
             frame[column] = frame[column].astype(self.panel.frame[column].dtype)
         return frame[layout.step <= layout.spread(layout.first_step(ends))]
 
-    def _losses(self, is_late: bool, panel: Panel, frame: pd.DataFrame, random: np.random.Generator) -> Array:
+    def _losses(self, delay: int, panel: Panel, frame: pd.DataFrame, random: np.random.Generator) -> Array:
         """Draws the losses before each row's outcome, or those after it, and writes their indicators in the frame."""
-        fits = [fit for fit in self.censoring if fit.model.target.is_late == is_late]
-        lost, n_steps = np.zeros(panel.layout.n_rows, bool), panel.layout.n_steps - is_late
+        fits = [fit for fit in self.censoring if fit.model.target.nodes[0].first_outcome == delay]
+        lost, n_steps = np.zeros(panel.layout.n_rows, bool), panel.layout.n_steps - delay
         for cause in dict.fromkeys(fit.model.part.clause.variable for fit in fits):
             own = [fit for fit in fits if fit.model.part.clause.variable == cause]
             happens = self._drawn(own, panel, random, n_steps) == 1
@@ -95,21 +96,19 @@ class FittedWorld:
         return values
 
 
-def _check(problem: Problem) -> None:
-    request, response = problem.request, problem.request.formula.response
-    is_learnt = problem.cross_fitting or any(model.is_learnt for model in problem.weights.denominators)
+def _check(model: Model) -> None:
+    request, response = model.request, model.request.formula.response
+    is_learnt = model.cross_fitting or any(own.is_learnt for own in model.denominators)
     if not request.formula.labelled("outcome") or is_learnt or request.reduce:
         raise OptionError(
             "The parametric bootstrap draws from fitted regressions. Add an outcome: clause, and use neither "
             "learners= nor reduce=."
         )
-    if np.isfinite(request.family.bounds[0]) and not problem.follow_up.is_binary:
+    if np.isfinite(request.family.bounds[0]) and not model.follow_up.is_binary:
         raise OptionError("The parametric bootstrap draws outcomes that are 0/1 or Gaussian. Use family='gaussian'.")
     if any(e.name is None for e in (*response.arguments, *(e for _, e in response.keywords))):
         raise OptionError("The parametric bootstrap draws the outcome, so it must be a column. Put it in the data.")
-    if problem.panel.layout.n_steps > 1 and (
-        len(problem.panel.stages) > 1 or not request.formula.labelled("covariate")
-    ):
+    if model.panel.layout.n_steps > 1 and (len(model.panel.stages) > 1 or not request.formula.labelled("covariate")):
         raise OptionError(
             "Over several times, the parametric bootstrap must draw the covariates too. Use long data, and add a "
             "clause such as 'covariate: L ~ L_lag + A_lag' for each that changes."

@@ -1,34 +1,29 @@
 """What a fitted marginal structural model says of itself: words for the summary, and its models."""
 
-from collections.abc import Callable
-from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from causalregimes._arrays import Array
 from causalregimes._errors import counted
-from causalregimes._models.outcome import Constant
-from causalregimes._models.outcome_design import Piece
-from causalregimes._models.report import Report
-from causalregimes._msm.caveats import final_weights
-from causalregimes._msm.estimator import Estimator
-from causalregimes._msm.gcomp import GComputation
-from causalregimes._msm.problem import Problem
+from causalregimes._msm.model import Model
 from causalregimes._msm.request import METHODS
-from causalregimes._msm.simulated import Simulated
-from causalregimes._panel.coverage import tagged
-from causalregimes._results.fit import Description, Reports
+from causalregimes._msm.weights import FittedWeights
+from causalregimes._results.fit import Description
+
+if TYPE_CHECKING:
+    from causalregimes._models.forward import Simulator
 
 
-def _estimand(problem: Problem) -> str:
-    request, response, regimes = problem.request, problem.request.formula.response, problem.request.regimes
+def _estimand(model: Model) -> str:
+    request, response, regimes = model.request, model.request.formula.response, model.request.regimes
     name = response.arguments[0].text
     text = {
         "end": f"Mean of {response.place.text}",
         "repeated": f"Mean of {name} at each time",
         "hazard": f"Hazard of {name} at each time, among those still without it,",
         "risk": f"Risk of {name} by each time",
-    }[problem.follow_up.kind]
+    }[model.follow_up.kind]
     if regimes is None:
         text += " if everyone took a given treatment history"
     else:
@@ -42,10 +37,10 @@ def _estimand(problem: Problem) -> str:
                 if regimes.fallback == "natural"
                 else " as far as allowed"
             )
-    if problem.follow_up.censoring.causes:
+    if model.follow_up.censoring.causes:
         text += " and nobody were censored"
-    if problem.structure.covariates:
-        text += f", given {', '.join(problem.structure.covariates)} at baseline"
+    if model.structure.covariates:
+        text += f", given {', '.join(model.structure.covariates)} at baseline"
     if competing := dict(request.formula.response.keywords).get("competing"):
         text += (
             f". {competing.text} competes: those who have it first count as never having {name}, so a treatment can "
@@ -54,8 +49,8 @@ def _estimand(problem: Problem) -> str:
     return text
 
 
-def describe(estimator: Estimator, monte_carlo_error: Array | None) -> Description:
-    problem, request, follow_up = estimator.problem, estimator.problem.request, estimator.follow_up
+def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_error: Array | None) -> Description:
+    model, request, follow_up = weights.model, weights.model.request, weights.model.follow_up
     facts = {"Family": f"{request.family.name}, {request.family.link_name} link"}
     if follow_up.is_event:
         facts["Events"] = f"{int(follow_up.values.sum()):,}"
@@ -64,42 +59,18 @@ def describe(estimator: Estimator, monte_carlo_error: Array | None) -> Descripti
     if follow_up.censoring.causes:
         facts["Censored"] = counted((~follow_up.finished).sum(), "subject")
     if request.regimes is not None:
-        counts = [len(subjects) for _, subjects, _ in final_weights(estimator)]
+        counts = [len(subjects) for _, (subjects, _) in weights.reported.final()]
         facts["Followers"] = (
             f"{min(counts):,} to {max(counts):,} a regime" if len(set(counts)) > 1 else f"{counts[0]:,}"
         )
     if request.uses_weights:
-        weights = np.minimum(estimator.used_weights[estimator.used_weights > 0], estimator.cap)
-        kind = "stabilised, " if problem.is_stabilised else ""
-        facts["Weights"] = f"{kind}{weights.min():.3g} to {weights.max():.4g}, mean {weights.mean():.3g}"
+        used = np.minimum(weights.reported.greatest[weights.reported.greatest > 0], weights.cap.value)
+        kind = "stabilised, " if request.regimes is None else ""
+        facts["Weights"] = f"{kind}{used.min():.3g} to {used.max():.4g}, mean {used.mean():.3g}"
     how = " by iterated regression" if request.method == "gcomp" else ""
-    if isinstance(estimator, Simulated) and monte_carlo_error is not None:
+    if simulator and monte_carlo_error is not None:
         how = " by forward simulation" + " of reduced covariates" * request.reduce
         errors = f"up to {monte_carlo_error.max().round(12):.2g} (see mc_error)"
-        facts["Simulation"] = f"{estimator.simulator.copies:,} lives for each subject; Monte Carlo errors {errors}"
+        facts["Simulation"] = f"{simulator.copies:,} lives for each subject; Monte Carlo errors {errors}"
     estimator_words = f"{METHODS[request.method]}{how} ({request.method})"
-    return Description("Marginal structural model", _estimand(problem), estimator_words, facts)
-
-
-def reports(estimator: Estimator) -> Reports:
-    fits = [*estimator.weights.denominators, *estimator.weights.numerators]
-    fits += estimator.simulator.fits if isinstance(estimator, Simulated) else []
-    found: dict[str, Callable[[], Report]] = {fit.model.part.name: fit.report for fit in fits}
-    if isinstance(estimator, GComputation) and not estimator.problem.cross_fitting:
-        labels, stages = estimator.assigner.labels, estimator.regressions.model.stages
-        for (regime, horizon), roots in estimator.roots.items():
-            tags = [labels[regime]] if len(labels) > 1 else []
-            tags += [f"for {estimator.problem.panel.step_name(horizon)}"] if estimator.follow_up.kind != "end" else []
-            for i, stage in enumerate(stages[: len(roots)]):
-                for piece in stage.pieces:
-                    name = tagged("outcome", (*piece.part.tags, *tags))
-                    found[name] = partial(_outcome_report, estimator, (regime, horizon), i, piece)
-    return found
-
-
-def _outcome_report(estimator: GComputation, key: tuple[int, int], stage: int, piece: Piece) -> Report:
-    root = estimator.roots[key][stage]
-    if isinstance(root, Constant):
-        return Report.unfitted(piece.part.clause.place.text, piece.n_rows, len(estimator.sampling))
-    kind = "Logistic regression" if estimator.regressions.model.is_logistic else "Linear regression"
-    return piece.report(kind, root.params, partial(estimator.stage_influence, key, stage))
+    return Description("Marginal structural model", _estimand(model), estimator_words, facts)

@@ -1,13 +1,14 @@
 """What to estimate with a marginal structural model, and by which method."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.terms import Terms
 from causalregimes._inference.families import Family
 from causalregimes._regimes.options import RegimeList
-from causalregimes._regimes.weights import Truncation
+from causalregimes._regimes.truncation import Truncation
 
 METHODS = {
     "ipw": "Inverse probability weighting",
@@ -25,7 +26,6 @@ class Simulating:
     count: int | None
     entropy: int
     n_jobs: int | None
-    progress: bool | None
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class Request:
     truncation: Truncation | None
     reduce: bool
     simulating: Simulating
+    times: tuple[Any, ...] | None
 
     @property
     def terms(self) -> Terms:

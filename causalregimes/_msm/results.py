@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._errors import EstimationError, OptionError, PositivityWarning, first_few, suggestion
+from causalregimes._errors import EstimationError, OptionError, PositivityWarning, suggestion
 from causalregimes._inference.families import Family
 from causalregimes._msm import plots
-from causalregimes._msm.caveats import final_weights
+from causalregimes._msm.means import MarginalMeans
 from causalregimes._msm.over_histories import HistoryStructure
 from causalregimes._msm.results_checks import MSMChecks
 from causalregimes._msm.structure import Structure
-from causalregimes._msm.surface import Surface
 from causalregimes._notes import Notes
 from causalregimes._panel.cohort import as_frame
 from causalregimes._results.plotting import chosen
@@ -47,37 +46,32 @@ class MSMResults(MSMChecks):
 
     @property
     def _structure(self) -> Structure:
-        return self._fit.problem.structure
+        return self._fit.model.structure
 
     @cached_property
-    def _surface(self) -> Surface:
-        return Surface(self._fit, self._inference)
+    def _means(self) -> MarginalMeans:
+        return MarginalMeans(self._fit, self._inference)
 
     @property
     def _times(self) -> list[Any]:
-        return self._fit.panel.common_times("A result at each time")[: self._structure.follow_up.n_horizons]
+        times = self._fit.panel.common_times("A result at each time")
+        return [times[step] for step in self._structure.follow_up.horizons]
 
     def _horizon(self, time: Any) -> int:
+        """Its position among the model's."""
         follow_up = self._structure.follow_up
         if time is None:
-            return follow_up.n_horizons - 1
+            return len(follow_up.horizons) - 1
         if follow_up.kind == "end":
             raise OptionError("time= applies only to an outcome over time. Remove it.")
-        times = self._times
-        matches = [str(known) == str(time) for known in times]
-        if isinstance(time, float) and isinstance(times[0], int | float):
-            matches = np.isclose(times, time, rtol=1e-12, atol=0).tolist()
-        horizon = matches.index(True) if any(matches) else int(pd.Index(times).get_indexer([time])[0])
-        if horizon < 0:
-            raise OptionError(f"time={time!r} is not one of the model's times: {first_few(times, 12)}.")
-        return horizon
+        return follow_up.horizons.index(follow_up.step_of(time, follow_up.horizons, "time"))
 
     def _listed(self) -> tuple[list[Any], pd.DataFrame]:
         """The regimes, or the observed histories that reach the last time, and a row that identifies each."""
         structure, regimes = self._structure, list(self._structure.regimes)
         if not isinstance(structure, HistoryStructure):
             return regimes, structure.index()
-        kept = [d for d, path in enumerate(regimes) if structure.lead + len(path) == structure.follow_up.n_steps]
+        kept = [d for d, path in enumerate(regimes) if structure.lead + len(path) > structure.follow_up.horizons[-1]]
         return [regimes[d] for d in kept], structure.index().iloc[kept].reset_index(drop=True)
 
     @property
@@ -87,13 +81,12 @@ class MSMResults(MSMChecks):
         Over regimes it has a column for each, with 0 for those who do not follow it or are censored. Over
         treatment histories it is one stabilised weight. G-computation has none.
         """
-        estimator = self._fit.estimator
         if self.method == "gcomp":
             return None
-        found = list(final_weights(estimator))
-        weights = np.zeros((len(found), self.nobs))
-        for line, (_, subjects, values) in zip(weights, found, strict=True):
-            line[subjects] = np.minimum(values, estimator.cap)
+        reported = self._fit.weights.reported
+        weights = np.zeros((len(reported.labels), self.nobs))
+        for line, (_, (subjects, values)) in zip(weights, reported.final(), strict=True):
+            line[subjects] = np.minimum(values, self._fit.weights.cap.value)
         if isinstance(self._structure, HistoryStructure):
             return self._by_subject(weights, ["weight"])["weight"]
         return self._by_subject(weights, _as_index(self._structure.index()))
@@ -117,11 +110,11 @@ class MSMResults(MSMChecks):
             return pd.Series(mean(self._params @ x), index=index)
         is_final = structure.follow_up.kind == "end"
         if isinstance(structure, HistoryStructure):
-            rows = structure.follow_up.measured_rows
+            rows = structure.rows
             order = np.argsort(panel.subjects[panel.layout.subject[rows]] if is_final else panel.source[rows])
             index = panel.ids[panel.layout.subject[rows]] if is_final else panel.frame.index[panel.source[rows]]
-            return pd.Series(mean(self._params @ structure.observed)[order], index[order])
-        means = np.vstack([mean(self._params @ structure.x(regime)) for regime in structure.regimes])
+            return pd.Series(mean(structure.predictor(self._params))[order], index[order])
+        means = np.vstack([mean(structure.x(regime).predict(self._params)) for regime in structure.regimes])
         table = structure.index() if is_final else self._with_times(structure.index())
         return self._by_subject(means[:, structure.cells.of], _as_index(table))
 
@@ -145,7 +138,7 @@ class MSMResults(MSMChecks):
     def _at(self, regime: Any, people: pd.DataFrame, horizon: int) -> tuple[Array, Array]:
         """The mean for each of some people, and its gradient."""
         x = self._structure.x(regime, people)
-        return self._surface.values(self._params, x)[horizon], self._surface.gradients(x)[horizon]
+        return self._means.values(self._params, x)[horizon], self._means.gradients(x, horizon)
 
     def regime_means(self, newdata: Any = None, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """The mean outcome under each regime or observed history, with its standard error and interval.
@@ -155,7 +148,7 @@ class MSMResults(MSMChecks):
         """
         (regimes, table), horizon = self._listed(), self._horizon(time)
         if newdata is None:
-            means, errors = np.hstack(list(self._surface.in_groups(regimes, horizon)))
+            means, errors = np.hstack(list(self._means.in_groups(regimes, horizon)))
             return self._means_table(means, errors, critical(alpha), _as_index(table))
         people = as_frame(newdata)
         means, gradients = map(np.hstack, zip(*(self._at(regime, people, horizon) for regime in regimes), strict=True))
@@ -178,7 +171,7 @@ class MSMResults(MSMChecks):
         structure, link, horizon = self._structure, _SCALES[key], self._horizon(time)
         pair = self._named([a, b])
         if newdata is None:
-            means, deviations = self._surface.averages(pair, [horizon])
+            means, deviations = self._means.averages(pair, [horizon])
             means, index = means[:, None], pd.Index([" vs ".join(map(structure.label, pair))], name="contrast")
         else:
             people = as_frame(newdata)
@@ -254,7 +247,7 @@ class MSMResults(MSMChecks):
             ]
         tables = []
         for regime in found:
-            means, deviations = self._surface.averages([regime], range(follow_up.n_horizons))
+            means, deviations = self._means.averages([regime], range(len(follow_up.horizons)))
             means, errors = 1 - means if kind == "survival" else means, np.linalg.norm(deviations, axis=1)
             band = self._means_table(means, errors, simultaneous(deviations, alpha), None)
             tables.append(
@@ -273,7 +266,7 @@ class MSMResults(MSMChecks):
         "positivity_bias".
         """
         follow_up, z = self._structure.follow_up, critical(alpha)
-        name = self._fit.problem.request.formula.response.arguments[0].text
+        name = self._fit.model.request.formula.response.arguments[0].text
         name = f"{'Risk' if follow_up.is_event else 'Mean'} of {name}"
         if term is not None and kind not in ("truncation", "natural_course"):
             raise OptionError("term= applies only to the plots 'truncation' and 'natural_course'. Remove it.")

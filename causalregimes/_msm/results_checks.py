@@ -13,13 +13,10 @@ from causalregimes._formula.parser import parse_formula
 from causalregimes._inference.parallel import run_all
 from causalregimes._msm import diagnostics
 from causalregimes._msm.fit import MSMFit
-from causalregimes._msm.ipw import Weighting
-from causalregimes._msm.natural_course import natural_course
-from causalregimes._msm.positivity_bias import FittedWorld
-from causalregimes._msm.simulated import Simulated
+from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
 from causalregimes._options import entropy_of, whole_number
-from causalregimes._regimes.weights import read_truncation
+from causalregimes._regimes.truncation import read_truncation
 from causalregimes._results.base import Results
 from causalregimes._results.tables import estimate_table
 
@@ -30,8 +27,8 @@ class MSMChecks(Results):
     _fit: MSMFit
 
     @cached_property
-    def _weighting(self) -> Weighting:
-        return diagnostics.weighting(self._fit.estimator)
+    def _weighting(self) -> FittedWeights:
+        return diagnostics.with_weights(self._fit.weights)
 
     def positivity(self) -> pd.DataFrame:
         """For each regime and time: its followers, their effective sample size, and their weights.
@@ -56,19 +53,19 @@ class MSMChecks(Results):
 
         Their standard errors are analytic, even if the fit's own are from the bootstrap.
         """
-        problem, inference, tables = self._fit.problem, self._inference, {}
-        if not problem.request.uses_weights:
+        model, inference, tables = self._fit.model, self._inference, {}
+        if not model.request.uses_weights:
             raise OptionError(f"method='{self.method}' has no weights to truncate. Fit with 'ipw', 'dr' or 'tmle'.")
         if levels is not None and (
             isinstance(levels, str) or not np.size(levels := list(np.ravel(np.array(levels, object))))
         ):
             raise OptionError("levels takes a list of values of truncate, such as [None, '99%', 10].")
         for level in _LEVELS if levels is None else levels:
-            request = replace(problem.request, truncation=read_truncation(level))
-            fit = MSMFit(replace(problem, request=request), inference.sample.weights, self._fit)
+            request = replace(model.request, truncation=read_truncation(level))
+            fit = MSMFit(replace(model, request=request), inference.sample.weights, self._fit)
             errors = np.sqrt(np.diag(inference.sample.covariance(inference.influence_of(fit))))
             table = estimate_table(fit.params, errors, alpha, self._names, tests=False)
-            tables["none" if level is None else str(level)] = table.assign(cap=fit.estimator.cap)
+            tables["none" if level is None else str(level)] = table.assign(cap=fit.weights.cap.value)
         return pd.concat(tables, names=["truncate", "term"])
 
     def positivity_bias(
@@ -80,7 +77,9 @@ class MSMChecks(Results):
         Carlo error, and `relative` its size in the fit's standard errors. It needs an `outcome:` clause, and over
         several times `covariate:` clauses.
         """
-        count, world = whole_number("n_boot", n_boot, 2), FittedWorld(self._fit.problem, self._inference.sample.weights)
+        from causalregimes._msm.positivity_bias import FittedWorld
+
+        count, world = whole_number("n_boot", n_boot, 2), FittedWorld(self._fit.model, self._inference.sample.weights)
         found = run_all(partial(world.estimate, entropy_of(seed)), count, n_jobs, progress, "parametric bootstrap")
         draws, notes = np.array([params for params in found if params is not None]), Notes()
         if len(draws) < max(2, count / 2):
@@ -100,6 +99,8 @@ class MSMChecks(Results):
 
         Lives are simulated under the fitted treatment model. The observed means are weighted for censoring.
         """
-        if not isinstance(self._fit.estimator, Simulated):
+        if not (self._fit.source and self._fit.source.simulator):
             raise OptionError("The natural course checks forward simulation. Fit with covariate: clauses.")
-        return natural_course(self._fit.estimator)
+        from causalregimes._msm.natural_course import natural_course
+
+        return natural_course(self._fit.model, self._fit.source.simulator)

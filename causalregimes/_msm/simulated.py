@@ -4,147 +4,135 @@ Lives are simulated under each regime from every subject's first row. For the do
 from each later row that has a weight, which gives the v_t and Q_t that iterated regression would.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from copy import copy
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 
-from causalregimes._arrays import Array, Recomputed
+from causalregimes._arrays import Array, Cache
+from causalregimes._inference.blocks import Factored
+from causalregimes._inference.progress import Progress
 from causalregimes._models.forward import COVARIATES, OUTCOME, TREATMENT, Simulator, Starts
+from causalregimes._models.influence import Influence
+from causalregimes._models.outcome import response
 from causalregimes._models.reduced import reduced_likelihood
-from causalregimes._msm.histories_as_regimes import Histories
-from causalregimes._msm.problem import Problem
-from causalregimes._msm.standardising import Standardising
-from causalregimes._msm.tally import Tally
+from causalregimes._msm.dr import ConditionalMean
+from causalregimes._msm.standardisation import ConditionalMeans, Instrument
+from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
-from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.panel import Panel
-from causalregimes._regimes.rules import Rules
-from causalregimes._regimes.weights import Weights
+from causalregimes._panel.nodes import Kind
+from causalregimes._regimes.weights import WeightSlopes
 
 DEFAULT_LIVES = 20_000
 _BUDGET = 10_000_000
-_BOTH = np.array([0.5, 0.5])
 
 
-@dataclass(frozen=True, eq=False)
-class _Means:
-    """For each half of the lives, horizon and row: v, Q, and R, the mean once the row's outcome is seen.
+class Simulation(ConditionalMeans):
+    """The lives come in two replicates, which `mix` combines. For `gcomp`, only v_0 is simulated."""
 
-    `has_q` marks where Q is not just v. R is needed only where a loss can follow the outcome.
-    """
+    simulator: Simulator
 
-    starts: Starts
-    v: Array
-    q: Array
-    r: Array | None
-    has_q: Array
-
-
-class Simulated(Standardising):
-    def __init__(self, problem: Problem, sampling: Array, weights: Weights) -> None:
-        super().__init__(problem, sampling, weights)
-        request, regimes = problem.request, problem.regimes
-        self.is_robust, self.notes = request.method == "dr", Notes()
-        self.likelihood = problem.likelihood or reduced_likelihood(
-            request.formula,
-            self.follow_up,
-            weights.denominators,
-            problem.structure.covariates,
-            problem.scope,
-            self.notes,
+    def __init__(self, weights: FittedWeights, progress: Progress, notes: Notes) -> None:
+        super().__init__(weights)
+        model, request, plan = weights.model, weights.model.request, weights.model.request.simulating
+        assert model.regimes is not None
+        self.regimes, self.nodes, self.is_robust, self.mix = (
+            model.regimes,
+            model.nodes,
+            request.method == "dr",
+            np.array([0.5, 0.5]),
         )
-        if isinstance(regimes, Rules):
-            self.likelihood.check_simulated(regimes.regimes.expressions())
-        pairs = -(-(request.simulating.count or DEFAULT_LIVES) // (2 * len(sampling)))
-        plan = request.simulating
-        self.simulator = Simulator(
-            self.likelihood, sampling, 2 * pairs, self._lives_differ(), plan.entropy, plan.n_jobs, plan.progress
+        likelihood = model.likelihood or reduced_likelihood(
+            request.formula, self.follow_up, weights.propensities.fits, model.structure.covariates, model.scope, notes
         )
-        self._means = Recomputed(self._simulate, lambda means: 2 * means.v.size, _BUDGET)
+        likelihood.check_simulated(request.regimes.expressions() if request.regimes else ())
+        assignments = map(weights.assignment, range(len(self.regimes.labels)))
+        is_random = not likelihood.is_certain or any(own.probabilities.dtype != bool for own in assignments)
+        copies = 2 * -(-(plan.count or DEFAULT_LIVES) // (2 * len(weights.sampling)))
+        self.simulator = Simulator(likelihood, weights.sampling, copies, is_random, plan.entropy, plan.n_jobs, progress)
+        self._starts = Cache(self._find_starts, lambda found: 3 * len(found[1]), _BUDGET)
+        self._simulated = Cache(self._simulate, np.size, _BUDGET)
 
-    def _lives_differ(self) -> bool:
-        """Whether anything is drawn: a covariate, an outcome or a random regime's treatment."""
-        return not self.likelihood.is_certain or any(
-            self.assigner.assignment(regime).probabilities.dtype != bool for regime in range(self.n_regimes)
-        )
+    def check(self, notes: Notes) -> None:
+        for fit in self.simulator.fits:
+            fit.check(notes)
 
-    def policy(self, regime: int, panel: Panel, decisions: Decisions) -> Array:
-        """The regime's probability of each level, on the last rows of simulated lives."""
-        regimes, step = self.problem.regimes, panel.layout.n_steps - 1
-        if isinstance(regimes, Histories):
-            level = regimes.structure.regimes[regime][step - regimes.structure.lead]
-            return np.array(panel.treatment_at(step).levels)[:, None] == np.full(panel.layout.n_subjects, level)
-        assert isinstance(regimes, Rules)
-        return (
-            Rules(regimes.regimes, decisions, regimes.scope, regimes)
-            .assign(regime)
-            .probabilities[:, panel.layout.at[-1]]
-        )
+    def noise(self) -> "Simulation":
+        """Half the difference between the replicates, which has the variance of the Monte Carlo error."""
+        other = copy(self)
+        other.mix = np.array([0.5, -0.5])
+        return other
 
-    def _simulate(self, regime: int) -> _Means:
-        layout, last = self.layout, self.follow_up.last_step(max(self.needed(regime)))
-        has_v, (has_q, has_r) = layout.step == 0, np.zeros((2, layout.n_rows), bool)
-        has_halves = self.is_robust and self.follow_up.censoring.left is not None
-        if self.is_robust:
-            is_weighted, in_time = self.row_weights(regime)[0].values > 0, layout.step <= last
-            has_v = layout.previous(is_weighted, True) & in_time
-            has_q = is_weighted & in_time & (self.assigner.of_observed(self.assigner.assignment(regime)) < 1)
-            has_r = is_weighted & (layout.step < last) & self.follow_up.goes_on & has_halves
-        elif isinstance(self.problem.regimes, Rules):
-            self.assigner.assignment(regime)  # the rule learns from the real data first
-        keeps, rows = np.nonzero([has_v, has_q, has_r])
-        starts = Starts(rows, keeps, last)
-        found = self.simulator.means(starts, partial(self.policy, regime))
+    def _find_starts(self, regime: int) -> tuple[Starts, Array]:
+        """Where lives start, and what the mean from each start is multiplied by in the pseudo-outcome.
 
-        def filled(means: Array, part: int) -> Array:
-            means[..., rows[keeps == part]] = found[..., keeps == part]
-            return means
+        v_t keeps a row's covariates. Q_t keeps its treatment too, and differs from v_t only if the regime is random.
+        Before a loss that follows the outcome, both keep the whole row.
+        """
+        layout, last = self.nodes.layout, self.regimes.last_step(regime, self.follow_up)
+        is_random = self.weights.assignment(regime).of_observed < 1  # by this, the rule learns from the real data first
+        shares, is_needed = np.zeros((3, layout.n_rows)), np.zeros((3, layout.n_rows), bool)
+        before, follows = np.ones(layout.n_subjects), np.ones(layout.n_subjects, bool)
+        for run in self.nodes.runs if self.is_robust else self.nodes.runs[:1]:
+            if (node := run[0]).first_outcome > last:
+                break
+            rows, before, follows = node.rows, before[: node.size], follows[: node.size]
+            after = self.weights.through_runs(regime)[run] if self.is_robust else np.zeros(node.size)
+            if node.kind is Kind.TREATMENT:
+                has_q = (after > 0) & is_random[rows]
+                is_needed[COVARIATES, rows], shares[COVARIATES, rows] = follows, before - after * ~has_q
+                is_needed[TREATMENT, rows], shares[TREATMENT, rows] = has_q, -after
+                follows = after > 0
+            else:
+                is_needed[OUTCOME, rows], shares[OUTCOME, rows] = follows & self.follow_up.goes_on[rows], before - after
+            before = after
+        keeps, origins = np.nonzero(is_needed)
+        return Starts(origins, keeps, last), shares[is_needed]
 
-        v = filled(np.zeros((*found.shape[:2], layout.n_rows if self.is_robust else layout.n_subjects)), COVARIATES)
-        q = filled(v.copy(), TREATMENT) if has_q.any() else v
-        return _Means(starts, v, q, filled(np.zeros_like(v), OUTCOME) if has_halves else None, has_q)
+    def _group_of(self, regime: int, horizon: int) -> tuple[int, ...]:
+        """As many horizons are simulated at once as the budget allows."""
+        starts, horizons = self._starts(regime)[0], self.follow_up.horizons
+        size = max(1, _BUDGET // (2 * len(starts.rows)))
+        first = horizons.index(horizon) // size * size
+        return tuple(step for step in horizons[first : first + size] if step <= starts.last)
 
-    def _residuals(self, means: _Means, halves: Array, horizon: int) -> list[Array]:
-        """v_{t+1} - Q_t up to the horizon, with the outcome past the last row. R splits that in two."""
-        layout, last = self.layout, self.layout.at[self.follow_up.last_step(horizon)]
-        terminal = halves.sum() * self.follow_up.terminal(horizon)
-        targets = layout.following(halves @ means.v[:, horizon], terminal)[: last.stop]
-        targets[last] = terminal[: last.stop - last.start]
-        residuals = targets - halves @ means.q[:, horizon, : last.stop]
-        if means.r is None or not last.start:
-            return [residuals]
-        before = slice(0, last.start)
-        late = (targets[before] - halves @ means.r[:, horizon, before]) * self.follow_up.goes_on[before]
-        residuals[before] -= late
-        return [residuals, late]
+    def _simulate(self, key: tuple[int, tuple[int, ...]]) -> Array:
+        return self.simulator.means(self._starts(key[0])[0], partial(self.regimes.policy, key[0]), key[1])
 
-    def _combined(self, regime: int, halves: Array) -> dict[int, Array]:
-        """The outcomes from this mix of the two halves of the lives."""
-        means, n = self._means(regime), len(self.sampling)
-        first = {t: halves @ means.v[:, t, :n] for t in self.needed(regime)}
+    def means(self, key: tuple[int, int]) -> list[ConditionalMean]:
+        (regime, horizon), group, starts = key, self._group_of(*key), self._starts(key[0])[0]
+        found = self.mix @ self._simulated((regime, group))[:, group.index(horizon)]
         if not self.is_robust:
-            return first
-        weights = self.row_weights(regime)
-        return {t: self.corrected(v, self._residuals(means, halves, t), weights) for t, v in first.items()}
+            return [ConditionalMean(self.nodes.runs[0], found, found[:0])]
+        on_rows, outcome = np.zeros((3, self.nodes.layout.n_rows)), self.mix.sum() * self.follow_up.outcome(horizon)
+        on_rows[starts.keeps, starts.rows] = found
+        kept = starts.rows[starts.keeps == TREATMENT]
+        fitted = on_rows[COVARIATES].copy()
+        fitted[kept] = on_rows[TREATMENT, kept]
+        value, means = None, []
+        for run in reversed([run for run in self.nodes.runs if run[0].first_outcome <= horizon]):
+            node = run[0]
+            pseudo_outcome, value, q = response(node, value, outcome), on_rows[COVARIATES, node.rows], fitted[node.rows]
+            if node.settled is not None:
+                value = q = np.where(node.settled, outcome[: node.size], on_rows[OUTCOME, node.rows])
+            means.append(ConditionalMean(run, value, pseudo_outcome - q))
+        return means[::-1]
 
-    def outcomes(self, regime: int) -> Mapping[int, Array]:
-        return self._combined(regime, _BOTH)
-
-    def noise(self, regime: int) -> Mapping[int, Array]:
-        """Half the difference between the halves, which has the variance of the outcomes' Monte Carlo error."""
-        return self._combined(regime, np.array([0.5, -0.5]))
-
-    def chain_outcomes(self, regime: int, slopes: Mapping[int, Array], tally: Tally) -> None:
-        means, layout = self._means(regime), self.layout
-        shares = np.ones(len(means.starts.rows))
-        if self.is_robust:
-            weights = self.row_weights(regime)
-            for t, on_outcome in slopes.items():
-                self.chain_correction(regime, on_outcome, self._residuals(means, _BOTH, t), weights, tally)
-            own, staying = weights[0].values, weights[-1].values
-            on_parts = np.array([layout.previous(staying, 1) - own * ~means.has_q, -own, own - staying])
-            shares = on_parts[means.starts.keeps, means.starts.rows]
-        found = self.simulator.slopes(means.starts, partial(self.policy, regime), shares, slopes)
-        tally.on_params(self.simulator.fits, found)
+    def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
+        """Adds the slopes in the weights and in the simulated models."""
+        for regime, pairs in groupby(self.needed, lambda pair: pair[0]):
+            slopes = {}
+            for _, horizon in pairs:
+                loading, x = instrument(regime, horizon)
+                slopes[horizon] = Factored(loading, x := x * self.weights.sampling)
+                if is_corrected:
+                    weights, narrow = self.weights.through_runs(regime), into.narrow(len(x))
+                    through_weights = WeightSlopes(weights, narrow)
+                    for mean in reversed(self.means((regime, horizon))):
+                        through_weights.add(mean.run, x[:, : len(mean.residual)] * (weights[mean.run] * mean.residual))
+                    through_weights.finish()
+                    into.jacobian += loading @ narrow.jacobian
+            total = self.simulator.slopes(*self._starts(regime), partial(self.regimes.policy, regime), slopes)
+            for fit, place in self.simulator.places.items():
+                into.jacobian[:, into.places[fit]] += total[:, place]

@@ -2,22 +2,53 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import pandas as pd
 
-from causalregimes._arrays import Array
+from causalregimes._arrays import Array, Rows
 from causalregimes._formula.design import Design
+from causalregimes._inference.blocks import Factored
+from causalregimes._models.influence import Influence
 from causalregimes._msm.covariates import Cells
 from causalregimes._panel.outcome import FollowUp
 
 
-class Structure(ABC):
+class ByCell(NamedTuple):
+    """The terms and h of each cell, and the cell of each of some subjects."""
+
+    terms: Factored
+    h: Array | float
+    cells: Array
+
+
+class WorkingModel(ABC):
+    """The x and h of the equations. Regimes are given by their numbers, and horizons by their steps."""
+
+    n_regimes = 1
+    follow_up: FollowUp
+
+    def horizons(self, regime: int) -> Sequence[int]:
+        return self.follow_up.horizons
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The regimes and horizons over which the equations are summed."""
+        return [(regime, horizon) for regime in range(self.n_regimes) for horizon in self.horizons(regime)]
+
+    @abstractmethod
+    def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell: ...
+
+    def differentiate_h(self, regime: int, horizon: int, subjects: Rows, slopes: Factored, into: Influence) -> None:  # noqa: B027
+        """Given the subjects' slopes in log h, adds those in any fitted model that h holds."""
+
+
+class Structure(WorkingModel):
     """A regime is whatever `resolve` makes of the user's way to name one."""
 
     design: Design
     covariates: list[str]
-    follow_up: FollowUp
 
     @property
     def has_cells(self) -> bool:
@@ -51,8 +82,8 @@ class Structure(ABC):
         """Why the model has to extrapolate to reach this regime, if it plainly has to."""
 
     @abstractmethod
-    def x(self, regime: Any, people: pd.DataFrame | None = None) -> Array:
-        """The design under a regime: horizons by terms by cells, or by the rows of `people`."""
+    def x(self, regime: Any, people: pd.DataFrame | None = None) -> Factored:
+        """The design under a regime at each horizon, for each cell or each row of `people`."""
 
     @abstractmethod
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:

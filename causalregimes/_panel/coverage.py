@@ -42,6 +42,11 @@ class Placed:
     def purpose(self) -> str:
         return PURPOSES[self.clause.label]
 
+    @property
+    def timing(self) -> str:
+        """The suffix that puts another censor: clause at the same place in the row."""
+        return f" {LATE}" * self.clause.is_late
+
     def span(self, panel: Panel) -> slice:
         return panel.layout.all if self.stage is None else panel.rows_of(list(panel.stages)[self.stage])
 
@@ -60,7 +65,7 @@ class Placed:
         return mask
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part:
     """The rows that one fitted model covers. `step` is None if they may span several."""
 

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from causalregimes._arrays import Array, Rows
+from causalregimes._arrays import BUDGET, Array, Rows
 
 
 class Layout:
@@ -24,6 +24,8 @@ class Layout:
         self.all = slice(0, self.n_rows)
         self.at = [slice(int(a), int(b)) for a, b in zip(self.offsets, self.offsets[1:], strict=False)]
         self._starts = [step.start for step in self.at]
+        self.budget = BUDGET + 2 * min(self.n_subjects * self.n_steps, 3 * self.n_rows)
+        """How many numbers one cache may keep: enough for two regimes' outcomes at every time."""
 
     @cached_property
     def subject(self) -> Array:

@@ -1,12 +1,15 @@
 """Outcomes and who reaches them, and how an end-of-study outcome is read."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError, DataWarning
+from causalregimes._errors import DataError, DataWarning, OptionError, first_few
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.evaluate import converted, evaluate
 from causalregimes._formula.names import Scope, uses
@@ -22,17 +25,27 @@ from causalregimes._panel.view import MissingValues, View
 class FollowUp:
     """The panel without padding, and its outcomes. `values` holds them on the rows that have one, and else 0.
 
-    `kind` is "end", "repeated", "hazard" or "risk". An end-of-study outcome has one horizon, 0. The others have one
-    for each step.
+    `kind` is "end", "repeated", "hazard" or "risk". An outcome is seen at the steps `measured`: for one at the end of
+    the study, the last. `chosen` holds those of them that times= names.
     """
 
     panel: Panel
     censoring: Censoring
     finished: Array
     values: Array
-    kind: str = "end"
-    n_horizons: int = 1
+    kind: str
+    measured: Sequence[int]
     competing: Array | None = None
+    chosen: Sequence[int] = ()
+
+    @property
+    def horizons(self) -> Sequence[int]:
+        """The steps over which the equations are summed."""
+        return self.chosen or self.measured
+
+    @property
+    def n_steps(self) -> int:
+        return self.measured[-1] + 1
 
     @property
     def is_event(self) -> bool:
@@ -42,51 +55,47 @@ class FollowUp:
     def is_binary(self) -> bool:
         return bool(((self.values == 0) | (self.values == 1)).all())
 
+    def size_at(self, horizon: int) -> int:
+        """How many subjects could have an outcome. A risk, or a final outcome, holds on after a subject's last row."""
+        return self.panel.layout.sizes[0 if self.kind in ("end", "risk") else horizon]
+
+    def rows_at(self, horizon: int, subjects: Array) -> Array:
+        """Each subject's row at the horizon, or their last if that comes first."""
+        return np.minimum(self.panel.layout.last[subjects], self.panel.layout.offsets[horizon] + subjects)
+
+    def outcome(self, horizon: int) -> Array:
+        return self.values[self.rows_at(horizon, np.arange(self.panel.layout.n_subjects))]
+
+    def _rows_with_outcome(self, steps: Sequence[int]) -> Array:
+        layout, lost = self.panel.layout, self.censoring.lost
+        if self.kind == "end":
+            return layout.last[self.finished]
+        return np.concatenate([np.flatnonzero(~lost[layout.at[step]]) + layout.offsets[step] for step in steps])
+
+    @cached_property
+    def measured_rows(self) -> Array:
+        return self._rows_with_outcome(self.measured)
+
     @property
-    def n_steps(self) -> int:
-        return self.last_step(self.n_horizons - 1) + 1
+    def horizon_rows(self) -> Array:
+        return self._rows_with_outcome(self.chosen) if self.chosen else self.measured_rows
 
-    def last_step(self, horizon: int) -> int:
-        return self.panel.layout.n_steps - 1 if self.kind == "end" else horizon
-
-    def terminal(self, horizon: int) -> Array:
-        """Each subject's outcome at the horizon, or on their last row if that comes first."""
-        layout = self.panel.layout
-        return self.values[
-            np.minimum(layout.last, layout.offsets[self.last_step(horizon)] + np.arange(layout.n_subjects))
-        ]
-
-    @cached_property
-    def measurements(self) -> list[tuple[Array, Array, Array]]:
-        """For each horizon: who has an outcome, the row on which it is settled, and its value.
-
-        The last entry, which is the only one of an end-of-study outcome, is for the end of each subject's follow-up.
-        """
-        layout, censoring, kept = self.panel.layout, self.censoring, []
-        gone = censoring.gone
-        for step in layout.at[: self.n_horizons] if self.kind != "end" else ():
-            size = layout.n_subjects if self.kind == "risk" else step.stop - step.start
-            rows = np.minimum(layout.last[:size], step.start + np.arange(size))
-            kept.append((rows, np.flatnonzero(~np.where(rows < step.start, gone[rows], censoring.lost[rows]))))
-        kept.append((layout.last, np.flatnonzero(~gone[layout.last])))
-        return [(subjects, rows[subjects], self.values[rows[subjects]]) for rows, subjects in kept]
-
-    @cached_property
-    def continues(self) -> Array:
-        """The rows that another follows."""
-        layout = self.panel.layout
-        return layout.following(np.ones(layout.n_rows, bool), False)
+    def step_of(self, time: Any, steps: Sequence[int], option: str) -> int:
+        """The one of these steps that the user names by its time."""
+        times = [self.panel.common_times("A result at each time")[step] for step in steps]
+        matches = [str(known) == str(time) for known in times]
+        if isinstance(time, float) and isinstance(times[0], int | float):
+            matches = np.isclose(times, time, rtol=1e-12, atol=0).tolist()
+        position = matches.index(True) if any(matches) else int(pd.Index(times).get_indexer([time])[0])
+        if position < 0:
+            raise OptionError(f"{option}={time!r} is not one of the model's times: {first_few(times, 12)}.")
+        return steps[position]
 
     @cached_property
     def goes_on(self) -> Array:
         """The rows that another follows, or would but for a loss after the outcome."""
-        return self.continues if self.censoring.left is None else self.continues | self.censoring.left
-
-    @cached_property
-    def measured_rows(self) -> Array:
-        if self.kind == "end":
-            return self.measurements[0][1]
-        return np.flatnonzero(~self.censoring.lost[: self.panel.layout.offsets[self.n_horizons]])
+        layout, left = self.panel.layout, self.censoring.left
+        return layout.following(np.ones(layout.n_rows, bool), left is not None and left[layout.last])
 
 
 def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> FollowUp:
@@ -120,7 +129,7 @@ def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -
         )
     values = np.zeros(layout.n_rows)
     values[layout.last] = np.where(finished, outcome, 0.0)
-    return FollowUp(panel, lost, finished, values)
+    return FollowUp(panel, lost, finished, values, "end", [layout.n_steps - 1])
 
 
 def _on_last_rows(formula: Formula, panel: Panel, scope: Scope) -> tuple[Value, Array]:

@@ -62,8 +62,8 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
         notes.remark(
             f"The rows of {panel.name_subjects(early)} stop early, which is taken as unrelated to the outcome."
         )
-    n_horizons = int(layout.step[~lost.lost].max()) + 1
-    return FollowUp(panel, lost, finished, values, kind, n_horizons, competing)
+    measured = range(int(layout.step[~lost.lost].max()) + 1)
+    return FollowUp(panel, lost, finished, values, kind, measured, competing)
 
 
 def _with_late_columns(formula: Formula, outcomes: list[Expression], panel: Panel, notes: Notes) -> Panel:

@@ -1,5 +1,7 @@
 """What a regime does when its choice is not allowed: van der Laan and Petersen (2007), sections 2.1 and 4.2."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from causalregimes._arrays import Array
@@ -13,19 +15,21 @@ FALLBACKS = ("closest", "resume", "natural")
 def with_fallback(wished: Assignment, is_allowed: Array, fallback: str, decisions: Decisions, label: str) -> Assignment:
     refused = (wished.probabilities * ~is_allowed).sum(axis=0) * decisions.made
     if not refused.any():
-        return Assignment(wished.probabilities, drawn=wished.drawn, fell_back=refused)
+        return replace(wished, fell_back=refused)
     if fallback == "natural":
         if ((refused > 0) & (refused < 1 - 1e-9)).any() or wished.drawn is not None:
             raise _too_random(label, "natural", "a rule that leaves nothing to chance")
         released = decisions.panel.layout.accumulate(np.logical_or, refused > 0) & decisions.made
-        return Assignment(np.where(released, decisions.indicators, wished.probabilities), released, fell_back=refused)
+        return Assignment(
+            np.where(released, decisions.indicators, wished.probabilities), wished.taken, released, fell_back=refused
+        )
     nearest = _nearest(is_allowed, decisions)
     probabilities = _redirected(wished.probabilities, nearest)
     if fallback == "closest":
         if wished.drawn is not None:
             raise _too_random(label, "closest", "a rule without mix()")
         probabilities = _staying(wished.probabilities * is_allowed, probabilities, refused, nearest, decisions)
-    return Assignment(probabilities, drawn=wished.drawn, nearest=nearest, fell_back=refused)
+    return replace(wished, probabilities=probabilities, nearest=nearest, fell_back=refused)
 
 
 def _too_random(label: str, fallback: str, wanted: str) -> OptionError:

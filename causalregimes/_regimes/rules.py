@@ -8,14 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Rows, length, numbers, rows_where
+from causalregimes._arrays import Array, Rows, length, numbers, rows_where
 from causalregimes._errors import DataError, FormulaError, first_few
 from causalregimes._formula.expression import Expression, expression_from
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
 from causalregimes._formula.values import Invalid, Value
+from causalregimes._models.propensity import Propensities
 from causalregimes._panel.coverage import disjoint_masks, place, refuse_uncovered
 from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._regimes.allowed import Allowed
 from causalregimes._regimes.assignment import Assignment
@@ -23,7 +26,6 @@ from causalregimes._regimes.fallback import with_fallback
 from causalregimes._regimes.functions import FunctionRule
 from causalregimes._regimes.levels import BadLevel, Probabilities, RuleReader, of_frame, of_levels
 from causalregimes._regimes.options import Choice, RegimeList, Rule
-from causalregimes._regimes.weights import Weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +64,15 @@ class Rules:
     def state(self, regime: int, key: object) -> State:
         return {} if self.states is None else self.states[regime, key]
 
-    def assign(self, regime: int, weights: Weights | None = None) -> Assignment:
-        """`weights` holds the fitted models that mix(), prob() and ratio() consult."""
+    def last_step(self, regime: int, follow_up: FollowUp) -> int:
+        return follow_up.n_steps - 1
+
+    def policy(self, regime: int, panel: Panel, decisions: Decisions) -> Array:
+        """The probability of each level, on the last rows of simulated lives."""
+        return Rules(self.regimes, decisions, self.scope, self).assign(regime).probabilities[:, panel.layout.at[-1]]
+
+    def assign(self, regime: int, *consulted: Propensities) -> Assignment:
+        """`consulted` are the fitted treatment models and numerators, if mix(), prob() or ratio() need them."""
         values, label = self.regimes.values[regime], self.labels[regime]
         index = {name: values[name] for name in self.regimes.grid_names}
         extras = {name: Value(value, per_row=False) for name, value in index.items()}
@@ -76,12 +85,12 @@ class Rules:
             if found.drawn is not None:
                 drawn = np.zeros(probabilities.shape[1]) if drawn is None else drawn
                 drawn[task.rows] = found.drawn
-        if drawn is not None and weights is not None:
-            probabilities += drawn * weights.numerator_probabilities
-        assignment = Assignment(probabilities, drawn=drawn)
+        if drawn is not None:
+            probabilities += drawn * consulted[1].probabilities
+        assignment = Assignment(probabilities, self.decisions.indicators, drawn=drawn)
         if self.allowed is None:
             return assignment
-        is_allowed = self.allowed.options(extras, weights, label, lambda key: self.state(regime, key))
+        is_allowed = self.allowed.options(extras, consulted, label, lambda key: self.state(regime, key))
         return with_fallback(assignment, is_allowed, self.regimes.fallback, self.decisions, label)
 
     def _read(self, task: _Task, view: View, regime: int, label: str) -> Probabilities:

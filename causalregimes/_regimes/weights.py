@@ -1,190 +1,176 @@
-"""Inverse probability weights: the part that all regimes share, their truncation, and their influence."""
+"""Inverse probability weights, W_t: the product of the density ratios up to a node. Their derivatives come last."""
 
-import re
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property
-from numbers import Real
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._arrays import Array, Rows
-from causalregimes._errors import OptionError
-from causalregimes._models.probability import ProbabilityFit, ProbabilityModel
-from causalregimes._panel.layout import Layout
+from causalregimes._arrays import Array, Cache, Rows
+from causalregimes._models.influence import Influence
+from causalregimes._panel.nodes import Kind, Node, Nodes, Run
+from causalregimes._panel.outcome import FollowUp
+from causalregimes._regimes.interventions import DensityRatio
 
 
-@dataclass(frozen=True)
-class Truncation:
-    level: float
-    is_percentile: bool
-
-    def cap(self, population: Callable[[], tuple[Array, Array]]) -> float:
-        """`population` gives the weights to take a percentile of, and their sampling weights.
-
-        The percentile is NumPy's when those are equal.
-        """
-        if not self.is_percentile:
-            return self.level
-        values, weights = population()
-        order = np.flatnonzero((values > 0) & (weights > 0))
-        if not len(order):
-            return np.inf
-        order = order[np.argsort(values[order])]
-        below = np.cumsum(weights[order]) - weights[order]
-        return float(np.interp(self.level / 100 * below[-1], below, values[order]))
+def cumulative_weights(nodes: Nodes, regime: DensityRatio) -> Iterator[tuple[Node, Array]]:
+    """Every subject's weight through each node. It is one array, which the next node changes."""
+    weights = np.ones(nodes.layout.n_subjects)
+    for node in nodes:
+        if node.kind is not Kind.OUTCOME:
+            weights[: node.size] *= regime.ratio(node)
+        yield node, weights
 
 
-def read_truncation(truncate: Any) -> Truncation | None:
-    if truncate is None:
-        return None
-    if isinstance(truncate, str) and (match := re.fullmatch(r"\s*(\d+\.?\d*)\s*%\s*", truncate)):
-        if 50 <= float(match[1]) <= 100:
-            return Truncation(float(match[1]), True)
-    elif isinstance(truncate, Real) and not isinstance(truncate, bool) and float(truncate) >= 1:
-        return Truncation(float(truncate), False)
-    raise OptionError(
-        f"truncate={truncate!r} is no cap on the weights. Give a number of at least 1, such as 10, "
-        "or an upper percentile, such as '99%'."
-    )
+class Cap:
+    """The greatest weight: `value`, times the weight of `scale` if there is one."""
+
+    def __init__(self, value: float, nodes: Nodes, scale: DensityRatio | None = None) -> None:
+        self.value, self.scale = value, scale if np.isfinite(value) else None
+        self._limits = {node: value * w for node, w in cumulative_weights(nodes, self.scale)} if self.scale else {}
+
+    def __call__(self, node: Node, subjects: Rows, weights: Array) -> tuple[Array, Array | None]:
+        """The truncated weights, and which of them are at the cap."""
+        if np.isinf(self.value):
+            return weights, None
+        limit = self._limits[node][subjects] if self.scale else self.value
+        return np.minimum(weights, limit), weights >= limit
 
 
-@dataclass(frozen=True, eq=False)
-class WeightModels:
-    """Unless `applies`, the denominators are fitted only for a regime to consult."""
+class Followers(NamedTuple):
+    """Those who follow a regime as far as an outcome, and their weights before truncation."""
 
-    layout: Layout
-    lost: Array
-    denominators: list[ProbabilityModel]
-    numerators: list[ProbabilityModel]
-    applies: bool = True
+    subjects: Array
+    weights: Array
 
-    def fit(self, weights: Array, start: "Weights | None" = None) -> "Weights":
-        def fits(models: list[ProbabilityModel], starts: list[ProbabilityFit] | None) -> list[ProbabilityFit]:
-            return [model.fit(weights, starts[i] if starts else None) for i, model in enumerate(models)]
+    @classmethod
+    def among(cls, weights: Array) -> "Followers":
+        subjects = np.flatnonzero(weights != 0)
+        return cls(subjects, weights[subjects])
 
-        return Weights(
-            self,
-            fits(self.denominators, start.denominators if start else None),
-            fits(self.numerators, start.numerators if start else None),
+
+class Followed(NamedTuple):
+    """The followers at each step with an outcome, and at the end of each subject's own follow-up."""
+
+    at: dict[int, Followers]
+    to_the_end: Followers
+
+
+class RegimeWeights:
+    """The weights of a list of regimes, before truncation."""
+
+    def __init__(
+        self, labels: Sequence[str], regime: Callable[[int], DensityRatio], nodes: Nodes, follow_up: FollowUp
+    ) -> None:
+        self.labels, self.regime, self.nodes, self.follow_up = labels, regime, nodes, follow_up
+        self.scored = regime
+        """What has the same scores as a regime. All that consult no fitted model have the same."""
+        self.followers = Cache(
+            self._followers,
+            lambda found: sum(2 * len(f.subjects) for f in found.at.values()),
+            nodes.layout.budget,
         )
 
+    def _followers(self, regime: int) -> Followed:
+        found, follow_up = {}, self.follow_up
+        for node, weights in cumulative_weights(self.nodes, self.regime(regime)):
+            if node.kind is Kind.OUTCOME and node.step < follow_up.n_steps:
+                found[node.step] = Followers.among(weights[: follow_up.size_at(node.step)])
+        return Followed(found, found[node.step] if follow_up.kind == "end" else Followers.among(weights))
 
-@dataclass(frozen=True, eq=False)
+    def final(self) -> Iterator[tuple[str, Followers]]:
+        """Each regime's followers to the end, or to the last of the times that the user chose."""
+        for regime, label in enumerate(self.labels):
+            followed, chosen = self.followers(regime), self.follow_up.chosen
+            yield label, followed.at[chosen[-1]] if chosen else followed.to_the_end
+
+    def at_risk(self, regime: int) -> list[int]:
+        """At each horizon, how many followers still have a row."""
+        at, sizes = self.followers(regime).at, self.nodes.layout.sizes
+        return [int(np.searchsorted(at[step].subjects, sizes[step])) for step in self.follow_up.horizons]
+
+    @cached_property
+    def greatest(self) -> Array:
+        """On each row with an outcome, the greatest weight that any regime gives it; else 0."""
+        layout = self.nodes.layout
+        greatest = np.zeros(layout.n_rows)
+        for at, to_the_end in map(self.followers, range(len(self.labels))):
+            for step, (subjects, weights) in (*at.items(), (layout.n_steps - 1, to_the_end)):
+                rows = self.follow_up.rows_at(step, subjects)
+                greatest[rows] = np.maximum(greatest[rows], weights)
+        return greatest
+
+    def around_treatment(self, regime: int) -> Array:
+        """On each row, the weight before its treatment, just after it, and at its outcome."""
+        found, previous = np.empty((3, self.nodes.layout.n_rows)), np.ones(self.nodes.layout.n_subjects)
+        for node, weights in cumulative_weights(self.nodes, self.regime(regime)):
+            if node.kind is Kind.TREATMENT:
+                found[:2, node.rows] = previous[: node.size], weights[: node.size]
+            if node.first_outcome == node.step:
+                found[2, node.rows] = weights[: node.size]
+            previous = weights.copy()
+        return found
+
+
 class Weights:
-    models: WeightModels
-    denominators: list[ProbabilityFit]
-    numerators: list[ProbabilityFit]
+    """One regime's truncated weight through each run of nodes."""
 
-    @property
-    def _applied(self) -> list[ProbabilityFit]:
-        return self.denominators if self.models.applies else []
+    def __init__(self, nodes: Nodes, regime: DensityRatio, cap: Cap) -> None:
+        self.regime, self.cap, self.runs, self._runs = regime, cap, nodes.runs, {}
+        ends = {run[-1]: run for run in nodes.runs}
+        for node, weights in cumulative_weights(nodes, regime):
+            if node in ends:
+                self._runs[ends[node]] = cap(node, slice(node.size), weights[: node.size].copy())
+        self.size = sum(run[0].size for run in nodes.runs)
 
-    def _factors(self, fits: list[ProbabilityFit]) -> Array:
-        factors = np.ones(self.models.layout.n_rows)
-        for fit in fits:
-            factors[fit.model.part.rows] *= fit.observed
-        return factors
+    def __getitem__(self, run: Run) -> Array:
+        return self._runs[run][0]
 
-    def _product(self, fits: list[ProbabilityFit]) -> Array:
-        """A loss after a row's outcome counts from the next row on."""
-        layout, (early, late) = self.models.layout, _by_timing(fits)
-        factors = self._factors(early)
-        if late:
-            factors *= layout.previous(self._factors(late), 1)
-        return layout.accumulate(np.multiply, factors)
-
-    @cached_property
-    def staying_numerator(self) -> Array:
-        return self._factors(_by_timing(self.numerators)[1])
-
-    def staying(self, is_stabilised: bool = False) -> Array:
-        """What each row's weight is multiplied by for staying on after its outcome; 0 on a subject's last row."""
-        factors = (self.staying_numerator if is_stabilised else 1) / self._factors(_by_timing(self._applied)[1])
-        factors[self.models.layout.last] = 0
-        return factors
-
-    def chain_staying(self, slopes: Array | None, on_numerator: Array | None) -> Array | float:
-        """Like `chain`, for slopes in the logarithms of `staying` and `staying_numerator`."""
-        above = 0.0 if on_numerator is None else _through_rows(_by_timing(self.numerators)[1], on_numerator)
-        return above - (0.0 if slopes is None else _through_rows(_by_timing(self._applied)[1], slopes))
-
-    def _probabilities(self, fits: list[ProbabilityFit]) -> Array:
-        fits = [fit for fit in fits if fit.model.target.is_treatment]
-        probabilities = np.zeros((max(fit.model.n_levels for fit in fits), self.models.layout.n_rows))
-        for fit in fits:
-            probabilities[: fit.model.n_levels, fit.model.part.rows] = fit.probabilities()
-        return probabilities
-
-    @cached_property
-    def of_treatment(self) -> Array:
-        """What each row's weight is divided by for its treatment."""
-        return self._factors([fit for fit in self._applied if fit.model.target.is_treatment])
-
-    @property
-    def of_numerator(self) -> Array:
-        """What it is multiplied by for its treatment."""
-        return self._factors([fit for fit in self.numerators if fit.model.target.is_treatment])
-
-    @cached_property
-    def treatment_probabilities(self) -> Array:
-        """Each level's fitted probability on each row; 0 where there is no decision."""
-        return self._probabilities(self.denominators)
-
-    @cached_property
-    def numerator_probabilities(self) -> Array:
-        return self._probabilities(self.numerators)
-
-    @cached_property
-    def inverse(self) -> Array:
-        """On each row, one over the probability of the treatments and the follow-up so far; 0 if lost."""
-        return ~self.models.lost / self._product(self._applied)
-
-    @cached_property
-    def stabiliser(self) -> Array:
-        """On each row, the numerators' probability of the same."""
-        return self._product(self.numerators)
-
-    def chain(self, on_inverse: Array | None, on_stabiliser: Array | None = None) -> Array | float:
-        """Each subject's influence, through the models, on quantities with these slopes in the logarithms.
-
-        Slopes are given for every row, or for each subject's last row alone.
-        """
-        return self._through(self.numerators, on_stabiliser) - self._through(self._applied, on_inverse)
-
-    def _through(self, fits: list[ProbabilityFit], slopes: Array | None) -> Array | float:
-        layout = self.models.layout
-        if slopes is None or not fits:
-            return 0.0
-        early, late = _by_timing(fits)
-        if slopes.shape[1] == layout.n_subjects and not late:
-            return sum(fit.chain(slopes @ fit.subject_scores.T) for fit in fits)
-        onwards = layout.sum_onwards(slopes)  # a row's probability is a factor of its own and all later weights
-        return _through_rows(early, onwards) + (_through_rows(late, layout.following(onwards)) if late else 0.0)
-
-    @cached_property
-    def onwards(self) -> Array:
-        """On each row, one over the probability of all that happens from there on; 0 for a subject who is lost."""
-        layout = self.models.layout
-        if not self.denominators:
-            return np.broadcast_to(1.0, layout.n_rows)
-        return layout.spread(self.inverse[layout.last]) / layout.previous(self.inverse, 1)
-
-    def chain_onwards(self, slopes: Array, rows: Rows) -> Array | float:
-        """Like `chain`, for slopes in the logarithm of `onwards` on these rows."""
-        if not self.denominators:
-            return 0.0
-        layout = self.models.layout
-        on_rows = np.zeros((len(slopes), layout.n_rows))
-        on_rows[:, rows] = slopes
-        return self.chain(layout.following(-on_rows, layout.totals(on_rows)))
+    def is_capped(self, run: Run) -> Array | None:
+        return self._runs[run][1]
 
 
-def _by_timing(fits: list[ProbabilityFit]) -> tuple[list[ProbabilityFit], list[ProbabilityFit]]:
-    """The models of what comes before a row's outcome, and those of a loss after it."""
-    return [f for f in fits if not f.model.target.is_late], [f for f in fits if f.model.target.is_late]
+class WeightSlopes:
+    """Takes the equations' slopes in log W_t, from the last run back, and passes them on to the fitted models.
+
+    A node's ratio is a factor of its own weight and of all later ones, so those slopes add up on the way.
+    """
+
+    def __init__(self, weights: Weights, into: Influence) -> None:
+        self._weights, self._into, self._pending = weights, into, list(weights.runs)
+        self._onwards: dict[DensityRatio, Array] = defaultdict(lambda: np.zeros_like(into.terms))
+
+    def add(self, run: Run, slopes: Array) -> None:
+        self.finish(run)
+        for ratio, part in split_at_cap(self._weights.regime, self._weights.cap, slopes, self._weights.is_capped(run)):
+            self._onwards[ratio][:, : part.shape[1]] += part
+
+    def finish(self, after: Run | None = None) -> None:
+        while self._pending and self._pending[-1] is not after:
+            run = self._pending.pop()
+            for ratio, total in self._onwards.items():
+                self._into.add_slopes(total[:, : run[0].size], (s for node in run for s in ratio.ratio_scores(node)))
 
 
-def _through_rows(fits: list[ProbabilityFit], slopes: Array) -> Array | float:
-    return sum(fit.chain(slopes[:, fit.model.part.rows] @ fit.scores().T) for fit in fits)
+def split_at_cap(
+    regime: DensityRatio, cap: Cap, slopes: Array, is_capped: Array | None
+) -> list[tuple[DensityRatio, Array]]:
+    """Slopes in a log weight, with the ratios that they act on. A weight at the cap moves only with the cap."""
+    if is_capped is None:
+        return [(regime, slopes)]
+    return [(regime, slopes * ~is_capped), *([(cap.scale, slopes * is_capped)] if cap.scale else [])]
+
+
+def cumulative_scores(
+    nodes: Iterable[Node], regime: DensityRatio, subjects: Array, like: Influence
+) -> Iterator[tuple[Node, Array]]:
+    """At each outcome, the derivative of these subjects' log weights in all parameters. It is one array, as above."""
+    scores = np.zeros((like.jacobian.shape[1], len(subjects)))
+    for node in nodes:
+        if node.kind is Kind.OUTCOME:
+            yield node, scores
+            continue
+        present = subjects[: np.searchsorted(subjects, node.size)]
+        for fit, loading, values in regime.ratio_scores(node):
+            scores[like.places[fit], : len(present)] += loading @ values.take(present, axis=1)

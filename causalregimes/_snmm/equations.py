@@ -56,11 +56,14 @@ class Equations(ABC):
         total: Array | float = 0.0
         for fit in self.treatment:
             rows = numbers(fit.model.part.rows)
-            own = slice(*np.searchsorted(rows, [stage.rows.start, stage.rows.stop]))
-            if own.start < own.stop and len(fit.root.params):
-                local = stage.local(fit.model.part.rows if own == slice(0, len(rows)) else rows[own])
-                pairs = zip(on_rows, slopes(fit, own), strict=False)
-                total = total + fit.chain(np.sum([on[:, local] @ slope.T for on, slope in pairs], axis=0))
+            within = slice(*np.searchsorted(rows, [stage.rows.start, stage.rows.stop]))
+            if within.start < within.stop and len(fit.root.params):
+                jacobian = np.zeros((on_rows.shape[1], len(fit.root.params)))
+                for own, loading in fit.model.blocks(within):
+                    local = stage.local(fit.model.part.rows if own == slice(0, len(rows)) else rows[own])
+                    for on, slope in zip(on_rows, slopes(fit, own), strict=False):
+                        jacobian += on[:, local] @ slope.T @ loading.T
+                total = total + fit.chain(jacobian)
         return total
 
 

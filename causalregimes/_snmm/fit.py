@@ -9,10 +9,10 @@ from scipy.linalg import block_diag
 from causalregimes._arrays import Array
 from causalregimes._errors import EstimationError, counted
 from causalregimes._inference.newton import NoSolution, invert
-from causalregimes._models.outcome_design import Piece
+from causalregimes._models.matrix import Submodel
 from causalregimes._models.report import Report
 from causalregimes._notes import Notes
-from causalregimes._regimes.weights import Weights
+from causalregimes._regimes.censoring import CensoringWeights
 from causalregimes._results.fit import Description, Reports
 from causalregimes._snmm.equations import Equations
 from causalregimes._snmm.gest import GEstimation, Piecewise
@@ -55,9 +55,11 @@ class SNMMFit:
             m.fit(sampling, start.equations.treatment[i] if start else None) for i, m in enumerate(problem.treatment)
         ]
         self.equations: Equations = (Piecewise if request.piecewise else _EQUATIONS[request.method])(problem, treatment)
-        self.censoring: Weights = problem.censoring.fit(sampling, start.censoring if start else None)
+        self.censoring: CensoringWeights = CensoringWeights(
+            problem.nodes, problem.censoring, sampling, start.censoring if start else None
+        )
         self.row_weights = layout.spread(sampling) * self.censoring.onwards
-        self.outcome = problem.follow_up.terminal(0)
+        self.outcome = problem.follow_up.outcome(layout.n_steps - 1)
         """Each subject's outcome plus all regrets: what it would have been under the best treatments."""
         self.solutions: list[Solution] = []
         for i, stage in reversed(list(enumerate(problem.stages))):
@@ -122,7 +124,7 @@ class SNMMFit:
             total = layout.totals(terms * self.censoring.onwards[stage.rows], stage.rows)
             if chained:
                 total += self.equations.chain(stage, solution.theta, weights, residuals)
-                total += self.censoring.chain_onwards(terms * weights, stage.rows)
+                total += self.censoring.chain(terms * weights, stage.rows)
                 on_outcome = layout.totals(u * weights, stage.rows) if later else total
                 for regret_terms, influence in later:
                     total += (on_outcome @ regret_terms.T) @ influence
@@ -151,7 +153,7 @@ class SNMMFit:
 
     def check(self, notes: Notes) -> None:
         notes.absorb(self.notes)
-        for fit in (*self.equations.treatment, *self.censoring.denominators):
+        for fit in (*self.equations.treatment, *self.censoring.fits):
             fit.check(notes)
 
     def describe(self) -> Description:
@@ -173,14 +175,14 @@ class SNMMFit:
         return Description("Structural nested mean model", estimand, estimator, facts)
 
     def reports(self) -> Reports:
-        found = {fit.model.part.name: fit.report for fit in (*self.equations.treatment, *self.censoring.denominators)}
+        found = {fit.model.part.name: fit.report for fit in (*self.equations.treatment, *self.censoring.fits)}
         for i, stage in enumerate(self.problem.stages):
-            found |= {piece.part.name: partial(self._free_report, i, piece) for piece in stage.free}
+            found |= {submodel.part.name: partial(self._free_report, i, submodel) for submodel in stage.free}
         return found
 
-    def _free_report(self, i: int, piece: Piece) -> Report:
+    def _free_report(self, i: int, submodel: Submodel) -> Report:
         free = slice(self.problem.stages[i].n_psi, None)
         solved = self.solutions[i].theta[free]
-        return piece.report(
+        return submodel.report(
             "Treatment-free model", solved, lambda matrix: matrix @ self.stage_influences(True)[i][free]
         )

@@ -14,7 +14,7 @@ from causalregimes._snmm.problem import Stage
 class GEstimation(Equations):
     @cached_property
     def _expected(self) -> Array:
-        means = [fit.model.likelihood.expected(fit.root.params, fit.model.x) for fit in self.treatment]
+        means = [fit.apply(fit.model.likelihood.expected) for fit in self.treatment]
         expected = np.zeros((max(map(len, means)), self.problem.panel.layout.n_rows))
         for fit, mean in zip(self.treatment, means, strict=True):
             expected[: len(mean), fit.model.part.rows] = mean
@@ -29,7 +29,7 @@ class GEstimation(Equations):
 
     def chain(self, stage: Stage, theta: Array, weights: Array, residuals: Array) -> Array | float:
         def slopes(fit: ProbabilityFit, rows: slice) -> Array:
-            return fit.model.likelihood.expected_slopes(fit.root.params, fit.model.x[:, rows])
+            return fit.apply(fit.model.likelihood.expected_slopes, rows=rows)
 
         return self._through_treatment(stage, self._on_expected(stage, theta, weights, residuals), slopes)
 

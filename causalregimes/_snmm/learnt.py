@@ -15,7 +15,7 @@ from causalregimes._snmm.problem import Problem
 
 def learnt_fit(learning: Learning, problem: Problem, sample: Sample) -> SNMMFit:
     cross, notes = CrossFitting(learning, sample), Notes()
-    censoring = replace(problem.censoring, denominators=learnt_models(problem.censoring.denominators, cross, notes))
+    censoring = learnt_models(problem.censoring, cross, notes)
     problem = replace(problem, treatment=learnt_models(problem.treatment, cross, notes), censoring=censoring)
     if "outcome" in learning.learners:
         (folds,) = cross.run(lambda _, fold: _treatment_free(problem, cross, fold), 1, "outcomes")
@@ -35,11 +35,11 @@ def _treatment_free(problem: Problem, cross: CrossFitting, fold: int) -> list[Ar
         stage = solution.stage
         h = solution.y - solution.psi @ fit.equations.regressors(stage, solution.regret_terms)[: stage.n_psi]
         found.append(np.zeros(stage.size))
-        for piece in stage.free:
-            rows, purpose = numbers(piece.part.rows), piece.part.purpose
+        for submodel in stage.free:
+            rows, purpose = numbers(submodel.part.rows), submodel.part.purpose
             subjects, local = stage.layout.subject[rows], rows - stage.rows.start
             if (held := cross.fold[subjects] == fold).any():
-                x = features_of(*problem.free_terms(piece))
+                x = features_of(*problem.free_terms(submodel))
                 train = cross.training(subjects, fold, purpose, problem.follow_up.finished[subjects])
                 found[-1][local[held]] = cross.means("outcome", purpose, x[train], h[local[train]], subjects[train])(
                     x[held]

@@ -27,7 +27,7 @@ class WeightedLeastSquares(Equations):
     def _overlap(self) -> Array:
         overlap = np.zeros(self.problem.panel.layout.n_rows)
         for fit in self.treatment:
-            overlap[fit.model.part.rows] = fit.model.likelihood.overlap(fit.root.params, fit.model.x, fit.model.y)
+            overlap[fit.model.part.rows] = fit.apply(fit.model.likelihood.overlap, fit.model.y)
         return overlap
 
     def instruments(self, stage: Stage) -> Array:
@@ -35,6 +35,6 @@ class WeightedLeastSquares(Equations):
 
     def chain(self, stage: Stage, theta: Array, weights: Array, residuals: Array) -> Array | float:
         def slopes(fit: ProbabilityFit, rows: slice) -> Array:
-            return fit.model.likelihood.overlap_scores(fit.root.params, fit.model.x[:, rows], fit.model.y[rows])[None]
+            return fit.apply(fit.model.likelihood.overlap_scores, fit.model.y, rows=rows)[None]
 
         return self._through_treatment(stage, (self.instruments(stage) * (weights * residuals))[None], slopes)

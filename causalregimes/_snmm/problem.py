@@ -10,17 +10,17 @@ from causalregimes._formula.clauses import Clause, Formula
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.terms import Terms
-from causalregimes._models.outcome_design import Piece, next_piece
+from causalregimes._models.matrix import Submodel
 from causalregimes._models.probability import ProbabilityModel, censoring_targets, own_models, treatment_targets
 from causalregimes._models.report import note_aliased
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
 from causalregimes._panel.decisions import Decisions, read_decisions
+from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.outcome import FollowUp, read_follow_up
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.spans import Span, spans_of
 from causalregimes._panel.view import View
-from causalregimes._regimes.weights import WeightModels
 from causalregimes._snmm.blips import Blip, read_blips
 
 METHODS = {
@@ -61,7 +61,7 @@ class Stage(Span):
     """
 
     blips: list[Blip]
-    free: list[Piece]
+    free: list[Submodel]
     x: Array
     offset: Array | float = 0.0
     """A learner's treatment-free mean on each row, which the treatment-free terms add to."""
@@ -85,15 +85,19 @@ class Stage(Span):
 class Problem:
     request: Request
     follow_up: FollowUp
-    decisions: Decisions
+    nodes: Nodes
     scope: Scope
     treatment: list[ProbabilityModel]
-    censoring: WeightModels
+    censoring: list[ProbabilityModel]
     stages: list[Stage]
 
     @property
     def panel(self) -> Panel:
         return self.follow_up.panel
+
+    @property
+    def decisions(self) -> Decisions:
+        return self.nodes.decisions
 
     @property
     def lost_rows(self) -> Array:
@@ -103,11 +107,11 @@ class Problem:
     def blips(self) -> list[Blip]:
         return [blip for stage in self.stages for blip in stage.blips]
 
-    def free_terms(self, piece: Piece) -> tuple[list[str], Array]:
+    def free_terms(self, submodel: Submodel) -> tuple[list[str], Array]:
         """A treatment-free model's names and terms, as written."""
-        assert piece.part.clause.terms is not None
-        design = Design(piece.part.clause.terms, self.scope, piece.part.purpose)
-        x = design.fit(View(self.panel, piece.part.rows, undecided=True))
+        assert submodel.part.clause.terms is not None
+        design = Design(submodel.part.clause.terms, self.scope, submodel.part.purpose)
+        x = design.fit(View(self.panel, submodel.part.rows, undecided=True))
         return design.names, x
 
 
@@ -115,9 +119,10 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
     follow_up = read_follow_up(request.formula, panel, scope, notes)
     panel, layout = follow_up.panel, follow_up.panel.layout
     decisions = read_decisions(request.formula, panel, scope)
+    nodes = Nodes(decisions, follow_up.censoring, follow_up)
     blips = read_blips(request.formula, decisions, follow_up.finished, scope)
-    treatment = [] if request.method == "qlearning" else list(own_models(treatment_targets(decisions), panel, scope))
-    causes = list(own_models(censoring_targets(follow_up.censoring), panel, scope))
+    treatment = [] if request.method == "qlearning" else list(own_models(treatment_targets(nodes), panel, scope))
+    causes = list(own_models(censoring_targets(nodes), panel, scope))
     parts = [*(blip.part for blip in blips), *_free_parts(request, decisions, scope)]
     spans = spans_of(parts, layout)
     if request.is_coupled:
@@ -127,8 +132,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
         own = [blip for blip in blips if any(blip.part is part for part in members)]
         free = [part for part in members if part.clause.label == "outcome"]
         stages.append(_stage(request, span, own, free, follow_up, decisions, scope, notes))
-    censoring = WeightModels(layout, follow_up.censoring.lost, causes, [])
-    return Problem(request, follow_up, decisions, scope, treatment, censoring, stages)
+    return Problem(request, follow_up, nodes, scope, treatment, causes, stages)
 
 
 def _free_parts(request: Request, decisions: Decisions, scope: Scope) -> list[Part]:
@@ -157,17 +161,17 @@ def _stage(
 ) -> Stage:
     panel, layout = follow_up.panel, span.layout
     blocks = [(blip.part.rows, blip.observed) for blip in blips]
-    pieces: list[Piece] = []
+    submodels: list[Submodel] = []
     for part in parts:
         assert part.clause.terms is not None
         design = Design(part.clause.terms, scope, part.purpose)
         x, used = design.fit(View(panel, part.rows, undecided=True)), follow_up.finished[layout.subjects_of(part.rows)]
-        piece = next_piece(pieces, part, design.names, x, used)
-        note_aliased(part, piece.aliased, notes)
+        submodel = Submodel.after(submodels, part, design.names, x, used)
+        note_aliased(part, submodel.aliased, notes)
         if request.is_least_squares:
-            piece, x = _with_main_effects(pieces, piece, x, used, span, blips, notes)
-        pieces.append(piece)
-        blocks.append((part.rows, piece.conditioner(x)))
+            submodel, x = _with_main_effects(submodels, submodel, x, used, span, blips, notes)
+        submodels.append(submodel)
+        blocks.append((part.rows, submodel.conditioner(x)))
     if request.method == "imor":  # its constant c, for everyone at every stage
         has_decision = np.array([decisions.made[step].any() for step in layout.at])
         blocks.append((span.rows, has_decision[None, layout.step[span.rows]]))
@@ -175,24 +179,24 @@ def _stage(
     for rows, x in blocks:
         whole[at : at + len(x), span.local(rows)] = x
         at += len(x)
-    return Stage(layout, span.steps, blips, pieces, whole)
+    return Stage(layout, span.steps, blips, submodels, whole)
 
 
 def _with_main_effects(
-    before: list[Piece], piece: Piece, x: Array, used: Array, span: Span, blips: list[Blip], notes: Notes
-) -> tuple[Piece, Array]:
+    before: list[Submodel], submodel: Submodel, x: Array, used: Array, span: Span, blips: list[Blip], notes: Notes
+) -> tuple[Submodel, Array]:
     """Least squares is biased unless the treatment-free terms span the blips' effect modifiers."""
-    names, lines = list(piece.names), [x]
+    names, lines = list(submodel.names), [x]
     for blip in blips:
         modifiers = np.zeros((*blip.z.shape[:2], span.size))
         modifiers[..., span.local(blip.part.rows)] = blip.effect.z
-        lines += list(modifiers[..., span.local(piece.part.rows)])
+        lines += list(modifiers[..., span.local(submodel.part.rows)])
         names += [f"main effect of {name}" for name in blip.effect.design.names] * len(modifiers)
     extended = np.vstack(lines)
-    added = next_piece(before, piece.part, names, extended, used).conditioner.kept
+    added = Submodel.after(before, submodel.part, names, extended, used).conditioner.kept
     if not added[len(x) :].any():
-        return piece, x
+        return submodel, x
     notes.remark("The outcome model gets a main effect for each of the blip's modifiers, as least squares needs.")
     added[: len(x)] = True
     names = [name for name, is_kept in zip(names, added, strict=True) if is_kept]
-    return next_piece(before, piece.part, names, extended[added], used), extended[added]
+    return Submodel.after(before, submodel.part, names, extended[added], used), extended[added]

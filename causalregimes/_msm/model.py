@@ -2,17 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from causalregimes._arrays import Array, Recomputed
+from causalregimes._arrays import Array, Cache
 from causalregimes._formula.names import Scope
-from causalregimes._models.gformula import GFormula, prepare_likelihood
 from causalregimes._models.learning import CrossFitting
 from causalregimes._models.numerators import numerator_models
-from causalregimes._models.outcome import OutcomeModel
-from causalregimes._models.outcome_design import outcome_stages
-from causalregimes._models.outcome_halves import in_halves
 from causalregimes._models.probability import (
     ProbabilityModel,
     Target,
@@ -20,37 +15,43 @@ from causalregimes._models.probability import (
     own_models,
     treatment_targets,
 )
+from causalregimes._models.propensity import Propensities
 from causalregimes._msm import checks
 from causalregimes._msm.conditions import Conditions
-from causalregimes._msm.histories_as_regimes import Histories
+from causalregimes._msm.histories import Histories
 from causalregimes._msm.over_histories import HistoryStructure
 from causalregimes._msm.over_regimes import RegimeStructure
 from causalregimes._msm.request import Request
 from causalregimes._notes import Notes
 from causalregimes._panel.decisions import Decisions, read_decisions
 from causalregimes._panel.losses import widen_gap
+from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.outcome import FollowUp, read_follow_up
 from causalregimes._panel.over_time import read_over_time
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import MissingValues
-from causalregimes._regimes.assignment import Assigner
+from causalregimes._regimes.assignment import Assignment
 from causalregimes._regimes.rules import Rules
-from causalregimes._regimes.weights import WeightModels, Weights
+
+if TYPE_CHECKING:
+    from causalregimes._models.gformula import GFormula
+    from causalregimes._models.outcome_design import OutcomeModel
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    """`regimes` is None where each subject stands for their own treatment history alone."""
+class Model:
+    """What a fit starts from. `regimes` is None where each subject stands for their own treatment history alone."""
 
     request: Request
     scope: Scope
     follow_up: FollowUp
-    decisions: Decisions
+    nodes: Nodes
     structure: RegimeStructure | HistoryStructure
     regimes: Rules | Histories | None
-    weights: WeightModels
-    outcome: OutcomeModel | None
-    likelihood: GFormula | None
+    denominators: list[ProbabilityModel]
+    numerators: list[ProbabilityModel]
+    outcome: "OutcomeModel | None"
+    likelihood: "GFormula | None"
     cross_fitting: CrossFitting | None = None
     """If a learner fits the outcome model."""
 
@@ -59,50 +60,57 @@ class Problem:
         return self.follow_up.panel
 
     @property
+    def decisions(self) -> Decisions:
+        return self.nodes.decisions
+
+    @property
     def lost_rows(self) -> Array:
         return self.follow_up.censoring.lost
 
-    @property
-    def is_stabilised(self) -> bool:
-        return self.request.regimes is None
+    def assignments(self, *consulted: Propensities) -> Cache[Assignment]:
+        """Each regime's. Those that consult no fitted model are the same in every resample."""
+        return (
+            self._assignments(*consulted)
+            if self.request.regimes and self.request.regimes.consults_models
+            else self._fixed
+        )
 
     @cached_property
-    def x(self) -> Recomputed[Array]:
-        """The structural design of each regime."""
-        structure = self.structure
-        return Recomputed(lambda regime: structure.x(structure.regimes[regime]), np.size)
+    def _fixed(self) -> Cache[Assignment]:
+        return self._assignments()
 
-    def assigner(self, weights: Weights) -> Assigner | None:
-        regimes = self.request.regimes
-        return self._assigner(weights) if regimes and regimes.consults_models else self._fixed_assigner
+    def _assignments(self, *consulted: Propensities) -> Cache[Assignment]:
+        def assign(regime: int) -> Assignment:
+            assert self.regimes is not None
+            return self.regimes.assign(regime, *consulted)
 
-    @cached_property
-    def _fixed_assigner(self) -> Assigner | None:
-        return self._assigner(None)
+        return Cache(assign, lambda found: found.size, self.nodes.layout.budget)
 
-    def _assigner(self, weights: Weights | None) -> Assigner | None:
-        if (regimes := self.regimes) is None:
-            return None
-        return Assigner(lambda d: regimes.assign(d, weights), regimes.labels, self.decisions, self.follow_up, weights)
-
-    def until(self, n_horizons: int) -> "Problem":
-        """The same model over regimes, of the first times alone."""
+    def before(self, step: int) -> "Model":
+        """The same model over regimes, of the earlier times alone."""
         assert self.request.regimes is not None
-        follow_up = replace(self.follow_up, n_horizons=n_horizons)
+        measured, chosen = (
+            [k for k in steps if k < step] for steps in (self.follow_up.measured, self.follow_up.chosen)
+        )
+        follow_up = replace(self.follow_up, measured=measured, chosen=chosen)
         structure = RegimeStructure(self.request, self.request.regimes, follow_up, self.decisions, self.scope)
         return replace(self, follow_up=follow_up, structure=structure)
 
 
-def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Problem:
+def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model:
     formula, listed = request.formula, request.regimes
     if formula.response.form in ("", "last"):
         follow_up = read_follow_up(formula, panel, scope, notes)
     else:
         follow_up = read_over_time(formula, panel, scope, notes, by_row=request.method in ("ipw", "naive"))
+    if request.times is not None:
+        chosen = {follow_up.step_of(time, follow_up.measured, "times") for time in request.times}
+        follow_up = replace(follow_up, chosen=sorted(chosen))
     panel = follow_up.panel
     checks.check_outcome(request, follow_up, notes)
     decisions = read_decisions(formula, panel, scope)
-    treated, censored = treatment_targets(decisions), censoring_targets(follow_up.censoring)
+    nodes = Nodes(decisions, follow_up.censoring, follow_up)
+    treated, censored = treatment_targets(nodes), censoring_targets(nodes)
     modelled = (
         [*treated, *censored]
         if request.uses_weights or request.reduce
@@ -131,24 +139,24 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
             numerators = list(numerator_models(formula, [*treated, *censored], panel, scope, conditions.hold))
             checks.check_numerators(formula, [*treated, *censored], numerators, conditions, lists_histories, notes)
         regimes = Histories(structure, numerators) if lists_histories else None
-    lost, outcome, likelihood = follow_up.censoring.lost, None, None
-    weights = WeightModels(panel.layout, lost, denominators, [model for model, _ in numerators], request.uses_weights)
+    outcome, likelihood = None, None
     if request.uses_outcome_model:
+        from causalregimes._models.gformula import prepare_likelihood
+        from causalregimes._models.outcome_design import outcome_model
+
         checks.check_outcome_model(request, panel, notes)
         if not request.simulates:
-            stages = outcome_stages(formula, decisions, ~lost, scope, notes, follow_up.n_steps)
-            if follow_up.censoring.left is not None:
-                stages = in_halves(stages, follow_up, decisions.indicators, formula.response.arguments[0].text)
-            outcome = OutcomeModel(follow_up, stages, decisions.indicators)
+            outcome = outcome_model(formula, nodes, follow_up, scope, notes)
         elif not request.reduce:
             likelihood = prepare_likelihood(formula, follow_up, decisions, scope, notes)
-    return Problem(request, scope, follow_up, decisions, structure, regimes, weights, outcome, likelihood)
+    stabilisers = [model for model, _ in numerators]
+    return Model(request, scope, follow_up, nodes, structure, regimes, denominators, stabilisers, outcome, likelihood)
 
 
 def _models(target: Target, follow_up: FollowUp, scope: Scope) -> list[ProbabilityModel]:
     try:
         return list(own_models([target], follow_up.panel, scope))
     except MissingValues as gap:
-        if target.is_late:
+        if target.nodes[0].settled is not None:
             widen_gap(gap, target.placed, follow_up, scope)
         raise

@@ -1,18 +1,26 @@
 """Takes each observed treatment history as a regime, with the numerator of the weights as its h."""
 
+from collections.abc import Sequence
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._arrays import Array, Recomputed, rows_where
+from causalregimes._arrays import BUDGET, Array, Cache, Rows, rows_where
 from causalregimes._errors import DataError, EstimationError
-from causalregimes._models.probability import ProbabilityModel
-from causalregimes._msm.over_histories import HistoryStructure
+from causalregimes._inference.blocks import Factored
+from causalregimes._models.influence import Influence
+from causalregimes._models.probability import ProbabilityFit, ProbabilityModel
+from causalregimes._models.propensity import Propensities
+from causalregimes._msm.over_histories import History, HistoryStructure
+from causalregimes._msm.structure import ByCell, WorkingModel
 from causalregimes._panel.coverage import Placed
+from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.layout import Layout
+from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._regimes.assignment import Assignment
-from causalregimes._regimes.weights import Weights
 
 MAX_HISTORIES = 1_024
 _CURE = "Name the regimes that matter with regime: or regimes=, or use method='ipw' (not with risk())."
@@ -34,7 +42,12 @@ class _Imposed(NamedTuple):
     factors: list[_Factor]
 
 
-class Histories:
+class Histories(WorkingModel):
+    """As a working model, it needs to be `weighted_by` the fitted numerators."""
+
+    _fits: Sequence[ProbabilityFit]
+    _h: Cache[Array]
+
     def __init__(self, structure: HistoryStructure, numerators: list[tuple[ProbabilityModel, list[Placed]]]) -> None:
         self.structure, self.numerators, self.decisions = structure, numerators, structure.decisions
         panel, follow_up = structure.panel, structure.follow_up
@@ -46,16 +59,24 @@ class Histories:
         ):
             raise DataError(f"The histories of {panel.name_subjects(short)} are shorter than the rest. {_CURE}")
         panel.common_times("Taking treatment histories as regimes")
-        self._owned = _own_horizons(structure)
+        owned = _own_horizons(structure)
+        self.paths, self._owned = list(owned), list(owned.values())
         count = sum(map(len, self._owned))
         if count > MAX_HISTORIES:
             raise EstimationError(
                 f"There are {count:,} distinct treatment histories, and this method takes each as a regime; "
                 f"the limit is {MAX_HISTORIES:,}. {_CURE}"
             )
-        self.labels = list(map(structure.label, structure.regimes))
+        self.labels = list(map(structure.label, self.paths))
         self._forced = [self._forced_paths(k) for k in range(panel.layout.n_steps)]
-        self._imposed = Recomputed(self._impose, lambda built: sum(f.x.size for f in built.factors) // 8)
+        self.n_regimes, self.follow_up, budget = len(self.labels), follow_up, 40 * BUDGET
+        self._imposed = Cache(self._impose, lambda built: sum(f.x.size for f in built.factors), budget)
+        self._x = Cache(lambda regime: structure.x(self.paths[regime]), lambda terms: terms.x.size, budget)
+
+    def weighted_by(self, numerators: Propensities) -> "Histories":
+        other = copy(self)
+        other._fits, other._h = numerators.fits, Cache(other._numerator, np.size, BUDGET)
+        return other
 
     def horizons(self, regime: int) -> list[int]:
         return self._owned[regime]
@@ -72,18 +93,27 @@ class Histories:
             )
         return paths
 
-    def assign(self, regime: int, weights: Weights | None = None) -> Assignment:
+    def last_step(self, regime: int, follow_up: FollowUp) -> int:
+        return self._owned[regime][-1]
+
+    def policy(self, regime: int, panel: Panel, decisions: Decisions) -> Array:
+        """The probability of each level, on the last rows of simulated lives."""
+        step = panel.layout.n_steps - 1
+        level = self.paths[regime][step - self.structure.lead]
+        return np.array(panel.treatment_at(step).levels)[:, None] == np.full(panel.layout.n_subjects, level)
+
+    def assign(self, regime: int, *_: Propensities) -> Assignment:
         panel, probabilities = self.structure.panel, self.decisions.indicators.copy()
-        for k, level in enumerate(self.structure.regimes[regime], self.structure.lead):
+        for k, level in enumerate(self.paths[regime], self.structure.lead):
             step, code = panel.layout.at[k], panel.treatment_at(k).levels.index(level)
             probabilities[:, rows_where(self.decisions.made[step], step.start)] = (
                 np.arange(len(probabilities))[:, None] == code
             )
-        return Assignment(probabilities)
+        return Assignment(probabilities, self.decisions.indicators)
 
     def _impose(self, regime: int) -> _Imposed:
         structure, scope = self.structure, self.structure.scope
-        panel = structure.under(structure.regimes[regime])
+        panel = structure.under(self.paths[regime])
         layout = panel.layout
         taken = np.concatenate([panel.column(name, panel.rows_of(name)).data for name in panel.stages])
         decided = np.logical_or.reduce([placed.covers(panel, scope) for placed in self.decisions.placed])
@@ -98,43 +128,44 @@ class Histories:
             part = model.part
             mask = part.placed.covers(panel, scope, np.logical_or.reduce([p.covers(panel, scope) for p in within]))
             rows = np.flatnonzero(mask & possible & (part.step is None or layout.step == part.step))
-            delay = layout.n_subjects * model.target.is_late  # a loss after the outcome counts from the next row on
+            delay = layout.n_subjects * model.target.nodes[0].first_outcome  # it counts from the next outcome on
             rows = rows[rows + delay < layout.n_rows]
             coding = panel.treatment_at(part.step or 0).coding
             y = coding.codes(taken[rows]) if coding and model.target.is_treatment else np.zeros(len(rows), np.int8)
             factors.append(_Factor(rows + delay, model.inputs(View(panel, rows)) if len(rows) else model.x[:, :0], y))
         return _Imposed(layout, possible, factors)
 
-    def h(self, regime: int, weights: Weights) -> Array:
-        """Horizons by cells."""
+    def _numerator(self, regime: int) -> Array:
+        """Steps by cells."""
         layout, possible, factors = self._imposed(regime)
         h = possible.astype(float)
-        for fit, (rows, x, y) in zip(weights.numerators, factors, strict=True):
-            h[rows] *= fit.model.likelihood.observed(fit.root.params, x, y)
-        by_step = layout.accumulate(np.multiply, h).reshape(layout.n_steps, -1)
-        return by_step[-1:] if self.structure.follow_up.kind == "end" else by_step
+        for fit, (rows, x, y) in zip(self._fits, factors, strict=True):
+            if len(rows):
+                h[rows] *= fit.model.likelihood.observed(fit.root.params, x, y)
+        return layout.accumulate(np.multiply, h).reshape(layout.n_steps, -1)
 
-    def h_slopes(self, regime: int, weights: Weights, on_log_h: dict[int, Array]) -> list[Array]:
-        """Slopes in each numerator's parameters, given those in the logarithm of each cell's h at some horizons."""
-        layout, _, factors = self._imposed(regime)
-        on_rows, slopes = np.zeros((len(next(iter(on_log_h.values()))), layout.n_rows)), []
-        for horizon, slope in on_log_h.items():
-            on_rows[:, layout.at[-1 if self.structure.follow_up.kind == "end" else horizon]] = slope
-        onwards = layout.sum_onwards(on_rows)
-        for fit, (rows, x, y) in zip(weights.numerators, factors, strict=True):
-            likelihood, params = fit.model.likelihood, fit.root.params
-            slopes.append(onwards[:, rows] @ likelihood.scores(params, x, y, likelihood.observed(params, x, y)).T)
-        return slopes
+    def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
+        terms = self._x(regime).at(self.follow_up.horizons.index(horizon))
+        return ByCell(terms, self._h(regime)[horizon], self.structure.cells.of[subjects])
+
+    def differentiate_h(self, regime: int, horizon: int, subjects: Rows, slopes: Factored, into: Influence) -> None:
+        (layout, _, factors), cells = self._imposed(regime), self.structure.cells
+        by_cell = np.array([np.bincount(cells.of[subjects], line, len(cells)) for line in slopes.x])
+        for fit, (rows, x, y) in zip(self._fits, factors, strict=True):
+            if count := np.searchsorted(rows, layout.offsets[horizon + 1]):
+                likelihood, given = fit.model.likelihood, (fit.root.params, x[:, :count], y[:count])
+                scores = likelihood.scores(*given, likelihood.observed(*given))
+                into.jacobian[:, into.places[fit]] += slopes.loading @ (
+                    by_cell[:, rows[:count] % len(cells)] @ scores.T
+                )
 
 
-def _own_horizons(structure: HistoryStructure) -> list[list[int]]:
+def _own_horizons(structure: HistoryStructure) -> dict[History, list[int]]:
     """Histories that agree so far are one regime so far, and the first of them stands for it."""
-    if structure.follow_up.kind == "end":
-        return [[0]] * len(structure.regimes)
-    seen: set[tuple[int, tuple[float, ...]]] = set()
-    owned = []
+    seen: set[tuple[int, History]] = set()
+    owned, lead = {}, structure.lead
     for path in structure.regimes:
-        starts = [(k, path[: max(k + 1 - structure.lead, 0)]) for k in range(structure.lead + len(path))]
-        owned.append([k for k, start in starts if (k, start) not in seen])
+        starts = [(k, path[: max(k + 1 - lead, 0)]) for k in structure.follow_up.horizons if k < lead + len(path)]
+        owned[path] = [k for k, start in starts if (k, start) not in seen]
         seen.update(starts)
-    return owned
+    return {path: steps for path, steps in owned.items() if steps}

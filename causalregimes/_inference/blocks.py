@@ -1,0 +1,102 @@
+"""Equations as sums over blocks of subjects, of which only one need be in memory at a time.
+
+Within a block, time and the regime are the same for everyone. So its design is `loading @ x`: a small matrix that
+holds all the time indicators, times the few lines in which subjects differ.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._inference.conditioning import Conditioner, root_of, whitening
+from causalregimes._inference.newton import Equations
+
+
+def pieces(count: int, size: int = 16_384) -> list[slice]:
+    """Few enough subjects at a time to stay in the processor's cache."""
+    return [slice(first, first + size) for first in range(0, count, size)]
+
+
+class Factored(NamedTuple):
+    """The matrix `loading @ x`, which is never formed. Both may have a first axis of horizons."""
+
+    loading: Array
+    x: Array
+
+    def at(self, index: int) -> "Factored":
+        return Factored(self.loading[index], self.x[index])
+
+    def predict(self, params: Array) -> Array:
+        return ((params @ self.loading)[..., None, :] @ self.x)[..., 0, :]
+
+
+class Block(NamedTuple):
+    loading: Array
+    x: Array
+    y: Array
+    weights: Array
+    offset: Array | float = 0.0
+
+    def in_pieces(self) -> list["Block"]:
+        return [Block(self.loading, self.x[:, at], self.y[at], self.weights[at]) for at in pieces(len(self.y))]
+
+
+Blocks = Callable[[], Iterable[Block]]
+"""Called once for each pass."""
+
+
+def held(blocks: Blocks, budget: int) -> Blocks:
+    """The same blocks: kept if they come to no more than so many numbers, and else made again on each pass."""
+    kept = []
+    for block in blocks():
+        kept.append(block)
+        if (budget := budget - block.x.size - 3 * len(block.y)) < 0:
+            return blocks
+    return lambda: kept
+
+
+def summed(equations: Callable[[Array, Block], tuple[Array, Array]], blocks: Blocks) -> Equations:
+    """`equations` gives one block's score and information, in the coefficients of its own `x`."""
+
+    def total(params: Array) -> tuple[Array, Array]:
+        score: Any = 0.0
+        information: Any = 0.0
+        for block in blocks():
+            own_score, own_information = equations(params @ block.loading, block)
+            score = score + block.loading @ own_score
+            information = information + block.loading @ own_information @ block.loading.T
+        return score, information
+
+    return total
+
+
+def stacked_root(roots: Iterable[Array]) -> Array:
+    """R with R'R the sum of the R'R of these."""
+    pending: list[Array] = []
+    for root in roots:
+        pending.append(root)
+        if len(pending) * len(root) > 4 * root.shape[1] + 100:
+            pending = [root_of(np.vstack(pending).T)]
+    return root_of(np.vstack(pending).T)
+
+
+def conditioner_of(blocks: Callable[[], Iterable[Block | Factored]]) -> Conditioner:
+    gram: Any = 0.0
+    count = 0
+    for loading, x, *_ in blocks():
+        gram, count = gram + loading @ (x @ x.T) @ loading.T, count + x.shape[1]
+    return Conditioner.from_gram(gram, count, lambda: stacked_root(root_of(b.x) @ b.loading.T for b in blocks()))
+
+
+def conditioned(blocks: Blocks, conditioner: Conditioner) -> Blocks:
+    """In the solver's coordinates. Each `x` is made orthonormal too, or its sums would lose precision."""
+
+    def converted(block: Block) -> Block:
+        if len(block.x) < 2:
+            return block._replace(loading=conditioner(block.loading))
+        forth, back = whitening(block.x)
+        return block._replace(loading=conditioner(block.loading @ back), x=forth @ block.x)
+
+    return lambda: map(converted, blocks())

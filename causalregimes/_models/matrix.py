@@ -1,0 +1,123 @@
+"""A clause's terms on its rows, in the solver's coordinates, with time indicators kept out of the rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from causalregimes._arrays import Array, Rows, numbers_at
+from causalregimes._errors import EstimationError
+from causalregimes._formula.design import Design, reading_only
+from causalregimes._formula.names import Scope
+from causalregimes._formula.terms import Terms
+from causalregimes._inference.blocks import Factored, conditioner_of, pieces
+from causalregimes._inference.conditioning import Conditioner, whitening
+from causalregimes._models.report import Report
+from causalregimes._panel.coverage import Part
+from causalregimes._panel.layout import Layout
+from causalregimes._panel.view import View
+
+
+def positions_by_step(rows: Rows, layout: Layout) -> dict[int, slice]:
+    """Where each step's rows stand among these."""
+    if isinstance(rows, slice):
+        ends = (np.clip(layout.offsets, rows.start, rows.stop) - rows.start).tolist()
+    else:
+        ends = np.searchsorted(rows, layout.offsets).tolist()
+    return {step: slice(ends[step], ends[step + 1]) for step in range(layout.n_steps) if ends[step] < ends[step + 1]}
+
+
+class ModelMatrix:
+    """At each step, the terms are `loading(step) @ x`. Aliased terms are found on the `used` rows.
+
+    Unless `is_factored`, the loading is the identity.
+    """
+
+    def __init__(
+        self, terms: Terms, scope: Scope, purpose: str, view: View, used: Array | None = None, may_factor: bool = True
+    ) -> None:
+        panel, steps = view.panel, positions_by_step(view.rows, view.panel.layout)
+        shared = reading_only(terms, {panel.time}, panel.names) if may_factor and len(steps) > 1 else []
+        self.is_factored = bool(shared) and panel.times is not None
+        self.design = Design(terms, scope, purpose, shared=shared if self.is_factored else ())
+        values = self.design.learn(lambda _: view)
+        x = self.design.own_lines(view, values)
+        _require_rows(used, purpose)
+
+        def kept(at: slice) -> Array:
+            return x[:, at] if used is None or used[at].all() else x[:, at].compress(used[at], axis=1)
+
+        if self.is_factored:
+            first = np.array([at.start for at in steps.values()])
+            found = self.design.loadings(View(panel, numbers_at(view.rows, first)), values, first)
+            self._written = dict(zip(steps, found, strict=True))
+            self.conditioner = conditioner_of(lambda: (Factored(self._written[k], kept(at)) for k, at in steps.items()))
+            self._forth, back = whitening(x)
+            self._loadings = {step: self.conditioner(loading @ back) for step, loading in self._written.items()}
+        else:
+            self.conditioner = Conditioner.of(kept(slice(None)))
+            self._forth = self.conditioner.transform
+        self.x = x[: len(self._forth)]
+        for at in pieces(view.size):
+            self.x[:, at] = self._forth @ x[:, at]
+
+    def loading(self, step: int) -> Array:
+        if not self.is_factored:
+            return np.eye(len(self.x))
+        return self._loadings.get(step, np.zeros((len(self.conditioner.transform), len(self.x))))
+
+    def on(self, view: View) -> tuple[Array, Array]:
+        """`x` for the same rows under another treatment, and the rows whose prediction rests on an aliased term."""
+        x, unknown = self.design.own_lines(view), np.zeros(view.size, bool)
+        if not self.conditioner.kept.all():
+            for step, at in positions_by_step(view.rows, view.panel.layout).items():
+                unknown[at] = self.conditioner.extrapolates(x[:, at], self._written[step] if self.is_factored else None)
+        return self._forth @ x, unknown
+
+    def dense(self, view: View) -> Array:
+        """The terms on any rows."""
+        return self.conditioner(self.design.matrix(view))
+
+
+@dataclass(frozen=True, eq=False)
+class Submodel:
+    """One of several regressions that are solved together. `params` is its place among their parameters."""
+
+    part: Part
+    names: list[str]
+    conditioner: Conditioner
+    n_rows: int
+    start: int
+    params: slice = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "params", slice(self.start, self.start + len(self.conditioner.transform)))
+
+    @classmethod
+    def after(cls, before: list["Submodel"], part: Part, names: list[str], x: Array, used: Array) -> "Submodel":
+        _require_rows(used, part.purpose)
+        conditioner = Conditioner.of(x if used.all() else x.compress(used, axis=1))
+        return cls(part, names, conditioner, int(used.sum()), width_of(before))
+
+    @property
+    def aliased(self) -> list[str]:
+        return list(compress(self.names, ~self.conditioner.kept))
+
+    def report(self, kind: str, solved: Array, influence: Callable[[Array], Array]) -> Report:
+        """`solved` holds all the parameters. `influence` takes a matrix that multiplies them."""
+        kept = self.conditioner.kept
+        matrix = np.zeros((kept.sum(), len(solved)))
+        matrix[:, self.params] = self.conditioner.transform.T[kept]
+        names, formula = list(compress(self.names, kept)), self.part.clause.place.text
+        return Report(kind, formula, self.n_rows, names, matrix @ solved, partial(influence, matrix), self.aliased)
+
+
+def width_of(submodels: list[Submodel]) -> int:
+    return int(submodels[-1].params.stop) if submodels else 0
+
+
+def _require_rows(used: Array | None, purpose: str) -> None:
+    if used is not None and not used.any():
+        raise EstimationError(f"No uncensored row is left to fit {purpose}. Widen its condition.")

@@ -1,0 +1,76 @@
+"""A marginal structural model's fitted treatment and censoring models, and the regimes and weights that follow."""
+
+from functools import cached_property
+
+import numpy as np
+
+from causalregimes._arrays import Array, Cache
+from causalregimes._inference.progress import SILENT, Progress
+from causalregimes._models.propensity import Propensities
+from causalregimes._msm.histories import Histories
+from causalregimes._msm.ipw import InverseProbabilityWeighting
+from causalregimes._msm.model import Model
+from causalregimes._msm.structure import WorkingModel
+from causalregimes._regimes.interventions import Regime, Stabilised
+from causalregimes._regimes.weights import Cap, RegimeWeights, Weights
+
+
+class FittedWeights:
+    """`propensities` are all the fitted denominators. A method without weights fits them only to consult them.
+
+    The equations use the weights `of_regimes`. Those `reported` are the same, but over treatment histories they are
+    each subject's one stabilised weight.
+    """
+
+    def __init__(
+        self, model: Model, sampling: Array, start: "FittedWeights | None" = None, progress: Progress = SILENT
+    ) -> None:
+        self.model, self.sampling, nodes, regimes = model, sampling, model.nodes, model.regimes
+        self.propensities: Propensities = Propensities.fit(
+            model.denominators, sampling, start.propensities if start else None, progress
+        )
+        self.numerators: Propensities = Propensities.fit(
+            model.numerators, sampling, start.numerators if start else None, progress
+        )
+        self.applied = self.propensities if model.request.uses_weights else Propensities()
+        self.fits = [*self.applied.fits, *self.numerators.fits]
+        self.assignment = model.assignments(self.propensities, self.numerators)
+        stabilised = Stabilised(self.numerators, self.applied)
+        self.of_regimes = self.reported = RegimeWeights(
+            ["the treatment histories"], lambda _: stabilised, nodes, model.follow_up
+        )
+        if regimes:
+            self.of_regimes = RegimeWeights(regimes.labels, self.regime, nodes, model.follow_up)
+            if not (model.request.regimes and model.request.regimes.consults_models):
+                self.of_regimes.scored = lambda _: Stabilised(Propensities(), self.applied)
+        if model.request.regimes:
+            self.reported = self.of_regimes
+        self.working: WorkingModel = (
+            regimes.weighted_by(self.numerators) if isinstance(regimes, Histories) else model.structure
+        )
+        self.through_runs = Cache(
+            lambda regime: Weights(nodes, self.regime(regime), self.cap),
+            lambda found: found.size,
+            nodes.layout.budget,
+        )
+
+    def regime(self, number: int) -> Regime:
+        return Regime.of(self.assignment(number), self.applied, self.numerators)
+
+    @cached_property
+    def cap(self) -> Cap:
+        """Where histories are regimes, the numerator stands in h. It is still the stabilised weight that is capped."""
+        model, truncation = self.model, self.model.request.truncation
+        value = (
+            truncation.cap(lambda: (self.reported.greatest, model.nodes.layout.spread(self.sampling)))
+            if truncation
+            else np.inf
+        )
+        return Cap(
+            value,
+            model.nodes,
+            Stabilised(Propensities(), self.numerators) if isinstance(model.regimes, Histories) else None,
+        )
+
+    def weighting(self) -> InverseProbabilityWeighting:
+        return InverseProbabilityWeighting(self.of_regimes, self.cap, self.working)

@@ -1,0 +1,45 @@
+"""Inverse probability of censoring weights from a row onwards, as g-estimation needs them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from causalregimes._arrays import Array, Rows
+from causalregimes._models.influence import Influence
+from causalregimes._models.probability import ProbabilityModel
+from causalregimes._models.propensity import Propensities
+from causalregimes._panel.nodes import Kind, Nodes
+from causalregimes._regimes.interventions import NeverCensored
+
+
+class CensoringWeights:
+    """`onwards` is, on each row, one over the probability of staying from there to the end; 0 for those who do not."""
+
+    def __init__(
+        self, nodes: Nodes, models: Sequence[ProbabilityModel], sampling: Array, start: "CensoringWeights | None"
+    ) -> None:
+        self._nodes = nodes
+        self.propensities: Propensities = Propensities.fit(models, sampling, start.propensities if start else None)
+        self.fits, self._layout, self._regime = self.propensities.fits, nodes.layout, NeverCensored(self.propensities)
+        self._losses = [node for node in nodes if node.kind is Kind.LOSS] if models else []
+        self.onwards, weights = np.ones(nodes.layout.n_rows), np.ones(len(sampling))
+        for node in reversed(self._losses):
+            weights[: node.size] *= self._regime.ratio(node)
+            self.onwards[node.rows] = weights[: node.size]
+
+    def refit(self, sampling: Array) -> "CensoringWeights":
+        return CensoringWeights(self._nodes, [fit.model for fit in self.fits], sampling, self)
+
+    def chain(self, slopes: Array, rows: Rows | None = None) -> Array | float:
+        """The influence, through the models, on what has these slopes in log `onwards`: by default, on first rows."""
+        if not self._losses:
+            return 0.0
+        on_rows, into = (
+            np.zeros((len(slopes), self._layout.n_rows)),
+            Influence(self.fits, len(slopes), self._layout.n_subjects),
+        )
+        on_rows[:, self._layout.at[0] if rows is None else rows] = slopes
+        so_far = self._layout.accumulate(np.add, on_rows)
+        for node in self._losses:
+            into.add_slopes(so_far[:, node.rows], self._regime.ratio_scores(node))
+        return into.total()
