@@ -9,7 +9,7 @@ from scipy.special import chdtri
 from causalregimes._aft.gest import GEstimate
 from causalregimes._arrays import Array
 from causalregimes._errors import OptionError
-from causalregimes._results.plotting import as_text, axes_or_new, band
+from causalregimes._results.plotting import as_text, axes_or_new, band, legend
 
 
 def statistic_plot(fit: GEstimate, errors: Array, alpha: float, ax: Any) -> Any:
@@ -46,5 +46,4 @@ def curves_plot(curves: pd.DataFrame, ax: Any) -> Any:
         times = curve.index.get_level_values(1)
         band(ax, times, curve["estimate"], curve["conf_low"], curve["conf_high"], f"{curves.index.names[0]} = {label}")
     ax.set(xlabel="Time", ylabel="Survival", ylim=(0, 1.02))
-    ax.legend(title="Throughout")
-    return ax
+    return legend(ax, "Throughout")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._errors import OptionError, first_few
-from causalregimes._results.plotting import as_text, axes_or_new, band, forest, legend, pyplot
+from causalregimes._results.plotting import as_text, axes_or_new, band, entry, forest, legend, pyplot
 
 _BALANCED = 0.1
 
@@ -26,7 +26,9 @@ def _groups(table: pd.DataFrame, along: int = -1) -> Iterator[tuple[str | None, 
 
 
 def _drawable(table: pd.DataFrame) -> pd.DataFrame:
-    """matplotlib takes neither periods nor spans of time."""
+    """matplotlib takes neither periods nor spans of time, and would read labels as mathematics."""
+    if table.index.inferred_type in ("string", "categorical"):
+        return table.rename(index=lambda label: as_text(label) if isinstance(label, str) else label)
     if isinstance(table.index, pd.TimedeltaIndex):
         return table.set_axis((table.index / pd.Timedelta(days=1)).rename(f"{table.index.name} (days)"))
     return table.to_timestamp() if isinstance(table.index, pd.PeriodIndex) else table
@@ -68,7 +70,7 @@ def response_plot(table: pd.DataFrame, name: str, alpha: float, ax: Any) -> Any:
 def positivity_plot(table: pd.DataFrame, ax: Any) -> Any:
     ax = axes_or_new(ax)
     for label, part in _groups(table):
-        (line,) = ax.plot(part.index, part["effective_size"], marker="o", label=label and as_text(label))
+        (line,) = ax.plot(part.index, part["effective_size"], marker="o", label=entry(label))
         ax.plot(part.index, part["followers"], ":o", fillstyle="none", color=line.get_color())
     _time_axis(ax, part.index)
     ax.set(ylabel="Effective sample size (dotted: followers)", ylim=(0, None))
@@ -89,7 +91,7 @@ def balance_plot(table: pd.DataFrame, ax: Any) -> Any:
     ax.axhspan(-_BALANCED, _BALANCED, color="0.92")
     for name in names.unique():
         part = _drawable(table[names == name].droplevel("covariate"))
-        (line,) = ax.plot(part.index, part["after"], marker="o", label=as_text(name))
+        (line,) = ax.plot(part.index, part["after"], marker="o", label=entry(name))
         ax.plot(part.index, part["before"], ":o", fillstyle="none", color=line.get_color())
     _time_axis(ax, times)
     ax.set(

@@ -8,6 +8,8 @@ import pandas as pd
 
 from causalregimes._errors import MissingExtra, OptionError, suggestion
 
+_SHOWN = "\N{ZERO WIDTH SPACE}"
+
 
 def pyplot() -> Any:
     try:
@@ -32,7 +34,7 @@ def chosen(kind: str | None, plots: Mapping[str, Callable[..., Any]]) -> Callabl
 
 def band(ax: Any, x: Any, middle: Any, low: Any, high: Any, label: str | None) -> None:
     """A line with its interval."""
-    (line,) = ax.plot(x, middle, label=label and as_text(label))
+    (line,) = ax.plot(x, middle, label=entry(label))
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
 
 
@@ -51,12 +53,18 @@ def forest(ax: Any, table: pd.DataFrame, label: str, zero: bool = True) -> Any:
     return ax
 
 
-def legend(ax: Any) -> Any:
+def legend(ax: Any, title: str | None = None) -> Any:
     """Beside the axes, if it is long."""
     if count := len(ax.get_legend_handles_labels()[1]):
         beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small", "ncols": -(-count // 20)}
-        ax.legend(frameon=False, **(beside if count > 4 else {}))
+        for text in ax.legend(title=title, frameon=False, **(beside if count > 4 else {})).get_texts():
+            text.set_text(text.get_text().removeprefix(_SHOWN))
     return ax
+
+
+def entry(label: str | None) -> str | None:
+    """A label for the legend, from which matplotlib would leave out one that starts with an underscore."""
+    return label and _SHOWN * label.startswith("_") + as_text(label)
 
 
 def as_text(label: object) -> str:

@@ -33,19 +33,15 @@ class Summary:
         formats = [number, number, "{:.3f}".format, "{:.3f}".format, number, number]
         return [[show(value) for show, value in zip(formats, row, strict=False)] for row in self._table.to_numpy()]
 
-    def _simple(self, escape: Callable[[str], str] = str) -> Any:
-        from statsmodels.iolib.table import SimpleTable
-
-        headers, stubs = list(map(escape, self._table.columns)), list(map(escape, self._table.index))
+    def _simple(self) -> Any:
         layout = {"data_aligns": "r", "header_align": "r", "colsep": "  ", "table_dec_above": "", "table_dec_below": ""}
-        return SimpleTable(self._cells(), headers, stubs, txt_fmt={**layout, "colwidths": 9})
+        headers, stubs = list(map(str, self._table.columns)), list(map(str, self._table.index))
+        return _simple_table(self._cells(), headers, stubs, {**layout, "colwidths": 9})
 
     @property
     def tables(self) -> list[Any]:
         """The facts and the coefficients, as statsmodels' `SimpleTable`s."""
-        from statsmodels.iolib.table import SimpleTable
-
-        return [SimpleTable([[value] for value in self._facts.values()], stubs=list(self._facts)), self._simple()]
+        return [_simple_table([[value] for value in self._facts.values()], None, list(self._facts), {}), self._simple()]
 
     def as_text(self) -> str:
         table = self._simple().as_text().strip("\n").split("\n") if len(self._table) else []
@@ -105,7 +101,7 @@ class Summary:
         ]
         rows += [[heading, note] for heading, notes in self._notes.items() for note in notes]
         output = io.StringIO()
-        safe = [[re.sub(r"^(?=\s*[=+@-])", "'", c) if isinstance(c, str) else c for c in row] for row in rows]
+        safe = [[_inert(c) if isinstance(c, str) else c for c in row] for row in rows]
         csv.writer(output, lineterminator="\n").writerows(safe)
         return output.getvalue()
 
@@ -119,6 +115,44 @@ class Summary:
 
     def _repr_html_(self) -> str:
         return self.as_html()
+
+
+class _Escaping(str):
+    """A `SimpleTable`'s pattern for a cell, which escapes what is put into it."""
+
+    escape: Callable[[str], str]
+
+    def __mod__(self, cell: Any) -> str:
+        return str(self) % self.escape(str(cell[0]))
+
+
+def _simple_table(cells: list[list[str]], headers: list[str] | None, stubs: list[str], layout: dict[str, Any]) -> Any:
+    """The cells hold the text as it is, and each format escapes it in its own way."""
+    from statsmodels.iolib.table import SimpleTable
+
+    def patterns(escape: Callable[[str], str], heading: str, cell: str, **others: Any) -> dict[str, Any]:
+        head, body = _Escaping(heading), _Escaping(cell)
+        head.escape = body.escape = escape
+        return {"header": head, "stub": head, "data_fmts": [body], **others}
+
+    return SimpleTable(
+        cells,
+        headers,
+        stubs,
+        txt_fmt=layout,
+        html_fmt=patterns(html.escape, "<th>%s</th>", "<td>%s</td>"),
+        ltx_fmt=patterns(latex, r"\textbf{%s}", "%s", replacements={}),
+        csv_fmt=patterns(_csv_cell, "%s", "%s", colwidths=0),
+    )
+
+
+def _inert(text: str) -> str:
+    return re.sub(r"^(?=\s*[=+@-])", "'", text)
+
+
+def _csv_cell(text: str) -> str:
+    text = text if re.fullmatch(r"-([\d.]+(e[-+]\d+)?|inf)", text) else _inert(text)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[",\r\n]', text) else text
 
 
 def latex(text: str) -> str:

@@ -14,7 +14,7 @@ from causalregimes._formula.names import outside_names, uses
 from causalregimes._formula.values import Basis
 from causalregimes._models.effects import Doses
 from causalregimes._panel.view import View
-from causalregimes._results.plotting import as_text, axes_or_new, band, pyplot
+from causalregimes._results.plotting import as_text, axes_or_new, band, entry, legend, pyplot
 from causalregimes._snmm.advice import FittedBlip
 from causalregimes._snmm.fit import SNMMFit
 
@@ -50,8 +50,7 @@ def blip_plot(fit: SNMMFit, fitted_blips: Sequence[FittedBlip], z: float, ax: An
     ax.axhline(0, color="black", linewidth=0.8)
     outcome = fit.problem.request.formula.response.place.text
     ax.set(xlabel=as_text(", ".join(along)), ylabel=as_text(f"Effect of treatment on {outcome}"))
-    ax.legend(title="Stage")
-    return ax
+    return legend(ax, "Stage")
 
 
 def _draw(ax: Any, fitted: FittedBlip, x: Array, contrast: Array, z: float, label: str, is_curve: bool) -> None:
@@ -63,7 +62,7 @@ def _draw(ax: Any, fitted: FittedBlip, x: Array, contrast: Array, z: float, labe
         band(ax, x, blip, blip - margin, blip + margin, label)
     else:
         is_few = len(x) <= 20
-        ax.errorbar(x, blip, margin if is_few else None, fmt="o", markersize=5 if is_few else 2, label=as_text(label))
+        ax.errorbar(x, blip, margin if is_few else None, fmt="o", markersize=5 if is_few else 2, label=entry(label))
 
 
 def _modifier(fit: SNMMFit, fitted: FittedBlip) -> tuple[str, Any, bool]:
