@@ -1,9 +1,11 @@
 """Cross-fitting with scikit-learn's estimators. It is an extra, so it is imported only here, and only when needed."""
 
 import inspect
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
+from copy import deepcopy
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -81,8 +83,15 @@ class CrossFitting:
 
     def run(self, job: Callable[[int, int], T], count: int, label: str) -> list[list[T]]:
         """`job(task, fold)`, for each of so many tasks and each fold."""
-        plan, folds = self.learning, int(self.fold.max()) + 1
-        found = run_all(lambda at: job(*divmod(at, folds)), count * folds, plan.n_jobs, plan.progress, label)
+        from sklearn import config_context, get_config
+
+        plan, folds, config = self.learning, int(self.fold.max()) + 1, get_config()
+
+        def configured(at: int) -> T:
+            with config_context(**config):  # each thread and process has its own
+                return job(*divmod(at, folds))
+
+        found = run_all(configured, count * folds, plan.n_jobs, plan.progress, label)
         return [found[at : at + folds] for at in range(0, len(found), folds)]
 
     def probabilities(
@@ -141,12 +150,15 @@ class CrossFitting:
     def _train(self, estimator: Any, purpose: str, x: pd.DataFrame, y: Array, subjects: Array) -> Any:
         from sklearn.base import clone
 
-        fresh, weights = clone(estimator), self.sample.weights[subjects]
-        unseeded = [key for key, value in fresh.get_params().items() if key.endswith("random_state") and value is None]
-        fresh.set_params(**dict.fromkeys(unseeded, self.learning.entropy % 2**32))
-        for splitter in fresh.get_params().values():
-            if hasattr(splitter, "split") and getattr(splitter, "random_state", 0) is None:
-                splitter.random_state = self.learning.entropy % 2**32
+        fresh, weights = deepcopy(clone(estimator)), self.sample.weights[subjects]  # a frozen part is not cloned
+        seed = self.learning.entropy % 2**32
+        for part in _parts(fresh):
+            if not hasattr(part, "get_params"):
+                part.random_state = seed if part.random_state is None else part.random_state
+            elif part.get_params(deep=False).get("random_state", 0) is None:
+                part.set_params(random_state=seed)
+            if any(kind.__module__.startswith("lightgbm.") for kind in type(part).__mro__):
+                part.__class__ = _with_plain_names(part.__class__)
         extra = {_weight_keyword(fresh, purpose): weights / weights.mean()} if np.ptp(weights) > 0 else {}
         try:
             return fresh.fit(x, y, **extra)
@@ -155,6 +167,36 @@ class CrossFitting:
             raise EstimationError(
                 f"{type(fresh).__name__} failed on {len(y):,} rows of {purpose}.{hint} It said: {error}"
             ) from error
+
+
+def _parts(value: Any) -> Iterator[Any]:
+    """Every estimator and splitter in a learner, those that a search has yet to try included."""
+    if isinstance(value, dict | list | tuple):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _parts(item)
+    elif hasattr(value, "get_params") and not inspect.isclass(value):
+        yield value
+        yield from _parts(value.get_params(deep=False))
+    elif hasattr(value, "split") and hasattr(value, "random_state"):
+        yield value
+
+
+@cache
+def _with_plain_names(kind: type) -> type:
+    """LightGBM refuses names such as 'L:A'. They are changed at its door, so that a pipeline still selects by them."""
+
+    def renaming(method: Callable[..., Any]) -> Callable[..., Any]:
+        @wraps(method)
+        def renamed(self: Any, X: Any, *args: Any, **options: Any) -> Any:
+            if isinstance(X, pd.DataFrame):
+                names = [f"term_{i}_" if re.search(r'[][{}":,]', str(n)) else n for i, n in enumerate(X.columns)]
+                X = X.set_axis(names, axis=1)
+            return method(self, X, *args, **options)
+
+        return renamed
+
+    methods = [name for name in ("fit", "predict", "predict_proba", "decision_function") if hasattr(kind, name)]
+    return type(kind.__name__, (kind,), {name: renaming(getattr(kind, name)) for name in methods})
 
 
 def _weight_keyword(estimator: Any, purpose: str) -> str:
