@@ -10,11 +10,15 @@ from causalregimes._errors import OptionError, suggestion
 from causalregimes._inference.regression import expit
 
 _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
+_SYNONYMS = {
+    **dict.fromkeys(("normal", "linear"), "gaussian"),
+    **dict.fromkeys(("binary", "bernoulli", "logistic", "logit"), "binomial"),
+}
 
 
 @dataclass(frozen=True)
 class Family:
-    """`other` is the statsmodels family, where the link is not one of the three canonical ones."""
+    """`other` is the statsmodels family, unless it is one of the three with their canonical links."""
 
     name: str
     link_name: str
@@ -62,17 +66,24 @@ class Family:
 
 def read_family(family: Any) -> Family:
     if isinstance(family, str):
-        if family.lower() not in _CANONICAL:
+        if (name := _SYNONYMS.get(family.lower(), family.lower())) not in _CANONICAL:
             raise OptionError(
-                f"Unknown family '{family}'.{suggestion(family, _CANONICAL)} "
+                f"Unknown family '{family}'.{suggestion(family, [*_CANONICAL, *_SYNONYMS])} "
                 "Use 'gaussian', 'binomial', 'poisson', or a statsmodels family."
             )
-        return Family(family.lower(), _CANONICAL[family.lower()])
+        return Family(name, _CANONICAL[name])
     from statsmodels.genmod.families import Family as Base
 
     if isinstance(family, type) and issubclass(family, Base):
         family = family()
     if not isinstance(family, Base):
         raise OptionError(f"family must be a name such as 'binomial' or a statsmodels family, not {family!r}.")
-    name, link = type(family).__name__.lower(), type(family.link).__name__.lower()
-    return Family(name, link, None if _CANONICAL.get(name) == link else family)
+    # A subclass has its parent's range of outcomes, but perhaps another variance or link, so its own methods are used.
+    parent: Any = next(kind for kind in type(family).__mro__ if _is_stock(kind))
+    name, link = (type(family) if parent is Base else parent).__name__.lower(), type(family.link).__name__.lower()
+    is_canonical = parent is type(family) and _is_stock(type(family.link)) and _CANONICAL.get(name) == link
+    return Family(name, link, None if is_canonical else family)
+
+
+def _is_stock(kind: type) -> bool:
+    return kind.__module__.startswith("statsmodels.")
