@@ -14,6 +14,7 @@ from causalregimes._errors import CausalRegimesError, DataError, first_few, sugg
 from causalregimes._formula import calls, functions, history, names, operators
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
+from causalregimes._formula.learnt import LEARNT
 from causalregimes._formula.names import Scope
 from causalregimes._formula.table import Table
 from causalregimes._formula.values import Invalid, Value, from_series, merged
@@ -197,14 +198,14 @@ class _Evaluator:
             return self.apply(node, function, table, arguments, options)
         elif name in functions.ON_VALUES:
             return functions.ON_VALUES[name](*arguments, **options)
-        elif name in functions.LEARNT:
+        elif name in LEARNT:
             plain = {key: option.data for key, option in options.items()}
             rest = [argument.data for argument in arguments[1:]]
-            return functions.apply_learnt(functions.LEARNT[name], arguments[0], self.memory(node), *rest, **plain)
+            return functions.apply_learnt(LEARNT[name], arguments[0], self.memory(node), *rest, **plain)
         elif method := names.method_of(name, table.names):
             owner, path = self.named(method[0], table), ".".join(method[1])
         else:
-            known = [*names.HISTORY, *functions.ON_VALUES, *functions.LEARNT, *functions.PLAIN, *self.scope]
+            known = [*names.HISTORY, *functions.ON_VALUES, *LEARNT, *functions.PLAIN, *self.scope]
             hint = suggestion(name, known) or " Define it before the formula."
             raise self.expression.error(f"There is no function '{name}'.{hint}", name)
         if path in ("isin", "eq", "ne") and owner.per_row and len(arguments) == 1:

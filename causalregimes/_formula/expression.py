@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from causalregimes._errors import FormulaError
 from causalregimes._formula.tokens import Place, Tokens, place_of, tokenize
 
-MAX_DEPTH = 100
+MAX_CHAIN = 100
 
 # Respelling before parsing gives each operator R's precedence: `a < 1 & b < 2` is two comparisons.
 _RESPELT = {
@@ -91,12 +91,24 @@ def _parse(words: list[str], tokens: Tokens) -> ast.expr:
         raise tokens[at].place.error(message) from None
     except (ValueError, RecursionError, MemoryError):
         raise place_of(tokens).error("This is not a valid expression.") from None
-    level: list[ast.AST] = [tree]
-    for _ in range(MAX_DEPTH):
-        level = [child for node in level for child in ast.iter_child_nodes(node)]
-        if not level:
-            return tree
-    raise place_of(tokens).error(f"An expression may chain {MAX_DEPTH} operations at most. Use a column.")
+    pending: list[tuple[ast.AST, int]] = [(tree, 0)]
+    while pending:
+        node, chained = pending.pop()
+        if (chained := chained + _operations(node)) > MAX_CHAIN:
+            raise place_of(tokens).error(
+                f"An expression may chain {MAX_CHAIN} operations at most. Use a column, or a test like 'x in [...]'."
+            )
+        pending += [(child, chained) for child in ast.iter_child_nodes(node)]
+    return tree
+
+
+def _operations(node: ast.AST) -> int:
+    """How many operations a node stands for. Python keeps `a and b and c` in one, as it does `a < b < c`."""
+    if isinstance(node, ast.BoolOp | ast.Compare):
+        return len(node.values) - 1 if isinstance(node, ast.BoolOp) else len(node.ops)
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):  # the limit on brackets bounds these
+        return 0
+    return int(isinstance(node, ast.expr) and not isinstance(node, ast.Name | ast.Constant))
 
 
 def _spelling(tree: ast.expr, quoted: Mapping[str, str]) -> str:

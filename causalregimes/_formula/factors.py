@@ -12,9 +12,8 @@ from causalregimes._errors import DataError, first_few
 from causalregimes._formula.evaluate import converted
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.table import Table
-from causalregimes._formula.values import AsFactor, Basis, Value
-
-MAX_COLUMNS = 2_000
+from causalregimes._formula.text import misread
+from causalregimes._formula.values import MAX_COLUMNS, AsFactor, Basis, Value
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,8 @@ class Numeric:
     expression: Expression
     fields: tuple[Any, ...] | None
     spans_intercept: bool
+    offset: Any = None
+    """From UTC, at which times with a zone are read; None for the local clock."""
 
     def names(self, reduced: bool) -> list[str]:
         text = self.expression.text
@@ -31,7 +32,7 @@ class Numeric:
         if isinstance(value.data, Basis):
             columns = value.data.columns[reduced:]
         else:
-            columns = converted(self.expression, value, Value.numeric, table.size)[None]
+            columns = converted(self.expression, value.at_offset(self.offset), Value.numeric, table.size)[None]
         if not (finite := np.isfinite(columns).all(axis=0)).all():
             raise table.gap_error(self.expression.text, np.asarray(~finite), purpose)
         return columns
@@ -42,6 +43,7 @@ class Categorical:
     expression: Expression
     levels: list[Any]
     contrasts: Contrasts
+    offset: Any = None
     spans_intercept = True
 
     def names(self, reduced: bool) -> list[str]:
@@ -52,7 +54,7 @@ class Categorical:
         return [pattern.format(name=self.expression.text, field=field) for field in fields]
 
     def columns(self, value: Value, reduced: bool, table: Table, purpose: str) -> Array:
-        found = pd.Categorical(value.labelled())
+        found = pd.Categorical(value.at_offset(self.offset).labelled())
         position = {level: i for i, level in enumerate(self.levels)}  # a dict takes True for 1
         codes = np.array([*(position.get(level, -1) for level in found.categories), -1])[found.codes]
         if (codes < 0).any():
@@ -70,11 +72,12 @@ class Categorical:
 def learn(expression: Expression, value: Value) -> Numeric | Categorical:
     if isinstance(value.data, Basis):
         return Numeric(expression, value.data.fields, value.data.spans_intercept)
+    offset = value.steady_offset()
     is_factor = value.categorical or isinstance(value.data, pd.Categorical)
     if not (is_factor or (value.coding and value.coding.is_factor)):
-        return Numeric(expression, None, False)
+        return Numeric(expression, None, False, offset)
     options = value.categorical or AsFactor()
-    found = pd.Categorical(value.labelled())
+    found = pd.Categorical(value.at_offset(offset).labelled())
     seen = found.categories if value.coding else found.remove_unused_categories().categories
     if value.categorical is None and value.is_text:
         _refuse_numbers_as_text(expression.text, found.categories)
@@ -88,7 +91,7 @@ def learn(expression: Expression, value: Value) -> Numeric | Categorical:
     try:
         if not isinstance(contrasts, Contrasts):
             contrasts = TreatmentContrasts() if contrasts is None else CustomContrasts(contrasts)
-        factor = Categorical(expression, levels, contrasts)
+        factor = Categorical(expression, levels, contrasts, offset)
         factor.names(reduced=True)
     except (ValueError, TypeError, IndexError) as error:
         raise expression.error(f"The contrasts do not fit the levels {first_few(levels)}: {error}") from None
@@ -96,11 +99,5 @@ def learn(expression: Expression, value: Value) -> Numeric | Categorical:
 
 
 def _refuse_numbers_as_text(name: str, labels: pd.Index) -> None:
-    text = labels.astype(str).str.strip().str.replace(",", ".")
-    is_number = np.asarray(pd.to_numeric(text, errors="coerce").notna())
-    if is_number.mean() > 0.5 and is_number.sum() > 10:
-        odd = f", among them {first_few(map(repr, labels[~is_number]))}" if not is_number.all() else ""
-        raise DataError(
-            f"'{name}' holds numbers as text ({first_few(map(repr, labels[is_number]), 3)}){odd}. "
-            f"Convert it with pd.to_numeric, or write C({name}) if they are labels."
-        )
+    if "holds numbers" in (misread(name, labels) or ""):
+        raise DataError(f"The term {name} would make a category of each number. If they are labels, write C({name}).")

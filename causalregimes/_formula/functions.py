@@ -9,9 +9,8 @@ import numpy as np
 from formulaic import transforms
 from scipy import special
 
-from causalregimes._arrays import Array
 from causalregimes._formula import operators
-from causalregimes._formula.values import AsFactor, Basis, Value
+from causalregimes._formula.values import AsFactor, Basis, Value, limit_columns
 
 State = dict[Any, Any]
 
@@ -21,6 +20,7 @@ def _identity(x: Value) -> Value:
 
 
 def _factor(x: Value, contrasts: Value | None = None, *, levels: Value | None = None) -> Value:
+    limit_columns(len(levels.data) if levels else 0)
     return replace(
         x, categorical=AsFactor(contrasts.data if contrasts else None, tuple(levels.data) if levels else None)
     )
@@ -47,42 +47,6 @@ ON_VALUES: dict[str, Callable[..., Value]] = {
 }
 """Functions that decide for themselves where their result is missing."""
 
-
-def _bs(x: Array, *args: Any, _state: State, **options: Any) -> Any:
-    return transforms.basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
-
-
-def _spanning(spline: Callable[..., Any]) -> Callable[..., Basis]:
-    """A cubic spline that admits to spanning the intercept, as it does unless it is constrained."""
-
-    def basis(x: Array, *args: Any, _state: State, **options: Any) -> Basis:
-        columns = _as_basis(spline(x, *args, _state=_state, **options))
-        return replace(columns, spans_intercept=_state["constraints"] is None)
-
-    return basis
-
-
-def _ns(x: Array, df: int | None = None, knots: Any = None, *, _state: State) -> Basis:
-    """The space of R's ns(): `df` columns and no intercept, with knots at quantiles of x."""
-    if df is not None and knots is not None:
-        raise ValueError("give df or knots, not both")
-    if not _state and knots is None:
-        knots = np.unique(np.quantile(x, np.linspace(0, 1, (df or 1) + 1)))[1:-1]
-    if _state.setdefault("linear", knots is not None and not np.size(knots)):
-        return Basis((1,), x[None])
-    columns = _as_basis(transforms.natural_cubic_spline(x, knots=knots, _state=_state)).columns[1:]
-    return Basis(tuple(range(1, len(columns) + 1)), columns)
-
-
-LEARNT: dict[str, Callable[..., Any]] = {
-    "bs": _bs,
-    "ns": _ns,
-    "cr": _spanning(transforms.natural_cubic_spline),
-    "cs": _spanning(transforms.natural_cubic_spline),
-    "cc": _spanning(transforms.cyclic_cubic_spline),
-    **{name: transforms.TRANSFORMS[name] for name in ("poly", "center", "scale", "standardize")},
-}
-"""Functions that learn knots or moments from the first rows they see, and reuse them."""
 
 PLAIN: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
@@ -122,13 +86,17 @@ def columns_of(result: Any) -> Basis | None:
 
 
 def apply_learnt(function: Callable[..., Any], x: Value, state: State, *args: Any, **options: Any) -> Value:
-    """Applies a function of `LEARNT` to the rows on which x is known."""
-    data = x.numeric()
+    """Applies a function of `learnt.LEARNT` to the rows on which x is known."""
+    if "offset" not in state:
+        state["offset"] = x.steady_offset()
+    data = x.at_offset(state["offset"]).numeric()
     known = ~x.missing(len(data)) & np.isfinite(data)
     # No spline or scale exists for a constant. Its column is then constant too, and is dropped as aliased.
     if state.setdefault("constant", not known.any() or np.ptp(data[known]) == 0):
         return Value(data - state.setdefault("origin", data[known][:1].sum()), gaps=x.gaps)
-    result = function(data[known], *args, _state=state.setdefault("learnt", {}), **options)
+    if "learnt" not in state:
+        state["learnt"] = function(data[known], *args, **options)
+    result = state["learnt"](data[known])
     basis = columns_of(result)
     found = basis.columns if basis else np.asarray(result)
     whole = np.full((*found.shape[:-1], len(data)), np.nan)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._formula.values import Invalid, Value, merged, never_taken
+from causalregimes._formula.values import Invalid, Value, merged, never_taken, on_one_clock
 
 
 def combined(data: Any, *operands: Value) -> Value:
@@ -21,6 +21,7 @@ def arithmetic(function: Callable[..., Any], *operands: Value) -> Value:
         return Value(function(*(value.data for value in operands)), per_row=False)
     if any(not value.per_row and np.ndim(value.data) for value in operands):
         raise Invalid("An array must have one value for each row of the data. Make it a column.")
+    operands = on_one_clock(*operands) if function is operator.sub else operands
     return combined(function(*(value.numeric() for value in operands)), *operands)
 
 
@@ -72,6 +73,7 @@ def choose(condition: Value, yes: Value, no: Value) -> Value:
 
 def compare(function: Callable[[Any, Any], Any], left: Value, right: Value) -> Value:
     is_equality = function in (operator.eq, operator.ne)
+    left, right = on_one_clock(left, right)
     a, b = _comparable(left, right, is_equality), _comparable(right, left, is_equality)
     if not is_equality:
         for value in (left, right):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 
 from causalregimes._arrays import Array, Rows
 from causalregimes._errors import first_few, suggestion
+
+MAX_COLUMNS = 2_000
 
 Gaps = Mapping[str, Array]
 """For each column to blame, the rows on which a value is missing or infinite."""
@@ -54,13 +57,17 @@ class Coding:
 
 @dataclass(frozen=True)
 class Value:
-    """`data` is a constant, or, if `per_row`, an array, a `pd.Categorical` or a `Basis`."""
+    """`data` is a constant, or, if `per_row`, an array, a `pd.Categorical` or a `Basis`.
+
+    Times with a zone are in `data` as the local clock shows them, and in `instants` as UTC does.
+    """
 
     data: Any
     per_row: bool = True
     gaps: Gaps = field(default_factory=dict)
     coding: Coding | None = None
     categorical: "AsFactor | None" = None
+    instants: Array | None = None
 
     @property
     def is_text(self) -> bool:
@@ -70,7 +77,29 @@ class Value:
 
     def take(self, rows: Rows) -> "Value":
         gaps = {name: mask[rows] for name, mask in self.gaps.items()}
-        return replace(self, data=self.data[rows], gaps=merged([gaps]))
+        instants = None if self.instants is None else self.instants[rows]
+        return replace(self, data=self.data[rows], gaps=merged([gaps]), instants=instants)
+
+    @property
+    def sortable(self) -> Array:
+        """The data as an array that is in their order, and is equal only where they are."""
+        if self.instants is not None:
+            return self.instants
+        return self.data.codes if isinstance(self.data, pd.Categorical) else self.data
+
+    def at_offset(self, offset: Any) -> "Value":
+        """Times with a zone on a clock that stays this far ahead of UTC, unless that is None."""
+        if offset is None or self.instants is None:
+            return self
+        return replace(self, data=self.instants + offset, instants=None)
+
+    def steady_offset(self) -> Any:
+        """The first offset from UTC, if a term would feel the clock's change: among times of day within a month."""
+        if self.instants is None or _are_days(self) or not (known := ~np.isnat(self.instants)).any():
+            return None
+        instants, offsets = self.instants[known], (self.data - self.instants)[known]
+        is_felt = offsets.min() < offsets.max() and np.ptp(instants) < np.timedelta64(31, "D")
+        return offsets[instants.argmin()] if is_felt else None
 
     def missing(self, size: int) -> Array:
         return np.logical_or.reduce([np.zeros(size, bool), *self.gaps.values()])
@@ -87,7 +116,7 @@ class Value:
             shown = [self.data] if not self.per_row else self.labelled().categories
             raise Invalid(
                 f"This needs numbers, but got text ({first_few(map(repr, shown))}). "
-                "Convert the column with pd.to_numeric, or compare it with a label."
+                "Convert the column, or compare it with a label."
             )
         if isinstance(self.data, Basis):
             raise Invalid("A term with several columns can only be combined with others by : or *.")
@@ -115,6 +144,22 @@ class Basis:
     spans_intercept: bool = False
 
 
+def limit_columns(width: int) -> None:
+    if width > MAX_COLUMNS:
+        raise Invalid(f"This makes {width:,} columns, and the limit is {MAX_COLUMNS:,}. Ask for fewer.")
+
+
+def on_one_clock(*values: Value) -> tuple[Value, ...]:
+    """Times that all have a zone go over to UTC, so that they differ by the time that passed. Calendar days stay."""
+    if any(value.instants is None for value in values) or all(map(_are_days, values)):
+        return values
+    return tuple(value.at_offset(np.timedelta64(0, "us")) for value in values)
+
+
+def _are_days(value: Value) -> bool:
+    return not (value.data > value.data.astype("datetime64[D]")).any()
+
+
 def never_taken(level: Any, labels: Iterable[Any]) -> Invalid:
     labels = list(labels)
     shown = level.item() if isinstance(level, np.generic) else level
@@ -134,16 +179,20 @@ def merged(all_gaps: Iterable[Gaps], within: Any = True) -> Gaps:
 
 def from_series(series: pd.Series, name: str) -> Value:
     """Any pandas column as NumPy numbers, dates, or a `pd.Categorical`."""
+    if isinstance(series.dtype, pd.ArrowDtype) and series.dtype.type is Decimal:
+        series = series.astype(object)  # Arrow's own cast can miss the nearest float, and so a rule's threshold
     if series.dtype == object:
         series = series.convert_dtypes()
-        if pd.api.types.infer_dtype(series) in ("decimal", "mixed-integer-float"):
-            series = series.astype(float)
-        elif pd.api.types.infer_dtype(series) == "date":
-            series = pd.to_datetime(series)
+        held = pd.api.types.infer_dtype(series)
+        if held in ("decimal", "mixed-integer-float"):
+            series = pd.Series(series.to_numpy(float, na_value=np.nan))
+        elif held in ("date", "datetime"):  # times with several offsets stay objects in pandas
+            series = pd.to_datetime(series, utc=any(getattr(time, "tzinfo", None) for time in series.dropna().iloc[:1]))
     elif isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.to_timestamp()
     kind = series.dtype.kind
     data: Any
+    instants = None
     if isinstance(series.dtype, np.dtype) and kind in "biu":
         return Value(series.to_numpy())
     if kind in "biuf":
@@ -151,10 +200,12 @@ def from_series(series: pd.Series, name: str) -> Value:
         data = series.to_numpy(bool if kind == "b" else np.int64) if whole else series.to_numpy(float, na_value=np.nan)
         missing = ~np.isfinite(data)
     elif kind in "mM":
-        naive = series.dt.tz_localize(None) if getattr(series.dtype, "tz", None) else series
-        data = naive.to_numpy("datetime64[us]" if kind == "M" else "timedelta64[us]")
+        if kind == "M" and getattr(getattr(series.dtype, "pyarrow_dtype", series.dtype), "tz", None):
+            instants = series.dt.tz_convert("UTC").dt.tz_localize(None).to_numpy("datetime64[us]")
+            series = series.dt.tz_localize(None)
+        data = series.to_numpy("datetime64[us]" if kind == "M" else "timedelta64[us]")
         missing = np.isnat(data)
     else:
         data = series.array if isinstance(series.dtype, pd.CategoricalDtype) else pd.Categorical(series)
         missing = data.codes < 0
-    return Value(data, gaps=merged([{name: missing}]))
+    return Value(data, gaps=merged([{name: missing}]), instants=instants)

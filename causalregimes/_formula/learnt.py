@@ -1,0 +1,149 @@
+"""Splines, polynomials and scales. Each learns from a column, and returns what applies that to any other values.
+
+The knots are chosen here and handed to formulaic, so nothing depends on what it remembers between calls.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from formulaic import transforms
+
+from causalregimes._arrays import Array
+from causalregimes._formula.values import Basis, limit_columns
+
+Transform = Callable[[Array], Basis | Array]
+
+
+def _bs(
+    x: Array,
+    df: int | None = None,
+    knots: Any = None,
+    degree: int = 3,
+    include_intercept: bool = False,
+    lower_bound: float | None = None,
+    upper_bound: float | None = None,
+    extrapolation: str = "extend",
+) -> Transform:
+    """B-splines, with knots at quantiles of x."""
+    least, bounds = degree + include_intercept, _bounds(x, lower_bound, upper_bound)
+    limit_columns(least + (count := _n_knots(df, knots, least)))
+    if knots is None:
+        knots = _quantiles(x if extrapolation == "extend" else _within(x, **bounds), count)
+    options = {"knots": list(knots), "degree": degree, "include_intercept": include_intercept, **bounds}
+    return lambda new: _basis(transforms.basis_spline(new, extrapolation=extrapolation, **options), include_intercept)
+
+
+def _cubic(is_cyclic: bool) -> Callable[..., Transform]:
+    """mgcv's cubic regression splines, with knots at quantiles of the distinct values."""
+
+    def spline(x: Array, **options: Any) -> Any:
+        return (transforms.cyclic_cubic_spline if is_cyclic else transforms.natural_cubic_spline)(x, **options)
+
+    def cubic(
+        x: Array,
+        df: int | None = None,
+        knots: Any = None,
+        lower_bound: float | None = None,
+        upper_bound: float | None = None,
+        constraints: Any = None,
+        extrapolation: str = "extend",
+    ) -> Transform:
+        if df is None and knots is None:
+            raise ValueError("give df or knots")
+        least = 2 - is_cyclic - (0 if constraints is None else len(np.atleast_2d(constraints)))
+        limit_columns(least + (count := _n_knots(df, knots, least)))
+        bounds = _bounds(x, lower_bound, upper_bound)
+        options = {"knots": _quantiles(np.unique(_within(x, **bounds)), count) if knots is None else knots, **bounds}
+        if isinstance(constraints, str) and constraints == "center":
+            free = spline(x, extrapolation="extend" if extrapolation == "zero" else extrapolation, **options)
+            constraints = _basis(free).columns.mean(axis=1)
+        options |= {"constraints": constraints, "extrapolation": extrapolation}
+        return lambda new: _basis(spline(new, **options), spans_intercept=constraints is None)
+
+    return cubic
+
+
+def _ns(x: Array, df: int | None = None, knots: Any = None) -> Transform:
+    """The space of R's ns(): `df` columns and no intercept, with knots at quantiles of x."""
+    limit_columns(1 + (count := _n_knots(df, knots, 1)))
+    knots = np.unique(np.quantile(x, np.linspace(0, 1, count + 2)))[1:-1] if knots is None else knots
+    if not np.size(knots):
+        return lambda new: Basis((1,), new[None])
+    options = {"knots": knots, **_bounds(x, None, None)}
+
+    def apply(new: Array) -> Basis:
+        whole = _basis(transforms.natural_cubic_spline(new, **options))
+        return Basis(whole.fields[:-1], whole.columns[1:])
+
+    return apply
+
+
+def _poly(x: Array, degree: int = 1, raw: bool = False) -> Transform:
+    """Polynomials that are orthonormal on x, by the three-term recurrence."""
+    limit_columns(degree)
+    if raw:
+        return lambda new: Basis(tuple(range(degree)), np.array([new ** (k + 1) for k in range(degree)]))
+    centres: list[float] = []
+    squares = [np.inf, float(len(x))]
+
+    def apply(new: Array) -> Basis:
+        monic = [np.zeros(len(new)), np.ones(len(new))]
+        for k in range(degree):
+            if is_learning := len(centres) == k:
+                centres.append(np.sum(new * monic[-1] ** 2) / squares[-1])
+            monic.append((new - centres[k]) * monic[-1] - squares[k + 1] / squares[k] * monic[-2])
+            if is_learning:
+                squares.append(np.sum(monic[-1] ** 2))
+        return Basis(tuple(str(k + 1) for k in range(degree)), np.array(monic[2:]) / np.sqrt(squares[2:])[:, None])
+
+    apply(x)
+    return apply
+
+
+def _scale(x: Array, center: Any = True, scale: Any = True, ddof: float = 1) -> Transform:
+    """`center` and `scale` are true, false, or the numbers to use."""
+    origin = x.mean() if center is True else center
+    unit = np.sqrt(np.sum((x - origin) ** 2) / (len(x) - ddof)) if scale is True else 1 if scale is False else scale
+    return lambda new: (new - origin) / unit
+
+
+def _standardize(x: Array, center: Any = True, rescale: Any = True, ddof: float = 0) -> Transform:
+    return _scale(x, center, rescale, ddof)
+
+
+LEARNT: dict[str, Callable[..., Transform]] = {
+    "bs": _bs,
+    "ns": _ns,
+    **dict.fromkeys(("cr", "cs"), _cubic(is_cyclic=False)),
+    "cc": _cubic(is_cyclic=True),
+    "poly": _poly,
+    "center": lambda x: _scale(x, scale=False),
+    "scale": _scale,
+    "standardize": _standardize,
+}
+
+
+def _n_knots(df: int | None, knots: Any, least: int) -> int:
+    """The number of inner knots of a spline that has `least` columns without any."""
+    if df is not None and knots is not None:
+        raise ValueError("give df or knots, not both")
+    if df and df < least:
+        raise ValueError(f"df must be {least} or more")
+    return df - least if df else 0 if knots is None else 1 if np.isscalar(knots) else len(knots)
+
+
+def _bounds(x: Array, low: float | None, high: float | None) -> dict[str, float]:
+    return {"lower_bound": x.min() if low is None else low, "upper_bound": x.max() if high is None else high}
+
+
+def _within(x: Array, lower_bound: float, upper_bound: float) -> Array:
+    return x[(x >= lower_bound) & (x <= upper_bound)]
+
+
+def _quantiles(x: Array, count: int) -> Array:
+    return np.quantile(x, np.linspace(0, 1, count + 2)[1:-1])
+
+
+def _basis(columns: dict[int, Array], spans_intercept: bool = False) -> Basis:
+    return Basis(tuple(columns), np.array(list(columns.values()), dtype=float), spans_intercept)

@@ -1,0 +1,95 @@
+"""What a text column may really hold, and the code that converts it."""
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._errors import first_few
+from causalregimes._formula.values import Coding, Value, merged
+
+MANY = 10
+"""Up to this many distinct numbers or dates pass for labels."""
+
+_YES_NO = {
+    **dict.fromkeys(("yes", "y", "true", "t", "1", "1.0"), 1.0),
+    **dict.fromkeys(("no", "n", "false", "f", "0", "0.0"), 0.0),
+}
+_BLANKS = ("", ".", "..", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "null")
+_CODES = r"\.[a-z]|-9|-?9{2,}(?:\.0)?"  # Stata's and SAS's .a to .z, and nines
+_DATE = (
+    r"\d{1,4}[-/. ]\d{1,2}[-/. ]\d{1,4}|\d{4}-\d\d$"  # 31/01/2020, 2020-01
+    r"|(?:\d{1,2}[- ]?)?[a-z]{3,9}[- ]?(?:\d{1,2}, )?\d{4}|\d\d?-[a-z]{3}-"  # 31jan2020, jan 31, 2020, 31-jan-20
+)
+_FORMATS = [
+    *(sep.join(order) for sep in "/.-" for year in ("%Y", "%y") for order in (("%d", "%m", year), ("%m", "%d", year))),
+    *("ISO8601", "%d%b%Y", "%d-%b-%y"),
+]
+
+
+def plain(labels: pd.Index) -> pd.Index:
+    """The labels without regard to case or to the spaces around them."""
+    return pd.Index([str(label).strip().casefold() for label in labels], dtype=object)
+
+
+def stand_for_gaps(labels: pd.Index) -> pd.Index:
+    """The labels that other software writes for a missing value."""
+    text = plain(labels)
+    is_sign = text.isin(["-", "--"]) & ("+" in text)
+    return labels[(text.isin(_BLANKS) & ~is_sign) | (text.str.fullmatch(_CODES) & (len(labels) <= MANY))]
+
+
+def yes_or_no(value: Value, name: str) -> Value | None:
+    """Text that can only mean 1 and 0, as those numbers. It can still be compared with its labels."""
+    labels = value.data.categories
+    numbers = np.array([*(_YES_NO.get(word, np.nan) for word in plain(labels)), np.nan])
+    others = labels[np.isnan(numbers[:-1])]
+    if len(others) and (len(stand_for_gaps(others)) < len(others) or 0 not in numbers):  # a blank may be meant for No
+        return None
+    no, yes = (next(iter(labels[numbers[:-1] == number]), word) for number, word in enumerate(("No", "Yes")))
+    data = numbers[value.data.codes]
+    return Value(data, gaps=merged([{name: np.isnan(data)}]), coding=Coding((no, yes), (0.0, 1.0)))
+
+
+def misread(name: str, labels: pd.Index, least: int = MANY + 1) -> str | None:
+    """If the labels are at least so many numbers or dates, a sentence that says so, and one that converts them."""
+    if len(labels) < least:
+        return None
+    text, column = plain(labels), f"data[{name!r}]"
+    for kind, convert in (("numbers", _as_numbers), ("dates", _as_dates)):
+        fits, code, caution = convert(text, column)
+        if fits.sum() >= max(least, (~text.isin(_BLANKS)).sum() / 2):
+            odd = "" if fits.all() else f", which makes {first_few(map(repr, labels[~fits]))} missing"
+            code += ")" if fits.all() else ", errors='coerce')"
+            shown = first_few(map(repr, labels[fits]), 3)
+            return f"'{name}' holds {kind} as text ({shown}). Convert it with {column} = {code}{odd}{caution}."
+    return None
+
+
+def _as_numbers(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:
+    """Which labels are numbers, the unclosed call that reads them, and any doubt about it."""
+    has_comma = text.str.fullmatch(r"[-+]?[\d.,]*,[\d.,]*\d(?:e[-+]?\d+)?")
+    swaps, caution = [], ""
+    if has_comma.any():
+        if text[has_comma].str.fullmatch(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?").all():
+            swaps, caution = [(",", "")], "; but if the commas are decimal commas, replace them with '.'"
+        else:
+            swaps = [(".", "")] * bool(text[has_comma].str.contains(".", regex=False).any()) + [(",", ".")]
+        column += ".astype('string')"
+    for old, new in swaps:
+        text, column = text.str.replace(old, new, regex=False), f"{column}.str.replace({old!r}, {new!r})"
+    return pd.to_numeric(text, errors="coerce").notna(), f"pd.to_numeric({column}", caution
+
+
+def _as_dates(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:
+    """The same for dates."""
+    if (fits := text.str.match(_DATE)).mean() < 0.5:
+        return fits, "", ""
+    sample = text[fits][:: len(text) // 500 + 1].str.upper()
+    found = [f for f in _FORMATS if pd.to_datetime(sample, format=f, errors="coerce", utc=True).notna().all()]
+    if not found and pd.to_datetime(sample, format="mixed", errors="coerce", utc=True).isna().any():
+        return fits & False, "", ""
+    form = found[0] if found else "mixed"
+    caution = f"; or with format={found[1]!r}, which fits them too" if found[1:] else ""
+    if not found and sample.str.match(r"\d\d?\W\d").any():
+        caution = "; add dayfirst=True if the day comes first"
+    zone = ", utc=True" if sample.str.contains(r":\d\d.*[-+Z]").any() else ""
+    return fits, f"pd.to_datetime({column}.astype('string'), format={form!r}{zone}", caution
