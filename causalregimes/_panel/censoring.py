@@ -57,13 +57,43 @@ def without_padding(formula: Formula, panel: Panel, scope: Scope, notes: Notes) 
     if not lost.any():
         return panel
     lengths = np.minimum(layout.first_step(lost) + 1, layout.lengths)
-    if not panel.is_wide and (lengths < layout.lengths).any() and not panel.varying(Value(lost)).any():
+    if name := _reversed_indicator(formula, panel, scope, lost):
+        panel.usage.notes.warn(
+            f"The coding of '{name}' seems to be reversed: it is 1 for those who stay, and must be 1 for those who are "
+            f"lost. Write 'censor: I(1 - {name}) ~ ...', or recode the column; in wide data, at every stage.",
+            DataWarning,
+        )
+    elif not panel.is_wide and (lengths < layout.lengths).any() and not panel.varying(Value(lost)).any():
         notes.warn(
             "The censoring indicator never changes within a subject, so all who are lost count as lost on their "
             "first row. If it marks subjects, set it to 1 on their last row alone, or write 'censor: ~ ...'.",
             DataWarning,
         )
     return ended_at(panel, lengths, notes)
+
+
+def _reversed_indicator(formula: Formula, panel: Panel, scope: Scope, marked: Array) -> str | None:
+    """One that has most subjects `marked` from their first row, although it is they who go on or have an outcome."""
+    layout, first = panel.layout, View(panel, panel.layout.at[0])
+    if np.count_nonzero(marked[first.rows]) <= first.size / 2:
+        return None
+    known = _has_treatment(panel)
+    if (layout.following(marked & known, False) & ~marked).any():
+        return None
+    goes_on = layout.following(known, False)
+    if goes_on[~marked].any():  # then only several rows of 1, and a return to 0, tell
+        signs = marked & layout.previous(marked, False) & layout.following(known & ~marked, False)
+    elif goes_on.any() or formula.response.form == "Surv":
+        signs = goes_on
+    else:
+        seen = ~evaluate(formula.response.arguments[0], View(panel, layout.all), scope).missing(layout.n_rows)
+        signs = seen & ~seen[~marked].any()
+    lefts = (item.clause.left for item in place(formula.labelled("censor"), panel) if signs.any() and not item.stage)
+    return next((e.text for e in lefts if e and np.mean(indicator(e, first, scope)[1] == 1) > 0.5), None)
+
+
+def _has_treatment(panel: Panel) -> Array:
+    return np.concatenate([~panel.raw(name).missing(panel.layout.n_rows)[panel.rows_of(name)] for name in panel.stages])
 
 
 def ended_at(panel: Panel, lengths: Array, notes: Notes) -> Panel:
@@ -76,8 +106,7 @@ def ended_at(panel: Panel, lengths: Array, notes: Notes) -> Panel:
 def without_empty_rows(panel: Panel, unfinished: Array, notes: Notes) -> Panel:
     """Removes the rows after the last known treatment of subjects who never reach their outcome."""
     layout = panel.layout
-    known = np.concatenate([~panel.raw(name).missing(layout.n_rows)[panel.rows_of(name)] for name in panel.stages])
-    lengths = layout.reduce(np.maximum, np.where(known, layout.step, 0)) + 1
+    lengths = layout.reduce(np.maximum, np.where(_has_treatment(panel), layout.step, 0)) + 1
     return ended_at(panel, np.where(unfinished, lengths, layout.lengths), notes)
 
 
@@ -91,7 +120,7 @@ def indicator(expression: Expression, view: View, scope: Scope) -> tuple[Value, 
     if value.is_text:
         raise DataError(
             f"'{expression.text}' must be 0 or 1, but holds {first_few(map(repr, value.data.categories))}. "
-            f"Recode it, or write I({expression.text} == {value.data.categories[0]!r}) with the right label."
+            f"Recode it as 0 and 1, or No and Yes, or write I({expression.text} == '...') with the label that means 1."
         )
     data = converted(expression, value, Value.numeric, view.size)
     return value, np.where(value.missing(view.size), np.nan, data) if value.gaps else data

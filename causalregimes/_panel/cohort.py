@@ -1,5 +1,8 @@
 """Reads the user's frame and finds each subject's rows."""
 
+import re
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +11,7 @@ import pandas as pd
 
 from causalregimes._arrays import Array
 from causalregimes._errors import DataError, counted, first_few, suggestion
+from causalregimes._formula.text import misread
 from causalregimes._formula.values import from_series
 
 
@@ -45,6 +49,9 @@ def as_frame(data: Any) -> pd.DataFrame:
     if len(frame) == 0:
         raise DataError("The data have no rows. Check the filter or the file that they came from.")
     frame.columns = pd.Index([str(name) for name in frame.columns], dtype=object)
+    for i, dtype in enumerate(frame.dtypes):
+        if isinstance(dtype, pd.ArrowDtype) and re.search("_view|run_end", str(dtype)):  # Arrow cannot pick their rows
+            frame.isetitem(i, _as_objects(frame.iloc[:, i].array.__arrow_array__().to_pylist, len(frame)))
     for name in frame.index.names:
         if name is not None and str(name) not in frame.columns:
             frame[str(name)] = frame.index.get_level_values(name)
@@ -62,13 +69,29 @@ def _from_other_library(data: Any) -> pd.DataFrame:
         native = native.collect()
     if not isinstance(native, narwhals.DataFrame):
         raise DataError(f"The data must be a pandas, polars or pyarrow frame, not {type(data).__name__}.")
-    frame = native.to_pandas()
+    try:
+        frame = native.to_pandas()
+    except Exception:  # pandas lacks some column's type
+        frame = pd.DataFrame({name: _to_pandas(native[name]) for name in native.columns})
     for name, dtype in native.schema.items():
         # Unlike an Enum's, these categories are in order of appearance, which must not choose the reference level.
-        if dtype == narwhals.Categorical and not frame[name].cat.ordered:
+        if dtype == narwhals.Categorical and frame[name].dtype == "category" and not frame[name].cat.ordered:
             labels = sorted(frame[name].cat.categories, key=lambda x: (x.lower(), x) if isinstance(x, str) else x)
             frame[name] = frame[name].cat.reorder_categories(labels)
     return frame
+
+
+def _to_pandas(column: Any) -> Any:
+    with suppress(Exception):
+        return column.to_pandas()
+    return _as_objects(column.to_list, len(column))
+
+
+def _as_objects(listed: Callable[[], list[Any]], size: int) -> Array:
+    """A column as Python's objects. One that Python cannot hold either is missing, which matters only if it is used."""
+    with suppress(Exception):
+        return np.fromiter(listed(), object, size)
+    return np.full(size, None)
 
 
 def series_of(frame: pd.DataFrame, name: str, option: str = "") -> pd.Series:
@@ -148,7 +171,8 @@ def _sortable_times(frame: pd.DataFrame, time: str, ids: pd.Index, codes: Array)
         if value.data.ordered:
             return value.data.codes
         raise DataError(
-            f"'{time}' holds text ({first_few(map(repr, value.data.categories))}), which has no order. "
-            "Convert it with pd.to_numeric or pd.to_datetime, or make it an ordered categorical."
+            misread(time, value.data.categories, least=1)
+            or f"'{time}' holds text ({first_few(map(repr, value.data.categories))}), which has no order. "
+            "Replace it with numbers or dates, or make it an ordered categorical."
         )
-    return np.asarray(value.data)
+    return np.asarray(value.data if value.instants is None else value.instants)

@@ -1,12 +1,13 @@
 """The panel as a pandas frame, for the user's own functions."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError
+from causalregimes._errors import DataError, FormulaError
 from causalregimes._formula.evaluate import complete, evaluate
 from causalregimes._formula.expression import expression_from
 from causalregimes._formula.names import as_lag
@@ -70,7 +71,8 @@ class HistoryFrame:
             else:
                 continue
             view = View(panel, rows)
-            complete(named(name, view), view, "the regime")
+            with suppress(FormulaError):  # no term could read it, as it holds lists or other objects
+                complete(named(name, view), view, "the regime")
 
 
 def supplied_lags(panel: Panel) -> set[str]:

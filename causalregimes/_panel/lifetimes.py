@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from causalregimes._formula.clauses import Formula
 from causalregimes._formula.evaluate import as_numbers, converted, evaluate
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.names import Scope, uses, uses_of
-from causalregimes._formula.values import Value
+from causalregimes._formula.values import Value, from_series, on_one_clock
 from causalregimes._notes import Notes
 from causalregimes._panel import censoring, lifetime_checks
 from causalregimes._panel.censoring import Censoring
@@ -44,7 +44,8 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     if len(panel.stages) > 1:
         raise formula.labelled("treat")[1].place.error("aft() needs to know when treatment changes. Use long data.")
     *start, time, event = formula.response.arguments
-    whole, panel = panel, censoring.without_padding(formula, panel, scope, notes)
+    given, whole = panel, _on_one_clock(formula, panel)
+    panel = censoring.without_padding(formula, whole, scope, notes)
     in_days, precision = _read_clock(formula, panel, scope), _precision(formula, panel)
     with _as_outcome(bool(start)):
         panel = _until_event(event, panel, scope, notes) if start else _until_time(formula, panel, scope, notes)
@@ -61,8 +62,9 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     failed = status == 1
     early = ~failed & ~(times >= ends)
     at_gap = (whole.cohort.cut_short & (whole.cohort.lengths == panel.cohort.lengths))[panel.subjects]
+    local = panel if whole is given else replace(panel, frame=given.frame)
     if must_weight or formula.labelled("censor"):
-        causes = censoring.read_censoring(formula, panel, scope, early)
+        causes = censoring.read_censoring(formula, local, scope, early)
     else:
         causes = Censoring([], layout.following(np.zeros(layout.n_rows, bool), at_gap))
     declared = causes.lost[layout.last]
@@ -92,7 +94,7 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     if starts[layout.at[0]].any():
         notes.remark("Each subject's lifetime is counted from the time of their first row.")
     until_end = layout.spread(ends) - starts if has_end else None
-    return Lifetimes(panel, causes, durations, until_end, died, declared | early, in_days)
+    return Lifetimes(local, causes, durations, until_end, died, declared | early, in_days)
 
 
 @contextmanager
@@ -107,6 +109,16 @@ def _as_outcome(is_by_row: bool) -> Iterator[None]:
 
 def _clock_expressions(formula: Formula) -> list[Expression]:
     return [*formula.response.arguments[:-1], *(value for _, value in formula.response.keywords)]
+
+
+def _on_one_clock(formula: Formula, panel: Panel) -> Panel:
+    """The panel with its times in UTC if all have a zone, so that a row lasts as long across a change of the clocks."""
+    names = {use.column for use in uses_of(_clock_expressions(formula), panel.names)} | {*filter(None, [panel.time])}
+    dates = [name for name in names if np.asarray(panel.raw(name).data).dtype.kind == "M"]
+    if not dates or any(panel.raw(name).instants is None for name in dates):
+        return panel
+    times = on_one_clock(*(from_series(panel.frame[name], name) for name in dates))
+    return replace(panel, frame=panel.frame.assign(**{n: time.data for n, time in zip(dates, times, strict=True)}))
 
 
 def _read_clock(formula: Formula, panel: Panel, scope: Scope) -> bool:

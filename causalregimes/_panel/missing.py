@@ -1,17 +1,17 @@
 """The `missing=` option: repairs the gaps that a fit turns out to need, and counts what it did."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError, counted
+from causalregimes._errors import CausalRegimesError, DataError, DataWarning, counted
 from causalregimes._notes import Notes
+from causalregimes._panel.closing import without_closing_rows
+from causalregimes._panel.codes import doubts
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.selection import Selection
+from causalregimes._panel.selection import Selection, check_first_rows
 from causalregimes._panel.view import MissingValues
 
 POLICIES = ("raise", "drop", "censor", "locf")
@@ -25,9 +25,25 @@ class Repairs:
         self.policy, self.has_events = policy, has_events
         self._done = Notes()
         self._selections: dict[str, Selection] = {}
+        self._fitted: tuple[Panel, Array] | None = None
 
     def run(self, attempt: Callable[[Panel, Notes], T], panel: Panel) -> tuple[T, Notes]:
-        """Runs `attempt`, repairing the panel and starting again each time that it meets a gap."""
+        """Runs `attempt` on the repaired panel. Doubts about the data become warnings, or else go with its error."""
+        try:
+            result, notes = self._until_complete(attempt, panel)
+        except CausalRegimesError as error:
+            found = [*panel.usage.notes.caveats, *doubts(panel, error=str(error))]
+            error.args = ("\n".join([str(error), *(text for text in found if text not in str(error))]),)
+            raise
+        notes.absorb(panel.usage.notes)
+        for text in doubts(*self._fitted or (panel, None)):
+            notes.warn(text, DataWarning)
+        if self.policy == "censor" and self._fitted:
+            check_first_rows(panel, self._fitted[0], list(self._selections), notes)
+        return result, notes
+
+    def _until_complete(self, attempt: Callable[[Panel, Notes], T], panel: Panel) -> tuple[T, Notes]:
+        """Repairs the panel and starts again each time that the attempt meets a gap."""
         while True:
             notes = Notes()
             notes.absorb(self._done)
@@ -37,6 +53,9 @@ class Repairs:
                 panel = self._repaired(gap, panel)
 
     def _repaired(self, gap: MissingValues, panel: Panel) -> Panel:
+        is_carried = self.policy == "locf" and gap.column not in panel.stages
+        if not is_carried and (closed := without_closing_rows(gap, panel, self._done)):
+            return closed
         if self.policy == "raise":
             raise DataError(str(gap)) from None
         if self.has_events and self.policy == "locf" and gap.is_outcome:
@@ -59,6 +78,8 @@ class Repairs:
         return panel
 
     def check(self, panel: Panel, lost: Array, notes: Notes) -> None:
+        """`panel` is the one that is fitted, and `lost` marks its rows that are censored before their outcome."""
+        self._fitted = panel, lost
         for selection in self._selections.values():
             selection.check(panel, lost, self.has_events, notes)
 
@@ -91,14 +112,13 @@ def _censor(gap: MissingValues, panel: Panel, affected: Array, steps: Array) -> 
 def _carry_forward(gap: MissingValues, panel: Panel) -> tuple[Panel, str]:
     layout, series = gap.panel.layout, panel.frame[gap.column]
     known = series.notna().to_numpy()[gap.panel.source]
+    if (value := gap.panel.raw(gap.column)).coding:  # a blank among Yes and No
+        known = ~value.missing(len(known))
     donor = layout.accumulate(np.maximum, np.where(known, np.arange(layout.n_rows), -1))
     fillable = ~known & (donor >= 0)
     if not fillable.any():
         raise DataError(
-            f'{gap.problem} There is no earlier row to carry forward. Fill them in, or pass missing="censor" or "drop".'
+            f'{gap.problem} There is no earlier row to carry forward. Fill them in, or pass missing="drop".'
         ) from None
-    rows = np.arange(len(series))
-    rows[gap.panel.source[fillable]] = gap.panel.source[donor[fillable]]
-    frame = panel.frame.copy(deep=False)
-    frame[gap.column] = pd.Series(series.array.take(rows), index=series.index)
-    return replace(panel, frame=frame), f"carried forward on {counted(fillable.sum(), 'row')}"
+    filled = panel.with_copied(gap.column, gap.panel.source[fillable], gap.panel.source[donor[fillable]])
+    return filled, f"carried forward on {counted(fillable.sum(), 'row')}"

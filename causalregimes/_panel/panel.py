@@ -1,6 +1,7 @@
 """The one internal form of the data: a row for each subject and step, whether they came long or wide."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,10 +12,12 @@ import pandas as pd
 
 from causalregimes._arrays import Array, Rows
 from causalregimes._errors import DataError, OptionError, counted, first_few
+from causalregimes._formula.text import yes_or_no
 from causalregimes._formula.values import Value, from_series
 from causalregimes._panel.cohort import Cohort, long_cohort, series_of, wide_cohort
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.treatment import Treatment, levels_of, read_treatment
+from causalregimes._panel.usage import Usage
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +38,7 @@ class Panel:
     codings: Mapping[str, Treatment] = field(default_factory=dict)
     taken: str | None = None
     late: frozenset[str] = frozenset()
+    usage: Usage = field(default_factory=Usage)
 
     @classmethod
     def of(
@@ -60,6 +64,13 @@ class Panel:
             all_cut[self.subjects] |= cut_short
         return replace(self, cohort=replace(self.cohort, lengths=all_lengths, cut_short=all_cut))
 
+    def with_copied(self, name: str, targets: Array, donors: Array) -> "Panel":
+        """The panel with a column's values copied from some rows of the frame to others."""
+        frame, rows = self.frame.copy(deep=False), np.arange(len(self.frame))
+        rows[targets] = donors
+        frame[name] = pd.Series(frame[name].array.take(rows), index=frame.index)
+        return replace(self, frame=frame)
+
     @property
     def is_wide(self) -> bool:
         return self.time is None
@@ -78,7 +89,7 @@ class Panel:
         if not self.is_wide:
             return self
         frame = self.frame.iloc[self.source].assign(**{"subject id": np.arange(len(self.source)), "only time": 0})
-        return Panel.of(frame, "subject id", "only time", self.stages, self.treatments)
+        return replace(Panel.of(frame, "subject id", "only time", self.stages, self.treatments), usage=self.usage)
 
     def with_histories(self, people: pd.DataFrame, treatments: Array) -> "Panel":
         """A panel like this one, in which each of `people` takes some treatments: steps by people."""
@@ -133,8 +144,15 @@ class Panel:
         """A column on some rows or all, as the user coded it."""
         return self._on_rows(self._stored(name), rows)
 
+    def if_readable(self, name: str, rows: Rows | None = None) -> Value | None:
+        """The same for a column that may hold anything, such as lists."""
+        with suppress(Exception):  # each library has its own error for a type that it cannot compare
+            return self.raw(name, rows)
+        return None
+
     def column(self, name: str, rows: Rows | None = None) -> Value:
         """A column on some rows or all, as terms see it."""
+        self.usage.read.add(name)
         if not self.is_treatment(name) and name not in self.codings:
             return self.raw(name, rows)
         if ("coded", name) not in self._cache:
@@ -159,6 +177,8 @@ class Panel:
             is_plain = isinstance(series.dtype, np.dtype) and series.dtype != object
             taken = pd.Series(series.to_numpy().take(source), copy=False) if is_plain else series.take(source)
             value = from_series(taken, name)
+            if value.is_text and name in self.usage.indicators:
+                value = yes_or_no(value, name) or value
             if value.is_text and not isinstance(series.dtype, pd.CategoricalDtype) and name != self.id:
                 _refuse_near_twins(name, value.data.categories)
             self._cache["raw", name] = value
@@ -194,20 +214,23 @@ class Panel:
         return self.treatments[list(self.stages)[step if self.is_wide else 0]]
 
     @cached_property
+    def shares_times(self) -> bool:
+        values = self.raw(self.time).sortable if self.time else None
+        return values is None or all((values[step] == values[step.start]).all() for step in self.layout.at)
+
+    @cached_property
     def times(self) -> list[Any] | None:
         """The time of each step, or None if subjects differ. In wide data, each stage's treatment."""
         if self.time is None:
             return list(self.stages)
-        values = self.raw(self.time).data
-        values = values.codes if isinstance(values, pd.Categorical) else values
-        if any((values[step] != values[step.start]).any() for step in self.layout.at):
+        if not self.shares_times:
             return None
         return list(self.frame[self.time].iloc[self.source[self.layout.offsets[:-1]]])
 
     def common_times(self, purpose: str) -> list[Any]:
         if self.times is not None:
             return self.times
-        values = pd.factorize(self.raw(str(self.time)).data)[0]
+        values = pd.factorize(self.raw(str(self.time)).sortable)[0]
         odd = np.concatenate([values[step] != np.bincount(values[step]).argmax() for step in self.layout.at])
         raise DataError(
             f"{purpose} needs all subjects to share the same times, but '{self.time}' shows a skipped visit or a "
@@ -227,7 +250,7 @@ class Panel:
         if self.time is None:
             return list(self.stages)[step]
         time = self.common_times("A model by time")[step]
-        if isinstance(time, pd.Timestamp) and time == time.normalize():
+        if isinstance(time, pd.Timestamp) and time.time() == time.time().min:
             time = time.date()
         return f"{self.time}={time}"
 
@@ -247,16 +270,13 @@ class Panel:
     def is_constant(self, name: str) -> bool:
         """Whether a column is fixed within every subject. One that cannot be read is not."""
         if ("constant", name) not in self._cache:
-            try:
-                self._cache["constant", name] = not self.varying(self.raw(name)).any()
-            except (DataError, TypeError):
-                self._cache["constant", name] = False
+            value = self.if_readable(name)
+            self._cache["constant", name] = value is not None and not self.varying(value).any()
         return bool(self._cache["constant", name])
 
     def varying(self, value: Value) -> Array:
         """The subjects within whom a value changes. Gaps do not count."""
-        layout = self.layout
-        data = value.data.codes if isinstance(value.data, pd.Categorical) else value.data
+        layout, data = self.layout, value.sortable
         if not value.gaps:
             return layout.reduce(np.logical_or, data != layout.spread(data[layout.at[0]]))
         known = ~value.missing(layout.n_rows)

@@ -1,13 +1,14 @@
 """From what the user passes to a panel, with the checks that every backend shares."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError, DataWarning, suggestion
+from causalregimes._errors import DataError, DataWarning, counted, first_few, suggestion
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.names import Scope, check_names, outside_names, unknown_name, uses_of
@@ -17,6 +18,8 @@ from causalregimes._notes import Notes
 from causalregimes._panel.cohort import as_frame, series_of
 from causalregimes._panel.coverage import stages_of
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.selection import NEGLIGIBLE_SHARE
+from causalregimes._panel.usage import Usage
 from causalregimes._panel.view import View
 
 _ID_NAMES = {"id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "pid", "person_id"}
@@ -52,7 +55,35 @@ def read_panel(
     check_names(expressions, known, scope)
     owners = {name.split(".")[0] for name in outside - known}
     kept = {name: value for name, value in scope.items() if callable(value) or name in owners or name not in known}
-    return Panel.of(frame, id, time, stages_of(formula, is_wide=time is None)), kept
+    usage = Usage(formula, (*expressions, *possible))
+    for name in usage.indicators & set(frame.columns):  # simulated outcomes are numbers, which no label could hold
+        if (series := series_of(frame, name)).dtype == "category" and series.cat.categories.dtype.kind not in "biuf":
+            frame[name] = series.astype(object)
+    panel = _with_trimmed_ids(Panel.of(frame, id, time, stages_of(formula, is_wide=time is None)), usage.notes)
+    return replace(panel, usage=usage), kept
+
+
+def _with_trimmed_ids(panel: Panel, notes: Notes) -> Panel:
+    """Ids that differ only by the spaces around them are one subject's, unless their rows would then clash."""
+    ids, name = panel.cohort.ids, panel.id
+    if name is None or ids.dtype.kind in "biufmM":
+        return panel
+    written = ids.astype(str)
+    if (trimmed := written.str.strip()).equals(written) or not trimmed.has_duplicates:
+        return panel
+    twins = first_few(map(repr, ids[trimmed.duplicated(keep=False)]), 4)
+    frame = panel.frame.assign(**{name: trimmed.take(ids.get_indexer(panel.frame[name]))})
+    try:
+        joined = Panel.of(frame, name, panel.time, panel.stages, panel.codings)
+    except DataError:
+        notes.warn(
+            f"'{name}' has ids that differ only by spaces ({twins}). Their rows overlap, so they count as different "
+            "subjects. If they are not, trim the ids with .str.strip(), and keep one row for each subject and time.",
+            DataWarning,
+        )
+        return panel
+    notes.remark(f"Ids that differ only by spaces ({twins}) are joined, into {counted(len(joined.ids), 'subject')}.")
+    return joined
 
 
 def _adopt(frame: pd.DataFrame, name: str, variable: Any) -> None:
@@ -64,7 +95,7 @@ def _adopt(frame: pd.DataFrame, name: str, variable: Any) -> None:
     frame[name] = variable.array if isinstance(variable, pd.Series) else variable
 
 
-def describe(panel: Panel, expressions: Iterable[Expression], notes: Notes, grouped: bool) -> None:
+def describe(panel: Panel, expressions: Collection[Expression], notes: Notes, grouped: bool) -> None:
     """Notes the conventions that these data and expressions call on. `grouped` is whether a cluster is given."""
     for treatment in panel.treatments.values():
         if text := treatment.describe():
@@ -73,6 +104,7 @@ def describe(panel: Panel, expressions: Iterable[Expression], notes: Notes, grou
         notes.remark(
             "Before the first row, a lagged treatment is at its reference level and all else at its first value."
         )
+    _check_entry(panel, expressions, notes)
     if panel.id is None and not grouped:
         for name in panel.names:
             if name.lower() in _ID_NAMES and series_of(panel.frame, name).dropna().duplicated().any():
@@ -81,6 +113,28 @@ def describe(panel: Panel, expressions: Iterable[Expression], notes: Notes, grou
                     f"Pass id='{name}' and time= for long data, or cluster='{name}'.",
                     DataWarning,
                 )
+
+
+def _check_entry(panel: Panel, expressions: Collection[Expression], notes: Notes) -> None:
+    """If time counts from 0 or 1 and most subjects start there, the others lack rows that their history should hold."""
+    if panel.shares_times or not any(use.through for use in uses_of(expressions, panel.names)):
+        return
+    starts = np.asarray(panel.raw(str(panel.time), panel.layout.at[0]).sortable)
+    if (
+        starts.dtype.kind not in "iuf"
+        or starts.min() not in (0, 1)
+        or not 0 < (late := starts > starts.min()).mean() < 0.5
+    ):
+        return
+    text = (
+        f"The first row of {panel.name_subjects(late)} comes after {panel.time}={starts.min():g}, where the others "
+        "start. History terms such as lag() and cum() take them as untreated until then. If earlier rows are missing, "
+        "add them or remove those subjects. If follow-up began later, count each subject's time from their own entry."
+    )
+    if late.mean() > NEGLIGIBLE_SHARE:
+        notes.warn(text, DataWarning)
+    else:
+        notes.remark(text)
 
 
 def per_subject(panel: Panel, name: str, option: str) -> Value:
@@ -107,9 +161,10 @@ def read_sample(panel: Panel, weights: str | None, cluster: str | None) -> Sampl
 def _sampling_weights(panel: Panel, name: str | None) -> Array:
     if name is None:
         return np.ones(panel.layout.n_subjects)
+    panel.usage.read.add(name)
     value = per_subject(panel, name, "weights")
     if value.is_text:
-        raise DataError(f"weights='{name}' holds text. Convert it with pd.to_numeric.")
+        raise DataError(f"weights='{name}' holds text, and must hold numbers.")
     weights = value.numeric()
     if (weights < 0).any() or not weights.any():
         odd = f"negative for {panel.name_subjects(weights < 0)}" if weights.any() else "0 for everyone"
@@ -127,5 +182,5 @@ def new_panel(data: Any, fitted: Panel, needed: Collection[str], long: bool = Fa
                 f"newdata has no column '{name}', which the model needs.{suggestion(str(name), frame.columns)}"
             )
     if long:
-        return Panel.of(frame, fitted.id, fitted.time, fitted.stages, fitted.treatments)
+        return _with_trimmed_ids(Panel.of(frame, fitted.id, fitted.time, fitted.stages, fitted.treatments), Notes())
     return Panel.of(frame, codings=fitted.treatments)

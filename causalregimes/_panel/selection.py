@@ -6,11 +6,13 @@ A gap counts only where a model needs the column, so those who need it more ofte
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataWarning
+from causalregimes._errors import DataWarning, first_few
 from causalregimes._notes import Notes
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import MissingValues
 
 NEGLIGIBLE_SHARE = 0.01
@@ -63,3 +65,42 @@ class Selection:
             notes.warn(text, DataWarning)
         else:
             notes.remark(text)
+
+
+def check_first_rows(given: Panel, fitted: Panel, columns: list[str], notes: Notes) -> None:
+    """A gap on the first row leaves no row to be censored on, so no weight makes up for those whom it removes."""
+    layout, removed = given.layout, fitted.cohort.lengths[given.subjects] == 0
+    if removed.mean() <= NEGLIGIBLE_SHARE:
+        return
+    outcomes, differing = columns_of(given.usage.outcomes, given.names), []
+    for name in sorted((given.usage.read | columns_of(given.usage.expressions, given.names)) - {str(given.id)}):
+        if (value := given.if_readable(name)) is None:
+            continue
+        if value.is_text:
+            codes = value.data.codes[layout.at[0]]
+            lines = [np.where(codes < 0, np.nan, codes == code) for code in pd.Series(codes).value_counts().index[:10]]
+        else:
+            data = value.numeric()
+            lines = [layout.reduce(np.fmax, data) if name in outcomes else data[layout.at[0]]]
+        if any(_differs(line, removed) for line in lines):
+            differing.append(name)
+    if differing:
+        notes.warn(
+            f"A gap on the first row (in {first_few(map(repr, columns))}) removes {given.name_subjects(removed)}, as "
+            f"there is no earlier row to censor them on. They differ from the rest in {first_few(map(repr, differing))}"
+            ", and the censoring model cannot make up for them, so the estimate describes only those who are left. "
+            "Fill in the baseline values, or pass weights= with one over each subject's chance of having them.",
+            DataWarning,
+        )
+
+
+def _differs(values: Array, group: Array) -> bool:
+    """Whether a group's total is beyond chance. The margin of two extreme values allows for skewed and rare ones."""
+    known = np.isfinite(values)
+    values, group = values[known], group[known]
+    if group.all() or not group.any():
+        return False
+    values = np.clip(values, *np.quantile(values, [0.01, 0.99]))
+    centred = values - values.mean()
+    spread = centred.std() * np.sqrt(group.sum() * (1 - group.mean()))
+    return bool(abs(centred[group].sum()) > 3.3 * spread + 2 * np.abs(centred).max())

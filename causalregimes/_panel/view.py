@@ -59,9 +59,8 @@ class View:
             return self.extras[name]
         value = self.panel.column(name, self.rows)
         if name in self.panel.late and self.before_entry is not None:  # its first value would come after the treatment
-            return Value(
-                np.where(self.before_entry, 0.0, value.numeric()), gaps=merged([value.gaps], ~self.before_entry)
-            )
+            data, gaps = np.where(self.before_entry, 0.0, value.numeric()), merged([value.gaps], ~self.before_entry)
+            return Value(data, gaps=gaps, coding=value.coding)
         if not self.panel.is_treatment(name) or not self.size:
             return value
         own = self.panel.rows_of(name)
@@ -142,9 +141,18 @@ class View:
                 )
         if self.panel.codings:  # new data, to which missing= does not apply
             return DataError(f"'{column}' is missing on {where}. Fill them in, or leave those rows out.")
-        cure = 'Fill them in, or pass missing="locf", "censor" or "drop".'
         rows = numbers(self.rows)
+        cure = f"Fill them in, or pass missing={self._policies(column, rows[mask])}."
         return MissingValues(f"'{column}' is missing on {where}.", cure, column, self.panel, rows[mask], rows[needed])
+
+    def _policies(self, column: str, rows: Array) -> str:
+        """The values of `missing=` that can repair gaps on these rows."""
+        panel, formula = self.panel, self.panel.usage.formula
+        is_event = column in panel.late and formula is not None and formula.response.form != "repeated"
+        has_start = not panel.raw(column, panel.layout.subject[rows]).gaps
+        carry = '"locf", ' if has_start and not is_event else ""
+        clause = "" if formula is None or formula.labelled("censor") else " (with a censor: clause)"
+        return f'{carry}"censor"{clause} or "drop"' if panel.layout.step[rows].any() else '"drop"'
 
     def _need_history(self) -> None:
         if self.panel.is_wide:

@@ -1,0 +1,150 @@
+"""Values that are not what they seem: codes for missing values, and numbers or dates that are stored as text."""
+
+import ast
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import first_few
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.names import HISTORY
+from causalregimes._formula.text import MANY, misread, stand_for_gaps
+from causalregimes._formula.values import Value
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.usage import columns_of
+
+_NINES = [10**digits - 1 for digits in range(2, 10)]
+_HEAPED = [-9, *_NINES, *(-code for code in _NINES)]
+_KIN = [code for nines in _NINES for code in (nines, nines - 1, nines - 2, nines // 9 * 8, nines // 9 * 7)]
+_HIGH = [7, 8, 9, *_KIN, *(nines + part for nines in _NINES[:4] for part in (0.9, 0.99))]
+_LOW = [-1, -2, -3, *(-code for code in _HIGH), 99, 999]
+_CROWD = 20
+"""So many subjects at the edge of a column's other values show that those end there, and have no tail."""
+
+
+def doubts(panel: Panel, lost: Array | None = None, error: str = "") -> Iterator[str]:
+    """A warning for each column in use that looks miscoded. `lost` marks the rows without an outcome.
+
+    `error` is the text of one that ended the fit, which these may explain.
+    """
+    layout, usage = panel.layout, panel.usage
+    rows = layout.at[0] if panel.is_wide else layout.all
+    names = {*usage.read, str(panel.time)} - {str(panel.id)}
+    if not error:  # a fit shows that its losses are 0 or 1, and times that all share are no codes
+        names -= {e.name for e in usage.losses} | {panel.time if panel.shares_times else None}
+    for name in sorted(names & panel.names):
+        if (value := panel.if_readable(name, rows if panel.is_wide else None)) is None:
+            continue
+        if not (codes := _codes(value, panel)) and not value.is_text:
+            continue
+        readers = [e for e in usage.expressions if name in columns_of([e], panel.names)]
+        is_named = re.match(rf".*(?<!\w){re.escape(name)}(?!\w)", error)  # in its first line
+        if value.is_text and (is_named or any(map(_is_bare, readers))):
+            problem = misread(name, value.data.categories, 1 if is_named and "text" in error else MANY + 1)
+            if problem:
+                yield problem if error else f"{problem} As it is, each is a category; if so meant, write C({name})."
+                continue
+        codes = [code for code in codes if not _is_meant(code, readers)]
+        if not codes:
+            continue
+        found = np.asarray(pd.Series(value.data).isin(codes))
+        is_final = usage.has_final_outcome and (panel.is_wide or name in columns_of(usage.outcomes, panel.names))
+        if lost is not None and (is_final or name in panel.late):
+            unused = lost if name in panel.late else layout.spread(lost[layout.last])[rows]
+            if unused[found].all():
+                continue
+        if name == panel.time and found.sum() > layout.n_subjects / 2:  # a visit that most subjects have
+            continue
+        shown = first_few(repr(code) if isinstance(code, str) else code for code in codes)
+        listed = repr(codes).replace("Timestamp(", "pd.Timestamp(")
+        yield (
+            f"'{name}' is {shown} on {panel.locate(np.flatnonzero(found))}, which looks like a code for a missing "
+            f"value, but counts as a real one. If it is a code, make it missing with data[{name!r}] = data[{name!r}]"
+            f".mask(data[{name!r}].isin({listed})), and fill those values in or pass missing=."
+        )
+
+
+def _is_bare(expression: Expression) -> bool:
+    """Whether it is a column as it stands, now or earlier."""
+    names = [name for name in expression.names if name not in HISTORY]
+    return expression.name is not None or (
+        isinstance(expression.tree, ast.Call) and len(names) == 1 < len(expression.names)
+    )
+
+
+def _is_meant(code: Any, readers: list[Expression]) -> bool:
+    """Whether the formula provides for the code: by comparing with it, or by making a category of every value."""
+    tests = [node for e in readers for node in ast.walk(e.tree) if isinstance(node, ast.Compare)]
+    named = [node.value for test in tests for node in ast.walk(test) if isinstance(node, ast.Constant)]
+    is_factor = bool(readers) and all(e.text.startswith(("C(", "factor(", "as.factor(")) for e in readers)
+    return is_factor or (abs(code) if isinstance(code, int | float) else code) in named
+
+
+def _codes(value: Value, panel: Panel) -> list[Any]:
+    if value.is_text:
+        return [code for code in stand_for_gaps(value.data.categories).tolist() if (value.data == code).any()]
+    data = np.asarray(value.data)
+    if data.dtype.kind == "M":
+        ends = np.fmin.reduce(data), np.fmax.reduce(data)
+        return [pd.Timestamp(end) for end in ends if str(end).startswith(("1900-01-01", "2999", "9999"))]
+    if data.dtype.kind not in "iuf":
+        return []
+    low, high = np.fmin.reduce(data).item(), np.fmax.reduce(data).item()
+
+    def holders(rows: Array) -> int:
+        """Subjects are counted, since each may repeat a value on many rows."""
+        return int(np.count_nonzero(np.bincount(panel.layout.subject[: len(data)][rows])))
+
+    found = [code for code in _HEAPED if low <= code <= high and _is_heaped(data, holders, code, code in (low, high))]
+    for end, codes in ((high, _HIGH), (low, _LOW)):
+        if round(end, 3) in codes and not _runs_on(data, end, codes):
+            stored = np.array(codes, data.dtype if data.dtype.kind == "f" else float)
+            found += _set_apart(data, holders, stored, min(_CROWD, panel.layout.n_subjects / 2))
+    return sorted(set(found))
+
+
+def _runs_on(data: Array, end: float, codes: list[Any]) -> bool:
+    """Whether a few rows show whole numbers that lead up to this end, as visits do to 9. It spares a search of all."""
+    sample, inwards = data[:: len(data) // 1_000 + 1], -np.sign(codes[0])
+    while (end := end + inwards) in sample:
+        if end not in codes:
+            return bool((sample % 1 > 0).sum() == 0)
+    return False
+
+
+def _is_heaped(data: Array, holders: Callable[[Array], int], code: int, is_end: bool) -> bool:
+    """Whether far more subjects have this value than have the whole numbers beside it, or the nearest values."""
+    if (rows := np.count_nonzero(data == code)) < 5 or rows < 2 * np.count_nonzero(data == code - 1):
+        return False
+    count, *beside = (holders(data == code + step) for step in (0, -2, -1, 1, 2))
+    if count <= (8 if is_end else 3) * max(beside) + 4:  # a ceiling piles up a whole tail
+        return False
+    values = pd.unique(data)
+    nearest = values[np.argsort(np.abs(values.astype(float) - code))[1:5]]
+    others = [holders(data == value) for value in nearest[np.isfinite(nearest)]]
+    return len(others) > 1 and count > 3 * max(others) + 4
+
+
+def _set_apart(data: Array, holders: Callable[[Array], int], codes: Array, crowd: float) -> list[Any]:
+    """The codes at one end of a column that a wide gap parts from a crowd of other values."""
+    values = pd.unique(data)
+    values = np.sort(values[np.isfinite(values)])[:: -int(np.sign(codes[0]))]
+    if values[0] in (-1, -9) and len(values) > 5 and values[1] > 0:
+        return [values[0].item()]
+    for cut in range(1, min(int(np.argmin(np.isin(values, codes))), len(values) - 2) + 1):
+        gap, *steps = np.abs(np.diff(values[cut - 1 :].astype(float)))
+        if values[0] in (7, 8) or gap <= 2.5 * max(steps[:8]):
+            continue
+        count, odds = holders(np.isin(data, values[:cut])), gap / np.median(steps)
+        # The fewer the values that could have filled the gap, the likelier is a code by chance. So the crowd must then
+        # be nearer, and a site's value, which has as many holders as any other, must not pass for a code.
+        near = holders(np.abs(data - float(values[cut])) <= gap * min(0.99, odds / 64))
+        is_scale = max(steps) == min(steps) and (len(steps) > 8 or min(values[cut], values[-1]) in (0, 1))
+        is_level = odds < 64 and len(values) < 30 and not is_scale and count > near / 4
+        if near >= crowd and not is_level and (count > 1 or set(f"{values[0]:g}") <= set("-9.")):
+            return [value.item() for value in values[:cut]]
+    return []

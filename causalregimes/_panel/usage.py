@@ -1,0 +1,45 @@
+"""What a fit does with the data's columns."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.expression import Expression
+from causalregimes._formula.names import uses_of
+from causalregimes._notes import Notes
+
+
+@dataclass(frozen=True, eq=False)
+class Usage:
+    """One for all the panels of a fit. `expressions` are those of the formula and of the options.
+
+    `read` gathers the columns as they are used. `notes` holds doubts about the data as they were given, which are
+    told whether the fit then succeeds or fails.
+    """
+
+    formula: Formula | None = None
+    expressions: tuple[Expression, ...] = ()
+    read: set[str] = field(default_factory=set)
+    notes: Notes = field(default_factory=Notes)
+
+    @property
+    def outcomes(self) -> list[Expression]:
+        response = self.formula and self.formula.response
+        return [*response.arguments, *(value for _, value in response.keywords)] if response else []
+
+    @property
+    def losses(self) -> list[Expression]:
+        return [clause.left for clause in self.formula.labelled("censor") if clause.left] if self.formula else []
+
+    @property
+    def indicators(self) -> set[str]:
+        """The columns that stand by themselves for an outcome or a loss, in which Yes and No are 1 and 0."""
+        return {expression.name for expression in (*self.outcomes, *self.losses) if expression.name}
+
+    @property
+    def has_final_outcome(self) -> bool:
+        return self.formula is not None and self.formula.response.form in ("", "last")
+
+
+def columns_of(expressions: Collection[Expression], names: Collection[str]) -> set[str]:
+    return {use.column for use in uses_of(expressions, names)}
