@@ -134,16 +134,23 @@ def read_instruments(exposure: Exposure, decisions: Decisions) -> Instruments:
             and not _distinct(z, [k for k in range(len(delays)) if k != j and delays[k] == delays[j]], j)
         ):
             delays[j] += 1
-    for j in range(len(delays)):
-        if not _distinct(z, [k for k in range(j) if delays[k] == delays[j]], j):
-            raise EstimationError(
-                f"The decisions cannot tell '{exposure.names[j]}' from the other terms of aft(): on the rows that "
-                "treat: covers, it does not change with the treatment, or changes as they do. Remove it."
-            )
     basis = (
         decisions.indicators[1:, rows].astype(float) if decided.coding else effect.options.basis(decisions.taken[rows])
     )
-    return Instruments(rows, z, basis, delays)
+    instruments = Instruments(rows, z, basis, delays)
+    if (aliased := first_aliased(instruments)) is not None:
+        raise EstimationError(
+            f"The decisions cannot tell '{exposure.names[aliased]}' from the other terms of aft(): on the rows that "
+            "treat: covers, it does not change with the treatment, or changes as they do. Remove it."
+        )
+    return instruments
+
+
+def first_aliased(instruments: Instruments) -> int | None:
+    """The first term that adds nothing to the earlier ones with its delay."""
+    z, delays = instruments.z, instruments.delays
+    peers = ([k for k in range(j) if delays[k] == delay] for j, delay in enumerate(delays))
+    return next((j for j, earlier in enumerate(peers) if not _distinct(z, earlier, j)), None)
 
 
 def _distinct(z: Array, others: list[int], j: int) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 from causalregimes._aft import ml, problem
 from causalregimes._aft.covariates import UNTREATED
 from causalregimes._aft.gest import GEstimate
+from causalregimes._aft.modifiers import BalancedGEstimate
 from causalregimes._aft.q import CHOICES
 from causalregimes._aft.results import AFTResults
 from causalregimes._errors import OptionError
@@ -32,7 +33,8 @@ class AFTPlan(Plan):
         q, bounds = options["q"], options["bounds"]
         if method == "gest":
             q = "remaining" if q is None else q if callable(q) else one_of("q", q, CHOICES)
-            return Job(method, partial(problem.prepare, self.formula, q, bounds), GEstimate, AFTResults)
+            estimate: type[GEstimate] = BalancedGEstimate
+            return Job(method, partial(problem.prepare, self.formula, q, bounds), estimate, AFTResults)
         if q is not None or bounds is not None:
             raise OptionError("q= and bounds= apply only to method='gest'. Remove them.")
         return Job(
