@@ -10,6 +10,7 @@ from causalregimes._formula.clauses import Clause, Formula
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.terms import Terms
+from causalregimes._models.effects import Doses
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.probability import ProbabilityModel, censoring_targets, own_models, treatment_targets
 from causalregimes._models.report import note_aliased
@@ -38,6 +39,7 @@ class Request:
     maximize: bool
     method: str
     piecewise: bool
+    doses: Doses | None
 
     @property
     def sign(self) -> int:
@@ -120,7 +122,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
     panel, layout = follow_up.panel, follow_up.panel.layout
     decisions = read_decisions(request.formula, panel, scope)
     nodes = Nodes(decisions, follow_up.censoring, follow_up)
-    blips = read_blips(request.formula, decisions, follow_up.finished, scope)
+    blips = read_blips(request.formula, decisions, follow_up.finished, scope, request.doses)
     treatment = [] if request.method == "qlearning" else list(own_models(treatment_targets(nodes), panel, scope))
     causes = list(own_models(censoring_targets(nodes), panel, scope))
     parts = [*(blip.part for blip in blips), *_free_parts(request, decisions, scope)]
