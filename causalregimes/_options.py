@@ -22,6 +22,7 @@ SPEC_OPTIONS = {
     "family": ("msm",),
     "optimal": ("snmm",),
     "maximize": ("snmm",),
+    "doses": ("snmm",),
 }
 FIT_OPTIONS = {
     **dict.fromkeys(("method", "cov_type", "weights", "cluster", "missing"), _EVERY),

@@ -100,9 +100,12 @@ def _is_contrasted(
 
 
 class Effect:
-    """The terms of one blip() or aft(). `z` holds their z_k on the rows of `view`."""
+    """The terms of one blip() or aft(). `z` holds their z_k on the rows of `view`.
 
-    def __init__(self, design: Design, treatment: Treatment, view: View) -> None:
+    The `doses` that are open are by default those in the range of these rows.
+    """
+
+    def __init__(self, design: Design, treatment: Treatment, view: View, doses: Doses | None = None) -> None:
         self.design, self.treatment, self.purpose = design, treatment, design.purpose
         self.acting = [factor for factor in design.terms.factors if reads_current(factor, treatment.name, view.names)]
         """The factors that change with the current treatment."""
@@ -113,7 +116,8 @@ class Effect:
             self.options = Levels(levels, np.array([(taken == level).any() for level in levels]))
             self.z = self.z_on(view)
             return
-        self.options = Doses(float(taken.min()), float(taken.max()))
+        self.options = doses or Doses(float(taken.min()), float(taken.max()))
+        self._step = float(max(taken.min(), taken.max(), key=abs)) / 2
         try:
             self.z = self.z_on(view)
             between = np.linspace(taken.min(), taken.max(), view.size)  # any term is quadratic at only three doses
@@ -138,7 +142,7 @@ class Effect:
 
         reference = at(self.treatment.reference)
         if isinstance(self.options, Doses):
-            step = max(self.options.low, self.options.high, key=abs) / 2
+            step = self._step
             near, far = at(step) - reference, at(2 * step) - reference
             bend, slope = far - 2 * near, 4 * near - far
             noise = 1e-12 * np.abs(far)

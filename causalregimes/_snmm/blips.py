@@ -9,7 +9,7 @@ from causalregimes._errors import DataError, EstimationError, counted
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.names import Scope, reads_current
 from causalregimes._inference.conditioning import Conditioner
-from causalregimes._models.effects import Effect, combine, effect_design
+from causalregimes._models.effects import Doses, Effect, combine, effect_design
 from causalregimes._panel.coverage import Part, Placed, parts_of, place, tagged
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
@@ -40,8 +40,10 @@ class Blip:
         return combine(self.z, options.basis(options.best((sign * psi) @ self.z)))
 
 
-def read_blips(formula: Formula, decisions: Decisions, finished: Array, scope: Scope) -> list[Blip]:
-    return [_blip(part, decisions, finished, scope) for part in _parts(formula, decisions)]
+def read_blips(
+    formula: Formula, decisions: Decisions, finished: Array, scope: Scope, doses: Doses | None
+) -> list[Blip]:
+    return [_blip(part, decisions, finished, scope, doses) for part in _parts(formula, decisions)]
 
 
 def _parts(formula: Formula, decisions: Decisions) -> list[Part]:
@@ -58,7 +60,7 @@ def _parts(formula: Formula, decisions: Decisions) -> list[Part]:
     return [replace(part, placed=Placed(clause, None)) for part, clause in zip(stages, clauses, strict=True)]
 
 
-def _blip(part: Part, decisions: Decisions, finished: Array, scope: Scope) -> Blip:
+def _blip(part: Part, decisions: Decisions, finished: Array, scope: Scope, doses: Doses | None) -> Blip:
     panel, terms = decisions.panel, part.clause.terms
     assert terms is not None
     treatment = panel.treatment_at(part.step or 0)
@@ -81,7 +83,7 @@ def _blip(part: Part, decisions: Decisions, finished: Array, scope: Scope) -> Bl
             "Remove that stage, or exclude it by a condition on treat:."
         )
     view = View(panel, part.rows)
-    effect = Effect(effect_design(terms, treatment, view, scope, purpose), treatment, view)
+    effect = Effect(effect_design(terms, treatment, view, scope, purpose), treatment, view, doses)
     observed = combine(effect.z, effect.options.basis(taken))
     conditioner = Conditioner.of(observed if used.all() else observed.compress(used, axis=1))
     if not conditioner.kept.all():

@@ -7,11 +7,15 @@ from typing import Any
 
 from causalregimes._errors import OptionError
 from causalregimes._formula.clauses import Formula
+from causalregimes._formula.names import Scope
 from causalregimes._models.learning import LABELS
+from causalregimes._notes import Notes
 from causalregimes._options import flag, one_of
+from causalregimes._panel.panel import Panel
 from causalregimes._plan import Job, Learnt, Plan, read_learning, refuse_foreign
 from causalregimes._snmm import problem as snmm
 from causalregimes._snmm.advice import review
+from causalregimes._snmm.dose_range import check_doses, read_doses
 from causalregimes._snmm.fit import SNMMFit
 from causalregimes._snmm.learnt import learnt_fit
 from causalregimes._snmm.results import SNMMResults
@@ -22,6 +26,7 @@ class SNMMPlan(Plan):
         refuse_foreign(formula, "A blip() model", ("", "last"), ("treat", "censor", "outcome"))
         self.formula = formula
         self.optimal, self.maximize = (flag(name, options[name], True) for name in ("optimal", "maximize"))
+        self.doses = read_doses(options["doses"])
 
     def job(self, options: Mapping[str, Any]) -> Job:
         method = "gest" if options["method"] is None else one_of("method", options["method"], snmm.METHODS)
@@ -30,10 +35,10 @@ class SNMMPlan(Plan):
             raise OptionError("piecewise=True needs method='gest' and an outcome: clause. Add them, or remove it.")
         if method == "imor" and not self.optimal:
             raise OptionError("method='imor' models regrets, so it needs optimal=True. Use method='gest'.")
-        request = snmm.Request(self.formula, self.optimal, self.maximize, method, piecewise)
+        request = snmm.Request(self.formula, self.optimal, self.maximize, method, piecewise, self.doses)
         job = Job(
             method,
-            partial(snmm.prepare, request),
+            partial(_prepare, request),
             lambda problem, sample: SNMMFit(problem, sample.weights),
             SNMMResults,
             review,
@@ -48,3 +53,9 @@ class SNMMPlan(Plan):
         return replace(
             job, fit=partial(learnt_fit, learning), learnt=variance, review=review if variance.is_valid else None
         )
+
+
+def _prepare(request: snmm.Request, scope: Scope, panel: Panel, notes: Notes) -> snmm.Problem:
+    problem = snmm.prepare(request, scope, panel, notes)
+    check_doses(problem, notes)
+    return problem

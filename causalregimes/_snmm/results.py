@@ -9,7 +9,8 @@ from causalregimes._arrays import Array, numbers
 from causalregimes._errors import DataError, OptionError
 from causalregimes._formula.evaluate import complete
 from causalregimes._formula.values import Value
-from causalregimes._models.effects import combine
+from causalregimes._models.effects import Doses, combine
+from causalregimes._notes import Notes
 from causalregimes._panel.new_decisions import new_decisions
 from causalregimes._panel.view import View
 from causalregimes._results.base import Results
@@ -17,6 +18,7 @@ from causalregimes._results.plotting import chosen
 from causalregimes._results.tables import critical, estimate_table
 from causalregimes._snmm import plots
 from causalregimes._snmm.advice import FittedBlip, fitted_blips, unclear_shares
+from causalregimes._snmm.dose_range import check_extremes
 from causalregimes._snmm.fit import SNMMFit
 from causalregimes._snmm.words import Lines, rule_in_words
 
@@ -121,7 +123,7 @@ class SNMMResults(Results):
     def regrets(self) -> pd.DataFrame:
         """For each subject and stage, how much better the best treatment is expected to be than the one taken.
 
-        It is never negative, and 0 where there was no decision.
+        It is 0 where there was no decision, and negative only where a dose outside `doses=` beat all those within.
         """
         self._require_optimal("regrets")
         fit, layout = self._fit, self._fit.panel.layout
@@ -129,15 +131,18 @@ class SNMMResults(Results):
         for fitted in self._fitted_blips():
             effect, rows = fitted.blip.effect, fitted.blip.part.rows
             options, gains = effect.options, (fitted.sign * fitted.psi) @ effect.z
-            lost = options.value(gains, options.best(gains)) - options.value(gains, fit.problem.decisions.taken[rows])
-            regrets[layout.step[rows], layout.subject[rows]] = np.maximum(lost, 0)
+            taken = fit.problem.decisions.taken[rows]
+            lost = options.value(gains, options.best(gains)) - options.value(gains, taken)
+            was_open = (options.low <= taken) & (taken <= options.high) if isinstance(options, Doses) else True
+            regrets[layout.step[rows], layout.subject[rows]] = np.where(was_open, np.maximum(lost, 0), lost)
         return self._by_subject(regrets, self._fit.panel.step_labels)
 
     def value(self, alpha: float = 0.05) -> pd.DataFrame:
         """The mean outcome if everyone followed the estimated rule: that of the outcome plus all regrets.
 
         With `optimal=False` it is the mean if everyone took the reference treatment throughout. Where many
-        decisions are close calls, it errs towards the favourable side.
+        decisions are close calls, it errs towards the favourable side. It warns if the best dose is often the
+        most extreme one in the sample, since the standard error takes the range as fixed: give it as `doses=`.
         """
         fit, inference = self._fit, self._inference
 
@@ -148,7 +153,10 @@ class SNMMResults(Results):
             lambda: fit.value_influence(inference.influence, self.cov_type != "robust"), resampled
         )
         index = ["optimal rule" if fit.problem.request.optimal else "reference treatment"]
-        return estimate_table(np.array([fit.value()]), np.linalg.norm(deviations, axis=1), alpha, index, tests=False)
+        errors = np.linalg.norm(deviations, axis=1)
+        check_extremes(fit, self._cov, errors[0], notes := Notes())
+        notes.emit()
+        return estimate_table(np.array([fit.value()]), errors, alpha, index, tests=False)
 
     def nonregularity(self, alpha: float = 0.05) -> pd.Series:
         """For each stage, the share of subjects whose best treatment cannot be told from its rival.
