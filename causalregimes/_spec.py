@@ -16,10 +16,10 @@ from causalregimes._inference.bootstrap import bootstrap
 from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
 from causalregimes._options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options, column_name
-from causalregimes._panel.look_ahead import check_look_ahead
 from causalregimes._panel.missing import Repairs
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading import describe, read_panel, read_sample
+from causalregimes._panel.slips import check_slips
 from causalregimes._pickling import Portable
 from causalregimes._plan import Job, Plan, plan_for
 from causalregimes._results.base import Inference
@@ -54,6 +54,9 @@ class ModelSpec(Portable):
     optimal, maximize
         For blip() models, both true by default. `optimal=False` defines each blip with the reference treatment at
         all later stages, in place of the best. `maximize=False` makes a smaller outcome better.
+    doses
+        For a blip() model of a dose: `(low, high)`, the range in which the best dose is sought. By default it is the
+        range of the doses that were taken.
 
     Examples
     --------
@@ -72,6 +75,7 @@ class ModelSpec(Portable):
     _parsed: Formula
     _plan: Plan
     _scope: Scope
+    _meant: Mapping[str, Any]
 
     def __init__(
         self,
@@ -86,6 +90,7 @@ class ModelSpec(Portable):
         family: Any = None,
         optimal: bool | None = None,
         maximize: bool | None = None,
+        doses: tuple[float, float] | None = None,
         **others: Any,
     ) -> None:
         options = {name: value for name, value in locals().items() if name in SPEC_OPTIONS}
@@ -105,7 +110,8 @@ class ModelSpec(Portable):
         time = time or (plan.time if id else None)
         self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
         scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])
-        self.__dict__.update(_parsed=formula, _plan=plan, _scope=scope)
+        meant = {name: options[name] for name in ("regimes", "grid", "optimal")}
+        self.__dict__.update(_parsed=formula, _plan=plan, _scope=scope, _meant=meant)
 
     def _formula_notes(self, notes: Notes) -> Notes:
         for text in self._parsed.caveats():
@@ -199,7 +205,7 @@ class ModelSpec(Portable):
             sample = read_sample(problem.panel, settings.weights, settings.cluster)
             repairs.check(problem.panel, problem.lost_rows, notes)
             describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
-            check_look_ahead(self._parsed, problem.panel, notes)
+            check_slips(self._parsed, problem, sample, scope, job.method, self._meant, notes)
             return job.fit(problem, sample), sample
 
         (fitted, sample), notes = repairs.run(attempt, panel)

@@ -1,0 +1,159 @@
+"""Whether the treatment changes on the rows that treat: covers, and only on those."""
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataWarning, first_few
+from causalregimes._formula.clauses import Clause, Formula
+from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.names import Scope, uses_of
+from causalregimes._notes import Notes
+from causalregimes._panel.coverage import Placed
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.glimpse import as_floats, some_of
+from causalregimes._panel.view import View
+
+_EXPECTED = 12  # changes that a model must expect, for the lack of any to be no accident
+_FEW_VALUES = 8
+_MOST_ROWS = 20_000
+
+
+def check_changes(formula: Formula, decisions: Decisions, scope: Scope, method: str, notes: Notes) -> None:
+    layout = decisions.panel.layout
+    if layout.n_steps == 1:
+        return
+    before = layout.previous(decisions.taken, np.nan)
+    changed = (decisions.taken > before) | (decisions.taken < before)
+    if formula.backend != "aft":  # its test holds on any of the decisions, whatever happens between them
+        _check_undecided(formula, decisions, before, changed, method, notes)
+    if method not in ("gcomp", "naive"):
+        for item, mask in zip(decisions.placed, decisions.masks, strict=True):
+            if not _check_fixed(item, mask, decisions, changed, scope, notes):
+                _check_never_left(item, mask, decisions, before, changed, scope, notes)
+
+
+def _check_undecided(
+    formula: Formula, decisions: Decisions, before: Array, changed: Array, method: str, notes: Notes
+) -> None:
+    """Without a decision, treatment stays as it was or is forced: alike for all who fail the condition alike."""
+    panel, layout, idle = decisions.panel, decisions.panel.layout, ~decisions.made
+    idle[: layout.at[layout.step[decisions.made.argmax()]].start if idle[0] else 0] = False
+    if not (changed & idle).any() or np.nanmin(left := decisions.taken[idle]) == np.nanmax(left):
+        return
+    read = [u for u in uses_of(formula.structure[0].inputs(), panel.names) if panel.is_treatment(u.column)]
+    if read and (method == "naive" or all("baseline" in use.through for use in read)):
+        return
+    rows = np.flatnonzero(idle)
+    rows = rows[some_of(len(rows), _MOST_ROWS)] if len(rows) > _MOST_ROWS else rows
+    rows = rows[~np.isnan(decisions.taken[rows] + before[rows])]
+    cells = _alike(decisions, rows, before)
+    level = np.empty(len(rows))
+    level[cells] = decisions.taken[rows]
+    is_free = np.bincount(cells, decisions.taken[rows] != level[cells]) > 0
+    if not (odd := rows[is_free[cells] & changed[rows]]).size:
+        return
+    name = panel.treatment_at(int(layout.step[odd.min()])).name
+    conditions = [f"'if {c.text}'" for p in decisions.placed if (c := p.clause.condition) and p.clause.variable == name]
+    notes.warn(
+        f"'{name}' changes on {'at least ' * int(idle.sum() > _MOST_ROWS)}{panel.locate(odd)} that hold no decision, "
+        f"as they fail {' and '.join(conditions)}. Those changes are neither adjusted for nor set by a regime, so "
+        "whoever stops or switches there still counts as following it. Remove the condition from treat: and put its "
+        "variables among the terms, or add a treat: clause for those rows. For an intention-to-treat effect, use a "
+        "column that keeps the treatment last decided.",
+        DataWarning,
+    )
+
+
+def _alike(decisions: Decisions, rows: Array, before: Array) -> Array:
+    """Numbers the groups of rows that share a step, the treatment before, and whatever the conditions read."""
+    panel, layout = decisions.panel, decisions.panel.layout
+    keys = [before[rows]] if decisions.n_levels else []
+    conditions = filter(None, (item.clause.condition for item in decisions.placed))
+    for column, through in uses_of(conditions, panel.names):
+        if column != panel.time and (panel.is_wide or not panel.is_treatment(column)):
+            values = as_floats(panel.raw(column))
+            values = layout.previous(values) if "lag" in through else values
+            if len(pd.unique(key := values[rows])) > _FEW_VALUES and not panel.raw(column).is_text:
+                key = key > np.ma.median(np.ma.masked_invalid(values[decisions.made][:_MOST_ROWS]))
+            if column != panel.treatment_at(int(layout.step[rows.max(initial=0)])).name:
+                keys.append(np.asarray(key))
+    cells = pd.factorize(layout.step[rows])[0]
+    for key in keys:
+        cells = pd.factorize(cells * (len(rows) + 1) + pd.factorize(key)[0] + 1)[0]
+    return cells
+
+
+def _check_fixed(item: Placed, mask: Array, decisions: Decisions, changed: Array, scope: Scope, notes: Notes) -> bool:
+    """Warns of times at which the clause expects changes of treatment and nobody makes one."""
+    panel, layout, clause = decisions.panel, decisions.panel.layout, item.clause
+    moved = changed & mask
+    steps = [k for k, rows in enumerate(layout.at) if k and not moved[rows].any() and mask[rows].any()]
+    if not steps:
+        return False
+    rows = np.concatenate([np.flatnonzero(mask[layout.at[k]]) + layout.at[k].start for k in steps])
+    if is_fixed := not moved.any():
+        taken = decisions.taken[mask]
+        expected = len(rows) * min(np.mean(taken != taken.min()), np.mean(taken != taken.max()))
+    elif clause.by_time or any(use.column == panel.time for use in uses_of(clause.inputs(), panel.names)):
+        return False
+    else:  # chance may leave a few small steps without a change, but not the largest of them
+        later = np.count_nonzero(mask[layout.n_subjects :]) - len(rows)
+        expected = np.bincount(layout.step[rows]).max() * np.count_nonzero(moved) / later
+    if expected < _EXPECTED or _is_certain(clause, View(panel, rows), scope):
+        return False
+    name, time = clause.variable, panel.time
+    if panel.is_wide:
+        fact, cure = "from the stage before", "Remove that stage"
+    elif is_fixed:
+        fact, cure = "after a subject's first row", f"Give treat: the condition 'if {_first_row(decisions)}'"
+    else:
+        fact = f"at {first_few(panel.step_labels[steps])} of '{panel.step_labels.name}'"
+        cure = f"Keep treat: to the times of the decisions, with a condition such as 'if {time} in (...)'"
+    notes.warn(
+        f"'{name}' never changes {fact}, yet treat: takes {panel.locate(rows)} there as new decisions, so one choice "
+        f"is adjusted for again and again. {cure}.",
+        DataWarning,
+    )
+    return True
+
+
+def _check_never_left(
+    item: Placed, mask: Array, decisions: Decisions, before: Array, changed: Array, scope: Scope, notes: Notes
+) -> None:
+    """Warns of a level that nobody leaves. A model that reads earlier treatment finds that out, as separation."""
+    panel, clause = decisions.panel, item.clause
+    coding = panel.treatments[clause.variable].coding
+    for label, number in zip(coding.labels, coding.numbers, strict=True) if coding else ():
+        stayed = mask & (before == number)
+        if not stayed.any() or (stayed & changed).any():
+            continue
+        earlier = panel.treatment_at((item.stage or 1) - 1).name
+        terms = clause.terms.factors if clause.terms else ()
+        if any(use.column == earlier for use in uses_of(terms, panel.names)):
+            return
+        rows = np.flatnonzero(stayed)
+        expected = len(rows) * np.mean(decisions.taken[mask] != number)
+        if expected < _EXPECTED or _is_certain(clause, View(panel, rows), scope):
+            continue
+        condition = f"{earlier if panel.is_wide else f'{earlier}_lag'} != {label!r}"
+        if not panel.is_wide and number == panel.treatments[earlier].reference:
+            condition += f" or {_first_row(decisions)}"
+        notes.warn(
+            f"Once '{earlier}' is {label!r} the treatment never changes, yet treat: takes the next "
+            f"{panel.locate(rows)} as new decisions, so one choice is adjusted for again and again. "
+            f"Give the clause for '{clause.variable}' the condition 'if {condition}'.",
+            DataWarning,
+        )
+
+
+def _is_certain(clause: Clause, view: View, scope: Scope) -> bool:
+    """Whether known() already says that these rows hold no choice."""
+    chances = [as_numbers(p, view, scope, "the treatment model") for p in clause.known]
+    return bool(chances) and bool(np.isin(chances, (0, 1)).all())
+
+
+def _first_row(decisions: Decisions) -> str:
+    panel = decisions.panel
+    first = panel.times[0] if panel.times else None
+    return f"{panel.time} == {first if isinstance(first, int) else f'baseline({panel.time})'}"

@@ -1,0 +1,206 @@
+"""Finds columns that were computed from the current treatment. No regime can set them, and no model may know them.
+
+The evidence comes from pairs of subjects who share their treatment history up to a decision. A covariate differs
+within such pairs whatever is then decided. A function of the treatment differs only as the treatment does.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._errors import DataWarning
+from causalregimes._formula.clauses import Clause, Formula
+from causalregimes._formula.names import uses_of
+from causalregimes._notes import Notes
+from causalregimes._panel.coverage import PURPOSES, place
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.glimpse import as_floats, rows_of, some_of
+
+_SUBJECTS, _STEPS, _COLUMNS = 600, 6, 200
+_EVIDENCE = 15  # subjects on each side of the pairs that differ
+
+
+def check_ready_made(formula: Formula, clauses: Sequence[Clause], decisions: Decisions, notes: Notes) -> None:
+    """`clauses` are those that the method uses."""
+    readers = _readers(formula, clauses, decisions)
+    if not (names := _suspects(list(readers), decisions)):
+        return
+    pairs = _Pairs.of(decisions)
+    x = np.array([as_floats(decisions.panel.raw(name, pairs.rows.ravel())) for name in names])
+    x = x.reshape(len(names), *pairs.rows.shape)
+    signs = _signs(x[:, 0], x[:, 1])
+    for line, name in zip(signs, names, strict=True) if decisions.panel.is_wide else ():
+        line *= np.array([k in readers[name] or None in readers[name] for k in range(len(decisions.panel.stages))])[
+            pairs.step
+        ]
+    differs = np.abs(signs)
+    count = differs.sum(axis=1)
+    follows = (np.abs(signs @ pairs.orders.T) == count[:, None]).any(axis=1)
+    follows |= (differs @ pairs.same == 0) & (4 * pairs.same.sum() > count)
+    vanishes = (differs @ (pairs.fresh & pairs.untreated) == 0) & (differs @ pairs.fresh >= _EVIDENCE)
+    for j in np.flatnonzero((count >= _EVIDENCE) & (follows | vanishes | pairs.is_signed)):
+        if follows[j] and pairs.are_many(signs[j]):
+            term: str | None = _spelling(x[j], pairs, decisions)
+        else:
+            term = _multiplier(x[j], signs[j] * pairs.fresh, pairs, names, decisions)
+        if term is not None:
+            notes.warn(_warning(names[j], readers[names[j]], term, formula, decisions), DataWarning)
+
+
+def _suspects(names: list[str], decisions: Decisions) -> list[str]:
+    """Clears nearly every covariate at once: it differs among those who are never treated."""
+    panel = decisions.panel
+    if not names or panel.treatment_at(0).reference:
+        return names
+    never = np.flatnonzero(panel.layout.reduce(np.logical_and, decisions.taken == 0))[:_SUBJECTS]
+    if not len(never):
+        return names
+    found = ((name, panel.raw(name, never).data) for name in names)
+    return [name for name, x in found if not ((x != x[0]) & (x == x)).any()]
+
+
+def _readers(formula: Formula, clauses: Sequence[Clause], decisions: Decisions) -> dict[str, dict[int | None, str]]:
+    """Each column that is read as it is now, with the stages at which it is, and the first model that reads it."""
+    panel = decisions.panel
+    groups: dict[str, list[Clause]] = {}
+    for clause in clauses:
+        if clause.label not in ("censor", "allowed") and (clause.label != "numer" or clause.variable in panel.stages):
+            groups.setdefault(clause.label, []).append(clause)
+    if formula.backend != "aft":  # there the treatment taken may follow from the one assigned
+        groups["blip" if formula.backend == "snmm" else "msm"] = list(formula.structure)
+    past = {"lag", "filled lag", *(() if decisions.made[: panel.layout.n_subjects].any() else ["baseline"])}
+    found: dict[str, dict[int | None, str]] = {}
+    for label, group in groups.items():
+        is_staged = len(panel.stages) > 1 and label in ("outcome", "treat", "regime", "blip")
+        for clause, stage in ((p.clause, p.stage) for p in place(group, panel)) if is_staged else _anywhere(group):
+            for column, through in sorted(uses_of(clause.inputs(), panel.names)):
+                if past.isdisjoint(through) and not panel.is_treatment(column) and column not in (panel.time, panel.id):
+                    found.setdefault(column, {}).setdefault(stage, label)
+    return found
+
+
+def _anywhere(clauses: Sequence[Clause]) -> list[tuple[Clause, int | None]]:
+    return [(clause, None) for clause in clauses]
+
+
+def _signs(a: Array, b: Array) -> Array:
+    return np.subtract(a > b, a < b, dtype=float)
+
+
+@dataclass(frozen=True, eq=False)
+class _Pairs:
+    """`rows`, `subjects` and `taken` have two lines, one for each side, and `summaries` two for each summary.
+
+    `orders` tells which side has more of each summary. `fresh` marks the pairs that were never treated before.
+    """
+
+    rows: Array
+    subjects: Array
+    step: Array
+    summaries: Array
+    orders: Array
+    same: Array
+    fresh: Array
+    untreated: Array
+    taken: Array
+    is_signed: bool
+    """Whether a product with the treatment would not vanish for enough untreated subjects."""
+
+    @classmethod
+    def of(cls, decisions: Decisions) -> "_Pairs":
+        panel, layout = decisions.panel, decisions.panel.layout
+        reference = panel.treatment_at(0).reference
+        steps = np.array([k for k, rows in enumerate(layout.at) if decisions.made[rows].any()][:_STEPS])
+        subjects = _subjects(decisions, reference, int(steps[-1]))
+        rows, exists = rows_of(layout, subjects)
+        taken = decisions.taken[rows]
+        exists &= taken == taken
+        dose = np.where(exists, taken - reference, 0.0)
+        marks = dose * np.sqrt(np.arange(2, layout.n_steps + 2) + np.pi)[:, None]  # sums that no two histories share
+        past = np.zeros_like(marks)
+        np.cumsum(marks[:-1], axis=0, out=past[1:])
+        past = np.where(exists & decisions.made[rows], past, np.nan)[steps]
+        order = np.argsort(past, axis=1, kind="stable")
+        past = np.sort(past, axis=1)
+        line, at = np.nonzero(past[:, 1:] == past[:, :-1])
+        sides, step = np.array([order[line, at], order[line, at + 1]]), steps[line]
+        cells = step * len(subjects) + sides
+        now, total = dose.take(cells), dose.sum(axis=0)
+        lasting = np.array([total, total / np.maximum(exists.sum(axis=0), 1), taken[-1]]).take(sides, axis=1)
+        summaries = np.concatenate([[now, np.abs(now)], lasting])
+        orders, untreated = _signs(summaries[:, 0], summaries[:, 1]), (now[0] == 0) & (now[1] == 0)
+        is_signed = reference != 0 or np.count_nonzero(untreated) < _EVIDENCE
+        fresh, same = past[line, at] == 0, orders[0] == 0
+        return cls(
+            rows.take(cells), sides, step, summaries, orders, same, fresh, untreated, now + reference, bool(is_signed)
+        )
+
+    def are_many(self, signs: Array) -> bool:
+        """One odd subject makes a pair differ at every step, so it is subjects that count."""
+        first, second = self.subjects[:, signs != 0]
+        is_higher = signs[signs != 0] > 0
+        sides = np.where(is_higher, first, second), np.where(is_higher, second, first)
+        return min(len(np.unique(side)) for side in sides) >= _EVIDENCE
+
+
+def _subjects(decisions: Decisions, reference: float, last_step: int) -> Array:
+    """In large data, as many who are treated by that step as who are not, so that a rare treatment shows."""
+    layout = decisions.panel.layout
+    if layout.n_subjects <= _SUBJECTS:
+        return some_of(layout.n_subjects, _SUBJECTS)
+    rows = slice(0, layout.at[last_step].stop)
+    is_treated = layout.totals(decisions.taken[rows] != reference, rows) > 0
+    groups = np.flatnonzero(is_treated), np.flatnonzero(~is_treated)
+    chosen = np.concatenate([group[some_of(len(group), _SUBJECTS // 2)] for group in groups])
+    return chosen[some_of(len(chosen), _SUBJECTS)]
+
+
+def _multiplier(x: Array, signs: Array, pairs: _Pairs, names: Sequence[str], decisions: Decisions) -> str | None:
+    """The term that x is, if it is the treatment times something. Empty if that something is no column."""
+    panel = decisions.panel
+    is_first = pairs.fresh & np.isfinite(x).all(axis=0)
+    vanishes = np.count_nonzero(untreated := pairs.untreated & is_first) >= _EVIDENCE and not signs[untreated].any()
+    # A covariate that forces treatment vanishes among the untreated too, but is no product with another column.
+    others = [name for name, dtype in panel.frame.dtypes.items() if dtype.kind in "biuf"] if vanishes else []
+    x, rows, taken = x[:, is_first], pairs.rows[:, is_first], pairs.taken[:, is_first]
+    records = panel.source[rows]
+    for name in dict.fromkeys([*names, *(n for n in others[:_COLUMNS] if not panel.is_treatment(n))]):
+        if name in names:
+            other = as_floats(panel.raw(name))[rows]
+        elif (series := panel.frame[name]).ndim == 1:
+            other = series.iloc[records.ravel()].to_numpy(float, na_value=np.nan).reshape(rows.shape)
+        else:
+            continue
+        is_product = (np.abs(taken * other - x) <= 1e-6 * np.abs(x)).all()
+        if is_product and np.count_nonzero(other != x) >= _EVIDENCE and pairs.are_many(signs):
+            return "{A}:" + name
+    split = is_first & (pairs.summaries[0] == 0).any(axis=0) & ~pairs.untreated
+    return "" if vanishes and pairs.are_many(signs) and np.abs(signs[split]).mean() > 0.98 else None
+
+
+def _spelling(x: Array, pairs: _Pairs, decisions: Decisions) -> str:
+    """The term that x is, if it is a usual one."""
+    layout = decisions.panel.layout
+    total = layout.accumulate(np.add, np.nan_to_num(decisions.taken))[pairs.rows]
+    terms = {"{A}": pairs.taken}
+    if not decisions.panel.is_wide:
+        terms |= {"cum({A})": total, "I(cum({A}) > 0)": total > 0, "cummean({A})": total / (pairs.step + 1)}
+    return next((term for term, values in terms.items() if np.allclose(x, values)), "")
+
+
+def _warning(column: str, readers: dict[int | None, str], term: str, formula: Formula, decisions: Decisions) -> str:
+    panel = decisions.panel
+    stage, label = next(iter(readers.items()))
+    name = "the treatments" if stage is None and len(panel.stages) > 1 else panel.treatment_at(stage or 0).name
+    if label in ("outcome", "msm") and formula.backend == "msm":
+        harm = "takes it for a covariate, and keeps its observed value when treatment is set"
+        usual = "" if panel.is_wide else f", such as cum({name}) or {name}:L"
+        written = term.replace("{A}", name) if term and name in panel.stages else f"terms in {name}{usual}"
+        cure = f"Write {written} in its place{', or remove it if there are regimes' * (label == 'msm')}."
+    else:
+        harm = "may hold only what is known before the decision"
+        cure = "Remove it" + ("." if panel.is_wide else f", or use the past alone, as in lag(cum({name})).")
+    model = PURPOSES.get(label, "the structural model")
+    return f"'{column}' is a function of the current or later treatment, but {model} {harm}. {cure}"

@@ -1,0 +1,122 @@
+"""Warns where the alphabet chose a treatment's reference level, and that choice decides the result."""
+
+import ast
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from causalregimes._errors import DataWarning, FormulaError
+from causalregimes._formula.clauses import Clause, Formula
+from causalregimes._formula.expression import expression_from
+from causalregimes._formula.names import uses_of
+from causalregimes._notes import Notes
+from causalregimes._panel.panel import Panel
+
+_UNTREATED = re.compile(
+    r"(no|not|non|none|never|nothing|nil|off|false|absent|without|usual|standard|soc|ref|reference)(?![a-z])|.*("
+    r"placebo|control|sham|untreated|unexposed|unvaccinated|non-?user|comparator|wait|observation|deferred)|"
+    r"(n|f|0|0 ?[a-z]+|pbo|ctrl)$",
+    re.IGNORECASE,
+)
+
+
+def check_reference_level(
+    formula: Formula, clauses: Sequence[Clause], panel: Panel, meant: Mapping[str, Any], notes: Notes
+) -> None:
+    """`clauses` are those that the method uses, and `meant` holds the options regimes=, grid= and optimal=."""
+    for name, treatment in panel.treatments.items():
+        if not (treatment.coding and treatment.coding.is_text):
+            continue
+        labels, dtype = treatment.coding.labels, panel.frame[name].dtype
+        untreated = [label for label in labels if _UNTREATED.match(str(label).strip())]
+        if labels[0] in untreated or getattr(dtype, "ordered", False):
+            continue
+        # Categories that are in alphabetical order may have been left so, or put so.
+        if dtype == "category" and not (untreated and list(labels) in (sorted(labels), sorted(labels, key=_folded))):
+            continue
+        if role := next(_roles(formula, clauses, panel, name, bool(untreated), meant), None):
+            order = [*untreated[:1], *(label for label in labels if label not in untreated[:1])]
+            notes.warn(
+                f"{labels[0]!r} is the reference level of '{name}' only because it comes first in alphabetical order, "
+                f"and so {role}. Put the untreated level first, as in pd.Categorical(data[{name!r}], {order}, "
+                f"ordered=True){f', and write multinomial({name}) if the levels have no order' * (len(labels) > 2)}.",
+                DataWarning,
+            )
+
+
+def _folded(label: Any) -> str:
+    return str(label).casefold()
+
+
+def _roles(
+    formula: Formula, clauses: Sequence[Clause], panel: Panel, name: str, is_odd: bool, meant: Mapping[str, Any]
+) -> Iterator[str]:
+    """What the reference level decides. It `is_odd` if another label plainly means no treatment."""
+    coding = panel.treatments[name].coding
+    assert coding is not None
+    rules = list(_rules([meant["regimes"], *(c.rule for c in formula.labelled("regime"))], coding.labels))
+    written = [rule for rule in rules if hasattr(rule, "tree")]
+    # A term's lag is the same on all first rows, which matters only if they share a model with later ones.
+    pooled = [
+        factor
+        for clause in (*formula.structure, *clauses)
+        if clause.terms and not _is_by_time(clause, formula)
+        for factor in clause.terms.factors
+    ]
+    others = [e for c in formula.clauses for e in (c.condition, c.rule, *c.known) if e]
+    if any(use.column == name and "lag" in use.through for use in uses_of([*pooled, *others, *written], panel.names)):
+        yield "everyone counts as having been on it before their first row"
+    if name in panel.stages and any(_picks_by_place(rule, coding.labels, panel, meant["grid"]) for rule in rules):
+        yield f"a regime's 0 or false means it, and 1 or true means {coding.labels[1]!r}"
+    read = [use for c in formula.structure for use in uses_of(c.inputs(), panel.names) if use.column == name]
+    if read and formula.backend != "msm" and (is_odd or formula.backend == "aft" or meant["optimal"] is False):
+        yield f"{'aft' if formula.backend == 'aft' else 'blip'}() takes it for no treatment"
+    counts = {f"{function}({name})" for function in ("cum", "cummean")}
+    if is_odd and any(count in factor.text for factor in formula.structure[0].inputs() for count in counts):
+        yield f"the structural model counts the rows on {coding.labels[1]!r}"
+
+
+def _is_by_time(clause: Clause, formula: Formula) -> bool:
+    if clause in formula.structure and formula.backend == "msm":
+        return formula.response.form in ("", "last")
+    if clause.label == "covariate":  # simulation starts from the first rows as they are
+        return formula.backend == "msm"
+    is_usual = clause.label == "outcome" and formula.backend != "aft" and not formula.labelled("covariate")
+    return is_usual if clause.by_time is None else clause.by_time
+
+
+def _rules(written: Any, labels: Collection[Any]) -> Iterator[Any]:
+    """Each number, expression and function among regimes as they are written. Labels are left out."""
+    if isinstance(written, str):
+        try:
+            yield from () if written in labels else [expression_from(written)]
+        except FormulaError:
+            return
+    elif np.iterable(written):
+        for item in written.values() if isinstance(written, Mapping) else written:
+            yield from _rules(item, labels)
+    elif written is not None:
+        yield written
+
+
+def _picks_by_place(rule: Any, labels: Collection[Any], panel: Panel, grid: Any) -> bool:
+    """Whether a rule gives true and false, or numbers, in place of labels."""
+    if callable(rule):  # one that works with labels nearly always spells one out
+        code = getattr(rule, "__code__", None)
+        return code is not None and not any(repr(label) in repr(code.co_consts) for label in labels)
+    match getattr(rule, "tree", rule):
+        case ast.IfExp(body=a, orelse=b) | ast.Call(func=ast.Name(id="where" | "ifelse"), args=[_, a, b]):
+            return any(_picks_by_place(branch, labels, panel, grid) for branch in (a, b))
+        case ast.Call(func=ast.Name(id="mix"), args=[_, inner]):
+            return _picks_by_place(inner, labels, panel, grid)
+        case ast.Call(func=ast.Name(id=function)):
+            return function in ("bernoulli", "I")
+        case ast.Constant(value=value):
+            return not isinstance(value, str)
+        case ast.Name(id=name):
+            if name in panel.names:
+                return not panel.raw(name).is_text
+            return isinstance(grid, Mapping) and name in grid and np.asarray(grid[name]).dtype.kind in "biuf"
+    return True

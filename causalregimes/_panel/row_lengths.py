@@ -1,0 +1,74 @@
+"""Checks on how long rows last, where a model counts rows or measures time by them."""
+
+import numpy as np
+
+from causalregimes._errors import DataWarning
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.names import uses_of
+from causalregimes._notes import Notes
+from causalregimes._panel.glimpse import as_floats, rows_of, some_of
+from causalregimes._panel.lifetimes import Lifetimes
+from causalregimes._panel.panel import Panel
+
+_ROWS = 20_000
+_UNEVEN = 0.25  # the lengths' standard deviation, as a share of their mean
+_APART = 0.05  # the same for the part of it that goes with treatment
+_COARSE = 0.025  # the unit of rounding as a share of the mean failure time, which is about the bias as a share of psi
+_FEW_FAILURES = 10
+
+
+def check_row_lengths(formula: Formula, panel: Panel, notes: Notes) -> None:
+    """hazard() models the chance of the event on a row, which grows with the row's length."""
+    layout, clock = panel.layout, panel.raw(str(panel.time))
+    if clock.is_text or layout.n_steps == 1:
+        return
+    rows, exists = rows_of(layout, some_of(layout.sizes[1], max(_ROWS // layout.n_steps, 100)))
+    times, goes_on = as_floats(clock.take(rows.ravel())).reshape(rows.shape), exists[1:]
+    lengths = (times[1:] - times[:-1])[goes_on]
+    if lengths.max() < (1 + 2 * _APART) * lengths.min():
+        return
+    surplus = lengths / lengths.mean() - 1
+    if any(use.column == panel.time for use in uses_of(formula.structure[0].inputs(), panel.names)):
+        starts, start = np.unique(times[:-1][goes_on], return_inverse=True)
+        if len(starts) <= 2 * layout.n_steps:  # a schedule that all share, which the time terms can follow
+            surplus -= (np.bincount(start, surplus) / np.bincount(start))[start]
+    taken = np.nan_to_num(panel.column(panel.treatment_at(0).name, rows[:-1][goes_on]).data)
+    with_treatment = abs(surplus @ (taken - taken.mean())) / (len(taken) * taken.std() + 1e-300)
+    if surplus.std() > _UNEVEN or with_treatment > max(_APART / 2, 4 * surplus.std() / np.sqrt(len(taken))):
+        shared = f" If all share one schedule, add C({panel.time}) to the structural model." * (panel.times is not None)
+        notes.warn(
+            f"By '{panel.time}', the rows are of unequal length, from {lengths.min():.3g} to {lengths.max():.3g}. "
+            "hazard() models the chance of the event on a row, so it mistakes a longer row for a higher hazard. Split "
+            f"follow-up into rows of one length, with a condition on treat: for those that hold no decision.{shared}",
+            DataWarning,
+        )
+
+
+def check_rounded_failures(formula: Formula, lifetimes: Lifetimes, notes: Notes) -> None:
+    """aft() takes the whole of a last row as lived, under that row's treatment."""
+    layout = lifetimes.panel.layout
+    if layout.n_steps == 1:
+        return
+    subjects = some_of(layout.n_subjects, max(_ROWS // layout.n_steps, 500))
+    died = lifetimes.event[subjects]
+    last = lifetimes.durations[layout.last[subjects[died]]]
+    if len(last) < _FEW_FAILURES or len(set(last[:50].round(6).tolist())) > 0.8 * len(last[:50]):  # rounded times tie
+        return
+    rows, exists = rows_of(layout, subjects)
+    elapsed = (lifetimes.durations[rows] * exists).cumsum(axis=0)
+    boundaries, failures = np.unique(elapsed[:-1][exists[1:]]), elapsed[-1, died]
+    if not len(boundaries):
+        return
+    slack = 1e-6 * boundaries[-1]
+    last, failures = (values[failures <= boundaries[-1] + slack] for values in (last, failures))
+    is_rounded = boundaries[np.searchsorted(boundaries, failures - slack)] <= failures + slack
+    # Times in whole days meet the boundaries of rows too, but then some last rows are short.
+    if is_rounded.sum() < max(_FEW_FAILURES, 0.6 * len(last)):
+        return
+    if last[is_rounded].min() > _COARSE * failures.mean():
+        notes.warn(
+            f"For {is_rounded.mean():.0%} of failures, '{formula.response.arguments[-2].text}' is at the end of a row, "
+            "so the times seem to be rounded. aft() takes them as exact, which biases an effect when rows are this "
+            "long. Give the exact times. If only the row is known, model the event by row, with risk() or hazard().",
+            DataWarning,
+        )

@@ -1,0 +1,50 @@
+"""Looks for slips that leave an analysis able to run, and its numbers wrong. Each check warns, and changes nothing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from causalregimes._formula.clauses import Formula
+from causalregimes._formula.names import Scope
+from causalregimes._inference.sample import Sample
+from causalregimes._notes import Notes
+from causalregimes._panel.changes import check_changes
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.forgotten import check_forgotten_treatment
+from causalregimes._panel.look_ahead import check_look_ahead
+from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.ready_made import check_ready_made
+from causalregimes._panel.reference_level import check_reference_level
+from causalregimes._panel.row_lengths import check_rounded_failures, check_row_lengths
+
+_UNUSED = {
+    "ipw": ("outcome", "covariate"),
+    "naive": ("treat", "censor", "numer", "outcome", "covariate"),
+    "gcomp": ("treat", "censor"),
+    "gest": ("covariate",),
+    "imor": ("outcome",),
+    "qlearning": ("treat",),
+    "ml": ("treat", "censor", "outcome"),
+}
+"""The clauses whose terms a method leaves unused."""
+
+
+def check_slips(
+    formula: Formula, problem: Any, sample: Sample, scope: Scope, method: str, meant: Mapping[str, Any], notes: Notes
+) -> None:
+    """`problem` is what a backend has prepared. `meant` holds regimes=, grid= and optimal= as the user wrote them."""
+    panel: Panel = problem.panel
+    decisions: Decisions | None = getattr(problem, "decisions", None)
+    follow_up: FollowUp | None = getattr(problem, "follow_up", None)
+    clauses = [clause for clause in formula.clauses if clause.label not in _UNUSED.get(method, ())]
+    check_look_ahead(formula, panel, notes)
+    check_reference_level(formula, clauses, panel, meant, notes)
+    if decisions is not None:
+        check_changes(formula, decisions, scope, method, notes)
+        check_ready_made(formula, clauses, decisions, notes)
+    if formula.backend == "aft":
+        check_rounded_failures(formula, problem.model.lifetimes, notes)
+    if follow_up is not None and follow_up.kind == "hazard":
+        check_row_lengths(formula, panel, notes)
+    if follow_up is not None and decisions is not None and method == "gcomp":
+        check_forgotten_treatment(formula, decisions, follow_up, sample, scope, notes)
