@@ -75,7 +75,7 @@ class ModelSpec(Portable):
     _parsed: Formula
     _plan: Plan
     _scope: Scope
-    _meant: Mapping[str, Any]
+    _written: Mapping[str, Any]
 
     def __init__(
         self,
@@ -110,8 +110,8 @@ class ModelSpec(Portable):
         time = time or (plan.time if id else None)
         self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
         scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])
-        meant = {name: options[name] for name in ("regimes", "grid", "optimal")}
-        self.__dict__.update(_parsed=formula, _plan=plan, _scope=scope, _meant=meant)
+        written = {name: options[name] for name in ("regimes", "grid", "optimal")}
+        self.__dict__.update(_parsed=formula, _plan=plan, _scope=scope, _written=written)
 
     def _formula_notes(self, notes: Notes) -> Notes:
         for text in self._parsed.caveats():
@@ -205,7 +205,7 @@ class ModelSpec(Portable):
             sample = read_sample(problem.panel, settings.weights, settings.cluster)
             repairs.check(problem.panel, problem.lost_rows, notes)
             describe(problem.panel, [*expressions, *possible], self._formula_notes(notes), sample.clustered)
-            check_slips(self._parsed, problem, sample, scope, job.method, self._meant, notes)
+            check_slips(self._parsed, problem, sample, scope, job.method, {**self._written, **options}, notes)
             return job.fit(problem, sample), sample
 
         (fitted, sample), notes = repairs.run(attempt, panel)

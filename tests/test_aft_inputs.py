@@ -92,6 +92,7 @@ def test_a_loss_may_be_timed_at_the_start_of_its_row():
     assert_same(cr.fit(sim.formula.replace("time, died", "start, stop, event"), start_stop(data), **LONG), expected)
 
 
+@pytest.mark.filterwarnings("ignore:.*seem to be rounded")
 def test_padding_that_is_marked_as_lost_does_not_undo_a_failure_or_a_completion():
     data = DATA.assign(time=np.ceil(DATA["time"]), end=np.ceil(DATA["end"]))
     marked = padded(data).assign(C=lambda d: d["t"] >= d["time"])
@@ -143,6 +144,7 @@ def test_a_stop_that_failure_brings_forward_may_not_be_read(more):
         cr.fit(ROWS + more, start_stop(DATA), id="id")
 
 
+@pytest.mark.filterwarnings("ignore:.*seem to be rounded")
 def test_a_stop_on_a_fixed_schedule_may_be_read():
     data = start_stop(DATA.assign(time=np.ceil(DATA["time"]), end=np.ceil(DATA["end"])))
     assert_same(cr.fit(ROWS + " + stop", data, id="id"), cr.fit(ROWS + " + start", data, id="id"))

@@ -230,6 +230,12 @@ def test_earlier_treatment_is_a_warning_only_if_it_acts_beyond_the_covariates(ef
         assert ("Earlier treatment" in said(formula, frame, regimes=ARMS, **options)) == bool(effect), formula
 
 
+@pytest.mark.parametrize("effect", [0, 1])
+def test_reduced_covariates_may_carry_earlier_treatment(effect):
+    data, formula = world(effect=effect, feedback=1), "Y ~ regime | treat: A ~ L + A_lag | outcome: A"
+    assert ("Earlier treatment" in said(formula, data, **BY_REGIME, method="gcomp", reduce=True)) == bool(effect)
+
+
 def test_a_curve_in_a_covariate_is_not_blamed_on_earlier_treatment():
     data = world(5000, effect=0, feedback=2)
     data["Y"] += data.groupby("id")["L"].transform("last") ** 2
@@ -270,6 +276,6 @@ def test_failure_times_rounded_to_the_ends_of_rows_are_a_warning(method, steps, 
 
 
 def test_rounding_to_short_rows_is_no_warning():
-    data = world(300, periods=150)
+    data = world(300, periods=60)
     data = until_failure(data, -0.5 * data["A"], mean=200)
     assert not said(f"{SURV} | treat: A ~ L + A_lag", data.assign(time=np.ceil(data["time"])), **LONG)

@@ -1,13 +1,14 @@
 """Whether earlier treatment predicts the outcome beyond the outcome: terms, on which g-computation wholly rests."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.special import chdtrc
 
 from causalregimes._arrays import Array
 from causalregimes._errors import CausalRegimesError, DataWarning
-from causalregimes._formula.clauses import Formula
+from causalregimes._formula.clauses import Clause
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope, uses_of
 from causalregimes._inference.logistic import expit
@@ -27,11 +28,13 @@ _PROMISING = 6.0  # a chi-square on 2 degrees of freedom that 5% exceed by chanc
 
 
 def check_forgotten_treatment(
-    formula: Formula, decisions: Decisions, follow_up: FollowUp, sample: Sample, scope: Scope, notes: Notes
+    clauses: Sequence[Clause], decisions: Decisions, follow_up: FollowUp, sample: Sample, scope: Scope, notes: Notes
 ) -> None:
     """A score test of adding the last treatment and the sum of all earlier ones to the regression of the outcome."""
     panel = decisions.panel
-    for item in place(formula.labelled("outcome"), panel) if panel.layout.n_steps > 1 else ():
+    # G-computation uses treat: and censor: only with reduce=True, which adds their predictors to the outcome model.
+    added = [term for c in clauses if c.label in ("treat", "censor") and c.terms for term in c.terms.terms]
+    for item in place([c for c in clauses if c.label == "outcome"], panel) if panel.layout.n_steps > 1 else ():
         terms = item.clause.terms
         if terms is None or item.stage not in (None, panel.layout.n_steps - 1):
             continue
@@ -40,7 +43,8 @@ def check_forgotten_treatment(
         if any(use.through & {"cum", "cummean"} for use in read) or (panel.is_wide and not lacking):
             continue
         try:
-            regressions = list(_regressions(item, decisions, follow_up, scope))
+            whole = replace(terms, terms=tuple(dict.fromkeys([*terms.terms, *added]))) if added else terms
+            regressions = list(_regressions(item, Design(whole, scope, item.purpose), decisions, follow_up))
         except CausalRegimesError:  # the terms cannot be learnt from so few rows, or the fit will say what is wrong
             continue
         if _rough_statistic(regressions) < _PROMISING:
@@ -60,7 +64,7 @@ def check_forgotten_treatment(
 
 
 def _regressions(
-    item: Placed, decisions: Decisions, follow_up: FollowUp, scope: Scope
+    item: Placed, design: Design, decisions: Decisions, follow_up: FollowUp
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """At a few steps, for some subjects: who they are, their terms, their earlier treatment and their outcome."""
     panel, layout = decisions.panel, decisions.panel.layout
@@ -71,15 +75,14 @@ def _regressions(
         usable = np.zeros(layout.n_rows, bool)
         usable[follow_up.measured_rows] = True
     if item.clause.condition:
-        usable = item.covers(panel, scope, usable)
+        usable = item.covers(panel, design.scope, usable)
     found = [np.flatnonzero(usable[layout.at[k]]) for k in steps]
     most = _ROWS // max(len(steps), 1)
     groups = [(k, s if len(s) <= most else s[some_of(len(s), most)]) for k, s in zip(steps, found, strict=True)]
     if not (groups := [(k, subjects) for k, subjects in groups if len(subjects)]):
         return
-    assert item.clause.terms is not None
     rows = np.concatenate([layout.offsets[k] + subjects for k, subjects in groups])
-    x, at = Design(item.clause.terms, scope, item.purpose).fit(View(panel, rows)), 0
+    x, at = design.fit(View(panel, rows)), 0
     for k, subjects in groups:
         own = slice(at, at := at + len(subjects))
         past = decisions.taken[layout.offsets[:k, None] + subjects]

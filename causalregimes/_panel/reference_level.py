@@ -23,9 +23,9 @@ _UNTREATED = re.compile(
 
 
 def check_reference_level(
-    formula: Formula, clauses: Sequence[Clause], panel: Panel, meant: Mapping[str, Any], notes: Notes
+    formula: Formula, clauses: Sequence[Clause], panel: Panel, options: Mapping[str, Any], notes: Notes
 ) -> None:
-    """`clauses` are those that the method uses, and `meant` holds the options regimes=, grid= and optimal=."""
+    """`clauses` are those that the method uses, and `options` holds regimes=, grid= and optimal=."""
     for name, treatment in panel.treatments.items():
         if not (treatment.coding and treatment.coding.is_text):
             continue
@@ -36,7 +36,7 @@ def check_reference_level(
         # Categories that are in alphabetical order may have been left so, or put so.
         if dtype == "category" and not (untreated and list(labels) in (sorted(labels), sorted(labels, key=_folded))):
             continue
-        if role := next(_roles(formula, clauses, panel, name, bool(untreated), meant), None):
+        if role := next(_roles(formula, clauses, panel, name, bool(untreated), options), None):
             order = [*untreated[:1], *(label for label in labels if label not in untreated[:1])]
             notes.warn(
                 f"{labels[0]!r} is the reference level of '{name}' only because it comes first in alphabetical order, "
@@ -51,12 +51,12 @@ def _folded(label: Any) -> str:
 
 
 def _roles(
-    formula: Formula, clauses: Sequence[Clause], panel: Panel, name: str, is_odd: bool, meant: Mapping[str, Any]
+    formula: Formula, clauses: Sequence[Clause], panel: Panel, name: str, is_odd: bool, options: Mapping[str, Any]
 ) -> Iterator[str]:
     """What the reference level decides. It `is_odd` if another label plainly means no treatment."""
     coding = panel.treatments[name].coding
     assert coding is not None
-    rules = list(_rules([meant["regimes"], *(c.rule for c in formula.labelled("regime"))], coding.labels))
+    rules = list(_rules([options["regimes"], *(c.rule for c in formula.labelled("regime"))], coding.labels))
     written = [rule for rule in rules if hasattr(rule, "tree")]
     # A term's lag is the same on all first rows, which matters only if they share a model with later ones.
     pooled = [
@@ -68,10 +68,10 @@ def _roles(
     others = [e for c in formula.clauses for e in (c.condition, c.rule, *c.known) if e]
     if any(use.column == name and "lag" in use.through for use in uses_of([*pooled, *others, *written], panel.names)):
         yield "everyone counts as having been on it before their first row"
-    if name in panel.stages and any(_picks_by_place(rule, coding.labels, panel, meant["grid"]) for rule in rules):
+    if name in panel.stages and any(_picks_by_place(rule, coding.labels, panel, options["grid"]) for rule in rules):
         yield f"a regime's 0 or false means it, and 1 or true means {coding.labels[1]!r}"
     read = [use for c in formula.structure for use in uses_of(c.inputs(), panel.names) if use.column == name]
-    if read and formula.backend != "msm" and (is_odd or formula.backend == "aft" or meant["optimal"] is False):
+    if read and formula.backend != "msm" and (is_odd or formula.backend == "aft" or options["optimal"] is False):
         yield f"{'aft' if formula.backend == 'aft' else 'blip'}() takes it for no treatment"
     counts = {f"{function}({name})" for function in ("cum", "cummean")}
     if is_odd and any(count in factor.text for factor in formula.structure[0].inputs() for count in counts):

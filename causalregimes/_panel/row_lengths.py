@@ -13,7 +13,7 @@ from causalregimes._panel.panel import Panel
 _ROWS = 20_000
 _UNEVEN = 0.25  # the lengths' standard deviation, as a share of their mean
 _APART = 0.05  # the same for the part of it that goes with treatment
-_COARSE = 0.025  # the unit of rounding as a share of the mean failure time, which is about the bias as a share of psi
+_COARSE = 0.05  # the unit of rounding as a share of the mean failure time, which is about the bias as a share of psi
 _FEW_FAILURES = 10
 
 

@@ -30,15 +30,16 @@ _UNUSED = {
 
 
 def check_slips(
-    formula: Formula, problem: Any, sample: Sample, scope: Scope, method: str, meant: Mapping[str, Any], notes: Notes
+    formula: Formula, problem: Any, sample: Sample, scope: Scope, method: str, options: Mapping[str, Any], notes: Notes
 ) -> None:
-    """`problem` is what a backend has prepared. `meant` holds regimes=, grid= and optimal= as the user wrote them."""
+    """`problem` is what a backend has prepared. `options` holds those of the fit, and regimes=, grid= and optimal=."""
     panel: Panel = problem.panel
     decisions: Decisions | None = getattr(problem, "decisions", None)
     follow_up: FollowUp | None = getattr(problem, "follow_up", None)
-    clauses = [clause for clause in formula.clauses if clause.label not in _UNUSED.get(method, ())]
+    unused = () if options["reduce"] else _UNUSED.get(method, ())
+    clauses = [clause for clause in formula.clauses if clause.label not in unused]
     check_look_ahead(formula, panel, notes)
-    check_reference_level(formula, clauses, panel, meant, notes)
+    check_reference_level(formula, clauses, panel, options, notes)
     if decisions is not None:
         check_changes(formula, decisions, scope, method, notes)
         check_ready_made(formula, clauses, decisions, notes)
@@ -47,4 +48,4 @@ def check_slips(
     if follow_up is not None and follow_up.kind == "hazard":
         check_row_lengths(formula, panel, notes)
     if follow_up is not None and decisions is not None and method == "gcomp":
-        check_forgotten_treatment(formula, decisions, follow_up, sample, scope, notes)
+        check_forgotten_treatment(clauses, decisions, follow_up, sample, scope, notes)
