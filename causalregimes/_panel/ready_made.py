@@ -196,8 +196,9 @@ def _warning(column: str, readers: dict[int | None, str], term: str, formula: Fo
     name = "the treatments" if stage is None and len(panel.stages) > 1 else panel.treatment_at(stage or 0).name
     if label in ("outcome", "msm") and formula.backend == "msm":
         harm = "takes it for a covariate, and keeps its observed value when treatment is set"
-        usual = "" if panel.is_wide else f", such as cum({name}) or {name}:L"
-        written = term.replace("{A}", name) if term and name in panel.stages else f"terms in {name}{usual}"
+        usual = "each stage's treatments so far" if panel.is_wide else f"{name}, such as cum({name}) or {name}:L,"
+        is_plain = term and name in panel.stages and len(readers) == 1
+        written = term.replace("{A}", name) if is_plain else f"terms in {usual}"
         cure = f"Write {written} in its place{', or remove it if there are regimes' * (label == 'msm')}."
     else:
         harm = "may hold only what is known before the decision"
