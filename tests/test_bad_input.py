@@ -207,7 +207,7 @@ def test_a_regime_that_asks_for_the_impossible_is_a_warning(complete):
 
 def test_a_prediction_that_the_data_do_not_determine_is_a_warning(complete):
     data = complete.assign(A=complete["A"] * complete["ok"])
-    formula = "Y ~ 1 | treat: A | outcome: A * ok"
+    formula = "Y ~ 1 | treat: A | outcome: A * ok + lag(cum(A))"
     assert_warns_and_keeps(cr.PositivityWarning, "do not determine", formula, data, regimes=1, **LONG)
     assert "Warnings" not in flat(cr.fit(formula, data, regimes="ok", **LONG))
 

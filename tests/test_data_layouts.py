@@ -18,6 +18,7 @@ def stagewise(*clauses):
 
 @pytest.mark.parametrize("method", ["ipw", "gcomp", "dr", "naive"])
 @pytest.mark.parametrize("censor", ["C{k}", ""])
+@pytest.mark.filterwarnings("ignore:Earlier treatment")
 def test_wide_and_long_give_the_same_numbers(cohort, wide, method, censor):
     long = "treat: A ~ bs(L, df=4) by time | censor: C ~ L + A by time | outcome: V + L*A"
     clauses = stagewise("treat: A{k} ~ bs(L{k}, df=4)", f"censor: {censor} ~ L{{k}} + A{{k}}", "outcome: V + L{k}*A{k}")

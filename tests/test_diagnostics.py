@@ -31,6 +31,7 @@ def with_chances(data):
 
 
 @pytest.mark.parametrize("method", ["ipw", "gcomp", "tmle"])
+@pytest.mark.filterwarnings("ignore:Earlier treatment")
 def test_positivity_by_hand(complete, method):
     cap = None if method == "gcomp" else 5
     res = cr.fit("Y ~ theta | treat: A ~ L | outcome: L + A", complete, **RULES, truncate=cap, method=method)
@@ -137,6 +138,7 @@ def test_without_sparse_data_there_is_no_bias_over_time(left, censor):
         ({}, lambda res: res.plot("truncation", term="x"), "no term 'x'"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Earlier treatment")
 def test_bad_requests(cohort, options, call, message):
     with pytest.raises(cr.CausalRegimesError, match=message):
         call(cr.fit(f"Y ~ theta | {MODELS}", cohort, **RULES, **options))

@@ -184,6 +184,7 @@ def test_stacks_are_seeded_and_do_not_depend_on_the_workers(cohort):
         ("Y ~ blip(A) | treat: A ~ L | censor: C ~ L", LONG),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Earlier treatment")
 def test_methods_without_a_valid_variance_print_none(cohort, formula, options):
     res = cr.fit(formula, cohort, **options, learners={k: v for k, v in LINEAR.items() if k in formula})
     assert np.isfinite(res.params).all()
@@ -233,10 +234,14 @@ def test_bad_learners(cohort, options, message):
         )
 
 
-def test_a_fold_that_lacks_a_level(complete):
-    data = complete.assign(A=complete["A"].mask((complete["id"] == 1) & (complete["t"] == 1), 2))
-    with pytest.raises(cr.EstimationError, match=r"t=1.*level 2 is in fold"):
-        cr.fit("Y ~ 1 | treat: multinomial(A) ~ L by time", data, **LONG, regimes=1, learners={"treat": LOGISTIC})
+def test_a_level_that_one_fold_holds_has_its_share_as_its_probability(complete):
+    usual = complete.query("t == 0")
+    data = pd.concat([usual, usual[:1].assign(id=9_999, A=2)])
+    options = {"regimes": 1, "learners": {"treat": LOGISTIC}, "folds": 10}
+    found = cr.fit("Y ~ 1 | treat: multinomial(A) ~ L", data, **options)
+    expected = cr.fit("Y ~ 1 | treat: A ~ L", usual, regimes=1)
+    assert abs(found.params - expected.params).item() < expected.bse.item() / 4
+    assert "2 is too rare to learn" in " ".join(str(found.summary()).split())
 
 
 def test_without_scikit_learn_the_error_says_how_to_install_it(cohort, monkeypatch):

@@ -83,6 +83,7 @@ def test_only_the_current_treatment_is_replaced_in_the_outcome_model(data, outco
 
 
 @pytest.mark.parametrize(("outcome", "mean"), [("Y", lambda eta: eta), ("B", expit)])
+@pytest.mark.filterwarnings("ignore:Earlier treatment")
 def test_a_pooled_outcome_model_solves_murphys_equation(data, outcome, mean):
     def design(a):
         return np.column_stack([np.ones(len(data)), data["t"], data["L"], a, data["L"] * a])

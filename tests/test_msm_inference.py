@@ -129,6 +129,7 @@ def test_resamples_that_fail_are_counted(complete):
     assert "could not be fitted" in flat(res)
 
 
+@pytest.mark.filterwarnings("ignore:Earlier treatment")
 def test_robust_errors_for_gcomp_come_with_a_warning(cohort):
     with pytest.warns(cr.ConvergenceWarning, match="leaves out most"):
         cr.fit(f"Y ~ theta | {MODELS}", cohort, method="gcomp", cov_type="robust", **RULES)

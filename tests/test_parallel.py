@@ -34,6 +34,7 @@ def client():
         yield client
 
 
+@pytest.mark.filterwarnings("ignore:Earlier treatment")
 def test_simulation_does_not_depend_on_the_processes():
     assert_same(fitted("simulation", n_jobs=2), fitted("simulation"), 1e-10)
 
@@ -50,6 +51,7 @@ def test_no_bar_reaches_a_log(capsys):
 
 
 @pytest.mark.parametrize("kind", ["bootstrap", "simulation"])
+@pytest.mark.filterwarnings("ignore:Earlier treatment")
 def test_a_cluster_gives_the_same_numbers(client, kind):
     with joblib.parallel_config(backend="dask", n_jobs=-1):
         found = fitted(kind)

@@ -75,6 +75,7 @@ def errors_of(data, method, treat, hazard):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cr.PositivityWarning)  # extreme confounding is meant to strain positivity
         warnings.filterwarnings("ignore", "cov_type='robust' holds")
+        warnings.filterwarnings("ignore", "Earlier treatment")  # the hazard models are meant to be wrong
         fit = cr.fit(formula, data, **LONG, method=method, cov_type="robust", **options)
     return fit.params.to_numpy() - TRUTH.to_numpy()
 

@@ -76,6 +76,7 @@ cohorts = [cr.datasets.contraindicated(seed=seed).data for seed in range(1, COHO
 
 def study(formula, truth, **options):
     with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Earlier treatment")  # one outcome model below is meant to be wrong
         if "allowed:" not in formula:
             warnings.simplefilter("ignore", cr.PositivityWarning)  # shown above
         fits = [cr.fit(formula, data, **LONG, **options) for data in cohorts]

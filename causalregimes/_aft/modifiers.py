@@ -19,6 +19,7 @@ from causalregimes._errors import DataWarning, EstimationError, first_few
 from causalregimes._formula.names import uses_of
 from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
+from causalregimes._panel.view import View
 
 _LEVEL = 0.001
 
@@ -90,7 +91,8 @@ def _expected(test: GTest) -> Array:
     """The regression of z on each treatment model's terms, among that model's rows."""
     expected = np.empty_like(test.z)
     for fit, place in zip(test.treatment, test.places, strict=True):
-        x, z = np.vstack([np.ones(fit.model.x.shape[1]), fit.model.x]), test.z[..., place]
+        terms = fit.model.inputs(View(fit.model.panel, fit.model.part.rows))
+        x, z = np.vstack([np.ones(terms.shape[1]), terms]), test.z[..., place]
         weighted = x * test.weights[place]
         expected[..., place] = z @ weighted.T @ np.linalg.pinv(weighted @ x.T, rcond=1e-10) @ x
     return expected

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._arrays import Array, numbers
-from causalregimes._errors import EstimationError, PositivityWarning
+from causalregimes._errors import PositivityWarning, first_few
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import Root
 from causalregimes._models.gaussian import Gaussian
@@ -40,6 +40,12 @@ def learnt_models(models: Sequence[ProbabilityModel], cross: CrossFitting, notes
     """The same list, but for the models that have terms and a learner."""
     chosen = [model for model in models if model.matrix and model.part.clause.label in cross.learning.learners]
     found = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
+    for model in chosen:
+        if model.variable and model.variable.coding and (shares := _unlearnt_shares(model, cross)).any():
+            labels = first_few(repr(model.variable.coding.labels[i]) for i in np.flatnonzero(shares))
+            notes.remark(
+                f"In {model.part.purpose}, {labels} is too rare to learn. Its probability is its share of rows."
+            )
     replaced = {model: _with(model, np.sum(parts, axis=0), notes) for model, parts in zip(chosen, found, strict=True)}
     return [replaced.get(model, model) for model in models]
 
@@ -52,18 +58,27 @@ def _held_out(model: ProbabilityModel, fold: int, cross: CrossFitting) -> Array:
     if not held.any():
         return found
     x = features_of(design.names, design.matrix(View(model.panel, part.rows)))
-    train = cross.training(subjects, fold, part.purpose)
-    given = part.clause.label, part.purpose, x[train], model.y[train], subjects[train]
     if model.is_dose:
-        found[:, held] = cross.means(*given)(x[held])
-        return found
-    if model.variable and model.variable.coding and len(lacking := np.setdiff1d(model.y, model.y[train])):
-        raise EstimationError(
-            f"In {part.purpose}, everyone with the level {model.variable.coding.labels[lacking[0]]!r} is in fold "
-            f"{fold + 1}, so the other folds cannot learn it. Pool the model over time, or merge two levels."
+        train = cross.training(subjects, fold, part.purpose)
+        found[:, held] = cross.means(part.clause.label, part.purpose, x[train], model.y[train], subjects[train])(
+            x[held]
         )
-    found[:, held] = cross.probabilities(*given, model.n_levels)(x[held])
+        return found
+    shares = _unlearnt_shares(model, cross)
+    if (usable := shares[model.y] == 0).any():
+        train = cross.training(subjects, fold, part.purpose, usable)
+        given = part.clause.label, part.purpose, x[train], model.y[train], subjects[train]
+        found[:, held] = cross.probabilities(*given, model.n_levels)(x[held]) * (1 - shares.sum())
+    found[:, held] += shares[:, None]
     return found
+
+
+def _unlearnt_shares(model: ProbabilityModel, cross: CrossFitting) -> Array:
+    """For a treatment's level that only one fold holds, so that the others cannot learn it, its share of the rows."""
+    subjects, totals = numbers(model.subjects), np.zeros((model.n_levels, cross.learning.n_folds))
+    np.add.at(totals, (model.y, cross.fold[subjects]), cross.sample.weights[subjects])
+    is_rare = (np.count_nonzero(totals, axis=1) == 1) & model.target.is_treatment
+    return is_rare * totals.sum(axis=1) / totals.sum()
 
 
 def _with(model: ProbabilityModel, predictions: Array, notes: Notes) -> ProbabilityModel:

@@ -157,6 +157,5 @@ def _models(target: Target, follow_up: FollowUp, scope: Scope) -> list[Probabili
     try:
         return list(own_models([target], follow_up.panel, scope))
     except MissingValues as gap:
-        if target.nodes[0].settled is not None:
-            widen_gap(gap, target.placed, follow_up, scope)
+        widen_gap(gap, target.placed, follow_up, scope)
         raise

@@ -11,7 +11,7 @@ from causalregimes._formula.names import Scope, uses_of
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.glimpse import as_floats, some_of
+from causalregimes._panel.subsample import as_floats, some_of
 from causalregimes._panel.view import View
 
 _EXPECTED = 12  # changes that a model must expect, for the lack of any to be no accident

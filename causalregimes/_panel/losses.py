@@ -57,6 +57,8 @@ def widen_gap(gap: MissingValues, placed: Placed, follow_up: FollowUp, scope: Sc
 
     To spare those with an event, or those on which follow-up ends as planned, would select on the outcome.
     """
+    if not placed.clause.is_late:
+        return
     panel, early = follow_up.panel, _before_last_time(follow_up.panel)
     ends = follow_up.is_event & ((follow_up.values == 1) | (follow_up.competing is not None and follow_up.competing))
     planned = ~follow_up.goes_on & ~follow_up.censoring.lost & ~(ends & early)

@@ -16,7 +16,7 @@ from causalregimes._formula.names import uses_of
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import PURPOSES, place
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.glimpse import as_floats, rows_of, some_of
+from causalregimes._panel.subsample import as_floats, rows_of, some_of
 
 _SUBJECTS, _STEPS, _COLUMNS = 600, 6, 200
 _EVIDENCE = 15  # subjects on each side of the pairs that differ

@@ -6,9 +6,9 @@ from causalregimes._errors import DataWarning
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.names import uses_of
 from causalregimes._notes import Notes
-from causalregimes._panel.glimpse import as_floats, rows_of, some_of
 from causalregimes._panel.lifetimes import Lifetimes
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.subsample import as_floats, rows_of, some_of
 
 _ROWS = 20_000
 _UNEVEN = 0.25  # the lengths' standard deviation, as a share of their mean

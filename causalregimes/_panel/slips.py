@@ -9,7 +9,7 @@ from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
 from causalregimes._panel.changes import check_changes
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.forgotten import check_forgotten_treatment
+from causalregimes._panel.earlier_treatment import check_forgotten_treatment
 from causalregimes._panel.look_ahead import check_look_ahead
 from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.panel import Panel

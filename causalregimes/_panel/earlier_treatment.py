@@ -11,14 +11,14 @@ from causalregimes._errors import CausalRegimesError, DataWarning
 from causalregimes._formula.clauses import Clause
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope, uses_of
-from causalregimes._inference.logistic import expit
 from causalregimes._inference.newton import invert
+from causalregimes._inference.regression import expit
 from causalregimes._inference.sample import Sample
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import Placed, place
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.glimpse import some_of
 from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.subsample import some_of
 from causalregimes._panel.view import View
 
 _LEVEL = 0.001
@@ -68,7 +68,7 @@ def _regressions(
 ) -> Iterator[tuple[Array, Array, Array, Array]]:
     """At a few steps, for some subjects: who they are, their terms, their earlier treatment and their outcome."""
     panel, layout = decisions.panel, decisions.panel.layout
-    last = layout.n_steps - 1 if follow_up.kind == "end" else follow_up.n_horizons - 1
+    last = follow_up.horizons[-1]
     steps = [last] if follow_up.kind == "end" else sorted({int(k) for k in np.linspace(last, 1, _STEPS) if k and last})
     usable = ~follow_up.censoring.lost
     if follow_up.kind == "repeated":  # it may go unmeasured at some times
