@@ -20,6 +20,7 @@ from causalregimes._formula.values import Invalid
 from causalregimes._notes import Notes
 from causalregimes._panel.cohort import as_frame
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.range import beyond_range, check_newdata, warn_of_extrapolation
 from causalregimes._panel.view import View
 from causalregimes._results.base import Results
 from causalregimes._results.plotting import chosen
@@ -122,6 +123,7 @@ class AFTResults(Results):
     def _z(self, newdata: Any) -> tuple[Array, pd.Index]:
         exposure, fitted = self._fit.model.exposure, self._fit.panel
         frame, name = as_frame(newdata), exposure.treatment.name
+        check_newdata(frame, fitted, exposure.terms.factors)
         if name not in frame.columns:
             frame[name] = exposure.treatment.levels[-1] if exposure.treatment.coding else 1.0
         keys = (fitted.id, fitted.time) if {fitted.id, fitted.time} <= set(frame.columns) else (None, None)
@@ -190,6 +192,10 @@ class AFTResults(Results):
                 code = treatment.coding.code(level) if treatment.coding else None
             except Invalid as error:
                 raise OptionError(f"In treatments=: {error}") from None
+            if treatments is not None and not treatment.coding and level:
+                warn_of_extrapolation(
+                    [beyond_range(treatment.name, np.array([level]), model.panel.column(treatment.name).data)]
+                )
             curve = curve_under(model, level if code is None else treatment.levels[code])
             if curve is not None:
                 label = treatment.coding.labels[code] if treatment.coding and code is not None else level

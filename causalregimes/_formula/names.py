@@ -114,6 +114,8 @@ def from_outside(name: str, scope: Scope, as_function: bool = False) -> Any:
 def unknown_name(expression: Expression, name: str, columns: Collection[str]) -> FormulaError:
     lagged = [f"{column}_lag" for column in columns] if "_l" in name.lower() else []
     hint = suggestion(name, [*columns, *lagged]) or " Check the spelling; a regime's index goes in grid=."
+    if name == "regime":
+        hint = " It stands for the keys of a dict, as in regimes={'never': 0, 'always': 1}. A list is one regime."
     return expression.error(f"'{name}' is not a column of the data.{hint}", name)
 
 

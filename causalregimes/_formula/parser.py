@@ -40,6 +40,12 @@ def parse_formula(text: str) -> Formula:
     return formula
 
 
+def with_inferred_losses(formula: Formula) -> Formula:
+    """The formula with censor: clauses for subjects who vanish, before a row's outcome or after it."""
+    losses = parse_formula("risk(D) ~ 1 | treat: A | censor: ~ 1 | censor: ~ 1 after outcome").labelled("censor")
+    return replace(formula, clauses=(*formula.clauses, *losses[: 1 if formula.response.form in ("", "last") else 2]))
+
+
 def _check_late(formula: Formula) -> None:
     early = {clause.variable for clause in formula.labelled("censor") if not clause.is_late}
     for clause in (c for c in (*formula.structure, *formula.clauses) if c.is_late):

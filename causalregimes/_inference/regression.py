@@ -3,8 +3,8 @@
 import numpy as np
 
 from causalregimes._arrays import Array
-from causalregimes._inference.blocks import Block
-from causalregimes._inference.newton import Equations, Root, invert
+from causalregimes._inference.blocks import Block, Blocks, summed
+from causalregimes._inference.newton import MAX_STEPS, Equations, NoSolution, Root, invert, solve_from
 
 
 def expit(eta: Array) -> Array:
@@ -23,6 +23,36 @@ def logistic_equations(params: Array, block: Block) -> tuple[Array, Array]:
     p += 1.0
     np.reciprocal(p, out=p)
     return x @ (weights * (y - p)), (x * (weights * (p - p * p))) @ x.T
+
+
+def solve_logistic(blocks: Blocks, cold: Array, warm: Array | None = None, rough: bool = False) -> Root:
+    equations = summed(logistic_equations, blocks)
+    try:
+        return solve_from(equations, cold, warm, rough)
+    except NoSolution:
+        with np.errstate(over="ignore"):
+            return _climb(equations, blocks, cold)
+
+
+def _climb(equations: Equations, blocks: Blocks, params: Array) -> Root:
+    """Under separation the information is nearly singular, and Newton's steps go astray. Damped ones raise the
+    likelihood until nothing is left to gain."""
+
+    def log_likelihood(params: Array) -> float:
+        predictors = ((block, params @ block.loading @ block.x + block.offset) for block in blocks())
+        return float(sum(block.weights @ (block.y * eta - np.logaddexp(0, eta)) for block, eta in predictors))
+
+    total, damping, height = sum(block.weights.sum() for block in blocks()), 1e-3, log_likelihood(params)
+    for _ in range(10 * MAX_STEPS):
+        score, information = equations(params)
+        if np.abs(score).max() <= 1e-9 * total:
+            return Root(params, invert(information), MAX_STEPS)
+        moved = params + np.linalg.solve(information + damping * total * np.eye(len(params)), score)
+        if (higher := log_likelihood(moved)) > height:
+            params, height, damping = moved, higher, max(damping / 4, 1e-15)
+        elif (damping := damping * 4) > 1e3:  # rounding is all that is left
+            return Root(params, invert(information), MAX_STEPS)
+    raise NoSolution
 
 
 def linear_equations(params: Array, block: Block) -> tuple[Array, Array]:

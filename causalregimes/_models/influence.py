@@ -8,10 +8,10 @@ import numpy as np
 
 from causalregimes._arrays import Array, Rows
 from causalregimes._inference.blocks import pieces
-from causalregimes._models.probability import ProbabilityFit, Score
+from causalregimes._models.probability import Fitted, Score
 
 
-def places_of(fits: Sequence[ProbabilityFit]) -> dict[ProbabilityFit, slice]:
+def places_of(fits: Sequence[Fitted]) -> dict[Fitted, slice]:
     """Where each fit's parameters stand among all."""
     ends = pairwise(accumulate((len(fit.root.params) for fit in fits), initial=0))
     return {fit: slice(*pair) for fit, pair in zip(fits, ends, strict=True)}
@@ -21,8 +21,8 @@ class Influence:
     """`terms` is equations by subjects. `jacobian` is equations by the parameters of `fits`, and holds the sampling
     weights."""
 
-    def __init__(self, fits: Sequence[ProbabilityFit], n_equations: int, n_subjects: int) -> None:
-        self.places = places_of(fits)
+    def __init__(self, fits: Sequence[Fitted], n_equations: int, n_subjects: int) -> None:
+        self.places = places_of(fits := list(dict.fromkeys(fits)))
         self.terms = np.zeros((n_equations, n_subjects))
         self.jacobian = np.zeros((n_equations, sum(len(fit.root.params) for fit in fits)))
 

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import logsumexp
 
 from causalregimes._arrays import Array
-from causalregimes._inference.blocks import Block, summed
+from causalregimes._inference.blocks import Block
 from causalregimes._inference.conditioning import Conditioner
-from causalregimes._inference.newton import NoSolution, Root, solve_from
-from causalregimes._inference.regression import expit, logistic_equations
+from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.regression import expit, solve_logistic
 
 _SAMPLE = 20_000
 
@@ -106,9 +106,9 @@ class Logistic(Likelihood):
                 for b in blocks
             ]
             with suppress(NoSolution):
-                root = solve_from(summed(logistic_equations, lambda: few), cold, None, rough=True)
+                root = solve_logistic(lambda: few, cold, rough=True)
                 cold = root.params if root.steps < 12 else cold
-        return solve_from(summed(logistic_equations, lambda: blocks), cold, start, rough=is_refit)
+        return solve_logistic(lambda: blocks, cold, start, rough=is_refit)
 
     def probabilities(self, params: Array, x: Array) -> Array:
         return expit(np.outer([-1, 1], params @ x))

@@ -9,9 +9,9 @@ from scipy.special import logit
 
 from causalregimes._arrays import Array
 from causalregimes._errors import EstimationError
-from causalregimes._inference.blocks import Block, summed
+from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
-from causalregimes._inference.regression import expit, logistic_equations, solve_linear
+from causalregimes._inference.regression import expit, solve_linear, solve_logistic
 from causalregimes._models.outcome_design import OutcomeModel, Regression, Stage
 from causalregimes._panel.nodes import Expectation, Node
 
@@ -148,9 +148,7 @@ class Regressions:
             return Predicted.of(float(round(share)))
         ones = loading @ (x @ regression.seen) / sum(submodel.n_rows for submodel in regression.stage.submodels)
         blocks = Block(loading, x, y, weights).in_pieces()
-        return solve_from(
-            summed(logistic_equations, lambda: blocks), ones * logit(share), self._start(regression.stage)
-        )
+        return solve_logistic(lambda: blocks, ones * logit(share), self._start(regression.stage))
 
     def _solve_pooled(self, regressions: list[Regression], last_y: Array, expect: Expectation, outcome: Array) -> Root:
         """Murphy et al. (2001), equation 5.6, in which the parameters stand in the responses too."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -189,10 +189,20 @@ class ProbabilityModel:
         return ProbabilityFit(self, root)
 
 
+class Fitted(Protocol):
+    """Parameters that other equations depend on. A subject's influence on them is `root.inverse @ subject_scores`."""
+
+    @property
+    def root(self) -> Root: ...
+
+    @property
+    def subject_scores(self) -> Array: ...
+
+
 class Score(NamedTuple):
     """For each subject of a node, a derivative in a fit's parameters: `loading @ values`."""
 
-    fit: "ProbabilityFit"
+    fit: Fitted
     loading: Array
     values: Array
 

@@ -54,6 +54,15 @@ class Propensities:
         """The derivative of the logarithm of `inverse`."""
         return [fit.scores[node.step].negated() for fit in self.at(node)]
 
+    def mean_scores(self, node: Node, values: Array) -> list[Score]:
+        """The derivative of the fitted mean of `values`, which has a line for each level of the treatment."""
+        gains, scores = values[1:] - values[0], []  # what one level gains, the first loses
+        for fit in self.at(node):
+            if len(fit.root.params):
+                slopes = fit.apply(fit.model.likelihood.expected_slopes, rows=fit.model.steps[node.step])
+                scores += [fit.score(node.step, slope).times(gain) for slope, gain in zip(slopes, gains, strict=False)]
+        return scores
+
     @cached_property
     def probabilities(self) -> Array:
         """Of each level of the treatment, on each row; 0 where there is no decision."""

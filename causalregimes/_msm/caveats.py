@@ -16,10 +16,11 @@ from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
 from causalregimes._panel.nodes import Kind
 from causalregimes._regimes.rules import Rules
-from causalregimes._regimes.weights import RegimeWeights
+from causalregimes._regimes.weights import Followers, RegimeWeights
 
 TINY_SAMPLE = 10
 TINY_SHARE = 0.05
+FLAT_SHARE = 0.5
 
 
 def effective_size(weights: Array) -> float:
@@ -46,13 +47,15 @@ def followed_horizons(weights: RegimeWeights) -> int:
 
 def check(weights: FittedWeights, notes: Notes) -> None:
     model, regimes = weights.model, weights.model.request.regimes
+    # Over regimes, a treatment that is impossible for some does no harm unless a regime assigns it to them.
+    is_harmless = bool(regimes) and not _check_impossible_assignments(weights, notes)
     for fit in (*weights.propensities.fits, *weights.numerators.fits):
-        fit.check(notes, may_be_certain=bool(regimes and regimes.allowed))
+        fit.check(notes, may_be_certain=is_harmless or bool(regimes and regimes.allowed))
     _check_followers(weights, notes)
     if np.isfinite(weights.cap.value):
         _note_truncation(weights, notes)
+        _check_flattening(weights, notes)
     if isinstance(model.regimes, Rules):
-        _check_impossible_assignments(weights, notes)
         if model.regimes.allowed:
             _note_fallbacks(weights, model.regimes.regimes.fallback, notes)
             _check_allowed(model.regimes, notes)
@@ -68,6 +71,26 @@ def _note_truncation(weights: FittedWeights, notes: Notes) -> None:
             greatest[node.rows] *= np.maximum(weights.reported.regime(0).ratio(node), 1)
     capped = nodes.layout.reduce(np.logical_or, greatest > cap).sum()
     notes.remark(f"Weights are truncated at {cap:.4g}, which caps those of {counted(capped, 'subject')}.")
+
+
+def _check_flattening(weights: FittedWeights, notes: Notes) -> None:
+    """Weights at the cap are all alike, so they adjust for nothing. Over histories, each last level is a group."""
+    model, cap, groups = weights.model, weights.cap.value, dict(weights.reported.final())
+    treatment = model.panel.treatment_at(model.nodes.layout.n_steps - 1)
+    if model.request.regimes is None and treatment.coding:
+        ((subjects, final),) = groups.values()
+        last = model.decisions.codes[model.nodes.layout.last[subjects]]
+        labels = enumerate(treatment.coding.labels)
+        groups = {
+            f"{treatment.name} = {label}": Followers(subjects[last == k], final[last == k]) for k, label in labels
+        }
+    shares = {label: np.mean(own > cap) for label, (_, own) in groups.items() if len(own) >= TINY_SAMPLE}
+    if flat := [f"{label} ({share:.0%})" for label, share in shares.items() if share > FLAT_SHARE]:
+        notes.warn(
+            f"truncate= caps the weights of most subjects under {first_few(flat, 3)} at {cap:.4g}, so they are nearly "
+            "equal and adjust for little. Raise the cap or remove it; truncation_path() shows what it does.",
+            PositivityWarning,
+        )
 
 
 def _check_followers(weights: FittedWeights, notes: Notes) -> None:
@@ -164,11 +187,11 @@ def _check_allowed(rules: Rules, notes: Notes) -> None:
             )
 
 
-def _check_impossible_assignments(weights: FittedWeights, notes: Notes) -> None:
-    """Warns where a regime asks a follower for a treatment that has no chance."""
+def _check_impossible_assignments(weights: FittedWeights, notes: Notes) -> bool:
+    """Warns, and is true, where a regime asks a follower for a treatment that has no chance."""
     panel = weights.model.panel
     if not any(len(fit.certain_rows()) for fit in weights.propensities.treatment):
-        return
+        return False
     never = (weights.propensities.probabilities < NEGLIGIBLE) & weights.model.decisions.made
     labels: list[str] = []
     rows = np.zeros(panel.layout.n_rows, bool)
@@ -184,3 +207,4 @@ def _check_impossible_assignments(weights: FittedWeights, notes: Notes) -> None:
             "Change the rule there, say what is possible with allowed:, or put a condition on treat:.",
             PositivityWarning,
         )
+    return bool(labels)

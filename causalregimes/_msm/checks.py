@@ -29,6 +29,18 @@ def check_outcome(request: Request, follow_up: FollowUp, notes: Notes) -> None:
         notes.warn("The outcome is the same for every subject, so the standard errors mean nothing.", DataWarning)
 
 
+def check_time_term(request: Request, follow_up: FollowUp, notes: Notes) -> None:
+    panel, time = follow_up.panel, follow_up.panel.time
+    read = {use.column for use in uses_of(request.terms.factors, panel.names)}
+    if follow_up.kind == "risk" and len(follow_up.horizons) > 1 and time not in read:
+        notes.warn(
+            f"A risk grows with time, but the structural model has no term in '{time}', so each risk is an average "
+            f"over all the times. Cross the terms with time, as in '({request.terms.text}) * C({time})', or name one "
+            "time with times=.",
+            DataWarning,
+        )
+
+
 def check_numerators(
     formula: Formula,
     targets: Sequence[Target],

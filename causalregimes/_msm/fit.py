@@ -19,6 +19,8 @@ from causalregimes._models.probability import ProbabilityFit
 from causalregimes._msm import caveats, reporting
 from causalregimes._msm.equations import Estimator, Solution, blocks_of
 from causalregimes._msm.model import Model
+from causalregimes._msm.over_histories import HistoryStructure
+from causalregimes._msm.stabilisation import check_earlier_treatment
 from causalregimes._msm.standardisation import ConditionalMeans, Standardisation
 from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
@@ -144,6 +146,8 @@ class MSMFit:
             if any((np.abs(mean - 0.5) > 0.5 + 1e-6).any() for mean in means):
                 notes.warn("Some fitted risks lie outside [0, 1]. Use family='binomial'.", ConvergenceWarning)
         caveats.check(self.weights, notes)
+        if isinstance(self.model.structure, HistoryStructure) and self.model.request.method != "naive":
+            check_earlier_treatment(self.weights, self.model.structure, notes)
         if self.source:
             self.source.check(notes)
 

@@ -1,7 +1,8 @@
-"""Takes each observed treatment history as a regime, with the numerator of the weights as its h."""
+"""Takes each possible treatment history as a regime, with the numerator of the weights as its h."""
 
 from collections.abc import Sequence
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,9 @@ from causalregimes._models.influence import Influence
 from causalregimes._models.probability import ProbabilityFit, ProbabilityModel
 from causalregimes._models.propensity import Propensities
 from causalregimes._msm.over_histories import History, HistoryStructure
+from causalregimes._msm.possible_histories import possible_histories, transitions
 from causalregimes._msm.structure import ByCell, WorkingModel
+from causalregimes._notes import Notes
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.layout import Layout
@@ -22,8 +25,8 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._regimes.assignment import Assignment
 
-MAX_HISTORIES = 1_024
-_CURE = "Name the regimes that matter with regime: or regimes=, or use method='ipw' (not with risk())."
+_FEW_FOLLOWERS = 30
+_CURE = "Name the regimes that matter with regime: or regimes=, or use method='ipw', with hazard() for risk()."
 
 
 class _Factor(NamedTuple):
@@ -35,11 +38,12 @@ class _Factor(NamedTuple):
 
 
 class _Imposed(NamedTuple):
-    """A history imposed on every cell: its rows, those that could happen, and each numerator's inputs."""
+    """A history imposed on every cell: its rows, those that could happen, each numerator's inputs, and x."""
 
     layout: Layout
     possible: Array
     factors: list[_Factor]
+    terms: Factored
 
 
 class Histories(WorkingModel):
@@ -48,7 +52,13 @@ class Histories(WorkingModel):
     _fits: Sequence[ProbabilityFit]
     _h: Cache[Array]
 
-    def __init__(self, structure: HistoryStructure, numerators: list[tuple[ProbabilityModel, list[Placed]]]) -> None:
+    def __init__(
+        self,
+        structure: HistoryStructure,
+        numerators: list[tuple[ProbabilityModel, list[Placed]]],
+        is_weighted: bool,
+        notes: Notes,
+    ) -> None:
         self.structure, self.numerators, self.decisions = structure, numerators, structure.decisions
         panel, follow_up = structure.panel, structure.follow_up
         if not all(treatment.coding for treatment in panel.treatments.values()):
@@ -59,19 +69,23 @@ class Histories(WorkingModel):
         ):
             raise DataError(f"The histories of {panel.name_subjects(short)} are shorter than the rest. {_CURE}")
         panel.common_times("Taking treatment histories as regimes")
-        owned = _own_horizons(structure)
-        self.paths, self._owned = list(owned), list(owned.values())
-        count = sum(map(len, self._owned))
-        if count > MAX_HISTORIES:
-            raise EstimationError(
-                f"There are {count:,} distinct treatment histories, and this method takes each as a regime; "
-                f"the limit is {MAX_HISTORIES:,}. {_CURE}"
-            )
-        self.labels = list(map(structure.label, self.paths))
         self._forced = [self._forced_paths(k) for k in range(panel.layout.n_steps)]
-        self.n_regimes, self.follow_up, budget = len(self.labels), follow_up, 40 * BUDGET
-        self._imposed = Cache(self._impose, lambda built: sum(f.x.size for f in built.factors), budget)
-        self._x = Cache(lambda regime: structure.x(self.paths[regime]), lambda terms: terms.x.size, budget)
+        codes, covered = possible_histories(transitions(self.decisions, structure.lead, follow_up.horizons[-1] + 1))
+        if covered < 1:
+            found = (
+                f"Of the many possible treatment histories, the sum runs over {len(codes):,}, which {covered:.1%} take"
+            )
+            if is_weighted and covered * panel.layout.n_subjects < _FEW_FOLLOWERS:
+                raise EstimationError(f"This method takes each history as a regime. {found}. That is too few. {_CURE}")
+            notes.remark(f"{found}. The estimate is valid, but the fewer they are, the less precise.")
+        levels = [panel.treatment_at(k).levels for k in range(structure.lead, follow_up.n_steps)]
+        paths = [tuple(own[code] for own, code in zip(levels, path, strict=False)) for path in codes.tolist()]
+        owned = _own_horizons(structure, paths)
+        self.paths, self._owned = list(owned), list(owned.values())
+        self.labels, self.n_regimes, self.follow_up = list(map(structure.label, self.paths)), len(owned), follow_up
+        self._imposed = Cache(
+            self._impose, lambda built: built.terms.x.size + sum(f.x.size for f in built.factors), 40 * BUDGET
+        )
 
     def weighted_by(self, numerators: Propensities) -> "Histories":
         other = copy(self)
@@ -81,7 +95,7 @@ class Histories(WorkingModel):
     def horizons(self, regime: int) -> list[int]:
         return self._owned[regime]
 
-    def _forced_paths(self, step: int) -> set[tuple[float, ...]]:
+    def _forced_paths(self, step: int) -> set[History]:
         """The treatments up to this step of those who have no decision at it."""
         panel = self.structure.panel
         undecided = np.flatnonzero(~self.decisions.made[panel.layout.at[step]])
@@ -92,6 +106,22 @@ class Histories(WorkingModel):
                 f"is no regime that could be imposed. {_CURE}"
             )
         return paths
+
+    @cached_property
+    def _forced_changes(self) -> list[set[History]]:
+        """At each step, the level before and the level that follows without a decision; at any step, in long data."""
+        changes = [{path[-2:] for path in paths} for paths in self._forced]
+        if len(self.structure.panel.stages) > 1:
+            return changes
+        always = set().union(*changes[self.structure.lead + 1 :])
+        return [own | {pair for pair in always if all(pair[0] != other[0] for other in own)} for own in changes]
+
+    def _is_forced(self, path: History) -> bool:
+        """Whether its last level is what follows without a decision: as it did for anyone like it, if there was one."""
+        seen, changes = self._forced[len(path) - 1], self._forced_changes[len(path) - 1]
+        if any((*path[:-1], level) in seen for level in self.structure.panel.treatment_at(len(path) - 1).levels):
+            return path in seen
+        return [pair for pair in changes if pair[:-1] == path[-2:-1]] == [path[-2:]]
 
     def last_step(self, regime: int, follow_up: FollowUp) -> int:
         return self._owned[regime][-1]
@@ -112,6 +142,20 @@ class Histories(WorkingModel):
         return Assignment(probabilities, self.decisions.indicators)
 
     def _impose(self, regime: int) -> _Imposed:
+        try:
+            return self._built(regime)
+        except DataError:
+            if (path := self.paths[regime]) in (own[: len(path)] for own in self.structure.regimes):
+                raise
+        # Nobody took it, and a term has no level for it, so it has no share.
+        layout = Layout(np.full(len(self.structure.cells), self.structure.lead + len(path)))
+        nothing = [_Factor(np.zeros(0, int), np.zeros(0), np.zeros(0))] * len(self.numerators)
+        terms = self.structure.at(0, self.follow_up.horizons[0], slice(0, 0)).terms
+        shape = len(self.follow_up.horizons), len(terms.x)
+        empty = Factored(np.zeros((shape[0], *terms.loading.shape)), np.zeros((*shape, layout.n_subjects)))
+        return _Imposed(layout, np.zeros(layout.n_rows, bool), nothing, empty)
+
+    def _built(self, regime: int) -> _Imposed:
         structure, scope = self.structure, self.structure.scope
         panel = structure.under(self.paths[regime])
         layout = panel.layout
@@ -121,7 +165,7 @@ class Histories(WorkingModel):
         for k in range(structure.lead, layout.n_steps):
             if len(idle := np.flatnonzero(~decided[layout.at[k]])):
                 _, members, which = np.unique(paths[: structure.lead + 1, idle], True, True, axis=1)
-                is_forced = [tuple(paths[: k + 1, member]) in self._forced[k] for member in idle[members]]
+                is_forced = [self._is_forced(tuple(paths[: k + 1, member])) for member in idle[members]]
                 possible[layout.at[k].start + idle] = np.array(is_forced)[which.ravel()]
         possible, factors = layout.accumulate(np.logical_and, possible), []
         for model, within in self.numerators:
@@ -133,11 +177,11 @@ class Histories(WorkingModel):
             coding = panel.treatment_at(part.step or 0).coding
             y = coding.codes(taken[rows]) if coding and model.target.is_treatment else np.zeros(len(rows), np.int8)
             factors.append(_Factor(rows + delay, model.inputs(View(panel, rows)) if len(rows) else model.x[:, :0], y))
-        return _Imposed(layout, possible, factors)
+        return _Imposed(layout, possible, factors, structure.x_on(panel))
 
     def _numerator(self, regime: int) -> Array:
         """Steps by cells."""
-        layout, possible, factors = self._imposed(regime)
+        layout, possible, factors, _ = self._imposed(regime)
         h = possible.astype(float)
         for fit, (rows, x, y) in zip(self._fits, factors, strict=True):
             if len(rows):
@@ -145,11 +189,11 @@ class Histories(WorkingModel):
         return layout.accumulate(np.multiply, h).reshape(layout.n_steps, -1)
 
     def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
-        terms = self._x(regime).at(self.follow_up.horizons.index(horizon))
+        terms = self._imposed(regime).terms.at(self.follow_up.horizons.index(horizon))
         return ByCell(terms, self._h(regime)[horizon], self.structure.cells.of[subjects])
 
     def differentiate_h(self, regime: int, horizon: int, subjects: Rows, slopes: Factored, into: Influence) -> None:
-        (layout, _, factors), cells = self._imposed(regime), self.structure.cells
+        (layout, _, factors, _), cells = self._imposed(regime), self.structure.cells
         by_cell = np.array([np.bincount(cells.of[subjects], line, len(cells)) for line in slopes.x])
         for fit, (rows, x, y) in zip(self._fits, factors, strict=True):
             if count := np.searchsorted(rows, layout.offsets[horizon + 1]):
@@ -160,11 +204,11 @@ class Histories(WorkingModel):
                 )
 
 
-def _own_horizons(structure: HistoryStructure) -> dict[History, list[int]]:
+def _own_horizons(structure: HistoryStructure, paths: list[History]) -> dict[History, list[int]]:
     """Histories that agree so far are one regime so far, and the first of them stands for it."""
     seen: set[tuple[int, History]] = set()
     owned, lead = {}, structure.lead
-    for path in structure.regimes:
+    for path in paths:
         starts = [(k, path[: max(k + 1 - lead, 0)]) for k in structure.follow_up.horizons if k < lead + len(path)]
         owned[path] = [k for k, start in starts if (k, start) not in seen]
         seen.update(starts)

@@ -10,6 +10,7 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
 from causalregimes._msm.equations import Contribution, Solution
 from causalregimes._msm.structure import WorkingModel
+from causalregimes._regimes.interventions import DensityRatio
 from causalregimes._regimes.weights import Cap, RegimeWeights, cumulative_scores, split_at_cap
 
 
@@ -30,19 +31,21 @@ class InverseProbabilityWeighting:
         return (self.weighted_outcomes(*pair)[0] for pair in self.working.pairs)
 
     def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:
+        for regime in progress(range(len(self.weights.labels)), len(self.weights.labels), "standard errors"):
+            self.differentiate_regime(regime, self.weights.scored(regime), solution, into)
+
+    def differentiate_regime(self, regime: int, ratio: DensityRatio, solution: Solution, into: Influence) -> None:
         """A term is proportional to W, so its derivative is itself times the scores of the nodes so far."""
-        count, nodes = len(self.weights.labels), self.weights.nodes
-        for regime in progress(range(count), count, "standard errors"):
-            horizons, ratio = self.working.horizons(regime), self.weights.scored(regime)
-            first = self.weights.followers(regime).at[horizons[0]].subjects  # later followers are among these
-            place = np.zeros(nodes.layout.n_subjects, int)
-            place[first] = np.arange(len(first))
-            passes = {own: cumulative_scores(nodes, own, first, into) for own in (ratio, self.cap.scale) if own}
-            for horizon in horizons:
-                part, is_capped = self.weighted_outcomes(regime, horizon)
-                loading, terms = solution.add_terms(part, into)
-                for own, slopes in split_at_cap(ratio, self.cap, terms, is_capped) if solution.chained else ():
-                    scores = next(scores for node, scores in passes[own] if node.step == horizon)
-                    spread = np.zeros((len(slopes), len(first)))
-                    spread[:, place[part.subjects]] = slopes
-                    into.jacobian += loading @ (spread @ scores.T)
+        horizons, nodes = self.working.horizons(regime), self.weights.nodes
+        first = self.weights.followers(regime).at[horizons[0]].subjects  # later followers are among these
+        place = np.zeros(nodes.layout.n_subjects, int)
+        place[first] = np.arange(len(first))
+        passes = {own: cumulative_scores(nodes, own, first, into) for own in (ratio, self.cap.scale) if own}
+        for horizon in horizons:
+            part, is_capped = self.weighted_outcomes(regime, horizon)
+            loading, terms = solution.add_terms(part, into)
+            for own, slopes in split_at_cap(ratio, self.cap, terms, is_capped) if solution.chained else ():
+                scores = next(scores for node, scores in passes[own] if node.step == horizon)
+                spread = np.zeros((len(slopes), len(first)))
+                spread[:, place[part.subjects]] = slopes
+                into.jacobian += loading @ (spread @ scores.T)

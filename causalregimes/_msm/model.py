@@ -5,7 +5,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from causalregimes._arrays import Array, Cache
+from causalregimes._errors import DataError
+from causalregimes._formula.clauses import Formula
 from causalregimes._formula.names import Scope
+from causalregimes._formula.parser import with_inferred_losses
 from causalregimes._models.learning import CrossFitting
 from causalregimes._models.numerators import numerator_models
 from causalregimes._models.probability import (
@@ -98,16 +101,14 @@ class Model:
 
 
 def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model:
+    request, follow_up = _with_follow_up(request, scope, panel, notes)
     formula, listed = request.formula, request.regimes
-    if formula.response.form in ("", "last"):
-        follow_up = read_follow_up(formula, panel, scope, notes)
-    else:
-        follow_up = read_over_time(formula, panel, scope, notes, by_row=request.method in ("ipw", "naive"))
     if request.times is not None:
         chosen = {follow_up.step_of(time, follow_up.measured, "times") for time in request.times}
         follow_up = replace(follow_up, chosen=sorted(chosen))
     panel = follow_up.panel
     checks.check_outcome(request, follow_up, notes)
+    checks.check_time_term(request, follow_up, notes)
     decisions = read_decisions(formula, panel, scope)
     nodes = Nodes(decisions, follow_up.censoring, follow_up)
     treated, censored = treatment_targets(nodes), censoring_targets(nodes)
@@ -138,7 +139,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model
         if request.method != "naive" or lists_histories:
             numerators = list(numerator_models(formula, [*treated, *censored], panel, scope, conditions.hold))
             checks.check_numerators(formula, [*treated, *censored], numerators, conditions, lists_histories, notes)
-        regimes = Histories(structure, numerators) if lists_histories else None
+        regimes = Histories(structure, numerators, request.method != "gcomp", notes) if lists_histories else None
     outcome, likelihood = None, None
     if request.uses_outcome_model:
         from causalregimes._models.gformula import prepare_likelihood
@@ -151,6 +152,26 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model
             likelihood = prepare_likelihood(formula, follow_up, decisions, scope, notes)
     stabilisers = [model for model, _ in numerators]
     return Model(request, scope, follow_up, nodes, structure, regimes, denominators, stabilisers, outcome, likelihood)
+
+
+def _with_follow_up(request: Request, scope: Scope, panel: Panel, notes: Notes) -> tuple[Request, FollowUp]:
+    """The simulated g-formula fits no model of loss, so rows that stop early need no censor: clause there."""
+
+    def read(formula: Formula) -> FollowUp:
+        if formula.response.form in ("", "last"):
+            return read_follow_up(formula, panel, scope, notes)
+        return read_over_time(formula, panel, scope, notes, by_row=request.method in ("ipw", "naive"))
+
+    try:
+        return request, read(request.formula)
+    except DataError as error:
+        if request.method != "gcomp" or not request.simulates or request.reduce or request.formula.labelled("censor"):
+            raise
+        if isinstance(error, MissingValues) and not error.is_at_early_end:
+            raise
+    formula = with_inferred_losses(request.formula)
+    notes.remark("Subjects whose rows stop early count as lost, for reasons that the simulated covariates explain.")
+    return replace(request, formula=formula), read(formula)
 
 
 def _models(target: Target, follow_up: FollowUp, scope: Scope) -> list[ProbabilityModel]:

@@ -51,8 +51,9 @@ def natural_course(model: Model, simulator: Simulator) -> pd.DataFrame:
         competing = 0 if follow_up.competing is None else follow_up.competing
         ending = [_mean((follow_up.values + competing)[layout.at[k]], after[layout.at[k]]) for k in steps]
         name, means = f"risk of {name}", np.cumsum(means * np.cumprod(1 - np.array([0, *ending[:-1]])))
-    count = len(outcomes)
-    rows += zip([name] * count, times[: len(steps)][-count:], means[-count:], outcomes / sums[0, 0], strict=True)
+    rows += [
+        (name, times[k], means[k], total / sums[0, 0]) for k, total in zip(follow_up.measured, outcomes, strict=True)
+    ]
     return pd.DataFrame(rows, columns=["variable", panel.time, "observed", "simulated"]).set_index(
         ["variable", panel.time]
     )

@@ -21,6 +21,7 @@ from causalregimes._notes import Notes
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.range import beyond_range
 from causalregimes._panel.reading import new_panel
 from causalregimes._panel.view import View
 
@@ -153,7 +154,14 @@ class HistoryStructure(Structure):
 
     def beyond_data(self, regime: History) -> str | None:
         if not all(treatment.coding for treatment in self.panel.treatments.values()):
-            return None
+            names, taken = (
+                [self.panel.treatment_at(self.lead + k).name for k in range(len(regime))],
+                self.decisions.taken,
+            )
+            doses = {name: np.array(regime)[np.array(names) == name] for name in names}
+            return next(
+                filter(None, (beyond_range(n, own, taken[self.panel.rows_of(n)]) for n, own in doses.items())), None
+            )
         paths = self.paths[self.lead :]
         for k, (before, after) in enumerate(pairwise(regime)):
             if not ((paths[:-1] == before) & (paths[1:] == after)).any():
@@ -175,7 +183,9 @@ class HistoryStructure(Structure):
         return panel.with_histories(people, np.vstack([leading.reshape(self.lead, len(people)), imposed]))
 
     def x(self, regime: History, people: pd.DataFrame | None = None) -> Factored:
-        panel = self.under(regime, people)
+        return self.x_on(self.under(regime, people))
+
+    def x_on(self, panel: Panel) -> Factored:
         steps = [step for step in self.follow_up.horizons if step < panel.layout.n_steps]
         x = self.design.own_lines(View(panel, np.concatenate([numbers(panel.layout.at[step]) for step in steps])))
         return Factored(self._loadings[: len(steps)], x.reshape(len(x), len(steps), -1).swapaxes(0, 1))

@@ -140,6 +140,11 @@ class RegimeStructure(Structure):
             raise OptionError(f"'{name}' is a number, such as {known[0]}, not {value!r}.")
         return next(iter(known[np.isclose(known, float(value), rtol=1e-12, atol=1e-15)]), value)
 
+    def extremes(self, frame: pd.DataFrame) -> list[Index]:
+        """The least and the greatest of each numeric index that new data give."""
+        numeric = frame[[name for name in self._columns if name in frame.columns]].select_dtypes("number")
+        return [numeric.min().dropna().to_dict(), numeric.max().dropna().to_dict()]
+
     def beyond_data(self, regime: Index) -> str | None:
         for name, value in regime.items():
             known = self._columns[name].data

@@ -1,5 +1,6 @@
 """The options of a marginal structural model."""
 
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,7 +15,7 @@ from causalregimes._inference.families import read_family
 from causalregimes._inference.progress import Progress
 from causalregimes._msm.fit import MSMFit, learnt_fit
 from causalregimes._msm.model import prepare
-from causalregimes._msm.request import METHODS, Request, Simulating, default_method
+from causalregimes._msm.request import METHODS, SYNONYMS, Request, Simulating, default_method
 from causalregimes._msm.results import MSMResults
 from causalregimes._options import entropy_of, flag, one_of, whole_number
 from causalregimes._plan import Job, Learnt, Plan, read_learning
@@ -48,6 +49,7 @@ class MSMPlan(Plan):
 
     def job(self, options: Mapping[str, Any]) -> Job:
         method, n_sim = options["method"], options["n_sim"]
+        method = SYNONYMS.get(re.sub(r"[-_ ]", "", method.lower()), method) if isinstance(method, str) else method
         method = default_method(self.formula) if method is None else one_of("method", method, METHODS)
         count = None if n_sim is None else whole_number("n_sim", n_sim, 1)
         entropy = entropy_of(0 if options["seed"] is None else options["seed"])

@@ -65,7 +65,8 @@ class FittedWorld:
             frame[competing.name], ends = np.where(lost, np.nan, other), ends | (other == 1)
         if self.follow_up.kind == "end":
             outcome, lost = layout.spread(outcome[layout.last]), layout.spread(layout.reduce(np.logical_or, lost))
-        frame[name] = np.where(lost, np.nan, outcome)
+        is_measured = self.follow_up.kind == "end" or np.isin(layout.step, self.follow_up.measured)
+        frame[name] = np.where(is_measured & ~lost, outcome, np.nan)
         for column in frame.columns.intersection(self.panel.frame.select_dtypes("category").columns):
             frame[column] = frame[column].astype(self.panel.frame[column].dtype)
         return frame[layout.step <= layout.spread(layout.first_step(ends))]

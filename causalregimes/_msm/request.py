@@ -17,6 +17,7 @@ METHODS = {
     "tmle": "Targeted maximum likelihood",
     "naive": "Naive: no adjustment for confounding or censoring",
 }
+SYNONYMS = {"iptw": "ipw", "aipw": "dr", "aiptw": "dr", "gformula": "gcomp", "gcomputation": "gcomp", "ltmle": "tmle"}
 
 
 @dataclass(frozen=True)

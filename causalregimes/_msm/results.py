@@ -12,10 +12,12 @@ from causalregimes._inference.families import Family
 from causalregimes._msm import plots
 from causalregimes._msm.means import MarginalMeans
 from causalregimes._msm.over_histories import HistoryStructure
+from causalregimes._msm.over_regimes import RegimeStructure
 from causalregimes._msm.results_checks import MSMChecks
 from causalregimes._msm.structure import Structure
 from causalregimes._notes import Notes
 from causalregimes._panel.cohort import as_frame
+from causalregimes._panel.range import check_newdata, warn_of_extrapolation
 from causalregimes._results.plotting import chosen
 from causalregimes._results.tables import critical, estimate_table, probability_table, simultaneous
 
@@ -106,7 +108,7 @@ class MSMResults(MSMChecks):
         """
         structure, mean, panel = self._structure, self._fit.family.mean, self._fit.panel
         if newdata is not None:
-            x, index = structure.x_as_given(newdata)
+            x, index = structure.x_as_given(self._people(newdata))
             return pd.Series(mean(self._params @ x), index=index)
         is_final = structure.follow_up.kind == "end"
         if isinstance(structure, HistoryStructure):
@@ -117,6 +119,14 @@ class MSMResults(MSMChecks):
         means = np.vstack([mean(structure.x(regime).predict(self._params)) for regime in structure.regimes])
         table = structure.index() if is_final else self._with_times(structure.index())
         return self._by_subject(means[:, structure.cells.of], _as_index(table))
+
+    def _people(self, newdata: Any) -> pd.DataFrame:
+        """New data, with a warning for values of which the data say nothing."""
+        frame, structure = as_frame(newdata), self._structure
+        check_newdata(frame, self._fit.panel, structure.design.terms.factors)
+        if isinstance(structure, RegimeStructure):
+            warn_of_extrapolation(structure.beyond_data(ends) for ends in structure.extremes(frame))
+        return frame
 
     def _named(self, names: list[Any]) -> list[Any]:
         """The regimes that the user names, with a warning for those of which the data say nothing."""
@@ -150,7 +160,7 @@ class MSMResults(MSMChecks):
         if newdata is None:
             means, errors = np.hstack(list(self._means.in_groups(regimes, horizon)))
             return self._means_table(means, errors, critical(alpha), _as_index(table))
-        people = as_frame(newdata)
+        people = self._people(newdata)
         means, gradients = map(np.hstack, zip(*(self._at(regime, people, horizon) for regime in regimes), strict=True))
         pairs = table.merge(people[self._structure.people().columns], how="cross")
         index = pd.MultiIndex.from_frame(pairs) if pairs.shape[1] else None
@@ -174,7 +184,7 @@ class MSMResults(MSMChecks):
             means, deviations = self._means.averages(pair, [horizon])
             means, index = means[:, None], pd.Index([" vs ".join(map(structure.label, pair))], name="contrast")
         else:
-            people = as_frame(newdata)
+            people = self._people(newdata)
             means, gradients = map(np.array, zip(*(self._at(regime, people, horizon) for regime in pair), strict=True))
             index = people.index
         if not ((means > link.bounds[0]) & (means < link.bounds[1])).all():
@@ -201,7 +211,7 @@ class MSMResults(MSMChecks):
         """
         structure, (regimes, grid), horizon = self._structure, self._listed(), self._horizon(time)
         sign = 1 if (not structure.follow_up.is_event if maximize is None else maximize) else -1
-        people = structure.people() if newdata is None else as_frame(newdata)
+        people = structure.people() if newdata is None else self._people(newdata)
         best, score = np.zeros(len(people), int), np.full(len(people), -np.inf)
         chosen = np.zeros((len(self._params), len(people)))
         for number, regime in enumerate(regimes):

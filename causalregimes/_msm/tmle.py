@@ -13,8 +13,8 @@ import numpy as np
 from causalregimes._arrays import BUDGET, Array, Cache
 from causalregimes._errors import EstimationError
 from causalregimes._inference.blocks import Block, Blocks, conditioned, conditioner_of, held, summed
-from causalregimes._inference.newton import NoSolution, Root, solve
-from causalregimes._inference.regression import linear_equations, logistic_equations, solve_linear
+from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.regression import linear_equations, logistic_equations, solve_linear, solve_logistic
 from causalregimes._models.outcome import Linear, Q, response
 from causalregimes._models.outcome_design import Regression
 from causalregimes._msm.gcomp import GComputation, RegressedMean
@@ -71,13 +71,20 @@ class Targeted(GComputation):
             self._fluctuations[horizon, regression], later = (root, used, transform), regression
 
     def _fluctuation(self, blocks: Blocks, regression: Regression, width: int) -> tuple[Root, Array]:
+        none = Root(np.zeros(0), np.zeros((0, 0)), 0), np.zeros((0, width))
         if next(iter(blocks()), None) is None or not len((conditioner := conditioner_of(blocks)).transform):
-            return Root(np.zeros(0), np.zeros((0, 0)), 0), np.zeros((0, width))
+            return none
         blocks, start = held(conditioned(blocks, conditioner), self._budget), np.zeros(len(conditioner.transform))
         if not self.regressions.is_logistic:
             return solve_linear(summed(linear_equations, blocks), len(start)), conditioner.transform
+        # After a separated regression the score is 0 already, and following it further would lead to infinity.
+        with np.errstate(over="ignore"):
+            if np.abs(summed(logistic_equations, blocks)(start)[0]).max() < 1e-10 * sum(
+                b.weights.sum() for b in blocks()
+            ):
+                return none
         try:
-            return solve(summed(logistic_equations, blocks), start), conditioner.transform
+            return solve_logistic(blocks, start), conditioner.transform
         except NoSolution:
             raise EstimationError(
                 f"The fluctuation of {regression.stage.purpose} did not converge. "

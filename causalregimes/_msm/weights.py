@@ -5,11 +5,13 @@ from functools import cached_property
 import numpy as np
 
 from causalregimes._arrays import Array, Cache
+from causalregimes._errors import OptionError
 from causalregimes._inference.progress import SILENT, Progress
 from causalregimes._models.propensity import Propensities
 from causalregimes._msm.histories import Histories
 from causalregimes._msm.ipw import InverseProbabilityWeighting
 from causalregimes._msm.model import Model
+from causalregimes._msm.naive import NaiveRisk, Unadjusted
 from causalregimes._msm.structure import WorkingModel
 from causalregimes._regimes.interventions import Regime, Stabilised
 from causalregimes._regimes.weights import Cap, RegimeWeights, Weights
@@ -33,6 +35,10 @@ class FittedWeights:
             model.numerators, sampling, start.numerators if start else None, progress
         )
         self.applied = self.propensities if model.request.uses_weights else Propensities()
+        is_naive_risk = model.request.method == "naive" and model.follow_up.kind == "risk"
+        if is_naive_risk and isinstance(regimes, Histories):  # so that every stabilised weight is 1
+            self.applied = self.numerators
+        self._is_unadjusted = is_naive_risk and model.request.regimes is not None
         self.fits = [*self.applied.fits, *self.numerators.fits]
         self.assignment = model.assignments(self.propensities, self.numerators)
         stabilised = Stabilised(self.numerators, self.applied)
@@ -40,8 +46,10 @@ class FittedWeights:
             ["the treatment histories"], lambda _: stabilised, nodes, model.follow_up
         )
         if regimes:
-            self.of_regimes = RegimeWeights(regimes.labels, self.regime, nodes, model.follow_up)
-            if not (model.request.regimes and model.request.regimes.consults_models):
+            self.of_regimes = RegimeWeights(
+                regimes.labels, self._unadjusted if self._is_unadjusted else self.regime, nodes, model.follow_up
+            )
+            if not (model.request.regimes and model.request.regimes.may_depend_on_models):
                 self.of_regimes.scored = lambda _: Stabilised(Propensities(), self.applied)
         if model.request.regimes:
             self.reported = self.of_regimes
@@ -55,7 +63,15 @@ class FittedWeights:
         )
 
     def regime(self, number: int) -> Regime:
-        return Regime.of(self.assignment(number), self.applied, self.numerators)
+        if (assignment := self.assignment(number)).given_natural is not None and self.model.request.method == "naive":
+            raise OptionError(
+                "A policy that reads the current treatment has no followers of its own, and so no naive estimate. "
+                "Use another method."
+            )
+        return Regime.of(assignment, self.applied, self.numerators)
+
+    def _unadjusted(self, number: int) -> Unadjusted:
+        return Unadjusted(self.regime(number), self.model.nodes, self.sampling)
 
     @cached_property
     def cap(self) -> Cap:
@@ -73,4 +89,6 @@ class FittedWeights:
         )
 
     def weighting(self) -> InverseProbabilityWeighting:
-        return InverseProbabilityWeighting(self.of_regimes, self.cap, self.working)
+        return (NaiveRisk if self._is_unadjusted else InverseProbabilityWeighting)(
+            self.of_regimes, self.cap, self.working
+        )

@@ -50,9 +50,17 @@ class HistoryFrame:
         if panel.is_wide and "stage" not in panel.names:
             self.frame["stage"] = panel.layout.step[rows]
 
-    def fresh(self) -> tuple[pd.DataFrame, set[str]]:
-        """A copy that a function may change, and the set in which the columns that it reads will be recorded."""
+    def fresh(self, donors: Array | None = None) -> tuple[pd.DataFrame, set[str]]:
+        """A copy that a function may change, and the set in which the columns that it reads will be recorded.
+
+        With `donors`, each row takes its current treatment from the row at that position. Lags stay as received.
+        """
         history = _History(own_copy(self.frame))
+        for name in self.panel.stages if donors is not None else ():
+            span = self.panel.rows_of(name)
+            is_current = (self.rows >= span.start) & (self.rows < span.stop)
+            assert donors is not None
+            history[name] = self.frame[name].array.take(np.where(is_current, donors, np.arange(len(self.rows))))
         history._lagged, history._read = self._lagged, set()
         return history, history._read
 

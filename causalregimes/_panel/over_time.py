@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._arrays import Array
-from causalregimes._errors import DataError
+from causalregimes._errors import DataError, first_few
 from causalregimes._formula.clauses import Formula
 from causalregimes._formula.evaluate import as_numbers, evaluate
 from causalregimes._formula.expression import Expression
@@ -32,6 +32,7 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
     panel = censoring.without_padding(formula, _with_late_columns(formula, outcomes, panel, notes), scope, notes)
     events = [] if kind == "repeated" else outcomes
     panel = _until_event(events, panel, scope, notes)
+    skipped = _unmeasured_steps(outcomes[0], panel, scope, notes) if kind == "repeated" else []
     if censoring.infers_censoring(formula):
         panel = censoring.without_empty_rows(panel, _no_outcome(outcomes[0], panel, scope), notes)
     layout, view = panel.layout, View(panel, panel.layout.all)
@@ -40,12 +41,13 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
     recorded = ends | known[0]
     # Only `missing="censor"` may take a gap in the competing event for a loss.
     recorded[layout.last] &= (ends | known[-1])[layout.last] | ~panel.cohort.cut_short[panel.subjects]
-    lost = read_losses(formula, panel, scope, recorded, ends)
+    is_skipped = np.isin(layout.step, skipped) if skipped else np.zeros(layout.n_rows, bool)
+    lost = read_losses(formula, panel, scope, recorded | is_skipped, ends)
     ended, finished = ends[layout.last], ~lost.gone[layout.last]
     if lost.lost.all():
         raise DataError("Every row is censored, so no outcome is seen. Censoring must be 1 when lost, else 0.")
     try:
-        values, competing = _read_values(outcomes, bool(events), view, scope, ~lost.lost)
+        values, competing = _read_values(outcomes, bool(events), view, scope, ~lost.lost & ~is_skipped)
     except MissingValues as gap:
         gap.is_outcome = True
         gap.spares_row = lost.left is None or not all(clause.is_late for clause in formula.labelled("censor"))
@@ -62,7 +64,7 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
         notes.remark(
             f"The rows of {panel.name_subjects(early)} stop early, which is taken as unrelated to the outcome."
         )
-    measured = range(int(layout.step[~lost.lost].max()) + 1)
+    measured = [step for step in range(int(layout.step[~lost.lost].max()) + 1) if step not in skipped]
     return FollowUp(panel, lost, finished, values, kind, measured, competing)
 
 
@@ -77,6 +79,17 @@ def _with_late_columns(formula: Formula, outcomes: list[Expression], panel: Pane
                 if column in late and "lag" in through:
                     notes.remark(f"Before the first row, the outcome '{column}' is taken as 0.")
     return replace(panel, late=late)
+
+
+def _unmeasured_steps(outcome: Expression, panel: Panel, scope: Scope, notes: Notes) -> list[int]:
+    """The times at which nobody's outcome is measured, unless all or none are."""
+    missing = evaluate(outcome, View(panel, panel.layout.all), scope).missing(panel.layout.n_rows)
+    steps = [step for step, rows in enumerate(panel.layout.at) if missing[rows].all()]
+    if not 0 < len(steps) < panel.layout.n_steps or panel.times is None:
+        return []
+    times = first_few(map(panel.step_name, steps))
+    notes.remark(f"Nobody's '{outcome.text}' is measured at {times}, so no mean is fitted there.")
+    return steps
 
 
 def _happened(events: list[Expression], view: View, scope: Scope) -> Array:

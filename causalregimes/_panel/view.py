@@ -25,6 +25,12 @@ class MissingValues(DataError):
         self.spares_events = False
         """Whether only rows without an event count as having the gap, so that removing them would select on it."""
 
+    @property
+    def is_at_early_end(self) -> bool:
+        """Whether it is the outcome that is missing, and only for subjects whose rows stop before the others'."""
+        layout = self.panel.layout
+        return self.is_outcome and bool(np.isin(self.rows, layout.last[layout.lengths < layout.n_steps]).all())
+
     def __reduce__(self) -> tuple[Any, ...]:
         return DataError, self.args
 

@@ -24,6 +24,8 @@ class Assignment:
     drawn: Array | None = None
     nearest: Array | None = None
     fell_back: Array | None = None
+    given_natural: Array | None = None
+    """For a policy that reads the natural treatment, `probabilities` under each level of it; 0 without a decision."""
 
     @cached_property
     def of_observed(self) -> Array:
@@ -34,5 +36,10 @@ class Assignment:
     @property
     def size(self) -> int:
         return (
-            sum(part.nbytes for part in (self.probabilities, self.of_observed, self.fell_back) if part is not None) // 8
+            sum(
+                part.nbytes
+                for part in (self.probabilities, self.of_observed, self.fell_back, self.given_natural)
+                if part is not None
+            )
+            // 8
         )

@@ -20,11 +20,15 @@ class FunctionRule:
         self.function, self.decisions = function, decisions
         panel = decisions.panel
         self.order = np.lexsort((panel.layout.step, panel.subjects[panel.layout.subject]))
+        self.back: Array = np.argsort(self.order)
         self.history = HistoryFrame(panel, self.order)
 
-    def __call__(self, index: Mapping[str, Any], label: str) -> Value | pd.DataFrame:
-        """The levels, or a frame of their probabilities, on the layout's rows."""
-        history, read = self.history.fresh()
+    def __call__(self, index: Mapping[str, Any], label: str, natural: Array | None = None) -> Value | pd.DataFrame:
+        """The levels, or a frame of their probabilities, on the layout's rows.
+
+        `natural` replaces the current treatment, by the position of its level, wherever that is not negative.
+        """
+        history, read = self.history.fresh(None if natural is None else self._donors(natural))
         try:
             result = self.function(history, **index)
         except CausalRegimesError:
@@ -44,7 +48,24 @@ class FunctionRule:
                 f"The function for {label} returned {len(result)} values for {len(self.order)} rows. "
                 "Return one level for each row of the history."
             )
-        back: Array = np.argsort(self.order)
         if np.ndim(result) == 2:
-            return pd.DataFrame(result).iloc[back]
-        return from_series(pd.Series(result), f"the level for {label}").take(back)
+            return pd.DataFrame(result).iloc[self.back]
+        return from_series(pd.Series(result), f"the level for {label}").take(self.back)
+
+    def _donors(self, natural: Array) -> Array:
+        """For each row of the history, one whose treatment is at the wanted level."""
+        decisions, donors = self.decisions, np.arange(len(natural))
+        for rows in map(decisions.panel.rows_of, decisions.panel.stages):
+            taking = (decisions.indicators[:, rows] & decisions.made[rows]).argmax(axis=1) + rows.start
+            donors[rows] = np.where(natural[rows] < 0, donors[rows], taking[natural[rows]])
+        return self.back[donors[self.order]]
+
+    def probe(self) -> Array:
+        """A `natural` that changes the treatment on one haphazard row of every other subject."""
+        decisions, layout, random = self.decisions, self.decisions.panel.layout, np.random.default_rng(0)
+        luck = np.where(decisions.made, random.random(layout.n_rows), -1)
+        is_chosen = (
+            decisions.made & (layout.subject % 2 == 0) & (luck == layout.spread(layout.reduce(np.maximum, luck)))
+        )
+        other = (decisions.codes + random.integers(1, decisions.n_levels, layout.n_rows)) % decisions.n_levels
+        return np.where(is_chosen, other, -1)

@@ -92,11 +92,32 @@ class PartlyFollowed(AssignedTreatment):
         values, nearest = np.array([q(level) for level in range(len(self.assignment.taken))]), self.assignment.nearest
         if nearest is not None:
             values = np.take_along_axis(values, nearest[:, node.rows].astype(int), axis=0)
-        gains, scores = (values[1:] - values[0]) * self.drawn[node.rows], []  # what one level gains, the first loses
-        for fit in self.numerators.at(node):
-            slopes = fit.apply(fit.model.likelihood.expected_slopes, rows=fit.model.steps[node.step])
-            scores += [fit.score(node.step, slope).times(gain) for slope, gain in zip(slopes, gains, strict=False)]
-        return scores
+        return self.numerators.mean_scores(node, values * self.drawn[node.rows])
+
+
+@dataclass(frozen=True, eq=False)
+class ModifiedTreatment(AssignedTreatment):
+    """A policy that reads the natural treatment: Díaz, Williams, Hoffman and Schenck (2023).
+
+    The density of the level taken is the sum, over the natural levels that lead to it, of their propensities.
+    """
+
+    given_natural: Array
+
+    def _leads_to_taken(self, node: Node) -> Array:
+        return (self.given_natural[..., node.rows] * self.assignment.taken[:, node.rows]).sum(axis=1)
+
+    def _density(self, node: Node) -> Array:
+        propensities = self.propensities.probabilities[:, node.rows] if self.propensities.treatment else 1.0
+        is_decided = self.given_natural[..., node.rows].any(axis=(0, 1))
+        return np.where(is_decided, (self._leads_to_taken(node) * propensities).sum(axis=0), 1.0)
+
+    def ratio(self, node: Node) -> Array:
+        return self.propensities.inverse(node) * self._density(node)
+
+    def ratio_scores(self, node: Node) -> list[Score]:
+        shares = self._leads_to_taken(node) / np.maximum(self._density(node), 1e-300)
+        return [*super().ratio_scores(node), *self.propensities.mean_scores(node, shares)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,6 +132,8 @@ class Regime(Intervention):
         treatment = AssignedTreatment(propensities, assignment)
         if assignment.released is not None:
             treatment = IntentionToTreat(propensities, assignment, assignment.released)
+        elif assignment.given_natural is not None:
+            treatment = ModifiedTreatment(propensities, assignment, assignment.given_natural)
         elif assignment.drawn is not None:
             treatment = PartlyFollowed(propensities, assignment, assignment.drawn, numerators)
         return cls(propensities, {Kind.TREATMENT: treatment, Kind.LOSS: NeverCensored(propensities)})

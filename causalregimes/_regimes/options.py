@@ -86,6 +86,11 @@ class RegimeList:
     def consults_models(self) -> bool:
         return self.uses_prob or self.uses_q or self.fallback == "natural"
 
+    @property
+    def may_depend_on_models(self) -> bool:
+        """Whether a density ratio may hold more of them than the propensity. A function may read the natural value."""
+        return self.consults_models or any(rule.function for rule in self.distinct_rules())
+
 
 def label_of(values: Mapping[str, Any]) -> str:
     words = (

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._arrays import Array, Rows, length, numbers, rows_where
-from causalregimes._errors import DataError, FormulaError, first_few
+from causalregimes._errors import DataError, FormulaError, OptionError, first_few
 from causalregimes._formula.expression import Expression, expression_from
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
@@ -48,6 +48,7 @@ class Rules:
         self.states: dict[tuple[int, object], State] | None = model.states if model else None
         """What each regime's expressions learnt from the real data. It is kept only if it will be needed."""
         self._functions: dict[Rule, FunctionRule] = {}
+        self._is_modified: dict[int, bool] = {}
         self._fixed: dict[Rule, list[_Task]] = {}
         for name, treatment in self.panel.treatments.items():
             if treatment.coding is None:
@@ -76,22 +77,69 @@ class Rules:
         values, label = self.regimes.values[regime], self.labels[regime]
         index = {name: values[name] for name in self.regimes.grid_names}
         extras = {name: Value(value, per_row=False) for name, value in index.items()}
+        rule = self.regimes.rules[regime]
+        probabilities, drawn = self._probabilities(self._tasks(rule, index, extras, label), extras, regime)
+        if drawn is not None:
+            probabilities += drawn * consulted[1].probabilities
+        assignment = Assignment(probabilities, self.decisions.indicators, drawn=drawn)
+        if rule.function and self.model is self and self._reads_natural(regime, index, probabilities):
+            return replace(assignment, given_natural=self._given_natural(regime, index))
+        if self.allowed is None:
+            return assignment
+        is_allowed = self.allowed.options(extras, consulted, label, lambda key: self.state(regime, key))
+        return with_fallback(assignment, is_allowed, self.regimes.fallback, self.decisions, label)
+
+    def _probabilities(self, tasks: list[_Task], extras: Mapping[str, Value], regime: int) -> Probabilities:
         probabilities, drawn = self.decisions.indicators.copy(), None
-        for task in self._tasks(self.regimes.rules[regime], index, extras, label):
-            found = self._read(task, View(self.panel, task.rows, undecided=True, extras=extras), regime, label)
+        for task in tasks:
+            found = self._read(
+                task, View(self.panel, task.rows, undecided=True, extras=extras), regime, self.labels[regime]
+            )
             probabilities = probabilities if found.fixed.dtype == bool else probabilities.astype(float, copy=False)
             probabilities[:, task.rows] = 0
             probabilities[: len(found.fixed), task.rows] = found.fixed
             if found.drawn is not None:
                 drawn = np.zeros(probabilities.shape[1]) if drawn is None else drawn
                 drawn[task.rows] = found.drawn
-        if drawn is not None:
-            probabilities += drawn * consulted[1].probabilities
-        assignment = Assignment(probabilities, self.decisions.indicators, drawn=drawn)
-        if self.allowed is None:
-            return assignment
-        is_allowed = self.allowed.options(extras, consulted, label, lambda key: self.state(regime, key))
-        return with_fallback(assignment, is_allowed, self.regimes.fallback, self.decisions, label)
+        return Probabilities(probabilities, drawn)
+
+    def _under(self, regime: int, index: Mapping[str, Any], natural: Array) -> Array:
+        """What a function assigns on the rows whose treatment `natural` replaces, and to subjects who have none."""
+        layout = self.panel.layout
+        rows = (natural >= 0) | (self.decisions.made & layout.spread(layout.reduce(np.maximum, natural) < 0))
+        result = self._functions[self.regimes.rules[regime]](index, self.labels[regime], natural)
+        tasks = [replace(task, source=_on_rows(result, task.rows)) for task in self._stages(Choice(0), rows)]
+        return self._probabilities(tasks, {}, regime).fixed
+
+    def _reads_natural(self, regime: int, index: Mapping[str, Any], probabilities: Array) -> bool:
+        """Whether a function's answer on a row changes with that row's own treatment."""
+        if regime not in self._is_modified:
+            natural = self._functions[self.regimes.rules[regime]].probe()
+            try:
+                changed = (self._under(regime, index, natural) != probabilities).any(axis=0)
+            except OptionError:  # it refuses a history that nobody has, as a table of histories would
+                changed = np.zeros(len(natural), bool)
+            # If it changes for other subjects too, it merely uses a summary of the whole sample.
+            is_untouched = self.panel.layout.spread(self.panel.layout.reduce(np.maximum, natural) < 0)
+            self._is_modified[regime] = changed[natural >= 0].any() and not changed[is_untouched].any()
+        if self._is_modified[regime] and (self.allowed or self.states is not None):
+            raise OptionError(
+                f"The function for {self.labels[regime]} reads the current treatment, so it modifies the natural one. "
+                "That takes neither allowed: nor forward simulation. Remove those, or read the treatment's lag."
+            )
+        return self._is_modified[regime]
+
+    def _given_natural(self, regime: int, index: Mapping[str, Any]) -> Array:
+        """One time after another, so that a lag which the function makes for itself stays as received."""
+        decisions, layout = self.decisions, self.panel.layout
+        found = np.zeros((decisions.n_levels, *decisions.indicators.shape))
+        for step, rows in enumerate(layout.at):
+            is_now = decisions.made & (layout.step == step)
+            for level in (
+                np.flatnonzero(decisions.open_levels(self.panel.treatment_at(step).name)) if is_now.any() else ()
+            ):
+                found[level, :, rows] = self._under(regime, index, np.where(is_now, level, -1))[:, rows]
+        return found * decisions.made
 
     def _read(self, task: _Task, view: View, regime: int, label: str) -> Probabilities:
         treatment = self.panel.treatment_at(task.step)
@@ -161,10 +209,10 @@ class Rules:
             )
         return steps
 
-    def _stages(self, choice: Choice) -> Iterator[_Task]:
+    def _stages(self, choice: Choice, within: Array | None = None) -> Iterator[_Task]:
         for stage, name in enumerate(self.panel.stages):
             span = self.panel.rows_of(name)
-            if length(rows := rows_where(self.decisions.made[span], span.start)):
+            if length(rows := rows_where((self.decisions.made if within is None else within)[span], span.start)):
                 yield self._task(rows, stage, choice)
 
     def _task(self, rows: Rows, step: int, choice: Choice) -> _Task:

@@ -7,12 +7,13 @@ from causalregimes._arrays import Array
 from causalregimes._errors import first_few, suggestion
 from causalregimes._inference.sample import Sample
 from causalregimes._models.report import Report
+from causalregimes._pickling import Portable
 from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.fit import Reports
 from causalregimes._results.summary import Summary
 
 
-class NuisanceResults(Coefficients):
+class NuisanceResults(Coefficients, Portable):
     """One fitted nuisance model. Its standard errors are the sandwich over subjects or clusters."""
 
     def __init__(self, name: str, report: Report, sample: Sample) -> None:
@@ -39,7 +40,7 @@ class NuisanceResults(Coefficients):
         return f"<{self._name}: {self._report.formula}>"
 
 
-class Models(Mapping[str, NuisanceResults]):
+class Models(Mapping[str, NuisanceResults], Portable):
     """Nuisance models by name. Each is wrapped when it is asked for, since there may be thousands."""
 
     def __init__(self, reports: Reports, sample: Sample) -> None:

@@ -11,7 +11,9 @@ from causalregimes._formula.evaluate import complete
 from causalregimes._formula.values import Value
 from causalregimes._models.effects import Doses, combine
 from causalregimes._notes import Notes
+from causalregimes._panel.cohort import as_frame
 from causalregimes._panel.new_decisions import new_decisions
+from causalregimes._panel.range import check_newdata
 from causalregimes._panel.view import View
 from causalregimes._results.base import Results
 from causalregimes._results.plotting import chosen
@@ -54,6 +56,11 @@ class SNMMResults(Results):
             return [(fitted, View(self._fit.panel, fitted.blip.part.rows)) for fitted in blips]
         views = new_decisions(newdata, [b.part for b in problem.blips], self._names, problem.decisions, problem.scope)
         found = [(blips[number], view) for number, view in views if view.size]
+        check_newdata(
+            as_frame(newdata),
+            problem.panel,
+            [f for fitted, _ in found for f in fitted.blip.effect.design.terms.factors],
+        )
         if not found:
             raise DataError("newdata holds no decision: no row is at a time, or meets a condition, that treat: covers.")
         return found

@@ -1,0 +1,56 @@
+"""The treatment histories over which the equations are summed.
+
+They must not be just those that were observed. A history that nobody took still has a share of the numerator, and
+leaving it out would select on what followers' weights make up for.
+"""
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._panel.decisions import Decisions
+
+MAX_HISTORIES = 2_048
+
+
+def transitions(decisions: Decisions, lead: int, n_steps: int) -> list[Array]:
+    """For each step from `lead` on, the share that goes from each level to each. The first has only one line.
+
+    A change that is decided at any time of long data is possible at every time with a decision.
+    """
+    layout, size = decisions.panel.layout, decisions.n_levels
+    before = layout.previous(decisions.codes).astype(int) * (layout.step > lead)
+    keys = ((layout.step * 2 + decisions.made) * size + before) * size + decisions.codes
+    counts = np.bincount(keys, minlength=layout.n_steps * 2 * size**2).reshape(-1, 2, size, size).astype(float)
+    forced, decided = counts[lead + 1 :].mean(axis=0) if lead + 1 < layout.n_steps else 0 * counts[0]
+    found = [counts[lead].sum(axis=0)[:1]]
+    for own in counts[lead + 1 : n_steps]:
+        total = own.sum(axis=0)
+        if len(decisions.panel.stages) == 1:
+            total += decided * own[1].any() + forced * ~total.any(axis=1, keepdims=True)
+        found.append(total)
+    return [total / np.maximum(total.sum(axis=1, keepdims=True), 1e-300) for total in found][: max(n_steps - lead, 0)]
+
+
+def possible_histories(shares: list[Array]) -> tuple[Array, float]:
+    """Histories by steps, as the levels' positions, and the share of subjects that they would cover.
+
+    If there are too many, they are a sample from these transitions, which is the same each time.
+    """
+    paths = np.zeros((1, 1), int)
+    for share in shares:
+        which, level = np.nonzero(share[paths[:, -1]])
+        if len(paths := np.column_stack([paths[which], level])) > MAX_HISTORIES:
+            return _sampled(shares)
+    return paths[:, 1:], 1.0
+
+
+def _sampled(shares: list[Array]) -> tuple[Array, float]:
+    random, count = np.random.default_rng(0), 20 * MAX_HISTORIES
+    paths, probability = np.zeros((count, len(shares) + 1), np.int8), np.ones(count)
+    for k, share in enumerate(shares):
+        own = share[paths[:, k]]
+        paths[:, k + 1] = (random.random((count, 1)) >= own.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        probability *= own[np.arange(count), paths[:, k + 1]]
+    first = np.unique(paths, axis=0, return_index=True)[1]
+    kept = first[(first <= np.sort(first)[:MAX_HISTORIES][-1]) & (probability[first] > 0)]
+    return paths[kept, 1:], float(probability[kept].sum())

@@ -1,0 +1,66 @@
+"""Whether a numerator keeps earlier treatment that has an effect, and that the structural model lacks.
+
+Under the stabilised weights, treatment still follows the earlier treatment in the numerator. The current treatment's
+coefficient then takes up that one's effect.
+"""
+
+import numpy as np
+from scipy.special import chdtrc
+
+from causalregimes._errors import CausalRegimesError, DataWarning
+from causalregimes._formula.names import uses_of
+from causalregimes._inference.newton import invert
+from causalregimes._msm.diagnostics import with_weights
+from causalregimes._msm.over_histories import HistoryStructure
+from causalregimes._msm.weights import FittedWeights
+from causalregimes._notes import Notes
+from causalregimes._panel.subsample import some_of
+
+_LEVEL = 0.002
+_STEPS, _ROWS = 12, 40_000
+
+
+def check_earlier_treatment(weights: FittedWeights, structure: HistoryStructure, notes: Notes) -> None:
+    """A weighted score test of adding the treatment's recent values and its sum, with time's own coefficients."""
+    model, panel, follow_up = weights.model, structure.panel, structure.follow_up
+    factors = [
+        e for fit in weights.numerators.treatment if (terms := fit.model.part.clause.terms) for e in terms.factors
+    ]
+    kept = [e for e in factors if any(use.column in panel.stages for use in uses_of([e], panel.names))]
+    held = [use for use in uses_of(structure.design.terms.factors, panel.names) if use.column in panel.stages]
+    has_all = len(panel.stages) > 1 and {use.column for use in held} == set(panel.stages)
+    if not kept or has_all or any(use.through & {"cum", "cummean"} for use in held) or not follow_up.horizons[-1]:
+        return
+    try:
+        reported = (weights if model.request.uses_weights else with_weights(weights)).reported
+    except CausalRegimesError:  # there is no model to weight by
+        return
+    steps = [step for step in follow_up.horizons if step]
+    steps, influence = steps[:: -(-len(steps) // _STEPS)], np.zeros((4, len(weights.sampling)))
+    for step in steps:
+        subjects, weight = reported.followers(0).at[step]
+        own = np.sort(some_of(int(np.searchsorted(subjects, panel.layout.sizes[step])), _ROWS // len(steps)))
+        subjects, weight = subjects[own], np.minimum(weight[own], weights.cap.value) * weights.sampling[subjects[own]]
+        x, y = structure.at(0, step, subjects).terms.x, follow_up.values[panel.layout.offsets[step] + subjects]
+        if len(subjects) < 10 * (len(x) + 4):
+            continue
+        past = np.nan_to_num(model.decisions.taken[panel.layout.offsets[step - 1 :: -1, None] + subjects])
+        z = np.vstack([np.pad(past[:3], ((0, max(3 - step, 0)), (0, 0))), past[3:].sum(axis=0), y])
+        x = np.vstack([np.ones(len(y)), x - x.mean(axis=1, keepdims=True)])
+        left = z - z @ (x * weight).T @ invert((x * weight) @ x.T) @ x
+        left[np.abs(left).max(axis=1) <= 1e-7 * np.abs(z).max(axis=1)] = 0
+        influence[:, subjects] += left[:-1] * (weight * left[-1])
+    influence = influence[influence.any(axis=1)]
+    # A few subjects with rare events would make the variance too small.
+    if not len(influence) or (influence**2).sum() ** 2 < 20 * ((influence**2).sum(axis=0) ** 2).sum():
+        return
+    score = influence.sum(axis=1)
+    if chdtrc(len(score), score @ invert(influence @ influence.T) @ score) < _LEVEL:
+        name = next(iter(panel.stages))
+        cure = ", ".join(panel.stages) if len(panel.stages) > 1 else f"{name}_lag and lag(cum({name}))"
+        notes.warn(
+            f"Earlier treatment has an effect that the structural model lacks, and the numerator of the weights keeps "
+            f"it ('{kept[0].text}'), so the other treatment terms take up that effect. Give the structural model the "
+            f"earlier treatment, as in {cure}, or leave it out of the weights with a numer: clause of '~ 1'.",
+            DataWarning,
+        )

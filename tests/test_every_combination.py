@@ -1,0 +1,160 @@
+"""Every combination of left side, kind of regime, method and layout gives the truth, or a clear refusal.
+
+The world has two times and is small enough to list. Each possible life is a subject, with its probability as the
+sampling weight, so an estimate has no sampling error. The truth is the same list, made under the regime.
+"""
+
+from functools import cache
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LONG, quiet_fit
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+import causalregimes as cr
+
+LEFT = ["Y", "repeated(Y)", "risk(Y)", "risk(Y, competing=E)", "hazard(Y)"]
+METHODS = ["ipw", "gcomp", "dr", "dr, wrong outcome", "dr, wrong treatment", "tmle", "tmle, wrong outcome"]
+METHODS += ["naive", "simulated gcomp", "simulated dr"]
+LAYOUTS = ["long", "long, no loss", "long, loss after outcome", "wide"]
+
+
+def propensity(world, marker, before):
+    return expit(world[0] * (marker - 0.5) + world[1] * before)
+
+
+# For each kind: its options, any clause, and the probability of treatment given the time, the marker, the earlier
+# marker and treatment, and the propensity. {L} and {A} stand for the current columns.
+REGIMES = {
+    "static": ({"regimes": 1}, "", lambda t, x, x0, a0, p: 1),
+    "sequence": ({"regimes": [1, 0]}, "", lambda t, x, x0, a0, p: 1 - t),
+    "dynamic": ({}, "regime: {L} == 1", lambda t, x, x0, a0, p: x),
+    "random": ({}, "regime: bernoulli(0.2 + 0.5 * {L})", lambda t, x, x0, a0, p: 0.2 + 0.5 * x),
+    "mixed": ({"regimes": "mix(0.5, 1)"}, "numer: {A} ~ known(0.3)", lambda t, x, x0, a0, p: 0.65),
+    "resume": ({"regimes": 1, "fallback": "resume"}, "allowed: {A} == 0 or {L} == 0", lambda t, x, x0, a0, p: 1 - x),
+    "closest": ({"regimes": 1}, "allowed: {A} == 0 or {L} == 0", lambda t, x, x0, a0, p: (1 - x) * (1 - x0)),
+    "intention to treat": (
+        {"regimes": 1, "fallback": "natural"},
+        "allowed: {A} == 0 or {L} == 0",
+        lambda t, x, x0, a0, p: p if x or x0 else 1,
+    ),
+    "function": ({"regimes": lambda h: 1 - current(h, "L")}, "", lambda t, x, x0, a0, p: 1 - x),
+    "natural value": (
+        {"regimes": lambda h: np.maximum(current(h, "A"), current(h, "L"))},
+        "",
+        lambda t, x, x0, a0, p: 1 if x else p,
+    ),
+    "history": ({}, "", lambda t, x, x0, a0, p: 1 - t),
+}
+
+
+def current(history, name):
+    return history[name] if name in history else history[f"{name}1"].where(history.stage == 1, history[f"{name}0"])
+
+
+def lives(world, left, layout, policy=None):
+    """Each possible life's rows, and its probability. Under a policy nobody is lost."""
+
+    def coin(p):
+        return [(value, share) for value, share in ((0, 1 - p), (1, p)) if share > 0]
+
+    def from_time(t, x0, a0):
+        for x, p_x in coin(expit(-0.3 + x0 - 0.8 * a0)):
+            natural = propensity(world, x, a0)
+            for a, p_a in coin(policy(t, x, x0, a0, natural) if policy else natural):
+                loss = 0 if policy or layout == "long, no loss" else expit(-2 + world[2] * (x - a))
+                event = expit(-1.5 + world[3] * x - 0.7 * a - 0.4 * a0) if t or left != "Y" else 0
+                outcomes = [(1, 0, event), *((0, e, (1 - event) * p) for e, p in coin(0.1 * ("E" in left) * (1 + a)))]
+                for (y, e, p_y), (c, p_c) in product(outcomes, coin(loss)):
+                    ends = t == 1 or bool((y or e) and left not in ("Y", "repeated(Y)"))
+                    is_late = layout == "long, loss after outcome"
+                    row = {"t": t, "L": x, "A": a, "C": c * (not (is_late and ends))}
+                    row |= {"Y": np.nan, "E": np.nan} if c and not is_late else {"Y": y, "E": e}
+                    for rest, p in [([], 1)] if ends or c else from_time(1, x, a):
+                        yield [row, *rest], p_x * p_a * p_y * p_c * p
+
+    return [(rows, p) for rows, p in from_time(0, 0, 0) if p > 0]
+
+
+@cache
+def population(world, left, layout):
+    listed = enumerate(lives(world, left, layout))
+    data = pd.DataFrame([{**row, "id": number, "w": p} for number, (rows, p) in listed for row in rows])
+    if left == "Y":
+        data["Y"] = data.groupby("id").Y.transform(lambda y: y.iloc[-1])
+    if layout != "wide":
+        return data
+    wide = data.pivot(index="id", columns="t", values=["L", "A", "C"])
+    return wide.set_axis([f"{name}{t}" for name, t in wide.columns], axis=1).join(
+        data.groupby("id")[["Y", "E", "w"]].first()
+    )
+
+
+def fit(world, left, regime, method, layout):
+    options, clause, _ = REGIMES[regime]
+    terms = "1" if left == "Y" else "C(t)"
+    if regime == "history":
+        terms = "A0 * A1" if layout == "wide" else "A * A_lag" if left == "Y" else "C(t) * A + A_lag + A:A_lag"
+    wrong_treatment, wrong_outcome = ("wrong treatment" in method), ("wrong outcome" in method)
+    if layout == "wide":
+        treat = ("1", "1") if wrong_treatment else ("L0", "L1 + A0")
+        clauses = [f"treat: A{t} ~ {treat[t]} | censor: C{t} ~ L{t} + A{t}" for t in (0, 1)]
+        clauses += ["outcome: L0"] if wrong_outcome else ["outcome: L0 * A0 | outcome: L0 * A0 * L1 * A1"]
+        clauses += [clause.format(L=f"L{t}", A=f"A{t}") for t in (0, 1)]
+    else:
+        clauses = [f"treat: A ~ {'1' if wrong_treatment else 'L + A_lag'}", clause.format(L="L", A="A")]
+        clauses += [f"outcome: {'L' if wrong_outcome else 'L * A * L_lag * A_lag'} by time"]
+        clauses += [f"censor: C ~ L + A {'after outcome' * ('after' in layout)}"] * (layout != "long, no loss")
+        options = {**options, **LONG}
+    clauses += ["covariate: L ~ L_lag + A_lag"] * (method.startswith("simulated") and layout != "wide")
+    formula = " | ".join([f"{left} ~ {terms}", *filter(None, clauses)])
+    name = method.split(",")[0].removeprefix("simulated ")
+    return quiet_fit(formula, population(world, left, layout), weights="w", method=name, **options)
+
+
+def is_refused(left, regime, method, layout):
+    if layout == "wide":
+        return left != "Y" or (method == "naive" and regime == "natural value")
+    if left == "Y" and "after" in layout:
+        return True
+    if method.startswith("simulated"):
+        return regime in ("mixed", "intention to treat", "natural value")
+    return method == "naive" and regime == "natural value"
+
+
+def check(world, left, regime, method, layout):
+    if method == "naive":  # it is right only in a trial with random losses
+        world = (0, 0, 0, world[3])
+    if is_refused(left, regime, method, layout):
+        with pytest.raises(cr.CausalRegimesError, match=r"\. [A-Z]"):  # the cause, and then the cure
+            fit(world, left, regime, method, layout)
+        return
+    res = fit(world, left, regime, method, layout)
+    truth = sum(p * (rows[-1]["Y"] == 1) for rows, p in lives(world, left, layout, REGIMES[regime][2]))
+    found = res.regime_means()["estimate"]
+    tolerance = 1e-7 if res.mc_error is None else 1e-7 + 5 * np.abs(res.mc_error).sum()
+    assert found["1,0" if regime == "history" else found.index[0]] == pytest.approx(truth, abs=tolerance)
+
+
+def has_a_truth(left, regime, method, layout):
+    """A naive fit of an intention to treat weighs the natural treatment more than the assigned one, even in a trial."""
+    return (regime, method) != ("intention to treat", "naive")
+
+
+COMBINATIONS = [found for found in product(LEFT, REGIMES, METHODS, LAYOUTS) if has_a_truth(*found)]
+
+
+@settings(max_examples=250)
+@given(st.tuples(*[st.sampled_from([-1.0, 0.8])] * 4), st.sampled_from(COMBINATIONS))
+def test_each_combination_gives_the_truth_or_a_clear_refusal(world, combination):
+    check(world, *combination)
+
+
+if __name__ == "__main__":  # all of them, which takes a few minutes
+    for combination in COMBINATIONS:
+        check((0.8, 0.8, -1.0, 0.8), *combination)
+    print(f"{len(COMBINATIONS)} combinations, of which {sum(is_refused(*c) for c in COMBINATIONS)} are refused")
