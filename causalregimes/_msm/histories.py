@@ -25,7 +25,7 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._regimes.assignment import Assignment
 
-_FEW_FOLLOWERS = 30
+_FEW_FOLLOWERS, _SMALL_SHARE = 30, 0.1
 _CURE = "Name the regimes that matter with regime: or regimes=, or use method='ipw', with hazard() for risk()."
 
 
@@ -70,12 +70,13 @@ class Histories(WorkingModel):
             raise DataError(f"The histories of {panel.name_subjects(short)} are shorter than the rest. {_CURE}")
         panel.common_times("Taking treatment histories as regimes")
         self._forced = [self._forced_paths(k) for k in range(panel.layout.n_steps)]
-        codes, covered = possible_histories(transitions(self.decisions, structure.lead, follow_up.horizons[-1] + 1))
+        shares = transitions(self.decisions, structure.lead, follow_up.horizons[-1] + 1)
+        codes, covered = possible_histories(shares, len(follow_up.horizons) > 1)
         if covered < 1:
             found = (
                 f"Of the many possible treatment histories, the sum runs over {len(codes):,}, which {covered:.1%} take"
             )
-            if is_weighted and covered * panel.layout.n_subjects < _FEW_FOLLOWERS:
+            if is_weighted and covered < max(_SMALL_SHARE, _FEW_FOLLOWERS / panel.layout.n_subjects):
                 raise EstimationError(f"This method takes each history as a regime. {found}. That is too few. {_CURE}")
             notes.remark(f"{found}. The estimate is valid, but the fewer they are, the less precise.")
         levels = [panel.treatment_at(k).levels for k in range(structure.lead, follow_up.n_steps)]

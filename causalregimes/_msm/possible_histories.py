@@ -31,7 +31,7 @@ def transitions(decisions: Decisions, lead: int, n_steps: int) -> list[Array]:
     return [total / np.maximum(total.sum(axis=1, keepdims=True), 1e-300) for total in found][: max(n_steps - lead, 0)]
 
 
-def possible_histories(shares: list[Array]) -> tuple[Array, float]:
+def possible_histories(shares: list[Array], is_over_time: bool) -> tuple[Array, float]:
     """Histories by steps, as the levels' positions, and the share of subjects that they would cover.
 
     If there are too many, they are a sample from these transitions, which is the same each time.
@@ -40,17 +40,21 @@ def possible_histories(shares: list[Array]) -> tuple[Array, float]:
     for share in shares:
         which, level = np.nonzero(share[paths[:, -1]])
         if len(paths := np.column_stack([paths[which], level])) > MAX_HISTORIES:
-            return _sampled(shares)
+            return _sampled(shares, is_over_time)
     return paths[:, 1:], 1.0
 
 
-def _sampled(shares: list[Array]) -> tuple[Array, float]:
+def _sampled(shares: list[Array], is_over_time: bool) -> tuple[Array, float]:
     random, count = np.random.default_rng(0), 20 * MAX_HISTORIES
     paths, probability = np.zeros((count, len(shares) + 1), np.int8), np.ones(count)
     for k, share in enumerate(shares):
         own = share[paths[:, k]]
         paths[:, k + 1] = (random.random((count, 1)) >= own.cumsum(axis=1)[:, :-1]).sum(axis=1)
         probability *= own[np.arange(count), paths[:, k + 1]]
-    first = np.unique(paths, axis=0, return_index=True)[1]
-    kept = first[(first <= np.sort(first)[:MAX_HISTORIES][-1]) & (probability[first] > 0)]
+    first = np.sort(np.unique(paths, axis=0, return_index=True)[1])
+    kept = first[probability[first] > 0][:MAX_HISTORIES]
+    if is_over_time:  # each start of a history is a regime too, and these are as many as a whole tree would have
+        starts = (np.unique(paths[kept, : k + 1], axis=0, return_index=True)[1] for k in range(1, len(shares) + 1))
+        kept = kept[np.cumsum(np.bincount(np.concatenate(list(starts)))) <= 2 * MAX_HISTORIES]
+    kept = kept[np.lexsort(paths[kept].T[::-1])]
     return paths[kept, 1:], float(probability[kept].sum())
