@@ -47,6 +47,27 @@ def events(n: int, periods: int) -> pd.DataFrame:
     return pd.concat(steps)
 
 
+def registry(n: int, periods: int) -> pd.DataFrame:
+    """Monthly rows, in which treatment is seldom started or stopped, and losses and events are rare."""
+    random, months, people = np.random.default_rng(0), [], pd.DataFrame({"id": range(n), "A": 0})
+    people = people.assign(age=random.normal(size=n), L=random.normal(size=n))
+    for t in range(periods):
+        risk = 0.4 * people.L + 0.3 * people.age
+        people["A"] = random.binomial(1, expit(risk + (10 * people.A - 5 if t else -0.5)))
+        lost, died = random.binomial(1, expit([0.2 * people.L - 5.6, risk - 0.3 * people.A - 5.6]))
+        months.append(people.assign(t=t, C=lost, D=died * (1 - lost)))
+        people = people.assign(L=0.9 * people.L - 0.08 * people.A + random.normal(0, 0.4, len(people)))[
+            lost + died == 0
+        ]
+    return pd.concat(months).sort_values(["id", "t"], ignore_index=True)
+
+
+def monthly_curves(words: str, n: int, more: str = "", **options: Any) -> Workload:
+    formula = "risk(D) ~ regime * C(t) | treat: A ~ L + age + A_lag + I(t == 0) | censor: C ~ L | outcome: L + age + A"
+    options = {**LONG, "regimes": {"never": 0, "always": 1}, **options}
+    return Workload(f"{words}: {n:,} subjects, 120 months", partial(registry, n, 120), formula + more, options)
+
+
 def stages(n: int) -> pd.DataFrame:
     random, columns = np.random.default_rng(0), {}
     outcome = random.normal(size=n)
@@ -62,10 +83,10 @@ def over(count: int, **options: Any) -> dict[str, Any]:
     return {**LONG, "grid": {"theta": np.linspace(-1, 1, count)}, **options}
 
 
-def doubly_robust(n: int, regimes: int) -> Workload:
+def doubly_robust(n: int, regimes: int, method: str = "dr") -> Workload:
     formula = f"{HEADLINE} | censor: C ~ L + A | outcome: V + L*A"
-    words = f"`dr`: {n:,} subjects, 10 periods, {regimes} regimes"
-    return Workload(words, partial(cohort, n, 10, True), formula, over(regimes))
+    words = f"`{method}`: {n:,} subjects, 10 periods, {regimes} regimes"
+    return Workload(words, partial(cohort, n, 10, True), formula, over(regimes, method=method))
 
 
 WORKLOADS = {
@@ -110,7 +131,17 @@ WORKLOADS = {
         "risk(D) ~ regime * C(t) | treat: A ~ L + A_lag | censor: C ~ L + A | outcome: L*A",
         {**LONG, "regimes": {"never": 0, "always": 1, "once high": "L > 0 or A_lag == 1"}},
     ),
+    "registry_ipw": monthly_curves("`ipw` risk curves", 10_000, method="ipw"),
+    "registry_large": monthly_curves("`ipw` risk curves", 100_000, method="ipw"),
+    "registry_dr": monthly_curves("`dr` risk curves", 10_000, method="dr"),
+    "registry_times": monthly_curves("`dr` risks with `times=[11, 59, 119]`", 10_000, method="dr", times=[11, 59, 119]),
+    "registry_tmle": monthly_curves("`tmle` risk curves", 10_000, method="tmle"),
+    "registry_simulated": monthly_curves(
+        "simulated `gcomp` risk curves", 10_000, " | covariate: L ~ L_lag + A_lag", method="gcomp"
+    ),
     "few": doubly_robust(100_000, 5),
     "many": doubly_robust(100_000, 50),
+    "few_tmle": doubly_robust(100_000, 5, "tmle"),
+    "many_tmle": doubly_robust(100_000, 50, "tmle"),
     "million": doubly_robust(1_000_000, 50),
 }

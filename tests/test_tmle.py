@@ -38,10 +38,10 @@ def by_hand(data, outcome, family):
             assigned.append(q.predict(now.assign(A=(now["L"] <= theta) * 1), which="linear"))
             weights.append(np.prod([(s["A"] == (s["L"] <= theta)) / s["p"] for s in steps[: t + 1]], axis=0))
         kept = np.hstack(weights) > 0
-        tilt = sm.GLM(
+        fluctuation = sm.GLM(
             np.hstack(v)[kept], x[kept], family, np.hstack(observed)[kept], var_weights=np.hstack(weights)[kept]
         )
-        v = np.split(family.link.inverse(np.hstack(assigned) + x @ tilt.fit(tol=1e-12).params), len(THETAS))
+        v = np.split(family.link.inverse(np.hstack(assigned) + x @ fluctuation.fit(tol=1e-12).params), len(THETAS))
     return sm.GLM(np.hstack(v), x, family).fit(tol=1e-12).params
 
 
@@ -68,7 +68,7 @@ def test_influence(cohort, structure, options, suffix):
     )
 
 
-def test_an_outcome_models_errors_count_the_later_tilts(cohort):
+def test_an_outcome_models_errors_count_the_later_fluctuations(cohort):
     def first(data):
         return quiet_fit(f"Y ~ theta | {MODELS}", data, **RULES, method="tmle", weights="w").models[
             "outcome[t=0, theta=0.5]"
