@@ -56,7 +56,7 @@ def test_a_gap_that_only_the_rule_reads_is_not_taken_as_false(cohort, regimes):
     ("options", "words"),
     [
         ({"methd": "ipw"}, "Unknown option 'methd'. Did you mean 'method'"),
-        ({"method": "iptw"}, "Did you mean 'ipw'"),
+        ({"method": "ipww"}, "Did you mean 'ipw'"),
         ({"cov_type": "HC0"}, "Use one of 'sandwich'"),
         ({"family": "binomal"}, "Did you mean 'binomial'"),
         ({"family": "binomial"}, "needs an outcome from 0 to 1"),

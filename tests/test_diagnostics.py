@@ -32,6 +32,7 @@ def with_chances(data):
 
 @pytest.mark.parametrize("method", ["ipw", "gcomp", "tmle"])
 @pytest.mark.filterwarnings("ignore:Earlier treatment")
+@pytest.mark.filterwarnings("ignore:truncate= caps")
 def test_positivity_by_hand(complete, method):
     cap = None if method == "gcomp" else 5
     res = cr.fit("Y ~ theta | treat: A ~ L | outcome: L + A", complete, **RULES, truncate=cap, method=method)
@@ -89,6 +90,7 @@ def test_balance_compares_each_level_with_the_first():
 
 
 @pytest.mark.parametrize("cov_type", ["sandwich", "robust"])
+@pytest.mark.filterwarnings("ignore:truncate= caps")
 def test_the_truncation_path_is_a_fit_at_each_level(cohort, cov_type):
     options = {**RULES, "cov_type": cov_type}
     path = cr.fit(f"Y ~ theta | {MODELS}", cohort, **options, truncate=20).truncation_path([None, "90%", 4])
@@ -116,6 +118,7 @@ def test_the_parametric_bootstrap_finds_the_real_bias():
 
 @pytest.mark.parametrize("left", ["risk(D, competing=E)", "hazard(D)", "repeated(Y)", "last(Y)"])
 @pytest.mark.parametrize("censor", ["C", ""])
+@pytest.mark.filterwarnings("ignore:A risk grows with time")
 def test_without_sparse_data_there_is_no_bias_over_time(left, censor):
     formula = (
         f"{left} ~ regime | {WEIGHTS.replace('C ~', censor + ' ~')} | outcome: L + A | covariate: L ~ L_lag + A_lag"
@@ -179,6 +182,7 @@ def test_every_backend_plots_its_coefficients(sim, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["curves", "positivity", "balance"])
+@pytest.mark.filterwarnings("ignore:A risk grows with time")
 def test_periods_are_drawn_as_dates(kind):
     data = sample("D", 1000, 0).assign(t=lambda d: pd.PeriodIndex.from_ordinals(d["t"], freq="M"))
     ax = cr.fit(f"risk(D) ~ regime | {WEIGHTS}", data, **LONG, regimes=ARMS).plot(kind)

@@ -51,6 +51,7 @@ def complete_subjects(data, column):
         ({"losses": True}, f"repeated(Y) ~ A | {TREAT} | censor: C ~ L | censor: ~ 1 by time", "Y", "censor"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Earlier treatment has an effect")
 def test_a_repair_that_treats_all_alike_is_unbiased_and_silent(design, formula, column, policy):
     data = cohort(30_000, **design)
     found, full = cr.fit(formula, with_gaps(data, column), **LONG, missing=policy), cr.fit(formula, data, **LONG)
@@ -84,6 +85,7 @@ def test_a_repair_that_selects_says_so(design, formula, column, policy):
 
 
 @pytest.mark.parametrize("suffix", ["", "after outcome"])
+@pytest.mark.filterwarnings("ignore:A risk grows with time")
 def test_the_clause_that_a_warning_offers_takes_the_losses_at_gaps(suffix):
     data, formula = with_gaps(cohort(losses=True), "L"), f"repeated(Y) ~ A | {TREAT} | censor: C ~ L {suffix}"
     with pytest.warns(cr.DataWarning, match="share the model of 'C'") as caught:

@@ -191,6 +191,7 @@ def test_an_event_in_words_keeps_its_labels_and_its_blanks_are_gaps(cohort):
         ("Y ~ A0 | treat: A0 ~ L0 | censor: C0 ~ L0", "cohort_wide.csv", {}),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Earlier treatment has an effect")
 def test_a_censoring_column_in_which_one_means_staying_is_recognised(formula, source, options):
     data = read(source)
     name = "C" if options else "C0"

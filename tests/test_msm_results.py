@@ -70,6 +70,7 @@ def test_a_hypothesis_about_an_unknown_parameter_is_an_error(pair):
         pair[0].t_test("thta = 0")
 
 
+@pytest.mark.filterwarnings("ignore:This result is an extrapolation")
 def test_predictions_are_statsmodels(pair):
     new = pd.DataFrame({"theta": [0.25, 2.0], "V": [1, 0]}, index=["a", "b"])
     pd.testing.assert_series_equal(pair[0].predict(new), pair[1].predict(new))

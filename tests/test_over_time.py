@@ -212,6 +212,7 @@ def test_influence_under_simulation_holds_up_to_monte_carlo_error(method):
     assert (abs(mix @ res.influence - expected) < 0.03 * res.bse).all()
 
 
+@pytest.mark.filterwarnings("ignore:A risk grows with time")
 def test_the_natural_course_shows_a_wrong_model():
     data = cohort(4000, 6, competing=True)
     gaps = {}
@@ -283,7 +284,7 @@ def test_thin_late_times_give_finite_curves(left, structure, method, seed):
     [
         ("risk(D)", lambda d: d.assign(D=d["D"] * 2), "0 or 1"),
         ("hazard(D)", lambda d: d.assign(D=d["D"].mask((d["t"] == 0) & (d["id"] == 3))), "'D' is missing"),
-        ("repeated(Y)", lambda d: d.assign(Y=d["Y"].mask(d["t"] == 1)), "'Y' is missing"),
+        ("repeated(Y)", lambda d: d.assign(Y=d["Y"].mask((d["t"] == 1) & (d["id"] % 2 == 0))), "'Y' is missing"),
         ("risk(D)", lambda d: d.assign(D=d.groupby("id")["D"].transform("max")), "marks subjects"),
         ("risk(D, competing=E)", lambda d: d.assign(E=d["D"]), "both 1"),
         ("risk(D)", lambda d: d[d["C"] == 0], "stop early"),
@@ -333,6 +334,7 @@ def gappy(data, column):
         (lambda d: d.assign(L=d["L"] + d["V"]), f"{WEIGHTS} | outcome: L + A | {COVARIATE}", {}, r"ordinal\(L\)"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A risk grows with time")
 def test_data_that_would_bias_a_risk_are_a_warning(change, clauses, options, message):
     with pytest.warns(cr.DataWarning, match=message):
         cr.fit(f"risk(D) ~ regime | {clauses}", change(cohort(1000, 13)), **LONG, regimes=ARMS, **options)
@@ -355,6 +357,7 @@ def test_inferred_censoring_is_silent_when_the_lost_have_no_outcome():
     assert_same(*(cr.fit(f, data, **LONG, regimes=ARMS) for f in (formula, formula.replace("C ~", "~"))))
 
 
+@pytest.mark.filterwarnings("ignore:A risk grows with time")
 def test_thin_tails_and_arms_without_events_are_warnings():
     data = cohort(1500, 3, periods=8)
     assert "under 10 at risk from t=" in flat(quiet_fit(f"risk(D) ~ C(t) | {WEIGHTS}", data, **LONG, regimes=0))

@@ -75,6 +75,7 @@ def test_the_best_level_is_given_by_its_label():
 
 
 @pytest.mark.parametrize("maximize", [True, False])
+@pytest.mark.filterwarnings("ignore:This result is an extrapolation")
 def test_the_best_dose_is_the_best_of_the_observed_range(maximize):
     data = simulate("dose", 3000)
     res = quiet_fit("Y ~ blip(A + I(A^2) + A:X) | treat: A ~ X", data, maximize=maximize, **LONG)

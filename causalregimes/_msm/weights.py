@@ -71,7 +71,7 @@ class FittedWeights:
         return Regime.of(assignment, self.applied, self.numerators)
 
     def _unadjusted(self, number: int) -> Unadjusted:
-        return Unadjusted(self.regime(number), self.model.nodes, self.sampling)
+        return Unadjusted(self.regime(number), self.model.nodes, self.sampling, self.numerators.fits)
 
     @cached_property
     def cap(self) -> Cap:
