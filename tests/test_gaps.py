@@ -85,7 +85,7 @@ def test_a_repair_that_selects_says_so(design, formula, column, policy):
 
 
 @pytest.mark.parametrize("suffix", ["", "after outcome"])
-@pytest.mark.filterwarnings("ignore:A risk grows with time")
+@pytest.mark.filterwarnings("ignore:Earlier treatment has an effect")
 def test_the_clause_that_a_warning_offers_takes_the_losses_at_gaps(suffix):
     data, formula = with_gaps(cohort(losses=True), "L"), f"repeated(Y) ~ A | {TREAT} | censor: C ~ L {suffix}"
     with pytest.warns(cr.DataWarning, match="share the model of 'C'") as caught:
