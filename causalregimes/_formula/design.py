@@ -83,7 +83,13 @@ class Design:
 
     def learn(self, table_for: Callable[[Expression], Table]) -> list[Value]:
         """Learns each factor from its own rows."""
-        values = [self._value(i, table_for(expression)) for i, expression in enumerate(self._expressions)]
+        values: list[Value] = []
+        widths: dict[Expression, int] = {}
+        for i, expression in enumerate(self._expressions):
+            values.append(self._value(i, table_for(expression)))
+            if isinstance(basis := values[-1].data, Basis):  # so that many bases cannot fill the memory first
+                widths[expression] = len(basis.columns) - basis.spans_intercept
+                self._check_width(sum(prod(widths.get(e, 1) for e in term) for term in self.terms.terms if term))
         self._factors = list(map(factors.learn, self._expressions, values))
         position = {expression: i for i, expression in enumerate(self._expressions)}
         forced = [f.spans_intercept and f.expression in self.contrasted for f in self._factors]
@@ -96,10 +102,7 @@ class Design:
             [[(self._expressions[i], name) for name in self._factors[i].names(reduced)] for i, reduced in block]
             for block in self._blocks
         ]
-        if (width := sum(prod(map(len, part)) for part in parts)) > factors.MAX_COLUMNS:
-            raise self.terms.place.error(
-                f"These terms make {width:,} columns, and the limit is {factors.MAX_COLUMNS:,}. Write fewer."
-            )
+        self._check_width(sum(prod(map(len, part)) for part in parts))
         self.parts = [list(pick[::-1]) for part in parts for pick in product(*part[::-1])]
         self._columns = [
             tuple((*key, line) for key, line in zip(block[::-1], lines, strict=True))
@@ -108,6 +111,12 @@ class Design:
         ]
         self.names = [":".join(name for _, name in column) or "Intercept" for column in self.parts]
         return values
+
+    def _check_width(self, width: int) -> None:
+        if width > factors.MAX_COLUMNS:
+            raise self.terms.place.error(
+                f"These terms make at least {width:,} columns, and the limit is {factors.MAX_COLUMNS:,}. Write fewer."
+            )
 
     def _value(self, i: int, table: Table) -> Value:
         expression = self._expressions[i]

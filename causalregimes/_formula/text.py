@@ -1,5 +1,7 @@
 """What a text column may really hold, and the code that converts it."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -19,6 +21,7 @@ _DATE = (
     r"\d{1,4}[-/. ]\d{1,2}[-/. ]\d{1,4}|\d{4}-\d\d$"  # 31/01/2020, 2020-01
     r"|(?:\d{1,2}[- ]?)?[a-z]{3,9}[- ]?(?:\d{1,2}, )?\d{4}|\d\d?-[a-z]{3}-"  # 31jan2020, jan 31, 2020, 31-jan-20
 )
+_AMOUNT = r"([$€£]) ?-?\d+(?:\.\d+)?|-?\d+(?:\.\d+)?( ?%| [a-zµ][\w/]*|[mkµ]?g|[cm]m|ml)"  # $12.50, 12%, 12 mg
 _FORMATS = [
     *(sep.join(order) for sep in "/.-" for year in ("%Y", "%y") for order in (("%d", "%m", year), ("%m", "%d", year))),
     *("ISO8601", "%d%b%Y", "%d-%b-%y"),
@@ -54,7 +57,7 @@ def misread(name: str, labels: pd.Index, least: int = MANY + 1) -> str | None:
     if len(labels) < least:
         return None
     text, column = plain(labels), f"data[{name!r}]"
-    for kind, convert in (("numbers", _as_numbers), ("dates", _as_dates)):
+    for kind, convert in (("numbers", _as_numbers), ("dates", _as_dates), ("amounts", _as_amounts)):
         fits, code, caution = convert(text, column)
         if fits.sum() >= max(least, (~text.isin(_BLANKS)).sum() / 2):
             odd = "" if fits.all() else f", which makes {first_few(map(repr, labels[~fits]))} missing"
@@ -77,6 +80,14 @@ def _as_numbers(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:
     for old, new in swaps:
         text, column = text.str.replace(old, new, regex=False), f"{column}.str.replace({old!r}, {new!r})"
     return pd.to_numeric(text, errors="coerce").notna(), f"pd.to_numeric({column}", caution
+
+
+def _as_amounts(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:
+    """The same for numbers that all carry one unit."""
+    found = [re.fullmatch(_AMOUNT, label) for label in text]
+    units = {(match[1] or match[2]).strip() for match in found if match}
+    fits = pd.Index([bool(match) and len(units) == 1 for match in found], dtype=bool)
+    return fits, f"pd.to_numeric({column}.astype('string').str.extract(r'(-?[0-9][0-9.]*)')[0]", ""
 
 
 def _as_dates(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:

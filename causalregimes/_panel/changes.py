@@ -1,5 +1,7 @@
 """Whether the treatment changes on the rows that treat: covers, and only on those."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -7,11 +9,14 @@ from causalregimes._arrays import Array
 from causalregimes._errors import DataWarning, first_few
 from causalregimes._formula.clauses import Clause, Formula
 from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.expression import Expression
 from causalregimes._formula.names import Scope, uses_of
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.panel import Panel
 from causalregimes._panel.subsample import as_floats, some_of
+from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import View
 
 _EXPECTED = 12  # changes that a model must expect, for the lack of any to be no accident
@@ -129,8 +134,7 @@ def _check_never_left(
         if not stayed.any() or (stayed & changed).any():
             continue
         earlier = panel.treatment_at((item.stage or 1) - 1).name
-        terms = clause.terms.factors if clause.terms else ()
-        if any(use.column == earlier for use in uses_of(terms, panel.names)):
+        if any(_separates(term, earlier, panel) for term in (clause.terms.terms if clause.terms else ())):
             return
         rows = np.flatnonzero(stayed)
         expected = len(rows) * np.mean(decisions.taken[mask] != number)
@@ -145,6 +149,14 @@ def _check_never_left(
             f"Give the clause for '{clause.variable}' the condition 'if {condition}'.",
             DataWarning,
         )
+
+
+def _separates(term: Sequence[Expression], earlier: str, panel: Panel) -> bool:
+    """Whether a term can set the treated apart. A product with a covariate of both signs cannot."""
+    if earlier not in columns_of(term, panel.names):
+        return False
+    plain = (panel.raw(e.text) for e in term if e.name in panel.names - {earlier, panel.time})
+    return not any(np.nanmin(x) < 0 < np.nanmax(x) for x in map(as_floats, plain))
 
 
 def _is_certain(clause: Clause, view: View, scope: Scope) -> bool:

@@ -24,6 +24,8 @@ _HIGH = [7, 8, 9, *_KIN, *(nines + part for nines in _NINES[:4] for part in (0.9
 _LOW = [-1, -2, -3, *(-code for code in _HIGH), 99, 999]
 _CROWD = 20
 """So many subjects at the edge of a column's other values show that those end there, and have no tail."""
+_FEW = 30
+"""Fewer distinct values than this may be those of a few sites, each shared by all of a site's subjects."""
 
 
 def doubts(panel: Panel, lost: Array | None = None, error: str = "") -> Iterator[str]:
@@ -39,7 +41,7 @@ def doubts(panel: Panel, lost: Array | None = None, error: str = "") -> Iterator
     for name in sorted(names & panel.names):
         if (value := panel.if_readable(name, rows if panel.is_wide else None)) is None:
             continue
-        if not (codes := _codes(value, panel)) and not value.is_text:
+        if not (codes := _codes(name, value, panel)) and not value.is_text:
             continue
         readers = [e for e in usage.expressions if name in columns_of([e], panel.names)]
         is_named = re.match(rf".*(?<!\w){re.escape(name)}(?!\w)", error)  # in its first line
@@ -84,7 +86,7 @@ def _is_meant(code: Any, readers: list[Expression]) -> bool:
     return is_factor or (abs(code) if isinstance(code, int | float) else code) in named
 
 
-def _codes(value: Value, panel: Panel) -> list[Any]:
+def _codes(name: str, value: Value, panel: Panel) -> list[Any]:
     if value.is_text:
         return [code for code in stand_for_gaps(value.data.categories).tolist() if (value.data == code).any()]
     data = np.asarray(value.data)
@@ -99,11 +101,15 @@ def _codes(value: Value, panel: Panel) -> list[Any]:
         """Subjects are counted, since each may repeat a value on many rows."""
         return int(np.count_nonzero(np.bincount(panel.layout.subject[: len(data)][rows])))
 
+    def may_be_shared() -> bool:
+        is_own = panel.is_treatment(name) or name in columns_of(panel.usage.outcomes, panel.names)
+        return not is_own and (panel.is_wide or panel.is_constant(name))
+
     found = [code for code in _HEAPED if low <= code <= high and _is_heaped(data, holders, code, code in (low, high))]
     for end, codes in ((high, _HIGH), (low, _LOW)):
         if round(end, 3) in codes and not _runs_on(data, end, codes):
             stored = np.array(codes, data.dtype if data.dtype.kind == "f" else float)
-            found += _set_apart(data, holders, stored, min(_CROWD, panel.layout.n_subjects / 2))
+            found += _set_apart(data, holders, stored, min(_CROWD, panel.layout.n_subjects / 2), may_be_shared)
     return sorted(set(found))
 
 
@@ -126,14 +132,25 @@ def _is_heaped(data: Array, holders: Callable[[Array], int], code: int, is_end: 
     values = pd.unique(data)
     nearest = values[np.argsort(np.abs(values.astype(float) - code))[1:5]]
     others = [holders(data == value) for value in nearest[np.isfinite(nearest)]]
-    return len(others) > 1 and count > 3 * max(others) + 4
+    is_site = len(values) <= 12 and np.abs(nearest.astype(float) - code).min(initial=np.inf) < 8
+    return not is_site and len(others) > 1 and count > 3 * max(others) + 4
 
 
-def _set_apart(data: Array, holders: Callable[[Array], int], codes: Array, crowd: float) -> list[Any]:
+def _set_apart(
+    data: Array, holders: Callable[[Array], int], codes: Array, crowd: float, may_be_shared: Callable[[], bool]
+) -> list[Any]:
     """The codes at one end of a column that a wide gap parts from a crowd of other values."""
     values = pd.unique(data)
     values = np.sort(values[np.isfinite(values)])[:: -int(np.sign(codes[0]))]
-    if values[0] in (-1, -9) and len(values) > 5 and values[1] > 0:
+
+    def is_site(cut: int, share: float) -> bool:
+        """Whether one of the first values has at least this share of the holders that the others have on average."""
+        if len(values) >= _FEW or not may_be_shared():
+            return False
+        counts = [holders(data == value) for value in values]
+        return bool(max(counts[:cut]) > share * np.mean(counts[cut:]))
+
+    if values[0] in (-1, -9) and len(values) > 5 and values[1] > 0 and not (values[0] == -1 and is_site(1, 0.2)):
         return [values[0].item()]
     for cut in range(1, min(int(np.argmin(np.isin(values, codes))), len(values) - 2) + 1):
         gap, *steps = np.abs(np.diff(values[cut - 1 :].astype(float)))
@@ -144,7 +161,11 @@ def _set_apart(data: Array, holders: Callable[[Array], int], codes: Array, crowd
         # be nearer, and a site's value, which has as many holders as any other, must not pass for a code.
         near = holders(np.abs(data - float(values[cut])) <= gap * min(0.99, odds / 64))
         is_scale = max(steps) == min(steps) and (len(steps) > 8 or min(values[cut], values[-1]) in (0, 1))
-        is_level = odds < 64 and len(values) < 30 and not is_scale and count > near / 4
-        if near >= crowd and not is_level and (count > 1 or set(f"{values[0]:g}") <= set("-9.")):
+        is_nines = set(f"{values[0]:g}") <= set("-9.")
+        if is_scale:  # a few sites' small numbers may make one too, the more often the narrower the gap
+            is_level = odds <= 8 and is_site(cut, odds / 10 if odds > 3 and cut == 1 else 0.2)
+        else:
+            is_level = odds < 64 and len(values) < _FEW and (count > near / 4 or is_site(cut, 0.15 * is_nines))
+        if near >= crowd and not is_level and (count > 1 or is_nines):
             return [value.item() for value in values[:cut]]
     return []

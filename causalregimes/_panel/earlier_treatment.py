@@ -1,13 +1,13 @@
 """Whether earlier treatment predicts the outcome beyond the outcome: terms, on which g-computation wholly rests."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import chdtrc
 
 from causalregimes._arrays import Array
-from causalregimes._errors import CausalRegimesError, DataWarning
+from causalregimes._errors import CausalRegimesError, DataError, DataWarning
 from causalregimes._formula.clauses import Clause
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope, uses_of
@@ -26,6 +26,11 @@ _ROWS, _STEPS = 12_000, 4
 _FEW_TERMS = 10
 _PROMISING = 6.0  # a chi-square on 2 degrees of freedom that 5% exceed by chance
 
+_Regression = tuple[Array, Array, Array, Array]
+"""The subjects, their terms, their earlier treatment and their response."""
+_Noise = tuple[Array, Array]
+"""Of a response that is a prediction: its derivatives by the coefficients, and each subject's influence on those."""
+
 
 def check_forgotten_treatment(
     clauses: Sequence[Clause], decisions: Decisions, follow_up: FollowUp, sample: Sample, scope: Scope, notes: Notes
@@ -34,23 +39,38 @@ def check_forgotten_treatment(
     panel = decisions.panel
     # G-computation uses treat: and censor: only with reduce=True, which adds their predictors to the outcome model.
     added = [term for c in clauses if c.label in ("treat", "censor") and c.terms for term in c.terms.terms]
-    for item in place([c for c in clauses if c.label == "outcome"], panel) if panel.layout.n_steps > 1 else ():
+    placed = place([c for c in clauses if c.label == "outcome"], panel) if panel.layout.n_steps > 1 else []
+
+    def design_of(item: Placed) -> Design:
         terms = item.clause.terms
-        if terms is None or item.stage not in (None, panel.layout.n_steps - 1):
+        assert terms is not None
+        whole = replace(terms, terms=tuple(dict.fromkeys([*terms.terms, *added]))) if added else terms
+        return Design(whole, scope, item.purpose)
+
+    # The regressions are chained only if each stage has one of its own.
+    is_chain = follow_up.kind == "end" and [item.stage for item in placed] == list(range(panel.layout.n_steps))
+    is_chain = is_chain and not added and all(item.clause.terms and not item.clause.condition for item in placed)
+    later = _Later(placed, design_of, decisions, follow_up, sample)
+    for item in reversed(placed):
+        terms, is_last = item.clause.terms, item.stage in (None, panel.layout.n_steps - 1)
+        if terms is None or not (is_last or is_chain):
             continue
         read = [use for use in uses_of(terms.factors, panel.names) if panel.is_treatment(use.column)]
-        lacking = [name for name in list(panel.stages)[:-1] if name not in {use.column for use in read}]
+        lacking = [name for name in list(panel.stages)[: item.stage or 0] if name not in {use.column for use in read}]
         if any(use.through & {"cum", "cummean"} for use in read) or (panel.is_wide and not lacking):
             continue
         try:
-            whole = replace(terms, terms=tuple(dict.fromkeys([*terms.terms, *added]))) if added else terms
-            regressions = list(_regressions(item, Design(whole, scope, item.purpose), decisions, follow_up))
+            if is_last:
+                regressions, noise = list(_regressions(item, design_of(item), decisions, follow_up)), None
+            else:
+                regressions, noise = later.regression_at(item.stage or 0)
         except CausalRegimesError:  # the terms cannot be learnt from so few rows, or the fit will say what is wrong
             continue
         if _rough_statistic(regressions) < _PROMISING:
             continue
         # A curve in the terms could pass for an effect of what predicts them, so the test must outlast their products.
-        if all(_p_value(regressions, follow_up.is_binary, sample, curved) < _LEVEL for curved in (False, True)):
+        tests = (_p_value(regressions, follow_up.is_binary, sample, curved, noise) for curved in (False, True))
+        if all(p < _LEVEL for p in tests):
             name, coding = (treatment := panel.treatment_at(0)).name, treatment.coding
             sums = [f"{name} == {label!r}" for label in coding.labels[1:]] if coding and coding.is_factor else [name]
             cure = lacking if panel.is_wide else [f"{name}_lag", *(f"lag(cum({text}))" for text in sums)]
@@ -61,12 +81,72 @@ def check_forgotten_treatment(
                 f"{', to every stage that follows them' * panel.is_wide}, and any earlier covariates that matter.",
                 DataWarning,
             )
+            if panel.is_wide:  # the cure covers the earlier stages
+                return
 
 
-def _regressions(
-    item: Placed, design: Design, decisions: Decisions, follow_up: FollowUp
-) -> Iterator[tuple[Array, Array, Array, Array]]:
-    """At a few steps, for some subjects: who they are, their terms, their earlier treatment and their outcome."""
+@dataclass(frozen=True, eq=False)
+class _Later:
+    """What a middle stage of wide data regresses: the next stage's prediction, here without any later treatment.
+
+    The observed outcome would not do, since earlier treatment also predicts it by way of later treatment.
+    """
+
+    placed: Sequence[Placed]
+    design_of: Callable[[Placed], Design]
+    decisions: Decisions
+    follow_up: FollowUp
+    sample: Sample
+    _predictions: dict[int, tuple[Array, _Noise]] = field(default_factory=dict)
+
+    def regression_at(self, k: int) -> tuple[list[_Regression], _Noise]:
+        subjects, y, noise = self._response(k)
+        layout = self.decisions.panel.layout
+        x = self.design_of(self.placed[k]).fit(View(self.decisions.panel, layout.offsets[k] + subjects))
+        assert noise is not None
+        return [(subjects, x, _past(self.decisions, k, subjects), y)] * (len(y) > 3 * (len(x) + 2)), noise
+
+    def _response(self, k: int) -> tuple[Array, Array, _Noise | None]:
+        """Who is in the regression at this stage, and their response."""
+        layout = self.decisions.panel.layout
+        if k == layout.n_steps - 1:
+            subjects = np.flatnonzero(~self.follow_up.censoring.lost[layout.at[k]])
+            return subjects, self.follow_up.values[layout.offsets[k] + subjects], None
+        if k + 1 not in self._predictions:
+            self._predictions[k + 1] = self._predict(k + 1)
+        return np.arange(layout.sizes[k + 1]), *self._predictions[k + 1]
+
+    def _predict(self, k: int) -> tuple[Array, _Noise]:
+        panel, design, is_binary = self.decisions.panel, self.design_of(self.placed[k]), self.follow_up.is_binary
+        (subjects, y, noise), rows = self._response(k), panel.layout.at[k]
+        untreated = np.where(self.decisions.made[rows], panel.treatment_at(k).reference, np.nan)
+        seen = design.fit(View(panel, rows.start + subjects))
+        both = _standardised(np.hstack([seen, design.matrix(View(panel, rows, untreated))]))
+        x, new, weights = both[:, : len(y)], both[:, len(y) :], self.sample.weights[subjects]
+        if len(y) <= len(x) or y.min() == y.max():
+            raise DataError("The outcome cannot be regressed at this stage.")
+        eta, residuals, variances = _fitted(x, y, weights, is_binary)
+        bread = invert((x * (weights * variances if is_binary else weights)) @ x.T)
+        influence = np.zeros((len(x), len(self.sample.weights)))
+        influence[:, subjects] = x * residuals
+        if noise:
+            influence += (x * weights) @ noise[0].T @ noise[1]
+        predicted = invert(x @ x.T) @ (x @ eta) @ new
+        if is_binary:
+            predicted = expit(predicted)
+            new = new * (predicted * (1 - predicted))
+        return predicted, (new, bread @ influence)
+
+
+def _past(decisions: Decisions, k: int, subjects: Array) -> Array:
+    """The sum of the treatments before a step, and the last of them."""
+    past = decisions.taken[decisions.panel.layout.offsets[:k, None] + subjects]
+    past[past != past] = 0
+    return np.array([past.sum(axis=0), past[-1]])
+
+
+def _regressions(item: Placed, design: Design, decisions: Decisions, follow_up: FollowUp) -> Iterator[_Regression]:
+    """Those of the observed outcome, at a few steps and for some subjects."""
     panel, layout = decisions.panel, decisions.panel.layout
     last = follow_up.horizons[-1]
     steps = [last] if follow_up.kind == "end" else sorted({int(k) for k in np.linspace(last, 1, _STEPS) if k and last})
@@ -85,13 +165,11 @@ def _regressions(
     x, at = design.fit(View(panel, rows)), 0
     for k, subjects in groups:
         own = slice(at, at := at + len(subjects))
-        past = decisions.taken[layout.offsets[:k, None] + subjects]
-        past[past != past] = 0
         if len(subjects) > 3 * (len(x) + 2):
-            yield subjects, x[:, own], np.array([past.sum(axis=0), past[-1]]), follow_up.values[rows[own]]
+            yield subjects, x[:, own], _past(decisions, k, subjects), follow_up.values[rows[own]]
 
 
-def _rough_statistic(regressions: list[tuple[Array, Array, Array, Array]]) -> float:
+def _rough_statistic(regressions: list[_Regression]) -> float:
     """The same test by plain least squares, which clears most sound models at little cost."""
     statistic = 0.0
     for _, terms, past, y in regressions:
@@ -103,10 +181,11 @@ def _rough_statistic(regressions: list[tuple[Array, Array, Array, Array]]) -> fl
 
 
 def _p_value(
-    regressions: list[tuple[Array, Array, Array, Array]], is_binary: bool, sample: Sample, curved: bool
+    regressions: list[_Regression], is_binary: bool, sample: Sample, curved: bool, noise: _Noise | None
 ) -> float:
     """The variance is the larger of the model's own and the subjects', since few events make the second too small."""
     influence, modelled = np.zeros((2, len(sample.weights))), np.zeros((2, 2))
+    carried = 0
     for subjects, terms, past, y in regressions:
         weights, x = sample.weights[subjects], _standardised(terms)
         if curved:
@@ -114,14 +193,16 @@ def _p_value(
             x = _standardised(np.vstack([x, x[first] * x[second]]))
         if len(y) < 2 * len(x) or y.min() == y.max() or not weights.any():
             continue
-        residuals, variances = _residuals(x, y, weights, is_binary)
+        _, residuals, variances = _fitted(x, y, weights, is_binary)
         weighted = x * (weights * variances)
         surplus = past - past @ weighted.T @ invert(weighted @ x.T) @ x
         surplus[np.abs(surplus).max(axis=1) < 1e-6 * np.abs(past).max(axis=1)] = 0
         influence[:, subjects] += surplus * residuals
         modelled += (surplus * (variances * weights**2)) @ surplus.T
+        carried = (surplus * weights) @ noise[0].T @ noise[1] if noise else 0
     score = influence @ sample.weights
-    return float(chdtrc(2, min(score @ invert(v) @ score for v in (modelled, sample.covariance(influence)))))
+    candidates = [sample.covariance(influence + carried)] + [modelled] * (noise is None)
+    return float(chdtrc(2, min(score @ invert(v) @ score for v in candidates)))
 
 
 def _standardised(x: Array) -> Array:
@@ -133,11 +214,12 @@ def _standardised(x: Array) -> Array:
     return np.vstack([np.full(x.shape[1], x.shape[1] ** -0.5), (vectors[:, is_kept] / np.sqrt(values[is_kept])).T @ x])
 
 
-def _residuals(x: Array, y: Array, weights: Array, is_binary: bool) -> tuple[Array, Array]:
-    """Of a linear regression, or of a logistic one, with each row's variance."""
+def _fitted(x: Array, y: Array, weights: Array, is_binary: bool) -> tuple[Array, Array, Array]:
+    """Each row's linear predictor, residual and variance, in a linear regression or a logistic one."""
     if not is_binary:
         residuals = y - invert((x * weights) @ x.T) @ (x @ (weights * y)) @ x
-        return residuals, np.full(len(y), residuals @ residuals / (len(y) - len(x)) + 1e-12 * (y @ y) / len(y))
+        variance = residuals @ residuals / (len(y) - len(x)) + 1e-12 * (y @ y) / len(y)
+        return y - residuals, residuals, np.full(len(y), variance)
     eta = np.full(len(y), np.log(y.mean() / (1 - y.mean())))
     for _ in range(12):
         variances = (mean := expit(eta)) * (1 - mean)
@@ -145,4 +227,4 @@ def _residuals(x: Array, y: Array, weights: Array, is_binary: bool) -> tuple[Arr
         if (size := np.abs(step).max()) < 0.05:
             break
         eta += step * min(1, 4 / size)
-    return y - mean, variances
+    return eta, y - mean, variances

@@ -44,6 +44,7 @@ class Repairs:
 
     def _until_complete(self, attempt: Callable[[Panel, Notes], T], panel: Panel) -> tuple[T, Notes]:
         """Repairs the panel and starts again each time that the attempt meets a gap."""
+        panel = without_closing_rows(None, panel, self._done) or panel
         while True:
             notes = Notes()
             notes.absorb(self._done)
@@ -51,6 +52,10 @@ class Repairs:
                 return attempt(panel, notes), notes
             except MissingValues as gap:
                 panel = self._repaired(gap, panel)
+            except CausalRegimesError:  # a slip that was found on the way may be the cause
+                for text in (text for text, category in notes.caveats.items() if category is DataWarning):
+                    panel.usage.notes.warn(text, DataWarning)
+                raise
 
     def _repaired(self, gap: MissingValues, panel: Panel) -> Panel:
         is_carried = self.policy == "locf" and gap.column not in panel.stages

@@ -4,8 +4,9 @@ The evidence comes from pairs of subjects who share their treatment history up t
 within such pairs whatever is then decided. A function of the treatment differs only as the treatment does.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +17,37 @@ from causalregimes._formula.names import uses_of
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import PURPOSES, place
 from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.rule_inputs import rules_in, steps_that_heed, words_in
 from causalregimes._panel.subsample import as_floats, rows_of, some_of
 
 _SUBJECTS, _STEPS, _COLUMNS = 600, 6, 200
 _EVIDENCE = 15  # subjects on each side of the pairs that differ
 
+_Readers = dict[str, dict[int | None, str]]
+"""Each column that is read as it is now, with the stages at which it is, and the first model that reads it."""
 
-def check_ready_made(formula: Formula, clauses: Sequence[Clause], decisions: Decisions, notes: Notes) -> None:
-    """`clauses` are those that the method uses."""
-    readers = _readers(formula, clauses, decisions)
+
+def check_ready_made(
+    formula: Formula, clauses: Sequence[Clause], decisions: Decisions, options: Mapping[str, Any], notes: Notes
+) -> None:
+    """`clauses` are those that the method uses, and `options` holds regimes= and grid=."""
+    panel = decisions.panel
+    rules = list(rules_in(options["regimes"], panel))
+    readers = _readers(formula, clauses, [(rule, k) for rule, k in rules if not callable(rule)], decisions)
+    for function, stage in ((rule, k) for rule, k in rules if callable(rule)):
+        # A function may shift such a column to the past, so it is tried, but only once it mentions one.
+        words = sorted(panel.names.intersection(words_in(function)) - {panel.time, panel.id})
+        columns = [name for name in words if not panel.is_treatment(name) and panel.if_readable(name)]
+        for name, _ in _ready_made({name: {None: "regime"} for name in columns}, decisions):
+            for k in steps_that_heed(function, name, panel, options["grid"], _STEPS):
+                if stage in (None, k):
+                    readers.setdefault(name, {}).setdefault(k if panel.is_wide else None, "regime")
+    for name, term in _ready_made(readers, decisions):
+        notes.warn(_warning(name, readers[name], term, formula, decisions), DataWarning)
+
+
+def _ready_made(readers: _Readers, decisions: Decisions) -> Iterator[tuple[str, str]]:
+    """The columns that are functions of the treatment, each with its term if that is known."""
     if not (names := _suspects(list(readers), decisions)):
         return
     pairs = _Pairs.of(decisions)
@@ -39,30 +62,39 @@ def check_ready_made(formula: Formula, clauses: Sequence[Clause], decisions: Dec
     count = differs.sum(axis=1)
     follows = (np.abs(signs @ pairs.orders.T) == count[:, None]).any(axis=1)
     follows |= (differs @ pairs.same == 0) & (4 * pairs.same.sum() > count)
-    vanishes = (differs @ (pairs.fresh & pairs.untreated) == 0) & (differs @ pairs.fresh >= _EVIDENCE)
+    vanishes = (differs @ (pairs.fresh & pairs.arms).T == 0).any(axis=1) & (differs @ pairs.fresh >= _EVIDENCE)
     for j in np.flatnonzero((count >= _EVIDENCE) & (follows | vanishes | pairs.is_signed)):
         if follows[j] and pairs.are_many(signs[j]):
             term: str | None = _spelling(x[j], pairs, decisions)
         else:
-            term = _multiplier(x[j], signs[j] * pairs.fresh, pairs, names, decisions)
+            terms = (_multiplier(x[j], signs[j] * pairs.fresh, pairs, arm, names, decisions) for arm in (0, 1))
+            term = next((term for term in terms if term is not None), None)
         if term is not None:
-            notes.warn(_warning(names[j], readers[names[j]], term, formula, decisions), DataWarning)
+            yield names[j], term
 
 
 def _suspects(names: list[str], decisions: Decisions) -> list[str]:
-    """Clears nearly every covariate at once: it differs among those who are never treated."""
+    """Clears nearly every covariate at once: it differs among those who are never treated, and among the treated."""
     panel = decisions.panel
     if not names or panel.treatment_at(0).reference:
         return names
     never = np.flatnonzero(panel.layout.reduce(np.logical_and, decisions.taken == 0))[:_SUBJECTS]
     if not len(never):
         return names
-    found = ((name, panel.raw(name, never).data) for name in names)
-    return [name for name, x in found if not ((x != x[0]) & (x == x)).any()]
+    is_treated = decisions.taken > 0
+    is_treated = panel.layout.reduce(np.logical_and, is_treated) if panel.is_wide else is_treated
+    treated = np.flatnonzero(is_treated)[:_SUBJECTS]
+
+    def differs(name: str, rows: Array) -> bool:
+        x = panel.raw(name).data[rows]
+        return bool(len(x) and ((x != x[0]) & (x == x)).any())
+
+    return [name for name in names if not (differs(name, never) and differs(name, treated))]
 
 
-def _readers(formula: Formula, clauses: Sequence[Clause], decisions: Decisions) -> dict[str, dict[int | None, str]]:
-    """Each column that is read as it is now, with the stages at which it is, and the first model that reads it."""
+def _readers(
+    formula: Formula, clauses: Sequence[Clause], rules: Sequence[tuple[Any, int | None]], decisions: Decisions
+) -> _Readers:
     panel = decisions.panel
     groups: dict[str, list[Clause]] = {}
     for clause in clauses:
@@ -71,13 +103,16 @@ def _readers(formula: Formula, clauses: Sequence[Clause], decisions: Decisions) 
     if formula.backend != "aft":  # there the treatment taken may follow from the one assigned
         groups["blip" if formula.backend == "snmm" else "msm"] = list(formula.structure)
     past = {"lag", "filled lag", *(() if decisions.made[: panel.layout.n_subjects].any() else ["baseline"])}
-    found: dict[str, dict[int | None, str]] = {}
+    inputs: list[tuple[Any, int | None, str]] = []
     for label, group in groups.items():
         is_staged = len(panel.stages) > 1 and label in ("outcome", "treat", "regime", "blip")
         for clause, stage in ((p.clause, p.stage) for p in place(group, panel)) if is_staged else _anywhere(group):
-            for column, through in sorted(uses_of(clause.inputs(), panel.names)):
-                if past.isdisjoint(through) and not panel.is_treatment(column) and column not in (panel.time, panel.id):
-                    found.setdefault(column, {}).setdefault(stage, label)
+            inputs.append((clause.inputs(), stage, label))
+    found: _Readers = {}
+    for expressions, stage, label in [*inputs, *(([rule], k, "regime") for rule, k in rules)]:
+        for column, through in sorted(uses_of(expressions, panel.names)):
+            if past.isdisjoint(through) and not panel.is_treatment(column) and column not in (panel.time, panel.id):
+                found.setdefault(column, {}).setdefault(stage, label)
     return found
 
 
@@ -94,6 +129,7 @@ class _Pairs:
     """`rows`, `subjects` and `taken` have two lines, one for each side, and `summaries` two for each summary.
 
     `orders` tells which side has more of each summary. `fresh` marks the pairs that were never treated before.
+    `arms` has a line for the pairs of which neither is treated now, and one for those of which both are.
     """
 
     rows: Array
@@ -103,7 +139,7 @@ class _Pairs:
     orders: Array
     same: Array
     fresh: Array
-    untreated: Array
+    arms: Array
     taken: Array
     is_signed: bool
     """Whether a product with the treatment would not vanish for enough untreated subjects."""
@@ -129,12 +165,13 @@ class _Pairs:
         cells = step * len(subjects) + sides
         now, total = dose.take(cells), dose.sum(axis=0)
         lasting = np.array([total, total / np.maximum(exists.sum(axis=0), 1), taken[-1]]).take(sides, axis=1)
-        summaries = np.concatenate([[now, np.abs(now)], lasting])
+        coming = np.vstack([dose[1:], np.zeros(len(subjects))]).take(cells)
+        summaries = np.concatenate([[now, np.abs(now), coming], lasting])
         orders, untreated = _signs(summaries[:, 0], summaries[:, 1]), (now[0] == 0) & (now[1] == 0)
         is_signed = reference != 0 or np.count_nonzero(untreated) < _EVIDENCE
-        fresh, same = past[line, at] == 0, orders[0] == 0
+        fresh, same, arms = past[line, at] == 0, orders[0] == 0, np.array([untreated, (now != 0).all(axis=0)])
         return cls(
-            rows.take(cells), sides, step, summaries, orders, same, fresh, untreated, now + reference, bool(is_signed)
+            rows.take(cells), sides, step, summaries, orders, same, fresh, arms, now + reference, bool(is_signed)
         )
 
     def are_many(self, signs: Array) -> bool:
@@ -157,15 +194,17 @@ def _subjects(decisions: Decisions, reference: float, last_step: int) -> Array:
     return chosen[some_of(len(chosen), _SUBJECTS)]
 
 
-def _multiplier(x: Array, signs: Array, pairs: _Pairs, names: Sequence[str], decisions: Decisions) -> str | None:
-    """The term that x is, if it is the treatment times something. Empty if that something is no column."""
+def _multiplier(
+    x: Array, signs: Array, pairs: _Pairs, arm: int, names: Sequence[str], decisions: Decisions
+) -> str | None:
+    """The term that x is, if it is something times A, or for `arm` 1 times 1 - A. Empty if that is no column."""
     panel = decisions.panel
     is_first = pairs.fresh & np.isfinite(x).all(axis=0)
-    vanishes = np.count_nonzero(untreated := pairs.untreated & is_first) >= _EVIDENCE and not signs[untreated].any()
-    # A covariate that forces treatment vanishes among the untreated too, but is no product with another column.
+    vanishes = np.count_nonzero(alike := pairs.arms[arm] & is_first) >= _EVIDENCE and not signs[alike].any()
+    # A covariate that forces treatment vanishes in one arm too, but is no product with another column.
     others = [name for name, dtype in panel.frame.dtypes.items() if dtype.kind in "biuf"] if vanishes else []
     x, rows, taken = x[:, is_first], pairs.rows[:, is_first], pairs.taken[:, is_first]
-    records = panel.source[rows]
+    records, taken = panel.source[rows], taken == 0 if arm else taken
     for name in dict.fromkeys([*names, *(n for n in others[:_COLUMNS] if not panel.is_treatment(n))]):
         if name in names:
             other = as_floats(panel.raw(name))[rows]
@@ -175,8 +214,10 @@ def _multiplier(x: Array, signs: Array, pairs: _Pairs, names: Sequence[str], dec
             continue
         is_product = (np.abs(taken * other - x) <= 1e-6 * np.abs(x)).all()
         if is_product and np.count_nonzero(other != x) >= _EVIDENCE and pairs.are_many(signs):
-            return "{A}:" + name
-    split = is_first & (pairs.summaries[0] == 0).any(axis=0) & ~pairs.untreated
+            coding = panel.treatment_at(0).coding
+            label = coding.labels[0] if coding and coding.is_text else 0
+            return f"I(({{A}} == {label!r}) * {name})" if arm else "{A}:" + name
+    split = is_first & ~pairs.arms.any(axis=0)
     return "" if vanishes and pairs.are_many(signs) and np.abs(signs[split]).mean() > 0.98 else None
 
 

@@ -4,11 +4,11 @@ import numpy as np
 
 from causalregimes._errors import DataWarning
 from causalregimes._formula.clauses import Formula
-from causalregimes._formula.names import uses_of
 from causalregimes._notes import Notes
 from causalregimes._panel.lifetimes import Lifetimes
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.subsample import as_floats, rows_of, some_of
+from causalregimes._panel.usage import columns_of
 
 _ROWS = 20_000
 _UNEVEN = 0.25  # the lengths' standard deviation, as a share of their mean
@@ -28,10 +28,14 @@ def check_row_lengths(formula: Formula, panel: Panel, notes: Notes) -> None:
     if lengths.max() < (1 + 2 * _APART) * lengths.min():
         return
     surplus = lengths / lengths.mean() - 1
-    if any(use.column == panel.time for use in uses_of(formula.structure[0].inputs(), panel.names)):
+    if of_time := [e for e in formula.structure[0].inputs() if panel.time in columns_of([e], panel.names)]:
         starts, start = np.unique(times[:-1][goes_on], return_inverse=True)
         if len(starts) <= 2 * layout.n_steps:  # a schedule that all share, which the time terms can follow
-            surplus -= (np.bincount(start, surplus) / np.bincount(start))[start]
+            followed = (np.bincount(start, surplus) / np.bincount(start))[start]
+            if len(starts) > 2 and all(e.name == panel.time for e in of_time):  # but only as far as a line can
+                x = starts[start] - starts[start].mean()
+                followed = x * (x @ surplus) / (x @ x)
+            surplus -= followed
     taken = np.nan_to_num(panel.column(panel.treatment_at(0).name, rows[:-1][goes_on]).data)
     with_treatment = abs(surplus @ (taken - taken.mean())) / (len(taken) * taken.std() + 1e-300)
     if surplus.std() > _UNEVEN or with_treatment > max(_APART / 2, 4 * surplus.std() / np.sqrt(len(taken))):

@@ -42,7 +42,7 @@ def check_slips(
     check_reference_level(formula, clauses, panel, options, notes)
     if decisions is not None:
         check_changes(formula, decisions, scope, method, notes)
-        check_ready_made(formula, clauses, decisions, notes)
+        check_ready_made(formula, clauses, decisions, options, notes)
     if formula.backend == "aft":
         check_rounded_failures(formula, problem.model.lifetimes, notes)
     if follow_up is not None and follow_up.kind == "hazard":

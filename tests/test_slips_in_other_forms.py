@@ -1,0 +1,198 @@
+"""Less usual forms of slips and of closing rows, with their sound twins."""
+
+import re
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import LONG, assert_same, quiet_fit
+from scipy.special import expit
+from slip_data import ARMS, as_wide, until_event, world
+
+import causalregimes as cr
+from causalregimes._formula import design
+from causalregimes._panel.codes import doubts
+from causalregimes._panel.panel import Panel
+
+FREE = world()
+TOTAL = FREE.assign(total=FREE.groupby("id")["A"].cumsum())
+TREAT = "treat: A ~ L + A_lag"
+
+
+def said(formula, data, **options):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        try:
+            cr.fit(formula, data, **options)
+        except cr.EstimationError as error:
+            return str(error)
+    return " ".join(str(w.message) for w in caught if w.category is cr.DataWarning)
+
+
+def count_doubts(columns):
+    panel = Panel.of(pd.DataFrame(columns).rename(columns=str))
+    panel.usage.read.update(panel.names)
+    return len(list(doubts(panel)))
+
+
+@pytest.mark.parametrize("bounds", [(1, 10), (0, 10), (-3, 10), (85, 100)])
+def test_a_number_that_six_sites_share_is_taken_for_a_code_in_under_one_in_a_hundred(bounds):
+    random = np.random.default_rng(0)
+    assert count_doubts(random.integers(*bounds, (6, 1000))[random.integers(0, 6, 400)]) < 10
+
+
+@pytest.mark.parametrize(
+    ("levels", "code", "share"),
+    [([0, 1], 9, 0.2), ([1, 2, 3, 4, 5], 9, 0.04), ([1, 2, 3], 99, 0.5), ([1, 2, 3, 4], -9, 0.3), ([0, 1, 2], 9, 0.1)],
+)
+def test_a_code_beside_a_short_scale_is_found(levels, code, share):
+    random = np.random.default_rng(0)
+    assert count_doubts(np.where(random.random((1000, 20)) < share, code, random.choice(levels, (1000, 20)))) == 20
+
+
+@pytest.mark.parametrize("data", [FREE, world(habit="for good")], ids=["free", "for good"])
+def test_a_product_with_no_treatment_is_a_warning_and_the_term_offered_gives_the_truth(data):
+    data = data.assign(X=(1 - data["A"]) * (data["L"] + 2), M=data["L"] + 2)
+    data["Y"] += data.groupby("id")["X"].transform("last")
+    formula, options = "Y ~ regime | treat: A | outcome: L + cum(A) + {}".format, {**LONG, "regimes": ARMS}
+    (term,) = re.findall("'X' is a function.* Write (.*) in its place", said(formula("X"), data, **options))
+    found = cr.fit(formula(term), data, **options).contrast("always", "never").iloc[0]
+    assert abs(found["estimate"] - (3 - 2)) < 4 * found["std_error"]
+    assert "is a function" not in said(formula("lag(X)"), data, **options)
+
+
+def test_a_column_that_holds_the_next_treatment_is_a_warning():
+    data = FREE.assign(X=FREE.groupby("id")["A"].shift(-1, fill_value=0))
+    assert "'X' is a function" in said("Y ~ regime | treat: A ~ L + X", data, **LONG, regimes=ARMS)
+
+
+def test_a_product_with_a_covariate_does_not_tell_a_model_that_treatment_is_for_good():
+    formula, data = "Y ~ cum(A) | treat: A ~ L + {}".format, world(habit="for good")
+    assert "never changes" in said(formula("L:A_lag"), data, **LONG)
+    assert "never changes" not in said(formula("L * A_lag"), data, **LONG)
+
+
+@pytest.mark.parametrize(
+    ("times", "terms", "is_slip"),
+    [([0, 1, 12, 13, 24], "t", True), ([0, 1, 12, 13, 24], "C(t)", False), ([0, 1, 3, 6, 10], "t", False)],
+)
+def test_a_line_in_time_cannot_follow_rows_that_are_long_and_short_by_turns(times, terms, is_slip):
+    data = until_event(world(periods=5), 0.1)
+    data = data.assign(t=np.take(times, data["t"]))
+    assert ("unequal length" in said(f"hazard(D) ~ A + {terms} | treat: A ~ L", data, **LONG)) == is_slip
+
+
+@pytest.mark.parametrize("spelling", ["{}%", "{} mg/dl", "${}", "site {}"])
+def test_numbers_with_a_unit_are_a_warning_and_the_cure_gives_the_numbers(spelling):
+    numbers = FREE["id"] % 12 + 0.5
+    data = FREE.assign(X=numbers.map(spelling.format))
+    message = said(f"Y ~ regime | {TREAT} + X", data, **LONG, regimes=ARMS)
+    assert bool(message) != spelling.startswith("site")
+    if message:
+        exec(re.search(r"Convert it with (.*\))\. As it is", message)[1], {"data": data, "pd": pd})
+        np.testing.assert_array_equal(data["X"].astype(float), numbers)
+
+
+def below(history, column, most=2):
+    return history[column] < most
+
+
+@pytest.mark.parametrize(
+    ("slip", "sound"),
+    [
+        ("total < 2", "lag(total, fill=0) < 2"),
+        ([1, "total < 2", 0], [1, "lag(total) < 1", 0]),
+        (lambda h: h.total < 2, lambda h: h.groupby("id").total.shift(fill_value=0) < 2),
+        (partial(below, column="total"), partial(below, column="L")),
+    ],
+)
+def test_a_rule_that_reads_a_ready_made_total_is_a_warning(slip, sound):
+    formula, warning = f"Y ~ regime | {TREAT}", "'total' is a function of the current.* the regime"
+    assert re.search(warning, said(formula, TOTAL, **LONG, regimes={"never": 0, "some": slip}))
+    assert not said(formula, TOTAL, **LONG, regimes={"never": 0, "some": sound})
+
+
+@pytest.mark.parametrize(("column", "is_slip"), [("total0", False), ("total1", True)])
+def test_in_wide_data_a_rule_may_read_the_total_of_earlier_stages(column, is_slip):
+    formula = "Y ~ 1 | treat: A0 ~ L0 | treat: A1 ~ L1 + A0"
+    for rule in (["L0 > 0", f"{column} < 2 * (L1 > 0)"], lambda h: np.where(h.stage, h[column] < 1, h.L0 > 0)):
+        assert ("is a function" in said(formula, as_wide(TOTAL), regimes=rule)) == is_slip
+
+
+def test_bases_stop_being_built_once_they_pass_the_column_limit_together(monkeypatch):
+    built, evaluate = [], design.evaluate
+    monkeypatch.setattr(design, "evaluate", lambda e, *rest: built.append(e.text) or evaluate(e, *rest))
+    terms = " + ".join(f"bs(L, df={df})" for df in range(700, 720))
+    with pytest.raises(cr.FormulaError, match="at least 2,1.. columns, and the limit is 2,000"):
+        cr.fit(f"Y ~ 1 | regime: 1 | treat: A ~ {terms}", FREE.query("id < 30"), **LONG)
+    assert sum(text.startswith("bs(") for text in built) == 3
+
+
+STAGES = "Y ~ regime | treat: A0 | treat: A1 | treat: A2 | outcome: L0 + A0 | outcome: {} | outcome: L2 + A0 + A1 + A2"
+
+
+def test_a_middle_stage_that_forgets_treatment_is_a_warning_and_the_cure_gives_the_truth():
+    data = as_wide(FREE)
+    (terms,) = re.findall(r"'outcome: L1 \+ A1'.* as in '(.*?)'", said(STAGES.format("L1 + A1"), data, regimes=ARMS))
+    found = cr.fit(STAGES.format(f"L1 + A1 {terms}"), data, regimes=ARMS).contrast("always", "never").iloc[0]
+    assert abs(found["estimate"] - 3) < 4 * found["std_error"]
+
+
+@pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.parametrize("effect", [0, 1])
+def test_a_middle_stage_may_omit_a_treatment_that_acts_only_through_later_ones(effect, is_binary):
+    data, random = as_wide(world(3000, feedback=1)), np.random.default_rng(1)
+    data["A2"] = random.binomial(1, expit(2 * data["A0"] - 1))
+    mean = data["L2"] + 2 * data["A2"] + effect * data["A0"] - 2
+    data["Y"] = random.binomial(1, expit(mean)) if is_binary else random.normal(mean)
+    assert ("Earlier treatment" in said(STAGES.format("L1 + A1"), data, regimes=ARMS)) == bool(effect)
+
+
+def closed(data, **columns):
+    """Moves the outcome to a row of its own. A function gives a column from the row before."""
+    last = data.query("t == 2")
+    closing = last.assign(t=3, **columns)[["id", "t", "V", "Y", *columns]]
+    return pd.concat([data.drop(columns="Y"), closing], ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    "terms", ["A + A_lag + A_lag2", "A + lag(cum(A))", "cum(A) + cum(A * A_lag)", "cum(A * (t + 1))"]
+)
+def test_a_closing_row_is_removed_where_a_lag_or_the_time_has_one_meaning(terms):
+    formula = f"Y ~ {terms} | {TREAT}"
+    assert_same(quiet_fit(formula, closed(FREE), **LONG), quiet_fit(formula, FREE, **LONG))
+
+
+@pytest.mark.parametrize("filled", [0, lambda last: last["A"]], ids=["zero", "carried"])
+@pytest.mark.parametrize("terms", ["cum(A)", "cummean(A)", "A + lag(cum(A))", "regime"])
+@pytest.mark.parametrize("outcome", ["", "| outcome: L + cum(A)"])
+def test_a_treatment_that_is_filled_in_on_a_closing_row_does_not_count(filled, terms, outcome):
+    formula, options = f"Y ~ {terms} | {TREAT} if t < 3 {outcome}", {"regimes": ARMS} if terms == "regime" else {}
+    assert_same(*(cr.fit(formula, data, **LONG, **options) for data in (closed(FREE, A=filled), FREE)))
+
+
+def test_a_treatment_that_goes_on_through_a_last_visit_counts():
+    data = FREE.assign(A=FREE["A"].where(FREE["t"] < 2, FREE["A"].shift()))
+    total = data.groupby("id")["A"].transform("sum")
+    found = cr.fit(f"Y ~ cum(A) | {TREAT} if t < 2", data.assign(Y=2 * total), **LONG)
+    assert found.params["cum(A)"] == pytest.approx(2)
+
+
+def test_losses_on_closing_rows_move_back_unless_their_covariates_explain_them():
+    lost = FREE["id"] % 6 == 0
+    tidy = FREE.assign(C=lost * (FREE["t"] == 2), Y=FREE["Y"].mask(lost))
+    data = closed(tidy, L=lambda last: -last["L"], C=lambda last: last["C"])
+    data["C"] *= data["t"] == 3
+    formula = f"Y ~ cum(A) | {TREAT} | censor: C ~ V + A"
+    assert_same(cr.fit(formula, data, **LONG), cr.fit(formula, tidy, **LONG))
+    with pytest.raises(cr.DataError, match="covariates may explain who is lost"):
+        cr.fit(f"{formula} + L", data, **LONG)
+    found = cr.fit(f"Y ~ lag(cum(A)) | {TREAT} if t < 3 | censor: C ~ V + A_lag + L", data, **LONG)
+    assert abs(found.params.iloc[1] - 1) < 4 * found.bse.iloc[1]
+
+
+def test_the_last_measurement_of_a_covariate_may_be_the_outcome_on_a_closing_row():
+    data = closed(FREE, L=lambda last: last["Y"])
+    found = cr.fit(f"last(L) ~ cum(A) | {TREAT} if t < 3", data, **LONG)
+    assert_same(found, cr.fit(f"Y ~ cum(A) | {TREAT}", FREE, **LONG))
