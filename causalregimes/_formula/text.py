@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from causalregimes._arrays import Array
 from causalregimes._errors import first_few
 from causalregimes._formula.values import Coding, Value, merged
 
@@ -82,11 +83,11 @@ def _as_numbers(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:
     return pd.to_numeric(text, errors="coerce").notna(), f"pd.to_numeric({column}", caution
 
 
-def _as_amounts(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:
+def _as_amounts(text: pd.Index, column: str) -> tuple[Array, str, str]:
     """The same for numbers that all carry one unit."""
     found = [re.fullmatch(_AMOUNT, label) for label in text]
     units = {(match[1] or match[2]).strip() for match in found if match}
-    fits = pd.Index([bool(match) and len(units) == 1 for match in found], dtype=bool)
+    fits = np.array([bool(match) and len(units) == 1 for match in found])
     return fits, f"pd.to_numeric({column}.astype('string').str.extract(r'(-?[0-9][0-9.]*)')[0]", ""
 
 

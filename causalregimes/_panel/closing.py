@@ -43,7 +43,7 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, notes: Notes) 
     inputs = columns_of([e for e in usage.expressions if not any(e is own for own in usage.outcomes)], panel.names)
     others = inputs - outcomes - losses - {str(panel.time)}
     covariates = {column for column in others if not panel.is_treatment(column) and not seen.is_constant(column)}
-    has_outcome, is_bare = ~lacks(outcomes).any(axis=0), lacks(covariates).all(axis=0)
+    has_outcome, is_bare = ~lacks(outcomes).any(axis=0), np.asarray(lacks(covariates).all(axis=0))
     undecided, is_longest = lacks([name])[0], layout.lengths == layout.n_steps
     if not undecided[is_longest].all():
         taken = seen.column(name).data

@@ -60,13 +60,12 @@ def check_forgotten_treatment(
         if any(use.through & {"cum", "cummean"} for use in read) or (panel.is_wide and not lacking):
             continue
         try:
-            if is_last:
-                regressions, noise = list(_regressions(item, design_of(item), decisions, follow_up)), None
-            else:
+            regressions, noise = list(_regressions(item, design_of(item), decisions, follow_up)), None
+            if _rough_statistic(regressions) < _PROMISING:
+                continue
+            if not is_last:
                 regressions, noise = later.regression_at(item.stage or 0)
         except CausalRegimesError:  # the terms cannot be learnt from so few rows, or the fit will say what is wrong
-            continue
-        if _rough_statistic(regressions) < _PROMISING:
             continue
         # A curve in the terms could pass for an effect of what predicts them, so the test must outlast their products.
         tests = (_p_value(regressions, follow_up.is_binary, sample, curved, noise) for curved in (False, True))
@@ -162,11 +161,17 @@ def _regressions(item: Placed, design: Design, decisions: Decisions, follow_up: 
     if not (groups := [(k, subjects) for k, subjects in groups if len(subjects)]):
         return
     rows = np.concatenate([layout.offsets[k] + subjects for k, subjects in groups])
-    x, at = design.fit(View(panel, rows)), 0
+    y, stage = follow_up.values[rows], item.stage
+    if stage is not None and stage < last:  # a first look at a middle stage, which allows for the later treatments
+        groups, rows = [(stage, groups[0][1])], layout.offsets[stage:-1, None] + groups[0][1]
+        x = np.vstack([design.fit(View(panel, rows[0])), np.nan_to_num(decisions.taken[rows[1:]])])
+    else:
+        x = design.fit(View(panel, rows))
+    at = 0
     for k, subjects in groups:
         own = slice(at, at := at + len(subjects))
         if len(subjects) > 3 * (len(x) + 2):
-            yield subjects, x[:, own], _past(decisions, k, subjects), follow_up.values[rows[own]]
+            yield subjects, x[:, own], _past(decisions, k, subjects), y[own]
 
 
 def _rough_statistic(regressions: list[_Regression]) -> float:
