@@ -196,3 +196,41 @@ def test_the_last_measurement_of_a_covariate_may_be_the_outcome_on_a_closing_row
     data = closed(FREE, L=lambda last: last["Y"])
     found = cr.fit(f"last(L) ~ cum(A) | {TREAT} if t < 3", data, **LONG)
     assert_same(found, cr.fit(f"Y ~ cum(A) | {TREAT}", FREE, **LONG))
+
+
+@pytest.mark.parametrize(
+    "column", ["(A - 0.5) * L", "A * (L > 0)", "(1 - A) * (L < 0.3)", "L + 2 * A", "exp(L * (1 + A))"]
+)
+@pytest.mark.parametrize("is_wide", [False, True], ids=["long", "wide"])
+def test_a_column_that_follows_a_covariate_differently_in_each_arm_is_a_warning(column, is_wide):
+    data = FREE.assign(X=FREE.eval(column, engine="python"))
+    formula = "Y ~ regime | treat: A ~ L | outcome: L + cum(A) + X"
+    if is_wide:
+        formula = "Y ~ regime | treat: A2 ~ L2 | outcome: L2 + A2 + X2"
+    message = said(formula, as_wide(data) if is_wide else data, regimes=ARMS, **({} if is_wide else LONG))
+    assert f"'X{'2' * is_wide}' is a function" in message
+
+
+@pytest.mark.parametrize("column", ["L > 0", "L**3", "L**2", "L * V", "L > 2.5"])
+@pytest.mark.parametrize("forces", [False, True])
+def test_a_function_of_covariates_alone_is_no_warning_even_if_it_forces_treatment(column, forces):
+    data = FREE.assign(X=FREE.eval(column, engine="python").astype(float))
+    data["A"] |= ((data["X"] > 0.5) & forces).astype(int)
+    formula = "Y ~ regime | treat: A | outcome: L + cum(A) + X"
+    assert "is a function" not in said(formula, data, **LONG, regimes=ARMS)
+
+
+@pytest.mark.parametrize("labels", [("No", "Yes"), ("n", "y")])
+def test_the_cure_for_a_column_in_which_yes_means_staying_gives_the_fit_of_the_losses(labels):
+    data = cr.datasets.start_stop(600, censoring=True).data
+    formula, options = f"Y ~ regime | {TREAT} | censor: {{}} ~ L".format, {**LONG, "regimes": ARMS}
+    data["S"] = np.take(labels, 1 - data["C"])
+    with warnings.catch_warnings(record=True, action="always") as caught, pytest.raises(cr.CausalRegimesError) as error:
+        cr.fit(formula("S"), data, **options)
+    offered = re.search(r"'censor: (.*) ~", " ".join([str(error.value), *(str(w.message) for w in caught)]))[1]
+    assert_same(cr.fit(formula(offered), data, **options), cr.fit(formula("C"), data, **options))
+
+
+def test_normal_is_another_name_for_a_gaussian_treatment():
+    formula, data = "Y ~ cum(A) | treat: {}(A) ~ L".format, world(habit="dose")
+    assert_same(quiet_fit(formula("normal"), data, **LONG), quiet_fit(formula("gaussian"), data, **LONG))

@@ -78,7 +78,7 @@ def learn(expression: Expression, value: Value) -> Numeric | Categorical:
         return Numeric(expression, None, False, offset)
     options = value.categorical or AsFactor()
     found = pd.Categorical(value.at_offset(offset).labelled())
-    seen = found.categories if value.coding else found.remove_unused_categories().categories
+    seen = found.categories if value.coding else found.categories[_is_used(found)]
     if value.categorical is None and value.is_text:
         _refuse_numbers_as_text(expression.text, found.categories)
     levels = list(options.levels or seen)
@@ -96,6 +96,12 @@ def learn(expression: Expression, value: Value) -> Numeric | Categorical:
     except (ValueError, TypeError, IndexError) as error:
         raise expression.error(f"The contrasts do not fit the levels {first_few(levels)}: {error}") from None
     return factor
+
+
+def _is_used(found: pd.Categorical) -> Array:
+    is_used = np.zeros(len(found.categories) + 1, bool)  # the last place is that of a missing value's code, -1
+    is_used[found.codes] = True
+    return is_used[:-1]
 
 
 def _refuse_numbers_as_text(name: str, labels: pd.Index) -> None:

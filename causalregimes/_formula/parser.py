@@ -10,7 +10,7 @@ from causalregimes._formula.terms import parse_terms
 from causalregimes._formula.tokens import Tokens, as_call, find, place_of, split, tokenize
 
 LABELS = ("treat", "censor", "outcome", "regime", "numer", "allowed", "covariate")
-_TREATMENT_FORMS = ("ordinal", "multinomial", "gaussian")
+_TREATMENT_FORMS = ("ordinal", "multinomial", "gaussian", "normal")
 # Each left side's least and most arguments, and its keywords.
 _RESPONSES = {
     "last": (1, 1, ()),
@@ -143,7 +143,7 @@ def _with_left(clause: Clause, tokens: Tokens) -> Clause:
     left = parse_expression(tokens)
     if clause.label == "treat" and left.name is None:
         raise left.error("The left side of treat: must be one column, as in 'treat: A ~ L'.")
-    return replace(clause, left=left, form=form)
+    return replace(clause, left=left, form="gaussian" if form == "normal" else form)
 
 
 def _with_model(clause: Clause, tokens: Tokens) -> Clause:

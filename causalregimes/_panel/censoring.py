@@ -57,10 +57,12 @@ def without_padding(formula: Formula, panel: Panel, scope: Scope, notes: Notes) 
     if not lost.any():
         return panel
     lengths = np.minimum(layout.first_step(lost) + 1, layout.lengths)
-    if name := _reversed_indicator(formula, panel, scope, lost):
+    if reversed_ := _reversed_indicator(formula, panel, scope, lost):
+        name, coding = reversed_.text, indicator(reversed_, View(panel, layout.at[0]), scope)[0].coding
+        cure = f"{name} == {coding.labels[0]!r}" if coding and coding.is_text else f"1 - {name}"
         panel.usage.notes.warn(
             f"The coding of '{name}' seems to be reversed: it is 1 for those who stay, and must be 1 for those who are "
-            f"lost. Write 'censor: I(1 - {name}) ~ ...', or recode the column; in wide data, at every stage.",
+            f"lost. Write 'censor: I({cure}) ~ ...', or recode the column; in wide data, at every stage.",
             DataWarning,
         )
     elif not panel.is_wide and (lengths < layout.lengths).any() and not panel.varying(Value(lost)).any():
@@ -72,7 +74,7 @@ def without_padding(formula: Formula, panel: Panel, scope: Scope, notes: Notes) 
     return ended_at(panel, lengths, notes)
 
 
-def _reversed_indicator(formula: Formula, panel: Panel, scope: Scope, marked: Array) -> str | None:
+def _reversed_indicator(formula: Formula, panel: Panel, scope: Scope, marked: Array) -> Expression | None:
     """One that has most subjects `marked` from their first row, although it is they who go on or have an outcome."""
     layout, first = panel.layout, View(panel, panel.layout.at[0])
     if np.count_nonzero(marked[first.rows]) <= first.size / 2:
@@ -89,7 +91,7 @@ def _reversed_indicator(formula: Formula, panel: Panel, scope: Scope, marked: Ar
         seen = ~evaluate(formula.response.arguments[0], View(panel, layout.all), scope).missing(layout.n_rows)
         signs = seen & ~seen[~marked].any()
     lefts = (item.clause.left for item in place(formula.labelled("censor"), panel) if signs.any() and not item.stage)
-    return next((e.text for e in lefts if e and np.mean(indicator(e, first, scope)[1] == 1) > 0.5), None)
+    return next((e for e in lefts if e and np.mean(indicator(e, first, scope)[1] == 1) > 0.5), None)
 
 
 def _has_treatment(panel: Panel) -> Array:

@@ -25,6 +25,7 @@ _LEVEL = 0.001
 _ROWS, _STEPS = 12_000, 4
 _FEW_TERMS = 10
 _PROMISING = 6.0  # a chi-square on 2 degrees of freedom that 5% exceed by chance
+_PLAIN = 30.0  # and one so great that the test without products can be spared
 
 _Regression = tuple[Array, Array, Array, Array]
 """The subjects, their terms, their earlier treatment and their response."""
@@ -61,14 +62,15 @@ def check_forgotten_treatment(
             continue
         try:
             regressions, noise = list(_regressions(item, design_of(item), decisions, follow_up)), None
-            if _rough_statistic(regressions) < _PROMISING:
+            if (rough := _rough_statistic(regressions)) < _PROMISING:
                 continue
             if not is_last:
                 regressions, noise = later.regression_at(item.stage or 0)
         except CausalRegimesError:  # the terms cannot be learnt from so few rows, or the fit will say what is wrong
             continue
         # A curve in the terms could pass for an effect of what predicts them, so the test must outlast their products.
-        tests = (_p_value(regressions, follow_up.is_binary, sample, curved, noise) for curved in (False, True))
+        forms = (True,) if is_last and rough > _PLAIN else (False, True)
+        tests = (_p_value(regressions, follow_up.is_binary, sample, curved, noise) for curved in forms)
         if all(p < _LEVEL for p in tests):
             name, coding = (treatment := panel.treatment_at(0)).name, treatment.coding
             sums = [f"{name} == {label!r}" for label in coding.labels[1:]] if coding and coding.is_factor else [name]

@@ -15,6 +15,7 @@ from causalregimes._errors import DataWarning
 from causalregimes._formula.clauses import Clause, Formula
 from causalregimes._formula.names import uses_of
 from causalregimes._notes import Notes
+from causalregimes._panel.by_arm import defined_by_arm
 from causalregimes._panel.coverage import PURPOSES, place
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.rule_inputs import rules_in, steps_that_heed, words_in
@@ -42,7 +43,13 @@ def check_ready_made(
             for k in steps_that_heed(function, name, panel, options["grid"], _STEPS):
                 if stage in (None, k):
                     readers.setdefault(name, {}).setdefault(k if panel.is_wide else None, "regime")
-    for name, term in _ready_made(readers, decisions):
+    terms = dict(_ready_made(readers, decisions))
+    steps = [k for k, rows in enumerate(panel.layout.at[:_STEPS]) if decisions.made[rows].any()]
+    read_at = {
+        k: [name for name, stages in readers.items() if k in stages or None in stages]
+        for k in (steps if panel.is_wide else steps[:1])
+    }
+    for name, term in (dict.fromkeys(defined_by_arm(list(readers), read_at, decisions), "") | terms).items():
         notes.warn(_warning(name, readers[name], term, formula, decisions), DataWarning)
 
 
