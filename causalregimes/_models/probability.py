@@ -261,6 +261,10 @@ class ProbabilityFit:
             totals[:, : values.shape[1]] += loading @ values
         return totals
 
+    def release_scores(self) -> None:
+        """They are as large as the design, and are made again if they are needed."""
+        vars(self).pop("scores", None)
+
     def chain(self, slopes: Array) -> Array:
         """Each subject's influence, through this model, on whatever has these slopes in its parameters."""
         return slopes @ self.root.inverse @ self.subject_scores
@@ -268,7 +272,7 @@ class ProbabilityFit:
     def certain_rows(self) -> Array:
         """The rows on which some level has no chance."""
         if self.model.is_dose or (
-            self.model.n_levels == 2 and np.abs(self.observed - 0.5).max() < 0.5 - 2 * NEGLIGIBLE
+            self.model.n_levels == 2 and min(self.observed.min(), 1 - self.observed.max()) > 2 * NEGLIGIBLE
         ):
             return np.zeros(0, int)
         is_open = self.model.target.is_open

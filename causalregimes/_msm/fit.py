@@ -118,7 +118,10 @@ class MSMFit:
     def influence(self, chained: bool) -> Array:
         into = Influence([*self.weights.fits, *self._simulated], len(self.params), len(self.sampling))
         self.estimator.differentiate(self._solution(chained), into, self._progress)
-        return into.total(self.projection.bread)
+        total = into.total(self.projection.bread)
+        for fit in self.weights.fits:
+            fit.release_scores()
+        return total
 
     @cached_property
     def monte_carlo_error(self) -> Array | None:

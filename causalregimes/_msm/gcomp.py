@@ -56,7 +56,7 @@ class GComputation(ConditionalMeans):
             self.regressions.roots = learnt_roots(
                 self.model, cross, lambda d: self.regime(d).expect, self.wanted, taken
             )
-        self._means = Cache(self._iterate, lambda means: 8 * sum(len(mean.value) for mean in means), BUDGET)
+        self._means = Cache(self._iterate, lambda means: 8 * sum(len(mean.value) for mean in means), 40 * BUDGET)
 
     def means(self, key: Key) -> list[RegressedMean]:
         return self._means(key)

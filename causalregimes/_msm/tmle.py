@@ -29,7 +29,7 @@ class Targeted(GComputation):
         self._budget = weights.model.nodes.layout.budget
         self._fluctuations: dict[tuple[int, Regression], tuple[Root, Array, Array]] = {}
         """For each horizon and regression: the coefficients, the terms in use, and their conditioning."""
-        self.covariates = Cache(self._covariates, lambda found: 2 * found[1].size, BUDGET)
+        self.covariates = Cache(self._covariates, lambda found: 2 * found[1].size, 10 * BUDGET)
 
     def _covariates(self, key: Key) -> tuple[Array, Array, Array]:
         """The loading of a regime's terms at a horizon, and each subject's x and h."""

@@ -60,9 +60,10 @@ def probability_table(estimates: Array, errors: Array, z: float, index: Any) -> 
 
 def simultaneous(deviations: Array, alpha: float) -> float:
     """The number of standard errors within which all of some normal estimates lie at once, from 20,000 draws."""
-    if np.isnan(errors := np.linalg.norm(deviations, axis=1)).any():
+    covariance = deviations @ deviations.T
+    if np.isnan(errors := np.sqrt(np.diag(covariance))).any():
         return np.nan
-    scaled = (deviations / np.maximum(errors, 1e-300)[:, None])[errors > 1e-9 * errors.max()]
-    values, vectors = np.linalg.eigh(scaled @ scaled.T)
+    varies = errors > 1e-9 * errors.max()
+    values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies]))
     draws = vectors * np.sqrt(np.maximum(values, 0)) @ np.random.default_rng(0).standard_normal((len(values), 20_000))
     return max(critical(alpha), float(np.quantile(np.abs(draws).max(axis=0, initial=0), 1 - alpha)))
