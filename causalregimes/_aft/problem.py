@@ -95,7 +95,7 @@ def prepare(
     model = read_model(formula, scope, panel, notes, must_weight=True)
     panel, censoring = model.panel, model.lifetimes.censoring
     decisions = read_decisions(formula, panel, scope)
-    nodes, instruments = Nodes(decisions, censoring), read_instruments(model.exposure, decisions)
+    nodes, instruments = Nodes([decisions], censoring), read_instruments(model.exposure, decisions)
     if panel.taken:
         notes.remark(f"'{next(iter(panel.stages))}' is taken as assigned, and to act only through '{panel.taken}'.")
     causes = [cause for cause in own_models(censoring_targets(nodes), panel, scope) if cause.y.any()]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from math import inf
 
 from causalregimes._formula.expression import Expression
 from causalregimes._formula.terms import Terms
@@ -13,7 +14,8 @@ class Clause:
     """One clause. Which of `terms`, `known` and `rule` it has depends on its label.
 
     `form` is the function around the left side, such as "ordinal". `by_time` is None without a suffix.
-    `is_late` marks a censor: clause whose loss comes after its row's outcome.
+    `is_late` marks a censor: clause whose loss comes after its row's outcome. `limits` are those of truncated(). The
+    outcome: clause of a competing event has the label "competing".
     """
 
     label: str
@@ -26,6 +28,7 @@ class Clause:
     by_time: bool | None = None
     condition: Expression | None = None
     is_late: bool = False
+    limits: tuple[float, float] = (-inf, inf)
 
     @property
     def has_model(self) -> bool:

@@ -185,6 +185,10 @@ class _Evaluator:
                 raise Invalid(f"{name}() needs a variable.")
             rest = [self.value(argument, table) for argument in node.args[1:]]
             return history.apply(name, lambda rows: self.value(node.args[0], rows), table, *rest, **options)
+        if name == "natural" and not self.function(name):
+            if len(node.args) != 1 or options or not isinstance(node.args[0], ast.Name):
+                raise Invalid("natural() takes the treatment itself, as in natural(A) + 1.")
+            return table.natural_value(node.args[0].id)
         if name in ("isna", "is.na"):
             table = table.as_observed()  # whether a treatment is recorded may decide whether there is a decision
         arguments = [self.value(argument, table) for argument in node.args]

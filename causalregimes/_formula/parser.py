@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from math import inf
 
 from causalregimes._errors import FormulaError, suggestion
 from causalregimes._formula.clauses import Clause, Formula, Response
@@ -10,7 +11,8 @@ from causalregimes._formula.terms import parse_terms
 from causalregimes._formula.tokens import Tokens, as_call, find, place_of, split, tokenize
 
 LABELS = ("treat", "censor", "outcome", "regime", "numer", "allowed", "covariate")
-_TREATMENT_FORMS = ("ordinal", "multinomial", "gaussian", "normal")
+_DISTRIBUTIONS = ("zero_inflated", "poisson", "truncated")
+_TREATMENT_FORMS = ("ordinal", "multinomial", "gaussian", "normal", *_DISTRIBUTIONS)
 # Each left side's least and most arguments, and its keywords.
 _RESPONSES = {
     "last": (1, 1, ()),
@@ -37,6 +39,14 @@ def parse_formula(text: str) -> Formula:
     if not formula.labelled("treat"):
         raise place_of(tokens).error("No clause names the treatment. Add one such as '| treat: A ~ L'.")
     _check_late(formula)
+    for clause in formula.labelled("competing"):
+        if clause.variable not in [value.text for key, value in response.keywords if key == "competing"]:
+            raise clause.place.error(
+                "outcome: takes terms alone, as in 'outcome: V + L*A'. Only the competing event of risk() may stand "
+                "on its left."
+            )
+    for clause in (c for c in formula.clauses if c.form in _DISTRIBUTIONS and backend != "msm"):
+        raise clause.place.error(f"{clause.form}() is for marginal structural models. Use gaussian() or ordinal().")
     return formula
 
 
@@ -118,6 +128,8 @@ def _clause(tokens: Tokens) -> Clause:
     if label in ("regime", "allowed"):
         if clause.by_time is not None:
             raise clause.place.error(f"{label}: fits no model, so it takes neither 'by time' nor 'pooled'.")
+        if label == "regime" and len(body) > 2 and body[1].text == "=":
+            clause, body = replace(clause, left=parse_expression(body[:1])), body[2:]
         return replace(clause, rule=parse_expression(body))
     tildes = find(body, "~")
     if len(tildes) > 1:
@@ -127,7 +139,7 @@ def _clause(tokens: Tokens) -> Clause:
     left, right = (body[: tildes[0]], body[tildes[0] + 1 :]) if tildes else (body, body[:0])
     if label == "outcome":
         if tildes and left:
-            raise place_of(left).error("outcome: takes terms alone, as in 'outcome: V + L*A'.")
+            clause = replace(clause, label="competing", left=parse_expression(left))
         return replace(clause, terms=parse_terms(right or left))
     if not right and label not in ("treat", "censor"):
         raise clause.place.error(f"{label}: needs a model, as in '{label}: A ~ A_lag'.")
@@ -140,10 +152,27 @@ def _with_left(clause: Clause, tokens: Tokens) -> Clause:
             return clause
         raise clause.place.error(f"{clause.label}: needs a column to the left of the ~.")
     form, tokens = (clause.label != "censor" and as_call(tokens, _TREATMENT_FORMS)) or ("", tokens)
+    if form == "truncated":
+        tokens, *limits = split(tokens, ",")
+        clause = replace(clause, limits=_limits(limits, clause))
     left = parse_expression(tokens)
     if clause.label == "treat" and left.name is None:
         raise left.error("The left side of treat: must be one column, as in 'treat: A ~ L'.")
     return replace(clause, left=left, form="gaussian" if form == "normal" else form)
+
+
+def _limits(pieces: list[Tokens], clause: Clause) -> tuple[float, float]:
+    found = {"low": -inf, "high": inf}
+    error = clause.place.error("truncated() takes a lower limit, a higher one or both: truncated(L, low=0, high=60).")
+    for piece in pieces:
+        name, _, number = "".join(token.text for token in piece).partition("=")
+        try:
+            found[name] = float(number)
+        except ValueError:
+            raise error from None
+    if not pieces or len(found) > 2 or not found["low"] < found["high"]:
+        raise error
+    return found["low"], found["high"]
 
 
 def _with_model(clause: Clause, tokens: Tokens) -> Clause:

@@ -19,6 +19,9 @@ class Table(Protocol):
 
     def column(self, name: str) -> Value: ...
 
+    def natural_value(self, name: str) -> Value:
+        """The treatment that would be given now if the intervention stopped just before now."""
+
     def earlier(self, steps: int) -> tuple["Table", Array]:
         """The same subjects some rows before, and which of those lie before the subject's first."""
 

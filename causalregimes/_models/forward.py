@@ -17,14 +17,14 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.gformula import Exact, GFormula
 from causalregimes._models.influence import places_of
 from causalregimes._models.probability import ProbabilityFit, ProbabilityModel
+from causalregimes._models.propensity import Propensities
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.panel import Panel
 from causalregimes._panel.simulated import SimulatedPanel
 from causalregimes._panel.view import View
 
-Policy = Callable[[Panel, Decisions], Array]
-"""The probability of each level of the treatment, on the last rows of simulated lives."""
+Policy = Callable[["Lives", int, Decisions, Array], Array]
+"""Given a treatment's place in the row, the decisions on it and some of the lives: what those get at this step."""
 
 COVARIATES, TREATMENT, OUTCOME = range(3)
 """The parts of a row, in their order."""
@@ -47,7 +47,10 @@ class Starts:
 
 
 class Simulator:
-    """`copies` lives go on from each start. If they would all be the same, one for each of two replicates will do."""
+    """`copies` lives go on from each start. If they would all be the same, one for each of two replicates will do.
+
+    Policies may draw treatment from the fits of `drawn_from`.
+    """
 
     def __init__(
         self,
@@ -58,12 +61,13 @@ class Simulator:
         entropy: int,
         n_jobs: int | None,
         progress: Progress,
+        drawn_from: Sequence[ProbabilityFit] = (),
     ) -> None:
         self.likelihood, self.entropy, self.n_jobs, self.progress = likelihood, entropy, n_jobs, progress
         self.copies, self._copies_asked = copies if lives_differ else 2, copies
         self.follow_up, self.panel = likelihood.follow_up, likelihood.follow_up.panel
-        self.fits = [model.fit(sampling) for model in likelihood.models]
-        self.fit_of = dict(zip(likelihood.models, self.fits, strict=True))
+        self.fit_of = {model: model.fit(sampling) for model in likelihood.models}
+        self.fits = [*self.fit_of.values(), *drawn_from]
         self.sampling, self.places, self.n_params = (
             sampling,
             places_of(self.fits),
@@ -142,7 +146,7 @@ class Lives:
         self.real, self.last, rows = simulator.panel, starts.last, starts.rows
         self.origins, self.launch = self.real.layout.subject[rows], self.real.layout.step[rows]
         self.keeps, self.size = starts.keeps, len(rows)
-        self._covered = np.zeros((len(self.likelihood.decisions.placed), (self.last + 1) * self.size), bool)
+        self._covered = [np.zeros((len(d.placed), (self.last + 1) * self.size), bool) for d in self.likelihood.row]
         self.columns = {name: np.zeros((self.last + 1, self.size)) for name in self.likelihood.variables}
         self.value, self.survival = np.zeros(self.size), np.ones(self.size)
         self.gradient, self.scores, self._log_survival = np.zeros((3, simulator.n_params * scored, self.size))
@@ -155,7 +159,8 @@ class Lives:
             self._inherit()
             for model in self.likelihood.covariates:
                 self._draw_covariate(model)
-            self._treat()
+            for slot in range(len(self.likelihood.row)):
+                self._treat(slot)
             if step in self.simulator.follow_up.measured:
                 self._live()
             if step in horizons:
@@ -189,45 +194,56 @@ class Lives:
         if len(lives):
             name = model.part.clause.variable
             self.columns[name][self.step, lives] = (
-                self._exact(model, view) if isinstance(model, Exact) else self._draw(model, lives, model.inputs(view))
+                self._exact(model, view)
+                if isinstance(model, Exact)
+                else self._draw(self.simulator.fit_of[model], lives, model.inputs(view))
             )
 
     def _exact(self, model: Exact, view: View) -> Array:
         values, levels = model.values(view), np.array(self.likelihood.variables[model.part.clause.variable].levels)
         return levels[np.abs(values - levels[:, None]).argmin(axis=0)] if len(levels) else values
 
-    def _draw(self, model: ProbabilityModel, lives: Array, x: Array) -> Array:
-        fit = self.simulator.fit_of[model]
-        likelihood, params = model.likelihood, fit.root.params
+    def _draw(self, fit: ProbabilityFit, lives: Array, x: Array, odds: Array | None = None) -> Array:
+        """`odds` multiplies those of the second of two levels."""
+        model, likelihood, params = fit.model, fit.model.likelihood, fit.root.params
         if model.is_dose:
-            y = params[:-1] @ x + params[-1] * self.random.standard_normal(self.size)[lives]
+            y = likelihood.draw(params, x, self.random, lives, self.size)
         else:
-            y = self._pick(likelihood.probabilities(params, x), lives)
+            probabilities = likelihood.probabilities(params, x)
+            if odds is not None:
+                probabilities = probabilities * [np.ones(len(lives)), odds[lives]]
+                probabilities /= probabilities.sum(axis=0)
+            y = self.pick(probabilities, lives)
         if self.scored:
-            self.scores[self.simulator.places[fit], lives] += likelihood.scores(
-                params, x, y, likelihood.observed(params, x, y)
-            )
+            observed = likelihood.observed(params, x, y) if model.is_dose else probabilities[y, np.arange(len(y))]
+            self.scores[self.simulator.places[fit], lives] += likelihood.scores(params, x, y, observed)
         assert model.variable is not None
         return y if model.is_dose else np.take(model.variable.levels, y)
 
-    def _pick(self, probabilities: Array, lives: Array) -> Array:
+    def draw_treatment(self, fits: Sequence[ProbabilityFit], lives: Array, odds: Array | None = None) -> Array:
+        """From the models of one treatment, which together cover these lives."""
+        values, wanted = np.zeros(self.size), np.zeros(self.size, bool)
+        wanted[lives] = True
+        for fit in fits:
+            own, view = self._lives_for(fit.model.part, wanted)
+            if len(own):
+                values[own] = self._draw(fit, own, fit.model.inputs(view), odds)
+        return values[lives]
+
+    def pick(self, probabilities: Array, lives: Array) -> Array:
         """A number is drawn for every life, needed or not, so that all regimes share their luck."""
         return (self.random.random(self.size)[lives] >= np.cumsum(probabilities[:-1], axis=0)).sum(axis=0)
 
-    def _treat(self) -> None:
-        treatment, real = self.real.treatment_at(0), self.likelihood.decisions
-        column, rows = self.columns[treatment.name], self.panel.layout.at[-1]
-        masks, is_now = list(self._covered[:, : rows.stop]), np.zeros(rows.stop, bool)
+    def _treat(self, slot: int) -> None:
+        name, real, rows = list(self.real.decided)[slot], self.likelihood.row[slot], self.panel.layout.at[-1]
+        panel, column = self.panel.focused(name), self.columns[name]
+        masks, is_now = list(self._covered[slot][:, : rows.stop]), np.zeros(rows.stop, bool)
         is_now[rows] = True
         for placed, mask in zip(real.placed, masks, strict=True):
-            mask[rows] = placed.covers(self.panel, self.likelihood.scope, is_now)[rows]
-        decisions = Decisions(
-            self.panel, real.placed, masks, np.logical_or.reduce(masks), column.ravel()[: rows.stop], real
-        )
+            mask[rows] = placed.covers(panel, self.likelihood.scope, is_now)[rows]
+        decisions = Decisions(panel, real.placed, masks, np.logical_or.reduce(masks), column.ravel()[: rows.stop], real)
         if len(lives := np.flatnonzero(decisions.made[rows] & self._is_free(TREATMENT))):
-            column[self.step, lives] = np.take(
-                treatment.levels, self._pick(self.policy(self.panel, decisions)[:, lives], lives)
-            )
+            column[self.step, lives] = self.policy(self, slot, decisions, lives)
 
     def _live(self) -> None:
         mean, slopes = self._expected(self.likelihood.outcome, self.likelihood.drawn_outcome)
@@ -254,23 +270,11 @@ class Lives:
                 if self.scored:
                     slopes[self.simulator.places[fit], lives] = model.likelihood.expected_slopes(fit.root.params, x)[0]
                 if drawn:
-                    self.columns[drawn][self.step, lives] = self._draw(model, lives, x)
+                    self.columns[drawn][self.step, lives] = self._draw(fit, lives, x)
         return mean, slopes
 
 
 def natural_policy(fits: Sequence[ProbabilityFit]) -> Policy:
     """Treatment as the fitted treatment models give it."""
-
-    def policy(panel: Panel, decisions: Decisions) -> Array:
-        rows, step = panel.layout.at[-1], panel.layout.n_steps - 1
-        probabilities = decisions.indicators[:, rows].astype(float)
-        masks = dict(zip(decisions.placed, decisions.masks, strict=True))
-        for fit in fits:
-            model = fit.model
-            if model.part.step in (None, step) and len(lives := np.flatnonzero(masks[model.part.placed][rows])):
-                probabilities[:, lives] = model.likelihood.probabilities(
-                    fit.root.params, model.inputs(View(panel, lives + rows.start))
-                )
-        return probabilities
-
-    return policy
+    fitted = Propensities(fits)
+    return lambda lives, slot, _, own: lives.draw_treatment(fitted.of_treatment(slot).treatment, own)

@@ -38,8 +38,8 @@ class Gaussian(Likelihood):
     def expand(self, loading: Array) -> Array:
         return block_diag(loading, 1.0)
 
-    def probabilities(self, params: Array, x: Array) -> Array:
-        raise TypeError("A dose has no levels.")
+    def draw(self, params: Array, x: Array, random: np.random.Generator, lives: Array, size: int) -> Array:
+        return params[:-1] @ x + params[-1] * random.standard_normal(size)[lives]
 
     def observed(self, params: Array, x: Array, y: Array) -> Array:
         """The density."""

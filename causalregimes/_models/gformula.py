@@ -48,7 +48,7 @@ class GFormula:
     """`covariates` are in time order. `competing` models the competing event among those without the outcome."""
 
     follow_up: FollowUp
-    decisions: Decisions
+    row: Sequence[Decisions]
     scope: Scope
     variables: dict[str, Treatment]
     covariates: list[ProbabilityModel | Exact]
@@ -83,14 +83,14 @@ class GFormula:
 
 
 def prepare_likelihood(
-    formula: Formula, follow_up: FollowUp, decisions: Decisions, scope: Scope, notes: Notes
+    formula: Formula, follow_up: FollowUp, row: Sequence[Decisions], scope: Scope, notes: Notes
 ) -> GFormula:
     panel, layout = follow_up.panel, follow_up.panel.layout
     panel.require_long("Simulation needs long data. Pass id= and time=, or leave out covariate: and reduce=.")
     panel.common_times("Simulation")
-    treatment = panel.treatment_at(0)
-    _require_carried(panel, treatment.name, ~decisions.made & (layout.step > 0), "treat")
-    variables, covariates = {treatment.name: treatment}, []
+    for name, decisions in zip(panel.decided, row, strict=True):
+        _require_carried(panel, name, ~decisions.made & (layout.step > 0), "treat")
+    variables, covariates = dict(panel.treatments), []
     covered: dict[str, Array] = {}
     for part in covariate_parts(formula, panel, scope, notes, within=layout.step > 0):
         variable, y = covariate_response(part, panel)
@@ -113,7 +113,7 @@ def prepare_likelihood(
     variables |= dict.fromkeys(panel.late, variable)
     found = GFormula(
         follow_up,
-        decisions,
+        row,
         scope,
         variables,
         covariates,
@@ -121,7 +121,7 @@ def prepare_likelihood(
         competing,
         drawn if follow_up.kind == "repeated" else None,
     )
-    clauses = [*formula.labelled("covariate"), *formula.labelled("outcome")]
+    clauses = [*formula.labelled("covariate"), *formula.labelled("outcome"), *formula.labelled("competing")]
     found.check_simulated(
         [*(e for c in clauses for e in c.inputs()), *filter(None, (c.condition for c in formula.labelled("treat")))]
     )
@@ -178,7 +178,8 @@ def _covariate_model(part: Part, variable: Treatment, y: Array, panel: Panel, sc
 def _outcome_models(
     formula: Formula, panel: Panel, scope: Scope, variable: Treatment, values: Array, rows: Array, tags: Sequence[str]
 ) -> Iterator[ProbabilityModel]:
-    placed = [replace(item, tags=(*tags, *item.tags)) for item in place(formula.labelled("outcome"), panel)]
+    own = [replace(clause, label="outcome", left=None) for clause in formula.labelled("competing") if tags]
+    placed = [replace(item, tags=(*tags, *item.tags)) for item in place(own or formula.labelled("outcome"), panel)]
     masks = disjoint_masks(placed, panel, scope, rows)
     refuse_uncovered(placed, masks, rows, panel)
     for item, mask in zip(placed, masks, strict=True):

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._arrays import Array, numbers
-from causalregimes._errors import PositivityWarning, first_few
+from causalregimes._errors import OptionError, PositivityWarning, first_few
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import Root
 from causalregimes._models.gaussian import Gaussian
 from causalregimes._models.learning import CrossFitting, features_of
 from causalregimes._models.likelihoods import Given
 from causalregimes._models.probability import ProbabilityModel
+from causalregimes._models.shift_classifier import ShiftClassifier
 from causalregimes._notes import Notes
 from causalregimes._panel.view import View
 
@@ -36,9 +37,17 @@ class _LearntDose(Gaussian):
         return Root(np.array([1.0, np.sqrt(variance)]), np.zeros((2, 2)), 0)
 
 
-def learnt_models(models: Sequence[ProbabilityModel], cross: CrossFitting, notes: Notes) -> list[ProbabilityModel]:
+def learnt_models(
+    models: Sequence[ProbabilityModel], cross: CrossFitting, notes: Notes, has_policies: bool = False
+) -> list[ProbabilityModel]:
     """The same list, but for the models that have terms and a learner."""
     chosen = [model for model in models if model.matrix and model.part.clause.label in cross.learning.learners]
+    for model in (m for m in chosen if m.variable and m.is_dose and m.variable.kind != "gaussian"):
+        raise OptionError(
+            f"A learner takes the place of the distribution in {model.part.purpose}. Write the dose alone."
+        )
+    shifted = {m: _classified(m, cross) for m in chosen if has_policies and m.is_dose and _has_classifier(cross)}
+    chosen = [model for model in chosen if model not in shifted]
     found = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
     for model in chosen:
         if model.variable and model.variable.coding and (shares := _unlearnt_shares(model, cross)).any():
@@ -47,7 +56,18 @@ def learnt_models(models: Sequence[ProbabilityModel], cross: CrossFitting, notes
                 f"In {model.part.purpose}, {labels} is too rare to learn. Its probability is its share of rows."
             )
     replaced = {model: _with(model, np.sum(parts, axis=0), notes) for model, parts in zip(chosen, found, strict=True)}
-    return [replaced.get(model, model) for model in models]
+    return [(replaced | shifted).get(model, model) for model in models]
+
+
+def _has_classifier(cross: CrossFitting) -> bool:
+    return all(hasattr(learner, "predict_proba") for learner in cross.learning.learners["treat"])
+
+
+def _classified(model: ProbabilityModel, cross: CrossFitting) -> ProbabilityModel:
+    """Its normal density stays, for the diagnostics."""
+    learnt = copy(model)
+    learnt.odds_of_shift, learnt.is_learnt = ShiftClassifier(model, cross), True
+    return learnt
 
 
 def _held_out(model: ProbabilityModel, fold: int, cross: CrossFitting) -> Array:

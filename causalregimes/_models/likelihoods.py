@@ -29,9 +29,13 @@ class Likelihood(ABC):
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         """A `start` marks a refit with other weights, whose influence nobody asks for."""
 
-    @abstractmethod
     def probabilities(self, params: Array, x: Array) -> Array:
         """Each level's probability on each row."""
+        raise TypeError("A dose has no levels.")
+
+    def draw(self, params: Array, x: Array, random: np.random.Generator, lives: Array, size: int) -> Array:
+        """A dose for each of some `lives`. A number is drawn for all `size`, so that regimes share their luck."""
+        raise TypeError("Levels are drawn from their probabilities.")
 
     @abstractmethod
     def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:

@@ -63,6 +63,10 @@ class ModelMatrix:
         for at in pieces(view.size):
             self.x[:, at] = self._forth @ x[:, at]
 
+    def take_x(self) -> Array:
+        """Hands `x` over to a caller that keeps its own copy."""
+        return vars(self).pop("x")
+
     def loading(self, step: int) -> Array:
         if not self.is_factored:
             return np.eye(len(self.x))

@@ -51,7 +51,8 @@ def numerator_models(
         own = [
             Placed(c, stage, (name, *stage_tags, *([f"if {c.condition.text}"] if c.condition else []))) for c in written
         ]
-        masks = disjoint_masks(own, panel, scope, whole.mask, undecided=whole.is_treatment)
+        seen = panel.focused(variable) if whole.is_treatment else panel
+        masks = disjoint_masks(own, seen, scope, whole.mask, undecided=whole.is_treatment)
         refuse_uncovered(own, masks, whole.mask, panel)
         for placed, mask in zip(own, masks, strict=True):
             for part in parts_of(placed, mask, panel):

@@ -1,7 +1,7 @@
 """Outcome regressions, Q. A fit keeps their coefficients, and predicts again whenever it needs to."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,22 +13,25 @@ from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
 from causalregimes._inference.regression import expit, solve_linear, solve_logistic
 from causalregimes._models.outcome_design import OutcomeModel, Regression, Stage
-from causalregimes._panel.nodes import Expectation, Node
+from causalregimes._panel.nodes import Expectation, Node, Setting
 
 
 @dataclass(frozen=True, eq=False)
 class Predicted(Root):
-    """In place of coefficients: Q as observed and under each level. It is a learner's, or one number for everyone."""
+    """In place of coefficients: Q under each setting. It is a learner's, or one number for everyone."""
 
-    means: Array
+    means: Mapping[Setting, Array] | float
 
     @classmethod
-    def of(cls, means: Array | float) -> "Predicted":
-        return cls(np.zeros(0), np.zeros((0, 0)), 0, np.asarray(means))
+    def of(cls, means: Mapping[Setting, Array] | float) -> "Predicted":
+        return cls(np.zeros(0), np.zeros((0, 0)), 0, means)
 
     @property
     def is_constant(self) -> bool:
-        return not self.means.ndim
+        return isinstance(self.means, float)
+
+    def at(self, setting: Setting, size: int) -> Array:
+        return np.full(size, self.means) if isinstance(self.means, float) else self.means[setting]
 
 
 class Linear(NamedTuple):
@@ -48,44 +51,45 @@ class Q:
         self.regression, self.root, self.outcome, self.is_logistic = regression, root, outcome, is_logistic
         self.is_constant = isinstance(root, Predicted) and root.is_constant
         self.fluctuation = None if self.is_constant else fluctuation
-        self._means: dict[int | None, Array] = {}
+        self._means: dict[Setting, Array] = {}
 
     def fluctuated(self, fluctuation: Linear | None) -> "Q":
         return Q(self.regression, self.root, self.outcome, self.is_logistic, fluctuation)
 
-    def predictors(self, level: int | None) -> list[Linear]:
+    def predictors(self, setting: Setting = ()) -> list[Linear]:
         """The parts of the linear predictor that have coefficients."""
-        own = Linear(self.root, self.regression.loading, self.regression.x[_line(level)])
-        return [*([] if isinstance(self.root, Predicted) else [own]), *filter(None, [self.fluctuation])]
+        own = (
+            []
+            if isinstance(self.root, Predicted)
+            else [Linear(self.root, self.regression.loading, self.regression.x(setting))]
+        )
+        return [*own, *filter(None, [self.fluctuation])]
 
-    def link(self, level: int | None) -> Array:
+    def link(self, setting: Setting = ()) -> Array:
         """Q on the scale of its link."""
-        parts = [root.params @ loading @ x for root, loading, x in self.predictors(level)]
+        parts = [root.params @ loading @ x for root, loading, x in self.predictors(setting)]
         if isinstance(self.root, Predicted):
-            parts.append(logit(self.root.means[_line(level)]) if self.is_logistic else self.root.means[_line(level)])
+            means = self.root.at(setting, self.regression.node.size)
+            parts.append(logit(means) if self.is_logistic else means)
         return parts[0] if len(parts) == 1 else parts[0] + parts[1]
 
-    def __call__(self, level: int | None) -> Array:
-        if level not in self._means:
+    def __call__(self, setting: Setting = ()) -> Array:
+        if setting not in self._means:
             node = self.regression.node
             if isinstance(self.root, Predicted) and not self.fluctuation:
-                mean = np.full(node.size, self.root.means) if self.is_constant else self.root.means[_line(level)]
+                mean = self.root.at(setting, node.size)
             else:
-                mean = expit(self.link(level)) if self.is_logistic else self.link(level)
-            self._means[level] = (
+                mean = expit(self.link(setting)) if self.is_logistic else self.link(setting)
+            self._means[setting] = (
                 mean if node.settled is None else np.where(node.settled, self.outcome[: node.size], mean)
             )
-        return self._means[level]
+        return self._means[setting]
 
-    def gradient(self, level: int | None) -> Array:
+    def gradient(self, setting: Setting = ()) -> Array:
         """In the coefficients of each of the `predictors`' x, one below the other."""
-        lines = [predictor.x for predictor in self.predictors(level)]
+        lines = [predictor.x for predictor in self.predictors(setting)]
         x = lines[0] if len(lines) == 1 else np.vstack([np.zeros((0, self.regression.node.size)), *lines])
-        return x * ((mean := self(level)) - mean * mean) if self.is_logistic else x
-
-
-def _line(level: int | None) -> int:
-    return 0 if level is None else level + 1
+        return x * ((mean := self(setting)) - mean * mean) if self.is_logistic else x
 
 
 def response(node: Node, later: Array | None, outcome: Array) -> Array:
@@ -103,11 +107,10 @@ class Regressions:
         self.roots: dict[tuple[int, int], dict[Stage, Root]] = {}
         self._inverses: dict[Regression, Array] = {}
         self._latest: dict[Stage, Root] = {}
-        self._of_outcome: dict[int, Root] = {}
+        self._of_outcome: dict[tuple[int, Stage], Root] = {}
 
-    @cached_property
-    def weights(self) -> dict[Regression, Array]:
-        return {r: self.sampling[: r.node.size] * r.seen for r in self.model.regressions}
+    def weights(self, regression: Regression) -> Array:
+        return self.sampling[: regression.node.size] * regression.seen
 
     def fit(self, regression: Regression, y: Array, key: tuple[int, int], expect: Expectation, outcome: Array) -> Q:
         """The regression of y, for a regime and a horizon. Only a pooled model needs the regime's `expect`."""
@@ -119,8 +122,8 @@ class Regressions:
                 elif roots:
                     roots[stage] = self._solve(regression, y)
                 else:  # the last regression is of the outcome itself, whatever the regime
-                    self._of_outcome[key[1]] = self._of_outcome.get(key[1]) or self._solve(regression, y)
-                    roots[stage] = replace(self._of_outcome[key[1]])
+                    last = self._of_outcome.get((key[1], stage)) or self._solve(regression, y)
+                    self._of_outcome[key[1], stage], roots[stage] = last, replace(last)
             except NoSolution:
                 raise EstimationError(f"The fit of {stage.purpose} did not converge. Use fewer terms.") from None
             self._latest[stage] = roots[stage]
@@ -130,14 +133,14 @@ class Regressions:
         return Q(regression, self.roots[key][regression.stage], outcome, self.is_logistic)
 
     def _pooled_with(self, last: Regression) -> list[Regression]:
-        return [r for r in self.model.regressions if r.stage is last.stage and r.node.step < last.node.step]
+        return [r for r in self.model.regressions.values() if r.stage is last.stage and r.node.step < last.node.step]
 
     def _start(self, stage: Stage) -> Array | None:
         near = self._latest.get(stage)
         return None if near is None or isinstance(near, Predicted) else near.params
 
     def _solve(self, regression: Regression, y: Array) -> Root:
-        loading, x, weights = regression.loading, regression.x[0], self.weights[regression]
+        loading, x, weights = regression.loading, regression.x(), self.weights(regression)
         if not self.is_logistic:
             if regression not in self._inverses:
                 self._inverses[regression] = invert(loading @ ((x * weights) @ x.T) @ loading.T)
@@ -158,14 +161,14 @@ class Regressions:
             score, information, later = np.zeros(width), np.zeros((width, width)), None
             for regression in reversed(regressions):
                 q, loading = Q(regression, Root(params, params, 0), outcome, self.is_logistic), regression.loading
-                weighted, y = regression.x[0] * self.weights[regression], last_y
+                weighted, y = regression.x() * self.weights(regression), last_y
                 if later:
                     node = later.regression.node
-                    y = response(regression.node, expect(node, later), outcome)
-                    crossed = weighted[:, : node.size] @ expect(node, later.gradient).T
+                    y = response(regression.node, expect(later.regression.run, later), outcome)
+                    crossed = weighted[:, : node.size] @ expect(later.regression.run, later.gradient).T
                     information -= loading @ crossed @ later.regression.loading.T
-                score += loading @ (weighted @ (y - q(None)))
-                information += loading @ (weighted @ q.gradient(None).T) @ loading.T
+                score += loading @ (weighted @ (y - q()))
+                information += loading @ (weighted @ q.gradient().T) @ loading.T
                 later = q
             return score, information
 

@@ -1,182 +1,254 @@
-"""The outcome: clauses as one regression for each run of nodes, with its terms under each level of the treatment."""
+"""The outcome: clauses as one regression for each run of nodes, with its terms under any setting of the treatments."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from causalregimes._arrays import Array, Rows, rows_where
-from causalregimes._errors import PositivityWarning
+from causalregimes._arrays import Array, Cache, length, rows_where
+from causalregimes._errors import EstimationError
 from causalregimes._formula.clauses import Formula
-from causalregimes._formula.design import Design
-from causalregimes._formula.names import Scope
+from causalregimes._formula.names import Scope, reads_current
 from causalregimes._models.matrix import ModelMatrix, Submodel, width_of
 from causalregimes._models.report import note_aliased
 from causalregimes._notes import Notes
-from causalregimes._panel.coverage import LATE, Part, disjoint_masks, parts_of, place, refuse_uncovered
-from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.nodes import Kind, Node, Nodes, Run
+from causalregimes._panel.coverage import LATE, Part, Placed, disjoint_masks, parts_of, place, refuse_uncovered
+from causalregimes._panel.nodes import Dose, Kind, Node, Nodes, Run, Setting
 from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.spans import Span, spans_of
 from causalregimes._panel.view import View
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Stage:
-    """Regressions that share their parameters: those of one time, or of several if the model is pooled."""
+    """Regressions that share their parameters: those of one time, or of several if the model is pooled.
 
-    submodels: list[Submodel]
-    terms: list[Callable[[], list[tuple[Rows, Array]]]]
-    """For each submodel, what gives its rows and its terms as written: as observed, and then under each level."""
-    is_pooled: bool
+    `views` gives each submodel's rows under a setting, and `lines` their x there, with the rows whose prediction the
+    data do not determine. `written` gives the terms as the user wrote them.
+    """
+
+    span: Span
+    views: Callable[[Setting], Sequence[View]]
+    submodels: list[Submodel] = field(default_factory=list)
+    lines: list[Callable[[View], tuple[Array, Array]]] = field(default_factory=list)
+    written: list[Callable[[View], Array]] = field(default_factory=list)
+    _made: dict[Setting, tuple[Array, Array]] = field(default_factory=dict)
 
     @property
     def purpose(self) -> str:
         return self.submodels[0].part.purpose
 
+    @property
+    def is_pooled(self) -> bool:
+        return len(self.span.steps) > 1
+
+    def under(self, setting: Setting, known: Sequence[tuple[Array, Array]] = ()) -> tuple[Array, Array]:
+        """On the span's rows: x, and where a prediction rests on a dropped term. Only the latest doses are kept."""
+        if setting not in self._made:
+            views = self.views(setting)
+            parts = known or [lines(view) for lines, view in zip(self.lines, views, strict=True)]
+            x, unknown, at = (
+                np.zeros((sum(len(x) for x, _ in parts), self.span.size)),
+                np.zeros(self.span.size, bool),
+                0,
+            )
+            for view, (own, beyond) in zip(views, parts, strict=True):
+                x[at : (at := at + len(own)), self.span.local(view.rows)], unknown[self.span.local(view.rows)] = (
+                    own,
+                    beyond,
+                )
+            kept = {key: made for key, made in self._made.items() if not any(isinstance(level, Dose) for level in key)}
+            self._made = {**kept, setting: (x, unknown)}
+        return self._made[setting]
+
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """Q at one run of nodes. It is fitted on the subjects whose response is `seen`.
-
-    `loading @ x[0]` are its terms as observed, and `x[1:]` the same under each level of the treatment. `unknown` marks,
-    for each level, the subjects whose prediction the data do not determine.
-    """
+    """Q at one run of nodes, with the terms `loading @ x()`. It is fitted on the subjects whose response is `seen`."""
 
     run: Run
     stage: Stage
     loading: Array
-    x: Array
     seen: Array
-    unknown: Array
 
     @property
     def node(self) -> Node:
         return self.run[0]
 
+    def x(self, setting: Setting = ()) -> Array:
+        return self.stage.under(setting)[0][:, self.stage.span.local(self.node.rows)]
 
-@dataclass(frozen=True, eq=False)
+    def unknown(self, setting: Setting) -> Array:
+        unknown = self.stage.under(setting)[1][self.stage.span.local(self.node.rows)]
+        return unknown if self.node.settled is None else unknown & ~self.node.settled
+
+
 class OutcomeModel:
-    follow_up: FollowUp
-    regressions: list[Regression]
+    """Regimes that divide a row into the same runs share their regressions' terms."""
 
-    def until(self, horizon: int) -> list[Regression]:
-        return [regression for regression in self.regressions if regression.node.first_outcome <= horizon]
+    def __init__(self, formula: Formula, nodes: Nodes, follow_up: FollowUp, scope: Scope, notes: Notes) -> None:
+        self.formula, self.nodes, self.follow_up, self.scope, self.notes = formula, nodes, follow_up, scope, notes
+        self.panel, self.regressions = follow_up.panel, dict[Run, Regression]()
 
-    def check_determined(self, probabilities: Array, notes: Notes) -> None:
-        """Warns if a regime needs a prediction that rests on a dropped term."""
-        regressions, panel = self.until(self.follow_up.horizons[-1]), self.follow_up.panel
-        for stage in dict.fromkeys(
-            r.stage for r in regressions if (r.unknown & (probabilities[:, r.node.rows] > 0)).any()
-        ):
-            rows = [np.flatnonzero(r.unknown.any(axis=0)) + r.node.rows.start for r in regressions if r.stage is stage]
-            notes.warn(
-                f"The data do not determine the predictions of {stage.purpose} on up to "
-                f"{panel.locate(np.concatenate(rows))}: no uncensored row is like them under the regime's treatment, "
-                "and the term that would tell is taken as 0. Use fewer terms, or regimes that people follow.",
-                PositivityWarning,
-            )
+    def until(self, horizon: int, runs: Sequence[Run]) -> list[Regression]:
+        if any(run not in self.regressions for run in runs if run[0].first_outcome <= horizon):
+            self._add([run for run in runs if run[0].first_outcome < self.follow_up.n_steps])
+        return [self.regressions[run] for run in runs if run[0].first_outcome <= horizon]
 
+    def _add(self, runs: list[Run]) -> None:
+        by_place: dict[int, dict[int, Run]] = {}
+        for run in runs:
+            by_place.setdefault(run[0].slot, {})[run[0].step] = run
+        before: dict[int, Run] = {}
+        for by_step in by_place.values():
+            if by_step[0] in self.regressions:
+                pass
+            elif by_step[0][0].settled is not None:
+                self.regressions |= {
+                    run: self._after_outcome(run, self.regressions[before[step]]) for step, run in by_step.items()
+                }
+            else:
+                self.regressions |= {regression.run: regression for regression in self._before_outcome(by_step)}
+            before = by_step
+        for run in runs if len(by_place) > 1 else ():
+            if (stage := self.regressions[run].stage).is_pooled:
+                why = (
+                    "a loss after the outcome"
+                    if any(r[0].settled is not None for r in runs)
+                    else "several regressions in a row"
+                )
+                raise stage.submodels[0].part.clause.place.error(
+                    f"With {why}, the outcome model is fitted by time. Remove 'pooled'."
+                )
 
-def outcome_model(formula: Formula, nodes: Nodes, follow_up: FollowUp, scope: Scope, notes: Notes) -> OutcomeModel:
-    decisions, panel, layout = nodes.decisions, follow_up.panel, nodes.layout
-    placed, needed = place(formula.labelled("outcome"), panel), layout.step < follow_up.n_steps
-    settings = [None, *map(decisions.setting, range(decisions.n_levels))]
-    masks_at = [disjoint_masks(placed, panel, scope, needed, current=current) for current in settings]
-    for masks in masks_at:
-        refuse_uncovered(placed, masks, needed, panel)
-    reach = {item: [masks[i] for masks in masks_at] for i, item in enumerate(placed)}
-    parts = [p for item in placed for p in parts_of(item, np.logical_or.reduce(reach[item]), panel, by_time=True)]
-    runs = [run for run in nodes.runs if run[0].first_outcome < follow_up.n_steps]
-    of_treatment = {run[0].step: run for run in runs if run[0].kind is Kind.TREATMENT}
-    by_step: dict[int, Regression] = {}
-    for span, members in spans_of(parts, layout):
-        rows_at = {part: [_within(mask, part, span) for mask in reach[part.placed]] for part in members}
-        by_step |= dict(_regressions(span, rows_at, of_treatment, nodes, settings, scope, notes))
-    name = formula.response.arguments[0].text
-    return OutcomeModel(
-        follow_up,
-        [
-            own if (own := by_step[run[0].step]).run is run else _after_outcome(run, own, follow_up, decisions, name)
-            for run in runs
-        ],
-    )
-
-
-def _within(mask: Array, part: Part, span: Span) -> Rows:
-    rows = span.rows if part.step is None else span.layout.at[part.step]
-    return rows_where(mask[rows], rows.start)
-
-
-def _regressions(
-    span: Span,
-    parts: dict[Part, list[Rows]],
-    runs: dict[int, Run],
-    nodes: Nodes,
-    settings: list[Array | None],
-    scope: Scope,
-    notes: Notes,
-) -> Iterator[tuple[int, Regression]]:
-    """`parts` holds each one's rows under each of the `settings` of the treatment."""
-    panel, stays, stage = nodes.decisions.panel, ~nodes.censoring.lost, Stage([], [], len(span.steps) > 1)
-    matrices, lines, unknown = [], [], np.zeros((len(settings) - 1, span.size), bool)
-    for part, rows_at in parts.items():
-        assert part.clause.terms is not None
-        used, is_fixed = stays[rows_at[0]], part.clause.condition is None
-        matrix = ModelMatrix(part.clause.terms, scope, part.purpose, View(panel, rows_at[0]), used, is_fixed)
-        x = np.zeros((len(settings), len(matrix.x), span.size))
-        x[0][:, span.local(rows_at[0])] = matrix.x
-        for level, (rows, setting) in enumerate(zip(rows_at[1:], settings[1:], strict=True)):
-            assert setting is not None
-            x[level + 1][:, span.local(rows)], beyond = matrix.on(View(panel, rows, setting[rows]))
-            unknown[level, span.local(rows)] |= beyond
-        names, start = matrix.design.names, width_of(stage.submodels)
-        stage.submodels.append(Submodel(part, names, matrix.conditioner, int(used.sum()), start))
-        stage.terms.append(partial(_as_written, matrix.design, nodes.decisions, rows_at))
-        note_aliased(part, stage.submodels[-1].aliased, notes)
-        matrices.append(matrix)
-        lines.append(x)
-    x = lines[0] if len(lines) == 1 else np.concatenate(lines, axis=1)
-    for step in span.steps:
-        rows, loadings = span.layout.at[step], [matrix.loading(step) for matrix in matrices]
-        loading, own = loadings[0] if len(loadings) == 1 else block_diag(*loadings), span.local(rows)
-        yield step, Regression(runs[step], stage, loading, x[..., own], stays[rows], unknown[:, own])
-
-
-def _as_written(design: Design, decisions: Decisions, rows_at: list[Rows]) -> list[tuple[Rows, Array]]:
-    return [
-        (rows, design.matrix(View(decisions.panel, rows, decisions.setting(code - 1)[rows] if code else None)))
-        for code, rows in enumerate(rows_at)
-    ]
-
-
-def _after_outcome(run: Run, before: Regression, follow_up: FollowUp, decisions: Decisions, name: str) -> Regression:
-    """The regression of a loss that follows its row's outcome, `name`. It takes the terms of the one `before`.
-
-    Those who leave had no event on that row, so one regression among the rest would count too many events. This one
-    is fitted among those who stay, and predicts for all who could have.
-    """
-    node, stage, lines = run[0], Stage([], [], False), []
-    if before.stage.is_pooled:
-        raise before.stage.submodels[0].part.clause.place.error(
-            "With a loss after the outcome, the outcome model is fitted by time. Remove 'pooled'."
+    def _placed(self, run: Run) -> list[Placed]:
+        """The clauses without the terms that read a later treatment of the row."""
+        names, found = list(self.panel.row), []
+        later = names[run[-1].slot + 1 :]
+        tags = (
+            (" and ".join(names[node.slot] if node.kind is Kind.TREATMENT else "loss" for node in run),)
+            if names
+            else ()
         )
-    assert node.stays is not None and node.settled is not None
-    seen, unknown, span = (
-        node.stays & ~node.settled,
-        np.zeros(node.size, bool),
-        Span(follow_up.panel.layout, range(node.step, node.step + 1)),
-    )
-    for submodel, as_written in zip(before.stage.submodels, before.stage.terms, strict=True):
-        (rows, x), names = as_written()[0], submodel.names
-        if not follow_up.is_event:  # who leaves may depend on the outcome just seen
-            x, names = np.vstack([x, follow_up.values[rows]]), [*names, name]
-        part, own = replace(submodel.part, tags=(*submodel.part.tags, LATE)), span.local(rows)
-        stage.submodels.append(added := Submodel.after(stage.submodels, part, names, x, seen[own]))
-        stage.terms.append(partial(list, [(rows, x)]))
-        lines.append(np.zeros((len(added.conditioner.transform), node.size)))
-        lines[-1][:, own], unknown[own] = added.conditioner(x), added.conditioner.extrapolates(x)
-    x, unknown = np.concatenate(lines), unknown & ~node.settled & decisions.indicators[:, node.rows]
-    return Regression(run, stage, np.eye(len(x)), x[None], seen, unknown)
+        for item in place(self.formula.labelled("outcome"), self.panel):
+            clause, terms = item.clause, item.clause.terms
+            assert terms is not None
+            for name in (
+                name for name in later if clause.condition and reads_current(clause.condition, name, self.panel.names)
+            ):
+                raise clause.place.error(f"Under this regime the condition cannot read '{name}'. Make it a term.")
+            if later:
+                terms = terms.keeping(
+                    lambda factor: not any(reads_current(factor, name, self.panel.names) for name in later)
+                )
+            found.append(replace(item, clause=replace(clause, terms=terms), tags=(*item.tags, *tags)))
+        return found
+
+    def _before_outcome(self, runs: dict[int, Run]) -> Iterator[Regression]:
+        panel, layout, placed = self.panel, self.nodes.layout, self._placed(runs[0])
+        needed, is_conditional = layout.step < self.follow_up.n_steps, any(item.clause.condition for item in placed)
+        seen = ~self.nodes.censoring.lost if runs[0][-1].kind is Kind.LOSS else np.ones(layout.n_rows, bool)
+        settings = _Settings(self.nodes, runs[0], placed, self.scope, needed)
+        masks = settings.masks(())
+        parts = [part for item in placed for part in parts_of(item, masks[item], panel, by_time=True)]
+        for span, members in spans_of(parts, layout):
+            stage, matrices = Stage(span, partial(settings.views, span, members, is_conditional)), []
+            for part in members:
+                assert part.clause.terms is not None
+                view, used = View(panel, part.rows), seen[part.rows]
+                matrices.append(
+                    matrix := ModelMatrix(part.clause.terms, self.scope, part.purpose, view, used, not is_conditional)
+                )
+                stage.submodels.append(
+                    Submodel(part, matrix.design.names, matrix.conditioner, int(used.sum()), width_of(stage.submodels))
+                )
+                stage.lines.append(matrix.on)
+                stage.written.append(matrix.design.matrix)
+                note_aliased(part, stage.submodels[-1].aliased, self.notes)
+            for step in span.steps:
+                loadings = [matrix.loading(step) for matrix in matrices]
+                yield Regression(
+                    runs[step], stage, block_diag(*loadings) if loadings[1:] else loadings[0], seen[layout.at[step]]
+                )
+            stage.under((), [(matrix.take_x(), np.zeros(1, bool)) for matrix in matrices])
+
+    def _after_outcome(self, run: Run, before: Regression) -> Regression:
+        """The regression of a loss that follows its row's outcome. It takes the terms of the one `before`.
+
+        Those who leave had no event on that row, so one regression among the rest would count too many events. This
+        one is fitted among those who stay, and predicts for all who could have.
+        """
+        node, span = run[0], before.stage.span
+        assert node.stays is not None and node.settled is not None
+        seen, stage = node.stays & ~node.settled, Stage(span, before.stage.views)
+        if stage.is_pooled:  # which is refused
+            return replace(before, run=run)
+        for submodel, terms, view in zip(before.stage.submodels, before.stage.written, stage.views(()), strict=True):
+            names, written = submodel.names, terms
+            if not self.follow_up.is_event:  # who leaves may depend on the outcome just seen
+                names, written = (
+                    [*names, self.formula.response.arguments[0].text],
+                    partial(_with_outcome, terms, self.follow_up.values),
+                )
+            part = replace(submodel.part, tags=(*submodel.part.tags, LATE))
+            stage.submodels.append(
+                added := Submodel.after(stage.submodels, part, names, written(view), seen[span.local(view.rows)])
+            )
+            stage.written.append(written)
+            stage.lines.append(partial(_conditioned, added, written))
+        return Regression(run, stage, np.eye(width_of(stage.submodels)), seen)
+
+
+def _with_outcome(terms: Callable[[View], Array], outcome: Array, view: View) -> Array:
+    return np.vstack([terms(view), outcome[view.rows]])
+
+
+def _conditioned(submodel: Submodel, written: Callable[[View], Array], view: View) -> tuple[Array, Array]:
+    return submodel.conditioner(x := written(view)), submodel.conditioner.extrapolates(x)
+
+
+class _Settings:
+    """The treatments, and the rows of each clause, under a setting of runs like `run`."""
+
+    def __init__(self, nodes: Nodes, run: Run, placed: list[Placed], scope: Scope, needed: Array) -> None:
+        self.nodes, self.run, self.placed, self.scope, self.needed = nodes, run, placed, scope, needed
+        self._of_level: dict[tuple[int, int], Array] = {}
+        self._masks = Cache(self._find_masks, lambda masks: len(masks) * len(needed) // 8, nodes.layout.budget)
+
+    def _values(self, setting: Setting) -> dict[str, Array]:
+        values: dict[str, Array] = {}
+        for node, level in zip(self.run, setting, strict=False):
+            if level is not None:
+                decisions = self.nodes.row[node.slot]
+                if isinstance(level, int) and (node.slot, level) not in self._of_level:
+                    self._of_level[node.slot, level] = decisions.setting(level)
+                own = level.values if isinstance(level, Dose) else self._of_level[node.slot, level]
+                values |= dict.fromkeys(decisions.panel.stages, own)
+        return values
+
+    def _find_masks(self, setting: Setting) -> dict[Placed, Array]:
+        panel = self.nodes.decisions.panel
+        masks = disjoint_masks(self.placed, panel, self.scope, self.needed, setting=self._values(setting))
+        refuse_uncovered(self.placed, masks, self.needed, panel)
+        return dict(zip(self.placed, masks, strict=True))
+
+    def masks(self, setting: Setting) -> dict[Placed, Array]:
+        return self._masks(setting)
+
+    def views(self, span: Span, parts: list[Part], is_conditional: bool, setting: Setting) -> list[View]:
+        rows, values = [part.rows for part in parts], self._values(setting)
+        if is_conditional and setting:
+            within = [span.rows if part.step is None else span.layout.at[part.step] for part in parts]
+            rows = [
+                rows_where(self.masks(setting)[part.placed][own], own.start)
+                for part, own in zip(parts, within, strict=True)
+            ]
+            if sum(map(length, rows)) < span.size:
+                raise EstimationError(
+                    f"No uncensored row is left to fit part of {parts[0].purpose}. Widen its condition."
+                )
+        return [
+            View(self.nodes.decisions.panel, own, setting={name: v[own] for name, v in values.items()}) for own in rows
+        ]

@@ -14,6 +14,7 @@ from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._models.distributions import distribution_for
 from causalregimes._models.gaussian import Gaussian
 from causalregimes._models.likelihoods import Given, Likelihood, Logistic
 from causalregimes._models.matrix import ModelMatrix, positions_by_step
@@ -21,7 +22,7 @@ from causalregimes._models.multilevel import Multinomial, Ordinal
 from causalregimes._models.report import UNFITTED, Report, note_aliased
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import Part, Placed, parts_of
-from causalregimes._panel.nodes import Node, Nodes
+from causalregimes._panel.nodes import Dose, Node, Nodes
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.selection import NEGLIGIBLE_SHARE
 from causalregimes._panel.treatment import Treatment
@@ -52,8 +53,8 @@ class Target:
 
 
 def treatment_targets(nodes: Nodes) -> list[Target]:
-    targets, decisions = [], nodes.decisions
-    for placed, mask in zip(decisions.placed, decisions.masks, strict=True):
+    targets = []
+    for decisions, placed, mask in ((d, *own) for d in nodes.row for own in zip(d.placed, d.masks, strict=True)):
         treatment = decisions.panel.treatments[placed.clause.variable]
         response = decisions.codes if treatment.coding else np.nan_to_num(decisions.taken)
         is_open = decisions.open_levels(treatment.name) if treatment.coding else None
@@ -81,9 +82,9 @@ def own_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterato
             yield ProbabilityModel(part, target, panel, scope)
 
 
-def likelihood_for(variable: Treatment, y: Array) -> Likelihood:
+def likelihood_for(variable: Treatment, y: Array, limits: tuple[float, float] = (-np.inf, np.inf)) -> Likelihood:
     if variable.coding is None:
-        return Gaussian(float(y.mean()))
+        return Gaussian(float(y.mean())) if variable.kind == "gaussian" else distribution_for(variable, limits, y)
     if variable.kind == "binary":
         return Logistic()
     return (Ordinal if variable.kind == "ordinal" else Multinomial)(variable.coding.labels, np.unique(y))
@@ -93,8 +94,11 @@ class ProbabilityModel:
     """Everything about one model that does not depend on the subjects' weights."""
 
     is_learnt = False
+    odds_of_shift: Callable[[Dose], Array] | None = None
+    """The density ratio of a policy on the model's rows, if a classifier gives it."""
 
     def __init__(self, part: Part, target: Target, panel: Panel, scope: Scope) -> None:
+        panel = panel.focused(target.placed.clause.variable) if target.is_treatment else panel
         self.part, self.target, self.panel, self.scope = part, target, panel, scope
         self.y = target.response[part.rows]
         self.subjects = panel.layout.subjects_of(part.rows)
@@ -110,7 +114,9 @@ class ProbabilityModel:
             part.clause.terms,
         )
         if terms is not None and self.y.min() < self.y.max():
-            self.likelihood = likelihood_for(self.variable, self.y) if self.variable else Logistic()
+            self.likelihood = (
+                likelihood_for(self.variable, self.y, target.placed.clause.limits) if self.variable else Logistic()
+            )
             if isinstance(self.likelihood, Ordinal):
                 terms = terms.keeping(lambda _: True)
             self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view)
@@ -130,6 +136,9 @@ class ProbabilityModel:
     @property
     def is_dose(self) -> bool:
         return self.n_levels == 0
+
+    def rows_at(self, step: int) -> Array:
+        return numbers_at(self.part.rows, numbers(self.steps[step]))
 
     def blocks(self, rows: slice | None = None) -> list[tuple[slice, Array]]:
         """Among all the model's rows or some, the stretches that share a loading."""
@@ -232,6 +241,9 @@ class ProbabilityFit:
     def observed(self) -> Array:
         """The probability, or density, of what happened on each of the model's rows."""
         return self.apply(self.model.likelihood.observed, self.model.y)
+
+    def params_at(self, step: int) -> Array:
+        return self.root.params @ self.model.loadings[step]
 
     def probabilities(self) -> Array:
         return self.apply(self.model.likelihood.probabilities)

@@ -18,6 +18,7 @@ class Propensities:
         self.fits = list(fits)
         self.treatment = [fit for fit in fits if fit.model.target.is_treatment]
         self._inverse: dict[Node, Array] = {}
+        self._parts: dict[int, Propensities] = {}
 
     @classmethod
     def fit(
@@ -37,6 +38,15 @@ class Propensities:
             for step in fit.model.steps:
                 found.setdefault(fit.model.target.nodes[step], []).append(fit)
         return found
+
+    def of_treatment(self, slot: int) -> "Propensities":
+        """Those whose `treatment` is just this one of the row."""
+        if slot not in self._parts:
+            own = [fit for fit in self.treatment if fit.model.target.nodes[0].slot == slot]
+            if len(own) == len(self.treatment):
+                return self
+            self._parts[slot] = Propensities(own)
+        return self._parts[slot]
 
     def at(self, node: Node) -> list[ProbabilityFit]:
         return self._by_node.get(node, [])

@@ -30,8 +30,10 @@ def reduced_likelihood(
 ) -> GFormula:
     """Section 2.3: the linear predictors of treatment and of each cause of censoring stand in for the covariates."""
     panel = follow_up.panel
-    panel.require_long(needs := "reduce=True needs long data and a treatment with two levels. Use covariate: clauses.")
-    if panel.treatment_at(0).kind != "binary":
+    panel.require_long(
+        needs := "reduce=True needs long data and one treatment, with two levels. Use covariate: clauses."
+    )
+    if panel.row or panel.treatment_at(0).kind != "binary":
         raise OptionError(needs)
     if follow_up.censoring.left is not None:
         raise OptionError("reduce=True takes no loss 'after outcome'. Write covariate: clauses in its place.")
@@ -54,13 +56,13 @@ def reduced_likelihood(
     predictors = made.labelled("outcome")[0].terms
     assert predictors is not None
     others = [
-        _with_predictors(c, predictors.factors, panel) if c.label == "outcome" else c
+        _with_predictors(c, predictors.factors, panel) if c.label in ("outcome", "competing") else c
         for c in formula.clauses
         if c.label != "covariate"
     ]
     reduced, panel = replace(formula, clauses=(*others, *made.labelled("covariate"))), replace(panel, frame=frame)
     return prepare_likelihood(
-        reduced, replace(follow_up, panel=panel), read_decisions(formula, panel, scope), scope, notes
+        reduced, replace(follow_up, panel=panel), [read_decisions(formula, panel, scope)], scope, notes
     )
 
 

@@ -10,11 +10,13 @@ from causalregimes._errors import (
     counted,
     first_few,
 )
-from causalregimes._formula.values import Value
 from causalregimes._models.probability import NEGLIGIBLE
+from causalregimes._msm.policy_checks import check_doses
 from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
 from causalregimes._panel.nodes import Kind
+from causalregimes._regimes.allowed import Allowed
+from causalregimes._regimes.joint import JointRules
 from causalregimes._regimes.rules import Rules
 from causalregimes._regimes.weights import Followers, RegimeWeights
 
@@ -48,18 +50,21 @@ def followed_horizons(weights: RegimeWeights) -> int:
 def check(weights: FittedWeights, notes: Notes) -> None:
     model, regimes = weights.model, weights.model.request.regimes
     # Over regimes, a treatment that is impossible for some does no harm unless a regime assigns it to them.
-    is_harmless = bool(regimes) and not _check_impossible_assignments(weights, notes)
+    slots = range(len(model.nodes.row))
+    is_harmless = bool(regimes) and not [slot for slot in slots if _check_impossible_assignments(weights, slot, notes)]
     for fit in (*weights.propensities.fits, *weights.numerators.fits):
         fit.check(notes, may_be_certain=is_harmless or bool(regimes and regimes.allowed))
     _check_followers(weights, notes)
     if np.isfinite(weights.cap.value):
         _note_truncation(weights, notes)
         _check_flattening(weights, notes)
-    if isinstance(model.regimes, Rules):
-        if model.regimes.allowed:
-            _note_fallbacks(weights, model.regimes.regimes.fallback, notes)
-            _check_allowed(model.regimes, notes)
-        _check_sequences(weights, model.regimes, notes)
+    if isinstance(model.regimes, JointRules):
+        check_doses(model.regimes, weights.assignment, notes)
+        for slot, rules in enumerate(model.regimes.parts):
+            if allowed := model.regimes.allowed(slot):
+                _note_fallbacks(weights, slot, rules.regimes.fallback, notes)
+                _check_allowed(rules, allowed, notes)
+            _check_sequences(weights, rules, slot, notes)
     if model.follow_up.is_binary and model.request.method != "gcomp":
         _check_events(weights.reported, notes)
 
@@ -138,38 +143,38 @@ def _check_events(weights: RegimeWeights, notes: Notes) -> None:
         )
 
 
-def _check_sequences(weights: FittedWeights, rules: Rules, notes: Notes) -> None:
+def _check_sequences(weights: FittedWeights, rules: Rules, slot: int, notes: Notes) -> None:
     """Warns where a list of levels asks for a change on rows that no longer hold a decision."""
     panel, layout = rules.panel, rules.panel.layout
-    for regime, rule in enumerate(rules.regimes.rules):
-        if not rule.by_time:
+    for regime, rule in enumerate(rules.rules):
+        if not rule or not rule.by_time:
             continue
         made, ignored = rules.decisions.made, np.zeros(layout.n_rows, bool)
-        idle = layout.accumulate(np.logical_or, made) & ~made & (weights.reported.around_treatment(regime)[1] > 0)
+        idle = layout.accumulate(np.logical_or, made) & ~made & (weights.reported.around_treatment(regime, slot)[1] > 0)
         for k, choice in zip(rules.steps_for(len(rule.by_time)), rule.by_time, strict=True):
             rows, coding = layout.at[k], panel.treatment_at(k).coding
             if coding and made[rows].any() and choice.written in (*coding.labels, *coding.numbers):
                 ignored[rows] = idle[rows] & (rules.decisions.codes[rows] != coding.code(choice.written))
         if ignored.any():
             notes.warn(
-                f"{rules.labels[regime]} asks for a level on {panel.locate(ignored)} that hold no decision, so "
+                f"{rules.regimes.labels[regime]} asks for a level on {panel.locate(ignored)} that hold no decision, so "
                 "it is not imposed there. List levels that the condition on treat: permits.",
                 DataWarning,
             )
 
 
-def _note_fallbacks(weights: FittedWeights, fallback: str, notes: Notes) -> None:
+def _note_fallbacks(weights: FittedWeights, slot: int, fallback: str, notes: Notes) -> None:
     shares = []
     for regime, label in enumerate(weights.reported.labels):
-        fell_back = weights.assignment(regime).fell_back
-        assert fell_back is not None
+        own = dict(weights.assignment(regime).of_levels).get(slot)
+        if own is None or (fell_back := own.fell_back) is None:
+            continue
         ever = 1 - weights.model.nodes.layout.reduce(np.multiply, 1.0 - fell_back)
         shares.append(f"{label}: {np.average(ever, weights=weights.sampling):.1%}")
     notes.remark(f"Share of subjects on whose own history the fallback ('{fallback}') acted: {'; '.join(shares)}.")
 
 
-def _check_allowed(rules: Rules, notes: Notes) -> None:
-    assert rules.allowed is not None
+def _check_allowed(rules: Rules, allowed: Allowed, notes: Notes) -> None:
     regimes = rules.regimes
     if regimes.uses_prob:
         notes.remark(
@@ -177,8 +182,8 @@ def _check_allowed(rules: Rules, notes: Notes) -> None:
             "that other data would define another; the bootstrap learns them again in each resample."
         )
     elif regimes.fallback != "resume" and not rules.decisions.made.all():
-        extras = {name: Value(regimes.values[0][name], per_row=False) for name in regimes.grid_names}
-        if (rows := rules.allowed.limited_without_decision(extras)).any():
+        rows = allowed.limited_without_decision(regimes.extras(0))
+        if rows.any():
             notes.warn(
                 f"allowed: rules out a level on {rules.panel.locate(rows)} that treat: does not cover. They hold no "
                 f"decision, so fallback='{regimes.fallback}' does not act on them. If it should, remove the condition "
@@ -187,17 +192,18 @@ def _check_allowed(rules: Rules, notes: Notes) -> None:
             )
 
 
-def _check_impossible_assignments(weights: FittedWeights, notes: Notes) -> bool:
+def _check_impossible_assignments(weights: FittedWeights, slot: int, notes: Notes) -> bool:
     """Warns, and is true, where a regime asks a follower for a treatment that has no chance."""
-    panel = weights.model.panel
-    if not any(len(fit.certain_rows()) for fit in weights.propensities.treatment):
+    panel, fitted = weights.model.panel, weights.propensities.of_treatment(slot)
+    if not any(len(fit.certain_rows()) for fit in fitted.treatment):
         return False
-    never = (weights.propensities.probabilities < NEGLIGIBLE) & weights.model.decisions.made
+    never = (fitted.probabilities < NEGLIGIBLE) & weights.model.nodes.row[slot].made
     labels: list[str] = []
     rows = np.zeros(panel.layout.n_rows, bool)
     for regime, label in enumerate(weights.reported.labels):
-        assignment = weights.assignment(regime)
-        follows = weights.reported.around_treatment(regime)[0] > 0
+        if (assignment := dict(weights.assignment(regime).of_levels).get(slot)) is None:
+            continue
+        follows = weights.reported.around_treatment(regime, slot)[0] > 0
         if (asked := (never & (assignment.probabilities > NEGLIGIBLE)).any(axis=0) & follows).any():
             labels.append(label)
             rows |= asked

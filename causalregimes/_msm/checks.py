@@ -62,6 +62,12 @@ def check_numerators(
                 raise expression.error(problem)
             notes.warn(problem, DataWarning)
     read = uses_of((e for model, _ in numerators for e in model.part.clause.inputs()), conditions.panel.names)
+    held = {use.column for use in uses_of(conditions.terms.factors, conditions.panel.names)}
+    for name in (name for name in conditions.panel.row if name not in held):
+        raise conditions.terms.place.error(
+            f"The structural model has no term in the treatment '{name}'. Add one, such as cum({name}); or, to let it "
+            "run its natural course, remove its treat: clause."
+        )
     for column in sorted(conditions.without_main_effect() & {use.column for use in read}):
         notes.warn(
             f"The numerator of the weights depends on '{column}', but the structural model gives it no term of its "
@@ -75,7 +81,7 @@ def check_outcome_model(request: Request, panel: Panel, notes: Notes) -> None:
     if not clauses:
         raise OptionError(f"method='{request.method}' needs an outcome model. Add a clause such as '| outcome: L*A'.")
     inputs = (e for clause in (*clauses, *request.formula.labelled("covariate")) for e in clause.inputs())
-    if request.method == "gcomp" and {use.column for use in uses_of(inputs, panel.names)}.isdisjoint(panel.stages):
+    if request.method == "gcomp" and {use.column for use in uses_of(inputs, panel.names)}.isdisjoint(panel.decided):
         notes.warn(
             "The outcome model has no treatment term, so g-computation can find no effect. Add one.", DataWarning
         )

@@ -21,7 +21,7 @@ class Conditions:
     def __init__(self, terms: Terms, follow_up: FollowUp, scope: Scope, index_names: Collection[str] = ()) -> None:
         self.terms, self.panel, self.scope = terms, follow_up.panel, scope
         self._subjects, self._index_names = np.flatnonzero(follow_up.finished), set(index_names)
-        self.timing = {*self.panel.stages, *filter(None, [self.panel.time]), *supplied_lags(self.panel)}
+        self.timing = {*self.panel.decided, *filter(None, [self.panel.time]), *supplied_lags(self.panel)}
         """The columns that hold treatment or time."""
 
     def hold(self, expression: Expression) -> bool:
@@ -51,4 +51,4 @@ class Conditions:
     def without_main_effect(self) -> set[str]:
         """The covariates that stand only in interactions with treatment."""
         read = list(map(self._columns, self.terms.terms))
-        return self._held_whole.difference(*(columns for columns in read if columns.isdisjoint(self.panel.stages)))
+        return self._held_whole.difference(*(columns for columns in read if columns.isdisjoint(self.panel.decided)))

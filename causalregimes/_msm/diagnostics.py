@@ -1,6 +1,6 @@
 """Tables that show how well a fit's weights behave."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -33,30 +33,53 @@ def with_weights(weights: FittedWeights) -> FittedWeights:
     return FittedWeights(model, weights.sampling, weights if denominators is weights.model.denominators else None)
 
 
-def _treatment_factors(propensities: Propensities, nodes: Nodes) -> Array:
+def _treatment_factors(propensities: Propensities, nodes: Nodes, slot: int) -> Array:
     """On each row, the fitted probability of the treatment taken."""
-    return 1 / np.concatenate([propensities.inverse(node) for node in nodes.treatments])
+    return 1 / np.concatenate([propensities.inverse(node) for node in nodes.treatments[slot]])
 
 
-def _least_propensities(weights: FittedWeights, regime: int) -> Array:
+def _least_propensities(weights: FittedWeights, regime: int, slot: int) -> Array:
     """On each row, the least fitted probability of a level that the regime may assign; for a dose, its density."""
-    decisions, panel = weights.model.decisions, weights.model.panel
-    if not all(treatment.coding for treatment in panel.treatments.values()):
-        return _treatment_factors(weights.propensities, weights.model.nodes)
+    decisions, fitted = weights.model.nodes.row[slot], weights.propensities.of_treatment(slot)
+    panel = decisions.panel
+    if not all(panel.treatments[name].coding for name in panel.stages):
+        return _treatment_factors(fitted, weights.model.nodes, slot)
     asked = np.zeros_like(decisions.indicators)
     if weights.model.request.regimes is None:
         for name in panel.stages:
             asked[np.flatnonzero(decisions.open_levels(name)), panel.rows_of(name)] = True
-    else:
-        assignment = weights.assignment(regime)
+    elif assignment := dict(weights.assignment(regime).of_levels).get(slot):
         asked = (assignment.probabilities > 0) & (assignment.released is None or ~assignment.released)
-    return np.where(asked & decisions.made, weights.propensities.probabilities, 1).min(axis=0)
+    return np.where(asked & decisions.made, fitted.probabilities, 1).min(axis=0)
 
 
 def positivity(weights: FittedWeights) -> pd.DataFrame:
+    return _for_each_treatment(weights, lambda slot: _positivity(weights, slot))
+
+
+def balance(weights: FittedWeights, covariates: Terms | None) -> pd.DataFrame:
+    table = _for_each_treatment(weights, lambda slot: _balance(weights, covariates, slot))
+    if table.empty:
+        raise OptionError("The treatment model has no covariate to balance. Name some, as in balance('L + V').")
+    return table
+
+
+def _for_each_treatment(weights: FittedWeights, table: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
+    """If a row has several, a first column names the treatment."""
+    if not (names := weights.model.panel.row):
+        return table(0)
+    tables = [table(slot).assign(treatment=name) for slot, name in enumerate(names)]
+    found = pd.concat([own for own in tables if len(own)] or tables)
+    return found[["treatment", *found.columns[:-1]]]
+
+
+def _positivity(weights: FittedWeights, slot: int) -> pd.DataFrame:
     layout, steps, cap, lines = weights.model.nodes.layout, weights.model.panel.step_labels, weights.cap.value, []
     for regime in range(len(weights.reported.labels)):
-        (before, _, after), least = weights.reported.around_treatment(regime), _least_propensities(weights, regime)
+        (before, _, after), least = (
+            weights.reported.around_treatment(regime, slot),
+            _least_propensities(weights, regime, slot),
+        )
         for rows, size in zip(layout.at, layout.sizes, strict=True):
             follows, reached = after[rows] > 0, before[rows] > 0
             full, sampling = after[rows][follows], weights.sampling[:size][follows]
@@ -75,19 +98,26 @@ def positivity(weights: FittedWeights) -> pd.DataFrame:
     return pd.DataFrame(lines, pd.MultiIndex.from_frame(named.merge(steps.to_frame(), how="cross")))
 
 
-def balance(weights: FittedWeights, covariates: Terms | None) -> pd.DataFrame:
+def _balance(weights: FittedWeights, covariates: Terms | None, slot: int) -> pd.DataFrame:
     """At each time the weight is the fit's own up to the time before, over the probability of the treatment taken.
 
     A numerator at the time itself would keep its terms unbalanced on purpose, so it is left out.
     """
     model, reported = weights.model, weights.reported
-    layout, panel, taken = model.nodes.layout, model.panel, _treatment_factors(weights.propensities, model.nodes)
-    limit = weights.cap.value / (1 if model.request.regimes else _treatment_factors(weights.numerators, model.nodes))
+    layout, panel, taken = (
+        model.nodes.layout,
+        model.nodes.row[slot].panel,
+        _treatment_factors(weights.propensities, model.nodes, slot),
+    )
+    limit = weights.cap.value / (
+        1 if model.request.regimes else _treatment_factors(weights.numerators, model.nodes, slot)
+    )
     after = sum(
-        (np.minimum(reported.around_treatment(d)[0] / taken, limit) for d in range(len(reported.labels))), np.zeros(1)
+        (np.minimum(reported.around_treatment(d, slot)[0] / taken, limit) for d in range(len(reported.labels))),
+        np.zeros(1),
     )
     sampling, steps, lines = layout.spread(weights.sampling), panel.step_labels, []
-    for fit in weights.propensities.treatment:
+    for fit in weights.propensities.of_treatment(slot).treatment:
         part = fit.model.part
         if (terms := covariates or part.clause.terms) is None:
             continue
@@ -99,11 +129,9 @@ def balance(weights: FittedWeights, covariates: Terms | None) -> pd.DataFrame:
             for name, values in zip(design.names, x[:, own], strict=True):
                 if own.any() and np.ptp(values) > 0:
                     lines += [(k, name, *line) for line in _differences(fit, fit.model.y[own], values, plain, weighted)]
-    if not lines:
-        raise OptionError("The treatment model has no covariate to balance. Name some, as in balance('L + V').")
     table = pd.DataFrame(lines, columns=["step", "covariate", "comparison", "before", "after"])
     table = table.sort_values("step", kind="stable")
-    return table.set_index([steps[table.pop("step")], "covariate"])
+    return table.set_index([steps[table.pop("step").astype(int)], "covariate"])
 
 
 def _differences(fit: ProbabilityFit, y: Array, x: Array, plain: Array, weighted: Array) -> Iterator[tuple[Any, ...]]:

@@ -1,7 +1,9 @@
 """The doubly robust estimator, also called augmented inverse probability weighting."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from causalregimes._arrays import Array
 from causalregimes._panel.nodes import Run
@@ -15,6 +17,8 @@ class ConditionalMean:
     run: Run
     value: Array
     residual: Array
+    further: Array | None = field(default=None, kw_only=True)
+    """Under incremental(), (Q_t(1) - Q_t(0)) δ (A - π) / s²."""
 
 
 def doubly_robust(means: Sequence[ConditionalMean], weights: Weights) -> Array:
@@ -22,4 +26,13 @@ def doubly_robust(means: Sequence[ConditionalMean], weights: Weights) -> Array:
     total = means[0].value.copy()
     for mean in means:
         total[: len(mean.residual)] += weights[mean.run] * mean.residual
+    return total
+
+
+def further_terms(means: Sequence[ConditionalMean], weights: Weights) -> Array:
+    """What a policy adds that depends on the propensity, each weighted by W_{t-1}: Kennedy (2019), Theorem 2."""
+    total = np.zeros(len(means[0].value))
+    for mean in means:
+        if mean.further is not None:
+            total[: len(mean.further)] += weights.before(mean.run) * mean.further
     return total

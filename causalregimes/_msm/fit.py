@@ -178,7 +178,10 @@ def _conditional_means(weights: FittedWeights, progress: Progress, notes: Notes)
 
 def learnt_fit(learning: Learning, model: Model, sample: Sample) -> MSMFit:
     cross, notes = CrossFitting(learning, sample), Notes()
-    denominators, of_outcome = learnt_models(model.denominators, cross, notes), "outcome" in learning.learners
+    denominators, of_outcome = (
+        learnt_models(model.denominators, cross, notes, bool(model.request.regimes)),
+        "outcome" in learning.learners,
+    )
     model = replace(model, denominators=denominators, cross_fitting=cross if of_outcome else None)
     fit = MSMFit(model, sample.weights, progress=Progress(learning.progress))
     fit.notes.absorb(notes)

@@ -1,11 +1,13 @@
 """G-computation by iterated regression: Murphy et al. (2001), equations 5.4 and 5.9. The residual is v_0 - m."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from causalregimes._arrays import BUDGET, Array, Cache
-from causalregimes._errors import ConvergenceWarning, first_few
+from causalregimes._errors import ConvergenceWarning, PositivityWarning, first_few
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.newton import Root
 from causalregimes._inference.progress import Progress
@@ -21,7 +23,7 @@ from causalregimes._msm.standardisation import ConditionalMeans, Instrument, Key
 from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
 from causalregimes._panel.coverage import tagged
-from causalregimes._regimes.interventions import Intervention
+from causalregimes._regimes.regime import Regime
 from causalregimes._results.fit import Reports
 
 
@@ -31,15 +33,15 @@ class RegressedMean(ConditionalMean):
 
 
 def iterated_regression(
-    regressions: Sequence[Regression], regime: Intervention, outcome: Array, regress: Callable[[Regression, Array], Q]
+    regressions: Sequence[Regression], regime: Regime, outcome: Array, regress: Callable[[Regression, Array], Q]
 ) -> list[RegressedMean]:
     """Going backwards, Q_t regresses v_{t+1} on the history, and v_t is the mean of Q_t under the regime."""
     value, means = None, []
     for regression in reversed(regressions):
         pseudo_outcome = response(regression.node, value, outcome)
         q = regress(regression, pseudo_outcome)
-        value = regime.expect(regression.node, q)
-        means.append(RegressedMean(regression.run, value, (pseudo_outcome - q(None)) * regression.seen, q))
+        value = regime.expect(regression.run, q)
+        means.append(RegressedMean(regression.run, value, (pseudo_outcome - q()) * regression.seen, q))
     return means[::-1]
 
 
@@ -52,9 +54,8 @@ class GComputation(ConditionalMeans):
         self.model, self.regime = weights.model.outcome, weights.regime
         self.regressions = Regressions(self.model, weights.sampling)
         if cross := weights.model.cross_fitting:
-            taken = weights.model.decisions.codes
             self.regressions.roots = learnt_roots(
-                self.model, cross, lambda d: self.regime(d).expect, self.wanted, taken
+                self.model, cross, lambda d: (self.regime(d).expect, self.regime(d).runs), self.wanted
             )
         self._means = Cache(self._iterate, lambda means: 8 * sum(len(mean.value) for mean in means), 40 * BUDGET)
 
@@ -63,7 +64,14 @@ class GComputation(ConditionalMeans):
 
     def _iterate(self, key: Key) -> list[RegressedMean]:
         regime, outcome = self.regime(key[0]), self.follow_up.outcome(key[1])
-        return iterated_regression(self.model.until(key[1]), regime, outcome, partial(self.regress, key, outcome))
+        means = iterated_regression(self.until(key), regime, outcome, partial(self.regress, key, outcome))
+        for at, mean in enumerate(means if self.weights.model.request.uses_weights else ()):
+            if further := regime.augmentation(mean.run):
+                means[at] = replace(mean, further=further.expect(mean.run, mean.q))
+        return means
+
+    def until(self, key: Key) -> list[Regression]:
+        return self.model.until(key[1], self.weights.assignment(key[0]).runs)
 
     def regress(self, key: Key, outcome: Array, regression: Regression, y: Array) -> Q:
         return self.regressions.fit(regression, y, key, self.regime(key[0]).expect, outcome)
@@ -75,13 +83,27 @@ class GComputation(ConditionalMeans):
     def own_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
         """The terms of the equations that were solved at one run of nodes."""
         if not (q := mean.q).is_constant:
-            yield Term(q.root, q.regression.loading, q.regression.x[0], q.regression.seen, mean.residual, later, q)
+            yield Term(q.root, q.regression.loading, q.regression.x(), q.regression.seen, mean.residual, later, q)
 
     def _terms(self, instruments: Callable[[int], Factored] | None, is_corrected: bool, key: Key) -> Iterator[Term]:
         means, instrument = self.means(key), instruments(key[0]) if instruments else None
         if instrument:
             yield Term(STRUCTURAL, *instrument, 1.0, 0.0, means[0].q)
         for mean, later in zip(means, [*(mean.q for mean in means[1:]), None], strict=True):
+            if instrument and mean.further is not None:
+                weights, x = self.weights.through_runs(key[0]), instrument.x[:, : len(mean.value)]
+                run, further = weights.previous.get(mean.run), self.regime(key[0]).augmentation(mean.run)
+                yield Term(
+                    STRUCTURAL,
+                    instrument.loading,
+                    x,
+                    weights.before(mean.run),
+                    mean.further,
+                    mean.q,
+                    None,
+                    run,
+                    further,
+                )
             yield from self.own_terms(key, mean, later)
             if instrument and is_corrected:
                 weight, x = (
@@ -99,17 +121,33 @@ class GComputation(ConditionalMeans):
             into.add(back, few)
 
     def check(self, notes: Notes) -> None:
-        if any(regression.unknown.any() for regression in self.model.regressions):
-            for regime in range(self.weights.working.n_regimes):
-                self.model.check_determined(self.weights.assignment(regime).probabilities, notes)
+        if any(submodel.aliased for r in self.model.regressions.values() for submodel in r.stage.submodels):
+            self._check_determined(notes)
         diverged = {
             stage for roots in self.regressions.roots.values() for stage, root in roots.items() if root.was_slow
         }
-        if slow := dict.fromkeys(r.stage.purpose for r in self.model.regressions if r.stage in diverged):
+        if slow := dict.fromkeys(r.stage.purpose for r in self.model.regressions.values() if r.stage in diverged):
             notes.warn(
                 f"Separation: {first_few(slow, 3)} predicts some outcomes perfectly, so its "
                 "coefficients diverge and the standard errors may be too small. Use fewer terms.",
                 ConvergenceWarning,
+            )
+
+    def _check_determined(self, notes: Notes) -> None:
+        """Warns if a regime needs a prediction that rests on a dropped term."""
+        rows: dict[str, list[Array]] = {}
+        for regime in range(self.weights.working.n_regimes):
+            expect = self.regime(regime).expect
+            for regression in self.until((regime, self.follow_up.horizons[-1])):
+                if len(own := np.flatnonzero(expect(regression.run, regression.unknown))):
+                    rows.setdefault(regression.stage.purpose, []).append(own + regression.node.rows.start)
+        for purpose, found in rows.items():
+            notes.warn(
+                f"The data do not determine the predictions of {purpose} on up to "
+                f"{self.follow_up.panel.locate(np.unique(np.concatenate(found)))}: no uncensored row is like them "
+                "under the regime's treatment, and the term that would tell is taken as 0. Use fewer terms, or "
+                "regimes that people follow.",
+                PositivityWarning,
             )
 
     def reports(self) -> Reports:

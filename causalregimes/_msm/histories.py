@@ -20,10 +20,9 @@ from causalregimes._notes import Notes
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.layout import Layout
-from causalregimes._panel.outcome import FollowUp
-from causalregimes._panel.panel import Panel
+from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.view import View
-from causalregimes._regimes.assignment import Assignment
+from causalregimes._regimes.assignment import Assignment, Assignments
 
 _FEW_FOLLOWERS, _SMALL_SHARE = 30, 0.1
 _CURE = "Name the regimes that matter with regime: or regimes=, or use method='ipw', with hazard() for risk()."
@@ -55,12 +54,13 @@ class Histories(WorkingModel):
     def __init__(
         self,
         structure: HistoryStructure,
+        nodes: Nodes,
         numerators: list[tuple[ProbabilityModel, list[Placed]]],
         is_weighted: bool,
         notes: Notes,
     ) -> None:
         self.structure, self.numerators, self.decisions = structure, numerators, structure.decisions
-        panel, follow_up = structure.panel, structure.follow_up
+        panel, follow_up, self._runs = structure.panel, structure.follow_up, nodes.runs
         if not all(treatment.coding for treatment in panel.treatments.values()):
             raise DataError("The treatment is continuous, so its histories cannot be listed. Use method='ipw'.")
         if (
@@ -70,7 +70,12 @@ class Histories(WorkingModel):
             raise DataError(f"The histories of {panel.name_subjects(short)} are shorter than the rest. {_CURE}")
         panel.common_times("Taking treatment histories as regimes")
         self._forced = [self._forced_paths(k) for k in range(panel.layout.n_steps)]
-        shares = transitions(self.decisions, structure.lead, follow_up.horizons[-1] + 1)
+        shares = transitions(
+            self.decisions,
+            structure.combined.codes if structure.combined else self.decisions.codes,
+            structure.lead,
+            follow_up.horizons[-1] + 1,
+        )
         codes, covered = possible_histories(shares, len(follow_up.horizons) > 1)
         if covered < 1:
             found = (
@@ -79,7 +84,7 @@ class Histories(WorkingModel):
             if is_weighted and covered < max(_SMALL_SHARE, _FEW_FOLLOWERS / panel.layout.n_subjects):
                 raise EstimationError(f"This method takes each history as a regime. {found}. That is too few. {_CURE}")
             notes.remark(f"{found}. The estimate is valid, but the fewer they are, the less precise.")
-        levels = [panel.treatment_at(k).levels for k in range(structure.lead, follow_up.n_steps)]
+        levels = [structure.treatment_at(k).levels for k in range(structure.lead, follow_up.n_steps)]
         paths = [tuple(own[code] for own, code in zip(levels, path, strict=False)) for path in codes.tolist()]
         owned = _own_horizons(structure, paths)
         self.paths, self._owned = list(owned), list(owned.values())
@@ -124,23 +129,20 @@ class Histories(WorkingModel):
             return path in seen
         return [pair for pair in changes if pair[:-1] == path[-2:-1]] == [path[-2:]]
 
-    def last_step(self, regime: int, follow_up: FollowUp) -> int:
-        return self._owned[regime][-1]
+    def level(self, regime: int, step: int, slot: int) -> float:
+        level, combined = self.paths[regime][step - self.structure.lead], self.structure.combined
+        return float(combined.levels[int(level), slot]) if combined else level
 
-    def policy(self, regime: int, panel: Panel, decisions: Decisions) -> Array:
-        """The probability of each level, on the last rows of simulated lives."""
-        step = panel.layout.n_steps - 1
-        level = self.paths[regime][step - self.structure.lead]
-        return np.array(panel.treatment_at(step).levels)[:, None] == np.full(panel.layout.n_subjects, level)
+    def assign(self, regime: int, *_: Propensities) -> Assignments:
+        return Assignments(tuple(self._assign(regime, *own) for own in enumerate(self.structure.row)), self._runs)
 
-    def assign(self, regime: int, *_: Propensities) -> Assignment:
-        panel, probabilities = self.structure.panel, self.decisions.indicators.copy()
-        for k, level in enumerate(self.paths[regime], self.structure.lead):
-            step, code = panel.layout.at[k], panel.treatment_at(k).levels.index(level)
-            probabilities[:, rows_where(self.decisions.made[step], step.start)] = (
-                np.arange(len(probabilities))[:, None] == code
-            )
-        return Assignment(probabilities, self.decisions.indicators)
+    def _assign(self, regime: int, slot: int, decisions: Decisions) -> Assignment:
+        panel, probabilities, lead = decisions.panel, decisions.indicators.copy(), self.structure.lead
+        for k in range(lead, lead + len(self.paths[regime])):
+            step, code = panel.layout.at[k], panel.treatment_at(k).levels.index(self.level(regime, k, slot))
+            is_level = np.arange(len(probabilities))[:, None] == code
+            probabilities[:, rows_where(decisions.made[step], step.start)] = is_level
+        return Assignment(probabilities, decisions.indicators)
 
     def _impose(self, regime: int) -> _Imposed:
         try:
@@ -175,8 +177,9 @@ class Histories(WorkingModel):
             rows = np.flatnonzero(mask & possible & (part.step is None or layout.step == part.step))
             delay = layout.n_subjects * model.target.nodes[0].first_outcome  # it counts from the next outcome on
             rows = rows[rows + delay < layout.n_rows]
-            coding = panel.treatment_at(part.step or 0).coding
-            y = coding.codes(taken[rows]) if coding and model.target.is_treatment else np.zeros(len(rows), np.int8)
+            y = np.zeros(len(rows), np.int8)
+            if len(rows) and (variable := model.variable) and variable.coding:
+                y = variable.coding.codes(panel.column(variable.name, rows).data)
             factors.append(_Factor(rows + delay, model.inputs(View(panel, rows)) if len(rows) else model.x[:, :0], y))
         return _Imposed(layout, possible, factors, structure.x_on(panel))
 

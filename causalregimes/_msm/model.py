@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from causalregimes._arrays import Array, Cache
 from causalregimes._errors import DataError
 from causalregimes._formula.clauses import Formula
@@ -33,8 +35,8 @@ from causalregimes._panel.outcome import FollowUp, read_follow_up
 from causalregimes._panel.over_time import read_over_time
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import MissingValues
-from causalregimes._regimes.assignment import Assignment
-from causalregimes._regimes.rules import Rules
+from causalregimes._regimes.assignment import Assignments
+from causalregimes._regimes.joint import JointRules
 
 if TYPE_CHECKING:
     from causalregimes._models.gformula import GFormula
@@ -50,7 +52,7 @@ class Model:
     follow_up: FollowUp
     nodes: Nodes
     structure: RegimeStructure | HistoryStructure
-    regimes: Rules | Histories | None
+    regimes: JointRules | Histories | None
     denominators: list[ProbabilityModel]
     numerators: list[ProbabilityModel]
     outcome: "OutcomeModel | None"
@@ -70,7 +72,7 @@ class Model:
     def lost_rows(self) -> Array:
         return self.follow_up.censoring.lost
 
-    def assignments(self, *consulted: Propensities) -> Cache[Assignment]:
+    def assignments(self, *consulted: Propensities) -> Cache[Assignments]:
         """Each regime's. Those that consult no fitted model are the same in every resample."""
         return (
             self._assignments(*consulted)
@@ -79,11 +81,11 @@ class Model:
         )
 
     @cached_property
-    def _fixed(self) -> Cache[Assignment]:
+    def _fixed(self) -> Cache[Assignments]:
         return self._assignments()
 
-    def _assignments(self, *consulted: Propensities) -> Cache[Assignment]:
-        def assign(regime: int) -> Assignment:
+    def _assignments(self, *consulted: Propensities) -> Cache[Assignments]:
+        def assign(regime: int) -> Assignments:
             assert self.regimes is not None
             return self.regimes.assign(regime, *consulted)
 
@@ -96,7 +98,7 @@ class Model:
             [k for k in steps if k < step] for steps in (self.follow_up.measured, self.follow_up.chosen)
         )
         follow_up = replace(self.follow_up, measured=measured, chosen=chosen)
-        structure = RegimeStructure(self.request, self.request.regimes, follow_up, self.decisions, self.scope)
+        structure = RegimeStructure(self.request, self.request.regimes, follow_up, self.structure.decisions, self.scope)
         return replace(self, follow_up=follow_up, structure=structure)
 
 
@@ -109,47 +111,44 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model
     panel = follow_up.panel
     checks.check_outcome(request, follow_up, notes)
     checks.check_time_term(request, follow_up, notes)
-    decisions = read_decisions(formula, panel, scope)
-    nodes = Nodes(decisions, follow_up.censoring, follow_up)
+    row = [read_decisions(formula, panel.focused(name), scope) for name in panel.row or list(panel.stages)[:1]]
+    nodes = Nodes(row, follow_up.censoring, follow_up)
+    decisions = replace(row[0], made=np.logical_or.reduce([own.made for own in row])) if panel.row else row[0]
+    rules = JointRules(listed, nodes, scope) if listed else None
+    for own in rules.parts if rules and request.simulates else ():
+        own.remember()
     treated, censored = treatment_targets(nodes), censoring_targets(nodes)
-    modelled = (
-        [*treated, *censored]
-        if request.uses_weights or request.reduce
-        else treated
-        if listed and listed.uses_prob
-        else []
-    )
+    modelled = [*treated, *censored]
+    if not (request.uses_weights or request.reduce):
+        modelled = [t for t in treated if rules and rules.needs_propensity(t.nodes[0].slot, request.simulates)]
     denominators = [model for target in modelled for model in _models(target, follow_up, scope)]
     conditions = Conditions(request.terms, follow_up, scope, listed.index.columns if listed else ())
     structure: RegimeStructure | HistoryStructure
-    regimes: Rules | Histories | None = None
+    regimes: JointRules | Histories | None = None
     if listed is not None:
-        structure, regimes = (
-            RegimeStructure(request, listed, follow_up, decisions, scope),
-            Rules(listed, decisions, scope),
-        )
-        if request.simulates:
-            regimes.remember()
+        structure, regimes = RegimeStructure(request, listed, follow_up, decisions, scope), rules
         numerators = list(numerator_models(formula, treated, panel, scope, conditions.hold)) if listed.uses_q else []
         if formula.labelled("numer") and not listed.uses_q:
             notes.remark("numer: is not used: the weights of a regime are not stabilised.")
     else:
-        structure = HistoryStructure(request.terms, conditions, follow_up, decisions, scope)
+        structure = HistoryStructure(request.terms, conditions, follow_up, row, scope)
         lists_histories, numerators = request.uses_outcome_model or follow_up.kind == "risk", []
         if request.method != "naive" or lists_histories:
             numerators = list(numerator_models(formula, [*treated, *censored], panel, scope, conditions.hold))
             checks.check_numerators(formula, [*treated, *censored], numerators, conditions, lists_histories, notes)
-        regimes = Histories(structure, numerators, request.method != "gcomp", notes) if lists_histories else None
+        regimes = Histories(structure, nodes, numerators, request.method != "gcomp", notes) if lists_histories else None
     outcome, likelihood = None, None
     if request.uses_outcome_model:
         from causalregimes._models.gformula import prepare_likelihood
-        from causalregimes._models.outcome_design import outcome_model
+        from causalregimes._models.outcome_design import OutcomeModel
 
         checks.check_outcome_model(request, panel, notes)
         if not request.simulates:
-            outcome = outcome_model(formula, nodes, follow_up, scope, notes)
+            outcome = OutcomeModel(formula, nodes, follow_up, scope, notes)
+            if not panel.row:  # with several treatments, each regime has its own runs
+                outcome.until(follow_up.n_steps - 1, nodes.runs)
         elif not request.reduce:
-            likelihood = prepare_likelihood(formula, follow_up, decisions, scope, notes)
+            likelihood = prepare_likelihood(formula, follow_up, row, scope, notes)
     stabilisers = [model for model, _ in numerators]
     return Model(request, scope, follow_up, nodes, structure, regimes, denominators, stabilisers, outcome, likelihood)
 

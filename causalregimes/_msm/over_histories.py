@@ -1,5 +1,6 @@
 """A structural model in the treatment history itself, such as cum(A) + V."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -14,6 +15,7 @@ from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.terms import Terms
 from causalregimes._formula.values import Invalid
 from causalregimes._inference.blocks import Factored
+from causalregimes._msm.combined import Combined
 from causalregimes._msm.conditions import Conditions
 from causalregimes._msm.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
 from causalregimes._msm.structure import ByCell, Structure
@@ -23,6 +25,7 @@ from causalregimes._panel.outcome import FollowUp
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.range import beyond_range
 from causalregimes._panel.reading import new_panel
+from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
 
 History = tuple[float, ...]
@@ -31,12 +34,13 @@ History = tuple[float, ...]
 
 class HistoryStructure(Structure):
     def __init__(
-        self, terms: Terms, conditions: Conditions, follow_up: FollowUp, decisions: Decisions, scope: Scope
+        self, terms: Terms, conditions: Conditions, follow_up: FollowUp, row: Sequence[Decisions], scope: Scope
     ) -> None:
+        self.row, decisions = row, row[0]
         self.panel = panel = decisions.panel
         self.decisions, self.follow_up, self.scope = decisions, follow_up, scope
         self._uses = uses_of(terms.factors, panel.names)
-        if not any(use.column in panel.stages for use in self._uses):
+        if not any(use.column in panel.decided for use in self._uses):
             name = next(iter(panel.stages))
             term = f"cum({name})" if len(panel.stages) < panel.layout.n_steps else name
             raise terms.place.error(
@@ -55,7 +59,14 @@ class HistoryStructure(Structure):
         self._place[self.rows] = np.arange(len(self.rows))
         first = np.searchsorted(self.rows, panel.layout.offsets[list(follow_up.horizons)]) * is_by_time
         self._loadings = self.design.loadings(View(panel, self.rows[first]), values, first)
-        self.lead = int(panel.layout.step[decisions.made.argmax()])
+        self.lead = min(int(panel.layout.step[own.made.argmax()]) for own in row)
+
+    @cached_property
+    def combined(self) -> Combined | None:
+        return Combined.of(self.row) if len(self.row) > 1 else None
+
+    def treatment_at(self, step: int) -> Treatment:
+        return self.combined.treatment if self.combined else self.panel.treatment_at(step)
 
     def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
         """Each subject is a cell, with the terms of their own history."""
@@ -74,13 +85,15 @@ class HistoryStructure(Structure):
         paths = np.full((layout.n_steps, layout.n_subjects), np.nan)
         for k, step in enumerate(layout.at):
             paths[k, : layout.sizes[k]] = np.nan_to_num(
-                self.decisions.taken[step], nan=self.panel.treatment_at(k).reference
+                (self.combined.codes if self.combined else self.decisions.taken)[step],
+                nan=self.panel.treatment_at(k).reference,
             )
         return paths
 
     @cached_property
     def _leading(self) -> Array:
-        return np.nan_to_num(self.paths[: self.lead], nan=self.panel.treatment_at(0).reference)
+        paths = self.paths if self.lead else np.zeros((0, self.panel.layout.n_subjects))
+        return np.nan_to_num(paths[: self.lead], nan=self.panel.treatment_at(0).reference)
 
     @cached_property
     def cells(self) -> Cells:
@@ -131,7 +144,7 @@ class HistoryStructure(Structure):
         return ",".join(self._levels(regime))
 
     def _levels(self, regime: History) -> list[str]:
-        codings = [self.panel.treatment_at(self.lead + k).coding for k in range(len(regime))]
+        codings = [self.treatment_at(self.lead + k).coding for k in range(len(regime))]
         levels = [c.labels[c.code(a)] if c else a for c, a in zip(codings, regime, strict=True)]
         return [f"{level:g}" if isinstance(level, float) else str(level) for level in levels]
 
@@ -143,12 +156,15 @@ class HistoryStructure(Structure):
             and regime in (known := {self.label(path): path for path in self.regimes})
         ):
             return known[regime]
-        levels = [regime] * len(steps) if np.ndim(regime) == 0 else list(regime)
-        if len(levels) != len(steps):
-            raise OptionError(f"Name a history by one level for all times, or by a list of {len(steps)} levels.")
         try:
-            codings = [self.panel.treatment_at(k).coding for k in steps]
+            named = self.combined.labels_of(regime, len(steps)) if self.combined else regime
+            levels = [named] * len(steps) if np.ndim(named) == 0 else list(named)
+            if len(levels) != len(steps):
+                raise OptionError(f"Name a history by one level for all times, or by a list of {len(steps)} levels.")
+            codings = [self.treatment_at(k).coding for k in steps]
             return tuple(c.numbers[c.code(a)] if c else float(a) for c, a in zip(codings, levels, strict=True))
+        except OptionError:
+            raise
         except (Invalid, TypeError, ValueError) as error:
             raise OptionError(f"{regime!r} is not a treatment history: {error}") from None
 
@@ -180,6 +196,8 @@ class HistoryStructure(Structure):
         if any(use.column == panel.time for use in self._uses):
             panel.common_times("A structural model that uses time")
         imposed = np.repeat(np.array(regime)[:, None], len(people), axis=1)
+        if self.combined:
+            return panel.with_histories(people, self.combined.levels[imposed.astype(int)])
         return panel.with_histories(people, np.vstack([leading.reshape(self.lead, len(people)), imposed]))
 
     def x(self, regime: History, people: pd.DataFrame | None = None) -> Factored:

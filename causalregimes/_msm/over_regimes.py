@@ -59,7 +59,7 @@ class RegimeStructure(Structure):
 
     def _refuse_treatment(self, expression: Expression) -> None:
         for column, through in uses(expression, self.panel.names):
-            if column in self.panel.stages and "baseline" not in through:
+            if column in self.panel.decided and "baseline" not in through:
                 raise expression.error(
                     f"The regime sets '{column}', so the structural model cannot use it. Use the regime's index, "
                     "or remove the regime to model treatment histories."

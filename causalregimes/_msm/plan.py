@@ -71,10 +71,16 @@ class MSMPlan(Plan):
                 "n_sim= and reduce= apply only to forward simulation: method='gcomp' or 'dr', with covariate: clauses "
                 "or reduce=True. Remove them."
             )
-        if request.simulates and self.regimes and self.regimes.consults_models:
+        if request.simulates and self.regimes and self.regimes.uses_prob:
             raise OptionError(
-                "Forward simulation takes no regime that consults a fitted model: mix(), prob(), ratio() or "
-                "fallback='natural'. Leave out covariate: and reduce=, to use iterated regression."
+                "Forward simulation takes no options that are learnt with prob() or ratio(). State the allowed ones, "
+                "or leave out covariate: and reduce=, to use iterated regression."
+            )
+        for clause in (
+            self.formula.labelled("competing") if request.uses_outcome_model and not request.simulates else ()
+        ):
+            raise clause.place.error(
+                "Only forward simulation models the competing event. Add covariate: clauses, or remove this one."
             )
         used = [*(("treat", "censor") if request.uses_weights else ()), *("outcome",) * request.uses_outcome_model]
         learning = read_learning(self.formula, options, method, used)

@@ -69,6 +69,8 @@ def response_plot(table: pd.DataFrame, name: str, alpha: float, ax: Any) -> Any:
 
 def positivity_plot(table: pd.DataFrame, ax: Any) -> Any:
     ax = axes_or_new(ax)
+    if "treatment" in table:  # the followers at the end of a row are the same for each
+        table = table[table["treatment"] == table["treatment"].iloc[0]]
     for label, part in _groups(table):
         (line,) = ax.plot(part.index, part["effective_size"], marker="o", label=entry(label))
         ax.plot(part.index, part["followers"], ":o", fillstyle="none", color=line.get_color())
@@ -80,6 +82,7 @@ def positivity_plot(table: pd.DataFrame, ax: Any) -> Any:
 def balance_plot(table: pd.DataFrame, ax: Any) -> Any:
     ax, times = axes_or_new(ax), table.index.get_level_values(0)
     names = table.index.get_level_values("covariate")
+    names = names + " for " + table["treatment"].to_numpy() if "treatment" in table else names
     names = names + " (" + table["comparison"].to_numpy() + ")" if table["comparison"].nunique() > 1 else names
     if times.nunique() == 1:
         ax.axvspan(-_BALANCED, _BALANCED, color="0.92")

@@ -31,7 +31,7 @@ class FittedWorld:
         world = model if panel is model.panel else prepare(self.request, self.scope, panel, Notes())
         truth = MSMFit(prepare(exact, self.scope, world.panel, Notes()), sampling)
         self.truth, self.panel, self.follow_up = truth.params, world.panel, world.follow_up
-        self.likelihood = prepare_likelihood(exact.formula, world.follow_up, world.decisions, self.scope, Notes())
+        self.likelihood = prepare_likelihood(exact.formula, world.follow_up, world.nodes.row, self.scope, Notes())
         self.simulator = Simulator(self.likelihood, sampling, 1, True, 0, None, SILENT)
         fits = with_weights(truth.weights).propensities.fits
         self.likelihood.check_simulated(e for fit in fits for e in fit.model.part.clause.inputs())
@@ -42,7 +42,7 @@ class FittedWorld:
         """The fit's own estimator on one drawn data set, or None if it fails there."""
         random, n = np.random.default_rng([entropy, number]), len(self.sampling)
         origins, real = random.integers(0, n, n), self.panel
-        panel = Panel.of(self._draw(origins, random), real.id, real.time, real.stages, real.treatments)
+        panel = Panel.of(self._draw(origins, random), real.id, real.time, real.decided, real.treatments)
         try:
             model = prepare(self.request, self.scope, panel, Notes())
             params = MSMFit(model, self.sampling[origins[model.panel.ids]]).params
@@ -114,5 +114,5 @@ def _check(model: Model) -> None:
             "Over several times, the parametric bootstrap must draw the covariates too. Use long data, and add a "
             "clause such as 'covariate: L ~ L_lag + A_lag' for each that changes."
         )
-    if request.formula.labelled("covariate") and request.regimes and request.regimes.consults_models:
+    if request.formula.labelled("covariate") and request.regimes and request.regimes.uses_prob:
         raise OptionError("Over several times, the truth is simulated, so state the regime without a fitted model.")

@@ -12,14 +12,14 @@ from causalregimes._panel.decisions import Decisions
 MAX_HISTORIES = 2_048
 
 
-def transitions(decisions: Decisions, lead: int, n_steps: int) -> list[Array]:
+def transitions(decisions: Decisions, codes: Array, lead: int, n_steps: int) -> list[Array]:
     """For each step from `lead` on, the share that goes from each level to each. The first has only one line.
 
     A change that is decided at any time of long data is possible at every time with a decision.
     """
-    layout, size = decisions.panel.layout, decisions.n_levels
-    before = layout.previous(decisions.codes).astype(int) * (layout.step > lead)
-    keys = ((layout.step * 2 + decisions.made) * size + before) * size + decisions.codes
+    layout, size = decisions.panel.layout, int(codes.max()) + 1
+    before = layout.previous(codes).astype(int) * (layout.step > lead)
+    keys = ((layout.step * 2 + decisions.made) * size + before) * size + codes
     counts = np.bincount(keys, minlength=layout.n_steps * 2 * size**2).reshape(-1, 2, size, size).astype(float)
     forced, decided = counts[lead + 1 :].mean(axis=0) if lead + 1 < layout.n_steps else 0 * counts[0]
     found = [counts[lead].sum(axis=0)[:1]]

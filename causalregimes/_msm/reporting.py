@@ -29,7 +29,7 @@ def _estimand(model: Model) -> str:
     else:
         text += f" if everyone followed {f'each of {len(regimes)} regimes' if len(regimes) > 1 else 'the regime'}"
         rules = regimes.distinct_rules()
-        if len(rules) == 1 and len(texts := [e.text for e in rules[0].expressions()]) == 1:
+        if len(rules) == 1 and not rules[0].by_name() and len(texts := [e.text for e in rules[0].expressions()]) == 1:
             text += f" ({texts[0]})"
         if regimes.allowed:
             text += (

@@ -243,7 +243,7 @@ class MSMResults(MSMChecks):
                 "When events compete, 1 - risk is no chance of surviving. Model the event 'either' for that."
             )
         if regimes is None and isinstance(structure, HistoryStructure):
-            regimes = coding.labels if (coding := self._fit.panel.treatment_at(0).coding) else (0, 1)
+            regimes = coding.labels if (coding := structure.treatment_at(0).coding) else (0, 1)
         if regimes is None:
             found, table = self._listed()
         else:

@@ -24,7 +24,8 @@ from causalregimes._models.influence import Influence
 from causalregimes._models.outcome import Q
 from causalregimes._msm.standardisation import Instrument, Key
 from causalregimes._msm.weights import FittedWeights
-from causalregimes._panel.nodes import Expectation, Run
+from causalregimes._panel.nodes import Run
+from causalregimes._regimes.regime import Regime
 from causalregimes._regimes.weights import WeightSlopes
 
 STRUCTURAL = Root(np.zeros(0), np.zeros((0, 0)), 0)
@@ -35,6 +36,7 @@ class Term(NamedTuple):
     """`loading @ x * weight * residual`, in the equations that `root` solves.
 
     The residual is the mean of `later` under the regime, less `fitted`. `run` is that of the W_t in the weight, if any.
+    If there is an `augmentation`, it takes the regime's place.
     """
 
     root: Root
@@ -45,6 +47,7 @@ class Term(NamedTuple):
     later: Q | None
     fitted: Q | None = None
     run: Run | None = None
+    augmentation: Regime | None = None
 
 
 def narrow(instrument: Instrument, regimes: Sequence[int], horizon: int) -> tuple[Array, Callable[[int], Factored]]:
@@ -74,11 +77,11 @@ def add_influence(
     jacobian: dict[Root, dict[Root, Array]] = defaultdict(dict, {STRUCTURAL: dict(slopes or {})})
     solved_at: dict[Root, tuple[int, int, bool]] = {}
     for regime in regimes:
-        _add_blocks(terms(regime), weights.regime(regime).expect, weights.sampling, jacobian)
+        _add_blocks(terms(regime), weights.regime(regime), weights.sampling, jacobian)
         for term in terms(regime):
             if term.fitted and term.root is not STRUCTURAL:
-                node = term.fitted.regression.node
-                solved_at[term.root] = node.step, node.first_outcome, term.run is None
+                node = term.fitted.regression.run[-1]
+                solved_at[term.root] = node.step, node.slot, term.run is None
 
     multipliers, slope = {STRUCTURAL: np.eye(len(into.terms))}, dict(jacobian[STRUCTURAL])
     for root in sorted(solved_at, key=solved_at.__getitem__):
@@ -92,22 +95,20 @@ def add_influence(
         _add_subjects((regime, horizon), terms(regime), multipliers, weights, into)
 
 
-def _add_blocks(
-    terms: list[Term], expect: Expectation, sampling: Array, jacobian: dict[Root, dict[Root, Array]]
-) -> None:
+def _add_blocks(terms: list[Term], regime: Regime, sampling: Array, jacobian: dict[Root, dict[Root, Array]]) -> None:
     """Each equation's derivative in the coefficients of the others."""
 
     @lru_cache(maxsize=4)
-    def gradient(q: Q, is_later: bool) -> Array:
-        return expect(q.regression.node, q.gradient) if is_later else q.gradient(None)
+    def gradient(q: Q, under: Regime | None) -> Array:
+        return under.expect(q.regression.run, q.gradient) if under else q.gradient()
 
     for term in terms:
         instrument, blocks = term.x * (term.weight * sampling[: term.x.shape[1]]), jacobian[term.root]
-        for q, sign in ((term.later, 1), (term.fitted, -1)):
-            if q is None or all(predictor.root is term.root for predictor in q.predictors(None)):
+        for q, sign, under in ((term.later, 1, term.augmentation or regime), (term.fitted, -1, None)):
+            if q is None or all(predictor.root is term.root for predictor in q.predictors()):
                 continue
-            crossed, at = sign * term.loading @ (instrument[:, : q.regression.node.size] @ gradient(q, sign > 0).T), 0
-            for root, loading, x in q.predictors(None):
+            crossed, at = sign * term.loading @ (instrument[:, : q.regression.node.size] @ gradient(q, under).T), 0
+            for root, loading, x in q.predictors():
                 own = crossed[:, at : (at := at + len(x))]
                 if root is not term.root:
                     blocks[root] = blocks.get(root, 0) + own @ loading.T
@@ -130,8 +131,11 @@ def _add_subjects(
             through_weights.add(term.run, own)
             if term.root is not STRUCTURAL:
                 on_h[:, :size] += own
-        if term.later and (scores := regime.expect_scores(node := term.later.regression.node, term.later)):
-            into.add_slopes(on_residual[:, : node.size] * sampling[: node.size], scores)
+        if term.later and (
+            scores := (term.augmentation or regime).expect_scores(term.later.regression.run, term.later)
+        ):
+            size = term.later.regression.node.size
+            into.add_slopes(on_residual[:, :size] * sampling[:size], scores)
     if through_weights:
         through_weights.finish()
     if on_h.any():

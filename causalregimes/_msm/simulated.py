@@ -5,23 +5,26 @@ from each later row that has a weight, which gives the v_t and Q_t that iterated
 """
 
 from copy import copy
-from functools import partial
 from itertools import groupby
 
 import numpy as np
 
 from causalregimes._arrays import Array, Cache
+from causalregimes._errors import OptionError
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
-from causalregimes._models.forward import COVARIATES, OUTCOME, TREATMENT, Simulator, Starts
+from causalregimes._models.forward import COVARIATES, OUTCOME, TREATMENT, Policy, Simulator, Starts
 from causalregimes._models.influence import Influence
 from causalregimes._models.outcome import response
+from causalregimes._models.probability import ProbabilityFit
 from causalregimes._models.reduced import reduced_likelihood
 from causalregimes._msm.dr import ConditionalMean
+from causalregimes._msm.simulated_policy import policy_of
 from causalregimes._msm.standardisation import ConditionalMeans, Instrument
 from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
 from causalregimes._panel.nodes import Kind
+from causalregimes._regimes.joint import JointRules
 from causalregimes._regimes.weights import WeightSlopes
 
 DEFAULT_LIVES = 20_000
@@ -47,15 +50,41 @@ class Simulation(ConditionalMeans):
             request.formula, self.follow_up, weights.propensities.fits, model.structure.covariates, model.scope, notes
         )
         likelihood.check_simulated(request.regimes.expressions() if request.regimes else ())
-        assignments = map(weights.assignment, range(len(self.regimes.labels)))
-        is_random = not likelihood.is_certain or any(own.probabilities.dtype != bool for own in assignments)
+        drawn_from, is_random = self._drawn_from(), not likelihood.is_certain
+        likelihood.check_simulated(e for fit in drawn_from for e in fit.model.part.clause.inputs())
+        for assignments in map(weights.assignment, range(len(self.regimes.labels))):
+            is_random |= bool(drawn_from) or not all(own and own.is_fixed for own in assignments.each)
+            if self.is_robust and (
+                len(assignments.each) > 1 or any(a.odds is not None for _, a in assignments.of_levels)
+            ):
+                raise OptionError(
+                    "By simulation, method='dr' takes neither several treatments nor incremental(). Use "
+                    "method='gcomp', or leave out covariate:, to use iterated regression."
+                )
         copies = 2 * -(-(plan.count or DEFAULT_LIVES) // (2 * len(weights.sampling)))
-        self.simulator = Simulator(likelihood, weights.sampling, copies, is_random, plan.entropy, plan.n_jobs, progress)
+        self.simulator = Simulator(
+            likelihood, weights.sampling, copies, is_random, plan.entropy, plan.n_jobs, progress, drawn_from
+        )
         self._starts = Cache(self._find_starts, lambda found: 3 * len(found[1]), _BUDGET)
         self._simulated = Cache(self._simulate, np.size, _BUDGET)
 
+    def _drawn_from(self) -> list[ProbabilityFit]:
+        """The treatment models that some regime draws from, and the numerators of mix()."""
+        rules, weights = self.regimes, self.weights
+        if not isinstance(rules, JointRules):
+            return []
+        fits = [
+            fit
+            for fit in weights.propensities.treatment
+            if rules.needs_propensity(fit.model.target.nodes[0].slot, True)
+        ]
+        return [*fits, *weights.numerators.fits]
+
+    def _policy(self, regime: int) -> Policy:
+        return policy_of(self.regimes, regime, self.weights.propensities, self.weights.numerators)
+
     def check(self, notes: Notes) -> None:
-        for fit in self.simulator.fits:
+        for fit in self.simulator.fit_of.values():
             fit.check(notes)
 
     def noise(self) -> "Simulation":
@@ -70,8 +99,9 @@ class Simulation(ConditionalMeans):
         v_t keeps a row's covariates. Q_t keeps its treatment too, and differs from v_t only if the regime is random.
         Before a loss that follows the outcome, both keep the whole row.
         """
-        layout, last = self.nodes.layout, self.regimes.last_step(regime, self.follow_up)
-        is_random = self.weights.assignment(regime).of_observed < 1  # by this, the rule learns from the real data first
+        layout, last = self.nodes.layout, self.weights.working.horizons(regime)[-1]
+        own = self.weights.assignment(regime).each[0]
+        is_random = ~own.keeps_observed if own else np.zeros(layout.n_rows, bool)
         shares, is_needed = np.zeros((3, layout.n_rows)), np.zeros((3, layout.n_rows), bool)
         before, follows = np.ones(layout.n_subjects), np.ones(layout.n_subjects, bool)
         for run in self.nodes.runs if self.is_robust else self.nodes.runs[:1]:
@@ -98,7 +128,7 @@ class Simulation(ConditionalMeans):
         return tuple(step for step in horizons[first : first + size] if step <= starts.last)
 
     def _simulate(self, key: tuple[int, tuple[int, ...]]) -> Array:
-        return self.simulator.means(self._starts(key[0])[0], partial(self.regimes.policy, key[0]), key[1])
+        return self.simulator.means(self._starts(key[0])[0], self._policy(key[0]), key[1])
 
     def means(self, key: tuple[int, int]) -> list[ConditionalMean]:
         (regime, horizon), group, starts = key, self._group_of(*key), self._starts(key[0])[0]
@@ -133,6 +163,6 @@ class Simulation(ConditionalMeans):
                         through_weights.add(mean.run, x[:, : len(mean.residual)] * (weights[mean.run] * mean.residual))
                     through_weights.finish()
                     into.jacobian += loading @ narrow.jacobian
-            total = self.simulator.slopes(*self._starts(regime), partial(self.regimes.policy, regime), slopes)
+            total = self.simulator.slopes(*self._starts(regime), self._policy(regime), slopes)
             for fit, place in self.simulator.places.items():
                 into.jacobian[:, into.places[fit]] += total[:, place]

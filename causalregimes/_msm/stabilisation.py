@@ -14,6 +14,7 @@ from causalregimes._msm.diagnostics import with_weights
 from causalregimes._msm.over_histories import HistoryStructure
 from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
+from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.subsample import some_of
 
 _LEVEL = 0.002
@@ -21,8 +22,13 @@ _STEPS, _ROWS = 12, 40_000
 
 
 def check_earlier_treatment(weights: FittedWeights, structure: HistoryStructure, notes: Notes) -> None:
+    for decisions in structure.row:
+        _check_earlier(weights, structure, decisions, notes)
+
+
+def _check_earlier(weights: FittedWeights, structure: HistoryStructure, decisions: Decisions, notes: Notes) -> None:
     """A weighted score test of adding the treatment's recent values and its sum, with time's own coefficients."""
-    model, panel, follow_up = weights.model, structure.panel, structure.follow_up
+    model, panel, follow_up = weights.model, decisions.panel, structure.follow_up
     factors = [
         e for fit in weights.numerators.treatment if (terms := fit.model.part.clause.terms) for e in terms.factors
     ]
@@ -44,7 +50,7 @@ def check_earlier_treatment(weights: FittedWeights, structure: HistoryStructure,
         x, y = structure.at(0, step, subjects).terms.x, follow_up.values[panel.layout.offsets[step] + subjects]
         if len(subjects) < 10 * (len(x) + 4):
             continue
-        past = np.nan_to_num(model.decisions.taken[panel.layout.offsets[step - 1 :: -1, None] + subjects])
+        past = np.nan_to_num(decisions.taken[panel.layout.offsets[step - 1 :: -1, None] + subjects])
         z = np.vstack([np.pad(past[:3], ((0, max(3 - step, 0)), (0, 0))), past[3:].sum(axis=0), y])
         x = np.vstack([np.ones(len(y)), x - x.mean(axis=1, keepdims=True)])
         left = z - z @ (x * weight).T @ invert((x * weight) @ x.T) @ x

@@ -15,7 +15,7 @@ from causalregimes._arrays import Array, Cache
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
-from causalregimes._msm.dr import ConditionalMean, doubly_robust
+from causalregimes._msm.dr import ConditionalMean, doubly_robust, further_terms
 from causalregimes._msm.equations import Contribution, Solution
 from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
@@ -73,7 +73,9 @@ class Standardisation:
 
     def _pseudo_outcome(self, key: Key) -> Array:
         means = self.source.means(key)
-        return doubly_robust(means, self.source.weights.through_runs(key[0])) if self.is_corrected else means[0].value
+        weights = partial(self.source.weights.through_runs, key[0])
+        total = doubly_robust(means, weights()) if self.is_corrected else means[0].value
+        return total + further_terms(means, weights()) if any(mean.further is not None for mean in means) else total
 
     @cached_property
     def _pseudo_outcomes(self) -> Cache[Array]:

@@ -21,14 +21,15 @@ from causalregimes._msm.gcomp import GComputation, RegressedMean
 from causalregimes._msm.sandwich import Term
 from causalregimes._msm.standardisation import Key
 from causalregimes._msm.weights import FittedWeights
+from causalregimes._panel.nodes import Node
 
 
 class Targeted(GComputation):
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
         self._budget = weights.model.nodes.layout.budget
-        self._fluctuations: dict[tuple[int, Regression], tuple[Root, Array, Array]] = {}
-        """For each horizon and regression: the coefficients, the terms in use, and their conditioning."""
+        self._fluctuations: dict[tuple[int, Node], tuple[Root, Array, Array]] = {}
+        """For each horizon and last node of a run: the coefficients, the terms in use, and their conditioning."""
         self.covariates = Cache(self._covariates, lambda found: 2 * found[1].size, 10 * BUDGET)
 
     def _covariates(self, key: Key) -> tuple[Array, Array, Array]:
@@ -37,38 +38,43 @@ class Targeted(GComputation):
         return loading, x.take(cells, axis=1), np.broadcast_to(h, x.shape[1]).take(cells)
 
     def regress(self, key: Key, outcome: Array, regression: Regression, y: Array) -> Q:
-        if (key[1], regression) not in self._fluctuations:
+        if (key[1], regression.run[-1]) not in self._fluctuations:
             self._target(key[1], outcome)
         return self._fluctuated(key, outcome, regression)
 
     def _fluctuated(self, key: Key, outcome: Array, regression: Regression) -> Q:
-        (root, used, transform), (loading, x, _) = self._fluctuations[key[1], regression], self.covariates(key)
+        (root, used, transform), (loading, x, _) = self._fluctuations[key[1], regression.run[-1]], self.covariates(key)
         fluctuation = Linear(root, transform @ loading[used], x[:, : regression.node.size])
         return self.regressions.predict(regression, key, outcome).fluctuated(fluctuation if len(root.params) else None)
 
     def _target(self, horizon: int, outcome: Array) -> None:
         """Fits every regime's regressions and their common fluctuation, from the last node back."""
-        regimes, later = self.wanted[horizon], None
+        regimes = self.wanted[horizon]
         used = np.logical_or.reduce([self.covariates((regime, horizon))[0].any(axis=1) for regime in regimes])
 
-        def followers(regression: Regression, later: Regression | None) -> Iterator[Block]:
-            size = regression.node.size
-            for regime in regimes:
+        ending: dict[Node, list[tuple[int, Regression, Regression | None]]] = {}
+        for regime in regimes:
+            own = self.until((regime, horizon))
+            for regression, later in zip(own, [*own[1:], None], strict=True):
+                ending.setdefault(regression.run[-1], []).append((regime, regression, later))
+
+        def followers(node: Node) -> Iterator[Block]:
+            size = node.size
+            for regime, regression, later in ending[node]:
                 key, (loading, x, h) = (regime, horizon), self.covariates((regime, horizon))
-                value = self.regime(regime).expect(later.node, self._fluctuated(key, outcome, later)) if later else None
+                value = self.regime(regime).expect(later.run, self._fluctuated(key, outcome, later)) if later else None
                 y = response(regression.node, value, outcome)
                 q = GComputation.regress(self, key, outcome, regression, y)
                 weights = (
-                    h[:size] * self.weights.through_runs(regime)[regression.run] * self.regressions.weights[regression]
+                    h[:size] * self.weights.through_runs(regime)[regression.run] * self.regressions.weights(regression)
                 )
                 if not q.is_constant and len(own := np.flatnonzero(weights != 0)):
-                    yield Block(loading[used], x.take(own, axis=1), y[own], weights[own], q.link(None)[own])
+                    yield Block(loading[used], x.take(own, axis=1), y[own], weights[own], q.link()[own])
 
-        for regression in reversed(self.model.until(horizon)):
-            root, transform = self._fluctuation(
-                held(partial(followers, regression, later), self._budget), regression, used.sum()
-            )
-            self._fluctuations[horizon, regression], later = (root, used, transform), regression
+        for node in sorted(ending, key=lambda node: (node.step, node.slot), reverse=True):
+            blocks = held(partial(followers, node), self._budget)
+            root, transform = self._fluctuation(blocks, ending[node][0][1], used.sum())
+            self._fluctuations[horizon, node] = root, used, transform
 
     def _fluctuation(self, blocks: Blocks, regression: Regression, width: int) -> tuple[Root, Array]:
         none = Root(np.zeros(0), np.zeros((0, 0)), 0), np.zeros((0, width))
@@ -97,10 +103,10 @@ class Targeted(GComputation):
     def own_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
         """Those of the regression before its fluctuation, and then the fluctuation's."""
         q, regression, initial, before = mean.q, mean.q.regression, mean.q.fluctuated(None), later
-        residual = mean.residual + q(None) - initial(None)
+        residual = mean.residual + q() - initial()
         if later and later.regression.stage is regression.stage:  # a pooled model is solved before any fluctuation
-            value = self.regime(key[0]).expect(later.regression.node, before := later.fluctuated(None))
-            residual = response(regression.node, value, q.outcome) - initial(None)
+            value = self.regime(key[0]).expect(later.regression.run, before := later.fluctuated(None))
+            residual = response(regression.node, value, q.outcome) - initial()
         yield from super().own_terms(key, replace(mean, q=initial, residual=residual), before)
         if q.fluctuation:
             weight = self.covariates(key)[2][: len(residual)] * self.weights.through_runs(key[0])[mean.run]

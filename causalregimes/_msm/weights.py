@@ -5,15 +5,16 @@ from functools import cached_property
 import numpy as np
 
 from causalregimes._arrays import Array, Cache
-from causalregimes._errors import OptionError
 from causalregimes._inference.progress import SILENT, Progress
 from causalregimes._models.propensity import Propensities
 from causalregimes._msm.histories import Histories
 from causalregimes._msm.ipw import InverseProbabilityWeighting
 from causalregimes._msm.model import Model
 from causalregimes._msm.naive import NaiveRisk, Unadjusted
+from causalregimes._msm.policy_checks import require_ratio
 from causalregimes._msm.structure import WorkingModel
-from causalregimes._regimes.interventions import Regime, Stabilised
+from causalregimes._regimes.interventions import Stabilised
+from causalregimes._regimes.regime import Regime
 from causalregimes._regimes.weights import Cap, RegimeWeights, Weights
 
 
@@ -39,8 +40,9 @@ class FittedWeights:
         if is_naive_risk and isinstance(regimes, Histories):  # so that every stabilised weight is 1
             self.applied = self.numerators
         self._is_unadjusted = is_naive_risk and model.request.regimes is not None
-        self.fits = [*self.applied.fits, *self.numerators.fits]
+        self.fits = [*self.propensities.fits, *self.numerators.fits]
         self.assignment = model.assignments(self.propensities, self.numerators)
+        self._checked: set[int] = set()
         stabilised = Stabilised(self.numerators, self.applied)
         self.of_regimes = self.reported = RegimeWeights(
             ["the treatment histories"], lambda _: stabilised, nodes, model.follow_up
@@ -63,12 +65,10 @@ class FittedWeights:
         )
 
     def regime(self, number: int) -> Regime:
-        if (assignment := self.assignment(number)).given_natural is not None and self.model.request.method == "naive":
-            raise OptionError(
-                "A policy that reads the current treatment has no followers of its own, and so no naive estimate. "
-                "Use another method."
-            )
-        return Regime.of(assignment, self.applied, self.numerators)
+        if number not in self._checked:
+            require_ratio(self.model, number, self.assignment(number), self.propensities)
+            self._checked.add(number)
+        return Regime.of(self.assignment(number), self.applied, self.propensities, self.numerators)
 
     def _unadjusted(self, number: int) -> Unadjusted:
         return Unadjusted(self.regime(number), self.model.nodes, self.sampling, self.numerators.fits)

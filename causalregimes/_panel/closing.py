@@ -26,7 +26,7 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, notes: Notes) 
     """
     usage, seen = panel.usage, gap.panel if gap else panel
     formula, layout = usage.formula, seen.layout
-    if formula is None or not usage.has_final_outcome or panel.is_wide or layout.n_steps == 1:
+    if formula is None or not usage.has_final_outcome or panel.is_wide or panel.row or layout.n_steps == 1:
         return None
     name, structure = next(iter(panel.stages)), list(formula.structure[0].inputs()) * (formula.backend == "msm")
     conditions = [clause.condition for clause in formula.labelled("treat")]

@@ -20,6 +20,7 @@ PURPOSES = {
     "treat": "the treatment model",
     "censor": "the censoring model",
     "outcome": "the outcome model",
+    "competing": "the competing event's model",
     "numer": "the numerator model",
     "regime": "the regime",
     "allowed": "the allowed: clause",
@@ -60,7 +61,8 @@ class Placed:
             settings: dict[str, Any] = {
                 key: value[rows] if isinstance(value, np.ndarray) else value for key, value in view.items()
             }
-            table = View(panel, rows, **settings)
+            setting = {name: values[rows] for name, values in settings.pop("setting", {}).items()}
+            table = View(panel, rows, setting=setting, **settings)
             mask[rows] = as_mask(self.clause.condition, table, scope, self.purpose, self.state)
         return mask
 
@@ -98,9 +100,9 @@ def stages_of(formula: Formula, is_wide: bool) -> dict[str, str]:
         form = clause.form or ("multinomial" if len(clause.known) > 2 else "")
         if stages.setdefault(clause.variable, form) != form:
             raise clause.place.error(f"The clauses for '{clause.variable}' must all give it the same kind of model.")
-        if len(stages) > 1 and not is_wide:
+        if len(stages) > 1 and not is_wide and formula.backend != "msm":
             raise clause.place.error(
-                "Long data have one treatment column. Name the same one in every treat: clause, "
+                "With blip() or aft(), long data have one treatment column. Name the same one in every treat: clause, "
                 "or leave out time= if the data are wide."
             )
     return stages
@@ -112,7 +114,7 @@ def place(clauses: Sequence[Clause], panel: Panel) -> list[Placed]:
     stages: Sequence[int | None]
     if not clauses or not panel.is_wide or len(names) == 1:
         stages = [0 if panel.is_wide else None] * len(clauses)
-    elif clauses[0].label == "treat":
+    elif all(clause.label in ("treat", "regime") and clause.variable in names for clause in clauses):
         stages = [names.index(clause.variable) for clause in clauses]
     else:
         label = clauses[0].label

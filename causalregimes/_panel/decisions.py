@@ -1,6 +1,6 @@
 """The rows on which a treatment is decided, and what was decided."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -64,18 +64,21 @@ class Decisions:
         found = (self.model or self)._open[treatment]
         return np.ones_like(found) if found.sum() < 2 else found
 
-    def setting(self, code: int) -> Array:
+    def setting(self, code: int, only_open: bool = False) -> Array:
         """A `View.current` for all rows that puts every decision at this level, where its stage has one."""
         current = np.full(len(self.taken), np.nan)
         for name in self.panel.stages:
-            if code < len(levels := self.panel.treatments[name].levels):
+            if code < len(levels := self.panel.treatments[name].levels) and (not only_open or self._open[name][code]):
                 current[self.panel.rows_of(name)] = levels[code]
         current[~self.made] = np.nan
         return current
 
 
 def read_decisions(formula: Formula, panel: Panel, scope: Scope) -> Decisions:
-    placed = place(formula.labelled("treat"), panel)
+    """Those on the treatment in focus."""
+    placed = place([clause for clause in formula.labelled("treat") if clause.variable in panel.stages], panel)
+    if panel.row:
+        placed = [replace(item, tags=tuple(dict.fromkeys((*panel.stages, *item.tags)))) for item in placed]
     masks = disjoint_masks(placed, panel, scope, undecided=True)
     for item, mask in zip(placed, masks, strict=True):
         if item.clause.condition and not mask.any():

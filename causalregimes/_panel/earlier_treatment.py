@@ -56,7 +56,7 @@ def check_forgotten_treatment(
         terms, is_last = item.clause.terms, item.stage in (None, panel.layout.n_steps - 1)
         if terms is None or not (is_last or is_chain):
             continue
-        read = [use for use in uses_of(terms.factors, panel.names) if panel.is_treatment(use.column)]
+        read = [use for use in uses_of(terms.factors, panel.names) if use.column in panel.stages]
         lacking = [name for name in list(panel.stages)[: item.stage or 0] if name not in {use.column for use in read}]
         if any(use.through & {"cum", "cummean"} for use in read) or (panel.is_wide and not lacking):
             continue

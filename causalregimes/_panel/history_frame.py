@@ -87,7 +87,7 @@ def supplied_lags(panel: Panel) -> set[str]:
     """The data's columns that are named like a lag of the treatment, and hold one."""
     found = set()
     for name in () if panel.is_wide else panel.names:
-        if lagged := as_lag(name, panel.stages):
+        if lagged := as_lag(name, panel.decided):
             try:
                 own = panel.treatments[lagged[0]].coded(panel.raw(name))
             except (DataError, Invalid):

@@ -58,7 +58,7 @@ class Repairs:
                 raise
 
     def _repaired(self, gap: MissingValues, panel: Panel) -> Panel:
-        is_carried = self.policy == "locf" and gap.column not in panel.stages
+        is_carried = self.policy == "locf" and gap.column not in panel.decided
         if not is_carried and (closed := without_closing_rows(gap, panel, self._done)):
             return closed
         if self.policy == "raise":

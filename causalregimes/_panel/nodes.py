@@ -3,10 +3,9 @@
 Long and wide data, and a loss before or after the outcome, differ only in this list.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from enum import Enum
-from itertools import groupby
 
 from causalregimes._arrays import Array
 from causalregimes._panel.censoring import Censoring
@@ -24,7 +23,7 @@ class Node:
     """It concerns subjects 0 to `size` - 1, on these `rows`.
 
     `stays` marks those who are not lost at it, and `settled` those whose outcome is already final. `first_outcome` is
-    the step of the first outcome that it precedes.
+    the step of the first outcome that it precedes, and `slot` its place among the row's treatments and losses.
     """
 
     kind: Kind
@@ -32,6 +31,7 @@ class Node:
     rows: slice
     size: int
     first_outcome: int
+    slot: int
     stays: Array | None = None
     settled: Array | None = None
 
@@ -40,46 +40,83 @@ Run = tuple[Node, ...]
 """Nodes of one row with no outcome between them. A regime sets them at once, and they share an outcome regression."""
 
 
-OfTreatment = Callable[[int | None], Array]
-"""Something for each subject of a node, given the position of a level of its treatment; given None, as observed."""
+@dataclass(frozen=True)
+class Dose:
+    """The dose that a regime gives on each row; NaN without a decision. `key` tells it from the others."""
 
-Expectation = Callable[[Node, OfTreatment], Array]
+    key: tuple[int, str]
+    values: Array = field(compare=False)
+
+
+Level = int | Dose | None
+"""The position of a treatment's level, or a dose; None for the treatment as observed."""
+
+Setting = tuple[Level, ...]
+"""One for each node of a run. It is empty if all are as observed."""
+
+OfTreatment = Callable[[Level], Array]
+OfSetting = Callable[[Setting], Array]
+"""Something for each subject of a node."""
+
+Expectation = Callable[[Run, OfSetting], Array]
+
+
+class Role(Enum):
+    """A regime leaves a treatment to its natural course, or sets it: first in a run, or along with the one before."""
+
+    NATURAL, STARTS, JOINS = range(3)
 
 
 class Nodes:
-    def __init__(self, decisions: Decisions, censoring: Censoring, follow_up: FollowUp | None = None) -> None:
-        self.decisions, self.censoring, self.layout = decisions, censoring, decisions.panel.layout
-        self.treatments = self._at_each_step(Kind.TREATMENT)
-        self._early = self._at_each_step(Kind.LOSS, ~censoring.lost) if censoring.causes or censoring.lost.any() else []
+    """`row` holds the decisions on each treatment of a row, and `runs` are those of a regime that sets all at once."""
+
+    def __init__(self, row: Sequence[Decisions], censoring: Censoring, follow_up: FollowUp | None = None) -> None:
+        self.row, self.decisions, self.censoring, self.layout = list(row), row[0], censoring, row[0].panel.layout
+        self.treatments = [self._at_each_step(Kind.TREATMENT, slot) for slot in range(len(row))]
+        self._early: list[Node] = []
         self._late: list[Node] = []
         if follow_up and censoring.left is not None:
-            self._late = self._at_each_step(Kind.LOSS, ~censoring.left, ~follow_up.goes_on)
-        outcomes = self._at_each_step(Kind.OUTCOME)
+            self._late = self._at_each_step(Kind.LOSS, len(row) + 1, ~censoring.left, ~follow_up.goes_on)
+        # A late loss takes the terms of the regression before it, which must then hold every treatment.
+        if censoring.causes or censoring.lost.any() or (self._late and len(row) > 1):
+            self._early = self._at_each_step(Kind.LOSS, len(row), ~censoring.lost)
+        outcomes = self._at_each_step(Kind.OUTCOME, len(row))
         self.outcomes = {step: outcomes[step] for step in (follow_up.measured if follow_up else ())}
 
-        in_a_row = [*self.treatments, *self._early, *self.outcomes.values(), *self._late]
-        self._all = sorted(in_a_row, key=lambda node: node.step)
-        intervened = (node for node in self._all if node.kind is not Kind.OUTCOME)
-        self.runs: list[Run] = [tuple(run) for _, run in groupby(intervened, lambda n: (n.step, n.first_outcome))]
+        treatments = (node for own in self.treatments for node in own)
+        self._all = sorted([*treatments, *self._early, *self.outcomes.values(), *self._late], key=lambda n: n.step)
+        self._runs: dict[tuple[Role, ...], tuple[Run, ...]] = {}
+        self.runs = self.runs_for((Role.STARTS, *[Role.JOINS] * (len(row) - 1)))
 
-    def _at_each_step(self, kind: Kind, stays: Array | None = None, settled: Array | None = None) -> list[Node]:
+    def _at_each_step(
+        self, kind: Kind, slot: int, stays: Array | None = None, settled: Array | None = None
+    ) -> list[Node]:
+        delay = settled is not None
         return [
-            Node(
-                kind,
-                step,
-                rows,
-                size,
-                step + (settled is not None),
-                *(m if m is None else m[rows] for m in (stays, settled)),
-            )
+            Node(kind, step, rows, size, step + delay, slot, *(m if m is None else m[rows] for m in (stays, settled)))
             for step, (rows, size) in enumerate(zip(self.layout.at, self.layout.sizes, strict=True))
         ]
 
     def __iter__(self) -> Iterator[Node]:
         return iter(self._all)
 
+    def runs_for(self, roles: tuple[Role, ...]) -> tuple[Run, ...]:
+        """A natural treatment is in no run, unless all are natural: every row needs one."""
+        if roles not in self._runs:
+            own = [*roles, Role.JOINS, Role.STARTS]
+            if set(roles) == {Role.NATURAL}:
+                own[len(roles) - 1] = Role.STARTS
+            runs: list[Run] = []
+            for node in (n for n in self._all if n.kind is not Kind.OUTCOME and own[n.slot] is not Role.NATURAL):
+                joins = own[node.slot] is Role.JOINS and own[node.slot - 1] is not Role.NATURAL
+                runs.append((*runs.pop(), node) if joins else (node,))
+            self._runs[roles] = tuple(runs)
+        return self._runs[roles]
+
     def explained_by(self, placed: Placed) -> list[Node]:
         """For a treat: or censor: clause, its variable's node at each step."""
-        return (
-            self.treatments if placed.clause.label == "treat" else self._late if placed.clause.is_late else self._early
+        if placed.clause.label != "treat":
+            return self._late if placed.clause.is_late else self._early
+        return next(
+            own for own, d in zip(self.treatments, self.row, strict=True) if placed.clause.variable in d.panel.stages
         )

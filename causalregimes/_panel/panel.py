@@ -27,7 +27,8 @@ class Panel:
     `stages` maps each treatment column to the function that the formula puts around it: one column in
     long data, one for each stage in wide data. `codings` imposes a fit's treatments on new data.
     `taken` names a second treatment, which follows from the one that is decided, as a dose taken from one assigned.
-    `late` names the outcomes that are known only at the end of each row.
+    `late` names the outcomes that are known only at the end of each row. If long data have several treatments, `row`
+    holds them all in their order, and `stages` the one in focus: by default, the first.
     """
 
     frame: pd.DataFrame
@@ -39,6 +40,7 @@ class Panel:
     taken: str | None = None
     late: frozenset[str] = frozenset()
     usage: Usage = field(default_factory=Usage)
+    row: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -54,7 +56,27 @@ class Panel:
             cohort = long_cohort(frame, id, time)
         else:
             cohort = wide_cohort(frame, id, max(len(stages), 1))
+        if time is not None and len(stages) > 1:
+            return cls(frame, cohort, id, time, dict([next(iter(stages.items()))]), codings or {}, row=stages)
         return cls(frame, cohort, id, time, stages, codings or {})
+
+    @property
+    def decided(self) -> Mapping[str, str]:
+        """Every treatment that has a treat: clause."""
+        return self.row or self.stages
+
+    def focused(self, name: str) -> "Panel":
+        """The same panel, as the decision on one treatment of the row sees it."""
+        if not self.row or name in self.stages:
+            return self
+        other = copy(self)
+        vars(other).update(stages={name: self.row[name]}, layout=self.layout, _cache=self._cache)
+        return other
+
+    def is_later(self, name: str) -> bool:
+        """Whether this treatment of the row is decided after the one in focus."""
+        order = list(self.row)
+        return name in order and order.index(name) > order.index(next(iter(self.stages)))
 
     def shortened(self, lengths: Array, cut_short: Array | None = None) -> "Panel":
         """The panel with only each subject's first rows. A length of 0 removes the subject."""
@@ -92,15 +114,16 @@ class Panel:
         return replace(Panel.of(frame, "subject id", "only time", self.stages, self.treatments), usage=self.usage)
 
     def with_histories(self, people: pd.DataFrame, treatments: Array) -> "Panel":
-        """A panel like this one, in which each of `people` takes some treatments: steps by people."""
+        """A panel like this one, in which each of `people` takes some treatments: steps by people by the row's."""
         if self.is_wide:
             frame = people.assign(**dict(zip(self.stages, treatments, strict=True)))
             return Panel.of(frame, None, None, self.stages, self.treatments)
-        subjects, steps = np.divmod(np.arange(treatments.size), len(treatments))
+        subjects, steps = np.divmod(np.arange(len(people) * len(treatments)), len(treatments))
         times = self.frame[self.time].array.take(self.source[self.layout.offsets[steps]]) if self.times else steps
-        columns = {str(self.time): times, next(iter(self.stages)): treatments.T.ravel(), " subject": subjects}
+        imposed = np.atleast_3d(treatments).T.reshape(len(self.decided), -1)
+        columns = {str(self.time): times, **dict(zip(self.decided, imposed, strict=True)), " subject": subjects}
         frame = people.take(subjects).reset_index(drop=True).assign(**columns)
-        return Panel.of(frame, " subject", self.time, self.stages, self.treatments)
+        return Panel.of(frame, " subject", self.time, self.decided, self.treatments)
 
     @cached_property
     def subjects(self) -> Array:
@@ -160,7 +183,7 @@ class Panel:
         return self._on_rows(self._cache["coded", name], rows)
 
     def is_treatment(self, name: str) -> bool:
-        return name in self.stages or name == self.taken
+        return name in self.decided or name == self.taken
 
     def with_column(self, name: str, value: Value) -> "Panel":
         """The same rows, with a column as terms see it replaced: a value for each row, or in wide data each subject."""
@@ -193,11 +216,11 @@ class Panel:
     def treatments(self) -> Mapping[str, Treatment]:
         if self.codings:
             return self.codings
-        forms = {**self.stages, **({self.taken: ""} if self.taken else {})}
+        forms = {**self.decided, **({self.taken: ""} if self.taken else {})}
         raw = {name: self.raw(name, self.rows_of(name)) for name in forms}
         levels = {name: levels_of(value, self.frame[name].dtype == "category") for name, value in raw.items()}
         for name, own in levels.items():  # a stage at which everyone is treated alike borrows another's levels
-            if len(own) == 1:
+            if len(own) == 1 and not self.row:
                 levels[name] = next((other for other in levels.values() if len(other) > 1 and own[0] in other), own)
         return {name: read_treatment(name, form, raw[name], levels[name]) for name, form in forms.items()}
 

@@ -74,7 +74,7 @@ def _with_trimmed_ids(panel: Panel, notes: Notes) -> Panel:
     twins = first_few(map(repr, ids[trimmed.duplicated(keep=False)]), 4)
     frame = panel.frame.assign(**{name: trimmed.take(ids.get_indexer(panel.frame[name]))})
     try:
-        joined = Panel.of(frame, name, panel.time, panel.stages, panel.codings)
+        joined = Panel.of(frame, name, panel.time, panel.decided, panel.codings)
     except DataError:
         notes.warn(
             f"'{name}' has ids that differ only by spaces ({twins}). Their rows overlap, so they count as different "
@@ -182,5 +182,5 @@ def new_panel(data: Any, fitted: Panel, needed: Collection[str], long: bool = Fa
                 f"newdata has no column '{name}', which the model needs.{suggestion(str(name), frame.columns)}"
             )
     if long:
-        return _with_trimmed_ids(Panel.of(frame, fitted.id, fitted.time, fitted.stages, fitted.treatments), Notes())
+        return _with_trimmed_ids(Panel.of(frame, fitted.id, fitted.time, fitted.decided, fitted.treatments), Notes())
     return Panel.of(frame, codings=fitted.treatments)

@@ -242,7 +242,7 @@ def _warning(column: str, readers: dict[int | None, str], term: str, formula: Fo
     panel = decisions.panel
     stage, label = next(iter(readers.items()))
     name = "the treatments" if stage is None and len(panel.stages) > 1 else panel.treatment_at(stage or 0).name
-    if label in ("outcome", "msm") and formula.backend == "msm":
+    if label in ("outcome", "competing", "msm") and formula.backend == "msm":
         harm = "takes it for a covariate, and keeps its observed value when treatment is set"
         usual = "each stage's treatments so far" if panel.is_wide else f"{name}, such as cum({name}) or {name}:L,"
         is_plain = term and name in panel.stages and len(readers) == 1

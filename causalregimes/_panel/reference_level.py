@@ -68,7 +68,7 @@ def _roles(
     others = [e for c in formula.clauses for e in (c.condition, c.rule, *c.known) if e]
     if any(use.column == name and "lag" in use.through for use in uses_of([*pooled, *others, *written], panel.names)):
         yield "everyone counts as having been on it before their first row"
-    if name in panel.stages and any(_picks_by_place(rule, coding.labels, panel, options["grid"]) for rule in rules):
+    if name in panel.decided and any(_picks_by_place(rule, coding.labels, panel, options["grid"]) for rule in rules):
         yield f"a regime's 0 or false means it, and 1 or true means {coding.labels[1]!r}"
     read = [use for c in formula.structure for use in uses_of(c.inputs(), panel.names) if use.column == name]
     if read and formula.backend != "msm" and (is_odd or formula.backend == "aft" or options["optimal"] is False):

@@ -33,7 +33,8 @@ class SimulatedPanel(Panel):
         lengths = np.full(size, n_steps)
         cohort = Cohort(pd.RangeIndex(size), None, np.arange(size), lengths, np.zeros(size, bool))
         shared = {
-            name: getattr(real, name) for name in ("id", "time", "stages", "taken", "late", "names", "treatments")
+            name: getattr(real, name)
+            for name in ("id", "time", "stages", "row", "taken", "late", "names", "treatments")
         }
         self.__dict__.update(
             shared, cohort=cohort, codings={}, layout=Layout(lengths), times=real.common_times("Simulation")[:n_steps]

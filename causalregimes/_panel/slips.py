@@ -18,8 +18,8 @@ from causalregimes._panel.reference_level import check_reference_level
 from causalregimes._panel.row_lengths import check_rounded_failures, check_row_lengths
 
 _UNUSED = {
-    "ipw": ("outcome", "covariate"),
-    "naive": ("treat", "censor", "numer", "outcome", "covariate"),
+    "ipw": ("outcome", "competing", "covariate"),
+    "naive": ("treat", "censor", "numer", "outcome", "competing", "covariate"),
     "gcomp": ("treat", "censor"),
     "gest": ("covariate",),
     "imor": ("outcome",),
@@ -34,18 +34,20 @@ def check_slips(
 ) -> None:
     """`problem` is what a backend has prepared. `options` holds those of the fit, and regimes=, grid= and optimal=."""
     panel: Panel = problem.panel
-    decisions: Decisions | None = getattr(problem, "decisions", None)
+    row: list[Decisions] = problem.nodes.row if panel.row else list(filter(None, [getattr(problem, "decisions", None)]))
     follow_up: FollowUp | None = getattr(problem, "follow_up", None)
     unused = () if options["reduce"] else _UNUSED.get(method, ())
     clauses = [clause for clause in formula.clauses if clause.label not in unused]
     check_look_ahead(formula, panel, notes)
     check_reference_level(formula, clauses, panel, options, notes)
-    if decisions is not None:
+    for decisions in row:
         check_changes(formula, decisions, scope, method, notes)
-        check_ready_made(formula, clauses, decisions, options, notes)
+        own = [c for c in clauses if c.label not in ("treat", "numer") or not decisions.panel.is_later(c.variable)]
+        check_ready_made(formula, own, decisions, options, notes)
     if formula.backend == "aft":
         check_rounded_failures(formula, problem.model.lifetimes, notes)
     if follow_up is not None and follow_up.kind == "hazard":
         check_row_lengths(formula, panel, notes)
-    if follow_up is not None and decisions is not None and method == "gcomp":
-        check_forgotten_treatment(clauses, decisions, follow_up, sample, scope, notes)
+    if follow_up is not None and method == "gcomp":
+        for decisions in row:
+            check_forgotten_treatment(clauses, decisions, follow_up, sample, scope, notes)

@@ -11,11 +11,17 @@ from causalregimes._errors import DataError, first_few
 from causalregimes._formula.values import Coding, Value
 
 MAX_LEVELS = 20
+DOSES = {
+    "gaussian": "Gaussian",
+    "zero_inflated": "zero-inflated",
+    "poisson": "Poisson",
+    "truncated": "truncated normal",
+}
 
 
 @dataclass(frozen=True)
 class Treatment:
-    """`kind` is "binary", "ordinal", "multinomial" or "gaussian". The last has no coding."""
+    """`kind` is "binary", "ordinal", "multinomial" or one of `DOSES`, which have no coding."""
 
     name: str
     kind: str
@@ -52,7 +58,7 @@ class Treatment:
     def describe(self) -> str | None:
         """The coding, where it is not plain from the data."""
         if self.coding is None:
-            return f"'{self.name}' is taken as continuous, with a Gaussian model."
+            return f"'{self.name}' is taken as continuous, with a {DOSES[self.kind]} model."
         if self.coding.is_factor:
             return f"'{self.name}' has the levels {first_few(self.coding.labels, MAX_LEVELS)}, reference first."
         if self.coding.is_text:
@@ -79,10 +85,10 @@ def read_treatment(name: str, form: str, raw: Value, labels: Sequence[Any], role
         found = f"is always {labels[0]!r}" if labels else "is always missing"
         raise DataError(f"The {role} '{name}' {found}. A model of it needs subjects at two levels or more.")
     is_categorical = isinstance(raw.data, pd.Categorical)
-    if form == "gaussian" or not (form or is_categorical or len(labels) == 2):
+    if form in DOSES or not (form or is_categorical or len(labels) == 2):
         if raw.is_text:
-            raise DataError(f"gaussian({name}) needs numbers, but '{name}' holds {first_few(labels)}.")
-        return Treatment(name, "gaussian", None)
+            raise DataError(f"{form}({name}) needs numbers, but '{name}' holds {first_few(labels)}.")
+        return Treatment(name, form or "gaussian", None)
     if len(labels) > MAX_LEVELS:
         raise DataError(
             f"The {role} '{name}' has {len(labels)} levels ({first_few(labels)}), and the limit is "

@@ -43,6 +43,9 @@ class View:
     treatment may not be read, because it is what the expression has to explain or assign. `extras` are
     variables from outside the data, such as a regime's index. `before_entry` marks rows that stand for the time before
     the first, where every treatment is at its reference level and all else at its first value.
+
+    `setting` does for any treatments of the row what `current` does for the one in focus. Only a regime's rule has a
+    `natural` treatment; where that is NaN, it is the one observed.
     """
 
     panel: Panel
@@ -51,6 +54,8 @@ class View:
     undecided: Array | bool = False
     extras: Mapping[str, Value] = field(default_factory=dict)
     before_entry: Array | None = None
+    setting: Mapping[str, Array] = field(default_factory=dict)
+    natural: Array | float | None = None
 
     @property
     def size(self) -> int:
@@ -75,17 +80,32 @@ class View:
             return value
         if first < own.start:
             raise Invalid(f"'{name}' is decided at a later stage, so it is not known here. Use earlier variables.")
-        if np.any(self.undecided):
+        if self.panel.is_later(name) and np.any(self.undecided):
+            raise Invalid(
+                f"'{name}' is decided later in the row, so it is not known here. Use {name}_lag, or put the treat: "
+                "clauses in the order of the decisions."
+            )
+        is_in_focus = name in self.panel.stages or not self.panel.row
+        if is_in_focus and np.any(self.undecided):
             cure = "Use earlier variables." if self.panel.is_wide else f"Use {name}_lag or lag(cum({name}))."
+            cure += f" For the treatment that would be given, write natural({name})." * (self.natural is not None)
             raise Invalid(f"The current '{name}' is not decided yet at this point. {cure}")
         # Where there are two treatments, it is the one taken whose effect is modelled.
-        current = self.current if self.panel.taken in (None, name) else None
+        current = self.setting.get(name, self.current if is_in_focus and self.panel.taken in (None, name) else None)
         if self.before_entry is not None:
             current = np.where(self.before_entry, self.panel.treatments[name].reference, np.nan)
         if current is None:
             return value
         kept = np.isnan(current)
         return replace(value, data=np.where(kept, value.data, current), gaps=merged([value.gaps], kept))
+
+    def natural_value(self, name: str) -> Value:
+        if self.natural is None:
+            raise Invalid("natural() belongs in a regime's rule, outside its 'if' and outside any history term.")
+        own = self.panel.treatment_at(int(self.panel.layout.step[self.rows][0]) if self.size else 0).name
+        if name != own:
+            raise Invalid(f"This rule sets '{own}', so it may read only natural({own}).")
+        return View(self.panel, self.rows, self.natural).column(name)
 
     def earlier(self, steps: int) -> tuple["View", Array]:
         self._need_history()
@@ -107,9 +127,9 @@ class View:
         layout = self.panel.layout
         is_first = layout.step[self.rows] == 0
         current = None if self.current is None else np.where(is_first, self.current, np.nan)
-        return View(
-            self.panel, layout.subject[self.rows], current, is_first & self.undecided, self.extras, self.before_entry
-        )
+        setting = {name: np.where(is_first, values, np.nan) for name, values in self.setting.items()}
+        rows, undecided = layout.subject[self.rows], is_first & self.undecided
+        return View(self.panel, rows, current, undecided, self.extras, self.before_entry, setting)
 
     def as_observed(self) -> "View":
         return View(self.panel, self.rows, extras=self.extras, before_entry=self.before_entry)

@@ -12,7 +12,6 @@ from causalregimes._formula.evaluate import as_mask
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
 from causalregimes._formula.values import Coding, Invalid, Value
-from causalregimes._models.propensity import Propensities
 from causalregimes._panel.coverage import disjoint_masks, place
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.view import View
@@ -28,11 +27,11 @@ class Allowed:
     def options(
         self,
         extras: Mapping[str, Value],
-        consulted: Sequence[Propensities],
+        fitted: Callable[[int], Array] | None,
         label: str,
         state: Callable[[object], State],
     ) -> Array:
-        """Levels by rows."""
+        """Levels by rows. `fitted(0)` gives the propensities, and `fitted(1)` the numerator's."""
         panel, made = self.panel, self.decisions.made
         is_allowed = np.ones_like(self.decisions.indicators)
         for name in panel.stages:
@@ -42,7 +41,7 @@ class Allowed:
         for item, mask in zip(self.placed, masks, strict=True):
             coding, rows = panel.treatment_at(item.stage or 0).coding, rows_where(mask)
             assert coding is not None and item.clause.rule is not None
-            scope = {**self.scope, **(_learnt(consulted, rows, coding) if consulted else {})}
+            scope = {**self.scope, **(_learnt(fitted, rows, coding) if fitted else {})}
             for code, level in enumerate(coding.numbers) if mask.any() else ():
                 view = View(panel, rows, current=level, extras=extras)
                 is_allowed[code, rows] &= as_mask(item.clause.rule, view, scope, item.purpose, state((item, code)))
@@ -69,15 +68,13 @@ class Allowed:
         return (is_allowed & self.decisions.indicators).max(axis=0) & ~is_allowed.min(axis=0)
 
 
-def _learnt(consulted: Sequence[Propensities], rows: Rows, coding: Coding) -> dict[str, Callable[[pd.Series], Array]]:
+def _learnt(fitted: Callable[[int], Array], rows: Rows, coding: Coding) -> dict[str, Callable[[pd.Series], Array]]:
     def pick(probabilities: Array, levels: pd.Series) -> Array:
         if not isinstance(levels, pd.Series):
             raise Invalid("prob() and ratio() take the treatment itself, as in prob(A) > 0.05.")
         return probabilities[coding.code(levels.iloc[0]), rows]
 
     return {
-        "prob": lambda levels: pick(consulted[0].probabilities, levels),
-        "ratio": lambda levels: (
-            pick(consulted[1].probabilities, levels) / np.maximum(pick(consulted[0].probabilities, levels), 1e-300)
-        ),
+        "prob": lambda levels: pick(fitted(0), levels),
+        "ratio": lambda levels: pick(fitted(1), levels) / np.maximum(pick(fitted(0), levels), 1e-300),
     }

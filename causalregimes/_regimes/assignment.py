@@ -1,11 +1,13 @@
-"""What a regime assigns: the probability of every level on every row."""
+"""What a regime assigns to one treatment, on every row."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._arrays import Array
+from causalregimes._panel.nodes import Dose, Run
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,8 @@ class Assignment:
     fell_back: Array | None = None
     given_natural: Array | None = None
     """For a policy that reads the natural treatment, `probabilities` under each level of it; 0 without a decision."""
+    odds: Array | None = None
+    """What incremental() multiplies the odds by, in place of `probabilities`; NaN on the other rows."""
 
     @cached_property
     def of_observed(self) -> Array:
@@ -34,12 +38,61 @@ class Assignment:
         return np.add.reduce(own, axis=0, dtype=own.dtype)
 
     @property
-    def size(self) -> int:
-        return (
-            sum(
-                part.nbytes
-                for part in (self.probabilities, self.of_observed, self.fell_back, self.given_natural)
-                if part is not None
-            )
-            // 8
+    def uses_propensity(self) -> Array | bool:
+        """The rows whose treatment is left to its fitted model, in whole or in part."""
+        return self.released if self.released is not None else self.odds is not None and ~np.isnan(self.odds)
+
+    @property
+    def keeps_observed(self) -> Array:
+        return (self.of_observed == 1) & (self.odds is None or np.isnan(self.odds))
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the history alone decides the treatment."""
+        return self.probabilities.dtype == bool and all(
+            a is None for a in (self.released, self.given_natural, self.odds)
         )
+
+    @property
+    def size(self) -> int:
+        parts = (self.probabilities, self.of_observed, self.fell_back, self.given_natural, self.odds)
+        return sum(part.nbytes for part in parts if part is not None) // 8
+
+
+@dataclass(frozen=True, eq=False)
+class DoseAssignment:
+    """`dose` is what each row gets, given that its natural dose is the one `taken`.
+
+    If that is a + b * natural on every row, with b never 0, `line` holds a and b. `is_flat` is whether the dose stays
+    the same somewhere as the natural one changes.
+    """
+
+    dose: Dose
+    taken: Array
+    is_fixed: bool
+    line: tuple[Array, Array] | None = None
+    is_flat: bool = True
+
+    @property
+    def keeps_observed(self) -> Array:
+        return np.isnan(self.dose.values) | (self.dose.values == self.taken)
+
+    @property
+    def size(self) -> int:
+        return 3 * len(self.taken)
+
+
+class Assignments(NamedTuple):
+    """One for each treatment of a row, or None if it runs its natural course; and the runs that they make."""
+
+    each: tuple[Assignment | DoseAssignment | None, ...]
+    runs: tuple[Run, ...]
+
+    @property
+    def size(self) -> int:
+        return sum(own.size for own in self.each if own)
+
+    @property
+    def of_levels(self) -> list[tuple[int, Assignment]]:
+        """Those of treatments with levels, each with its place in the row."""
+        return [(slot, own) for slot, own in enumerate(self.each) if isinstance(own, Assignment)]

@@ -26,9 +26,9 @@ class FunctionRule:
     def __call__(self, index: Mapping[str, Any], label: str, natural: Array | None = None) -> Value | pd.DataFrame:
         """The levels, or a frame of their probabilities, on the layout's rows.
 
-        `natural` replaces the current treatment, by the position of its level, wherever that is not negative.
+        `natural` replaces the current treatment, wherever it is not NaN.
         """
-        history, read = self.history.fresh(None if natural is None else self._donors(natural))
+        history, read = self._history(natural)
         try:
             result = self.function(history, **index)
         except CausalRegimesError:
@@ -38,6 +38,10 @@ class FunctionRule:
                 f"The function for {label} failed with {type(error).__name__}: {error}. "
                 f"It is called as function({', '.join(['history', *(f'{name}=...' for name in index)])})."
             ) from error
+        for name in filter(self.decisions.panel.is_later, sorted(read)):
+            raise OptionError(
+                f"The function for {label} reads '{name}', which is decided later in the row. Use {name}_lag."
+            )
         self.history.refuse_gaps(read, self.decisions.made)
         if np.ndim(result) == 0:
             return Value(result, per_row=False)
@@ -52,20 +56,36 @@ class FunctionRule:
             return pd.DataFrame(result).iloc[self.back]
         return from_series(pd.Series(result), f"the level for {label}").take(self.back)
 
+    def _history(self, natural: Array | None) -> tuple[pd.DataFrame, set[str]]:
+        panel = self.decisions.panel
+        if natural is None or self.decisions.n_levels:
+            return self.history.fresh(None if natural is None else self._donors(natural))
+        history, read = self.history.fresh()
+        for stage, name in enumerate(panel.stages):
+            is_kept = np.isnan(natural) | (panel.is_wide and panel.layout.step != stage)
+            history[name] = np.where(is_kept[self.order], self.history.frame[name].astype(float), natural[self.order])
+        return history, read
+
     def _donors(self, natural: Array) -> Array:
         """For each row of the history, one whose treatment is at the wanted level."""
         decisions, donors = self.decisions, np.arange(len(natural))
-        for rows in map(decisions.panel.rows_of, decisions.panel.stages):
+        for name in decisions.panel.stages:
+            rows, coding = decisions.panel.rows_of(name), decisions.panel.treatments[name].coding
+            assert coding is not None
             taking = (decisions.indicators[:, rows] & decisions.made[rows]).argmax(axis=1) + rows.start
-            donors[rows] = np.where(natural[rows] < 0, donors[rows], taking[natural[rows]])
+            donors[rows] = np.where(np.isnan(natural[rows]), donors[rows], taking[coding.codes(natural[rows])])
         return self.back[donors[self.order]]
 
     def probe(self) -> Array:
         """A `natural` that changes the treatment on one haphazard row of every other subject."""
         decisions, layout, random = self.decisions, self.decisions.panel.layout, np.random.default_rng(0)
         luck = np.where(decisions.made, random.random(layout.n_rows), -1)
-        is_chosen = (
-            decisions.made & (layout.subject % 2 == 0) & (luck == layout.spread(layout.reduce(np.maximum, luck)))
-        )
-        other = (decisions.codes + random.integers(1, decisions.n_levels, layout.n_rows)) % decisions.n_levels
-        return np.where(is_chosen, other, -1)
+        is_chosen = (layout.subject % 2 == 0) & (luck == layout.spread(layout.reduce(np.maximum, luck)))
+        if count := decisions.n_levels:
+            levels = np.array([decisions.setting(code, only_open=True) for code in range(count)])
+            other = levels[
+                (decisions.codes + random.integers(1, count, layout.n_rows)) % count, np.arange(layout.n_rows)
+            ]
+        else:
+            other = random.choice(decisions.taken[decisions.made], layout.n_rows)
+        return np.where(is_chosen & decisions.made, other, np.nan)

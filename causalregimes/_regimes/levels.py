@@ -21,10 +21,14 @@ _RANDOM = ("bernoulli", "mix")
 
 
 class Probabilities(NamedTuple):
-    """`fixed` is levels by rows. What it lacks of 1 is `drawn` from the q of mix()."""
+    """`fixed` is levels by rows. What it lacks of 1 is `drawn` from the q of mix().
+
+    Where incremental() applies, `fixed` is 0 and `odds` is its δ. That is NaN elsewhere.
+    """
 
     fixed: Array
     drawn: Array | None = None
+    odds: Array | None = None
 
 
 class BadLevel(Invalid):
@@ -51,25 +55,41 @@ class RuleReader:
 
     def read(self, rule: Expression) -> Probabilities:
         node, name = rule.tree, _called(rule.tree)
-        if not calls(rule, *_RANDOM):
+        if not calls(rule, *_RANDOM, *["incremental"] * (not callable(self.scope.get("incremental")))):
             return Probabilities(of_levels(evaluate(rule, self.view, self.scope, self.state), self.view, self.coding))
         nodes = [node.test, node.body, node.orelse] if isinstance(node, ast.IfExp) else getattr(node, "args", [])
         parts = [replace(rule, tree=part, text=ast.unparse(part)) for part in nodes]
         if name == "bernoulli" and len(parts) == 1 and len(self.coding.labels) == 2:
             probability = self._probability(parts[0])
             return Probabilities(np.array([1 - probability, probability]))
-        if name == "mix" and len(parts) == 2:
-            share, (fixed, drawn) = self._probability(parts[0]), self.read(parts[1])
+        if name == "incremental":
+            return Probabilities(np.zeros((2, self.view.size)), odds=self._odds(rule, parts))
+        if name == "mix" and len(parts) == 2 and not calls(parts[1], "incremental"):
+            share, (fixed, drawn, _) = self._probability(parts[0]), self.read(parts[1])
             return Probabilities(share * fixed, 1 - share + (0 if drawn is None else share * drawn))
         if len(parts) == 3 and (name in ("where", "ifelse") or isinstance(node, ast.IfExp)):
             picks = as_mask(parts[0], self.view, self.scope, _PURPOSE, self.state)
             yes, no = self.read(parts[1]), self.read(parts[2])
             drawn = np.where(picks, *(0.0 if side.drawn is None else side.drawn for side in (yes, no)))
-            return Probabilities(np.where(picks, yes.fixed, no.fixed), drawn if calls(rule, "mix") else None)
+            odds = np.where(picks, *(np.nan if side.odds is None else side.odds for side in (yes, no)))
+            fixed, has_odds = np.where(picks, yes.fixed, no.fixed), yes.odds is not None or no.odds is not None
+            return Probabilities(fixed, drawn if calls(rule, "mix") else None, odds if has_odds else None)
         raise rule.error(
-            "A random regime is bernoulli(p), for a treatment with two levels, or mix(h, rule). It may stand alone "
-            "or as a branch of where(). For other probabilities, pass a function that returns a frame of them."
+            "A random regime is bernoulli(p), for a treatment with two levels, incremental(delta) or mix(h, rule). "
+            "It may stand alone or as a branch of where(). For other probabilities, pass a function that returns a "
+            "frame of them."
         )
+
+    def _odds(self, rule: Expression, parts: list[Expression]) -> Array:
+        if len(parts) != 1 or len(self.coding.labels) != 2:
+            raise rule.error("incremental(delta) multiplies the odds of a treatment with two levels by one number.")
+        odds = as_numbers(parts[0], self.view, self.scope, _PURPOSE, self.state)
+        if (odds <= 0).any():
+            raise DataError(
+                f"For {self.label}, '{parts[0].text}' is {first_few(odds[odds <= 0], 1)}. incremental() multiplies "
+                "the odds, so it takes a number above 0: 1 changes nothing, and 2 doubles them."
+            )
+        return odds
 
     def _probability(self, expression: Expression) -> Array:
         probability = as_numbers(expression, self.view, self.scope, _PURPOSE, self.state)

@@ -14,6 +14,7 @@ import pandas as pd
 from causalregimes._errors import FormulaError, OptionError, first_few
 from causalregimes._formula.clauses import Clause, Formula
 from causalregimes._formula.expression import Expression, expression_from
+from causalregimes._formula.values import Value
 from causalregimes._regimes.levels import calls
 
 MAX_REGIMES = 10_000
@@ -29,15 +30,42 @@ class Choice:
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Exactly one of: regime: clauses, a choice for all times, a choice for each time, or a function."""
+    """Exactly one of: regime: clauses, a choice for all times, a choice for each time, a function, or a rule for each
+    of some `named` treatments."""
 
     clauses: tuple[Clause, ...] = ()
     always: Choice | None = None
     by_time: tuple[Choice, ...] = ()
     function: Callable[..., Any] | None = None
+    named: Mapping[str, "Rule"] | None = None
+
+    def by_name(self) -> Mapping[str, "Rule"] | None:
+        """None if it names no treatment."""
+        names = dict.fromkeys(clause.variable for clause in self.clauses)
+        if not any(names):
+            return self.named
+        for clause in (clause for clause in self.clauses if not clause.left):
+            raise clause.place.error("Name the treatment in every regime: clause or in none, as in 'regime: A = 1'.")
+        return {name: Rule(tuple(c for c in self.clauses if c.variable == name)) for name in names}
+
+    def as_choice(self) -> Choice:
+        """For one stage of wide data."""
+        match self.clauses:
+            case [Clause(rule=Expression() as rule, condition=None)]:
+                return Choice(rule.text, rule)
+        if self.always is None:
+            raise OptionError(
+                "In wide data, a stage that a regime names takes one level or rule. Use where() for cases."
+            )
+        return self.always
+
+    @property
+    def has_function(self) -> bool:
+        return bool(self.function) or any(rule.function for rule in (self.named or {}).values())
 
     def choices(self) -> Iterator[Choice]:
         yield from filter(None, (self.always, *self.by_time))
+        yield from (choice for rule in (self.named or {}).values() for choice in rule.choices())
 
     def expressions(self) -> Iterator[Expression]:
         yield from (expression for clause in self.clauses for expression in clause.inputs())
@@ -65,6 +93,17 @@ class RegimeList:
     def label(self, regime: int) -> str:
         return label_of(self.values[regime])
 
+    @cached_property
+    def labels(self) -> list[str]:
+        return list(map(self.label, range(len(self))))
+
+    def index_of(self, regime: int) -> dict[str, Any]:
+        return {name: self.values[regime][name] for name in self.grid_names}
+
+    def extras(self, regime: int) -> dict[str, Value]:
+        """The same, as expressions read it."""
+        return {name: Value(value, per_row=False) for name, value in self.index_of(regime).items()}
+
     def distinct_rules(self) -> list[Rule]:
         return list(dict.fromkeys(self.rules))
 
@@ -89,7 +128,12 @@ class RegimeList:
     @property
     def may_depend_on_models(self) -> bool:
         """Whether a density ratio may hold more of them than the propensity. A function may read the natural value."""
-        return self.consults_models or any(rule.function for rule in self.distinct_rules())
+        is_policy = any(calls(expression, "natural", "incremental") for expression in self.expressions())
+        return (
+            self.consults_models
+            or is_policy
+            or any(r.function or r.by_name() is not None for r in self.distinct_rules())
+        )
 
 
 def label_of(values: Mapping[str, Any]) -> str:
@@ -122,13 +166,19 @@ def read_regimes(formula: Formula, regimes: Any, grid: Any, fallback: str) -> Re
         raise OptionError("A dict of regimes makes the factor 'regime', so grid= cannot use that name. Rename it.")
     else:
         _refuse_too_many(len(regimes) * len(index))
-        rules = [rule for rule in map(_read_rule, regimes.values()) for _ in range(len(index))]
+        rules = [rule for rule in map(_read_regime, regimes.values()) for _ in range(len(index))]
         names = pd.Categorical.from_codes(np.repeat(np.arange(len(regimes)), len(index)), list(regimes))
         index = pd.concat([index] * len(regimes), ignore_index=True)
         index.insert(0, "regime", names)
     found = RegimeList(rules, index, grid_names, formula.labelled("allowed"), fallback)
     _refuse_idle_grid(found)
     return found
+
+
+def _read_regime(regime: Any) -> Rule:
+    if isinstance(regime, Mapping):
+        return Rule(named={str(name): _read_rule(rule) for name, rule in regime.items()})
+    return _read_rule(regime)
 
 
 def _read_rule(rule: Any) -> Rule:
@@ -188,7 +238,7 @@ def _refuse_too_many(count: int) -> None:
 def _refuse_idle_grid(regimes: RegimeList) -> None:
     """Regimes that differ only in names that no rule reads are one regime, and would show no effect."""
     rules = regimes.distinct_rules()
-    if not regimes.grid_names or any(rule.function for rule in rules):
+    if not regimes.grid_names or any(rule.has_function for rule in rules):
         return
     read = {name for expression in regimes.expressions() for name in expression.names}
     idle = [name for name in regimes.grid_names if name not in read]

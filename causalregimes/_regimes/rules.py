@@ -1,4 +1,4 @@
-"""The regimes that the user wrote, applied to the rows that hold a decision."""
+"""What the user's rules for one treatment give, on the rows that hold a decision."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -10,27 +10,25 @@ import pandas as pd
 
 from causalregimes._arrays import Array, Rows, length, numbers, rows_where
 from causalregimes._errors import DataError, FormulaError, OptionError, first_few
+from causalregimes._formula.evaluate import as_numbers, complete
 from causalregimes._formula.expression import Expression, expression_from
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
 from causalregimes._formula.values import Invalid, Value
-from causalregimes._models.propensity import Propensities
 from causalregimes._panel.coverage import disjoint_masks, place, refuse_uncovered
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.outcome import FollowUp
-from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
-from causalregimes._regimes.allowed import Allowed
-from causalregimes._regimes.assignment import Assignment
-from causalregimes._regimes.fallback import with_fallback
 from causalregimes._regimes.functions import FunctionRule
-from causalregimes._regimes.levels import BadLevel, Probabilities, RuleReader, of_frame, of_levels
+from causalregimes._regimes.levels import BadLevel, Probabilities, RuleReader, calls, of_frame, of_levels
 from causalregimes._regimes.options import Choice, RegimeList, Rule
+
+Earlier = Mapping[str, Array]
+"""Earlier treatments of the row as the regime set them, on every row."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Task:
-    """Rows of one stage, and what gives their level: an expression, levels, or a frame of probabilities."""
+    """Rows of one stage, and what gives their treatment: an expression, values, or a frame of probabilities."""
 
     rows: Rows
     step: int
@@ -38,26 +36,36 @@ class _Task:
 
 
 class Rules:
-    """`model` holds the same rules on the real data, when these are on simulated lives."""
+    """`rules` has one for each regime, or None where it leaves this treatment natural.
 
-    def __init__(self, regimes: RegimeList, decisions: Decisions, scope: Scope, model: "Rules | None" = None) -> None:
-        self.regimes, self.decisions, self.scope, self.panel = regimes, decisions, scope, decisions.panel
-        self.model: Rules = model or self
-        self.labels: list[str] = model.labels if model else list(map(regimes.label, range(len(regimes))))
-        self.allowed = Allowed(regimes.allowed, decisions, scope) if regimes.allowed else None
-        self.states: dict[tuple[int, object], State] | None = model.states if model else None
+    `real` holds the same rules on the real data, when these are on simulated lives.
+    """
+
+    def __init__(
+        self,
+        regimes: RegimeList,
+        rules: list[Rule | None],
+        decisions: Decisions,
+        scope: Scope,
+        real: "Rules | None" = None,
+    ) -> None:
+        self.regimes, self.rules, self.decisions, self.scope, self.panel = (
+            regimes,
+            rules,
+            decisions,
+            scope,
+            decisions.panel,
+        )
+        self.real: Rules = real or self
+        self.states: dict[tuple[int, object], State] | None = real.states if real else None
         """What each regime's expressions learnt from the real data. It is kept only if it will be needed."""
         self._functions: dict[Rule, FunctionRule] = {}
-        self._is_modified: dict[int, bool] = {}
         self._fixed: dict[Rule, list[_Task]] = {}
-        for name, treatment in self.panel.treatments.items():
-            if treatment.coding is None:
-                raise DataError(
-                    f"'{name}' is continuous, so nobody takes exactly the dose that {regimes.label(0)} assigns at "
-                    f"{View(self.panel, self.panel.rows_of(name)).when(decisions.made[self.panel.rows_of(name)])}. "
-                    f"If it has a few levels, write 'treat: ordinal({name})'. "
-                    f"Else model its history, as in 'Y ~ cum({name})'."
-                )
+        self._reads_natural: dict[int, bool] = {}
+        kinds = {self.panel.treatments[name].coding is None for name in self.panel.stages}
+        if len(kinds) > 1:
+            raise DataError("Regimes need every stage's treatment to have levels, or all to be doses. Write ordinal().")
+        self.is_dose = kinds.pop()
 
     def remember(self) -> None:
         self.states = defaultdict(dict)
@@ -65,84 +73,95 @@ class Rules:
     def state(self, regime: int, key: object) -> State:
         return {} if self.states is None else self.states[regime, key]
 
-    def last_step(self, regime: int, follow_up: FollowUp) -> int:
-        return follow_up.n_steps - 1
+    def rule(self, regime: int) -> Rule:
+        rule = self.rules[regime]
+        assert rule is not None
+        return rule
 
-    def policy(self, regime: int, panel: Panel, decisions: Decisions) -> Array:
-        """The probability of each level, on the last rows of simulated lives."""
-        return Rules(self.regimes, decisions, self.scope, self).assign(regime).probabilities[:, panel.layout.at[-1]]
+    def calls(self, regime: int, name: str) -> bool:
+        """Whether a rule calls this built-in function, and not one of the user's own."""
+        return not callable(self.scope.get(name)) and any(calls(e, name) for e in self.rule(regime).expressions())
 
-    def assign(self, regime: int, *consulted: Propensities) -> Assignment:
-        """`consulted` are the fitted treatment models and numerators, if mix(), prob() or ratio() need them."""
-        values, label = self.regimes.values[regime], self.labels[regime]
-        index = {name: values[name] for name in self.regimes.grid_names}
-        extras = {name: Value(value, per_row=False) for name, value in index.items()}
-        rule = self.regimes.rules[regime]
-        probabilities, drawn = self._probabilities(self._tasks(rule, index, extras, label), extras, regime)
-        if drawn is not None:
-            probabilities += drawn * consulted[1].probabilities
-        assignment = Assignment(probabilities, self.decisions.indicators, drawn=drawn)
-        if rule.function and self.model is self and self._reads_natural(regime, index, probabilities):
-            return replace(assignment, given_natural=self._given_natural(regime, index))
-        if self.allowed is None:
-            return assignment
-        is_allowed = self.allowed.options(extras, consulted, label, lambda key: self.state(regime, key))
-        return with_fallback(assignment, is_allowed, self.regimes.fallback, self.decisions, label)
-
-    def _probabilities(self, tasks: list[_Task], extras: Mapping[str, Value], regime: int) -> Probabilities:
-        probabilities, drawn = self.decisions.indicators.copy(), None
-        for task in tasks:
-            found = self._read(
-                task, View(self.panel, task.rows, undecided=True, extras=extras), regime, self.labels[regime]
+    def reads_natural(self, regime: int) -> bool:
+        """For a function, whether its answer on a row changes with that row's own treatment."""
+        if regime not in self._reads_natural:
+            self._reads_natural[regime] = (
+                self._probe(regime) if self.rule(regime).function else self.calls(regime, "natural")
             )
+        return self._reads_natural[regime]
+
+    def _probe(self, regime: int) -> bool:
+        natural, layout = self._function(self.rule(regime)).probe(), self.panel.layout
+        is_untouched = layout.spread(layout.reduce(np.logical_and, np.isnan(natural)))
+        usual, rows = self._values(regime, None, None), self.decisions.made & (is_untouched | ~np.isnan(natural))
+        try:
+            changed = (self._values(regime, natural, rows) != usual).any(axis=0) & rows
+        except OptionError:  # it refuses a history that nobody has, as a table of histories would
+            return False
+        # If it changes for other subjects too, it merely uses a summary of the whole sample.
+        return bool(changed.any() and not changed[is_untouched].any())
+
+    def under(self, regime: int, natural: Array | float, earlier: Earlier | None = None) -> Array:
+        """The probability of each level, or as one line the dose, had the natural treatment been this.
+
+        A function is asked one time after another, so that a lag which it makes for itself stays as received.
+        """
+        layout, made = self.panel.layout, self.decisions.made
+        natural = np.broadcast_to(natural, layout.n_rows)
+        if not self.rule(regime).function:
+            return self._values(regime, natural, None, earlier)
+        found = np.zeros((max(self.decisions.n_levels, 1), layout.n_rows))
+        for step, rows in enumerate(layout.at):
+            if (is_now := made & (layout.step == step) & ~np.isnan(natural)).any():
+                found[:, rows] = self._values(regime, np.where(is_now, natural, np.nan), is_now)[:, rows]
+        return found
+
+    def _values(
+        self, regime: int, natural: Array | None, within: Array | None, earlier: Earlier | None = None
+    ) -> Array:
+        if self.is_dose:
+            return self.doses(regime, earlier, natural, within)[None]
+        return self.probabilities(regime, earlier, natural, within).fixed
+
+    def doses(
+        self, regime: int, earlier: Earlier | None, natural: Array | None = None, within: Array | None = None
+    ) -> Array:
+        """NaN on the rows without a decision."""
+        doses = np.full(self.panel.layout.n_rows, np.nan)
+        for task, view in self._tasks(regime, earlier, natural, within):
+            if isinstance(source := task.source, Expression):
+                if calls(source, "bernoulli", "mix") or self.calls(regime, "incremental"):
+                    raise source.error(
+                        "A dose takes a rule that gives a number, such as natural(A) + 1. It cannot be random."
+                    )
+                doses[task.rows] = as_numbers(
+                    source, view, self.scope, "the regime", self.state(regime, (source, task.step))
+                )
+            elif isinstance(source, Value) and not source.is_text:
+                doses[task.rows] = complete(source, view, "the regime").numeric()
+            else:
+                raise OptionError(
+                    f"The treatment is a dose, so {self.regimes.label(regime)} must give numbers. Change it."
+                )
+        return doses
+
+    def probabilities(
+        self, regime: int, earlier: Earlier | None, natural: Array | None = None, within: Array | None = None
+    ) -> Probabilities:
+        probabilities = self.decisions.indicators.copy()
+        others: dict[str, Array] = {}
+        for task, view in self._tasks(regime, earlier, natural, within):
+            found = self._read(task, view, regime)
             probabilities = probabilities if found.fixed.dtype == bool else probabilities.astype(float, copy=False)
             probabilities[:, task.rows] = 0
             probabilities[: len(found.fixed), task.rows] = found.fixed
-            if found.drawn is not None:
-                drawn = np.zeros(probabilities.shape[1]) if drawn is None else drawn
-                drawn[task.rows] = found.drawn
-        return Probabilities(probabilities, drawn)
+            for name, own, fill in (("drawn", found.drawn, 0.0), ("odds", found.odds, np.nan)):
+                if own is not None:
+                    others.setdefault(name, np.full(probabilities.shape[1], fill))[task.rows] = own
+        return Probabilities(probabilities, **others)
 
-    def _under(self, regime: int, index: Mapping[str, Any], natural: Array) -> Array:
-        """What a function assigns on the rows whose treatment `natural` replaces, and to subjects who have none."""
-        layout = self.panel.layout
-        rows = (natural >= 0) | (self.decisions.made & layout.spread(layout.reduce(np.maximum, natural) < 0))
-        result = self._functions[self.regimes.rules[regime]](index, self.labels[regime], natural)
-        tasks = [replace(task, source=_on_rows(result, task.rows)) for task in self._stages(Choice(0), rows)]
-        return self._probabilities(tasks, {}, regime).fixed
-
-    def _reads_natural(self, regime: int, index: Mapping[str, Any], probabilities: Array) -> bool:
-        """Whether a function's answer on a row changes with that row's own treatment."""
-        if regime not in self._is_modified:
-            natural = self._functions[self.regimes.rules[regime]].probe()
-            try:
-                changed = (self._under(regime, index, natural) != probabilities).any(axis=0)
-            except OptionError:  # it refuses a history that nobody has, as a table of histories would
-                changed = np.zeros(len(natural), bool)
-            # If it changes for other subjects too, it merely uses a summary of the whole sample.
-            is_untouched = self.panel.layout.spread(self.panel.layout.reduce(np.maximum, natural) < 0)
-            self._is_modified[regime] = changed[natural >= 0].any() and not changed[is_untouched].any()
-        if self._is_modified[regime] and (self.allowed or self.states is not None):
-            raise OptionError(
-                f"The function for {self.labels[regime]} reads the current treatment, so it modifies the natural one. "
-                "That takes neither allowed: nor forward simulation. Remove those, or read the treatment's lag."
-            )
-        return self._is_modified[regime]
-
-    def _given_natural(self, regime: int, index: Mapping[str, Any]) -> Array:
-        """One time after another, so that a lag which the function makes for itself stays as received."""
-        decisions, layout = self.decisions, self.panel.layout
-        found = np.zeros((decisions.n_levels, *decisions.indicators.shape))
-        for step, rows in enumerate(layout.at):
-            is_now = decisions.made & (layout.step == step)
-            for level in (
-                np.flatnonzero(decisions.open_levels(self.panel.treatment_at(step).name)) if is_now.any() else ()
-            ):
-                found[level, :, rows] = self._under(regime, index, np.where(is_now, level, -1))[:, rows]
-        return found * decisions.made
-
-    def _read(self, task: _Task, view: View, regime: int, label: str) -> Probabilities:
-        treatment = self.panel.treatment_at(task.step)
+    def _read(self, task: _Task, view: View, regime: int) -> Probabilities:
+        treatment, label = self.panel.treatment_at(task.step), self.regimes.labels[regime]
         coding, source = treatment.coding, task.source
         assert coding is not None
         try:
@@ -154,7 +173,7 @@ class Rules:
                 found = Probabilities(of_levels(source, view, coding))
             else:
                 found = Probabilities(of_frame(source, view, coding, label))
-            is_open = self.model.decisions.open_levels(treatment.name)
+            is_open = self.real.decisions.open_levels(treatment.name)
             if not is_open.all() and (odd := found.fixed[~is_open].any(axis=0)).any():
                 taken = first_few(label for label, seen in zip(coding.labels, is_open, strict=True) if seen)
                 raise BadLevel(f"it is taken only on rows without a decision. Use {taken}.", odd)
@@ -164,17 +183,30 @@ class Rules:
             message = f"At {view.when(rows)}, {label} assigns a level that '{treatment.name}' lacks: {error.args[0]}"
             raise (source.error if isinstance(source, Expression) else FormulaError)(message) from None
 
-    def _tasks(self, rule: Rule, index: Mapping[str, Any], extras: Mapping[str, Value], label: str) -> list[_Task]:
+    def _function(self, rule: Rule) -> FunctionRule:
+        assert rule.function is not None
+        if rule not in self._functions:
+            self._functions[rule] = FunctionRule(rule.function, self.decisions)
+        return self._functions[rule]
+
+    def _tasks(
+        self, regime: int, earlier: Earlier | None, natural: Array | None, within: Array | None
+    ) -> Iterator[tuple[_Task, View]]:
+        """Where `natural` is None or NaN, the natural treatment is the one observed."""
+        rule, index, extras = self.rule(regime), self.regimes.index_of(regime), self.regimes.extras(regime)
         if rule.function:
-            if rule not in self._functions:
-                self._functions[rule] = FunctionRule(rule.function, self.decisions)
-            result = self._functions[rule](index, label)
-            return [replace(task, source=_on_rows(result, task.rows)) for task in self._stages(Choice(0))]
-        if any(clause.condition for clause in rule.clauses):  # its rows may change with the index
-            return list(self._written(rule, extras))
-        if rule not in self._fixed:
-            self._fixed[rule] = list(self._written(rule, extras))
-        return self._fixed[rule]
+            result = self._function(rule)(index, self.regimes.labels[regime], natural)
+            tasks = [replace(task, source=_on_rows(result, task.rows)) for task in self._stages(Choice(0), within)]
+        elif any(clause.condition for clause in rule.clauses):  # its rows may change with the index
+            tasks = list(self._written(rule, extras))
+        else:
+            tasks = self._fixed.get(rule) or self._fixed.setdefault(rule, list(self._written(rule, extras)))
+        for task in tasks:
+            own, setting = (
+                np.nan if natural is None else natural[task.rows],
+                {n: v[task.rows] for n, v in (earlier or {}).items()},
+            )
+            yield task, View(self.panel, task.rows, undecided=True, extras=extras, setting=setting, natural=own)
 
     def _written(self, rule: Rule, extras: Mapping[str, Value]) -> Iterator[_Task]:
         panel, made = self.panel, self.decisions.made
@@ -188,7 +220,7 @@ class Rules:
                 if mask.any():
                     yield _Task(rows_where(mask), item.stage or 0, item.clause.rule)
         else:
-            for k, choice in zip(self.model.steps_for(len(rule.by_time)), rule.by_time, strict=True):
+            for k, choice in zip(self.real.steps_for(len(rule.by_time)), rule.by_time, strict=True):
                 if k < panel.layout.n_steps and length(
                     rows := rows_where(made[panel.layout.at[k]], panel.layout.at[k].start)
                 ):
@@ -197,11 +229,8 @@ class Rules:
     def steps_for(self, count: int) -> list[int]:
         """The steps that a sequence of this many levels is for: all, or those with a decision."""
         self.panel.common_times("A sequence of levels")
-        steps = [
-            k
-            for k, rows in enumerate(self.panel.layout.at)
-            if count == self.panel.layout.n_steps or self.decisions.made[rows].any()
-        ]
+        layout = self.panel.layout
+        steps = [k for k, rows in enumerate(layout.at) if count == layout.n_steps or self.decisions.made[rows].any()]
         if len(steps) != count:
             raise DataError(
                 f"A sequence in regimes= has {count} levels, but treatment is decided at {len(steps)} times. "
@@ -217,11 +246,11 @@ class Rules:
 
     def _task(self, rows: Rows, step: int, choice: Choice) -> _Task:
         coding = self.panel.treatment_at(step).coding
-        assert coding is not None
-        if not isinstance(choice.written, str) or choice.written in coding.labels:
+        if not isinstance(choice.written, str) or (coding and choice.written in coding.labels):
             return _Task(rows, step, Value(choice.written, per_row=False))
         expression = choice.expression or expression_from(repr(choice.written))
-        if coding.is_text and expression.name not in (None, *self.panel.names, *self.regimes.grid_names, *self.scope):
+        known = (None, *self.panel.names, *self.regimes.grid_names, *self.scope)
+        if coding and coding.is_text and expression.name not in known:
             expression = expression_from(repr(choice.written))  # a misspelt label, not a misspelt column
         return _Task(rows, step, expression)
 

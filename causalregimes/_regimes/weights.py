@@ -12,6 +12,7 @@ from causalregimes._models.influence import Influence
 from causalregimes._panel.nodes import Kind, Node, Nodes, Run
 from causalregimes._panel.outcome import FollowUp
 from causalregimes._regimes.interventions import DensityRatio
+from causalregimes._regimes.regime import Regime
 
 
 def cumulative_weights(nodes: Nodes, regime: DensityRatio) -> Iterator[tuple[Node, Array]]:
@@ -101,11 +102,11 @@ class RegimeWeights:
                 greatest[rows] = np.maximum(greatest[rows], weights)
         return greatest
 
-    def around_treatment(self, regime: int) -> Array:
+    def around_treatment(self, regime: int, slot: int = 0) -> Array:
         """On each row, the weight before its treatment, just after it, and at its outcome."""
         found, previous = np.empty((3, self.nodes.layout.n_rows)), np.ones(self.nodes.layout.n_subjects)
         for node, weights in cumulative_weights(self.nodes, self.regime(regime)):
-            if node.kind is Kind.TREATMENT:
+            if node.kind is Kind.TREATMENT and node.slot == slot:
                 found[:2, node.rows] = previous[: node.size], weights[: node.size]
             if node.first_outcome == node.step:
                 found[2, node.rows] = weights[: node.size]
@@ -116,16 +117,21 @@ class RegimeWeights:
 class Weights:
     """One regime's truncated weight through each run of nodes."""
 
-    def __init__(self, nodes: Nodes, regime: DensityRatio, cap: Cap) -> None:
-        self.regime, self.cap, self.runs, self._runs = regime, cap, nodes.runs, {}
-        ends = {run[-1]: run for run in nodes.runs}
+    def __init__(self, nodes: Nodes, regime: Regime, cap: Cap) -> None:
+        self.regime, self.cap, self.runs, self._runs = regime, cap, regime.runs, {}
+        self.previous = dict(zip(self.runs[1:], self.runs, strict=False))
+        ends = {run[-1]: run for run in self.runs}
         for node, weights in cumulative_weights(nodes, regime):
             if node in ends:
                 self._runs[ends[node]] = cap(node, slice(node.size), weights[: node.size].copy())
-        self.size = sum(run[0].size for run in nodes.runs)
+        self.size = sum(run[0].size for run in self.runs)
 
     def __getitem__(self, run: Run) -> Array:
         return self._runs[run][0]
+
+    def before(self, run: Run) -> Array:
+        """W_{t-1}, for the run's subjects."""
+        return self[self.previous[run]][: run[0].size] if run in self.previous else np.ones(run[0].size)
 
     def is_capped(self, run: Run) -> Array | None:
         return self._runs[run][1]
@@ -159,6 +165,7 @@ def split_at_cap(
     """Slopes in a log weight, with the ratios that they act on. A weight at the cap moves only with the cap."""
     if is_capped is None:
         return [(regime, slopes)]
+    is_capped = is_capped[: slopes.shape[1]]
     return [(regime, slopes * ~is_capped), *([(cap.scale, slopes * is_capped)] if cap.scale else [])]
 
 

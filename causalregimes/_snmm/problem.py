@@ -121,7 +121,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
     follow_up = read_follow_up(request.formula, panel, scope, notes)
     panel, layout = follow_up.panel, follow_up.panel.layout
     decisions = read_decisions(request.formula, panel, scope)
-    nodes = Nodes(decisions, follow_up.censoring, follow_up)
+    nodes = Nodes([decisions], follow_up.censoring, follow_up)
     blips = read_blips(request.formula, decisions, follow_up.finished, scope, request.doses)
     treatment = [] if request.method == "qlearning" else list(own_models(treatment_targets(nodes), panel, scope))
     causes = list(own_models(censoring_targets(nodes), panel, scope))

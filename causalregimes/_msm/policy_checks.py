@@ -1,0 +1,68 @@
+"""What a method cannot do with a policy, and where the data say little of one."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from causalregimes._errors import DataError, OptionError, PositivityWarning, first_few
+from causalregimes._models.propensity import Propensities
+from causalregimes._msm.model import Model
+from causalregimes._notes import Notes
+from causalregimes._regimes.assignment import Assignment, Assignments, DoseAssignment
+from causalregimes._regimes.joint import JointRules
+
+_MANY_BEYOND = 0.02
+_BY_GCOMP = "Use method='gcomp', with an outcome: clause."
+
+
+def require_ratio(model: Model, regime: int, assignments: Assignments, propensities: Propensities) -> None:
+    """Refuses a policy that has no followers to compare naively, or no density ratio to weight them by."""
+    request = model.request
+    if request.regimes is None or request.method == "gcomp":
+        return
+    label = request.regimes.labels[regime]
+    for slot, own in enumerate(assignments.each):
+        name = model.nodes.row[slot].panel.treatment_at(0).name
+        if isinstance(own, DoseAssignment) and own.is_fixed:
+            raise DataError(
+                f"'{name}' is continuous, so nobody takes exactly the dose that {label} assigns, and it has no density "
+                f"ratio. {_BY_GCOMP} Or shift the dose, as in natural({name}) + 1, or write ordinal({name})."
+            )
+        is_policy = own and not (isinstance(own, Assignment) and own.given_natural is None and own.odds is None)
+        if is_policy and request.method == "naive":
+            raise OptionError(
+                "A policy that reads the current treatment or its propensity has no followers of its own, and so no "
+                "naive estimate. Use another method."
+            )
+        if not isinstance(own, DoseAssignment) or own.keeps_observed.all():
+            continue
+        if own.is_flat:
+            raise OptionError(
+                f"For {label}, different natural doses of '{name}' lead to the same dose, as at a threshold. "
+                f"No density ratio exists, so there are no weights. {_BY_GCOMP}"
+            )
+        for fit in (fit for fit in propensities.of_treatment(slot).treatment if not fit.model.odds_of_shift):
+            if own.line is None or not fit.model.variable or fit.model.variable.kind != "gaussian":
+                raise OptionError(
+                    f"For {label}, the density ratio has a formula only if '{name}' is Gaussian and the policy is "
+                    f"a + b * natural({name}). Give a classifier as the 'treat' learner, or use method='gcomp'."
+                )
+
+
+def check_doses(rules: JointRules, assignment: Callable[[int], Assignments], notes: Notes) -> None:
+    for slot, decisions in ((slot, part.decisions) for slot, part in enumerate(rules.parts) if part.is_dose):
+        panel, shares = decisions.panel, {}
+        for regime, label in enumerate(rules.labels):
+            if isinstance(own := assignment(regime).each[slot], DoseAssignment):
+                beyond = 0
+                for rows in map(panel.rows_of, panel.stages):
+                    seen, given = (values[rows][decisions.made[rows]] for values in (own.taken, own.dose.values))
+                    beyond += int(np.count_nonzero((given < seen.min()) | (given > seen.max())))
+                shares[label] = beyond / np.count_nonzero(decisions.made)
+        if many := [f"{label} ({share:.0%} of rows)" for label, share in shares.items() if share > _MANY_BEYOND]:
+            notes.warn(
+                f"The dose of {first_few(repr(name) for name in panel.stages)} lies beyond all those seen under "
+                f"{first_few(many, 3)}, so the results there rest on the models alone. Change the dose by less, or "
+                "only where the new dose is possible.",
+                PositivityWarning,
+            )

@@ -1,0 +1,130 @@
+"""Interventions that read the natural treatment, or its propensity.
+
+Modified treatment policies follow Díaz, Williams, Hoffman and Schenck (2023), and incremental ones Kennedy (2019).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalregimes._arrays import Array
+from causalregimes._models.probability import ProbabilityFit, Score
+from causalregimes._models.propensity import Propensities
+from causalregimes._panel.nodes import Node, OfTreatment
+from causalregimes._regimes.assignment import DoseAssignment
+from causalregimes._regimes.interventions import AssignedTreatment, Intervention
+
+
+@dataclass(frozen=True, eq=False)
+class ModifiedTreatment(AssignedTreatment):
+    """The density of the level taken is the sum, over the natural levels that lead to it, of their propensities."""
+
+    given_natural: Array
+
+    def _leads_to_taken(self, node: Node) -> Array:
+        return (self.given_natural[..., node.rows] * self.assignment.taken[:, node.rows]).sum(axis=1)
+
+    def _density(self, node: Node) -> Array:
+        propensities = self.propensities.probabilities[:, node.rows] if self.propensities.treatment else 1.0
+        is_decided = self.given_natural[..., node.rows].any(axis=(0, 1))
+        return np.where(is_decided, (self._leads_to_taken(node) * propensities).sum(axis=0), 1.0)
+
+    def ratio(self, node: Node) -> Array:
+        return self.propensities.inverse(node) * self._density(node)
+
+    def ratio_scores(self, node: Node) -> list[Score]:
+        shares = self._leads_to_taken(node) / np.maximum(self._density(node), 1e-300)
+        return [*super().ratio_scores(node), *self.propensities.mean_scores(node, shares)]
+
+
+@dataclass(frozen=True, eq=False)
+class ModifiedDose(Intervention):
+    """Under d = a + b * natural, the density of the dose A is that of the natural dose (A - a) / b, over |b|.
+
+    A classifier gives the ratio directly. G-computation fits no model of the dose, and needs no ratio.
+    """
+
+    assignment: DoseAssignment
+
+    def _natural(self, fit: ProbabilityFit, node: Node) -> tuple[Array, Array, Array]:
+        """On the model's rows at the node: the natural dose that leads to the one taken, its density, and |b|."""
+        assert self.assignment.line is not None
+        model, at = fit.model, fit.model.steps[node.step]
+        a, b = (part[model.rows_at(node.step)] for part in self.assignment.line)
+        natural = (model.y[at] - a) / b
+        return natural, model.likelihood.observed(fit.params_at(node.step), model.x[:, at], natural), np.abs(b)
+
+    def ratio(self, node: Node) -> Array:
+        ratio = np.ones(node.size)
+        for fit in self.propensities.at(node):
+            at = fit.model.steps[node.step]
+            if fit.model.odds_of_shift:
+                own = fit.model.odds_of_shift(self.assignment.dose)[at]
+            else:
+                _, density, stretch = self._natural(fit, node)
+                own = density / (stretch * fit.observed[at])
+            ratio *= fit.by_subject(node.step, own, 1.0)
+        return ratio
+
+    def expect(self, node: Node, q: OfTreatment) -> Array:
+        return q(self.assignment.dose)
+
+    def ratio_scores(self, node: Node) -> list[Score]:
+        scores = super().ratio_scores(node)
+        for fit in self.propensities.at(node):
+            x, (natural, density, _) = fit.model.x[:, fit.model.steps[node.step]], self._natural(fit, node)
+            scores.append(
+                fit.score(node.step, fit.model.likelihood.scores(fit.params_at(node.step), x, natural, density))
+            )
+        return scores
+
+
+@dataclass(frozen=True, eq=False)
+class Incremental(AssignedTreatment):
+    """Multiplies the `fitted` odds of the second level by δ. With s = δπ + 1 - π, its probability is δπ / s."""
+
+    odds: Array
+    fitted: Propensities
+
+    def _at(self, node: Node) -> tuple[Array, Array, Array, Array]:
+        """Where it applies, and there δ, π and s."""
+        applies, propensity = ~np.isnan(self.odds[node.rows]), self.fitted.probabilities[1, node.rows]
+        delta = np.where(applies, self.odds[node.rows], 1.0)
+        return applies, delta, propensity, delta * propensity + 1 - propensity
+
+    def _through_propensity(self, node: Node, slopes: Array) -> list[Score]:
+        return self.fitted.mean_scores(node, np.array([0 * slopes, slopes * self._at(node)[0]]))
+
+    def probabilities(self, node: Node) -> Array:
+        applies, delta, propensity, s = self._at(node)
+        return np.where(applies, [(1 - propensity) / s, delta * propensity / s], super().probabilities(node))
+
+    def ratio(self, node: Node) -> Array:
+        applies, delta, _, s = self._at(node)
+        return np.where(applies, np.where(self.assignment.taken[1, node.rows], delta, 1) / s, super().ratio(node))
+
+    def ratio_scores(self, node: Node) -> list[Score]:
+        applies, delta, _, s = self._at(node)
+        others = [] if applies.all() else [score.times(~applies) for score in super().ratio_scores(node)]
+        return [*others, *self._through_propensity(node, (1 - delta) / s)]
+
+    def expect_scores(self, node: Node, q: OfTreatment) -> list[Score]:
+        _, delta, _, s = self._at(node)
+        return self._through_propensity(node, (q(1) - q(0)) * delta / s**2)
+
+    @property
+    def augmentation(self) -> Intervention:
+        return _IncrementalTerm(self.propensities, self.assignment, self.odds, self.fitted)
+
+
+class _IncrementalTerm(Incremental):
+    """(Q(1) - Q(0)) δ (A - π) / s²: how an error in the propensity moves the mean."""
+
+    def expect(self, node: Node, q: OfTreatment) -> Array:
+        applies, delta, propensity, s = self._at(node)
+        return (q(1) - q(0)) * (applies * delta * (self.assignment.taken[1, node.rows] - propensity) / s**2)
+
+    def expect_scores(self, node: Node, q: OfTreatment) -> list[Score]:
+        _, delta, propensity, s = self._at(node)
+        residual = self.assignment.taken[1, node.rows] - propensity
+        return self._through_propensity(node, -(q(1) - q(0)) * delta * (s + 2 * residual * (delta - 1)) / s**3)

@@ -1,0 +1,94 @@
+"""A regime as estimators see it: an intervention on each treatment of a row, and nobody lost."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+from causalregimes._arrays import Array
+from causalregimes._models.probability import Score
+from causalregimes._models.propensity import Propensities
+from causalregimes._panel.nodes import Kind, Level, Node, OfSetting, Run, Setting
+from causalregimes._regimes.assignment import Assignment, Assignments, DoseAssignment
+from causalregimes._regimes.interventions import (
+    AssignedTreatment,
+    DensityRatio,
+    IntentionToTreat,
+    Intervention,
+    NaturalCourse,
+    NeverCensored,
+    PartlyFollowed,
+)
+from causalregimes._regimes.policies import Incremental, ModifiedDose, ModifiedTreatment
+
+
+def intervention_for(
+    assignment: Assignment | DoseAssignment | None,
+    applied: Propensities,
+    fitted: Propensities,
+    numerators: Propensities,
+) -> Intervention:
+    """The `applied` propensities are those in the weights: the `fitted` ones, or none if the method has no weights."""
+    if assignment is None:
+        return NaturalCourse(applied)
+    if isinstance(assignment, DoseAssignment):
+        return NaturalCourse(applied) if assignment.keeps_observed.all() else ModifiedDose(applied, assignment)
+    if assignment.odds is not None:
+        return Incremental(applied, assignment, assignment.odds, fitted)
+    if assignment.given_natural is not None:
+        return ModifiedTreatment(applied, assignment, assignment.given_natural)
+    if assignment.released is not None:
+        return IntentionToTreat(applied, assignment, assignment.released)
+    if assignment.drawn is not None:
+        return PartlyFollowed(applied, assignment, assignment.drawn, numerators)
+    return AssignedTreatment(applied, assignment)
+
+
+@dataclass(frozen=True, eq=False)
+class Regime(DensityRatio):
+    treatments: Sequence[Intervention]
+    loss: Intervention
+    runs: tuple[Run, ...]
+
+    @classmethod
+    def of(
+        cls, assignments: Assignments, applied: Propensities, fitted: Propensities, numerators: Propensities
+    ) -> "Regime":
+        treatments = [
+            intervention_for(own, applied.of_treatment(slot), fitted.of_treatment(slot), numerators)
+            for slot, own in enumerate(assignments.each)
+        ]
+        return cls(treatments, NeverCensored(applied), assignments.runs)
+
+    def at(self, node: Node) -> Intervention:
+        return self.treatments[node.slot] if node.kind is Kind.TREATMENT else self.loss
+
+    def ratio(self, node: Node) -> Array:
+        return self.at(node).ratio(node)
+
+    def ratio_scores(self, node: Node) -> list[Score]:
+        return self.at(node).ratio_scores(node)
+
+    def expect(self, run: Run, q: OfSetting, fixed: Mapping[Node, Level] | None = None) -> Array:
+        """The mean of `q` over each node of the run in turn, but for those that are `fixed`."""
+
+        def given(chosen: Setting) -> Array:
+            if len(chosen) == len(run):
+                return q(chosen if any(level is not None for level in chosen) else ())
+            if fixed and run[len(chosen)] in fixed:
+                return given((*chosen, fixed[run[len(chosen)]]))
+            return self.at(run[len(chosen)]).expect(run[len(chosen)], lambda level: given((*chosen, level)))
+
+        return given(())
+
+    def expect_scores(self, run: Run, q: OfSetting) -> list[Score]:
+        def scores(node: Node) -> list[Score]:
+            return self.at(node).expect_scores(node, lambda level: self.expect(run, q, {node: level}))
+
+        return [score for node in run for score in scores(node)]
+
+    def augmentation(self, run: Run) -> "Regime | None":
+        """What gives the further term of the efficient influence function, if the run starts with one that has any."""
+        if (own := self.at(run[0]).augmentation) is None:
+            return None
+        return replace(
+            self, treatments=[own if slot == run[0].slot else other for slot, other in enumerate(self.treatments)]
+        )
