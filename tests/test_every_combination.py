@@ -48,6 +48,8 @@ REGIMES = {
         "",
         lambda t, x, x0, a0, p: 1 if x else p,
     ),
+    "written natural value": ({}, "regime: maximum(natural({A}), {L})", lambda t, x, x0, a0, p: 1 if x else p),
+    "incremental": ({}, "regime: incremental(2 + {L})", lambda t, x, x0, a0, p: (2 + x) * p / ((1 + x) * p + 1)),
     "history": ({}, "", lambda t, x, x0, a0, p: 1 - t),
 }
 
@@ -117,13 +119,13 @@ def fit(world, left, regime, method, layout):
 
 
 def is_refused(left, regime, method, layout):
+    if method == "naive" and regime in ("natural value", "written natural value", "incremental"):
+        return True
     if layout == "wide":
-        return left != "Y" or (method == "naive" and regime == "natural value")
+        return left != "Y"
     if left == "Y" and "after" in layout:
         return True
-    if method.startswith("simulated"):
-        return regime in ("mixed", "intention to treat", "natural value")
-    return method == "naive" and regime == "natural value"
+    return method == "simulated dr" and regime == "incremental"
 
 
 def check(world, left, regime, method, layout):
@@ -141,8 +143,11 @@ def check(world, left, regime, method, layout):
 
 
 def has_a_truth(left, regime, method, layout):
-    """A naive fit of an intention to treat weighs the natural treatment more than the assigned one, even in a trial."""
-    return (regime, method) != ("intention to treat", "naive")
+    """A naive fit of an intention to treat weighs the natural treatment more than the assigned one, even in a trial.
+
+    An incremental policy is defined by the treatment model, so that must be right.
+    """
+    return (regime, method) not in [("intention to treat", "naive"), ("incremental", "dr, wrong treatment")]
 
 
 COMBINATIONS = [found for found in product(LEFT, REGIMES, METHODS, LAYOUTS) if has_a_truth(*found)]

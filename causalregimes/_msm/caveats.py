@@ -11,7 +11,7 @@ from causalregimes._errors import (
     first_few,
 )
 from causalregimes._models.probability import NEGLIGIBLE
-from causalregimes._msm.policy_checks import check_doses
+from causalregimes._msm.policy_checks import check_doses, check_heaps
 from causalregimes._msm.weights import FittedWeights
 from causalregimes._notes import Notes
 from causalregimes._panel.nodes import Kind
@@ -60,6 +60,8 @@ def check(weights: FittedWeights, notes: Notes) -> None:
         _check_flattening(weights, notes)
     if isinstance(model.regimes, JointRules):
         check_doses(model.regimes, weights.assignment, notes)
+        if model.request.uses_weights:
+            check_heaps(model.regimes, weights.assignment, notes)
         for slot, rules in enumerate(model.regimes.parts):
             if allowed := model.regimes.allowed(slot):
                 _note_fallbacks(weights, slot, rules.regimes.fallback, notes)
@@ -168,6 +170,7 @@ def _note_fallbacks(weights: FittedWeights, slot: int, fallback: str, notes: Not
     for regime, label in enumerate(weights.reported.labels):
         own = dict(weights.assignment(regime).of_levels).get(slot)
         if own is None or (fell_back := own.fell_back) is None:
+            shares.append(f"{label}: it does not set that treatment, so allowed: does not limit it")
             continue
         ever = 1 - weights.model.nodes.layout.reduce(np.multiply, 1.0 - fell_back)
         shares.append(f"{label}: {np.average(ever, weights=weights.sampling):.1%}")

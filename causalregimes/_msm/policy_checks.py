@@ -11,7 +11,7 @@ from causalregimes._notes import Notes
 from causalregimes._regimes.assignment import Assignment, Assignments, DoseAssignment
 from causalregimes._regimes.joint import JointRules
 
-_MANY_BEYOND = 0.02
+_MANY_BEYOND, _HEAP = 0.02, 0.1
 _BY_GCOMP = "Use method='gcomp', with an outcome: clause."
 
 
@@ -38,7 +38,7 @@ def require_ratio(model: Model, regime: int, assignments: Assignments, propensit
             continue
         if own.is_flat:
             raise OptionError(
-                f"For {label}, different natural doses of '{name}' lead to the same dose, as at a threshold. "
+                f"For {label}, different natural doses lead to the same dose, as at a threshold or a fixed dose. "
                 f"No density ratio exists, so there are no weights. {_BY_GCOMP}"
             )
         for fit in (fit for fit in propensities.of_treatment(slot).treatment if not fit.model.odds_of_shift):
@@ -66,3 +66,22 @@ def check_doses(rules: JointRules, assignment: Callable[[int], Assignments], not
                 "only where the new dose is possible.",
                 PositivityWarning,
             )
+
+
+def check_heaps(rules: JointRules, assignment: Callable[[int], Assignments], notes: Notes) -> None:
+    """A dose that is often exactly at an end of its range, as at 0, has no density there to shift."""
+    for slot, part in enumerate(rules.parts):
+        taken, made = part.decisions.taken, part.decisions.made
+        for end in (taken[made].min(), taken[made].max()) if part.is_dose else ():
+            is_heaped = made & (taken == end)
+            if (count := np.count_nonzero(is_heaped)) < max(2, _HEAP * np.count_nonzero(made)):
+                continue
+            each = (assignment(regime).each[slot] for regime in range(len(rules.labels)))
+            if any(own and not own.keeps_observed[is_heaped].all() for own in each):
+                notes.warn(
+                    f"The dose of {first_few(map(repr, part.panel.stages))} is exactly {end:g} on "
+                    f"{count / np.count_nonzero(made):.0%} of the rows with a decision, and a policy moves it from "
+                    "there. Weights take the dose as continuous, so they are wrong for such a heap. Use "
+                    "method='gcomp', or group the dose into levels with ordinal().",
+                    PositivityWarning,
+                )

@@ -43,6 +43,11 @@ class JointRules:
         )
 
     def allowed(self, slot: int, decisions: Decisions | None = None) -> Allowed | None:
+        if self._allowed[slot] and not any(self.parts[slot].rules):
+            name = self.parts[slot].panel.treatment_at(0).name
+            raise self._allowed[slot][0].place.error(
+                f"This limits '{name}', which no regime sets. Give '{name}' a rule, or remove the clause."
+            )
         if self._allowed[slot] and self.parts[slot].is_dose:
             raise self._allowed[slot][0].place.error(
                 "allowed: takes a treatment with levels. For a dose, use clip() in the rule."

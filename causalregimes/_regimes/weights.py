@@ -153,7 +153,7 @@ class WeightSlopes:
             self._onwards[ratio][:, : part.shape[1]] += part
 
     def finish(self, after: Run | None = None) -> None:
-        while self._pending and self._pending[-1] is not after:
+        while self._pending and self._pending[-1] != after:
             run = self._pending.pop()
             for ratio, total in self._onwards.items():
                 self._into.add_slopes(total[:, : run[0].size], (s for node in run for s in ratio.ratio_scores(node)))
