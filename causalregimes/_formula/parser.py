@@ -40,8 +40,8 @@ def parse_formula(text: str) -> Formula:
         raise place_of(tokens).error("No clause names the treatment. Add one such as '| treat: A ~ L'.")
     _check_late(formula)
     for clause in formula.labelled("competing"):
-        if clause.variable not in [value.text for key, value in response.keywords if key == "competing"]:
-            raise clause.place.error(
+        if clause.left and clause.variable not in [e.text for key, e in response.keywords if key == "competing"]:
+            raise clause.left.error(
                 "outcome: takes terms alone, as in 'outcome: V + L*A'. Only the competing event of risk() may stand "
                 "on its left."
             )

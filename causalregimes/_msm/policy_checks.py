@@ -8,6 +8,7 @@ from causalregimes._errors import DataError, OptionError, PositivityWarning, fir
 from causalregimes._models.propensity import Propensities
 from causalregimes._msm.model import Model
 from causalregimes._notes import Notes
+from causalregimes._panel.view import View
 from causalregimes._regimes.assignment import Assignment, Assignments, DoseAssignment
 from causalregimes._regimes.joint import JointRules
 
@@ -24,9 +25,12 @@ def require_ratio(model: Model, regime: int, assignments: Assignments, propensit
     for slot, own in enumerate(assignments.each):
         name = model.nodes.row[slot].panel.treatment_at(0).name
         if isinstance(own, DoseAssignment) and own.is_fixed:
+            decisions = model.nodes.row[slot]
+            first = View(decisions.panel, model.nodes.layout.all).when(decisions.made)
             raise DataError(
-                f"'{name}' is continuous, so nobody takes exactly the dose that {label} assigns, and it has no density "
-                f"ratio. {_BY_GCOMP} Or shift the dose, as in natural({name}) + 1, or write ordinal({name})."
+                f"'{name}' is continuous, so nobody takes exactly the dose that {label} assigns at {first}, and it has "
+                f"no density ratio. {_BY_GCOMP} Or shift the dose, as in natural({name}) + 1; write "
+                f"'treat: ordinal({name})' if it has a few levels; or model its history, as in 'Y ~ cum({name})'."
             )
         is_policy = own and not (isinstance(own, Assignment) and own.given_natural is None and own.odds is None)
         if is_policy and request.method == "naive":

@@ -99,7 +99,9 @@ class Simulation(ConditionalMeans):
         v_t keeps a row's covariates. Q_t keeps its treatment too, and differs from v_t only if the regime is random.
         Before a loss that follows the outcome, both keep the whole row.
         """
-        layout, last = self.nodes.layout, self.weights.working.horizons(regime)[-1]
+        layout, last = self.nodes.layout, self.follow_up.n_steps - 1
+        if not isinstance(self.regimes, JointRules):  # a history may be shorter
+            last = self.regimes.horizons(regime)[-1]
         own = self.weights.assignment(regime).each[0]
         is_random = ~own.keeps_observed if own else np.zeros(layout.n_rows, bool)
         shares, is_needed = np.zeros((3, layout.n_rows)), np.zeros((3, layout.n_rows), bool)

@@ -61,8 +61,9 @@ class FunctionRule:
         if natural is None or self.decisions.n_levels:
             return self.history.fresh(None if natural is None else self._donors(natural))
         history, read = self.history.fresh()
-        for stage, name in enumerate(panel.stages):
-            is_kept = np.isnan(natural) | (panel.is_wide and panel.layout.step != stage)
+        for name in panel.stages:
+            is_kept, rows = np.ones(len(natural), bool), panel.rows_of(name)
+            is_kept[rows] = np.isnan(natural[rows])
             history[name] = np.where(is_kept[self.order], self.history.frame[name].astype(float), natural[self.order])
         return history, read
 

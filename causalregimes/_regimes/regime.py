@@ -67,17 +67,14 @@ class Regime(DensityRatio):
     def ratio_scores(self, node: Node) -> list[Score]:
         return self.at(node).ratio_scores(node)
 
-    def expect(self, run: Run, q: OfSetting, fixed: Mapping[Node, Level] | None = None) -> Array:
-        """The mean of `q` over each node of the run in turn, but for those that are `fixed`."""
-
-        def given(chosen: Setting) -> Array:
-            if len(chosen) == len(run):
-                return q(chosen if any(level is not None for level in chosen) else ())
-            if fixed and run[len(chosen)] in fixed:
-                return given((*chosen, fixed[run[len(chosen)]]))
-            return self.at(run[len(chosen)]).expect(run[len(chosen)], lambda level: given((*chosen, level)))
-
-        return given(())
+    def expect(self, run: Run, q: OfSetting, fixed: Mapping[Node, Level] | None = None, chosen: Setting = ()) -> Array:
+        """The mean of `q` over each node of the run in turn, but for those `fixed` and those already `chosen`."""
+        if len(chosen) == len(run):
+            return q(chosen if any(level is not None for level in chosen) else ())
+        node = run[len(chosen)]
+        if fixed and node in fixed:
+            return self.expect(run, q, fixed, (*chosen, fixed[node]))
+        return self.at(node).expect(node, lambda level: self.expect(run, q, fixed, (*chosen, level)))
 
     def expect_scores(self, run: Run, q: OfSetting) -> list[Score]:
         def scores(node: Node) -> list[Score]:
