@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LONG, assert_influence_is_derivative, assert_same, quiet_fit
+from helpers import LONG, assert_influence_is_derivative, assert_same, flat, quiet_fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import expit
@@ -167,3 +167,9 @@ def test_a_regime_that_cannot_be_meant_is_refused(clauses, regimes, message):
 def test_a_model_over_histories_must_hold_every_treatment():
     with pytest.raises(cr.FormulaError, match="no term in the treatment 'B'"):
         fit("hazard(D) ~ A + C(t)", "", "ipw")
+
+
+def test_an_outcome_model_without_a_treatment_that_is_set_is_a_warning():
+    formula, options = f"risk(D) ~ C(t) | {WEIGHTS} | censor: C | outcome: L + A", {**LONG, "method": "gcomp"}
+    assert "no term in 'B'" in flat(quiet_fit(formula, sample(), regimes={"a": {"A": 1, "B": 1}}, **options))
+    assert "no term in 'B'" not in flat(quiet_fit(formula, sample(), regimes={"a": {"A": 1}}, **options))

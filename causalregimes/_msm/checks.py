@@ -81,10 +81,18 @@ def check_outcome_model(request: Request, panel: Panel, notes: Notes) -> None:
     if not clauses:
         raise OptionError(f"method='{request.method}' needs an outcome model. Add a clause such as '| outcome: L*A'.")
     inputs = (e for clause in (*clauses, *request.formula.labelled("covariate")) for e in clause.inputs())
-    if request.method == "gcomp" and {use.column for use in uses_of(inputs, panel.names)}.isdisjoint(panel.decided):
+    read = {use.column for use in uses_of(inputs, panel.names)}
+    if request.method == "gcomp" and read.isdisjoint(panel.decided):
         notes.warn(
             "The outcome model has no treatment term, so g-computation can find no effect. Add one.", DataWarning
         )
+    elif request.method == "gcomp":
+        named = {name for rule in regimes.distinct_rules() for name in rule.by_name() or ()} if regimes else panel.row
+        for name in (name for name in panel.row if name in named and name not in read):
+            notes.warn(
+                f"The outcome model has no term in '{name}', so g-computation can find no effect of it. Add one.",
+                DataWarning,
+            )
     if (
         regimes
         and regimes.allowed
