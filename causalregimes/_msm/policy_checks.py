@@ -35,8 +35,8 @@ def require_ratio(model: Model, regime: int, assignments: Assignments, propensit
         is_policy = own and not (isinstance(own, Assignment) and own.given_natural is None and own.odds is None)
         if is_policy and request.method == "naive":
             raise OptionError(
-                f"For {label}, the policy reads the current treatment, as natural() does, or is incremental(). So it has "
-                "no followers of its own, and no naive estimate. Use another method."
+                f"For {label}, the policy reads the current treatment, as natural() does, or is incremental(). So "
+                "it has no followers of its own, and no naive estimate. Use another method."
             )
         if not isinstance(own, DoseAssignment) or own.keeps_observed.all():
             continue
