@@ -14,7 +14,6 @@ from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root
-from causalregimes._models.distributions import distribution_for
 from causalregimes._models.gaussian import Gaussian
 from causalregimes._models.likelihoods import Given, Likelihood, Logistic
 from causalregimes._models.matrix import ModelMatrix, positions_by_step
@@ -83,8 +82,12 @@ def own_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterato
 
 
 def likelihood_for(variable: Treatment, y: Array, limits: tuple[float, float] = (-np.inf, np.inf)) -> Likelihood:
+    if variable.kind == "gaussian":
+        return Gaussian(float(y.mean()))
     if variable.coding is None:
-        return Gaussian(float(y.mean())) if variable.kind == "gaussian" else distribution_for(variable, limits, y)
+        from causalregimes._models.distributions import distribution_for
+
+        return distribution_for(variable, limits, y)
     if variable.kind == "binary":
         return Logistic()
     return (Ordinal if variable.kind == "ordinal" else Multinomial)(variable.coding.labels, np.unique(y))

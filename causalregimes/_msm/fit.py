@@ -14,7 +14,6 @@ from causalregimes._inference.projection import Aliased, Projection, project
 from causalregimes._inference.sample import Sample
 from causalregimes._models.influence import Influence
 from causalregimes._models.learning import CrossFitting, Learning
-from causalregimes._models.learnt_probability import learnt_models
 from causalregimes._models.probability import ProbabilityFit
 from causalregimes._msm import caveats, reporting
 from causalregimes._msm.equations import Estimator, Solution, blocks_of
@@ -177,6 +176,8 @@ def _conditional_means(weights: FittedWeights, progress: Progress, notes: Notes)
 
 
 def learnt_fit(learning: Learning, model: Model, sample: Sample) -> MSMFit:
+    from causalregimes._models.learnt_probability import learnt_models
+
     cross, notes = CrossFitting(learning, sample), Notes()
     denominators, of_outcome = (
         learnt_models(model.denominators, cross, notes, bool(model.request.regimes)),
