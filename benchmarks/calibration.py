@@ -1,16 +1,17 @@
 """A simulation study of every backend and method with its default standard error. Prints a Markdown table.
 
-Usage: python benchmarks/calibration.py [DATA_SETS [PROCESSES]]
+Usage: python benchmarks/calibration.py [DATA_SETS [PROCESSES]] [--models MODEL ...] [--sizes SUBJECTS ...]
 """
 
-import sys
+import argparse
 import warnings
-from collections.abc import Callable, Iterator
-from functools import cache
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import policies
 from joblib import Parallel, delayed
 from scipy.special import expit
 from tqdm.auto import tqdm
@@ -138,19 +139,29 @@ def aft_cells() -> Iterator[Cell]:
     yield Cell("AFT, uncensored", "ml", "", "Uncensored", likelihood, {**LONG, "method": "ml"}, *rest)
 
 
+def policy_cells() -> Iterator[Cell]:
+    for model, method, wrong, formula, regimes, truth in policies.cells():
+        options = {**LONG, "regimes": regimes, "method": method}
+        yield Cell(model, method, wrong, model, formula, options, contrast("policy", "reference"), truth)
+
+
 @cache
 def cells() -> list[Cell]:
-    return [*msm_cells(), *snmm_cells(), *aft_cells()]
+    return [*msm_cells(), *snmm_cells(), *aft_cells(), *policy_cells()]
+
+
+DATA = {
+    "Mean": partial(cohort, events=False),
+    "Risk": partial(cohort, events=True),
+    "Blip": stages,
+    "AFT": lambda n, seed: cr.datasets.lifetimes(n, seed=seed).data,
+    "Uncensored": lambda n, seed: cr.datasets.lifetimes(n, censoring=None, seed=seed).data,
+    **policies.DATA,
+}
 
 
 def replicate(n: int, seed: int, cells: list[Cell]) -> list[tuple[float, ...]]:
-    data = {
-        "Mean": cohort(n, seed, False),
-        "Risk": cohort(n, seed, True),
-        "Blip": stages(n, seed),
-        "AFT": cr.datasets.lifetimes(n, seed=seed).data,
-        "Uncensored": cr.datasets.lifetimes(n, censoring=None, seed=seed).data,
-    }
+    data = {name: DATA[name](n, seed) for name in {cell.data for cell in cells}}
     found = []
     for cell in cells:
         try:
@@ -161,20 +172,29 @@ def replicate(n: int, seed: int, cells: list[Cell]) -> list[tuple[float, ...]]:
     return found
 
 
-def study(count: int, n_jobs: int) -> str:
-    lines = [[cell.model, f"`{cell.method}`", cell.wrong] for cell in cells()]
-    for n in SIZES:
-        jobs = Parallel(n_jobs, return_as="generator")(delayed(replicate)(n, seed, cells()) for seed in range(count))
+def study(count: int, n_jobs: int, chosen: list[Cell], sizes: Sequence[int] = SIZES) -> str:
+    lines = [[cell.model, f"`{cell.method}`", cell.wrong] for cell in chosen]
+    for n in sizes:
+        jobs = Parallel(n_jobs, return_as="generator")(delayed(replicate)(n, seed, chosen) for seed in range(count))
         results = np.array(list(tqdm(jobs, f"{n} subjects", count, disable=None)))
-        for line, cell, draws in zip(lines, cells(), results.swapaxes(0, 1), strict=True):
+        for line, cell, draws in zip(lines, chosen, results.swapaxes(0, 1), strict=True):
             estimate, error, low, high = draws[~np.isnan(draws[:, 0])].T
             covered = np.mean((low <= cell.truth) & (cell.truth <= high))
             failed = f" ({count - len(estimate)} failed)" * (len(estimate) < count)
             line += [f"{estimate.mean() - cell.truth:+.3f}", f"{error.mean() / estimate.std(ddof=1):.2f}"]
             line.append(f"{covered:.1%}{failed}")
-    head = ["Model", "Method", "Wrong", *(f"{name}, {n:,}" for n in SIZES for name in ("Bias", "SE ratio", "Coverage"))]
+    head = ["Model", "Method", "Wrong", *(f"{name}, {n:,}" for n in sizes for name in ("Bias", "SE ratio", "Coverage"))]
     return "\n".join(f"| {' | '.join(line)} |" for line in [head, ["---"] * len(head), *lines])
 
 
 if __name__ == "__main__":
-    print(study(*map(int, [*sys.argv[1:], *(1000, -1)[len(sys.argv) - 1 :]])))
+    models = list(dict.fromkeys(cell.model for cell in cells()))
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data_sets", nargs="?", type=int, default=1000)
+    parser.add_argument("processes", nargs="?", type=int, default=-1)
+    parser.add_argument("--models", nargs="+", choices=models, default=models, metavar="MODEL")
+    parser.add_argument("--sizes", nargs="+", type=int, default=SIZES, metavar="SUBJECTS")
+    given = parser.parse_args()
+    print(
+        study(given.data_sets, given.processes, [cell for cell in cells() if cell.model in given.models], given.sizes)
+    )

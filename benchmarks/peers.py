@@ -1,6 +1,9 @@
-"""The headline model by other Python libraries, written as a careful user would. The data are sorted and complete."""
+"""Workloads by other Python libraries, written as a careful user would. The headline's data are sorted and complete."""
 
+import io
+from contextlib import redirect_stdout
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -15,11 +18,11 @@ def _cloned(data: pd.DataFrame, thetas: Any) -> tuple[pd.DataFrame, pd.DataFrame
     return data, pd.concat([people[kept].assign(theta=theta) for theta, kept in follows.items()])
 
 
-def statsmodels(data: pd.DataFrame, thetas: Any) -> tuple[Any, Any]:
+def statsmodels(data: pd.DataFrame, options: dict[str, Any]) -> tuple[Any, Any]:
     """Its clustered errors hold the weights fixed, so it does less than the others."""
     import statsmodels.formula.api as smf
 
-    data, clones = _cloned(data, thetas)
+    data, clones = _cloned(data, options["grid"]["theta"])
     chance = smf.logit("A ~ L + A_lag", data).fit(disp=0).predict()
     weights = 1 / pd.Series(np.where(data["A"] == 1, chance, 1 - chance)).groupby(data["id"].to_numpy()).prod()
     model = smf.wls("Y ~ theta + theta:V", clones.reset_index(), weights=weights[clones.index].to_numpy())
@@ -27,11 +30,11 @@ def statsmodels(data: pd.DataFrame, thetas: Any) -> tuple[Any, Any]:
     return res.params, res.bse
 
 
-def delicatessen(data: pd.DataFrame, thetas: Any) -> tuple[Any, Any]:
+def delicatessen(data: pd.DataFrame, options: dict[str, Any]) -> tuple[Any, Any]:
     """The whole stack of estimating equations, with a line for each subject."""
     from delicatessen import MEstimator
 
-    data, clones = _cloned(data, thetas)
+    data, clones = _cloned(data, options["grid"]["theta"])
     n, who, y = data["id"].nunique(), clones["who"].to_numpy(), clones["Y"].to_numpy()
     x, treated = np.array([np.ones(len(data)), data["L"], data["A_lag"]]), data["A"].to_numpy()
     z = np.array([np.ones(len(clones)), clones["theta"], clones["theta"] * clones["V"]])
@@ -45,3 +48,37 @@ def delicatessen(data: pd.DataFrame, thetas: Any) -> tuple[Any, Any]:
     estimator = MEstimator(equations, init=np.zeros(6))
     estimator.estimate()
     return estimator.theta[:3], np.sqrt(np.diag(estimator.variance))[:3]
+
+
+def pygformula(data: pd.DataFrame, options: dict[str, Any]) -> tuple[Any, None]:
+    """The last risks, under the natural course and one intervention. Standard errors would need its bootstrap."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    with mock.patch("matplotlib.use"):  # It asks for a backend that needs a screen.
+        from pygformula import ParametricGformula
+        from pygformula.interventions import static, threshold
+
+    periods = int(data["t"].max()) + 1
+    name = list(options["regimes"])[-1]
+    rules = {"always": ("binary", [static, np.ones(periods)]), "at least 0": ("normal", [threshold, [0, np.inf]])}
+    kind, rule = rules[name]
+    model = ParametricGformula(
+        obs_data=data[["id", "t", "L", "A", "D"]].sort_values(["id", "t"], ignore_index=True),
+        id="id",
+        time_name="t",
+        time_points=periods,
+        covnames=["L", "A"],
+        covtypes=["normal", kind],
+        covmodels=["L ~ lag1_L + lag1_A", "A ~ L + lag1_A"],
+        outcome_name="D",
+        outcome_type="survival",
+        ymodel="D ~ L + A",
+        int_descript=[name],
+        Intervention1_A=rule,
+        n_simul=options["n_sim"],
+        sim_trunc=False,
+    )
+    with redirect_stdout(io.StringIO()):
+        model.fit()
+    return [risks[-1] for risks in model.g_results], None

@@ -1,6 +1,8 @@
 """Prints each workload's time and peak memory beside its peers', as a Markdown table. Needs Linux or macOS.
 
 Usage: python benchmarks/speed.py [WORKLOAD ...]
+
+The `benchmarks` extra leaves out pygformula, which needs a pandas before 3. Give it an environment of its own.
 """
 
 import gc
@@ -29,7 +31,7 @@ def run_here(name: str, tool: str, path: str) -> None:
     while len(seconds) < 12 and sum(seconds) < 8:
         gc.collect()
         start = time.perf_counter()
-        found = workload.fit(data) if tool == OURS else getattr(peers, tool)(data, workload.options["grid"]["theta"])
+        found = workload.fit(data) if tool == OURS else getattr(peers, tool)(data, workload.options)
         seconds.append(time.perf_counter() - start)
     print(np.median(seconds[1:] or seconds), *found[0])
 
@@ -66,7 +68,8 @@ def compare(name: str, folder: Path) -> None:
             continue
         seconds, memory, estimates = found = measure(command)
         ours = ours or found
-        np.testing.assert_allclose(estimates, ours[2], rtol=1e-4, err_msg=f"{tool} gives other estimates")
+        tolerances = {"rtol": 1e-4, "atol": WORKLOADS[name].tolerance}
+        np.testing.assert_allclose(estimates, ours[2], **tolerances, err_msg=f"{tool} gives other estimates")
         words, ratio = (WORKLOADS[name].words, "") if tool == OURS else ("", f"{seconds / ours[0]:.1f}")
         print(f"| {words} | {tool} | {seconds:.3g} | {ratio} | {memory:,.0f} |", flush=True)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import policies
 from scipy.special import expit
 
 import causalregimes as cr
@@ -20,9 +21,13 @@ class Workload(NamedTuple):
     formula: str
     options: dict[str, Any]
     peers: tuple[str, ...] = ()
+    tolerance: float = 0  # for simulated risks, the gap from a peer's that Monte Carlo error allows
 
     def fit(self, data: pd.DataFrame) -> tuple[Any, Any]:
         res = cr.fit(self.formula, data, progress=False, **self.options)
+        if self.tolerance:
+            last = res.curves().reset_index().groupby("regime", sort=False).last()
+            return last["estimate"], last["std_error"]
         res.curves() if self.formula.startswith("risk") else res.conf_int()
         return res.params, res.bse
 
@@ -66,6 +71,38 @@ def monthly_curves(words: str, n: int, more: str = "", **options: Any) -> Worklo
     formula = "risk(D) ~ regime * C(t) | treat: A ~ L + age + A_lag + I(t == 0) | censor: C ~ L | outcome: L + age + A"
     options = {**LONG, "regimes": {"never": 0, "always": 1}, **options}
     return Workload(f"{words}: {n:,} subjects, 120 months", partial(registry, n, 120), formula + more, options)
+
+
+def dosed_events(n: int, periods: int) -> pd.DataFrame:
+    random, steps = np.random.default_rng(0), []
+    marker, dose, present = random.normal(size=n), np.zeros(n), np.ones(n, bool)
+    for t in range(periods):
+        dose = 0.5 * marker + 0.3 * dose + random.normal(size=n)
+        died = random.binomial(1, expit(-4 + 0.4 * marker - 0.2 * dose))
+        steps.append(pd.DataFrame({"id": range(n), "t": t, "L": marker, "A": dose, "D": died})[present])
+        present &= died == 0
+        marker = 0.7 * marker - 0.2 * dose + random.normal(0, 0.7, n)
+    return pd.concat(steps)
+
+
+def simulated(words: str, data: Callable[[int, int], pd.DataFrame], regimes: dict[str, Any]) -> Workload:
+    """The natural course is among the regimes, since pygformula always simulates it."""
+    n, periods, lives = 10_000, 20, 20_000
+    formula = "risk(D) ~ regime * C(t) | treat: A ~ L + A_lag | outcome: L + A | covariate: L ~ L_lag + A_lag"
+    options = {**LONG, "regimes": {"usual": "natural(A)", **regimes}, "method": "gcomp", "n_sim": lives}
+    words = f"simulated `gcomp`, {words}: {n:,} subjects, {periods} periods, {lives:,} lives"
+    return Workload(words, partial(data, n, periods), formula, options, ("pygformula",), tolerance=0.005)
+
+
+def two_regimes(words: str, dose: bool, *rules: Any) -> Workload:
+    n, periods = 100_000, 5
+    data, treatment, terms = (
+        (policies.doses, "A", "L*A + I(A^2)") if dose else (policies.LEVELS.data, "multinomial(A)", "L*C(A)")
+    )
+    formula = f"last(Y) ~ regime | treat: {treatment} ~ L + A_lag | censor: C ~ L | outcome: {terms}"
+    options = {**LONG, "regimes": dict(zip(("less", "more"), rules, strict=True)), "method": "dr"}
+    words = f"`dr`, {words}: {n:,} subjects, {periods} periods, 2 regimes"
+    return Workload(words, partial(data, n, 0, periods), formula, options)
 
 
 def stages(n: int) -> pd.DataFrame:
@@ -139,6 +176,11 @@ WORKLOADS = {
     "registry_simulated": monthly_curves(
         "simulated `gcomp` risk curves", 10_000, " | covariate: L ~ L_lag + A_lag", method="gcomp"
     ),
+    "static_level": two_regimes("static levels", False, 0, 2),
+    "shifted_level": two_regimes("shifted levels", False, "maximum(natural(A) - 1, 0)", "minimum(natural(A) + 1, 2)"),
+    "shifted_dose": two_regimes("shifted doses", True, "natural(A) - 0.2", "natural(A) + 0.2"),
+    "simulated_static": simulated("a static regime", events, {"always": 1}),
+    "simulated_threshold": simulated("a threshold on a dose", dosed_events, {"at least 0": "maximum(natural(A), 0)"}),
     "few": doubly_robust(100_000, 5),
     "many": doubly_robust(100_000, 50),
     "few_tmle": doubly_robust(100_000, 5, "tmle"),
