@@ -194,3 +194,11 @@ def test_weights_for_a_shift_of_a_dose_that_is_often_zero_are_a_warning():
     with pytest.warns(cr.PositivityWarning, match=f"exactly 0 on {(data['A'] == 0).mean():.0%}"):
         cr.fit(formula, data, **LONG, method="ipw")
     assert "exactly 0" not in cr.fit(formula, data, **LONG, method="gcomp").summary().as_text()
+
+
+@pytest.mark.parametrize("form", ["multinomial", "ordinal"])
+@pytest.mark.parametrize("method", ["ipw", "dr"])
+def test_the_sandwich_counts_the_model_of_a_shifted_level(form, method):
+    data = doses(400).assign(A=lambda d: np.digitize(d["A"], [-0.5, 0.5]) * (d["L"] > -1))
+    formula = f"Y ~ 1 | regime: maximum(natural(A) - 1, 0) | treat: {form}(A) ~ L if L > -1 | outcome: L + A"
+    assert_influence_is_derivative(formula, data, time="t", method=method)

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from causalregimes._arrays import Array, rows_where
+from causalregimes._arrays import Array, Rows, rows_where
 from causalregimes._errors import DataError, EstimationError
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.parallel import run_all
@@ -216,9 +216,13 @@ class Lives:
             y = self.pick(probabilities, lives)
         if self.scored:
             observed = likelihood.observed(params, x, y) if model.is_dose else probabilities[y, np.arange(len(y))]
-            self.scores[self.simulator.places[fit], lives] += likelihood.scores(params, x, y, observed)
+            self.scores[self.simulator.places[fit], self._among(lives)] += likelihood.scores(params, x, y, observed)
         assert model.variable is not None
         return y if model.is_dose else np.take(model.variable.levels, y)
+
+    def _among(self, lives: Array) -> Rows:
+        """A slice, if these are all the lives, is several times as fast."""
+        return slice(0, self.size) if len(lives) == self.size else lives
 
     def draw_treatment(self, fits: Sequence[ProbabilityFit], lives: Array, odds: Array | None = None) -> Array:
         """From the models of one treatment, which together cover these lives."""
@@ -250,14 +254,15 @@ class Lives:
         if not self.simulator.follow_up.is_event:
             self.value, self.gradient = mean, slopes
             return
-        competing, competing_slopes = self._expected(self.likelihood.competing, None)
+        spared = 1 - mean
         if self.scored:
             self.gradient += self.survival * (slopes + mean * self._log_survival)
-            self._log_survival -= slopes / np.maximum(1 - mean, 1e-300) + competing_slopes / np.maximum(
-                1 - competing, 1e-300
-            )
-        self.value = self.value + self.survival * mean
-        self.survival = self.survival * (1 - mean) * (1 - competing)
+            self._log_survival -= slopes / np.maximum(spared, 1e-300)
+        self.value, self.survival = self.value + self.survival * mean, self.survival * spared
+        if self.likelihood.competing:
+            competing, slopes = self._expected(self.likelihood.competing, None)
+            self._log_survival -= slopes / np.maximum(1 - competing, 1e-300)
+            self.survival *= 1 - competing
 
     def _expected(self, models: Sequence[ProbabilityModel], drawn: str | None) -> tuple[Array, Array]:
         """Each launched life's mean under these models, and its derivative. The column `drawn` gets a draw."""
@@ -268,7 +273,9 @@ class Lives:
                 fit, x = self.simulator.fit_of[model], model.inputs(view)
                 mean[lives] = model.likelihood.expected(fit.root.params, x)[0]
                 if self.scored:
-                    slopes[self.simulator.places[fit], lives] = model.likelihood.expected_slopes(fit.root.params, x)[0]
+                    slopes[self.simulator.places[fit], self._among(lives)] = model.likelihood.expected_slopes(
+                        fit.root.params, x
+                    )[0]
                 if drawn:
                     self.columns[drawn][self.step, lives] = self._draw(fit, lives, x)
         return mean, slopes

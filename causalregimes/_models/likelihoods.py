@@ -64,6 +64,12 @@ class Likelihood(ABC):
         probabilities = self.probabilities(params, x)
         return self._level_scores(params, x, probabilities)[1:] * probabilities[1:, None]
 
+    def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
+        """The derivative of the mean of `values`, which has a line for each level."""
+        gains = values[1:] - values[0]  # what one level gains, the first loses
+        slopes = self.expected_slopes(params, x)
+        return np.einsum("lqn,ln->qn", slopes, gains[: len(slopes)])
+
     def spread(self, params: Array, x: Array) -> Array:
         """The covariance of the basis: basis by basis by rows."""
         probabilities = self.expected(params, x)

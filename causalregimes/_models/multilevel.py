@@ -60,6 +60,11 @@ class Multinomial(_Multilevel):
         residuals = (y == self.seen[1:, None]) - self._seen_probabilities(params, x)[1:]
         return (residuals[:, None] * x).reshape(len(params), x.shape[1])
 
+    def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
+        probabilities, values = self._seen_probabilities(params, x), values[self.seen]
+        centred = probabilities[1:] * (values[1:] - np.einsum("ln,ln->n", probabilities, values))
+        return (centred[:, None] * x).reshape(len(params), x.shape[1])
+
     def names(self, terms: list[str]) -> list[str]:
         return [f"{name}[{self.labels[code]}]" for code in self.seen[1:] for name in terms]
 

@@ -66,11 +66,16 @@ class Propensities:
 
     def mean_scores(self, node: Node, values: Array) -> list[Score]:
         """The derivative of the fitted mean of `values`, which has a line for each level of the treatment."""
-        gains, scores = values[1:] - values[0], []  # what one level gains, the first loses
-        for fit in self.at(node):
-            if len(fit.root.params):
-                slopes = fit.apply(fit.model.likelihood.expected_slopes, rows=fit.model.steps[node.step])
-                scores += [fit.score(node.step, slope).times(gain) for slope, gain in zip(slopes, gains, strict=False)]
+        scores = []
+        for fit in (fit for fit in self.at(node) if len(fit.root.params)):
+            at, subjects = fit.model.steps[node.step], fit.model.subjects
+            own = (
+                values[:, subjects if isinstance(subjects, slice) else subjects[at]]
+                if at.stop - at.start < node.size
+                else values
+            )
+            slopes = fit.model.likelihood.mean_slopes(fit.params_at(node.step), fit.model.x[:, at], own * 1.0)
+            scores.append(fit.score(node.step, slopes))
         return scores
 
     @cached_property

@@ -1,5 +1,7 @@
 """How a regime, or a treatment history, treats simulated lives."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from causalregimes._arrays import Array
@@ -47,6 +49,8 @@ def policy_of(
             )
             return drawn
 
+        if not regimes.allowed(slot):  # only a fallback remembers the earlier decisions
+            decisions = replace(decisions, made=np.pad(decisions.made[rows], (rows.start, 0)))
         rules = Rules(real.regimes, real.rules, decisions, real.scope, real)
         assignment = regimes.assign_one(rules, regime, slot, {}, from_numerator)
         if isinstance(assignment, DoseAssignment):

@@ -40,10 +40,13 @@ class Layout:
         """Each subject's last row."""
         return self.offsets[self.lengths - 1] + np.arange(self.n_subjects)
 
+    def step_of(self, row: int) -> int:
+        return min(bisect_right(self._starts, row), self.n_steps) - 1
+
     def subjects_of(self, rows: Rows) -> Rows:
         """The subject of each row: a slice, if the rows are one within a single step."""
         if isinstance(rows, slice):
-            step = self.at[min(bisect_right(self._starts, rows.start), self.n_steps) - 1]
+            step = self.at[self.step_of(rows.start)]
             if rows.stop <= step.stop:
                 return slice(rows.start - step.start, rows.stop - step.start)
         return self.subject[rows]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array, Rows, length, numbers
+from causalregimes._arrays import Array, Rows, length, numbers, numbers_at
 from causalregimes._errors import DataError
 from causalregimes._formula.values import Invalid, Value, merged
 from causalregimes._panel.panel import Panel
@@ -102,7 +102,7 @@ class View:
     def natural_value(self, name: str) -> Value:
         if self.natural is None:
             raise Invalid("natural() belongs in a regime's rule, outside its 'if' and outside any history term.")
-        own = self.panel.treatment_at(int(self.panel.layout.step[self.rows][0]) if self.size else 0).name
+        own = self.panel.treatment_at(self.panel.layout.step_of(int(numbers_at(self.rows, 0))) if self.size else 0).name
         if name != own:
             raise Invalid(f"This rule sets '{own}', so it may read only natural({own}).")
         return View(self.panel, self.rows, self.natural).column(name)
@@ -110,6 +110,15 @@ class View:
     def earlier(self, steps: int) -> tuple["View", Array]:
         self._need_history()
         layout = self.panel.layout
+        if (
+            isinstance(self.rows, slice)
+            and (now := layout.step_of(self.rows.start)) >= steps
+            and self.rows.stop <= layout.at[now].stop
+        ):
+            back = layout.at[now].start - layout.at[now - steps].start
+            return View(self.panel, slice(self.rows.start - back, self.rows.stop - back), extras=self.extras), np.zeros(
+                self.size, bool
+            )
         if self.rows is layout.all and steps == 1:
             rows = layout.previous(np.arange(layout.n_rows))
             rows[layout.at[0]] = np.arange(layout.n_subjects)

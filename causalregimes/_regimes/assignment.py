@@ -27,7 +27,7 @@ class Assignment:
     nearest: Array | None = None
     fell_back: Array | None = None
     given_natural: Array | None = None
-    """For a policy that reads the natural treatment, `probabilities` under each level of it; 0 without a decision."""
+    """If the policy reads the natural treatment: `of_observed` under each level of it; 0 without a decision."""
     odds: Array | None = None
     """What incremental() multiplies the odds by, in place of `probabilities`; NaN on the other rows."""
 

@@ -134,7 +134,8 @@ class JointRules:
                 rules.under(regime, decisions.setting(code, only_open=True), earlier)
                 for code in range(len(probabilities))
             ]
-            return replace(assignment, given_natural=np.array(found) * decisions.made)
+            own = [Assignment(probabilities, decisions.indicators).of_observed for probabilities in found]
+            return replace(assignment, given_natural=np.array(own) * decisions.made)
         if allowed is None:
             return assignment
         is_allowed = allowed.options(

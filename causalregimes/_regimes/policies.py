@@ -21,19 +21,18 @@ class ModifiedTreatment(AssignedTreatment):
 
     given_natural: Array
 
-    def _leads_to_taken(self, node: Node) -> Array:
-        return (self.given_natural[..., node.rows] * self.assignment.taken[:, node.rows]).sum(axis=1)
-
     def _density(self, node: Node) -> Array:
-        propensities = self.propensities.probabilities[:, node.rows] if self.propensities.treatment else 1.0
-        is_decided = self.given_natural[..., node.rows].any(axis=(0, 1))
-        return np.where(is_decided, (self._leads_to_taken(node) * propensities).sum(axis=0), 1.0)
+        leads = self.given_natural[:, node.rows]
+        if not self.propensities.treatment:  # without weights, it only tells the followers
+            return np.maximum(leads.max(axis=0), self.assignment.of_observed[node.rows])
+        propensities = self.propensities.probabilities[:, node.rows]
+        return np.where(propensities.any(axis=0), np.einsum("ln,ln->n", leads, propensities), 1.0)
 
     def ratio(self, node: Node) -> Array:
         return self.propensities.inverse(node) * self._density(node)
 
     def ratio_scores(self, node: Node) -> list[Score]:
-        shares = self._leads_to_taken(node) / np.maximum(self._density(node), 1e-300)
+        shares = self.given_natural[:, node.rows] / np.maximum(self._density(node), 1e-300)
         return [*super().ratio_scores(node), *self.propensities.mean_scores(node, shares)]
 
 
