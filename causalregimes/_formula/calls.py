@@ -27,9 +27,10 @@ def apply(
         return function(*inputs[: len(args)], **dict(zip(options, inputs[len(args) :], strict=True)))
 
     inputs = list(map(_argument, operands))
-    if not isinstance(function, np.ufunc):  # it may change them in place
+    is_row_wise = isinstance(function, np.ufunc) or any(function is functions.PLAIN[n] for n in ("minimum", "maximum"))
+    if not is_row_wise:  # it may change them in place
         inputs = [given.copy() if isinstance(given, pd.Series) else given for given in inputs]
-    elif len(args) > function.nin:  # NumPy would write its result into the next
+    elif isinstance(function, np.ufunc) and len(args) > function.nin:  # NumPy would write its result into the next
         raise Invalid(
             f"{function.__name__}() takes {function.nin} argument{'s' * (function.nin > 1)}. Remove the rest."
         )
@@ -45,7 +46,7 @@ def apply(
             raise Invalid("This summary is NaN. If the column has gaps, use one that skips them, as np.nanquantile.")
         # A mean or a quantile is learnt once, so that a term means the same on every set of rows.
         return memory.setdefault("summary", Value(result, per_row=False))
-    if not isinstance(function, np.ufunc):
+    if not is_row_wise:
         _require_row_wise(call, inputs, [value.per_row for value in operands], result, memory)
     if basis:
         return replace(inherited, data=basis)

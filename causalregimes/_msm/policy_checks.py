@@ -40,13 +40,13 @@ def require_ratio(model: Model, regime: int, assignments: Assignments, propensit
             )
         if not isinstance(own, DoseAssignment) or own.keeps_observed.all():
             continue
-        if own.is_flat:
+        if own.on_natural.is_flat:
             raise OptionError(
                 f"For {label}, different natural doses lead to the same dose, as at a threshold or a fixed dose. "
                 f"No density ratio exists, so there are no weights. {_BY_GCOMP}"
             )
         for fit in (fit for fit in propensities.of_treatment(slot).treatment if not fit.model.odds_of_shift):
-            if own.line is None or not fit.model.variable or fit.model.variable.kind != "gaussian":
+            if own.on_natural.line is None or not fit.model.variable or fit.model.variable.kind != "gaussian":
                 raise OptionError(
                     f"For {label}, the density ratio has a formula only if '{name}' is Gaussian and the policy is "
                     f"a + b * natural({name}). Give a classifier as the 'treat' learner, or use method='gcomp'."

@@ -1,5 +1,6 @@
 """What a regime assigns to one treatment, on every row."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -59,27 +60,36 @@ class Assignment:
         return sum(part.nbytes for part in parts if part is not None) // 8
 
 
+class Dependence(NamedTuple):
+    """If a dose is a + b * natural on every row, with b never 0, `line` holds a and b.
+
+    `is_flat` is whether the dose stays the same somewhere as the natural one changes.
+    """
+
+    line: tuple[Array, Array] | None
+    is_flat: bool
+
+
 @dataclass(frozen=True, eq=False)
 class DoseAssignment:
-    """`dose` is what each row gets, given that its natural dose is the one `taken`.
-
-    If that is a + b * natural on every row, with b never 0, `line` holds a and b. `is_flat` is whether the dose stays
-    the same somewhere as the natural one changes.
-    """
+    """`dose` is what each row gets, given that its natural dose is the one `taken`. Only weights need to `probe` it."""
 
     dose: Dose
     taken: Array
     is_fixed: bool
-    line: tuple[Array, Array] | None = None
-    is_flat: bool = True
+    probe: Callable[[], Dependence]
 
-    @property
+    @cached_property
+    def on_natural(self) -> Dependence:
+        return Dependence(None, True) if self.is_fixed else self.probe()
+
+    @cached_property
     def keeps_observed(self) -> Array:
         return np.isnan(self.dose.values) | (self.dose.values == self.taken)
 
     @property
     def size(self) -> int:
-        return 3 * len(self.taken)
+        return len(self.taken)
 
 
 class Assignments(NamedTuple):

@@ -118,7 +118,7 @@ class JointRules:
         """`rules` may be on simulated lives. `fitted(0)` gives the propensities, and `fitted(1)` the numerator's."""
         decisions, allowed, is_real = rules.decisions, self.allowed(slot, rules.decisions), rules.real is rules
         if rules.is_dose:
-            return assign_dose(rules, regime, earlier, is_real)
+            return assign_dose(rules, regime, earlier)
         probabilities, drawn, odds = rules.probabilities(regime, earlier)
         reads_natural, label = rules.real.reads_natural(regime), self.labels[regime]
         if reads_natural + (odds is not None) > (not allowed and drawn is None):

@@ -47,9 +47,9 @@ class ModifiedDose(Intervention):
 
     def _natural(self, fit: ProbabilityFit, node: Node) -> tuple[Array, Array, Array]:
         """On the model's rows at the node: the natural dose that leads to the one taken, its density, and |b|."""
-        assert self.assignment.line is not None
+        assert self.assignment.on_natural.line is not None
         model, at = fit.model, fit.model.steps[node.step]
-        a, b = (part[model.rows_at(node.step)] for part in self.assignment.line)
+        a, b = (part[model.rows_at(node.step)] for part in self.assignment.on_natural.line)
         natural = (model.y[at] - a) / b
         return natural, model.likelihood.observed(fit.params_at(node.step), model.x[:, at], natural), np.abs(b)
 
