@@ -43,11 +43,13 @@ def _keeps_order(x: Array) -> Array:
 
 def _differs(*arms: Array) -> bool:
     """Each arm has the covariate on its first line and the suspect on its second."""
-    curves = [np.unique(arm[:, np.isfinite(arm).all(axis=0)], axis=1) for arm in arms]
-    for x, y in curves:
-        steps = np.diff(y)
-        if len(x) < _EVIDENCE or not np.diff(x).all() or steps.min() < 0 < steps.max():
+    curves = []
+    for covariate, suspect in (arm[:, np.isfinite(arm).all(axis=0)] for arm in arms):
+        x, first, which = np.unique(covariate, return_index=True, return_inverse=True)
+        steps = np.diff(y := suspect[first])
+        if len(x) < _EVIDENCE or (y[which] != suspect).any() or steps.min() < 0 < steps.max():
             return False
+        curves.append((x, y))
     for (x, y), (other_x, other_y) in (curves, curves[::-1]):
         is_inside = (x[0] < other_x) & (other_x < x[-1])
         after, found = np.searchsorted(x, other_x[is_inside]), other_y[is_inside]
