@@ -39,11 +39,6 @@ class Assignment:
         return np.add.reduce(own, axis=0, dtype=own.dtype)
 
     @property
-    def uses_propensity(self) -> Array | bool:
-        """The rows whose treatment is left to its fitted model, in whole or in part."""
-        return self.released if self.released is not None else self.odds is not None and ~np.isnan(self.odds)
-
-    @property
     def keeps_observed(self) -> Array:
         return (self.of_observed == 1) & (self.odds is None or np.isnan(self.odds))
 

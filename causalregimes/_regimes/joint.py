@@ -121,7 +121,8 @@ class JointRules:
             return assign_dose(rules, regime, earlier)
         probabilities, drawn, odds = rules.probabilities(regime, earlier)
         reads_natural, label = rules.real.reads_natural(regime), self.labels[regime]
-        if reads_natural + (odds is not None) > (not allowed and drawn is None):
+        is_incremental, is_limited_or_mixed = odds is not None, allowed is not None or drawn is not None
+        if (reads_natural and is_incremental) or ((reads_natural or is_incremental) and is_limited_or_mixed):
             raise OptionError(
                 f"For {label}, a policy that reads the natural treatment or is incremental() takes no allowed: clause, "
                 "no mix() and not the other of the two. Write the limits into the rule, with where()."
@@ -134,7 +135,7 @@ class JointRules:
                 rules.under(regime, decisions.setting(code, only_open=True), earlier)
                 for code in range(len(probabilities))
             ]
-            own = [Assignment(probabilities, decisions.indicators).of_observed for probabilities in found]
+            own = [Assignment(given, decisions.indicators).of_observed for given in found]
             return replace(assignment, given_natural=np.array(own) * decisions.made)
         if allowed is None:
             return assignment
