@@ -22,7 +22,7 @@ from columns import CLEAN, SOUND, doubted, with_code
 from workloads import HEADLINE, LONG, TRIAL_HAZARDS, WORKLOADS, cohort, events, over, registry, stages
 
 import causalregimes as cr
-from causalregimes._panel.reading import read_panel
+from causalregimes._panel.reading.read import read_panel
 from causalregimes._panel.usage import columns_of
 
 CHECKS = {
@@ -141,7 +141,7 @@ def timed_checks() -> Iterator[Counter[str]]:
         return run
 
     with ExitStack() as stack:
-        stack.enter_context(patch("causalregimes._fitting.read_panel", read_ahead))
+        stack.enter_context(patch("causalregimes._fitting.steps.read_panel", read_ahead))
         for path, names in CHECKS.items():
             module = import_module(f"causalregimes.{path}")
             for name in names:

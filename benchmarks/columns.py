@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._panel.codes import doubts
+from causalregimes._checks.miscoding import doubts
 from causalregimes._panel.panel import Panel
 
 Size = tuple[int, int]

@@ -6,7 +6,7 @@ The names below, and those of `causalregimes.datasets`, are the whole public int
 import importlib as _importlib
 import typing as _typing
 
-from causalregimes._errors import (
+from causalregimes._core.errors import (
     CausalRegimesError,
     ConvergenceWarning,
     DataError,
@@ -20,15 +20,15 @@ from causalregimes._spec import ModelSpec, fit
 
 if _typing.TYPE_CHECKING:
     from causalregimes import datasets
-    from causalregimes._aft.results import AFTResults
+    from causalregimes._aft.report.results import AFTResults
     from causalregimes._msm.cross_validation import cross_validate
-    from causalregimes._msm.results import MSMResults
+    from causalregimes._msm.report.results import MSMResults
     from causalregimes._pool.pool import pool
     from causalregimes._pool.results import PooledResults
     from causalregimes._registry.person_time import person_time
     from causalregimes._results.base import Results
     from causalregimes._results.side_by_side import summary_col
-    from causalregimes._snmm.results import SNMMResults
+    from causalregimes._snmm.report.results import SNMMResults
 
 __version__ = "0.2.0"
 
@@ -57,12 +57,12 @@ __all__ = [
 
 # A backend is loaded when it is first used, which keeps the import quick.
 _LATER = {
-    "AFTResults": "_aft.results",
-    "MSMResults": "_msm.results",
+    "AFTResults": "_aft.report.results",
+    "MSMResults": "_msm.report.results",
     "PooledResults": "_pool.results",
     "pool": "_pool.pool",
     "Results": "_results.base",
-    "SNMMResults": "_snmm.results",
+    "SNMMResults": "_snmm.report.results",
     "cross_validate": "_msm.cross_validation",
     "person_time": "_registry.person_time",
     "summary_col": "_results.side_by_side",

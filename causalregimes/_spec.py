@@ -6,15 +6,15 @@ from dataclasses import FrozenInstanceError
 from types import FrameType
 from typing import Any, cast
 
-from causalregimes._errors import FormulaError, OptionError
-from causalregimes._fitting import Fitting, formula_notes
-from causalregimes._formula.clauses import Formula
+from causalregimes._core.errors import FormulaError, OptionError
+from causalregimes._core.pickling import Portable
+from causalregimes._fitting.backend import Plan, plan_for
+from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options, column_name
+from causalregimes._fitting.steps import Fitting, formula_notes
 from causalregimes._formula.names import Scope, capture
-from causalregimes._formula.parser import parse_formula
-from causalregimes._options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options, column_name
-from causalregimes._panel.cohort import is_dask
-from causalregimes._pickling import Portable
-from causalregimes._plan import Plan, plan_for
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.parser import parse_formula
+from causalregimes._panel.reading.cohort import is_dask
 from causalregimes._types import CovType, Entry, Fallback, Fitted, Grid, Method, Missing, Q, Regimes, Seed
 
 

@@ -21,9 +21,9 @@ Grid = Mapping[str, Any] | pd.DataFrame
 Seed = int | np.random.Generator | np.random.SeedSequence
 
 if TYPE_CHECKING:
-    from causalregimes._aft.results import AFTResults
-    from causalregimes._msm.results import MSMResults
-    from causalregimes._snmm.results import SNMMResults
+    from causalregimes._aft.report.results import AFTResults
+    from causalregimes._msm.report.results import MSMResults
+    from causalregimes._snmm.report.results import SNMMResults
 
     class Fitted(MSMResults, SNMMResults, AFTResults):  # type: ignore[misc]
         """The formula decides which of these a fit is, and no type checker can read it. So all their methods pass."""

@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT
 
 import causalregimes as cr
-from causalregimes._options import FIT_OPTIONS, SPEC_OPTIONS
+from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS
 
 LAYERS = [
     *("_errors", "_arrays", "_partitions", "_notes", "_pickling", "_formula", "_inference", "_panel", "_models"),

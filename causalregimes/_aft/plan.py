@@ -4,20 +4,21 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-from causalregimes._aft import ml, problem
-from causalregimes._aft.covariates import UNTREATED
-from causalregimes._aft.gest import GEstimate
-from causalregimes._aft.q import CHOICES
-from causalregimes._aft.results import AFTResults
-from causalregimes._aft.stages import g_estimate
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError
-from causalregimes._formula.clauses import Formula
-from causalregimes._inference.bootstrap import Resampling
+from causalregimes._aft import model as problem
+from causalregimes._aft.estimators import ml
+from causalregimes._aft.estimators.covariates import UNTREATED
+from causalregimes._aft.estimators.gest import GEstimate
+from causalregimes._aft.fit import g_estimate
+from causalregimes._aft.report.results import AFTResults
+from causalregimes._aft.structure.q import CHOICES
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
+from causalregimes._core.notes import Notes
+from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, refuse_foreign, start_column
+from causalregimes._fitting.options import column_name, flag, one_of
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._inference.variance.bootstrap import Resampling
 from causalregimes._models.learning import LABELS, Learning
-from causalregimes._notes import Notes
-from causalregimes._options import column_name, flag, one_of
-from causalregimes._plan import Job, Learnt, Plan, read_learning, refuse_foreign, start_column
 
 
 class AFTPlan(Plan):

@@ -3,19 +3,19 @@
 from functools import partial
 from typing import Any
 
+from causalregimes._core.errors import CausalRegimesError, DataWarning, OptionError
+from causalregimes._core.partitions import Key
 from causalregimes._dask.frames import by_subject, unpacked, with_index_as_column
 from causalregimes._dask.messages import notes_of
 from causalregimes._dask.passes import Passes, constant
 from causalregimes._dask.results import PartitionedResults, solve
 from causalregimes._dask.shared import Piece
 from causalregimes._dask.survey import agree, check_sample
-from causalregimes._errors import CausalRegimesError, DataWarning, OptionError
-from causalregimes._fitting import Fitting
+from causalregimes._fitting.steps import Fitting
 from causalregimes._formula.names import check_names, unknown_name
 from causalregimes._msm.plan import MSMPlan
-from causalregimes._panel.cohort import as_frame, series_of
+from causalregimes._panel.reading.cohort import as_frame, series_of
 from causalregimes._panel.usage import columns_of
-from causalregimes._partitions import Key
 
 
 def fit_partitions(fitting: Fitting, data: Any) -> PartitionedResults:

@@ -12,7 +12,7 @@ import pandas as pd
 from dask.dataframe.dispatch import concat
 from dask.delayed import Delayed
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes._dask.passes import task
 
 _ROWS = 400_000

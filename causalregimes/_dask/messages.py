@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
-from causalregimes._notes import Notes
-from causalregimes._partitions import RUN, Mention
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import RUN, Mention
 
 _PLACEHOLDER = re.compile(r"\0(\d+)\0")
 

@@ -13,11 +13,11 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import cloudpickle
 from dask.delayed import Delayed, delayed
 
+from causalregimes._core.errors import CausalRegimesError, EstimationError
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import Key, Merge, Pending, Run, running
 from causalregimes._dask.messages import Message, Messages, merged, messages_of, notes_of
-from causalregimes._errors import CausalRegimesError, EstimationError
 from causalregimes._inference.progress import Progress
-from causalregimes._notes import Notes
-from causalregimes._partitions import Key, Merge, Pending, Run, running
 
 P = TypeVar("P")
 T = TypeVar("T")

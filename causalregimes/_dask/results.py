@@ -8,19 +8,19 @@ from typing import Any, NamedTuple, NoReturn, TypeVar
 import dask.dataframe as dd
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import Key, once, together, total
 from causalregimes._dask.messages import Messages, merged, messages_of
 from causalregimes._dask.passes import Passes
 from causalregimes._dask.shared import Piece
 from causalregimes._dask.variance import PartitionInference, PartitionSample, require_agreement
-from causalregimes._errors import OptionError
-from causalregimes._fitting import Fitting
-from causalregimes._inference.sample import Sample
+from causalregimes._fitting.steps import Fitting
+from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.report import Report
 from causalregimes._msm.model import Model
-from causalregimes._msm.results import MSMResults
-from causalregimes._notes import Notes
-from causalregimes._partitions import Key, once, together, total
+from causalregimes._msm.report.results import MSMResults
 from causalregimes._results.fit import Description, Fit
 from causalregimes._results.nuisance import Models, NuisanceResults
 

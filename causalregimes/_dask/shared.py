@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes._dask.frames import luck_of, stacked, subject_keys
 from causalregimes._formula.values import MAX_COLUMNS
 

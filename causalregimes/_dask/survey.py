@@ -11,20 +11,20 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
+from causalregimes._core.errors import CausalRegimesError, EstimationError
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import Run, must_agree, running
 from causalregimes._dask.frames import in_order, luck_of, stacked, subject_keys, unpacked
 from causalregimes._dask.messages import Message, Messages, merged, messages_of
 from causalregimes._dask.passes import DISAGREEMENT, constant, reduced, task, tidy
 from causalregimes._dask.shared import Piece, further_subjects, representatives
-from causalregimes._errors import CausalRegimesError, EstimationError
-from causalregimes._fitting import Fitting
-from causalregimes._inference.sample import Sample
+from causalregimes._fitting.steps import Fitting
+from causalregimes._inference.variance.sample import Sample
+from causalregimes._msm.checks.stabilisation import check_earlier_treatment
 from causalregimes._msm.model import Model
-from causalregimes._msm.over_histories import HistoryStructure
-from causalregimes._msm.stabilisation import check_earlier_treatment
-from causalregimes._msm.weights import fitted_weights
-from causalregimes._notes import Notes
-from causalregimes._partitions import Run, must_agree, running
-from causalregimes._regimes.joint import JointRules
+from causalregimes._msm.structure.over_histories import HistoryStructure
+from causalregimes._msm.weights.fitted import fitted_weights
+from causalregimes._regimes.rules.joint import JointRules
 
 _ROUNDS = 12
 _CHECKED_ROWS = 400_000

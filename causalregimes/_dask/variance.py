@@ -7,14 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import EstimationError, OptionError
+from causalregimes._core.partitions import each, total
 from causalregimes._dask.frames import subject_keys
 from causalregimes._dask.passes import DISAGREEMENT
-from causalregimes._errors import EstimationError, OptionError
-from causalregimes._inference.sample import Sample
+from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.reading import per_subject
-from causalregimes._partitions import each, total
+from causalregimes._panel.reading.read import per_subject
 from causalregimes._results.base import Inference
 from causalregimes._results.fit import Fit
 

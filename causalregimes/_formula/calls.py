@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalregimes._core.partitions import is_partitioned
 from causalregimes._formula import functions, operators
 from causalregimes._formula.functions import State
 from causalregimes._formula.values import Invalid, Value, from_series, merged
-from causalregimes._partitions import is_partitioned
 
 _PROBE = 100
 

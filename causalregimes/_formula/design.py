@@ -12,16 +12,16 @@ import numpy as np
 import pandas as pd
 from formulaic import Formula
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import aside, must_agree, together
 from causalregimes._formula import factors, names
 from causalregimes._formula.evaluate import complete, evaluate
-from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.expression import Expression
+from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.table import Table
-from causalregimes._formula.terms import Terms
 from causalregimes._formula.values import Basis, Value
-from causalregimes._partitions import aside, must_agree, together
 
 _Block = tuple[tuple[int, bool], ...]
 """Factors to multiply out, each by its position and whether it gives up a column to the intercept."""

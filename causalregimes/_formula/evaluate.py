@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import CausalRegimesError, DataError, first_few, suggestion
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import CausalRegimesError, DataError, first_few, suggestion
+from causalregimes._core.partitions import is_partitioned
 from causalregimes._formula import calls, functions, history, names, operators
-from causalregimes._formula.expression import Expression
 from causalregimes._formula.functions import State
 from causalregimes._formula.learnt import LEARNT
 from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.table import Table
 from causalregimes._formula.values import Invalid, Value, from_series, merged
-from causalregimes._partitions import is_partitioned
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError, first_few
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, first_few
 from causalregimes._formula.evaluate import converted
-from causalregimes._formula.expression import Expression
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.table import Table
 from causalregimes._formula.text import misread
 from causalregimes._formula.values import MAX_COLUMNS, AsFactor, Basis, Value

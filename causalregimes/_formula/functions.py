@@ -10,11 +10,11 @@ import numpy as np
 from formulaic import transforms
 from scipy import special
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import alone, is_aside
 from causalregimes._formula import operators
 from causalregimes._formula.observed import Observed
 from causalregimes._formula.values import AsFactor, Basis, Invalid, Value, limit_columns
-from causalregimes._partitions import alone, is_aside
 
 State = dict[Any, Any]
 

@@ -6,7 +6,7 @@ from numbers import Real
 
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes._formula import operators
 from causalregimes._formula.table import Table
 from causalregimes._formula.values import Invalid, Value, merged

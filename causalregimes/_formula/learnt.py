@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from formulaic import transforms
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes._formula.observed import Observed
 from causalregimes._formula.values import Basis, limit_columns
 

@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from types import FrameType
 from typing import Any, NamedTuple
 
-from causalregimes._errors import FormulaError, suggestion
+from causalregimes._core.errors import FormulaError, suggestion
 from causalregimes._formula import functions
-from causalregimes._formula.expression import Expression, expression_from
+from causalregimes._formula.syntax.expression import Expression, expression_from
 
 HISTORY = ("lag", "cum", "cummean", "baseline", "ever", "since")
 RUNNING = frozenset({"cum", "cummean", "ever", "since"})

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import add, each, is_partitioned, together, total
 from causalregimes._formula.values import Invalid
-from causalregimes._partitions import add, each, is_partitioned, together, total
 
 _BINS = 50_000
 _SIGN = np.uint64(1 << 63)

@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from typing import Protocol
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError
 from causalregimes._formula.values import Value
 
 

@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import first_few
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import first_few
 from causalregimes._formula.values import Coding, Value, merged
 
 MANY = 10

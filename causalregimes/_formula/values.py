@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array, Rows
-from causalregimes._errors import first_few, suggestion
+from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.errors import first_few, suggestion
 
 MAX_COLUMNS = 2_000
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import is_partitioned, once, total
 from causalregimes._inference.conditioning import Conditioner, root_of, whitening
 from causalregimes._inference.newton import Equations
-from causalregimes._partitions import is_partitioned, once, total
 
 
 def pieces(count: int, size: int = 16_384) -> list[slice]:

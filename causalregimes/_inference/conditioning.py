@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 
 _ALIASED = 1e-10
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes._inference.conditioning import Conditioner, root_of
 from causalregimes._inference.newton import invert, solve
 from causalregimes._inference.projection import Aliased

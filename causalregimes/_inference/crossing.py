@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from causalregimes._errors import EstimationError
+from causalregimes._core.errors import EstimationError
 
 _FARTHEST = 50
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError, suggestion
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError, suggestion
 from causalregimes._inference.regression import expit
 
 _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}

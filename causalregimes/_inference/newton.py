@@ -7,7 +7,7 @@ from math import isfinite, sqrt
 import numpy as np
 from scipy.linalg import lapack
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 
 Equations = Callable[[Array], tuple[Array, Array]]
 """Parameters to the summed equations and their information, which is minus their Jacobian."""

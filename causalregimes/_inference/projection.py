@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import add, each, total
 from causalregimes._inference.blocks import Block, Blocks, conditioned, held, joined_roots, stacked_root, summed
 from causalregimes._inference.conditioning import Conditioner, root_of
 from causalregimes._inference.families import Family
 from causalregimes._inference.newton import NoSolution, invert, solve
-from causalregimes._partitions import add, each, total
 
 
 class Aliased(Exception):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import total
 from causalregimes._inference.blocks import Block, Blocks, summed
 from causalregimes._inference.newton import MAX_STEPS, Equations, NoSolution, Root, invert, solve_from
-from causalregimes._partitions import total
 
 
 def expit(eta: Array) -> Array:

@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.sparse import csr_array
 
-from causalregimes._arrays import Array, Rows
+from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.blocks import Block
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 
 
 def _hazards(times: Array, events: Array, weights: Array) -> tuple[Array, Array, Array, Array]:

@@ -11,19 +11,25 @@ from typing import cast
 
 import numpy as np
 
-from causalregimes._arrays import Array, rows_where
-from causalregimes._errors import ConvergenceWarning, DataError, DataWarning, OptionError
+from causalregimes._checks.reference_level import is_alphabetical
+from causalregimes._core.arrays import Array, rows_where
+from causalregimes._core.errors import ConvergenceWarning, DataError, DataWarning, OptionError
+from causalregimes._core.notes import Notes
 from causalregimes._formula.evaluate import as_numbers
-from causalregimes._formula.expression import Expression
 from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Coding
-from causalregimes._models.probability import ProbabilityFit, ProbabilityModel, Score, own_models, treatment_targets
-from causalregimes._notes import Notes
+from causalregimes._models.probability.model import (
+    ProbabilityFit,
+    ProbabilityModel,
+    Score,
+    own_models,
+    treatment_targets,
+)
 from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.imposed import with_codes
 from causalregimes._panel.nodes import Nodes
-from causalregimes._panel.outcome import FollowUp
-from causalregimes._panel.reference_level import is_alphabetical
 from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import MissingValues, View
 

@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError
 from causalregimes._formula.design import Design
-from causalregimes._formula.expression import Expression
 from causalregimes._formula.names import Scope, reads_current, uses
-from causalregimes._formula.terms import Terms
+from causalregimes._formula.syntax.expression import Expression
+from causalregimes._formula.syntax.terms import Terms
 from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
 

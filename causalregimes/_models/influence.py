@@ -6,10 +6,10 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from causalregimes._arrays import Array, Rows
+from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.partitions import total
 from causalregimes._inference.blocks import pieces
-from causalregimes._models.probability import Fitted, Score
-from causalregimes._partitions import total
+from causalregimes._models.probability.model import Fitted, Score
 
 
 def places_of(fits: Sequence[Fitted]) -> dict[Fitted, slice]:

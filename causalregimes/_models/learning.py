@@ -12,12 +12,12 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import EstimationError, MissingExtra, OptionError, suggestion
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import EstimationError, MissingExtra, OptionError, suggestion
 from causalregimes._formula.design import Design
 from causalregimes._inference.blocks import pieces
 from causalregimes._inference.parallel import run_all
-from causalregimes._inference.sample import Sample
+from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.view import View
 
 T = TypeVar("T")

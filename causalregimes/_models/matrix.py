@@ -8,11 +8,12 @@ from itertools import compress
 
 import numpy as np
 
-from causalregimes._arrays import Array, Rows, numbers_at
-from causalregimes._errors import CausalRegimesError, EstimationError
+from causalregimes._core.arrays import Array, Rows, numbers_at
+from causalregimes._core.errors import CausalRegimesError, EstimationError
+from causalregimes._core.partitions import aside, total
 from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.names import Scope
-from causalregimes._formula.terms import Terms
+from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.blocks import Factored, conditioner_of, dense_conditioner, pieces
 from causalregimes._inference.conditioning import Conditioner, whitening
 from causalregimes._inference.staggered import positions_by_time
@@ -20,7 +21,6 @@ from causalregimes._models.report import Report
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.view import View
-from causalregimes._partitions import aside, total
 
 
 def positions_by_step(rows: Rows, layout: Layout) -> dict[int, slice]:

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._notes import Notes
+from causalregimes._core.arrays import Array
+from causalregimes._core.notes import Notes
 from causalregimes._panel.coverage import Part
 
 UNFITTED = "Not fitted: the response is constant"

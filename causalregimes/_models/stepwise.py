@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._arrays import Array, Rows, length, numbers, numbers_at
-from causalregimes._errors import DataError
+from causalregimes._core.arrays import Array, Rows, length, numbers, numbers_at
+from causalregimes._core.errors import DataError
 from causalregimes._formula.design import Design, reading_only
 from causalregimes._inference.blocks import Factored, conditioner_of, stacked_root
 from causalregimes._inference.conditioning import Conditioner, root_of, whitening

@@ -5,15 +5,15 @@ from typing import NoReturn
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._errors import EstimationError, OptionError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._inference.cox import fit_cox
 from causalregimes._inference.newton import NoSolution
 from causalregimes._inference.projection import Aliased, Projection
 from causalregimes._models.influence import Influence
 from causalregimes._msm.fit import MSMFit
-from causalregimes._msm.over_histories import HistoryStructure
-from causalregimes._msm.results import MSMResults
+from causalregimes._msm.report.results import MSMResults
+from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._panel.nodes import Kind
 from causalregimes._results.fit import Description
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError
-from causalregimes._msm.diagnostics import with_weights
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
+from causalregimes._fitting.options import entropy_of, one_of, whole_number
+from causalregimes._msm.analyses.diagnostics import with_weights
+from causalregimes._msm.analyses.transformed_loss import transformed_losses
 from causalregimes._msm.fit import MSMFit
-from causalregimes._msm.results import MSMResults
-from causalregimes._msm.transformed_loss import transformed_losses
-from causalregimes._options import entropy_of, one_of, whole_number
+from causalregimes._msm.report.results import MSMResults
 
 
 def cross_validate(

@@ -8,26 +8,27 @@ from typing import Self
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._errors import ConvergenceWarning, EstimationError, PositivityWarning, first_few
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import ConvergenceWarning, EstimationError, PositivityWarning, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import Key, add, alone, each, is_partitioned, once, reserve, together, total, within
 from causalregimes._inference.blocks import Block, Blocks
 from causalregimes._inference.cells import collapsed, joined
 from causalregimes._inference.newton import NoSolution
 from causalregimes._inference.progress import SILENT, Progress
 from causalregimes._inference.projection import Aliased, Projection, project
-from causalregimes._inference.sample import Sample
+from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.influence import Influence
 from causalregimes._models.learning import CrossFitting, Learning
-from causalregimes._models.probability import ProbabilityFit
-from causalregimes._msm import caveats, reporting
-from causalregimes._msm.dr_yu import CorrectedAtMLE
-from causalregimes._msm.equations import Estimator, Solution, cell_sums, held_as_one
+from causalregimes._models.probability.model import ProbabilityFit
+from causalregimes._msm.checks import weights as caveats
+from causalregimes._msm.checks.stabilisation import check_earlier_treatment
+from causalregimes._msm.estimators.dr_yu import CorrectedAtMLE
+from causalregimes._msm.estimators.equations import Estimator, Solution, cell_sums, held_as_one
+from causalregimes._msm.estimators.standardisation import ConditionalMeans, Standardisation
 from causalregimes._msm.model import Model
-from causalregimes._msm.stabilisation import check_earlier_treatment
-from causalregimes._msm.standardisation import ConditionalMeans, Standardisation
-from causalregimes._msm.weights import FittedWeights, fitted_weights
-from causalregimes._notes import Notes
-from causalregimes._partitions import Key, add, alone, each, is_partitioned, once, reserve, together, total, within
+from causalregimes._msm.report import description as reporting
+from causalregimes._msm.weights.fitted import FittedWeights, fitted_weights
 from causalregimes._results.fit import Description, Reports
 
 
@@ -199,17 +200,17 @@ def _conditional_means(weights: FittedWeights, progress: Progress, notes: Notes)
     if not weights.model.request.uses_outcome_model:
         return None
     if weights.model.request.simulates:
-        from causalregimes._msm.simulated import Simulation
+        from causalregimes._msm.estimators.simulated import Simulation
 
         return Simulation(weights, progress, notes)
-    from causalregimes._msm.gcomp import GComputation
-    from causalregimes._msm.tmle import Targeted
+    from causalregimes._msm.estimators.gcomp import GComputation
+    from causalregimes._msm.estimators.tmle import Targeted
 
     return (Targeted if weights.model.request.method == "tmle" else GComputation)(weights)
 
 
 def learnt_fit(kind: type[MSMFit], learning: Learning, model: Model, sample: Sample) -> MSMFit:
-    from causalregimes._models.learnt_probability import learnt_models
+    from causalregimes._models.probability.learners import learnt_models
 
     cross, notes = CrossFitting(learning, sample), Notes()
     denominators, of_outcome = (

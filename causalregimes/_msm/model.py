@@ -6,46 +6,46 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from causalregimes._arrays import Array, Cache
-from causalregimes._errors import DataError
-from causalregimes._formula.clauses import Formula
+from causalregimes._core.arrays import Array, Cache
+from causalregimes._core.errors import DataError
+from causalregimes._core.notes import Notes
 from causalregimes._formula.names import Scope
-from causalregimes._formula.parser import with_inferred_losses
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.parser import with_inferred_losses
 from causalregimes._models.learning import CrossFitting
-from causalregimes._models.numerators import numerator_models
-from causalregimes._models.probability import (
+from causalregimes._models.probability.model import (
     ProbabilityModel,
     Target,
     censoring_targets,
     own_models,
     treatment_targets,
 )
-from causalregimes._models.propensity import Propensities
-from causalregimes._msm import checks
-from causalregimes._msm.conditions import Conditions
-from causalregimes._msm.histories import Histories
-from causalregimes._msm.over_histories import HistoryStructure
-from causalregimes._msm.over_regimes import RegimeStructure
+from causalregimes._models.probability.numerators import numerator_models
+from causalregimes._models.probability.propensity import Propensities
+from causalregimes._msm.checks import specification as checks
 from causalregimes._msm.request import Request
-from causalregimes._notes import Notes
+from causalregimes._msm.structure.conditions import Conditions
+from causalregimes._msm.structure.histories import Histories
+from causalregimes._msm.structure.over_histories import HistoryStructure
+from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._panel.decisions import Decisions, read_decisions
 from causalregimes._panel.entries import Entries
-from causalregimes._panel.losses import widen_gap
+from causalregimes._panel.follow_up.losses import widen_gap
+from causalregimes._panel.follow_up.outcome import FollowUp, read_follow_up
+from causalregimes._panel.follow_up.over_time import read_over_time
 from causalregimes._panel.nodes import Nodes
-from causalregimes._panel.outcome import FollowUp, read_follow_up
-from causalregimes._panel.over_time import read_over_time
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.trials import read_trials
 from causalregimes._panel.view import MissingValues
 from causalregimes._regimes.adherence import Adherence, for_each_regime
-from causalregimes._regimes.assignment import Assignments
-from causalregimes._regimes.joint import JointRules
+from causalregimes._regimes.rules.assignment import Assignments
+from causalregimes._regimes.rules.joint import JointRules
 
 if TYPE_CHECKING:
-    from causalregimes._models.gformula import GFormula
-    from causalregimes._models.outcome_design import OutcomeModel
+    from causalregimes._models.gformula.likelihood import GFormula
+    from causalregimes._models.outcome.design import OutcomeModel
     from causalregimes._msm.trial_model import TrialModel
-    from causalregimes._panel.intervals import Intervals
+    from causalregimes._panel.follow_up.intervals import Intervals
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model
         return prepare_realistic(request, scope, panel, notes)
     intervals = None
     if request.formula.response.form == "Surv":
-        from causalregimes._panel.intervals import read_intervals
+        from causalregimes._panel.follow_up.intervals import read_intervals
 
         follow_up, intervals = read_intervals(request.formula, panel, scope, notes)
     else:
@@ -175,8 +175,8 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model
     checks.check_time_term(request, entries, notes)
     outcome, likelihood = None, None
     if request.uses_outcome_model:
-        from causalregimes._models.gformula import prepare_likelihood
-        from causalregimes._models.outcome_design import OutcomeModel
+        from causalregimes._models.gformula.likelihood import prepare_likelihood
+        from causalregimes._models.outcome.design import OutcomeModel
 
         checks.check_outcome_model(request, panel, notes)
         if not request.simulates:

@@ -8,23 +8,23 @@ from typing import Any
 
 import pandas as pd
 
-from causalregimes._errors import OptionError
-from causalregimes._formula.clauses import Clause, Formula
-from causalregimes._formula.expression import Expression, expression_from
+from causalregimes._core.errors import OptionError
+from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, start_column
+from causalregimes._fitting.options import entropy_of, flag, one_of, whole_number
 from causalregimes._formula.names import FOLLOWUP, TRIAL
+from causalregimes._formula.syntax.clauses import Clause, Formula
+from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._inference.families import read_family
 from causalregimes._inference.progress import Progress
-from causalregimes._msm.checks import check_adherence
+from causalregimes._msm.analyses.learnt_sets import review
+from causalregimes._msm.checks.specification import check_adherence
 from causalregimes._msm.fit import MSMFit, learnt_fit
-from causalregimes._msm.learnt_sets import review
 from causalregimes._msm.model import prepare
+from causalregimes._msm.report.results import MSMResults
 from causalregimes._msm.request import METHODS, SYNONYMS, Request, Simulating, default_method
-from causalregimes._msm.results import MSMResults
-from causalregimes._options import entropy_of, flag, one_of, whole_number
-from causalregimes._plan import Job, Learnt, Plan, read_learning, start_column
-from causalregimes._regimes.fallback import FALLBACKS
-from causalregimes._regimes.options import RegimeList, read_regimes
-from causalregimes._regimes.truncation import read_truncation
+from causalregimes._regimes.rules.fallback import FALLBACKS
+from causalregimes._regimes.rules.options import RegimeList, read_regimes
+from causalregimes._regimes.weights.truncation import read_truncation
 
 
 class MSMPlan(Plan):

@@ -8,19 +8,19 @@ from dataclasses import replace
 
 import pandas as pd
 
+from causalregimes._core.notes import Notes
 from causalregimes._formula.names import Scope, uses_of
-from causalregimes._models.numerators import numerator_models
-from causalregimes._models.probability import censoring_targets, own_models, treatment_targets
-from causalregimes._msm import checks
-from causalregimes._msm.conditions import Conditions
-from causalregimes._msm.histories import Histories
+from causalregimes._models.probability.model import censoring_targets, own_models, treatment_targets
+from causalregimes._models.probability.numerators import numerator_models
+from causalregimes._msm.checks import specification as checks
 from causalregimes._msm.model import Model, prepare
-from causalregimes._msm.over_histories import HistoryStructure
 from causalregimes._msm.request import Request
-from causalregimes._notes import Notes
+from causalregimes._msm.structure.conditions import Conditions
+from causalregimes._msm.structure.histories import Histories
+from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._panel.panel import Panel
-from causalregimes._regimes.joint import JointRules
-from causalregimes._regimes.options import Choice, Rule
+from causalregimes._regimes.rules.joint import JointRules
+from causalregimes._regimes.rules.options import Choice, Rule
 
 _CURE = "With allowed:, every method lists them. Name those that matter with regimes=, as lists of levels."
 

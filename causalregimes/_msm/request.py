@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any
 
-from causalregimes._errors import OptionError
-from causalregimes._formula.clauses import Formula
-from causalregimes._formula.expression import Expression
-from causalregimes._formula.terms import Terms
+from causalregimes._core.errors import OptionError
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import Expression
+from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.families import Family
-from causalregimes._regimes.options import RegimeList
-from causalregimes._regimes.truncation import Truncation
+from causalregimes._regimes.rules.options import RegimeList
+from causalregimes._regimes.weights.truncation import Truncation
 
 METHODS = {
     "ipw": "Inverse probability weighting",

@@ -4,23 +4,23 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from causalregimes._errors import OptionError
+from causalregimes._core.errors import OptionError
+from causalregimes._core.notes import Notes
 from causalregimes._formula.names import Scope
-from causalregimes._models.numerators import numerator_models
-from causalregimes._models.probability import ProbabilityModel, Target
-from causalregimes._msm import trial_checks
-from causalregimes._msm.conditions import Conditions
+from causalregimes._models.probability.model import ProbabilityModel, Target
+from causalregimes._models.probability.numerators import numerator_models
+from causalregimes._msm.checks import trials as trial_checks
 from causalregimes._msm.request import Request
-from causalregimes._notes import Notes
+from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.entries import Entries
 from causalregimes._panel.trials import Trials
-from causalregimes._regimes.continued import Continuation
-from causalregimes._regimes.joint import JointRules
-from causalregimes._regimes.levels import RANDOM
-from causalregimes._regimes.rules import Rules
-from causalregimes._regimes.trial_rules import TrialRules, reads_trial
+from causalregimes._regimes.rules.evaluation import Rules
+from causalregimes._regimes.rules.joint import JointRules
+from causalregimes._regimes.rules.levels import RANDOM
+from causalregimes._regimes.rules.trials import TrialRules, reads_trial
+from causalregimes._regimes.weights.continued import Continuation
 
 
 @dataclass(frozen=True, eq=False)

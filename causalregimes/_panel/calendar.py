@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes._panel.layout import Layout
 
 

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._arrays import Array, Rows, length, rows_where
-from causalregimes._errors import FormulaError, counted
-from causalregimes._formula.clauses import Clause, Formula
+from causalregimes._core.arrays import Array, Rows, length, rows_where
+from causalregimes._core.errors import FormulaError, counted
 from causalregimes._formula.evaluate import as_mask
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 

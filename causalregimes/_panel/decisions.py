@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from causalregimes._arrays import Array, rows_where
-from causalregimes._formula.clauses import Formula
+from causalregimes._core.arrays import Array, rows_where
 from causalregimes._formula.evaluate import complete
 from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._panel.coverage import Placed, disjoint_masks, place
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View

@@ -8,11 +8,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError, first_few
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError, first_few
 from causalregimes._formula.values import Value
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError, FormulaError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, FormulaError
 from causalregimes._formula.evaluate import complete, evaluate
-from causalregimes._formula.expression import expression_from
 from causalregimes._formula.names import as_lag
+from causalregimes._formula.syntax.expression import expression_from
 from causalregimes._formula.values import Invalid, Value
-from causalregimes._panel.cohort import own_copy
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.reading.cohort import own_copy
 from causalregimes._panel.view import View
 
 

@@ -5,7 +5,7 @@ from copy import copy
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes._formula.names import as_lag
 from causalregimes._formula.values import Coding, Value
 from causalregimes._panel.layout import Layout

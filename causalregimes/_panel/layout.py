@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from causalregimes._arrays import BUDGET, Array, Rows
+from causalregimes._core.arrays import BUDGET, Array, Rows
 
 
 class Layout:

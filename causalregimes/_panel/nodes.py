@@ -7,11 +7,11 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 
-from causalregimes._arrays import Array
-from causalregimes._panel.censoring import Censoring
+from causalregimes._core.arrays import Array
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.outcome import FollowUp
+from causalregimes._panel.follow_up.censoring import Censoring
+from causalregimes._panel.follow_up.outcome import FollowUp
 
 
 class Kind(Enum):

@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array, Rows, length
-from causalregimes._errors import DataError, OptionError, first_few
+from causalregimes._core.arrays import Array, Rows, length
+from causalregimes._core.errors import DataError, OptionError, first_few
+from causalregimes._core.partitions import is_partitioned, mention, running
 from causalregimes._formula.text import yes_or_no
 from causalregimes._formula.values import Value, from_series
 from causalregimes._panel.calendar import Calendar
-from causalregimes._panel.cohort import Cohort, long_cohort, series_of, wide_cohort
 from causalregimes._panel.layout import Layout
+from causalregimes._panel.reading.cohort import Cohort, long_cohort, series_of, wide_cohort
 from causalregimes._panel.treatment import Treatment, levels_of, read_treatment
 from causalregimes._panel.usage import Usage
-from causalregimes._partitions import is_partitioned, mention, running
 
 
 @dataclass(frozen=True, eq=False)

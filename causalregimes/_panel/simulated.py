@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array, Rows
+from causalregimes._core.arrays import Array, Rows
 from causalregimes._formula.values import Value
-from causalregimes._panel.cohort import Cohort
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.reading.cohort import Cohort
 from causalregimes._panel.treatment import Treatment
 
 

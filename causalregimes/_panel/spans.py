@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from causalregimes._arrays import Rows
+from causalregimes._core.arrays import Rows
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.layout import Layout
 

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes._formula.values import Value
 from causalregimes._panel.layout import Layout
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._errors import DataError, first_few
+from causalregimes._core.errors import DataError, first_few
 from causalregimes._formula.values import Coding, Value
 
 MAX_LEVELS = 20

@@ -8,19 +8,19 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError, DataWarning
-from causalregimes._formula.clauses import Formula
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, DataWarning
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import mention, must_agree, total
 from causalregimes._formula.evaluate import as_mask
-from causalregimes._formula.expression import Expression
 from causalregimes._formula.history import Argument, holds
 from causalregimes._formula.names import FOLLOWUP, TRIAL, Scope, uses
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Invalid, Value
-from causalregimes._notes import Notes
 from causalregimes._panel.entries import Entries, position_of
 from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import View
-from causalregimes._partitions import mention, must_agree, total
 
 _LEARNT_FROM = 100_000
 

@@ -3,11 +3,11 @@
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
-from causalregimes._arrays import Array
-from causalregimes._formula.clauses import Formula
-from causalregimes._formula.expression import Expression
+from causalregimes._core.arrays import Array
+from causalregimes._core.notes import Notes
 from causalregimes._formula.names import uses_of
-from causalregimes._notes import Notes
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import Expression
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array, Rows, length, numbers, numbers_at
-from causalregimes._errors import DataError
-from causalregimes._formula.expression import Expression
+from causalregimes._core.arrays import Array, Rows, length, numbers, numbers_at
+from causalregimes._core.errors import DataError
 from causalregimes._formula.history import Argument, since
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Invalid, Value, merged
 from causalregimes._panel.panel import Panel
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._errors import DataWarning, OptionError, first_few
+from causalregimes._core.errors import DataWarning, OptionError, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import total
 from causalregimes._formula.learnt import LEARNT
-from causalregimes._msm.results import MSMResults
-from causalregimes._notes import Notes
+from causalregimes._msm.report.results import MSMResults
 from causalregimes._panel.usage import columns_of
-from causalregimes._partitions import total
 from causalregimes._pool.results import PooledResults
 from causalregimes._results.base import Results
 

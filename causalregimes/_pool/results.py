@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError, first_few
-from causalregimes._inference.rubin import Pooled, joint_test, rubin
-from causalregimes._msm.median import medians
-from causalregimes._msm.results import MSMResults
-from causalregimes._notes import Notes
-from causalregimes._options import flag
-from causalregimes._pickling import Portable
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._core.pickling import Portable
+from causalregimes._fitting.options import flag
+from causalregimes._inference.variance.rubin import Pooled, joint_test, rubin
+from causalregimes._msm.analyses.median import medians
+from causalregimes._msm.report.results import MSMResults
 from causalregimes._results.base import Results
 from causalregimes._results.coefficients import Coefficients
-from causalregimes._results.report import Comparison, leading_sections
+from causalregimes._results.display.report import Comparison, leading_sections
+from causalregimes._results.display.summary import Summary
 from causalregimes._results.scales import IDENTITY, LOG, Scale, e_values, share_of
 from causalregimes._results.sensitivity import SHAPE
-from causalregimes._results.summary import Summary
 from causalregimes._results.tables import critical, p_values, z_values
 
 

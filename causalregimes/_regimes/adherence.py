@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 from causalregimes._formula.values import Coding
-from causalregimes._models.probability import Target
+from causalregimes._models.probability.model import Target
 from causalregimes._panel.treatment import Treatment
-from causalregimes._regimes.assignment import Assignment
-from causalregimes._regimes.joint import JointRules
+from causalregimes._regimes.rules.assignment import Assignment
+from causalregimes._regimes.rules.joint import JointRules
 
 MODEL_LEVELS = "Model the treatment's levels instead, by taking adherence() off the treat: clause."
 _CODING = Coding(("deviates", "adheres"), (0.0, 1.0))

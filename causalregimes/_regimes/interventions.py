@@ -6,11 +6,11 @@ from functools import reduce
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._models.probability import Score
-from causalregimes._models.propensity import Propensities
+from causalregimes._core.arrays import Array
+from causalregimes._models.probability.model import Score
+from causalregimes._models.probability.propensity import Propensities
 from causalregimes._panel.nodes import Node, OfTreatment
-from causalregimes._regimes.assignment import Assignment
+from causalregimes._regimes.rules.assignment import Assignment
 
 
 class DensityRatio(ABC):

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._models.probability import ProbabilityFit, Score
-from causalregimes._models.propensity import Propensities
+from causalregimes._core.arrays import Array
+from causalregimes._models.probability.model import ProbabilityFit, Score
+from causalregimes._models.probability.propensity import Propensities
 from causalregimes._panel.nodes import Node, OfTreatment
-from causalregimes._regimes.assignment import DoseAssignment
 from causalregimes._regimes.interventions import AssignedTreatment, Intervention
+from causalregimes._regimes.rules.assignment import DoseAssignment
 
 
 @dataclass(frozen=True, eq=False)

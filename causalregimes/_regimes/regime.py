@@ -3,11 +3,10 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
-from causalregimes._arrays import Array
-from causalregimes._models.probability import Score
-from causalregimes._models.propensity import Propensities
+from causalregimes._core.arrays import Array
+from causalregimes._models.probability.model import Score
+from causalregimes._models.probability.propensity import Propensities
 from causalregimes._panel.nodes import Kind, Level, Node, OfSetting, Run, Setting
-from causalregimes._regimes.assignment import Assignment, Assignments, DoseAssignment
 from causalregimes._regimes.interventions import (
     AssignedTreatment,
     DensityRatio,
@@ -18,6 +17,7 @@ from causalregimes._regimes.interventions import (
     PartlyFollowed,
 )
 from causalregimes._regimes.policies import Incremental, ModifiedDose, ModifiedTreatment
+from causalregimes._regimes.rules.assignment import Assignment, Assignments, DoseAssignment
 
 
 def intervention_for(

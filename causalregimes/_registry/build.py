@@ -4,15 +4,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from causalregimes._notes import Notes
-from causalregimes._options import flag
+from causalregimes._core.notes import Notes
+from causalregimes._fitting.options import flag
 from causalregimes._registry.counts import count, report
-from causalregimes._registry.follow_up import FollowUp, follow
 from causalregimes._registry.options import lengths_by_name, require_distinct
 from causalregimes._registry.output import limits
 from causalregimes._registry.reading import Reader
 from causalregimes._registry.refills import check_refills
-from causalregimes._registry.rows import build_rows
+from causalregimes._registry.rows.build import build_rows
+from causalregimes._registry.rows.follow_up import FollowUp, follow
 from causalregimes._registry.slips import check_carried_date
 from causalregimes._registry.tables import Table, frame_of
 

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError, DataWarning, counted
-from causalregimes._notes import Notes
-from causalregimes._registry.follow_up import FollowUp
-from causalregimes._registry.joins import covered_before, covered_rows
-from causalregimes._registry.records import Episodes, Measurements, People, Schedule
-from causalregimes._registry.rows import PersonTime
-from causalregimes._registry.tallies import Subjects, tally
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, DataWarning, counted
+from causalregimes._core.notes import Notes
+from causalregimes._registry.rows.build import PersonTime
+from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.joins import covered_before, covered_rows
+from causalregimes._registry.rows.records import Episodes, Measurements, People, Schedule
+from causalregimes._registry.rows.tallies import Subjects, tally
 
 _NO_ROW = {
     "left before their first row": "had an event or left between start= and the first row of origin='s calendar",

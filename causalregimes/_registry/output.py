@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._registry.follow_up import FollowUp
-from causalregimes._registry.lengths import DAY
+from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.lengths import DAY
+from causalregimes._registry.rows.tallies import tally
 from causalregimes._registry.tables import Table, take, time_column
-from causalregimes._registry.tallies import tally
 
 
 def limits(rows: FollowUp, people: Table, start: str) -> dict[str, Any]:

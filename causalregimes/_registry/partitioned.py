@@ -12,11 +12,11 @@ import numpy as np
 import pandas as pd
 from dask.delayed import Delayed
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import CausalRegimesError
+from causalregimes._core.partitions import Key, add
 from causalregimes._dask.frames import stacked
 from causalregimes._dask.passes import Passes, constant, reduced, task
-from causalregimes._errors import CausalRegimesError
-from causalregimes._partitions import Key, add
 from causalregimes._registry.build import Request, Tables
 from causalregimes._registry.tables import Table
 from causalregimes._registry.times import Form, form_of

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError, OptionError, counted, first_few
-from causalregimes._notes import Notes
-from causalregimes._partitions import add, each
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, OptionError, counted, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import add, each
 from causalregimes._registry import slips
-from causalregimes._registry.clock import FAR_FUTURE, Clock
-from causalregimes._registry.lengths import Length, read_length
-from causalregimes._registry.records import Episodes, Measurements, People, Schedule
+from causalregimes._registry.rows.clock import FAR_FUTURE, Clock
+from causalregimes._registry.rows.lengths import Length, read_length
+from causalregimes._registry.rows.records import Episodes, Measurements, People, Schedule
+from causalregimes._registry.rows.tallies import Subjects, all_rows, all_subjects, tally
 from causalregimes._registry.tables import Table
-from causalregimes._registry.tallies import Subjects, all_rows, all_subjects, tally
 from causalregimes._registry.times import DATES, NUMBERS, ZONED, Times, read_times
 
 

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataWarning
-from causalregimes._notes import Notes
-from causalregimes._partitions import add, each
-from causalregimes._registry.follow_up import FollowUp
-from causalregimes._registry.joins import covered_rows
-from causalregimes._registry.lengths import DAY
-from causalregimes._registry.records import Episodes
-from causalregimes._registry.tallies import tally
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataWarning
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import add, each
+from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.joins import covered_rows
+from causalregimes._registry.rows.lengths import DAY
+from causalregimes._registry.rows.records import Episodes
+from causalregimes._registry.rows.tallies import tally
 
 _MANY, _SHARE = 10, 0.2
 _LATE = 15 * DAY  # however short the rows, a refill may be nearly this late

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataWarning, counted
-from causalregimes._notes import Notes
-from causalregimes._partitions import each
-from causalregimes._registry.clock import FAR_FUTURE
-from causalregimes._registry.follow_up import FollowUp
-from causalregimes._registry.lengths import DAY
-from causalregimes._registry.records import People
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataWarning, counted
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import each
+from causalregimes._registry.rows.clock import FAR_FUTURE
+from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.lengths import DAY
+from causalregimes._registry.rows.records import People
+from causalregimes._registry.rows.tallies import Subjects, tally
 from causalregimes._registry.tables import Table
-from causalregimes._registry.tallies import Subjects, tally
 from causalregimes._registry.times import NUMBERS, Times, dates_in
 
 _FEW = 5  # fewer values than this can fit a pattern by chance

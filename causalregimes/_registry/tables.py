@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError, first_few, suggestion
-from causalregimes._panel.cohort import as_frame, is_dask
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, first_few, suggestion
+from causalregimes._panel.reading.cohort import as_frame, is_dask
 from causalregimes._registry.times import Form, Times, read_times
 
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError, first_few
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, first_few
 
 NUMBERS, DATES, ZONED = "numbers", "dates without a time zone", "dates with a time zone"
 _BLANKS = ("", ".", "na", "n/a", "nan", "nat", "null", "none")

@@ -9,21 +9,21 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._inference.bootstrap import Bootstrap, Resampling, bootstrap
-from causalregimes._inference.jackknife import Jackknife, jackknife
-from causalregimes._inference.sample import Sample
-from causalregimes._notes import Notes
-from causalregimes._options import flag
-from causalregimes._pickling import Portable
+from causalregimes._core.arrays import Array
+from causalregimes._core.notes import Notes
+from causalregimes._core.pickling import Portable
+from causalregimes._fitting.options import flag
+from causalregimes._inference.variance.bootstrap import Bootstrap, Resampling, bootstrap
+from causalregimes._inference.variance.jackknife import Jackknife, jackknife
+from causalregimes._inference.variance.sample import Sample
 from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.display.methods import Methods
+from causalregimes._results.display.plotting import axes_or_new, forest
+from causalregimes._results.display.report import Comparison, Section, TermRoles, leading_sections
+from causalregimes._results.display.summary import Summary
 from causalregimes._results.fit import Description, Fit, HasInformation
-from causalregimes._results.methods import Methods
 from causalregimes._results.nuisance import Models, NuisanceResults
-from causalregimes._results.plotting import axes_or_new, forest
-from causalregimes._results.report import Comparison, Section, TermRoles, leading_sections
 from causalregimes._results.scales import IDENTITY, Scale
-from causalregimes._results.summary import Summary
 from causalregimes._results.tables import critical
 
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import EstimationError
-from causalregimes._formula.constraints import linear_constraints
-from causalregimes._results.summary import Summary
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import EstimationError
+from causalregimes._formula.syntax.constraints import linear_constraints
+from causalregimes._results.display.summary import Summary
 from causalregimes._results.tables import COLUMNS, critical, estimate_table, p_values, z_values
 
 if TYPE_CHECKING:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Protocol, Self
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
+from causalregimes._core.notes import Notes
 from causalregimes._models.report import Report
-from causalregimes._notes import Notes
 from causalregimes._panel.panel import Panel
 
 Reports = Mapping[str, Callable[[], Report]]

@@ -3,14 +3,14 @@
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 
-from causalregimes._arrays import Array
-from causalregimes._errors import first_few, suggestion
-from causalregimes._inference.sample import Sample
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import first_few, suggestion
+from causalregimes._core.pickling import Portable
+from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.report import Report
-from causalregimes._pickling import Portable
 from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.display.summary import Summary
 from causalregimes._results.fit import Reports
-from causalregimes._results.summary import Summary
 
 
 class NuisanceResults(Coefficients, Portable):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 
 
 class Scale(NamedTuple):

@@ -11,16 +11,16 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError, first_few, suggestion
-from causalregimes._formula.clauses import Formula
-from causalregimes._formula.expression import Expression, expression_from
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError, first_few, suggestion
+from causalregimes._core.notes import Notes
 from causalregimes._formula.names import Scope, as_lag, capture
-from causalregimes._notes import Notes
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._panel.usage import columns_of
 from causalregimes._results.base import Results
+from causalregimes._results.display.plotting import as_text, axes_or_new, band
 from causalregimes._results.fit import Fit
-from causalregimes._results.plotting import as_text, axes_or_new, band
 from causalregimes._results.sensitivity_path import ESTIMATE, Analysis, Path
 from causalregimes._results.tables import COLUMNS, critical, p_values, z_values
 

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import ConvergenceWarning, EstimationError, OptionError, first_few, suggestion
-from causalregimes._formula.clauses import Formula
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import ConvergenceWarning, EstimationError, OptionError, first_few, suggestion
+from causalregimes._core.notes import Notes
 from causalregimes._formula.design import Design
+from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.crossing import crossing
-from causalregimes._notes import Notes
 from causalregimes._panel.usage import columns_of
 from causalregimes._results.fit import Fit
 from causalregimes._results.tables import COLUMNS

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._errors import OptionError
+from causalregimes._core.errors import OptionError
 from causalregimes._results.base import Results
-from causalregimes._results.summary import Summary, number
+from causalregimes._results.display.summary import Summary, number
 
 
 def summary_col(fits: Sequence[Results] | Mapping[Any, Results]) -> Summary:

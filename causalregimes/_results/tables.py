@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit, ndtr, ndtri, stdtr, stdtrit
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 
 _NORMAL = 1e10  # degrees of freedom
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]

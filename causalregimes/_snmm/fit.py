@@ -5,23 +5,23 @@ from functools import partial
 import numpy as np
 from scipy.linalg import block_diag
 
-from causalregimes._arrays import Array
-from causalregimes._errors import EstimationError, counted
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import EstimationError, counted
+from causalregimes._core.notes import Notes
 from causalregimes._inference.newton import NoSolution
 from causalregimes._models.matrix import Submodel
-from causalregimes._models.probability import Score
+from causalregimes._models.probability.model import Score
 from causalregimes._models.report import Report
-from causalregimes._notes import Notes
-from causalregimes._regimes.censoring import CensoringWeights
+from causalregimes._regimes.weights.censoring import CensoringWeights
 from causalregimes._results.fit import Description, Reports
-from causalregimes._snmm.additive import Additive
-from causalregimes._snmm.equations import Equations
-from causalregimes._snmm.gest import GEstimation, Piecewise
-from causalregimes._snmm.imor import IterativeMinimization
-from causalregimes._snmm.least_squares import QLearning, WeightedLeastSquares
-from causalregimes._snmm.multiplicative import Multiplicative
-from causalregimes._snmm.problem import METHODS, Problem, Stage
-from causalregimes._snmm.system import Solution, System
+from causalregimes._snmm.estimators.additive import Additive
+from causalregimes._snmm.estimators.equations import Equations
+from causalregimes._snmm.estimators.gest import GEstimation, Piecewise
+from causalregimes._snmm.estimators.imor import IterativeMinimization
+from causalregimes._snmm.estimators.least_squares import QLearning, WeightedLeastSquares
+from causalregimes._snmm.estimators.multiplicative import Multiplicative
+from causalregimes._snmm.estimators.system import Solution, System
+from causalregimes._snmm.model import METHODS, Problem, Stage
 
 _EQUATIONS: dict[str, type[Equations]] = {
     "gest": GEstimation,

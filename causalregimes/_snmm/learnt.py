@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from causalregimes._arrays import Array, numbers
-from causalregimes._inference.sample import Sample
+from causalregimes._core.arrays import Array, numbers
+from causalregimes._core.notes import Notes
+from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.learning import CrossFitting, Learning
-from causalregimes._models.learnt_probability import learnt_models
-from causalregimes._notes import Notes
+from causalregimes._models.probability.learners import learnt_models
 from causalregimes._snmm.fit import SNMMFit
-from causalregimes._snmm.problem import Problem
+from causalregimes._snmm.model import Problem
 
 
 def learnt_fit(learning: Learning, problem: Problem, sample: Sample) -> SNMMFit:

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._arrays import Array
-from causalregimes._errors import DataError, EstimationError, OptionError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, EstimationError, OptionError
+from causalregimes._core.notes import Notes
 from causalregimes._inference.families import Family, read_family
-from causalregimes._notes import Notes
-from causalregimes._snmm.blips import Blip
-from causalregimes._snmm.problem import METHODS, Problem
+from causalregimes._snmm.model import METHODS, Problem
+from causalregimes._snmm.structure.blips import Blip
 
 _LOG_LINK = "family='poisson', which gives log ratios of means or of risks"
 

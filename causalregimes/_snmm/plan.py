@@ -5,22 +5,22 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from causalregimes._errors import OptionError
-from causalregimes._formula.clauses import Formula
+from causalregimes._core.errors import OptionError
+from causalregimes._core.notes import Notes
+from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, refuse_foreign
+from causalregimes._fitting.options import flag, one_of
 from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._models.learning import LABELS
-from causalregimes._notes import Notes
-from causalregimes._options import flag, one_of
 from causalregimes._panel.panel import Panel
-from causalregimes._plan import Job, Learnt, Plan, read_learning, refuse_foreign
-from causalregimes._snmm import problem as snmm
-from causalregimes._snmm.advice import review
-from causalregimes._snmm.dose_range import check_doses, read_doses
+from causalregimes._snmm import model as snmm
+from causalregimes._snmm.analyses.advice import review
+from causalregimes._snmm.analyses.dose_range import check_doses, read_doses
 from causalregimes._snmm.fit import SNMMFit
 from causalregimes._snmm.learnt import learnt_fit
 from causalregimes._snmm.link import check_outcome, read_link, require_method
-from causalregimes._snmm.results import SNMMResults
-from causalregimes._snmm.s_function import read_s
+from causalregimes._snmm.report.results import SNMMResults
+from causalregimes._snmm.structure.s_function import read_s
 
 
 class SNMMPlan(Plan):

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, gammainccinv, ndtr, ndtri
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 from causalregimes.datasets._simulation import Simulation, check_sizes
 
 _TIMES = np.arange(20)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes.datasets._simulation import TRUTH_SEED, TRUTH_SUBJECTS, Simulation, check_sizes, long_frame
 
 _REGIMES = ("static", "closest", "resume", "natural", "learnt")

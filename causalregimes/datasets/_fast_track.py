@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 from causalregimes.datasets._simulation import TRUTH_SEED, TRUTH_SUBJECTS, Simulation, check_sizes, long_frame
 
 _SEMESTERS, _SHARE = 4, 202 / 579

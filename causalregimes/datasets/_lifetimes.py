@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, gamma
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 from causalregimes.datasets._simulation import Simulation, check_sizes
 
 _SCALE, _SHAPE = 4.0, 1.4

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._arrays import Array
-from causalregimes._errors import OptionError
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 
 TRUTH_SUBJECTS = 400_000
 TRUTH_SEED = 1

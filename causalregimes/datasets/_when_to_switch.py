@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from causalregimes._arrays import Array
+from causalregimes._core.arrays import Array
 from causalregimes.datasets._simulation import (
     TRUTH_SEED,
     TRUTH_SUBJECTS,

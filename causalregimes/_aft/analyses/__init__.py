@@ -1,0 +1,1 @@
+"""What follows from a fitted accelerated failure time model."""

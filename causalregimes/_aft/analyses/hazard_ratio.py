@@ -1,0 +1,80 @@
+"""The hazard ratio of a trial, had nobody in the control arm switched."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._aft.estimators.gtest import GTest
+from causalregimes._aft.model import Problem
+from causalregimes._aft.structure.arms import Arms, covariates_of
+from causalregimes._aft.structure.q import Q
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import EstimationError, OptionError, first_few
+from causalregimes._inference.cox import CoxFit, fit_cox
+from causalregimes._inference.newton import NoSolution
+from causalregimes._inference.projection import Aliased
+
+
+@dataclass(frozen=True, eq=False)
+class HazardRatio:
+    problem: Problem
+    is_experimental: Array
+    arms: str
+    """The experimental arm against the control arm, in words."""
+
+    @classmethod
+    def of(cls, problem: Problem) -> "HazardRatio":
+        arms, model = Arms.of(problem.decisions, "The hazard ratio"), problem.model
+        if covariates := [name for name in covariates_of(problem.decisions) if _varies_in_a_stratum(name, problem)]:
+            raise OptionError(
+                f"treat: says that the arms differ in {first_few(map(repr, sorted(covariates)))}, for which the hazard "
+                "ratio's Cox model does not adjust. Name the factors of the randomisation in strata= alone, or report "
+                "time_ratio()."
+            )
+        is_experimental = arms.experimental(model.exposure, model.lifetimes.durations)
+        code = int(arms.codes[is_experimental.argmax()])
+        return cls(problem, is_experimental, f"{arms.name} = {arms.labels[code]} vs {arms.labels[1 - code]}")
+
+    @property
+    def label(self) -> str:
+        trial = self.problem.trial
+        return f"{self.arms} untreated" + ", if all switches were at time 0" * bool(trial and trial.is_all_or_nothing)
+
+    def log_ratio(self, psi: Array, weights: Array) -> float:
+        """Cox's, of the experimental arm as observed to the control arm untreated."""
+        model, layout = self.problem.model, self.problem.panel.layout
+        untreated = model.untreated_time.read(psi, layout.at[0])
+        times = np.where(self.is_experimental, layout.totals(model.lifetimes.durations), untreated.remaining)
+        events = np.where(self.is_experimental, model.lifetimes.event, untreated.event)
+        return float(self._cox(times, events, weights).params[0])
+
+    def as_observed(self, weights: Array) -> CoxFit:
+        """The intention-to-treat analysis."""
+        lifetimes = self.problem.model.lifetimes
+        return self._cox(self.problem.panel.layout.totals(lifetimes.durations), lifetimes.event, weights)
+
+    def _cox(self, times: Array, events: Array, weights: Array) -> CoxFit:
+        # Each stratum gets a stretch of the time axis to itself, so that no risk set holds two.
+        ranks = np.unique(times.round(12 - int(np.log10(times.max()))), return_inverse=True)[1] + 1
+        starts = self.problem.strata * (ranks.max() + 1)
+        try:
+            if (weights * events).any():
+                found = fit_cox(self.is_experimental[None] * 1.0, starts, starts + ranks, events, weights)
+                if not found.diverged:
+                    return found
+        except (Aliased, NoSolution):
+            pass
+        raise EstimationError("After recensoring, an arm has no event to compare, so there is no hazard ratio.")
+
+    def intention_to_treat(self, test: GTest) -> float:
+        """The z of the log-rank test of the arms as observed."""
+        problem, none = self.problem, np.zeros(len(self.problem.bounds))
+        one = replace(problem.instruments, z=np.ones_like(problem.instruments.z[:, :1]), delays=np.zeros(1, int))
+        ranked = replace(problem, instruments=one, q=Q("logrank", problem.model.untreated_time, one, problem.strata))
+        return float(np.sqrt(GTest(ranked, test.sample, test).statistic(none)))
+
+
+def _varies_in_a_stratum(name: str, problem: Problem) -> bool:
+    values = problem.panel.raw(name, problem.panel.layout.at[0]).sortable
+    return bool(pd.Series(values).groupby(problem.strata).nunique().max() > 1)

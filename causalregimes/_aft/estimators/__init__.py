@@ -1,0 +1,1 @@
+"""G-estimation and maximum likelihood."""

@@ -1,0 +1,99 @@
+"""The covariate: clauses of the parametric likelihood, whose terms may hold the untreated time U."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalregimes._aft.model import Model
+from causalregimes._core.arrays import Array, numbers
+from causalregimes._core.notes import Notes
+from causalregimes._formula.design import Design
+from causalregimes._formula.names import Scope
+from causalregimes._formula.values import Value
+from causalregimes._inference.blocks import Block
+from causalregimes._inference.conditioning import Conditioner
+from causalregimes._models.gformula.covariates import covariate_parts, covariate_response
+from causalregimes._models.probability.likelihoods import Likelihood
+from causalregimes._models.probability.model import likelihood_for
+from causalregimes._panel.coverage import Part
+from causalregimes._panel.view import View
+
+UNTREATED = "U"
+
+
+@dataclass(frozen=True, eq=False)
+class Quadrature:
+    """The values of U at which each subject's likelihood is taken: one if they fail, and many if they are censored.
+
+    U is the Weibull time at which the cumulative hazard exceeds that of the subject's own time by `excess`.
+    """
+
+    subject: Array
+    excess: Array
+    log_weight: Array
+    starts: Array
+    counts: Array
+
+    @classmethod
+    def of(cls, failed: Array) -> "Quadrature":
+        # The excess is a standard exponential. The trapezoid rule in its logarithm converges exponentially fast.
+        grid = np.exp(np.linspace(-10, 3, 40))
+        weights = grid * np.exp(-grid)
+        counts = np.where(failed, 1, len(grid))
+        starts, subject = np.cumsum(counts) - counts, np.repeat(np.arange(len(failed)), counts)
+        which, is_open = np.arange(len(subject)) - starts[subject], ~failed[subject]
+        return cls(subject, grid[which] * is_open, np.log(weights / weights.sum())[which] * is_open, starts, counts)
+
+
+class CovariateFactor:
+    """One model's factor of the likelihood, on each of its rows at each of that subject's points."""
+
+    def __init__(self, part: Part, model: Model, scope: Scope, points: Quadrature, first_guess: Array) -> None:
+        panel = model.panel
+        variable, y = covariate_response(part, panel)
+        self.part, self.panel, self._own_y = part, panel, y
+        self.likelihood: Likelihood = likelihood_for(variable, y)
+        subjects = panel.layout.subject[part.rows]
+        assert part.clause.terms is not None
+        self.design = Design(part.clause.terms, scope, part.purpose)
+        x = self.design.fit(View(panel, part.rows, undecided=True, extras={UNTREATED: Value(first_guess[subjects])}))
+        self.conditioner = Conditioner.of(x)
+        loading = self.likelihood.expand(np.eye(len(self.conditioner.transform)))
+        self.start = self.likelihood.fit([Block(loading, self.conditioner(x), y, np.ones(len(y)))], None).params
+        counts = points.counts[subjects]
+        own = np.repeat(np.arange(len(y)), counts)
+        self.point = points.starts[subjects[own]] + np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
+        self.rows, self.y, self.n_points = numbers(part.rows)[own], y[own], len(points.subject)
+
+    def x(self, untreated: Array) -> Array:
+        view = View(self.panel, self.rows, extras={UNTREATED: Value(untreated[self.point])})
+        return self.conditioner(self.design.matrix(view))
+
+    @property
+    def holds_untreated(self) -> bool:
+        return any(UNTREATED in factor.names for factor in self.design.terms.factors)
+
+    def on_own_rows(self, params: Array, untreated: float) -> Array:
+        """The log density on each of the model's rows, were this everyone's U."""
+        view = View(self.panel, self.part.rows, extras={UNTREATED: Value(np.full(len(self._own_y), untreated))})
+        observed = self.likelihood.observed(params, self.conditioner(self.design.matrix(view)), self._own_y)
+        return np.log(np.maximum(observed, 1e-300))
+
+    def by_point(self, values: Array) -> Array:
+        return np.bincount(self.point, values, self.n_points)
+
+    def log_density(self, params: Array, x: Array) -> Array:
+        return self.by_point(np.log(np.maximum(self.likelihood.observed(params, x, self.y), 1e-300)))
+
+    def scores(self, params: Array, x: Array) -> Array:
+        scores = self.likelihood.scores(params, x, self.y, self.likelihood.observed(params, x, self.y))
+        return np.array(list(map(self.by_point, scores)))
+
+
+def covariate_factors(
+    model: Model, scope: Scope, points: Quadrature, first_guess: Array, notes: Notes
+) -> Iterator[CovariateFactor]:
+    for part in covariate_parts(model.formula, model.panel, scope, notes):
+        if part.clause.terms and np.ptp(covariate_response(part, model.panel)[1]):
+            yield CovariateFactor(part, model, scope, points, first_guess)

@@ -1,0 +1,177 @@
+"""The G-estimate: the psi at which the G-test's score is 0 (section 7)."""
+
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, ndtri
+
+from causalregimes._aft.estimators.gtest import GTest
+from causalregimes._aft.estimators.search import Line, root_from, roots_in_box
+from causalregimes._aft.model import TITLE, Centring
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import ConvergenceWarning, EstimationError, OptionError
+from causalregimes._core.notes import Notes
+from causalregimes._inference.newton import invert
+from causalregimes._models.report import Report
+from causalregimes._results.fit import Description, Reports
+
+_CURE = "an outcome: clause such as 'I(end - t) * L', or another q, may sharpen the test."
+_RECENSORING = {True: "", False: ", without recensoring", "switching": ", recensoring only the arms with switching"}
+_FAR = 4
+"""How many times the size of the 95% Wald region."""
+
+
+class GEstimate:
+    """The roots are sought near those of a `start`, or else within all the bounds, unless they are given."""
+
+    def __init__(
+        self, test: GTest, start: "GEstimate | None" = None, line: Line | None = None, roots: list[Array] | None = None
+    ) -> None:
+        self.test, self.problem, self.model, self.panel = test, test.problem, test.problem.model, test.problem.panel
+        self.names, self.notes = self.model.exposure.names, Notes()
+        self.line = line or (Line(self.test) if len(self.names) == 1 else None)
+        self.met: list[tuple[Array, float]] = []
+        """The points that a search for several parameters met, with their test statistics."""
+        self.roots = roots or (self._roots_near(start.params) if start else self._all_roots())
+        if not self.roots:
+            raise self._no_root()
+        self.params: Array = min(self.roots, key=lambda root: np.abs(root) @ self.model.untreated_time.scale)
+
+    def refit(self, weights: Array) -> "GEstimate":
+        return GEstimate(self.test.refit(weights), self)
+
+    def _all_roots(self) -> list[Array]:
+        return [np.array([root]) for root in self.line.scan()] if self.line else roots_in_box(self.test, self.met)
+
+    def _roots_near(self, start: Array) -> list[Array]:
+        if self.line is None:
+            root = root_from(self.test, start, [])
+            return [] if root is None else [root]
+        found = self.line.root_near(start[0], self.model.untreated_time.noise / self.model.untreated_time.scale[0])
+        return [] if found is None else [np.array([found])]
+
+    def _no_root(self) -> EstimationError:
+        bounds = self.problem.bounds
+        searched = ", ".join(
+            f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in zip(self.names, bounds, strict=True)
+        )
+        low, high, null = map(self.test.statistic, (*bounds.T, np.zeros(len(bounds))))
+        return EstimationError(
+            f"The G-test's score has no root for {searched}. Its statistic is {low:.4g} at the lower end and "
+            f"{high:.4g} at the upper; for no effect it is {null:.4g}. Widen bounds=; {_CURE}"
+        )
+
+    @cached_property
+    def slope(self) -> Array:
+        return self.test.jacobian(self.params)
+
+    @cached_property
+    def _bread(self) -> Array:
+        scale = self.model.untreated_time.scale
+        slope = self.slope / np.outer(scale, scale)
+        if not np.linalg.cond(slope) < 1e9:
+            raise EstimationError("The G-test's score is flat at its root, so it pins down no effect. Use fewer terms.")
+        return -invert(slope) / np.outer(scale, scale)
+
+    def influence(self, chained: bool) -> Array:
+        on_score = self.test.influence(self.test.g(self.params), chained)
+        return self._bread @ on_score
+
+    def model_covariance(self) -> Array:
+        if not self.test.is_likelihood:
+            raise OptionError("cov_type='model' does not hold with censoring weights. Use 'sandwich'.")
+        return self._bread @ self.test.variance(self.test.g(self.params)) @ self._bread.T
+
+    def confidence_set(self, alpha: float, notes: Notes) -> list[tuple[float, float]]:
+        """For a single parameter, with a caveat unless the set is one bounded interval."""
+        assert self.line is not None
+        found = self.line.confidence_set(float(-ndtri(alpha / 2)))
+        faults = ["split"] * (len(found) > 1) + ["open-ended"] * bool(np.isinf(found).any())
+        if faults:
+            notes.warn(
+                f"The {100 * (1 - alpha):g}% confidence set is {' and '.join(faults)}: "
+                f"{' and '.join(f'({a:.4g}, {b:.4g})' for a, b in found)}, in a search from {self.line.low:.4g} to "
+                f"{self.line.high:.4g}. conf_int() spans all of it. Look at plot(); {_CURE}",
+                ConvergenceWarning,
+            )
+        return found
+
+    def check(self, notes: Notes) -> None:
+        notes.absorb(self.notes)
+        for fit in (*self.test.treatment, *self.test.censoring.fits):
+            fit.check(notes)
+        self.check_roots(notes)
+
+    def check_roots(self, notes: Notes) -> None:
+        if len(self.roots) > 1:
+            listed = "; ".join(", ".join(f"{value:.4g}" for value in root) for root in self.roots)
+            notes.warn(
+                f"The G-test's score has {len(self.roots)} roots ({listed}). The estimate is the one nearest to no "
+                "effect. Look at plot(), and choose with bounds=.",
+                ConvergenceWarning,
+            )
+        if self.line:
+            self.confidence_set(0.05, notes)
+        else:
+            self._check_wald_region(notes)
+
+    def accepted_far_off(self) -> Array:
+        """The points that the search met, and that the test accepts although they are far from the estimate."""
+        critical = chdtri(len(self.names), 0.05)
+        accepted = np.array([psi for psi, statistic in self.met if statistic < critical]).reshape(-1, len(self.names))
+        if not len(accepted):
+            return accepted
+        scores = (accepted - self.params) @ self.slope.T
+        wald = ((scores @ invert(self.test.variance(self.test.g(self.params)))) * scores).sum(axis=1)
+        return np.asarray(accepted[wald > _FAR**2 * critical])
+
+    def _check_wald_region(self, notes: Notes) -> None:
+        """Artificial censoring often leaves the test powerless against extreme effects, which says nothing against the
+        estimate. An accepted point nearer to no effect does."""
+        scale = self.model.untreated_time.scale
+        if not len(far := self.accepted_far_off()):
+            return
+        point = far[(np.abs(far) @ scale).argmin()]
+        shown = ", ".join(f"{name} = {value:.3g}" for name, value in zip(self.names, point, strict=True))
+        if np.abs(point) @ scale < np.abs(self.params) @ scale:
+            notes.warn(
+                f"The G-test does not reject {shown}, which is nearer to no effect than the estimate and far outside "
+                "its intervals. The root may be spurious, and its standard errors are not to be trusted. Look at "
+                f"g_test() and plot(), and choose with bounds=; {_CURE}",
+                ConvergenceWarning,
+            )
+        else:
+            notes.remark(f"The G-test also accepts larger effects far outside the intervals, such as {shown}.")
+
+    def describe(self) -> Description:
+        lifetimes, facts = self.model.lifetimes, self.model.facts()
+        if lifetimes.until_end is not None:
+            kept = self.model.untreated_time.read(self.params, self.panel.layout.at[0]).event
+            facts["Events"] += f", of which {(lifetimes.event & ~kept).sum():,} are artificially censored"
+        statistic, df = self.test.statistic(np.zeros(len(self.names))), len(self.names)
+        facts["No effect"] = f"G-test {statistic:.4g} on {df} df, p = {chdtrc(df, statistic):.3g}"
+        request, centred = self.problem.request, ", centred" if self.problem.centring else ""
+        centred += f", stratified by {request.strata}" if request.strata else ""
+        centred += _RECENSORING[request.recensor]
+        return Description(
+            TITLE, self.model.rate.estimand, f"G-estimation (gest), with {self.problem.q.words}{centred}", facts
+        )
+
+    def reports(self) -> Reports:
+        found = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.fits)}
+        return found | {
+            c.submodel.part.name: partial(self._centring_report, i, c) for i, c in enumerate(self.problem.centring)
+        }
+
+    def _centring_report(self, i: int, centring: Centring) -> Report:
+        test = self.test
+        g = test.g(self.params)[:1]
+
+        def influence(matrix: Array) -> Array:
+            x, rows = centring.x, centring.submodel.part.rows
+            scores = x.times((test.centred(g) * test.staying)[:, centring.rows])
+            totals = np.vstack([test.layout.totals(terms, rows) for terms in scores.in_groups()])
+            return matrix @ invert(x.times(test.weights[centring.rows]).cross(x)) @ totals
+
+        kind = "Linear regression of q at the estimate, which the standard errors hold fixed"
+        return centring.submodel.report(kind, test.centring_coefficients(g)[i][0], influence)

@@ -1,0 +1,85 @@
+"""Cross-fitted learners in the G-test.
+
+The score sums (z(A) - its mean) (g - its mean). A learner's error in the first factor is harmless only so far as the
+second is centred, since the bias is the product of the two errors. So the mean of g given the history is learnt too.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from causalregimes._aft.estimators.gest import GEstimate
+from causalregimes._aft.model import Centring, Problem
+from causalregimes._core.arrays import Array, numbers
+from causalregimes._core.errors import DataWarning, OptionError, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._formula.names import Use, uses_of
+from causalregimes._models.learning import CrossFitting, features_among
+from causalregimes._models.probability.learners import learnt_models
+from causalregimes._models.stepwise import Stepwise, joined, terms_of
+from causalregimes._panel.view import View
+
+
+def with_learnt_treatment(problem: Problem, cross: CrossFitting, notes: Notes) -> Problem:
+    treatment = learnt_models(problem.treatment, cross, notes)
+    for part in (model.part for model in treatment if model.is_learnt):
+        assert part.clause.terms is not None
+        # A condition tells one model's rows from another's, so it acts as a feature only if there are several.
+        features = part.clause.inputs() if len(treatment) > 1 else part.clause.terms.factors
+        _check_centring(problem, numbers(part.rows), uses_of(features, problem.panel.names), cross, notes)
+    return replace(problem, treatment=treatment)
+
+
+def _check_centring(problem: Problem, rows: Array, read: set[Use], cross: CrossFitting, notes: Notes) -> None:
+    """g must be centred on all the rows of a learnt treatment model, and on all that it reads."""
+    panel, lacking = problem.panel, set[Use]()
+    for part in (centring.submodel.part for centring in problem.centring):
+        if (is_own := np.isin(rows, numbers(part.rows))).any():
+            lacking |= read - uses_of(part.clause.inputs(), panel.names)
+            rows = rows[~is_own]
+    if len(rows):
+        raise OptionError(
+            "With a learner for treat:, the G-test is valid only if q is centred, and no outcome: clause covers "
+            f"{panel.locate(rows)}. Add one with the terms of treat:, and give it a learner too."
+        )
+    if "outcome" not in cross.learning.learners:
+        notes.warn(
+            "treat: has a learner and outcome: has none. Unless the outcome: regression is right, the learner's "
+            "error can bias the estimate beyond what the interval allows. Add learners={'outcome': regressor}.",
+            DataWarning,
+        )
+    if lacking:
+        names = first_few(sorted(f"{'the history of ' * bool(use.through)}'{use.column}'" for use in lacking))
+        notes.warn(
+            f"The learner for treat: reads {names}, and outcome: does not, so its error can bias the estimate beyond "
+            "what the interval allows. Add the terms of treat: to outcome:.",
+            DataWarning,
+        )
+
+
+def with_learnt_centring(problem: Problem, first: GEstimate, cross: CrossFitting) -> Problem:
+    """Each outcome: regression gets one more term: the mean of g at a first estimate, as learnt on the other folds."""
+    test = first.test
+    g = problem.q(first.params, test.weights)
+    if (test.staying != 1).any():  # this has the mean that g would have had with nobody lost
+        g = g + (test.staying - 1) * test.centred(g)
+    return replace(problem, centring=[_learnt(own, g[:, own.rows], problem, cross) for own in problem.centring])
+
+
+def _learnt(centring: Centring, g: Array, problem: Problem, cross: CrossFitting) -> Centring:
+    part, design = centring.submodel.part, centring.design
+    view, subjects = View(problem.panel, part.rows, undecided=True), problem.panel.layout.subject[part.rows]
+    features = features_among(design, view)
+
+    def held_out(line: int, fold: int) -> Array:
+        found, train = np.zeros(len(subjects)), cross.training(subjects, fold, part.purpose)
+        held = cross.fold[subjects] == fold
+        predict = cross.means("outcome", part.purpose, features(train), g[line, train], subjects[train])
+        found[held] = predict(features(held))
+        return found
+
+    means = np.sum(cross.run(held_out, len(g), "outcomes"), axis=1)
+    names = ["learnt mean"] if len(g) == 1 else [f"learnt mean for {name}" for name in problem.model.exposure.names]
+    return Centring.of(
+        problem.model, part, design, centring.rows, joined(terms_of(design, view), Stepwise(means)), names
+    )

@@ -1,0 +1,205 @@
+"""Prepares g-estimation of a structural accelerated failure time model."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from causalregimes._aft.structure.arms import Arms, check_as_treated, read_strata
+from causalregimes._aft.structure.exposure import Exposure, Instruments, read_instruments, with_exposure
+from causalregimes._aft.structure.q import Q
+from causalregimes._aft.structure.rate import OwnRate, Rate
+from causalregimes._aft.structure.trial import Trial
+from causalregimes._aft.structure.untreated import UntreatedTime
+from causalregimes._core.arrays import Array, Rows, rows_where
+from causalregimes._core.errors import OptionError, counted
+from causalregimes._core.notes import Notes
+from causalregimes._formula.design import Design
+from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._models.matrix import Submodel, require_rows
+from causalregimes._models.probability.model import ProbabilityModel, censoring_targets, own_models, treatment_targets
+from causalregimes._models.report import note_aliased
+from causalregimes._models.stepwise import Stepwise, terms_of
+from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place
+from causalregimes._panel.decisions import Decisions, read_decisions
+from causalregimes._panel.follow_up.lifetimes import Lifetimes, read_lifetimes
+from causalregimes._panel.nodes import Nodes
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.view import View
+
+TITLE = "Structural accelerated failure time model"
+
+
+@dataclass(frozen=True)
+class Request:
+    """`recensor` is true, false or "switching"."""
+
+    formula: Formula
+    rate: Callable[..., Any] | None
+    q: str | Callable[..., Any]
+    bounds: Any
+    recensor: bool | str
+    strata: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """What both methods start from."""
+
+    formula: Formula
+    lifetimes: Lifetimes
+    exposure: Exposure
+    untreated_time: UntreatedTime
+
+    @property
+    def panel(self) -> Panel:
+        return self.lifetimes.panel
+
+    @property
+    def rate(self) -> Rate:
+        return self.untreated_time.rate
+
+    def facts(self) -> dict[str, str]:
+        lost = self.lifetimes.lost.sum()
+        return {"Events": f"{self.lifetimes.event.sum():,}", **({"Lost": counted(lost, "subject")} if lost else {})}
+
+
+def read_model(
+    formula: Formula, own_rate: Callable[..., Any] | None, scope: Scope, panel: Panel, notes: Notes, must_weight: bool
+) -> Model:
+    lifetimes = read_lifetimes(formula, with_exposure(formula, panel), scope, notes, must_weight)
+    exposure = Exposure(formula, lifetimes.panel, scope)
+    rate = Rate(exposure) if own_rate is None else OwnRate(exposure, own_rate)
+    return Model(formula, lifetimes, exposure, UntreatedTime(exposure, lifetimes, rate))
+
+
+@dataclass(frozen=True, eq=False)
+class Centring:
+    """One outcome: model. `rows` are its places among the rows with a decision."""
+
+    submodel: Submodel
+    design: Design
+    rows: Rows
+    x: Stepwise
+
+    @classmethod
+    def of(
+        cls, model: Model, part: Part, design: Design, rows: Rows, x: Stepwise, more: Sequence[str] = ()
+    ) -> "Centring":
+        """`more` names the lines of x that follow the design's."""
+        stays = ~model.lifetimes.lost[model.panel.layout.subject[part.rows]]
+        require_rows(stays, part.purpose)
+        submodel = Submodel(part, [*design.names, *more], x.conditioner(stays), int(stays.sum()), 0)
+        return cls(submodel, design, rows, x.conditioned(submodel.conditioner))
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`bounds` has a line for each parameter. `q` is the default until a first estimate gives an optimal one."""
+
+    request: Request
+    model: Model
+    nodes: Nodes
+    instruments: Instruments
+    q: Q
+    bounds: Array
+    treatment: list[ProbabilityModel]
+    censoring: list[ProbabilityModel]
+    centring: list[Centring]
+    strata: Array
+    trial: Trial | None
+
+    @property
+    def panel(self) -> Panel:
+        return self.model.panel
+
+    @property
+    def decisions(self) -> Decisions:
+        return self.nodes.decisions
+
+    @property
+    def lost_rows(self) -> Array:
+        return self.model.lifetimes.censoring.lost
+
+
+def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Problem:
+    formula = request.formula
+    must_weight = request.recensor is not False or bool(formula.labelled("censor"))
+    model = read_model(formula, request.rate, scope, panel, notes, must_weight)
+    panel, censoring = model.panel, model.lifetimes.censoring
+    decisions = read_decisions(formula, panel, scope)
+    if request.recensor is not True:
+        model = _recensored(model, request.recensor, decisions, notes)
+    check_as_treated(decisions, notes)
+    strata = read_strata(decisions, request.strata, notes)
+    nodes, instruments = Nodes([decisions], censoring), read_instruments(model.exposure, decisions)
+    if panel.taken:
+        notes.remark(f"'{next(iter(panel.stages))}' is taken as assigned, and to act only through '{panel.taken}'.")
+    if trial := Trial.of(decisions, model.exposure, model.lifetimes.durations, request.strata):
+        trial.check_spells(model.lifetimes.durations, notes)
+    causes = [cause for cause in own_models(censoring_targets(nodes), panel, scope) if cause.y.any()]
+    return Problem(
+        request,
+        model,
+        nodes,
+        instruments,
+        Q("remaining" if request.q == "optimal" else request.q, model.untreated_time, instruments, strata),
+        _read_bounds(request.bounds, model),
+        list(own_models(treatment_targets(nodes), panel, scope)),
+        causes,
+        _centring(model, decisions, scope, notes),
+        strata,
+        trial,
+    )
+
+
+def _recensored(model: Model, recensor: bool | str, decisions: Decisions, notes: Notes) -> Model:
+    """With fewer subjects' untreated times cut than all."""
+    arms = Arms.of(decisions, f"recensor={recensor!r}")
+    is_cut = arms.with_switching(model.exposure) & bool(recensor)
+    if not recensor:
+        notes.remark(
+            "Without recensoring, when a subject is censored on the untreated time's scale depends on their switching, "
+            "and so on their prognosis. That biases the estimate. Report the recensored one beside it."
+        )
+    return replace(model, untreated_time=UntreatedTime(model.exposure, model.lifetimes, model.rate, is_cut))
+
+
+def _centring(model: Model, decisions: Decisions, scope: Scope, notes: Notes) -> list[Centring]:
+    panel, found = model.panel, []
+    placed = place(model.formula.labelled("outcome"), panel)
+    for item, mask in zip(placed, disjoint_masks(placed, panel, scope, decisions.made, undecided=True), strict=True):
+        for part in parts_of(item, mask, panel):
+            assert part.clause.terms is not None
+            design = Design(part.clause.terms, scope, part.purpose)
+            x = terms_of(design, View(panel, part.rows, undecided=True))
+            own = np.zeros(len(mask), bool)
+            own[part.rows] = True
+            found.append(Centring.of(model, part, design, rows_where(own[decisions.made]), x))
+            note_aliased(part, found[-1].submodel.aliased, notes)
+    return found
+
+
+def _read_bounds(bounds: Any, model: Model) -> Array:
+    names = model.exposure.names
+    default = model.rate.default_bounds()
+    if bounds is None:
+        return default
+    try:
+        if isinstance(bounds, Mapping) and set(bounds) <= set(names):
+            bounds = [bounds.get(name, usual) for name, usual in zip(names, default, strict=True)]
+        found = np.broadcast_to(np.asarray(bounds, dtype=float), default.shape)
+    except (ValueError, TypeError):
+        found = np.full_like(default, np.nan)
+    if not (found[:, 0] < found[:, 1]).all() or (np.abs(found).max(axis=1) @ model.untreated_time.scale) > 300:
+        raise OptionError(
+            f"bounds={bounds!r} must be a pair (low, high), one pair for each of {', '.join(names)}, or a dict of "
+            "pairs, and no wider than exp() can bear."
+        )
+    for psi in (
+        np.linspace(found[:, 0], found[:, 1], 21) if len(names) == 1 else ()
+    ):  # a search for several passes such values by
+        model.rate.require(psi, None, "Narrow bounds=, or remove it.")
+    return found

@@ -1,0 +1,1 @@
+"""The results of a structural accelerated failure time model, in words, tables and plots."""

@@ -1,0 +1,42 @@
+"""A check on wide data, in which nothing but a column's name and use shows when it was measured."""
+
+import os
+
+from causalregimes._checks.rule_inputs import quick_uses, with_stages
+from causalregimes._core.errors import DataWarning
+from causalregimes._core.notes import Notes
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._panel.panel import Panel
+
+
+def check_look_ahead(formula: Formula, panel: Panel, notes: Notes) -> None:
+    """Warns where wide data plainly use a later covariate: L2 before A2, when only A2's own model reads it."""
+    names = list(panel.stages)
+    if len(names) < 2:
+        return
+    stem = os.path.commonprefix(names)  # noqa: RUF071 (these are no paths)
+    first_read: dict[str, int] = {}
+    for clause, stage in with_stages(formula.labelled("treat"), panel):
+        for column, _ in quick_uses(clause.inputs(), panel.names):
+            first_read[column] = min(stage, first_read.get(column, stage))
+    later = {
+        column: stage
+        for column, stage in first_read.items()
+        if stage
+        and column not in names
+        and column.endswith(suffix := names[stage].removeprefix(stem))
+        and column.removesuffix(suffix) + names[stage - 1].removeprefix(stem) in panel.names
+    }
+    if not (last := max(later.values(), default=0)):
+        return
+    groups = [formula.labelled(label) for label in ("censor", "outcome", "regime")]
+    staged = with_stages(formula.structure, panel) if formula.backend == "snmm" else [(formula.structure[0], 0)]
+    staged += [pair for group in groups if len(group) in (1, len(names)) for pair in with_stages(group, panel)]
+    for clause, stage in staged:
+        for column, _ in quick_uses(clause.inputs(), panel.names) if stage < last else ():
+            if later.get(column, 0) > stage:
+                notes.warn(
+                    f"'{column}' seems to be measured just before '{names[later[column]]}', yet "
+                    f"'{clause.place.text}' uses it earlier. Give each stage a clause with what is known by then.",
+                    DataWarning,
+                )

@@ -1,0 +1,156 @@
+"""Warns where the alphabet chose a treatment's reference level, and that choice decides the result."""
+
+import ast
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from causalregimes._core.errors import DataWarning, FormulaError, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._formula.names import RUNNING, uses_of
+from causalregimes._formula.syntax.clauses import Clause, Formula
+from causalregimes._formula.syntax.expression import expression_from
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.usage import columns_of
+
+_NUMBER = re.compile(r"\d+(?:\.\d+)?")
+_UNTREATED = re.compile(
+    r"(no|not|non|none|never|nothing|nil|off|false|absent|without|usual|standard|soc|ref|reference)(?![a-z])|.*("
+    r"placebo|control|sham|untreated|unexposed|unvaccinated|non-?user|comparator|wait|observation|deferred)|"
+    r"(n|f|0|0 ?[a-z]+|pbo|ctrl)$",
+    re.IGNORECASE,
+)
+
+
+def check_reference_level(
+    formula: Formula, clauses: Sequence[Clause], panel: Panel, options: Mapping[str, Any], notes: Notes
+) -> None:
+    """`clauses` are those that the method uses, and `options` holds regimes=, grid= and optimal=."""
+    for name, treatment in panel.treatments.items():
+        _check_order(formula, panel, name, notes)
+        if not (treatment.coding and is_alphabetical(panel, name)):
+            continue
+        labels = treatment.coding.labels
+        untreated = [label for label in labels if _UNTREATED.match(str(label).strip())]
+        if role := next(_roles(formula, clauses, panel, name, bool(untreated), options), None):
+            order = [*untreated[:1], *(label for label in labels if label not in untreated[:1])]
+            notes.warn(
+                f"{labels[0]!r} is the reference level of '{name}' only because it comes first in alphabetical order, "
+                f"and so {role}. Put the untreated level first, as in pd.Categorical(data[{name!r}], {order}, "
+                f"ordered=True){f', and write multinomial({name}) if the levels have no order' * (len(labels) > 2)}.",
+                DataWarning,
+            )
+
+
+def _check_order(formula: Formula, panel: Panel, name: str, notes: Notes) -> None:
+    """Labels that are plain text have no order and no size, so neither ordinal() nor a term can use those."""
+    coding, is_ordinal = panel.treatments[name].coding, panel.treatments[name].kind == "ordinal"
+    if not (coding and coding.is_text) or panel.frame[name].dtype == "category":
+        return
+    labels = [str(label).strip() for label in coding.labels]
+    numbers = [float(found[0]) for label in labels if (found := _NUMBER.search(label))]
+    shown = first_few(map(repr, coding.labels))
+    if is_ordinal and max(map(len, labels)) > 1 and (len(numbers) < len(labels) or numbers != sorted(numbers)):
+        notes.warn(
+            f"ordinal({name}) takes the levels in alphabetical order: {shown}. Give their order, as in "
+            f"pd.Categorical(data[{name!r}], [...], ordered=True).",
+            DataWarning,
+        )
+    is_rescaled = len(labels) == 2 and all(map(_NUMBER.fullmatch, labels)) and numbers[1] - numbers[0] != 1
+    if is_rescaled and name in columns_of([e for clause in formula.structure for e in clause.inputs()], panel.names):
+        notes.warn(
+            f"'{name}' holds numbers as text ({shown}), so the structural model counts them as 0 and 1, in "
+            f"alphabetical order. Convert it with data[{name!r}] = pd.to_numeric(data[{name!r}]), or make it "
+            "categorical if they are labels.",
+            DataWarning,
+        )
+
+
+def is_alphabetical(panel: Panel, name: str) -> bool:
+    """Whether nothing but the alphabet makes a treatment's first label its reference."""
+    if not ((coding := panel.treatments[name].coding) and coding.is_text):
+        return False
+    labels, dtype = list(coding.labels), panel.frame[name].dtype
+    untreated = [label for label in labels if _UNTREATED.match(str(label).strip())]
+    if labels[0] in untreated or getattr(dtype, "ordered", False):
+        return False
+    # Categories that are in alphabetical order may have been left so, or put so.
+    return bool(dtype != "category" or (untreated and labels in (sorted(labels), sorted(labels, key=_folded))))
+
+
+def _folded(label: Any) -> str:
+    return str(label).casefold()
+
+
+def _roles(
+    formula: Formula, clauses: Sequence[Clause], panel: Panel, name: str, is_odd: bool, options: Mapping[str, Any]
+) -> Iterator[str]:
+    """What the reference level decides. It `is_odd` if another label plainly means no treatment."""
+    coding = panel.treatments[name].coding
+    assert coding is not None
+    rules = list(_rules([options["regimes"], *(c.rule for c in formula.labelled("regime"))], coding.labels))
+    written = [rule for rule in rules if hasattr(rule, "tree")]
+    # A term's lag is the same on all first rows, which matters only if they share a model with later ones.
+    pooled = [
+        factor
+        for clause in (*formula.structure, *clauses)
+        if clause.terms and not _is_by_time(clause, formula)
+        for factor in clause.terms.factors
+    ]
+    others = [e for c in formula.clauses for e in (c.condition, c.rule, *c.known) if e]
+    if any(use.column == name and "lag" in use.through for use in uses_of([*pooled, *others, *written], panel.names)):
+        yield "everyone counts as having been on it before their first row"
+    if name in panel.decided and any(_picks_by_place(rule, coding.labels, panel, options["grid"]) for rule in rules):
+        yield f"a regime's 0 or false means it, and 1 or true means {coding.labels[1]!r}"
+    read = [use for c in formula.structure for use in uses_of(c.inputs(), panel.names) if use.column == name]
+    if read and formula.backend != "msm" and (is_odd or formula.backend == "aft" or options["optimal"] is False):
+        yield f"{'aft' if formula.backend == 'aft' else 'blip'}() takes it for no treatment"
+    counts = {f"{function}({name})" for function in RUNNING}
+    if is_odd and any(count in factor.text for factor in formula.structure[0].inputs() for count in counts):
+        yield f"the structural model counts the rows on {coding.labels[1]!r}"
+
+
+def _is_by_time(clause: Clause, formula: Formula) -> bool:
+    if clause in formula.structure and formula.backend == "msm":
+        return formula.response.form in ("", "last")
+    if clause.label == "covariate":  # simulation starts from the first rows as they are
+        return formula.backend == "msm"
+    is_usual = clause.label == "outcome" and formula.backend != "aft" and not formula.labelled("covariate")
+    return is_usual if clause.by_time is None else clause.by_time
+
+
+def _rules(written: Any, labels: Collection[Any]) -> Iterator[Any]:
+    """Each number, expression and function among regimes as they are written. Labels are left out."""
+    if isinstance(written, str):
+        try:
+            yield from () if written in labels else [expression_from(written)]
+        except FormulaError:
+            return
+    elif np.iterable(written):
+        for item in written.values() if isinstance(written, Mapping) else written:
+            yield from _rules(item, labels)
+    elif written is not None:
+        yield written
+
+
+def _picks_by_place(rule: Any, labels: Collection[Any], panel: Panel, grid: Any) -> bool:
+    """Whether a rule gives true and false, or numbers, in place of labels."""
+    if callable(rule):  # one that works with labels nearly always spells one out
+        code = getattr(rule, "__code__", None)
+        return code is not None and not any(repr(label) in repr(code.co_consts) for label in labels)
+    match getattr(rule, "tree", rule):
+        case ast.IfExp(body=a, orelse=b) | ast.Call(func=ast.Name(id="where" | "ifelse"), args=[_, a, b]):
+            return any(_picks_by_place(branch, labels, panel, grid) for branch in (a, b))
+        case ast.Call(func=ast.Name(id="mix" | "initially"), args=[*_, inner]):
+            return _picks_by_place(inner, labels, panel, grid)
+        case ast.Call(func=ast.Name(id=function)):
+            return function in ("bernoulli", "grace", "I")
+        case ast.Constant(value=value):
+            return not isinstance(value, str)
+        case ast.Name(id=name):
+            if name in panel.names:
+                return not panel.raw(name).is_text
+            return isinstance(grid, Mapping) and name in grid and np.asarray(grid[name]).dtype.kind in "biuf"
+    return True

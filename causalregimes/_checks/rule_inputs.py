@@ -1,0 +1,104 @@
+"""The columns that terms read, and that the rules in regimes= do, from the option as the user wrote it."""
+
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from types import CodeType, FunctionType, MethodType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.errors import FormulaError
+from causalregimes._formula.names import Use, uses
+from causalregimes._formula.syntax.clauses import Clause
+from causalregimes._formula.syntax.expression import Expression, expression_from
+from causalregimes._panel.coverage import place
+from causalregimes._panel.history_frame import HistoryFrame
+from causalregimes._panel.panel import Panel
+
+
+def quick_uses(expressions: Iterable[Expression], columns: Collection[str]) -> set[Use]:
+    """As `uses_of`, without walking the tree of a term that is only a column's name."""
+    found: set[Use] = set()
+    for expression in expressions:
+        if (name := expression.name) is not None and name in columns:
+            found.add(Use(name, frozenset()))
+        else:
+            found |= uses(expression, columns)
+    return found
+
+
+def with_stages(clauses: Sequence[Clause], panel: Panel) -> list[tuple[Clause, int]]:
+    """Each of the clauses with one label, and its stage in wide data. The usual layouts are spared `place`."""
+    names = list(panel.stages)
+    if all(clause.label == "treat" for clause in clauses):
+        return [(clause, names.index(clause.variable)) for clause in clauses]
+    if len(clauses) == len(names) and clauses[0].label != "regime":
+        return [(clause, stage) for stage, clause in enumerate(clauses)]
+    return [(item.clause, item.stage or 0) for item in place(clauses, panel)]
+
+
+def rules_in(written: Any, panel: Panel, stage: int | None = None) -> Iterator[tuple[Any, int | None]]:
+    """Each expression and function, with its stage if it is for one stage of wide data. Labels are left out."""
+    stages = list(panel.stages) if panel.is_wide else []
+    if callable(written):
+        yield written, stage
+    elif isinstance(written, str):
+        if not any(t.coding and written in t.coding.labels for t in panel.treatments.values()):
+            with suppress(FormulaError):
+                yield expression_from(written), stage
+    elif isinstance(written, Mapping):
+        for key, rule in written.items():
+            yield from rules_in(rule, panel, stages.index(key) if key in stages else stage)
+    elif np.iterable(written):
+        for k, rule in enumerate(written):
+            yield from rules_in(rule, panel, k if stages else None)
+
+
+def words_in(thing: Any, depth: int = 6) -> Iterator[str]:
+    """The names and text within a function's reach, among which are the columns that it reads. It is not called."""
+    parts: list[Any] = []
+    if isinstance(thing, str):
+        yield thing
+    elif isinstance(thing, CodeType):
+        parts = [*thing.co_names, *thing.co_consts]
+    elif isinstance(thing, FunctionType):
+        parts = [thing.__code__, thing.__defaults__, *(thing.__kwdefaults__ or {}).values()]
+        parts += [thing.__globals__.get(name) for name in thing.__code__.co_names]
+        with suppress(ValueError):  # a variable that has no value yet
+            parts += [cell.cell_contents for cell in thing.__closure__ or ()]
+    elif isinstance(thing, partial):
+        parts = [thing.func, thing.args, *thing.keywords.values()]
+    elif isinstance(thing, MethodType):
+        parts = [thing.__func__, *getattr(thing.__self__, "__dict__", {}).values()]
+    elif isinstance(thing, list | tuple):
+        parts = list(thing[:100])
+    elif callable(thing) and isinstance(call := getattr(thing, "__call__", None), MethodType):  # noqa: B004
+        parts = [call]
+    for part in parts if depth else ():
+        yield from words_in(part, depth - 1)
+
+
+def steps_that_heed(function: Callable[..., Any], column: str, panel: Panel, grid: Any, most: int) -> list[int]:
+    """Those of the first steps at which the column's value on the row itself changes what the function decides."""
+    layout, found = panel.layout, []
+    order = np.lexsort((layout.step, panel.subjects[layout.subject]))
+    history = HistoryFrame(panel, order)
+
+    def decided(donors: Any, index: Mapping[str, Any]) -> Any:
+        frame = history.fresh()[0]
+        frame[column] = frame[column].array.take(donors)
+        result = function(frame, **index)
+        return pd.DataFrame(result.sort_index() if isinstance(result, pd.Series | pd.DataFrame) else result)
+
+    with suppress(Exception):  # the fit will say what is wrong with the function
+        values = {} if grid is None else {name: np.ravel(v).tolist() for name, v in dict(grid).items()}
+        index, rows = {name: v[len(v) // 2] for name, v in values.items()}, np.arange(layout.n_rows)
+        usual = decided(rows, index)
+        for k in range(min(layout.n_steps, most)):
+            here, donors = np.flatnonzero(layout.step[order] == k), rows.copy()
+            donors[here] = np.roll(here, 1)
+            if not decided(donors, index).iloc[here].equals(usual.iloc[here]):
+                found.append(k)
+    return found

@@ -1,0 +1,110 @@
+"""Whether removing rows for their gaps selects on treatment or outcome, which biases even if the gaps are random.
+
+A gap counts only where a model needs the column, so those who need it more often are removed more often.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataWarning, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.usage import columns_of
+from causalregimes._panel.view import MissingValues
+
+NEGLIGIBLE_SHARE = 0.01
+"""Of the subjects. Up to this many repaired get a note and no warning."""
+
+
+def _keys(panel: Panel, rows: Array) -> Array:
+    """A number for each row that stays the same when the panel is shortened."""
+    return panel.layout.step[rows].astype(np.int64) * len(panel.cohort.ids) + panel.subjects[panel.layout.subject[rows]]
+
+
+@dataclass
+class Selection:
+    """The repairs of one column: the rows that needed it, and each repaired subject's first gap."""
+
+    column: str
+    needed: list[Array] = field(default_factory=list)
+    subjects: list[Array] = field(default_factory=list)
+    steps: set[int] = field(default_factory=set)
+
+    def add(self, gap: MissingValues, subjects: Array, steps: Array) -> None:
+        self.needed.append(_keys(gap.panel, gap.needed))
+        self.subjects.append(subjects)
+        self.steps.update(np.unique(steps).tolist())
+
+    def _other_policy(self, has_events: bool) -> str:
+        """Nothing can be carried forward to a first row."""
+        return "'censor', with a censor: clause" if 0 in self.steps and has_events else "'locf'"
+
+    def check(self, panel: Panel, lost: Array, has_events: bool, notes: Notes) -> None:
+        """`panel` is the repaired one, and `lost` marks its rows that are censored before their outcome."""
+        layout, subjects = panel.layout, np.unique(np.concatenate(self.subjects))
+        needed = np.isin(_keys(panel, np.arange(layout.n_rows)), np.concatenate(self.needed))
+        in_play = np.isin(layout.step, list(self.steps))
+        if np.isin(subjects, panel.subjects).any():
+            if not (in_play & ~needed & ~lost).any():
+                return
+            text = (
+                f"'{self.column}' is needed on only some rows of a time, so censoring at its gaps selects on whatever "
+                "decides that need. If that lies in earlier rows, the censoring model must hold it, as in "
+                "'censor: ~ L + A by time'. If it is the row's own treatment or outcome, no model can: fill the gaps."
+            )
+        elif all(np.ptp(layout.totals(rows.astype(float))) for rows in (needed, needed & in_play)):
+            text = (
+                f"Survivors have more rows on which '{self.column}' can be missing, so dropping them overstates the "
+                "risk, even if the gaps are random."
+                if has_events and max(self.steps) > 0
+                else f"Treatment, loss or outcome decides on which rows '{self.column}' is needed, so dropping those "
+                "with a gap there selects on it, even if the gaps are random."
+            ) + f" Fill the values in, or pass missing={self._other_policy(has_events)}."
+        else:
+            return
+        if len(subjects) > NEGLIGIBLE_SHARE * len(panel.cohort.ids):
+            notes.warn(text, DataWarning)
+        else:
+            notes.remark(text)
+
+
+def check_first_rows(given: Panel, fitted: Panel, columns: list[str], notes: Notes) -> None:
+    """A gap on the first row leaves no row to be censored on, so no weight makes up for those whom it removes."""
+    layout, removed = given.layout, fitted.cohort.lengths[given.subjects] == 0
+    if removed.mean() <= NEGLIGIBLE_SHARE:
+        return
+    outcomes, differing = columns_of(given.usage.outcomes, given.names), []
+    for name in sorted((given.usage.read | columns_of(given.usage.expressions, given.names)) - {str(given.id)}):
+        if (value := given.if_readable(name)) is None:
+            continue
+        if value.is_text:
+            codes = value.data.codes[layout.at[0]]
+            lines = [np.where(codes < 0, np.nan, codes == code) for code in pd.Series(codes).value_counts().index[:10]]
+        else:
+            data = value.numeric()
+            lines = [layout.reduce(np.fmax, data) if name in outcomes else data[layout.at[0]]]
+        if any(_differs(line, removed) for line in lines):
+            differing.append(name)
+    if differing:
+        notes.warn(
+            f"A gap on the first row (in {first_few(map(repr, columns))}) removes {given.name_subjects(removed)}, as "
+            f"there is no earlier row to censor them on. They differ from the rest in {first_few(map(repr, differing))}"
+            ", and the censoring model cannot make up for them, so the estimate describes only those who are left. "
+            "Fill in the baseline values, or pass weights= with one over each subject's chance of having them.",
+            DataWarning,
+        )
+
+
+def _differs(values: Array, group: Array) -> bool:
+    """Whether a group's total is beyond chance. The margin of two extreme values allows for skewed and rare ones."""
+    known = np.isfinite(values)
+    values, group = values[known], group[known]
+    if group.all() or not group.any():
+        return False
+    values = np.clip(values, *np.quantile(values, [0.01, 0.99]))
+    centred = values - values.mean()
+    spread = centred.std() * np.sqrt(group.sum() * (1 - group.mean()))
+    return bool(abs(centred[group].sum()) > 3.3 * spread + 2 * np.abs(centred).max())

@@ -1,0 +1,82 @@
+"""Looks for slips that leave an analysis able to run, and its numbers wrong. Each check warns, and changes nothing."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from causalregimes._checks.earlier_treatment import check_forgotten_treatment
+from causalregimes._checks.known_probabilities import check_known
+from causalregimes._checks.look_ahead import check_look_ahead
+from causalregimes._checks.reference_level import check_reference_level
+from causalregimes._checks.row_lengths import check_rounded_failures, check_row_lengths
+from causalregimes._checks.rule_inputs import rules_in
+from causalregimes._checks.treatment_changes import check_changes, check_kept_treatment
+from causalregimes._checks.treatment_derived import check_ready_made
+from causalregimes._core.arrays import Array
+from causalregimes._core.notes import Notes
+from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._inference.variance.sample import Sample
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.follow_up.outcome import FollowUp
+from causalregimes._panel.panel import Panel
+
+_UNUSED = {
+    "ipw": ("outcome", "competing", "covariate"),
+    "naive": ("treat", "censor", "numer", "outcome", "competing", "covariate"),
+    "gcomp": ("treat", "censor"),
+    "gest": ("covariate",),
+    "imor": ("outcome",),
+    "qlearning": ("treat",),
+    "ml": ("treat", "censor", "outcome"),
+}
+"""The clauses whose terms a method leaves unused."""
+
+
+def check_slips(
+    formula: Formula, problem: Any, sample: Sample, scope: Scope, method: str, options: Mapping[str, Any], notes: Notes
+) -> None:
+    """`problem` is what a backend has prepared. `options` holds those of the fit, and regimes=, grid= and optimal=."""
+    panel: Panel = problem.panel
+    row: list[Decisions] = problem.nodes.row if panel.row else list(filter(None, [getattr(problem, "decisions", None)]))
+    follow_up: FollowUp | None = getattr(problem, "follow_up", None)
+    unused = () if options["reduce"] or options["q"] == "optimal" else _UNUSED.get(method, ())
+    clauses = [clause for clause in formula.clauses if clause.label not in unused]
+    check_look_ahead(formula, panel, notes)
+    check_reference_level(formula, clauses, panel, options, notes)
+    for decisions in row:
+        sets_idle_rows = not decisions.made.all() and _sets_later_rows(formula, panel, options["regimes"])
+        check_changes(formula, decisions, scope, method, notes, sets_idle_rows)
+        own = [c for c in clauses if c.label not in ("treat", "numer") or not decisions.panel.is_later(c.variable)]
+        check_ready_made(formula, own, decisions, options, notes)
+        if "treat" not in unused:
+            rows = problem.entries.covered if panel.usage.has_trials else True
+            check_known(decisions, rows, sample, scope, formula.backend == "aft", notes)
+    if formula.backend == "aft":
+        check_rounded_failures(formula, problem.model.lifetimes, notes)
+    if follow_up is not None and formula.response.form == "hazard" and not panel.usage.has_trials:
+        check_row_lengths(formula, panel, notes)
+    if follow_up is not None and method == "gcomp":
+        for decisions in row:
+            check_forgotten_treatment(clauses, decisions, follow_up, sample, scope, _built_terms(problem), notes)
+            if problem.outcome:
+                check_kept_treatment(clauses, decisions, notes)
+    if follow_up is not None and method == "qlearning" and row[0].made[panel.layout.at[-1]].all():
+        blips = formula.structure[-1:] if panel.is_wide else formula.structure
+        check_forgotten_treatment([*clauses, *blips], row[0], follow_up, sample, scope, {}, notes)
+
+
+def _built_terms(problem: Any) -> dict[int, Array]:
+    """The terms of each step's outcome regression, where the fit has one for that step alone."""
+    regressions = problem.outcome.regressions.values() if problem.outcome and not problem.panel.row else ()
+    return {
+        own.node.step: own.x()
+        for own in regressions
+        if own.node.settled is None and not own.stage.is_pooled and len(own.stage.submodels) == 1
+    }
+
+
+def _sets_later_rows(formula: Formula, panel: Panel, regimes: Any) -> bool:
+    """False if every regime is an initially(), under which treatment may change as it will."""
+    rules = [*(rule for rule, _ in rules_in(regimes, panel)), *(clause.rule for clause in formula.labelled("regime"))]
+    count = len(regimes) if isinstance(regimes, Mapping) else 1
+    return len(rules) < count or not all(getattr(rule, "text", "").startswith("initially(") for rule in rules)

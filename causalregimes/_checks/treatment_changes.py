@@ -1,0 +1,261 @@
+"""Whether the treatment changes on the rows that treat: covers, and only on those."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataWarning, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.names import Scope, uses_of
+from causalregimes._formula.syntax.clauses import Clause, Formula
+from causalregimes._formula.syntax.expression import Expression
+from causalregimes._panel.coverage import Placed
+from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.subsample import as_floats, some_of
+from causalregimes._panel.usage import columns_of
+from causalregimes._panel.view import View
+
+_EXPECTED = 12  # changes that a model must expect, for the lack of any to be no accident
+_STRAY = 0.02  # up to this share of the changes that a model expects are as good as none
+_FEW_VALUES = 8
+_MOST_ROWS = 20_000
+
+
+def check_changes(
+    formula: Formula, decisions: Decisions, scope: Scope, method: str, notes: Notes, sets_idle_rows: bool
+) -> None:
+    """`sets_idle_rows` is whether some rows hold no decision, and the regimes mean to set them."""
+    layout = decisions.panel.layout
+    # A G-test holds whatever happens between decisions.
+    has_idle_rows = formula.backend != "aft" and sets_idle_rows
+    is_weighted = method not in ("gcomp", "naive")
+    if layout.n_steps == 1 or not (has_idle_rows or is_weighted):
+        return
+    before = layout.previous(decisions.taken, np.nan)
+    changed = (decisions.taken > before) | (decisions.taken < before)
+    if has_idle_rows:
+        _check_first_rows(decisions, notes)
+        _check_undecided(formula, decisions, before, changed, method, notes)
+    if is_weighted:
+        if np.isnan(before[layout.n_subjects :]).any():  # a blank between two decisions hides no change
+            latest = layout.latest(~np.isnan(decisions.taken))
+            before = layout.previous(np.append(decisions.taken, np.nan)[latest], np.nan)
+            changed = (decisions.taken > before) | (decisions.taken < before)
+        for item, mask in zip(decisions.placed, decisions.masks, strict=True):
+            if not _check_fixed(item, mask, decisions, changed, scope, notes):
+                _check_never_left(item, mask, decisions, before, changed, scope, notes)
+
+
+def check_kept_treatment(clauses: Sequence[Clause], decisions: Decisions, notes: Notes) -> None:
+    """Where treatment rules out later decisions, it goes on whatever the regime. An iterated regression must then tell
+    who is on it, which the sum so far does not."""
+    panel, name = decisions.panel, decisions.panel.treatment_at(0).name
+    conditions = [c for item in decisions.placed if (c := item.clause.condition)]
+    is_kept = (decisions.taken[~decisions.made] > panel.treatment_at(0).reference).any()
+    if panel.is_wide or panel.layout.n_steps < 3 or not is_kept or name not in columns_of(conditions, panel.names):
+        return
+    for terms in (clause.terms for clause in clauses if clause.label == "outcome" and clause.terms):
+        read = {e.text for e in terms.factors if name in columns_of([e], panel.names)} - {f"{name}_lag"}
+        if read and read <= {f"cum({name})", f"cummean({name})"}:
+            notes.warn(
+                f"Whoever fails 'if {conditions[0].text}' keeps their treatment under every regime, but 'outcome: "
+                f"{terms.text}' cannot tell who is on it, so g-computation is biased. Add '+ {name}' to those terms.",
+                DataWarning,
+            )
+
+
+def _check_first_rows(decisions: Decisions, notes: Notes) -> None:
+    """A condition such as 'if A_lag == 1' fails on every first row, only because of what a lag is taken to be there."""
+    panel, first = decisions.panel, decisions.panel.layout.at[0]
+    if panel.is_wide or decisions.made[first].any():
+        return
+    treatment, conditions = panel.treatment_at(0), [c for item in decisions.placed if (c := item.clause.condition)]
+    taken = decisions.taken[first]
+    if columns_of(conditions, panel.names) == {treatment.name} and np.fmin.reduce(taken) < np.fmax.reduce(taken):
+        reference = treatment.coding.labels[0] if treatment.coding else 0
+        notes.warn(
+            f"Before the first row '{treatment.name}' is taken to be {reference!r}, its reference level, so every "
+            f"first row fails 'if {conditions[0].text}' and holds no decision. Yet the treatment differs there, and is "
+            f"neither adjusted for nor set by a regime. Add 'or {_first_row(decisions)}' to the condition. If that row "
+            f"is meant to be left out, say so with a condition on '{panel.time}'.",
+            DataWarning,
+        )
+
+
+def _check_undecided(
+    formula: Formula, decisions: Decisions, before: Array, changed: Array, method: str, notes: Notes
+) -> None:
+    """Without a decision, treatment stays as it was or is forced: alike for all who fail the condition alike."""
+    panel, layout, idle = decisions.panel, decisions.panel.layout, ~decisions.made
+    idle[: layout.at[layout.step[decisions.made.argmax()]].start if idle[0] else 0] = False
+    if not (changed & idle).any() or np.nanmin(left := decisions.taken[idle]) == np.nanmax(left):
+        return
+    read = [u for u in uses_of(formula.structure[0].inputs(), panel.names) if panel.is_treatment(u.column)]
+    if read and (method == "naive" or all("baseline" in use.through for use in read)):
+        return
+    rows = np.flatnonzero(idle)
+    rows = rows[some_of(len(rows), _MOST_ROWS)] if len(rows) > _MOST_ROWS else rows
+    rows = rows[~np.isnan(decisions.taken[rows] + before[rows])]
+    cells = _alike(decisions, rows, before)
+    level = np.empty(len(rows))
+    level[cells] = decisions.taken[rows]
+    is_free = np.bincount(cells, decisions.taken[rows] != level[cells]) > 0
+    if not (odd := rows[is_free[cells] & changed[rows]]).size:
+        return
+    name = panel.treatment_at(int(layout.step[odd.min()])).name
+    conditions = [f"'if {c.text}'" for p in decisions.placed if (c := p.clause.condition) and p.clause.variable == name]
+    notes.warn(
+        f"'{name}' changes on {'at least ' * int(idle.sum() > _MOST_ROWS)}{panel.locate(odd)} that hold no decision, "
+        f"as they fail {' and '.join(conditions)}. Those changes are neither adjusted for nor set by a regime, so "
+        "whoever stops or switches there still counts as following it. Remove the condition from treat: and put its "
+        "variables among the terms, or add a treat: clause for those rows. For an intention-to-treat effect, use a "
+        "column that keeps the treatment last decided.",
+        DataWarning,
+    )
+
+
+def _alike(decisions: Decisions, rows: Array, before: Array) -> Array:
+    """Numbers the groups of rows that share a step, the treatment before, and whatever the conditions read."""
+    panel, layout = decisions.panel, decisions.panel.layout
+    keys = [before[rows]] if decisions.n_levels else []
+    conditions = filter(None, (item.clause.condition for item in decisions.placed))
+    for column, through in uses_of(conditions, panel.names):
+        if column != panel.time and (panel.is_wide or not panel.is_treatment(column)):
+            values = as_floats(panel.raw(column))
+            values = layout.previous(values) if "lag" in through else values
+            if len(pd.unique(key := values[rows])) > _FEW_VALUES and not panel.raw(column).is_text:
+                key = key > np.ma.median(np.ma.masked_invalid(values[decisions.made][:_MOST_ROWS]))
+            if column != panel.treatment_at(int(layout.step[rows.max(initial=0)])).name:
+                keys.append(np.asarray(key))
+    cells = pd.factorize(layout.step[rows])[0]
+    for key in keys:
+        cells = pd.factorize(cells * (len(rows) + 1) + pd.factorize(key)[0] + 1)[0]
+    return cells
+
+
+def _check_fixed(item: Placed, mask: Array, decisions: Decisions, changed: Array, scope: Scope, notes: Notes) -> bool:
+    """Warns of times at which the clause expects changes of treatment and nobody makes one."""
+    panel, layout, clause = decisions.panel, decisions.panel.layout, item.clause
+    moved = changed & mask
+    steps = [k for k, rows in enumerate(layout.at) if k and not np.count_nonzero(moved[rows]) and mask[rows].any()]
+    if steps and moved.any() and _follows_time(clause, panel):
+        steps = _beyond_time_terms(steps, mask, moved, clause, decisions)
+    if not steps:
+        return False
+    rows = np.concatenate([np.flatnonzero(mask[layout.at[k]]) + layout.at[k].start for k in steps])
+    if is_fixed := not moved.any():
+        taken = decisions.taken[mask]
+        expected = len(rows) * min(np.mean(taken != taken.min()), np.mean(taken != taken.max()))
+    else:  # chance may leave a few small steps without a change, but not the largest of them
+        later = np.count_nonzero(mask[layout.n_subjects :]) - len(rows)
+        expected = np.bincount(layout.step[rows]).max() * np.count_nonzero(moved) / later
+    if expected < _EXPECTED or _is_certain(clause, View(panel, rows), scope):
+        return False
+    name, time = clause.variable, panel.time
+    if panel.is_wide:
+        fact, cure = "from the stage before", "Remove that stage"
+    elif is_fixed:
+        fact, cure = "after a subject's first row", f"Give treat: the condition 'if {_first_row(decisions)}'"
+    else:
+        fact = f"at {first_few(panel.step_labels[steps])} of '{panel.step_labels.name}'"
+        cure = f"Keep treat: to the times of the decisions, with a condition such as 'if {time} in (...)'"
+    notes.warn(
+        f"'{name}' never changes {fact}, yet treat: takes {panel.locate(rows)} there as new decisions, so one choice "
+        f"is adjusted for again and again. {cure}.",
+        DataWarning,
+    )
+    return True
+
+
+def _follows_time(clause: Clause, panel: Panel) -> bool:
+    return bool(clause.by_time) or panel.time in columns_of(list(clause.inputs()), panel.names)
+
+
+def _beyond_time_terms(steps: list[int], mask: Array, moved: Array, clause: Clause, decisions: Decisions) -> list[int]:
+    """Those of the steps without a change that a model which follows time cannot foresee.
+
+    It can if all are treated alike there, or if it knows the treatment before and changes die out or go one way.
+    """
+    panel, layout, taken = decisions.panel, decisions.panel.layout, decisions.taken
+    terms = [columns_of(term, panel.names) for term in (clause.terms.terms if clause.terms else ())]
+    if knowing := [term for term in terms if clause.variable in term]:
+        if clause.by_time or any(panel.time in term for term in knowing):
+            return []
+        if len(np.unique(layout.previous(taken)[moved])) < 2:
+            return []
+        steps = [k for k in steps if moved[layout.at[k].stop :].any()]
+    own = [taken[layout.at[k]][mask[layout.at[k]]] for k in steps]
+    return [k for k, x in zip(steps, own, strict=True) if min((x > x.min()).sum(), (x < x.max()).sum()) >= _EXPECTED]
+
+
+def _check_never_left(
+    item: Placed, mask: Array, decisions: Decisions, before: Array, changed: Array, scope: Scope, notes: Notes
+) -> None:
+    """Warns of a level that next to nobody leaves, unless the model reads earlier treatment and so finds that out."""
+    panel, clause, first = decisions.panel, item.clause, decisions.panel.layout.at[0]
+    coding = panel.treatments[clause.variable].coding
+    for label, number in zip(coding.labels, coding.numbers, strict=True) if coding else ():
+        stayed = mask & (before == number)
+        if (left := np.count_nonzero(stayed & changed)) >= _STRAY * np.count_nonzero(stayed):
+            continue
+        earlier = panel.treatment_at((item.stage or 1) - 1).name
+        # First rows count as following the reference level, so a pooled model cannot tell them from those who stay.
+        is_mixed = not panel.is_wide and number == panel.treatments[earlier].reference
+        is_mixed = is_mixed and not _follows_time(clause, panel)
+        is_mixed = is_mixed and bool((decisions.taken[first][mask[first]] != number).any())
+        terms = clause.terms.terms if clause.terms and not is_mixed else ()
+        if any(_separates(term, earlier, panel) for term in terms):
+            return
+        rows = np.flatnonzero(stayed)
+        expected = len(rows) * np.mean(decisions.taken[mask] != number)
+        if expected < max(_EXPECTED, left / _STRAY) or _is_certain(clause, View(panel, rows), scope):
+            continue
+        if left and (clause.known or clause.is_adherence):
+            return
+        if left and _has_own_lag(clause, stayed, mask & ~stayed & ~np.isnan(before), panel):
+            return
+        lag = earlier if panel.is_wide else f"{earlier}_lag"
+        condition, lacking = f"{lag} != {label!r}", lag
+        if not panel.is_wide and number == panel.treatments[earlier].reference:
+            condition, lacking = f"{condition} or {_first_row(decisions)}", f"{lag} + I({_first_row(decisions)})"
+        how, cure = ("hardly ever", f"terms '+ {lacking}'") if left else ("never", f"condition 'if {condition}'")
+        notes.warn(
+            f"Once '{earlier}' is {label!r} the treatment {how} changes, yet treat: takes the next "
+            f"{panel.locate(rows)} as new decisions, so one choice is adjusted for again and again. "
+            f"Give the clause for '{clause.variable}' the {cure}.",
+            DataWarning,
+        )
+
+
+def _has_own_lag(clause: Clause, stayed: Array, others: Array, panel: Panel) -> bool:
+    """Whether a column that the clause reads sets these rows apart from most others, as the user's own lag does."""
+    for name in columns_of(list(clause.inputs()), panel.names) - {panel.time, *panel.decided} if others.any() else ():
+        values = as_floats(panel.raw(name))
+        own, usual = (values[rows & ~np.isnan(values)] for rows in (stayed, others))
+        if len(own) and len(usual) and not np.quantile(own, 0.01) <= np.median(usual) <= np.quantile(own, 0.99):
+            return True
+    return False
+
+
+def _separates(term: Sequence[Expression], earlier: str, panel: Panel) -> bool:
+    """Whether a term can set the treated apart. A product with a covariate of both signs cannot."""
+    if earlier not in columns_of(term, panel.names):
+        return False
+    plain = (panel.raw(e.text) for e in term if e.name in panel.names - {earlier, panel.time})
+    return not any(np.nanmin(x) < 0 < np.nanmax(x) for x in map(as_floats, plain))
+
+
+def _is_certain(clause: Clause, view: View, scope: Scope) -> bool:
+    """Whether known() already says that these rows hold no choice."""
+    chances = [as_numbers(p, view, scope, "the treatment model") for p in clause.known]
+    return bool(chances) and bool(np.isin(chances, (0, 1)).all())
+
+
+def _first_row(decisions: Decisions) -> str:
+    panel = decisions.panel
+    first = panel.times[0] if panel.times else None
+    return f"{panel.time} == {first if isinstance(first, int) else f'baseline({panel.time})'}"

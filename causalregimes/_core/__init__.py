@@ -1,0 +1,1 @@
+"""What every layer uses: errors, findings, array conventions, sums over partitions, and pickling."""

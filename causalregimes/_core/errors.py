@@ -1,0 +1,146 @@
+"""The package's errors and warnings, and the helpers that word them."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from itertools import islice
+
+
+class CausalRegimesError(ValueError):
+    """The base of every error that the package raises.
+
+    Catch it to handle any fit that is refused or fails. It is also a `ValueError`.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> issubclass(cr.DataError, cr.CausalRegimesError)
+    True
+    """
+
+
+class FormulaError(CausalRegimesError):
+    """The formula, or a rule, cannot be read or does not match the data's columns.
+
+    The message points at the place, and suggests the nearest name if one seems to be misspelt.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> cr.ModelSpec("Y ~ A | traet: A ~ L")
+    Traceback (most recent call last):
+    causalregimes._core.errors.FormulaError: ...Did you mean 'treat'?...
+    """
+
+
+class OptionError(CausalRegimesError):
+    """An option is unknown, has a value that it cannot take, or does not apply.
+
+    A results method raises it too, if it is asked for something that this kind of fit cannot give.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> cr.ModelSpec("Y ~ A | treat: A ~ L", optimal=False)
+    Traceback (most recent call last):
+    causalregimes._core.errors.OptionError: 'optimal' does not apply to a marginal structural model. Remove it.
+    """
+
+
+class DataError(CausalRegimesError):
+    """The data cannot be used as they are.
+
+    Typical causes are a missing value that a model needs, and two rows with the same id and time. The message names
+    the column and the first subjects.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> cr.fit("Y ~ A | treat: A ~ L", {"Y": [1, 2], "A": [0, 1], "L": [0.5, None]})
+    Traceback (most recent call last):
+    causalregimes._core.errors.DataError: 'L' is missing on 1 row...
+    """
+
+
+class EstimationError(CausalRegimesError):
+    """A model cannot be fitted to these data.
+
+    For example, the structural model's terms are collinear, or an estimating equation has no solution.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> cr.fit("Y ~ A + I(2*A) | treat: A ~ 1", {"Y": [1, 2, 3, 5], "A": [0, 0, 1, 1]})
+    Traceback (most recent call last):
+    causalregimes._core.errors.EstimationError: In the structural model, 'I(2 * A)' is aliased...
+    """
+
+
+class MissingExtra(CausalRegimesError, ImportError):
+    """An optional library is not installed."""
+
+
+class PositivityWarning(UserWarning):
+    """The data hold little or no information on some treatment or regime.
+
+    For example, nobody follows a regime, or a few large weights leave a tiny effective sample. For a marginal
+    structural model, `positivity()` shows where. The warning also stays in the summary.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=cr.PositivityWarning):  # stop at it
+    ...     res = cr.fit("Y ~ cum(A) | treat: A ~ L", cr.datasets.start_stop().data, id="id", time="t")
+    """
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit is unstable, or its usual standard errors are not to be trusted.
+
+    For example, an estimating equation has several solutions, or many of an optimal regime's decisions are close
+    calls. A fit's warning also stays in its summary.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=cr.ConvergenceWarning):  # stop at it
+    ...     res = cr.fit("Y ~ cum(A) | treat: A ~ L", cr.datasets.start_stop().data, id="id", time="t")
+    """
+
+
+class DataWarning(UserWarning):
+    """The data or the formula probably do not mean what was intended.
+
+    For example, a column seems to hold a code such as 999 for missing values, or treatment changes on rows that the
+    propensity score model leaves out. The fit goes ahead as written, so its numbers may be wrong.
+
+    Examples
+    --------
+    >>> import causalregimes as cr
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=cr.DataWarning):  # it stays in the summary
+    ...     res = cr.fit("Y ~ cum(A) | treat: A ~ L", cr.datasets.start_stop().data, id="id", time="t")
+    """
+
+
+class SeparationWarning(PositivityWarning, ConvergenceWarning):
+    """A probability model predicts some rows perfectly, so its coefficients diverge."""
+
+
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """A sentence that offers the nearest known name, or nothing if none is near."""
+    by_lower = {str(option).lower(): option for option in known}
+    nearest = get_close_matches(name.lower(), by_lower, n=1)
+    return f" Did you mean '{by_lower[nearest[0]]}'?" if nearest else ""
+
+
+def first_few(items: Iterable[object], most: int = 5) -> str:
+    """The first items, joined by commas, with an ellipsis if there are more."""
+    shown = [str(item) for item in islice(items, most + 1)]
+    return ", ".join([*shown[:most], "..."] if len(shown) > most else shown)
+
+
+def counted(count: float, noun: str) -> str:
+    """'1 row' or '1,200 rows'."""
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

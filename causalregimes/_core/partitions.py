@@ -1,0 +1,209 @@
+"""Sums over the partitions of a cohort that one process cannot hold. For any other cohort they do nothing.
+
+The same code runs on every partition. At a sum that is not known yet, it leaves its own part and stops. The parts are
+added up, and the code runs again from the start, now with that sum known. So a partition keeps nothing between passes.
+
+A sum is known by its place in the order of the calls. So whether a sum is asked for must never depend on a partition's
+own rows.
+"""
+
+import pickle
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeVar
+
+from causalregimes._core.errors import counted, first_few
+
+T = TypeVar("T")
+Key = tuple[Hashable, ...]
+Merge = Callable[[Any, Any], Any]
+
+
+class Pending(BaseException):
+    """A sum is not known yet. It is no Exception, so that it passes the handlers of errors."""
+
+
+class Mention(NamedTuple):
+    """Some rows or subjects that a message counts, with the first few of their ids."""
+
+    count: int  # type: ignore[assignment]
+    noun: str
+    ids: list[Any] | None = None
+    label: str = "ids"
+
+    def __str__(self) -> str:
+        words = counted(self.count, self.noun) if self.noun else f"{self.count:,}"
+        if self.ids is None:
+            return words
+        return f"{words} ({self.label} {first_few(self.ids)})" if self.label else f"{words}: {first_few(self.ids)}"
+
+
+@dataclass
+class Run:
+    """One run of the code. `known` holds the pickled sums so far, and `parts` what this run adds to the next ones.
+
+    The client runs it without rows of its own, and so leaves no part.
+    """
+
+    known: dict[Key, bytes]
+    has_rows: bool
+    parts: dict[Key, tuple[Any, Merge]] = field(default_factory=dict)
+    mentions: list[Mention] = field(default_factory=list)
+    facts: list[Any] = field(default_factory=list)
+    caveats: dict[str, type[Warning]] = field(default_factory=dict)
+    key: Key = (0,)
+    is_alone: bool = False
+    is_aside: bool = False
+    is_provisional: bool = False
+    is_waiting: bool = False
+
+    def next_key(self) -> Key:
+        key: Any = self.key
+        self.key = (*key[:-1], key[-1] + 1)
+        return tuple(key)
+
+    @contextmanager
+    def with_(self, **changes: Any) -> Iterator[None]:
+        before = {name: getattr(self, name) for name in changes}
+        vars(self).update(changes)
+        try:
+            yield
+        finally:
+            vars(self).update(before)
+
+
+RUN: ContextVar[Run | None] = ContextVar("run", default=None)
+
+
+def _summing() -> Run | None:
+    run = RUN.get()
+    return None if run is None or run.is_alone else run
+
+
+def is_partitioned() -> bool:
+    return _summing() is not None
+
+
+def is_aside() -> bool:
+    """Whether this code runs within `aside`."""
+    return (run := _summing()) is not None and run.is_aside
+
+
+def add(first: Any, second: Any) -> Any:
+    """Numbers and arrays, or lists, tuples and dicts of them."""
+    if isinstance(first, dict):
+        return first | second | {key: add(first[key], second[key]) for key in first.keys() & second.keys()}
+    if isinstance(first, list | tuple):
+        return type(first)(add(*pair) for pair in zip(first, second, strict=True))
+    return first + second
+
+
+def each(*merges: Merge) -> Merge:
+    """For tuples, whose entries are merged each in its own way."""
+    return lambda first, second: tuple(merge(*pair) for merge, *pair in zip(merges, first, second, strict=True))
+
+
+def total(part: Callable[[], T], merge: Merge = add) -> T:
+    """The sum of `part()` over the partitions, or whatever else `merge` makes of two parts."""
+    if (run := _summing()) is None:
+        return part()
+    if (key := run.next_key()) in run.known:
+        return pickle.loads(run.known[key])
+    if run.has_rows and key not in run.parts and (run.is_aside or not run.is_provisional):
+        with within(key):
+            run.parts[key] = part(), merge
+    run.is_waiting = True
+    raise Pending
+
+
+def anywhere(holds: Callable[[], Any]) -> bool:
+    return total(lambda: bool(holds()), max)
+
+
+def together(jobs: Iterable[Callable[[], T]]) -> list[T]:
+    """The results of jobs that do not depend on each other, and so can share their passes."""
+    if (run := _summing()) is None:
+        return [job() for job in jobs]
+    results, is_pending = [], False
+    for job in jobs:
+        try:
+            with within(run.next_key()):
+                results.append(job())
+        except Pending:
+            is_pending = True
+    if is_pending:
+        raise Pending
+    return results
+
+
+def aside(job: Callable[[], T]) -> T:
+    """Lets later jobs of this kind share this one's passes, by going on meanwhile with the partition's own result.
+
+    So the job must not depend on an earlier one of its kind. Nothing else is summed until all of them are done.
+    """
+    if (run := _summing()) is None or run.is_aside:
+        return job()
+    try:
+        with within(run.next_key()), run.with_(is_aside=True):
+            return job()
+    except Pending:
+        if not run.has_rows:
+            raise
+    run.is_provisional = True
+    with alone():
+        return job()
+
+
+def once(job: Callable[[], T], key: Key | None = None) -> T:
+    """For a job whose result is the same on all partitions, as a solver's is. Later passes skip it."""
+    if (run := _summing()) is None:
+        return job()
+    if (key := key or run.next_key()) in run.known:
+        return pickle.loads(run.known[key])
+    with within(key):
+        result = job()
+    if not run.has_rows:
+        run.known[key] = pickle.dumps(result)
+    return result
+
+
+def reserve() -> Key:
+    """A place in the order of the calls, for sums that are asked for later, or not always in the same order."""
+    return run.next_key() if (run := _summing()) else ()
+
+
+def within(key: Key) -> AbstractContextManager[None]:
+    return run.with_(key=(*key, 0)) if (run := _summing()) else nullcontext()
+
+
+def alone() -> AbstractContextManager[None]:
+    """Within it, sums are over the rows at hand."""
+    return run.with_(is_alone=True) if (run := _summing()) else nullcontext()
+
+
+@contextmanager
+def running(run: Run | None) -> Iterator[None]:
+    token = RUN.set(run)
+    try:
+        yield
+    finally:
+        RUN.reset(token)
+
+
+def must_agree(fact: Any) -> None:
+    """Records something that is read off the data, such as a factor's levels, and must be the same everywhere."""
+    if run := RUN.get():
+        run.facts.append(fact)
+
+
+def mention(count: int, noun: str, ids: Iterable[Any] | None = None, label: str = "ids") -> str:
+    """'14 rows (ids 7, 31, ...)'. On a partition it is a placeholder, until the others have been counted too."""
+    found = Mention(
+        int(count), noun, None if ids is None else [id for id, _ in zip(ids, range(6), strict=False)], label
+    )
+    if (run := RUN.get()) is None:
+        return str(found)
+    run.mentions.append(found)
+    return f"\0{len(run.mentions) - 1}\0"

@@ -1,0 +1,1 @@
+"""What the backends share of a fit: its options, what each method serves, and its steps."""

@@ -1,0 +1,1 @@
+"""From text to a frozen formula, before any data are seen."""

@@ -1,0 +1,84 @@
+"""A formula as frozen data: one structural model, then labelled clauses."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from math import inf
+
+from causalregimes._formula.syntax.expression import Expression
+from causalregimes._formula.syntax.terms import Terms
+from causalregimes._formula.syntax.tokens import Place
+
+
+@dataclass(frozen=True)
+class Clause:
+    """One clause. Which of `terms`, `known` and `rule` it has depends on its label.
+
+    `form` is the function around the left side, such as "ordinal". `by_time` is None without a suffix.
+    `is_late` marks a censor: clause whose loss comes after its row's outcome. `limits` are those of truncated(). The
+    outcome: clause of a competing event has the label "competing". `is_adherence` marks treat: adherence(A).
+    """
+
+    label: str
+    place: Place = field(compare=False, repr=False)
+    left: Expression | None = None
+    form: str = ""
+    terms: Terms | None = None
+    known: tuple[Expression, ...] = ()
+    rule: Expression | None = None
+    by_time: bool | None = None
+    condition: Expression | None = None
+    is_late: bool = False
+    limits: tuple[float, float] = (-inf, inf)
+    is_adherence: bool = False
+
+    @property
+    def has_model(self) -> bool:
+        return self.terms is not None or bool(self.known)
+
+    @property
+    def variable(self) -> str:
+        """The left side as text; empty where censoring is inferred."""
+        return self.left.text if self.left else ""
+
+    def inputs(self) -> Iterator[Expression]:
+        """Every expression but the left side."""
+        yield from self.terms.factors if self.terms else ()
+        yield from self.known
+        yield from filter(None, (self.rule, self.condition))
+
+
+@dataclass(frozen=True)
+class Response:
+    """The formula's left side. `form` is "last", "Surv" and so on, or empty for a plain outcome."""
+
+    form: str
+    arguments: tuple[Expression, ...]
+    keywords: tuple[tuple[str, Expression], ...]
+    place: Place = field(compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Formula:
+    """`structure` holds one clause for an MSM or an AFT, and one for each blip() of an SNMM."""
+
+    backend: str
+    response: Response
+    structure: tuple[Clause, ...]
+    clauses: tuple[Clause, ...]
+
+    def labelled(self, label: str) -> tuple[Clause, ...]:
+        return tuple(clause for clause in self.clauses if clause.label == label)
+
+    @property
+    def models_adherence(self) -> bool:
+        return any(clause.is_adherence for clause in self.clauses)
+
+    def expressions(self) -> Iterator[Expression]:
+        yield from self.response.arguments
+        yield from (value for _, value in self.response.keywords)
+        for clause in (*self.structure, *self.clauses):
+            yield from filter(None, [clause.left])
+            yield from clause.inputs()
+
+    def caveats(self) -> list[str]:
+        return [text for c in (*self.structure, *self.clauses) if c.terms for text in c.terms.caveats]

@@ -1,0 +1,127 @@
+"""One expression, such as a rule or a condition: Python's grammar with R's spellings."""
+
+import ast
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from causalregimes._core.errors import FormulaError
+from causalregimes._formula.syntax.tokens import Place, Tokens, place_of, tokenize
+
+MAX_CHAIN = 100
+
+# Respelling before parsing gives each operator R's precedence: `a < 1 & b < 2` is two comparisons.
+_RESPELT = {
+    "^": "**",
+    "&": "and",
+    "&&": "and",
+    "|": "or",
+    "||": "or",
+    "!": "not",
+    "%in%": "in",
+    "%%": "%",
+    "%/%": "//",
+    "TRUE": "True",
+    "FALSE": "False",
+}
+_CONSTANTS = {"True", "False", "None", "TRUE", "FALSE"}
+
+
+@dataclass(frozen=True)
+class Expression:
+    """`text` is the standard spelling, which also names a term in tables."""
+
+    text: str
+    tree: ast.expr = field(compare=False, repr=False)
+    place: Place = field(compare=False, repr=False)
+    names: Mapping[str, Place] = field(compare=False, repr=False)
+
+    @property
+    def name(self) -> str | None:
+        """The name, if the expression is nothing more."""
+        return self.tree.id if isinstance(self.tree, ast.Name) else None
+
+    def part(self, node: ast.expr) -> "Expression":
+        """One of its own nodes, as an expression."""
+        return replace(self, tree=node, text=ast.unparse(node))
+
+    def error(self, message: str, name: str = "") -> FormulaError:
+        return self.names.get(name, self.place).error(message)
+
+
+def expression_from(text: str) -> Expression:
+    tokens = tokenize(text)
+    if not tokens:
+        raise FormulaError("An expression is empty. Write a rule such as 'L <= theta'.")
+    return parse_expression(tokens)
+
+
+def parse_expression(tokens: Tokens) -> Expression:
+    words: list[str] = []
+    originals: dict[str, str] = {}
+    places: dict[str, Place] = {}
+    for i, token in enumerate(tokens):
+        is_attribute = i > 0 and tokens[i - 1].text == "."
+        if token.is_name and token.text not in _CONSTANTS and not is_attribute:
+            # A stand-in lets dotted names, quoted names and Python's keywords through the parser.
+            words.append(f"_{i}")
+            originals[words[-1]] = token.text.strip("`")
+            places.setdefault(originals[words[-1]], token.place)
+        elif token.text in ("#", "\\"):
+            raise token.place.error(f"{token.text} has no meaning in a formula.")
+        else:
+            words.append(_RESPELT.get(token.text, token.text))
+    tree = _parse(words, tokens)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Name):
+            node.id = originals.get(node.id, node.id)
+        elif isinstance(node, ast.keyword) and node.arg:
+            node.arg = originals.get(node.arg, node.arg)
+    quoted = {name: f"`{name}`" for name in places if not re.fullmatch(r"[^\W\d][\w.]*", name)}
+    return Expression(_spelling(tree, quoted), tree, place_of(tokens), places)
+
+
+def _parse(words: list[str], tokens: Tokens) -> ast.expr:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            tree = ast.parse(" ".join(words), mode="eval").body
+    except SyntaxError as error:
+        before = " ".join(words)[: max((error.offset or 0) - 1, 0)]
+        at = min(before.count(" "), len(tokens) - 1) if error.offset else len(tokens) - 1
+        cure = " Write == to compare." if tokens[at].text == "=" else ""
+        message = f"'{place_of(tokens).text}' is not a valid expression.{cure}"
+        raise tokens[at].place.error(message) from None
+    except (ValueError, RecursionError, MemoryError):
+        raise place_of(tokens).error("This is not a valid expression.") from None
+    pending: list[tuple[ast.AST, int]] = [(tree, 0)]
+    while pending:
+        node, chained = pending.pop()
+        if (chained := chained + _operations(node)) > MAX_CHAIN:
+            raise place_of(tokens).error(
+                f"An expression may chain {MAX_CHAIN} operations at most. Use a column, or a test like 'x in [...]'."
+            )
+        pending += [(child, chained) for child in ast.iter_child_nodes(node)]
+    return tree
+
+
+def _operations(node: ast.AST) -> int:
+    """How many operations a node stands for. Python keeps `a and b and c` in one, as it does `a < b < c`."""
+    if isinstance(node, ast.BoolOp | ast.Compare):
+        return len(node.values) - 1 if isinstance(node, ast.BoolOp) else len(node.ops)
+    if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):  # the limit on brackets bounds these
+        return 0
+    return int(isinstance(node, ast.expr) and not isinstance(node, ast.Name | ast.Constant))
+
+
+def _spelling(tree: ast.expr, quoted: Mapping[str, str]) -> str:
+    if isinstance(tree, ast.Name):
+        return tree.id
+    odd = [(node, node.id) for node in ast.walk(tree) if isinstance(node, ast.Name) and node.id in quoted]
+    for node, name in odd:
+        node.id = quoted[name]
+    text = ast.unparse(tree)
+    for node, name in odd:
+        node.id = name
+    return text

@@ -1,0 +1,1 @@
+"""The g-formula's likelihood, and forward simulation from it."""

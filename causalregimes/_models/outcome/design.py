@@ -1,0 +1,263 @@
+"""The outcome: clauses as one regression for each run of nodes, with its terms under any setting of the treatments."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from causalregimes._core.arrays import Array, Cache, Rows, length, rows_where
+from causalregimes._core.errors import EstimationError
+from causalregimes._core.notes import Notes
+from causalregimes._formula.names import Scope, reads_current
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._models.matrix import ModelMatrix, Submodel, width_of
+from causalregimes._models.report import note_aliased
+from causalregimes._panel.coverage import LATE, Part, Placed, disjoint_masks, parts_of, place, refuse_uncovered
+from causalregimes._panel.follow_up.outcome import FollowUp
+from causalregimes._panel.nodes import Dose, Kind, Node, Nodes, Run, Setting
+from causalregimes._panel.spans import Span, spans_of
+from causalregimes._panel.view import View
+
+
+@dataclass(eq=False)
+class Stage:
+    """Regressions that share their parameters: those of one time, or of several if the model is pooled.
+
+    `views` gives each submodel's rows under a setting, and `lines` their x there, with the rows whose prediction the
+    data do not determine. `written` gives the terms as the user wrote them.
+    """
+
+    span: Span
+    views: Callable[[Setting], Sequence[View]]
+    submodels: list[Submodel] = field(default_factory=list)
+    lines: list[Callable[[View], tuple[Array, Array]]] = field(default_factory=list)
+    written: list[Callable[[View], Array]] = field(default_factory=list)
+    _made: dict[Setting, tuple[Array, Array]] = field(default_factory=dict)
+
+    @property
+    def purpose(self) -> str:
+        return self.submodels[0].part.purpose
+
+    @property
+    def is_pooled(self) -> bool:
+        return len(self.span.steps) > 1
+
+    def under(self, setting: Setting, known: Sequence[tuple[Array, Array]] = ()) -> tuple[Array, Array]:
+        """On the span's rows: x, and where a prediction rests on a dropped term. Only the latest doses are kept."""
+        if setting not in self._made:
+            views = self.views(setting)
+            parts = known or [lines(view) for lines, view in zip(self.lines, views, strict=True)]
+            x, unknown, at = (
+                np.zeros((sum(len(x) for x, _ in parts), self.span.size)),
+                np.zeros(self.span.size, bool),
+                0,
+            )
+            for view, (own, beyond) in zip(views, parts, strict=True):
+                x[at : (at := at + len(own)), self.span.local(view.rows)], unknown[self.span.local(view.rows)] = (
+                    own,
+                    beyond,
+                )
+            kept = {key: made for key, made in self._made.items() if not any(isinstance(level, Dose) for level in key)}
+            self._made = {**kept, setting: (x, unknown)}
+        return self._made[setting]
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """Q at one run of nodes, with the terms `loading @ x()`. It is fitted on the subjects whose response is `seen`."""
+
+    run: Run
+    stage: Stage
+    loading: Array
+    seen: Array
+
+    @property
+    def node(self) -> Node:
+        return self.run[0]
+
+    @cached_property
+    def counts(self) -> Array:
+        """`seen` as numbers, which multiply faster."""
+        return self.seen * 1.0
+
+    @cached_property
+    def _rows(self) -> Rows:
+        return self.stage.span.local(self.node.rows)
+
+    def x(self, setting: Setting = ()) -> Array:
+        return self.stage.under(setting)[0][:, self._rows]
+
+    def unknown(self, setting: Setting) -> Array:
+        unknown = self.stage.under(setting)[1][self._rows]
+        return unknown if self.node.settled is None else unknown & ~self.node.settled
+
+
+class OutcomeModel:
+    """Regimes that divide a row into the same runs share their regressions' terms."""
+
+    def __init__(self, formula: Formula, nodes: Nodes, follow_up: FollowUp, scope: Scope, notes: Notes) -> None:
+        self.formula, self.nodes, self.follow_up, self.scope, self.notes = formula, nodes, follow_up, scope, notes
+        self.panel, self.regressions = follow_up.panel, dict[Run, Regression]()
+
+    def until(self, horizon: int, runs: Sequence[Run]) -> list[Regression]:
+        if any(run not in self.regressions for run in runs if run[0].first_outcome <= horizon):
+            self._add([run for run in runs if run[0].first_outcome < self.follow_up.n_steps])
+        return [self.regressions[run] for run in runs if run[0].first_outcome <= horizon]
+
+    def _add(self, runs: list[Run]) -> None:
+        by_place: dict[int, dict[int, Run]] = {}
+        for run in runs:
+            by_place.setdefault(run[0].slot, {})[run[0].step] = run
+        before: dict[int, Run] = {}
+        for by_step in by_place.values():
+            if by_step[0] in self.regressions:
+                pass
+            elif by_step[0][0].settled is not None:
+                self.regressions |= {
+                    run: self._after_outcome(run, self.regressions[before[step]]) for step, run in by_step.items()
+                }
+            else:
+                self.regressions |= {regression.run: regression for regression in self._before_outcome(by_step)}
+            before = by_step
+        for run in runs if len(by_place) > 1 else ():
+            if (stage := self.regressions[run].stage).is_pooled:
+                why = (
+                    "a loss after the outcome"
+                    if any(r[0].settled is not None for r in runs)
+                    else "several regressions in a row"
+                )
+                raise stage.submodels[0].part.clause.place.error(
+                    f"With {why}, the outcome model is fitted by time. Remove 'pooled'."
+                )
+
+    def _placed(self, run: Run) -> list[Placed]:
+        """The clauses without the terms that read a later treatment of the row."""
+        names, found = list(self.panel.row), []
+        later = names[run[-1].slot + 1 :]
+        tags = (
+            (" and ".join(names[node.slot] if node.kind is Kind.TREATMENT else "loss" for node in run),)
+            if names
+            else ()
+        )
+        for item in place(self.formula.labelled("outcome"), self.panel):
+            clause, terms = item.clause, item.clause.terms
+            assert terms is not None
+            for name in (
+                name for name in later if clause.condition and reads_current(clause.condition, name, self.panel.names)
+            ):
+                raise clause.place.error(f"Under this regime the condition cannot read '{name}'. Make it a term.")
+            if later:
+                terms = terms.keeping(
+                    lambda factor: not any(reads_current(factor, name, self.panel.names) for name in later)
+                )
+            found.append(replace(item, clause=replace(clause, terms=terms), tags=(*item.tags, *tags)))
+        return found
+
+    def _before_outcome(self, runs: dict[int, Run]) -> Iterator[Regression]:
+        panel, layout, placed = self.panel, self.nodes.layout, self._placed(runs[0])
+        needed, is_conditional = layout.step < self.follow_up.n_steps, any(item.clause.condition for item in placed)
+        seen = ~self.nodes.censoring.lost if runs[0][-1].kind is Kind.LOSS else np.ones(layout.n_rows, bool)
+        settings = _Settings(self.nodes, runs[0], placed, self.scope, needed)
+        masks = settings.masks(())
+        parts = [part for item in placed for part in parts_of(item, masks[item], panel, by_time=True)]
+        for span, members in spans_of(parts, layout):
+            stage, matrices = Stage(span, partial(settings.views, span, members, is_conditional)), []
+            for part in members:
+                assert part.clause.terms is not None
+                view, used = View(panel, part.rows), seen[part.rows]
+                matrices.append(matrix := ModelMatrix(part.clause.terms, self.scope, part.purpose, view, used))
+                n_rows = int((used & panel.owns(part.rows)).sum())
+                stage.submodels.append(
+                    Submodel(part, matrix.design.names, matrix.conditioner, n_rows, width_of(stage.submodels))
+                )
+                stage.lines.append(matrix.on)
+                stage.written.append(matrix.design.matrix)
+                note_aliased(part, stage.submodels[-1].aliased, self.notes)
+            for step in span.steps:
+                loadings = [matrix.loading(step) for matrix in matrices]
+                yield Regression(
+                    runs[step], stage, block_diag(*loadings) if loadings[1:] else loadings[0], seen[layout.at[step]]
+                )
+            stage.under((), [(matrix.take_x(), np.zeros(1, bool)) for matrix in matrices])
+
+    def _after_outcome(self, run: Run, before: Regression) -> Regression:
+        """The regression of a loss that follows its row's outcome. It takes the terms of the one `before`.
+
+        Those who leave had no event on that row, so one regression among the rest would count too many events. This
+        one is fitted among those who stay, and predicts for all who could have.
+        """
+        node, span = run[0], before.stage.span
+        assert node.stays is not None and node.settled is not None
+        seen, stage = node.stays & ~node.settled, Stage(span, before.stage.views)
+        if stage.is_pooled:  # which is refused
+            return replace(before, run=run)
+        for submodel, terms, view in zip(before.stage.submodels, before.stage.written, stage.views(()), strict=True):
+            names, written = submodel.names, terms
+            if not self.follow_up.is_event:  # who leaves may depend on the outcome just seen
+                names, written = (
+                    [*names, self.formula.response.arguments[0].text],
+                    partial(_with_outcome, terms, self.follow_up.values),
+                )
+            part = replace(submodel.part, tags=(*submodel.part.tags, LATE))
+            used = seen[span.local(view.rows)]
+            added = Submodel.after(stage.submodels, part, names, written(view), used)
+            n_rows = int((used & self.panel.owns(view.rows)).sum())
+            stage.submodels.append(replace(added, n_rows=n_rows))
+            stage.written.append(written)
+            stage.lines.append(partial(_conditioned, added, written))
+        return Regression(run, stage, np.eye(width_of(stage.submodels)), seen)
+
+
+def _with_outcome(terms: Callable[[View], Array], outcome: Array, view: View) -> Array:
+    return np.vstack([terms(view), outcome[view.rows]])
+
+
+def _conditioned(submodel: Submodel, written: Callable[[View], Array], view: View) -> tuple[Array, Array]:
+    return submodel.conditioner(x := written(view)), submodel.conditioner.extrapolates(x)
+
+
+class _Settings:
+    """The treatments, and the rows of each clause, under a setting of runs like `run`."""
+
+    def __init__(self, nodes: Nodes, run: Run, placed: list[Placed], scope: Scope, needed: Array) -> None:
+        self.nodes, self.run, self.placed, self.scope, self.needed = nodes, run, placed, scope, needed
+        self._of_level: dict[tuple[int, int], Array] = {}
+        self._masks = Cache(self._find_masks, lambda masks: len(masks) * len(needed) // 8, nodes.layout.budget)
+
+    def _values(self, setting: Setting) -> dict[str, Array]:
+        values: dict[str, Array] = {}
+        for node, level in zip(self.run, setting, strict=False):
+            if level is not None:
+                decisions = self.nodes.row[node.slot]
+                if isinstance(level, int) and (node.slot, level) not in self._of_level:
+                    self._of_level[node.slot, level] = decisions.setting(level)
+                own = level.values if isinstance(level, Dose) else self._of_level[node.slot, level]
+                values |= dict.fromkeys(decisions.panel.stages, own)
+        return values
+
+    def _find_masks(self, setting: Setting) -> dict[Placed, Array]:
+        panel = self.nodes.decisions.panel
+        masks = disjoint_masks(self.placed, panel, self.scope, self.needed, setting=self._values(setting))
+        refuse_uncovered(self.placed, masks, self.needed, panel)
+        return dict(zip(self.placed, masks, strict=True))
+
+    def masks(self, setting: Setting) -> dict[Placed, Array]:
+        return self._masks(setting)
+
+    def views(self, span: Span, parts: list[Part], is_conditional: bool, setting: Setting) -> list[View]:
+        rows, values = [part.rows for part in parts], self._values(setting)
+        if is_conditional and setting:
+            within = [span.rows if part.step is None else span.layout.at[part.step] for part in parts]
+            rows = [
+                rows_where(self.masks(setting)[part.placed][own], own.start)
+                for part, own in zip(parts, within, strict=True)
+            ]
+            if sum(map(length, rows)) < span.size:
+                raise EstimationError(
+                    f"No uncensored row is left to fit part of {parts[0].purpose}. Widen its condition."
+                )
+        return [
+            View(self.nodes.decisions.panel, own, setting={name: v[own] for name, v in values.items()}) for own in rows
+        ]

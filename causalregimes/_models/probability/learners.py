@@ -1,0 +1,125 @@
+"""Treatment and censoring models whose probabilities come from cross-fitted learners."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from causalregimes._core.arrays import Array, numbers
+from causalregimes._core.errors import OptionError, PositivityWarning, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._inference.blocks import Block
+from causalregimes._inference.newton import Root
+from causalregimes._models.learning import CrossFitting, features_among
+from causalregimes._models.probability.gaussian import Gaussian
+from causalregimes._models.probability.likelihoods import Given
+from causalregimes._models.probability.model import ProbabilityModel
+from causalregimes._models.probability.shift_classifier import ShiftClassifier
+from causalregimes._panel.view import View
+
+_FLOOR = 1 / 50  # of a level's share of the rows: 0.01 for a fair coin
+
+
+@dataclass(frozen=True)
+class _Learnt(Given):
+    kind = "Cross-fitted learner"
+
+
+@dataclass(frozen=True)
+class _LearntDose(Gaussian):
+    """The design is the learner's prediction."""
+
+    kind = "Cross-fitted learner"
+
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        variance = sum(b.weights @ (b.y - b.x[0]) ** 2 for b in blocks) / sum(b.weights.sum() for b in blocks)
+        return Root(np.array([1.0, np.sqrt(variance)]), np.zeros((2, 2)), 0)
+
+
+def learnt_models(
+    models: Sequence[ProbabilityModel], cross: CrossFitting, notes: Notes, has_policies: bool = False
+) -> list[ProbabilityModel]:
+    """The same list, but for the models that have terms and a learner."""
+    chosen = [model for model in models if model.matrix and model.part.clause.label in cross.learning.learners]
+    for model in (m for m in chosen if m.variable and m.is_dose and m.variable.kind != "gaussian"):
+        raise OptionError(
+            f"A learner takes the place of the distribution in {model.part.purpose}. Write the dose alone."
+        )
+    shifted = {m: _classified(m, cross) for m in chosen if has_policies and m.is_dose and _has_classifier(cross)}
+    chosen = [model for model in chosen if model not in shifted]
+    found = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
+    for model in chosen:
+        if model.variable and model.variable.coding and (shares := _unlearnt_shares(model, cross)).any():
+            labels = first_few(repr(model.variable.coding.labels[i]) for i in np.flatnonzero(shares))
+            notes.remark(
+                f"In {model.part.purpose}, {labels} is too rare to learn. Its probability is its share of rows."
+            )
+    replaced = {model: _with(model, np.sum(parts, axis=0), notes) for model, parts in zip(chosen, found, strict=True)}
+    return [(replaced | shifted).get(model, model) for model in models]
+
+
+def _has_classifier(cross: CrossFitting) -> bool:
+    return all(hasattr(learner, "predict_proba") for learner in cross.learning.learners["treat"])
+
+
+def _classified(model: ProbabilityModel, cross: CrossFitting) -> ProbabilityModel:
+    """Its normal density stays, for the diagnostics."""
+    learnt = copy(model)
+    learnt.odds_of_shift, learnt.is_learnt = ShiftClassifier(model, cross), True
+    return learnt
+
+
+def _held_out(model: ProbabilityModel, fold: int, cross: CrossFitting) -> Array:
+    """Predictions on the fold's rows, and 0 on the others."""
+    assert model.matrix is not None
+    part, design, subjects = model.part, model.matrix.design, numbers(model.subjects)
+    found, held = np.zeros((max(model.n_levels, 1), len(subjects))), cross.fold[subjects] == fold
+    if not held.any():
+        return found
+    x = features_among(design, View(model.panel, part.rows))
+    if model.is_dose:
+        train = cross.training(subjects, fold, part.purpose)
+        predict = cross.means(part.clause.label, part.purpose, x(train), model.y[train], subjects[train])
+        found[:, held] = predict(x(held))
+        return found
+    shares = _unlearnt_shares(model, cross)
+    if (usable := shares[model.y] == 0).any():
+        train = cross.training(subjects, fold, part.purpose, usable)
+        predict = cross.probabilities(
+            part.clause.label, part.purpose, x(train), model.y[train], subjects[train], model.n_levels
+        )
+        found[:, held] = predict(x(held)) * (1 - shares.sum())
+    found[:, held] += shares[:, None]
+    return found
+
+
+def _unlearnt_shares(model: ProbabilityModel, cross: CrossFitting) -> Array:
+    """For a treatment's level that only one fold holds, so that the others cannot learn it, its share of the rows."""
+    subjects, totals = numbers(model.subjects), np.zeros((model.n_levels, cross.learning.n_folds))
+    np.add.at(totals, (model.y, cross.fold[subjects]), cross.sample.weights[subjects])
+    is_rare = (np.count_nonzero(totals, axis=1) == 1) & model.target.is_treatment
+    return is_rare * totals.sum(axis=1) / totals.sum()
+
+
+def _with(model: ProbabilityModel, predictions: Array, notes: Notes) -> ProbabilityModel:
+    learnt = copy(model)
+    learnt.matrix, learnt.x, learnt.is_learnt = None, predictions, True
+    if model.is_dose:
+        learnt.likelihood, learnt.loadings = _LearntDose(float(model.y.mean())), dict.fromkeys(model.steps, np.eye(2))
+        return learnt
+    learnt.loadings = dict.fromkeys(model.steps, np.eye(0))
+    floor = _FLOOR * np.bincount(model.y, minlength=model.n_levels)[:, None] / len(model.y)
+    if not model.target.is_treatment:  # a loss may well be impossible, and nothing is divided by its probability
+        floor[1], predictions = 0, np.maximum(predictions, 1e-12)
+    if (low := (predictions < floor).any(axis=0)).any():
+        notes.warn(
+            f"The learner for {model.part.purpose} gives probabilities at or near 0 or 1 on "
+            f"{model.panel.locate(numbers(model.part.rows)[low])}. They are bounded at {floor[floor > 0].min():.2g}. "
+            "Use a smoother learner; if they are real, positivity fails.",
+            PositivityWarning,
+        )
+    raised = np.maximum(predictions, floor)
+    spare = raised - floor
+    learnt.likelihood, learnt.x = _Learnt(), floor + spare * (1 - floor.sum()) / spare.sum(axis=0)
+    return learnt

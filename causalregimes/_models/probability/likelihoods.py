@@ -1,0 +1,161 @@
+"""Models for a treatment or a censoring indicator given a design matrix."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import alone, total
+from causalregimes._inference.blocks import Block
+from causalregimes._inference.conditioning import Conditioner
+from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.regression import expit, solve_logistic
+
+_SAMPLE = 20_000
+
+
+class Likelihood(ABC):
+    """`y` holds each row's level by its position, or its dose.
+
+    A treatment's basis is an indicator for each level but the first, or a dose and its square.
+    """
+
+    kind: str
+
+    @abstractmethod
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        """A `start` marks a refit with other weights, whose influence nobody asks for."""
+
+    def probabilities(self, params: Array, x: Array) -> Array:
+        """Each level's probability on each row."""
+        raise TypeError("A dose has no levels.")
+
+    def draw(self, params: Array, x: Array, random: np.random.Generator, lives: Array, size: int) -> Array:
+        """A dose for each of some `lives`. A number is drawn for all `size`, so that regimes share their luck."""
+        raise TypeError("Levels are drawn from their probabilities.")
+
+    @abstractmethod
+    def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
+        """The derivative of the logarithm of `observed`, for each parameter and row."""
+
+    def observed(self, params: Array, x: Array, y: Array) -> Array:
+        """The probability of each row's own level."""
+        return np.take_along_axis(self.probabilities(params, x), y[None].astype(int), axis=0)[0]
+
+    def expand(self, loading: Array) -> Array:
+        """The matrix E such that `params @ E` is to `x` what `params` is to `loading @ x`."""
+        return loading
+
+    def _level_scores(self, params: Array, x: Array, probabilities: Array) -> Array:
+        levels = (np.full(x.shape[1], code, np.int8) for code in range(len(probabilities)))
+        return np.array(
+            [self.scores(params, x, y, probability) for y, probability in zip(levels, probabilities, strict=True)]
+        )
+
+    def expected(self, params: Array, x: Array) -> Array:
+        """The mean of the basis on each row."""
+        return self.probabilities(params, x)[1:]
+
+    def expected_slopes(self, params: Array, x: Array) -> Array:
+        """Its derivative: basis by parameters by rows."""
+        probabilities = self.probabilities(params, x)
+        return self._level_scores(params, x, probabilities)[1:] * probabilities[1:, None]
+
+    def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
+        """The derivative of the mean of `values`, which has a line for each level."""
+        gains = values[1:] - values[0]  # what one level gains, the first loses
+        slopes = self.expected_slopes(params, x)
+        return np.einsum("lqn,ln->qn", slopes, gains[: len(slopes)])
+
+    def spread(self, params: Array, x: Array) -> Array:
+        """The covariance of the basis: basis by basis by rows."""
+        probabilities = self.expected(params, x)
+        return np.eye(len(probabilities))[..., None] * probabilities - probabilities[:, None] * probabilities
+
+    def log_normaliser(self, params: Array, x: Array, log_odds: Array) -> Array:
+        """The logarithm of the mean of exp(log_odds' basis) on each row."""
+        probabilities = self.probabilities(params, x)
+        return logsumexp(np.pad(log_odds[: len(probabilities) - 1], ((1, 0), (0, 0))), axis=0, b=probabilities)
+
+    def overlap(self, params: Array, x: Array, y: Array) -> Array:
+        """Weights under which treatment is independent of the covariates. For two levels, |A - P(A = 1)|."""
+        with np.errstate(divide="ignore"):
+            return 1 / (self.observed(params, x, y) / self.probabilities(params, x)).sum(axis=0)
+
+    def overlap_scores(self, params: Array, x: Array, y: Array) -> Array:
+        """The derivative of their logarithm."""
+        probabilities = self.probabilities(params, x)
+        inverse = 1 / np.maximum(probabilities, 1e-300)
+        mixed = np.einsum("ar,aqr->qr", inverse / inverse.sum(axis=0), self._level_scores(params, x, probabilities))
+        return mixed - self.scores(params, x, y, self.observed(params, x, y))
+
+    def names(self, terms: list[str]) -> list[str]:
+        """The parameters' names."""
+        return terms
+
+    def as_written(self, conditioner: Conditioner, terms: list[str]) -> tuple[list[str], Array]:
+        """Those names, and the matrix that takes the parameters from the solver's coordinates."""
+        kept = conditioner.kept
+        return self.names([name for name, keep in zip(terms, kept, strict=True) if keep]), self.expand(
+            conditioner.transform[:, kept]
+        ).T
+
+
+class Logistic(Likelihood):
+    kind = "Logistic regression"
+
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        cold = np.zeros(len(blocks[0].loading))
+        if start is None:
+            starts, count = total(lambda: self._from_sample(blocks))
+            cold = starts / count if count else cold
+        return solve_logistic(lambda: blocks, cold, start, rough=start is not None)
+
+    def _from_sample(self, blocks: Sequence[Block]) -> tuple[Array, int]:
+        """Among many rows, a sample gives a start. The number is 1 if it does."""
+        cold, stride = np.zeros(len(blocks[0].loading)), sum(len(block.y) for block in blocks) // _SAMPLE
+        if stride > 5:
+            few = [
+                Block(b.loading, *(np.ascontiguousarray(a[..., ::stride]) for a in (b.x, b.y, b.weights)))
+                for b in blocks
+            ]
+            with suppress(NoSolution), alone():
+                if (root := solve_logistic(lambda: few, cold, rough=True)).steps < 12:
+                    return root.params, 1
+        return cold, 0
+
+    def probabilities(self, params: Array, x: Array) -> Array:
+        return expit(np.outer([-1, 1], params @ x))
+
+    def observed(self, params: Array, x: Array, y: Array) -> Array:
+        return expit((params @ x) * (2 * y - 1))
+
+    def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
+        return x * ((1 - observed) * (2 * y - 1))
+
+    def expected(self, params: Array, x: Array) -> Array:
+        return expit(params @ x)[None]
+
+    def expected_slopes(self, params: Array, x: Array) -> Array:
+        probability = expit(params @ x)
+        return (x * (probability * (1 - probability)))[None]
+
+
+@dataclass(frozen=True)
+class Given(Likelihood):
+    """Probabilities that are not estimated. The design matrix holds them, a line for each level."""
+
+    kind = "Known probabilities"
+
+    def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
+        return Root(np.zeros(0), np.zeros((0, 0)), 0)
+
+    def probabilities(self, params: Array, x: Array) -> Array:
+        return x
+
+    def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
+        return x[:0]

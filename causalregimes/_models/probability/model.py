@@ -1,0 +1,392 @@
+"""The probability of a treatment, or of being censored, on the rows of one clause."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import compress
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from causalregimes._checks.selection import NEGLIGIBLE_SHARE
+from causalregimes._core.arrays import Array, Rows, numbers, numbers_at
+from causalregimes._core.errors import DataError, DataWarning, EstimationError, PositivityWarning, SeparationWarning
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import once, total
+from causalregimes._formula.evaluate import as_numbers
+from causalregimes._formula.names import Scope
+from causalregimes._inference.blocks import Block
+from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.staggered import positions_by_time, staggered, widened
+from causalregimes._models.matrix import ModelMatrix, positions_by_step
+from causalregimes._models.probability.gaussian import Gaussian
+from causalregimes._models.probability.likelihoods import Given, Likelihood, Logistic
+from causalregimes._models.probability.multilevel import Multinomial, Ordinal
+from causalregimes._models.report import UNFITTED, Report, note_aliased
+from causalregimes._models.stepwise import Stepwise
+from causalregimes._panel.coverage import Part, Placed, parts_of
+from causalregimes._panel.nodes import Dose, Node, Nodes
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.treatment import Treatment
+from causalregimes._panel.view import View
+
+NEGLIGIBLE = 1e-7
+"""A probability below this counts as 0."""
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What one clause explains: `response`, given on all rows, on the rows of `mask`.
+
+    `variable` is None for censoring. `is_open` marks the levels that a treatment is ever given. A treatment or a
+    loss has one of the `nodes` at each step.
+    """
+
+    placed: Placed
+    mask: Array
+    response: Array
+    variable: Treatment | None = None
+    is_open: Array | None = None
+    nodes: Sequence[Node] = ()
+
+    @property
+    def is_treatment(self) -> bool:
+        return self.placed.clause.label == "treat"
+
+
+def treatment_targets(nodes: Nodes) -> list[Target]:
+    targets = []
+    for decisions, placed, mask in ((d, *own) for d in nodes.row for own in zip(d.placed, d.masks, strict=True)):
+        treatment = decisions.panel.treatments[placed.clause.variable]
+        response = decisions.codes if treatment.coding else np.nan_to_num(decisions.taken)
+        is_open = decisions.open_levels(treatment.name) if treatment.coding else None
+        targets.append(Target(placed, mask, response, treatment, is_open, nodes.explained_by(placed)))
+    return targets
+
+
+def censoring_targets(nodes: Nodes) -> list[Target]:
+    return [
+        Target(cause.placed, cause.at_risk, cause.lost.astype(np.int8), nodes=nodes.explained_by(cause.placed))
+        for cause in nodes.censoring.causes
+    ]
+
+
+def own_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterator["ProbabilityModel"]:
+    """The models that the targets' own clauses give."""
+    for target in targets:
+        clause = target.placed.clause
+        if not clause.has_model:
+            raise clause.place.error(
+                f"This method needs {target.placed.purpose}. Write its terms, as in "
+                f"'{clause.label}: {clause.variable} ~ L', or choose a method that needs none."
+            )
+        for part in parts_of(target.placed, target.mask, panel):
+            yield ProbabilityModel(part, target, panel, scope)
+
+
+def likelihood_for(variable: Treatment, y: Array, limits: tuple[float, float] = (-np.inf, np.inf)) -> Likelihood:
+    if variable.kind == "gaussian":
+        return Gaussian(float(y.mean()))
+    if variable.coding is None:
+        from causalregimes._models.probability.distributions import distribution_for
+
+        return distribution_for(variable, limits, y)
+    if variable.kind == "binary":
+        return Logistic()
+    return (Ordinal if variable.kind == "ordinal" else Multinomial)(variable.coding.labels, np.unique(y))
+
+
+class ProbabilityModel:
+    """Everything about one model that does not depend on the subjects' weights."""
+
+    is_learnt = False
+    odds_of_shift: Callable[[Dose], Array] | None = None
+    """The density ratio of a policy on the model's rows, if a classifier gives it."""
+
+    def __init__(self, part: Part, target: Target, panel: Panel, scope: Scope) -> None:
+        panel = panel.focused(target.placed.clause.variable) if target.is_treatment else panel
+        self.part, self.target, self.panel, self.scope = part, target, panel, scope
+        self.y = target.response[part.rows]
+        self.subjects = panel.layout.subjects_of(part.rows)
+        self.variable = target.variable
+        self.n_levels = len(self.variable.levels) if self.variable else 2
+        self.likelihood: Likelihood = Given()
+        self.matrix: ModelMatrix | None = None
+        self.steps = positions_by_step(part.rows, panel.layout)
+        self.loadings = dict.fromkeys(self.steps, np.eye(0))
+        """At each time, `params @ loading` are the coefficients of `x`."""
+        view, terms = (
+            View(panel, part.rows, undecided=target.placed.clause.label in ("treat", "covariate")),
+            part.clause.terms,
+        )
+        if terms is not None and self.y.min() < self.y.max():
+            self.likelihood = (
+                likelihood_for(self.variable, self.y, target.placed.clause.limits) if self.variable else Logistic()
+            )
+            if isinstance(self.likelihood, Ordinal):
+                terms = terms.keeping(lambda _: True)
+            self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view, may_stagger=True)
+            self.x, same = matrix.x, None if matrix.is_factored else self.likelihood.expand(matrix.loading(0))
+            self.loadings = {
+                k: self.likelihood.expand(matrix.loading(k)) if same is None else same for k in matrix.positions
+            }
+            return
+        if self.is_dose:
+            problem = "known() takes no dose" if part.clause.known else "the dose never varies"
+            raise DataError(f"In {part.purpose}, {problem}. Give it terms, and only rows with a real decision.")
+        self.x = self.inputs(view)
+        if (impossible := self.likelihood.observed(np.zeros(0), self.x, self.y) == 0).any():
+            raise DataError(
+                f"In {part.purpose}, known() gives probability 0 to what happened on {view.locate(impossible)}. "
+                "With one argument it is the probability of the second level."
+            )
+
+    @property
+    def is_dose(self) -> bool:
+        return self.n_levels == 0
+
+    def rows_at(self, step: int) -> Array:
+        return numbers_at(self.part.rows, numbers(self.steps[step]))
+
+    @property
+    def times(self) -> Array | None:
+        """The number of each row's loading, unless that is its step."""
+        return self.matrix.times if self.matrix else None
+
+    @cached_property
+    def side_by_side(self) -> Array:
+        return np.hstack(list(self.loadings.values()))
+
+    def by_time(self, rows: Rows) -> list[tuple[Array, Array]]:
+        """Where subjects' `times` differ: the positions among these rows that share a loading, and that loading."""
+        assert self.times is not None
+        found = positions_by_time(self.times[rows], len(self.loadings))
+        return [(at, loading) for at, loading in zip(found, self.loadings.values(), strict=True) if len(at)]
+
+    def blocks(self, rows: Rows | None = None) -> list[tuple[Any, Array]]:
+        """Among all the model's rows or some, those that share a loading. They are slices, unless there are `times`."""
+        rows = slice(0, len(self.y)) if rows is None else rows
+        if self.times is not None:
+            return [(numbers_at(rows, at), loading) for at, loading in self.by_time(rows)]
+        assert isinstance(rows, slice)
+        if not (self.matrix and self.matrix.is_factored):
+            return [(rows, next(iter(self.loadings.values())))]
+        steps = self.panel.layout.step[numbers_at(self.part.rows, [rows.start, rows.stop - 1])]
+        within = ((self.steps[k], self.loadings[k]) for k in range(steps[0], steps[1] + 1) if k in self.steps)
+        return [(slice(max(at.start, rows.start), min(at.stop, rows.stop)), loading) for at, loading in within]
+
+    def inputs(self, view: View) -> Array:
+        """What the likelihood takes for any rows."""
+        if self.matrix:
+            return self.matrix.dense(view)
+        if self.part.clause.known:
+            return self._known(view)
+        return np.repeat(np.arange(self.n_levels)[:, None] == self.y[0], view.size, axis=1).astype(float)
+
+    def terms(self) -> Stepwise:
+        """The inputs on the model's own rows."""
+        if self.matrix and self.matrix.is_factored and self.times is None:
+            return Stepwise(self.x, np.array(list(map(self.matrix.loading, self.steps))), list(self.steps.values()))
+        return Stepwise(self.inputs(View(self.panel, self.part.rows)))
+
+    def _known(self, view: View) -> Array:
+        clause = self.part.clause
+        probabilities = np.array([as_numbers(p, view, self.scope, self.part.purpose) for p in clause.known])
+        if len(probabilities) == 1 and self.n_levels == 2:
+            probabilities = np.vstack([1 - probabilities, probabilities])
+        if len(probabilities) != self.n_levels:
+            raise clause.place.error(f"known() takes one probability for each of the {self.n_levels} levels.")
+        if (odd := (probabilities < 0).any(axis=0) | (np.abs(probabilities.sum(axis=0) - 1) > 1e-6)).any():
+            raise DataError(
+                f"The probabilities of '{clause.place.text}' are outside [0, 1], or do not sum to 1, on "
+                f"{view.locate(odd)}. Give proportions, not percentages."
+            )
+        return probabilities
+
+    def check_shared_causes(self, notes: Notes) -> None:
+        """Warns if the model of a named loss must also explain many that `missing="censor"` made."""
+        panel = self.panel
+        if not panel.cohort.cut_short.any():
+            return
+        losses = numbers(self.subjects)[self.y == 1]
+        at_gaps = panel.cohort.cut_short[panel.subjects[losses]].sum()
+        if self.part.clause.left and max(0.1 * len(losses), NEGLIGIBLE_SHARE * len(panel.ids)) < at_gaps < len(losses):
+            suffix = self.part.placed.timing
+            notes.warn(
+                f"Those censored at a gap share the model of '{self.part.clause.variable}', and one model seldom fits "
+                f"two causes. Give them their own, by adding a clause such as 'censor: ~ L + A by time{suffix}'.",
+                DataWarning,
+            )
+
+    def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
+        return ProbabilityFit(self, once(lambda: self._solve(weights[self.subjects], start)))
+
+    def _solve(self, weights: Array, start: "ProbabilityFit | None") -> Root:
+        blocks = []
+        for rows, loading in self.blocks():
+            blocks += Block(loading, _columns(self.x, rows), self.y[rows], weights[rows]).in_pieces()
+        try:
+            return self.likelihood.fit(blocks, start.root.params if start else None)
+        except NoSolution:
+            problem = "predicts the dose exactly" if self.is_dose else "did not converge"
+            raise EstimationError(f"The fit of {self.part.purpose} {problem}. Use fewer terms.") from None
+
+
+def _columns(x: Array, rows: Rows) -> Array:
+    """With each line adjacent in memory, which indexing by numbers would not give."""
+    return x[:, rows] if isinstance(rows, slice) else x.take(rows, axis=1)
+
+
+class Fitted(Protocol):
+    """Parameters that other equations depend on. A subject's influence on them is `root.inverse @ subject_scores`."""
+
+    @property
+    def root(self) -> Root: ...
+
+    @property
+    def subject_scores(self) -> Array: ...
+
+
+class Score(NamedTuple):
+    """For each subject of a node, a derivative in a fit's parameters: `loading @ values`."""
+
+    fit: Fitted
+    loading: Array
+    values: Array
+
+    def negated(self) -> "Score":
+        return Score(self.fit, -self.loading, self.values)
+
+    def times(self, factors: Array) -> "Score":
+        return Score(self.fit, self.loading, self.values * factors)
+
+
+@dataclass(frozen=True, eq=False)
+class ProbabilityFit:
+    """Derivatives on rows are in the coefficients of `model.x`. A time's loading takes them to the parameters."""
+
+    model: ProbabilityModel
+    root: Root
+
+    def apply(self, method: Callable[..., Array], *more: Array, rows: Rows | None = None) -> Array:
+        """A likelihood's `method(params, x, *more)` on the model's rows, or on some."""
+        if self.model.times is not None:
+            rows = slice(None) if rows is None else rows
+            return self._by_time(rows, method, *(array[..., rows] for array in more))
+        parts = [
+            method(self.root.params @ loading, self.model.x[:, at], *(array[..., at] for array in more))
+            for at, loading in self.model.blocks(rows)
+        ]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
+
+    def apply_at(self, step: int, method: Callable[..., Array], *more: Array) -> Array:
+        """The same on the rows of one step, on which `more` are given."""
+        rows = self.model.steps[step]
+        if self.model.times is not None:
+            return self._by_time(rows, method, *more)
+        return method(self.root.params @ self.model.loadings[step], self.model.x[:, rows], *more)
+
+    def _by_time(self, rows: Rows, method: Callable[..., Array], *more: Array) -> Array:
+        given, blocks = (_columns(self.model.x, rows), *more), self.model.by_time(rows)
+        parts = [method(self.root.params @ loading, *(a.take(at, axis=-1) for a in given)) for at, loading in blocks]
+        found = np.empty((*parts[0].shape[:-1], given[0].shape[1]))
+        found[..., np.concatenate([at for at, _ in blocks])] = np.concatenate(parts, axis=-1)
+        return found
+
+    @cached_property
+    def observed(self) -> Array:
+        """The probability, or density, of what happened on each of the model's rows."""
+        return self.apply(self.model.likelihood.observed, self.model.y)
+
+    def probabilities(self) -> Array:
+        return self.apply(self.model.likelihood.probabilities)
+
+    def by_subject(self, step: int, values: Array, fill: float = 0.0) -> Array:
+        """From values on the model's rows at a step, those of all the step's subjects."""
+        size, subjects = self.model.panel.layout.sizes[step], self.model.subjects
+        if values.shape[-1] == size:
+            return values
+        own = subjects if isinstance(subjects, slice) else subjects[self.model.steps[step]]
+        return widened(values, own, size, fill)
+
+    def score(self, step: int, values: Array) -> Score:
+        model = self.model
+        if model.times is None:
+            return Score(self, model.loadings[step], self.by_subject(step, values))
+        values = staggered(values, model.times[model.steps[step]], len(model.loadings))
+        return Score(self, model.side_by_side, self.by_subject(step, values))
+
+    @cached_property
+    def scores(self) -> dict[int, Score]:
+        """At each step, the derivative of the logarithm of `observed`."""
+        given = self.model.likelihood.scores, self.model.y, self.observed
+        if self.model.times is not None:  # each step holds many times, so all at once is quicker
+            values = self.apply(*given)
+            return {step: self.score(step, values[:, rows]) for step, rows in self.model.steps.items()}
+        return {step: self.score(step, self.apply(*given, rows=rows)) for step, rows in self.model.steps.items()}
+
+    @cached_property
+    def subject_scores(self) -> Array:
+        totals = np.zeros((len(self.root.params), self.model.panel.layout.n_subjects))
+        for _, loading, values in self.scores.values():
+            totals[:, : values.shape[1]] += loading @ values
+        return totals
+
+    def release_scores(self) -> None:
+        """They are as large as the design, and are made again if they are needed."""
+        vars(self).pop("scores", None)
+
+    def chain(self, slopes: Array) -> Array:
+        """Each subject's influence, through this model, on whatever has these slopes in its parameters."""
+        return slopes @ self.root.inverse @ self.subject_scores
+
+    def certain_rows(self) -> Array:
+        """The rows on which some level has no chance."""
+        if self.model.is_dose or (
+            self.model.n_levels == 2 and min(self.observed.min(), 1 - self.observed.max()) > 2 * NEGLIGIBLE
+        ):
+            return np.zeros(0, int)
+        is_open = self.model.target.is_open
+        return numbers(self.model.part.rows)[
+            self.probabilities()[slice(None) if is_open is None else is_open].min(axis=0) < NEGLIGIBLE
+        ]
+
+    def check(self, notes: Notes, may_be_certain: bool = False) -> None:
+        """With `may_be_certain`, the regimes know that some treatments are impossible."""
+        model, part = self.model, self.model.part
+        note_aliased(part, self.aliased(), notes)
+        if part.clause.label not in ("treat", "censor"):
+            return
+        if not model.target.is_treatment:
+            model.check_shared_causes(notes)
+            doomed = numbers(part.rows)[(model.y == 1) & (self.observed > 1 - NEGLIGIBLE)]
+            if len(doomed):
+                notes.warn(
+                    f"Separation: {part.purpose} finds loss to follow-up certain on {model.panel.locate(doomed)}, "
+                    "so nobody can stand in for them. Use fewer terms, or restrict the population.",
+                    SeparationWarning,
+                )
+        elif model.matrix and not may_be_certain and len(certain := self.certain_rows()):
+            notes.warn(
+                f"Separation: {part.purpose} gives probabilities of 0 or 1 on {model.panel.locate(certain)}, so "
+                "positivity fails there. Use fewer terms; or, if those rows hold no decision, exclude them with "
+                "a condition such as 'if A_lag == 0'.",
+                SeparationWarning if self.root.was_slow else PositivityWarning,
+            )
+
+    def aliased(self) -> list[str]:
+        matrix = self.model.matrix
+        return list(compress(matrix.design.names, ~matrix.conditioner.kept)) if matrix else []
+
+    def report(self) -> Report:
+        model, clause = self.model, self.model.part.clause
+        names: list[str] = []
+        matrix, kind = np.zeros((0, len(self.root.params))), model.likelihood.kind
+        if model.matrix:
+            names, matrix = model.likelihood.as_written(model.matrix.conditioner, model.matrix.design.names)
+        elif not clause.known and not model.is_learnt:
+            kind = UNFITTED
+        terms = clause.terms.text if clause.terms else f"known({', '.join(p.text for p in clause.known)})"
+        formula = f"{clause.variable} ~ {terms}" + (f" if {clause.condition.text}" if clause.condition else "")
+        params, size = matrix @ self.root.params, total(lambda: int(model.panel.owns(model.part.rows).sum()))
+        return Report(kind, formula.strip(), size, names, params, lambda: self.chain(matrix), self.aliased())

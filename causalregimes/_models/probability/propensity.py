@@ -1,0 +1,89 @@
+"""Fitted treatment and censoring models, node by node."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+
+import numpy as np
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import together
+from causalregimes._inference.progress import SILENT, Progress
+from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel, Score
+from causalregimes._panel.nodes import Node
+
+
+class Propensities:
+    """At a node that no model covers, what happened has probability 1."""
+
+    def __init__(self, fits: Sequence[ProbabilityFit] = ()) -> None:
+        self.fits = list(fits)
+        self.treatment = [fit for fit in fits if fit.model.target.is_treatment]
+        self._inverse: dict[Node, Array] = {}
+        self._parts: dict[int, Propensities] = {}
+
+    @classmethod
+    def fit(
+        cls,
+        models: Sequence[ProbabilityModel],
+        sampling: Array,
+        start: "Propensities | None",
+        progress: Progress = SILENT,
+    ) -> "Propensities":
+        numbered = progress(enumerate(models), len(models), "weight models") if models else ()
+        return cls(together(partial(model.fit, sampling, start.fits[i] if start else None) for i, model in numbered))
+
+    @cached_property
+    def _by_node(self) -> dict[Node, list[ProbabilityFit]]:
+        found: dict[Node, list[ProbabilityFit]] = {}
+        for fit in self.fits:
+            for step in fit.model.steps:
+                found.setdefault(fit.model.target.nodes[step], []).append(fit)
+        return found
+
+    def of_treatment(self, slot: int) -> "Propensities":
+        """Those whose `treatment` is just this one of the row."""
+        if slot not in self._parts:
+            own = [fit for fit in self.treatment if fit.model.target.nodes[0].slot == slot]
+            if len(own) == len(self.treatment):
+                return self
+            self._parts[slot] = Propensities(own)
+        return self._parts[slot]
+
+    def at(self, node: Node) -> list[ProbabilityFit]:
+        return self._by_node.get(node, [])
+
+    def inverse(self, node: Node) -> Array:
+        """One over the probability, or density, of what happened."""
+        if node not in self._inverse:
+            observed = np.ones(node.size)
+            for fit in self.at(node):
+                observed *= fit.by_subject(node.step, fit.observed[fit.model.steps[node.step]], 1.0)
+            self._inverse[node] = 1 / (observed if node.settled is None else np.where(node.settled, 1.0, observed))
+        return self._inverse[node]
+
+    def inverse_scores(self, node: Node) -> list[Score]:
+        """The derivative of the logarithm of `inverse`."""
+        return [fit.scores[node.step].negated() for fit in self.at(node)]
+
+    def mean_scores(self, node: Node, values: Array) -> list[Score]:
+        """The derivative of the fitted mean of `values`, which has a line for each level of the treatment."""
+        scores = []
+        for fit in (fit for fit in self.at(node) if len(fit.root.params)):
+            at, subjects = fit.model.steps[node.step], fit.model.subjects
+            own = (
+                values[:, subjects if isinstance(subjects, slice) else subjects[at]]
+                if at.stop - at.start < node.size
+                else values
+            )
+            slopes = fit.apply_at(node.step, fit.model.likelihood.mean_slopes, own * 1.0)
+            scores.append(fit.score(node.step, slopes))
+        return scores
+
+    @cached_property
+    def probabilities(self) -> Array:
+        """Of each level of the treatment, on each row; 0 where there is no decision."""
+        models = [fit.model for fit in self.treatment]
+        probabilities = np.zeros((max(model.n_levels for model in models), models[0].panel.layout.n_rows))
+        for fit in self.treatment:
+            probabilities[: fit.model.n_levels, fit.model.part.rows] = fit.probabilities()
+        return probabilities

@@ -1,0 +1,1 @@
+"""What follows from a fitted marginal structural model."""

@@ -1,0 +1,73 @@
+"""Sets regimes against a reference: each one's mean or risk, its difference and its ratio."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import is_partitioned, together
+from causalregimes._msm.analyses.means import MarginalMeans
+from causalregimes._msm.model import Model
+from causalregimes._panel.trials import Trials
+from causalregimes._results.display.report import Comparison
+from causalregimes._results.tables import estimate_table
+
+_NO_RISK = 1e-7
+"""A fitted risk below this is that of a regime without events."""
+
+
+def compare(
+    fitted: MarginalMeans,
+    regimes: Sequence[Any],
+    reference: int,
+    horizon: int,
+    means_table: Callable[[Array, Array], pd.DataFrame],
+    alpha: float,
+    df: float,
+) -> Comparison:
+    """The numbers are those of `regime_means` and `contrast`, from one pass over the resamples for many regimes."""
+    model = fitted.fit.model
+    size = 16 if is_partitioned() else max(8, 1_000_000 // len(fitted.inference.sample.weights))
+
+    def group(at: int) -> Array:
+        own, base = list(regimes[at : at + size]), reference - at
+        count, base = len(own), base if 0 <= base < len(own) else len(own)
+        means, deviations = fitted.averages(own + [regimes[reference]] * (base == count), [horizon])
+        relative = deviations / means[:, None]
+        parts = deviations, deviations - deviations[base], relative - relative[base]
+        return np.array([means, *(np.linalg.norm(part, axis=1) for part in parts)])[:, :count]
+
+    with np.errstate(all="ignore"):
+        means, errors, of_difference, of_ratio = np.hstack(
+            together(partial(group, at) for at in range(0, len(regimes), size))
+        )
+        table = means_table(means, errors)
+        is_positive = means > _NO_RISK if model.follow_up.is_binary else table["conf_low"].fillna(table["estimate"]) > 0
+        logs = np.where(is_positive, np.log(means), np.nan)
+        differences = estimate_table(means - means[reference], of_difference, alpha, tests=False, df=df)
+        ratios = estimate_table(logs - logs[reference], of_ratio, alpha, None, (np.exp, np.exp), False, df)
+    measure = "risk" if model.follow_up.is_binary else "mean"
+    return Comparison(heading(model, horizon), measure, reference, table, differences, ratios, remarks=_remarks(model))
+
+
+def heading(model: Model, horizon: int) -> str:
+    measure = "Risk" if model.follow_up.is_binary else "Mean"
+    entries, response = model.entries, model.request.formula.response
+    if model.follow_up.kind == "end":
+        return f"{measure} of {response.arguments[-1].text}"
+    when = "by the end of" if model.follow_up.is_event else "at"
+    time = str(entries.times[horizon]).removesuffix(" 00:00:00")
+    return f"{measure} of {response.arguments[-1].text} {when} {entries.axis} = {time}"
+
+
+def _remarks(model: Model) -> list[str]:
+    remarks = []
+    if model.request.method == "naive":
+        remarks.append("These are not weighted for confounding or censoring.")
+    if model.structure.covariates:
+        people = "person-trials" if isinstance(model.entries, Trials) else "subjects"
+        remarks.append(f"Standardised to the {', '.join(model.structure.covariates)} of all {people}.")
+    return remarks

@@ -1,0 +1,71 @@
+"""Contrasts of two regimes' means, and restricted mean survival times."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._checks.row_lengths import uneven_rows
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataWarning, EstimationError, OptionError, suggestion
+from causalregimes._core.notes import Notes
+from causalregimes._inference.families import Family
+from causalregimes._msm.analyses.means import MarginalMeans
+from causalregimes._panel.entries import Entries
+
+# A contrast is a difference on the scale of this family's link.
+_SCALES = {
+    "difference": Family("gaussian", "identity"),
+    "ratio": Family("poisson", "log"),
+    "odds_ratio": Family("binomial", "logit"),
+    "rmst": Family("gaussian", "identity"),
+}
+
+
+def read_scale(scale: Any) -> str:
+    if (key := str(scale).replace(" ", "_").replace("-", "_")) not in _SCALES:
+        raise OptionError(f"Unknown scale {scale!r}.{suggestion(key, _SCALES)} Use {', '.join(_SCALES)}.")
+    return key
+
+
+def contrasted(
+    fitted: MarginalMeans, pair: Sequence[Any], horizons: list[int], scale: str, people: pd.DataFrame | None
+) -> tuple[Array, Array]:
+    """The difference on the scale's link at each horizon, and its deviations. With `people`, that for each of them at
+    each horizon, and its gradient."""
+    entries, link = fitted.fit.model.entries, _SCALES[scale]
+    needed, sums = survival_sums(entries, horizons) if scale == "rmst" else (horizons, np.eye(len(horizons)))
+    if people is None:
+        means, deviations = fitted.averages(pair, needed)
+        means, slopes = means.reshape(2, -1) @ sums.T, sums @ deviations.reshape(2, len(needed), -1)
+    else:
+        found = [zip(*(fitted.at(regime, people, at) for at in needed), strict=True) for regime in pair]
+        means, gradients = map(np.array, zip(*found, strict=True))
+        means = (sums @ means).reshape(2, -1)
+        slopes = np.einsum("kh,rhpn->rknp", sums, gradients).reshape(2, -1, len(fitted.fit.params))
+    if not ((means > link.bounds[0]) & (means < link.bounds[1])).all():
+        raise EstimationError(
+            f"The {scale} needs means {'between 0 and 1' if scale == 'odds_ratio' else 'above 0'}, but they run from "
+            f"{means.min():.4g} to {means.max():.4g}. Use scale='difference'."
+        )
+    linked = np.vectorize(link.link)(means)
+    return linked[0] - linked[1], np.subtract(*(slopes / link.slope(linked)[..., None]))
+
+
+def survival_sums(entries: Entries, horizons: list[int]) -> tuple[list[int], Array]:
+    """The horizons whose risks are needed, and the matrix that makes restricted means of them, less their number."""
+    if not entries.follow_up.is_event:
+        raise OptionError("A restricted mean survival time needs an event over time. Use risk() or hazard().")
+    if entries.is_chosen:
+        raise OptionError("A restricted mean survival time sums over every time. Fit again without times=.")
+    if entries.follow_up.competing is not None:
+        raise OptionError(
+            "When events compete, 1 - risk is no chance of surviving, so its sum is no survival time. Model the "
+            "event 'either' for that."
+        )
+    if not entries.panel.usage.has_trials and (words := uneven_rows(entries.panel)):
+        text = f"{words} A restricted mean counts rows, so it is no time. Split follow-up into rows of one length."
+        Notes(caveats={text: DataWarning}).emit()
+    needed = list(range(max(horizons) + 1))
+    return needed, -1.0 * (np.array(horizons)[:, None] >= needed)

@@ -1,0 +1,86 @@
+"""How many follow each regime or treatment history at each time, with their events and weights."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import total
+from causalregimes._msm.structure.over_histories import HistoryStructure
+from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._panel.trials import Trials
+
+
+def _rows(weights: FittedWeights, regime: Any) -> Iterator[Array]:
+    """For each row since entry, the rows of those who are uncensored and have followed the regime through it."""
+    model, structure = weights.model, weights.model.structure
+    if not isinstance(structure, HistoryStructure):
+        for rows, _, after, _ in weights.reported.risk_sets(structure.regimes.index(regime), 0):
+            yield rows[after > 0]
+        return
+    layout, follows = model.panel.layout, np.ones(model.panel.layout.n_subjects, bool)
+    for k, step in enumerate(layout.at[: structure.lead + len(regime)]):
+        if k >= structure.lead:
+            follows &= structure.paths[k] == regime[k - structure.lead]
+        yield step.start + np.flatnonzero(follows[: layout.sizes[k]] & ~model.lost_rows[step])
+
+
+def _by_time(weights: FittedWeights, regime: Any) -> Array:
+    """At each position in time: the followers who enter, those who have an outcome, and the sum of the outcomes."""
+    entries, panel = weights.model.entries, weights.model.panel
+    calendar = None if entries.shares_times else panel.calendar
+    counts = np.zeros((3, len(calendar.rows) if calendar else panel.layout.n_steps))
+    for k, rows in enumerate(_rows(weights, regime)):
+        rows = rows[panel.owns(rows)]
+        at = calendar.position[rows] if calendar else np.full(len(rows), k)
+        seen = entries.follow_up.has_outcome[rows]
+        for line, values in zip(
+            counts, (np.full(len(rows), k == 0), seen, seen * entries.follow_up.values[rows]), strict=True
+        ):
+            line += np.bincount(at, values, len(line))
+    return counts
+
+
+def _counts(weights: FittedWeights, regimes: Sequence[Any]) -> tuple[Array, Sequence[int]] | None:
+    """Also the position of each of the results' times. Nobody is counted for a dose, or between a grid's points."""
+    model, structure = weights.model, weights.model.structure
+    if isinstance(structure, HistoryStructure):
+        is_counted = not model.histories and all(own.coding for own in model.panel.treatments.values())
+    else:
+        is_counted = all(regime in structure.regimes for regime in regimes)
+        is_counted &= model.request.uses_weights or all(own.coding for own in model.panel.treatments.values())
+    if not is_counted:
+        return None
+    positions = model.entries.horizons if model.entries.shares_times else range(model.entries.n_times)
+    return total(lambda: np.array([_by_time(weights, regime) for regime in regimes])), positions
+
+
+def numbers_at_risk(weights: FittedWeights, regimes: Sequence[Any]) -> Array | None:
+    """Regimes by times."""
+    found = _counts(weights, regimes)
+    return None if found is None else found[0][:, 1, list(found[1])].astype(int)
+
+
+def followers_and_events(weights: FittedWeights, regimes: Sequence[Any], horizon: int) -> pd.DataFrame:
+    """For an event, those who follow the regime on their first row. Otherwise, those whose outcome is seen under it."""
+    if (found := _counts(weights, regimes)) is None:
+        return pd.DataFrame()
+    (counts, positions), follow_up = found, weights.model.follow_up
+    name, at = "person_trials" if isinstance(weights.model.entries, Trials) else "subjects", positions[horizon]
+    sums = counts[..., at] if follow_up.kind == "repeated" else counts[..., : at + 1].sum(axis=2)
+    if follow_up.kind == "end":
+        sums = counts.sum(axis=2)
+    table = pd.DataFrame({name: sums[:, 0 if follow_up.is_event else 1]})
+    return (table.assign(events=sums[:, 2]) if follow_up.is_binary else table).astype(int)
+
+
+def weight_counts(weights: FittedWeights) -> dict[str, pd.Series]:
+    """For each regime, how many rows with an outcome have each weight, to three digits and before truncation."""
+    has_outcome, found = weights.model.follow_up.has_outcome, {}
+    for regime, label in enumerate(weights.reported.labels):
+        used = (after[(after > 0) & has_outcome[rows]] for rows, _, after, _ in weights.reported.risk_sets(regime, 0))
+        counts = pd.concat(pd.Series(10 ** np.log10(own).round(3)).value_counts() for own in used)
+        found[label] = counts.groupby(level=0).sum()
+    return found

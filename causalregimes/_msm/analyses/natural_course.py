@@ -1,0 +1,99 @@
+"""Sets lives simulated under the fitted treatment model beside the data, as a check on the g-formula's models."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._inference.variance.sample import Sample
+from causalregimes._models.gformula.forward import Lives, Simulator, Starts, natural_policy
+from causalregimes._models.probability.model import censoring_targets, own_models, treatment_targets
+from causalregimes._models.probability.propensity import Propensities
+from causalregimes._msm.model import Model
+from causalregimes._panel.treatment import Treatment
+from causalregimes._regimes.interventions import Stabilised
+from causalregimes._regimes.weights.product import RegimeWeights
+from causalregimes._results.tables import probability_table
+
+
+def natural_course(model: Model, simulator: Simulator, sample: Sample, z: float) -> pd.DataFrame:
+    likelihood, sampling, nodes = simulator.likelihood, simulator.sampling, model.nodes
+    follow_up, panel, layout = likelihood.follow_up, likelihood.follow_up.panel, nodes.layout
+    treatment = [m.fit(sampling) for m in own_models(treatment_targets(nodes), panel, model.scope)]
+    likelihood.check_simulated(e for fit in treatment for e in fit.model.part.clause.inputs())
+    targets = [target for target in censoring_targets(nodes) if target.placed.clause.has_model]
+    causes = Propensities.fit(list(own_models(targets, panel, model.scope)), sampling, None)
+    uncensored = RegimeWeights([], lambda _: Stabilised(Propensities(), causes), nodes, follow_up)
+    before, _, after = uncensored.around_treatment(0)
+    variables = [v for name, v in likelihood.variables.items() if name not in panel.late]
+    times, steps = panel.common_times("Simulation"), range(follow_up.n_steps)
+
+    def job(lives: Lives, _: slice) -> tuple[Array, Array]:
+        """Weighted sums: of the outcome at each horizon, and of each variable among those at risk."""
+        own, outcomes, at_risk = sampling[lives.origins], [], [sampling[lives.origins]]
+        for _horizon in lives.until(follow_up.measured):
+            outcomes.append(own @ lives.value)
+            at_risk.append(own * lives.survival)
+        alive = np.array([at_risk[min(k, len(at_risk) - 1)] for k in steps])
+        lines = [line for v in variables for line in _lines(v, lives.columns[v.name]).values()]
+        return np.array(outcomes), np.einsum("vkn,kn->vk", np.array([alive * 0 + 1, *lines]), alive)
+
+    starts = Starts.at_first(np.arange(layout.n_subjects), follow_up.n_steps - 1)
+    outcomes, sums = (
+        np.sum(part, axis=0) for part in zip(*simulator.in_batches(starts, natural_policy(treatment), job), strict=True)
+    )
+    observed = {name: line for v in variables for name, line in _lines(v, v.coded(panel.raw(v.name)).data).items()}
+
+    def mean(values: Array, weights: Array, step: int) -> tuple[float, Array]:
+        return _mean(values[layout.at[step]], weights[layout.at[step]], sampling)
+
+    def row(name: str, step: int, found: tuple[float, Array], simulated: float, is_share: bool) -> tuple[Any, ...]:
+        value, error = found[0], np.linalg.norm(sample.shares(found[1][None]))
+        limits = value - z * error, value + z * error
+        if is_share:
+            limits = tuple(probability_table(np.array([value]), np.array([error]), z, None).iloc[0, 2:])
+        return name, times[step], value, simulated, *limits
+
+    rows = []
+    for i, (name, line) in enumerate(observed.items(), 1):
+        is_share = bool(np.isin(line[~np.isnan(line)], (0, 1)).all())
+        rows += [row(name, k, mean(line, before, k), sums[i, k] / sums[0, k], is_share) for k in steps]
+    name = "risk of " * follow_up.is_event + model.request.formula.response.arguments[0].text
+    means: Iterable[tuple[float, Array]] = (mean(follow_up.values, after, k) for k in steps)
+    if follow_up.is_event:
+        ending = follow_up.values + (0 if follow_up.competing is None else follow_up.competing)
+        means = _aalen_johansen(means, (mean(ending, after, k) for k in steps))
+    simulated = dict(zip(follow_up.measured, outcomes / sums[0, 0], strict=True))
+    rows += [row(name, k, found, simulated[k], follow_up.is_binary) for k, found in enumerate(means) if k in simulated]
+    columns = ["variable", panel.time, "observed", "simulated", "conf_low", "conf_high"]
+    return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
+
+
+def _aalen_johansen(
+    hazards: Iterable[tuple[float, Array]], endings: Iterable[tuple[float, Array]]
+) -> Iterator[tuple[float, Array]]:
+    """The risk so far, from the hazards of the event and of any event. Each comes with its influence."""
+    risk, survival, on_risk, on_survival = 0.0, 1.0, np.zeros(1), np.zeros(1)
+    for (hazard, on_hazard), (ending, on_ending) in zip(hazards, endings, strict=True):
+        risk, on_risk = risk + survival * hazard, on_risk + on_survival * hazard + survival * on_hazard
+        survival, on_survival = survival * (1 - ending), on_survival * (1 - ending) - survival * on_ending
+        yield risk, on_risk
+
+
+def _lines(variable: Treatment, values: Array) -> dict[str, Array]:
+    """A variable's numbers, or an indicator for each of its labels."""
+    if variable.coding and variable.coding.is_factor:
+        return {f"{variable.name} = {label}": values == code for code, label in enumerate(variable.coding.labels)}
+    return {variable.name: values}
+
+
+def _mean(values: Array, weights: Array, sampling: Array) -> tuple[float, Array]:
+    """Over one time's rows, with each subject's influence on it. That holds the censoring weights fixed."""
+    weights, values, influence = weights * ~np.isnan(values), np.nan_to_num(values * 1.0), np.zeros(len(sampling))
+    if not (size := weights @ sampling[: len(values)]):
+        return np.nan, influence
+    mean = (weights * values) @ sampling[: len(values)] / size
+    influence[: len(values)] = weights * (values - mean) / size
+    return float(mean), influence

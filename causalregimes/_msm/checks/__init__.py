@@ -1,0 +1,1 @@
+"""Checks that need a marginal structural model, or its fitted weights."""

@@ -1,0 +1,149 @@
+"""Checks on a marginal structural model that need no fit."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Real
+
+import numpy as np
+
+from causalregimes._core.errors import DataError, DataWarning, OptionError, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._formula.names import uses_of
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import Expression
+from causalregimes._models.probability.model import ProbabilityModel, Target
+from causalregimes._msm.request import Request
+from causalregimes._msm.structure.conditions import Conditions
+from causalregimes._panel.coverage import Placed
+from causalregimes._panel.entries import Entries
+from causalregimes._panel.follow_up.outcome import FollowUp
+from causalregimes._panel.panel import Panel
+from causalregimes._regimes.adherence import MODEL_LEVELS
+from causalregimes._regimes.rules.evaluation import Rules
+from causalregimes._regimes.rules.grace import periods_in
+
+
+def check_outcome(request: Request, follow_up: FollowUp, notes: Notes) -> None:
+    (low, high), rows = request.family.bounds, follow_up.measured_rows
+    outcome = follow_up.values[rows]
+    if (outside := (outcome < low) | (outcome > high)).any():
+        raise DataError(
+            f"The {request.family.name} family needs an outcome {'from 0 to 1' if high == 1 else 'of 0 or more'}, "
+            f"but it is {first_few(outcome[outside], 3)} on {follow_up.panel.locate(rows[outside])}. "
+            "Recode it, or choose another family."
+        )
+    if np.ptp(outcome) == 0:
+        notes.warn("The outcome is the same for every subject, so the standard errors mean nothing.", DataWarning)
+
+
+def check_adherence(request: Request) -> None:
+    formula, regimes = request.formula, request.regimes
+    obstacles = {
+        "a model over treatment histories": not regimes,
+        "a sequence of trials": formula.labelled("trials"),
+        "stabilize=": request.stabilize,
+        "forward simulation": request.simulates,
+        "mix(), prob() or ratio()": regimes and (regimes.uses_prob or regimes.uses_q),
+    }
+    for name in (name for name, applies in obstacles.items() if applies and formula.models_adherence):
+        raise formula.labelled("treat")[0].place.error(f"adherence() does not serve {name}. {MODEL_LEVELS}")
+
+
+def check_time_term(request: Request, entries: Entries, notes: Notes) -> None:
+    time, read = entries.axis, {use.column for use in uses_of(request.terms.factors, entries.names)}
+    if entries.follow_up.kind == "risk" and len(entries.horizons) > 1 and time not in read:
+        notes.warn(
+            f"A risk grows with time, but the structural model has no term in '{time}', so each risk is an average "
+            f"over all the times. Cross the terms with time, as in '({request.terms.text}) * C({time})', or name one "
+            "time with times=.",
+            DataWarning,
+        )
+
+
+def check_grace_lengths(rules: Rules, entries: Entries, notes: Notes) -> None:
+    """A period that was counted in days never ends."""
+    count, too_long = entries.measured[-1] + 1, dict[Real, None]()
+    for regime, rule in ((d, rule) for d, rule in enumerate(rules.rules) if rule and rules.calls(d, "grace")):
+        for length in (own.length for expression in rule.expressions() for own in periods_in(expression)):
+            known = {**rules.scope, **rules.regimes.index_of(regime)}
+            m = known.get(length.name) if length.name else getattr(length.tree, "value", None)
+            if isinstance(m, Real) and length.name not in rules.panel.names and float(m) > count:
+                too_long[m] = None
+    if too_long:
+        notes.warn(
+            f"A grace period of {first_few(too_long, 3)} rows outlasts the {count} rows of follow-up, so it never "
+            "makes anyone start. Count it in rows, not in days.",
+            DataWarning,
+        )
+
+
+def check_numerators(
+    formula: Formula,
+    targets: Sequence[Target],
+    numerators: Sequence[tuple[ProbabilityModel, list[Placed]]],
+    conditions: Conditions,
+    is_fatal: bool,
+    notes: Notes,
+) -> None:
+    """Whatever a numerator depends on stays a confounder, unless the structural model holds it."""
+    written = [e for clause in formula.labelled("numer") for e in clause.inputs()]
+    limits = filter(None, (target.placed.clause.condition for target in targets))
+    check_numerator_terms([*limits, *written], conditions, is_fatal, notes, ", or compare regimes with regime:")
+    read = uses_of((e for model, _ in numerators for e in model.part.clause.inputs()), conditions.panel.names)
+    held = {use.column for use in uses_of(conditions.terms.factors, conditions.panel.names)}
+    for name in (name for name in conditions.panel.row if name not in held):
+        raise conditions.terms.place.error(
+            f"The structural model has no term in the treatment '{name}'. Add one, such as cum({name}); or, to let it "
+            "run its natural course, remove its treat: clause."
+        )
+    for column in sorted(conditions.without_main_effect() & {use.column for use in read}):
+        notes.warn(
+            f"The numerator of the weights depends on '{column}', but the structural model gives it no term of its "
+            f"own, so confounding by it remains. Add '{column}', or leave it out with a numer: clause.",
+            DataWarning,
+        )
+
+
+def check_numerator_terms(
+    expressions: Iterable[Expression], conditions: Conditions, is_fatal: bool, notes: Notes, other_cure: str = ""
+) -> None:
+    for expression in (e for e in expressions if not conditions.hold(e)):
+        cure = f"Put its baseline value in the structural model, {'' if other_cure else 'or '}remove it{other_cure}."
+        if conditions.panel.usage.has_trials:
+            cure = "Keep to treatment, the model's covariates that never vary, and time if the model has trial."
+        problem = (
+            f"The numerator of the weights depends on '{expression.text}', which is not in the structural model, "
+            f"so confounding by it remains. {cure}"
+        )
+        if is_fatal:
+            raise expression.error(problem)
+        notes.warn(problem, DataWarning)
+
+
+def check_outcome_model(request: Request, panel: Panel, notes: Notes) -> None:
+    clauses, regimes = request.formula.labelled("outcome"), request.regimes
+    if not clauses:
+        raise OptionError(f"method='{request.method}' needs an outcome model. Add a clause such as '| outcome: L*A'.")
+    inputs = (e for clause in (*clauses, *request.formula.labelled("covariate")) for e in clause.inputs())
+    read = {use.column for use in uses_of(inputs, panel.names)}
+    if request.method == "gcomp" and read.isdisjoint(panel.decided):
+        notes.warn(
+            "The outcome model has no treatment term, so g-computation can find no effect. Add one.", DataWarning
+        )
+    elif request.method == "gcomp":
+        named = {name for rule in regimes.distinct_rules() for name in rule.by_name() or ()} if regimes else panel.row
+        for name in (name for name in panel.row if name in named and name not in read):
+            notes.warn(
+                f"The outcome model has no term in '{name}', so g-computation can find no effect of it. Add one.",
+                DataWarning,
+            )
+    if (
+        regimes
+        and regimes.allowed
+        and regimes.fallback != "resume"
+        and not request.simulates
+        and panel.layout.n_steps > 1
+    ):
+        notes.remark(
+            "What this fallback assigns depends on whether it has acted before. The outcome model is right only if "
+            "its terms can tell that."
+        )

@@ -1,0 +1,361 @@
+"""What the reader of a fitted marginal structural model should be told or warned of."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import (
+    DataWarning,
+    EstimationError,
+    PositivityWarning,
+    counted,
+    first_few,
+)
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import anywhere, mention, together, total
+from causalregimes._formula.names import uses_of
+from causalregimes._models.probability.model import NEGLIGIBLE
+from causalregimes._msm.checks.policies import check_doses, check_heaps
+from causalregimes._msm.weights.adherence import AdherenceWeights
+from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._panel.nodes import Kind
+from causalregimes._regimes.rules.allowed import Allowed
+from causalregimes._regimes.rules.evaluation import Rules
+from causalregimes._regimes.rules.joint import JointRules
+from causalregimes._regimes.rules.levels import calls
+from causalregimes._regimes.weights.product import Followers, ReportedWeights
+
+TINY_SAMPLE = 10
+TINY_SHARE = 0.05
+FLAT_SHARE = 0.5
+CUT_SHARE, CUT_WEIGHT = 0.2, 0.1
+"""A cap on this share of a group's subjects does harm if it also takes this share of their weight."""
+LOST_WEIGHT = 0.25
+"""A cap on fewer of them does harm if it takes this share."""
+_HISTORIES_SHOWN = 8
+
+
+def moments(weights: Array) -> Array:
+    return np.array([weights.sum(), weights @ weights])
+
+
+def effective_size(sums: Array) -> float:
+    """Kish's, from the `moments`: the number of equally weighted subjects that would be as precise."""
+    return float(sums[0] ** 2 / sums[1]) if sums[1] else 0.0
+
+
+def unfollowed(weights: FittedWeights) -> list[str]:
+    sums = total(lambda: [weights.entry_sampling[subjects].sum() for _, (subjects, _) in weights.reported.final()])
+    return [label for label, own in zip(weights.reported.labels, sums, strict=True) if not own]
+
+
+def require_followers(weights: ReportedWeights) -> None:
+    if not anywhere(lambda: any(map(weights.has_followers, range(len(weights.labels))))):
+        raise EstimationError(
+            "No subject follows any regime to the end, so the data say nothing of them. Check the rule and the "
+            "grid against the data's values. If treatment cannot stop once started, add 'if A_lag == 0' to treat:."
+        )
+
+
+def followed_horizons(weights: ReportedWeights) -> int:
+    """For how many of the first horizons every regime has a follower at risk."""
+    counts = total(lambda: np.array([weights.at_risk(regime) for regime in range(len(weights.labels))]))
+    return int(np.count_nonzero(counts, axis=1).min())
+
+
+def check(weights: FittedWeights, notes: Notes) -> None:
+    model = weights.model
+    checks = [
+        partial(_check_models, weights),
+        partial(_check_all_histories if model.histories else _check_followers, weights),
+    ]
+    if np.isfinite(weights.cap.value):
+        checks += [partial(_note_truncation, weights), partial(_check_flattening, weights)]
+    if isinstance(model.regimes, JointRules):
+        checks.append(partial(check_doses, model.regimes, weights.assignment))
+        if model.request.uses_weights:
+            checks.append(partial(check_heaps, model.regimes, weights.assignment))
+        for slot, rules in enumerate(model.regimes.parts):
+            if allowed := model.regimes.allowed(slot):
+                checks.append(partial(_note_fallbacks, weights, slot, rules.regimes.fallback))
+                checks.append(partial(_check_allowed, rules, allowed))
+            if not model.histories:
+                checks.append(partial(_check_sequences, weights, rules, slot))
+            checks.append(partial(_check_periods, weights, rules))
+    if model.follow_up.is_binary and model.request.method != "gcomp" and not model.histories:
+        checks.append(
+            partial(
+                _check_events, weights.reported, model.follow_up.kind == "hazard" and model.nodes.layout.n_steps > 1
+            )
+        )
+    together(partial(own, notes) for own in checks)
+
+
+def _check_models(weights: FittedWeights, notes: Notes) -> None:
+    """Over regimes, a treatment that is impossible for some does no harm unless a regime assigns it to them."""
+    regimes, slots = weights.model.request.regimes, range(len(weights.model.nodes.row))
+    if isinstance(weights, AdherenceWeights):
+        weights.check(notes)
+        slots = range(0)
+    is_harmless = bool(regimes) and not [slot for slot in slots if _check_impossible_assignments(weights, slot, notes)]
+    for fit in (*weights.propensities.fits, *weights.numerators.fits):
+        fit.check(notes, may_be_certain=is_harmless or bool(regimes and regimes.allowed))
+
+
+def _note_truncation(weights: FittedWeights, notes: Notes) -> None:
+    nodes, cap = weights.model.nodes, weights.cap.value
+    is_capped = np.zeros(nodes.layout.n_subjects, bool)
+    for subjects, used in weights.reported.used():
+        is_capped[subjects[used > cap]] = True
+    own = weights.of_regimes if weights.model.request.regimes else weights.own
+    for node, *_ in nodes.runs if weights.model.request.uses_outcome_model else ():
+        if node.kind is Kind.LOSS:  # its own regression has a weight too
+            is_capped[: node.size] |= own.greatest[node.rows] * own.regime(0).ratio(node) > cap
+    capped = mention((is_capped & weights.model.panel.is_own).sum(), "subject")
+    notes.remark(f"Weights are truncated at {cap:.4g}, which caps those of {capped}.")
+
+
+def _check_flattening(weights: FittedWeights, notes: Notes) -> None:
+    """Weights at the cap are all alike, so they adjust for nothing. Over histories, each last level is a group."""
+    model, cap, groups = weights.model, weights.cap.value, dict(weights.reported.final())
+    treatment, is_own = model.panel.treatment_at(model.nodes.layout.n_steps - 1), model.entries.is_own
+    if model.request.regimes is None and treatment.coding:
+        ((subjects, final),) = groups.values()
+        last = model.decisions.codes[model.nodes.layout.last[subjects]]
+        labels = enumerate(treatment.coding.labels)
+        groups = {
+            f"{treatment.name} = {label}": Followers(subjects[last == k], final[last == k]) for k, label in labels
+        }
+
+    def sums(is_counted: Array, own: Array) -> Array:
+        own = own[is_counted]
+        return np.array([len(own), np.count_nonzero(own > cap), own.sum(), np.minimum(own, cap).sum()])
+
+    flat, cut = [], []
+    found = total(lambda: {label: sums(is_own[at], own) for label, (at, own) in groups.items()})
+    for label, (size, capped, whole, kept) in found.items():
+        if size >= TINY_SAMPLE and capped > FLAT_SHARE * size:
+            flat.append(f"{label} ({capped / size:.0%})")
+        elif capped > TINY_SAMPLE and kept < (1 - (CUT_WEIGHT if capped > CUT_SHARE * size else LOST_WEIGHT)) * whole:
+            cut.append(f"{label} ({capped / size:.0%} of its subjects, and {1 - kept / whole:.0%} of its weight)")
+    if cut:
+        notes.warn(
+            f"truncate= caps many of the weights under {first_few(cut, 3)} at {cap:.4g}, which lets much of the "
+            "confounding back in. Raise the cap or remove it; truncation_path() shows what it does.",
+            PositivityWarning,
+        )
+    if flat:
+        notes.warn(
+            f"truncate= caps the weights of most subjects under {first_few(flat, 3)} at {cap:.4g}, so they are nearly "
+            "equal and adjust for little. Raise the cap or remove it; truncation_path() shows what it does.",
+            PositivityWarning,
+        )
+
+
+def _follower_sums(weights: FittedWeights) -> Iterator[tuple[int, Array, Array, Array]]:
+    """For each regime: its followers, the moments of their sampling weights and of their whole ones, and the counts
+    at risk."""
+    for regime, (_, (subjects, final)) in enumerate(weights.reported.final()):
+        sampling, counts = weights.entry_sampling[subjects], np.array(weights.reported.at_risk(regime))
+        whole = np.minimum(final, weights.cap.value) * sampling
+        yield weights.model.entries.is_own[subjects].sum(), moments(sampling), moments(whole), counts
+
+
+def _check_followers(weights: FittedWeights, notes: Notes) -> None:
+    model, sums, tiny = weights.model, total(lambda: list(_follower_sums(weights))), []
+    entries, horizons, labels = model.entries, model.entries.horizons, weights.reported.labels
+    empty = [label for label, (_, sampling, *_) in zip(labels, sums, strict=True) if not sampling[0]]
+    for label, (followers, sampling, whole, counts) in zip(labels, sums, strict=True):
+        size = effective_size(whole)
+        if 0 < size < max(TINY_SAMPLE, TINY_SHARE * effective_size(sampling)):
+            tiny.append(f"{label} ({size:.1f} of {counted(followers, 'follower')})")
+        # With as many terms as times, each time may rest on its own followers.
+        elif (
+            size
+            and entries.shares_times
+            and 1 < len(horizons) <= len(model.structure.design.names)
+            and 0 < counts.min() < TINY_SAMPLE
+        ):
+            thin = entries.horizon_name(horizons[int((counts < TINY_SAMPLE).argmax())])
+            tiny.append(f"{label} (under {TINY_SAMPLE} at risk from {thin})")
+        if model.follow_up.kind != "end" and label not in empty and not counts.all():
+            empty.append(
+                f"{label} (from {entries.horizon_name(horizons[int(counts.argmin())])})"
+                if entries.shares_times
+                else label
+            )
+    if empty:
+        is_indexed = model.request.regimes and model.request.regimes.grid_names
+        notes.warn(
+            f"Nobody follows {first_few(empty)} to the end, so the results there rest on the models alone. "
+            + ("Narrow the grid, or change the rule." if is_indexed else "Change the rule, or end follow-up sooner."),
+            PositivityWarning,
+        )
+    if tiny and model.request.method != "gcomp":
+        notes.warn(
+            f"The effective sample size is tiny for {first_few(tiny, 3)}, so intervals may be too narrow. "
+            "Choose regimes that more people follow, simplify the models, or pass truncate=.",
+            PositivityWarning,
+        )
+
+
+def _check_all_histories(weights: FittedWeights, notes: Notes) -> None:
+    """Few follow any one history, and the structural model borrows from the others. So their weights count together."""
+    summed, last = np.zeros(len(weights.sampling)), weights.model.follow_up.horizons[-1]
+    for regime in (regime for regime, horizon in weights.working.pairs if horizon == last):
+        subjects, own = weights.of_regimes.followers(regime).at[last]
+        _, h, cells = weights.working.at(regime, last, subjects)
+        summed[subjects] += own * np.asarray(h)[cells] * weights.sampling[subjects]
+    size, least = effective_size(moments(summed)), TINY_SHARE * effective_size(moments(weights.sampling[summed > 0]))
+    if size < max(TINY_SAMPLE, least) and weights.model.request.method != "gcomp":
+        notes.warn(
+            f"The effective sample size is tiny for the treatment histories ({size:.1f}), so intervals may be too "
+            "narrow. Simplify the models, or rule out the rare treatments with allowed:.",
+            PositivityWarning,
+        )
+
+
+def _check_events(weights: ReportedWeights, is_timed: bool, notes: Notes) -> None:
+    """If the outcome `is_timed`, followers who all have the event still differ in when."""
+    counts = total(
+        lambda: [np.bincount(weights.final_outcomes(d) == 1, minlength=2) for d in range(len(weights.labels))]
+    )
+    pairs = zip(weights.labels, counts, strict=True)
+    if same := [label for label, own in pairs if np.count_nonzero(own) == 1 and not (is_timed and own[1])]:
+        notes.warn(
+            f"All followers of {first_few(same)} have the same outcome, so the intervals there may be far too narrow. "
+            "Choose regimes that more people follow.",
+            PositivityWarning,
+        )
+
+
+def _check_sequences(weights: FittedWeights, rules: Rules, slot: int, notes: Notes) -> None:
+    """Warns where a list of levels asks for a change on rows that no longer hold a decision.
+
+    That is no slip where covariates alone say who is decided on, or where the others have a level of their own, as
+    in a trial that randomises non-responders again.
+    """
+    panel, layout = rules.panel, rules.panel.layout
+    read = {
+        use.column for use in uses_of(filter(None, (p.clause.condition for p in rules.decisions.placed)), panel.names)
+    }
+    if read.isdisjoint(panel.decided) and read - {panel.time}:
+        return
+    for regime, rule in enumerate(rules.rules):
+        if not rule or not rule.by_time:
+            continue
+        made, ignored = rules.decisions.made, np.zeros(layout.n_rows, bool)
+        idle = (
+            layout.accumulate(np.logical_or, made) & ~made & (weights.of_regimes.around_treatment(regime, slot)[1] > 0)
+        )
+        for k, choice in zip(rules.steps_for(len(rule.by_time)), rule.by_time, strict=True):
+            rows, coding = layout.at[k], panel.treatment_at(k).coding
+            if coding and made[rows].any() and choice.written in (*coding.labels, *coding.numbers):
+                codes = rules.decisions.codes[rows]
+                is_option = rules.decisions.open_levels(panel.treatment_at(k).name)[codes]
+                is_known = ~np.isnan(rules.decisions.taken[rows])
+                ignored[rows] = idle[rows] & is_option & is_known & (codes != coding.code(choice.written))
+        if ignored.any():
+            notes.warn(
+                f"{rules.regimes.labels[regime]} asks for a level on {panel.locate(ignored)} that hold no decision, so "
+                "it is not imposed there. List levels that the condition on treat: permits.",
+                DataWarning,
+            )
+
+
+def _check_periods(weights: FittedWeights, rules: Rules, notes: Notes) -> None:
+    """What grace() and initially() need of the data and of an outcome model."""
+    request, layout = weights.model.request, rules.panel.layout
+
+    def any_calls(name: str) -> bool:
+        return any(rule and rules.calls(regime, name) for regime, rule in enumerate(rules.rules))
+
+    if any_calls("initially") and (idle := ~rules.decisions.made[layout.at[0]]).any():
+        notes.warn(
+            f"initially() sets the first row's treatment, but that row holds no decision for "
+            f"{rules.panel.name_subjects(idle)}, so they count under every regime. Start their rows at a decision.",
+            DataWarning,
+        )
+    outcome = [e for clause in request.formula.labelled("outcome") for e in clause.inputs()]
+    is_regressed = request.uses_outcome_model and not request.simulates and layout.n_steps > 1
+    if is_regressed and any_calls("grace") and not any(calls(expression, "since", "ever") for expression in outcome):
+        text = (
+            "Under a grace period, what comes next depends on how much of it is left, and the outcome model has no "
+            "term for that. Add one such as C(clip(since(rule), -1, m)), with the grace period's rule and length."
+        )
+        if request.method == "gcomp" and _has_varying_start(rules):
+            notes.warn(text, DataWarning)
+        else:
+            notes.remark(text)
+
+
+def _has_varying_start(rules: Rules) -> bool:
+    """Whether a grace period's rule reads more than the time."""
+    expressions = (e for rule in filter(None, rules.rules) for e in rule.expressions() if calls(e, "grace"))
+    return any(use.column != rules.panel.time for use in uses_of(expressions, rules.panel.names))
+
+
+def _note_fallbacks(weights: FittedWeights, slot: int, fallback: str, notes: Notes) -> None:
+    labels = weights.reported.labels[: _HISTORIES_SHOWN if weights.model.histories else None]
+
+    def sums() -> Iterator[Array]:
+        for regime in range(len(labels)):
+            own = dict(weights.assignment(regime).of_levels).get(slot)
+            if own is None or own.fell_back is None:
+                yield np.zeros(2)
+                continue
+            ever = 1 - weights.model.nodes.layout.reduce(np.multiply, 1.0 - own.fell_back)
+            yield np.array([ever @ weights.sampling, weights.sampling.sum()])
+
+    shares = [
+        f"{label}: {acted / size:.1%}"
+        if size
+        else f"{label}: it does not set that treatment, so allowed: does not limit it"
+        for label, (acted, size) in zip(labels, total(lambda: list(sums())), strict=True)
+    ] + ["..."] * (len(labels) < len(weights.reported.labels))
+    notes.remark(f"Share of subjects on whose own history the fallback ('{fallback}') acted: {'; '.join(shares)}.")
+
+
+def _check_allowed(rules: Rules, allowed: Allowed, notes: Notes) -> None:
+    regimes = rules.regimes
+    if regimes.uses_prob:
+        notes.remark(
+            "The allowed options are learnt from these data. The sandwich is for the regime so defined, and leaves out "
+            "that other data would define another; the bootstrap learns them again in each resample."
+        )
+    elif regimes.fallback != "resume" and not rules.decisions.made.all():
+        rows = allowed.limited_without_decision(regimes.extras(0))
+        if rows.any():
+            notes.warn(
+                f"allowed: rules out a level on {rules.panel.locate(rows)} that treat: does not cover. They hold no "
+                f"decision, so fallback='{regimes.fallback}' does not act on them. If it should, remove the condition "
+                "from treat: and make it a term; if not, put the same condition on allowed:.",
+                DataWarning,
+            )
+
+
+def _check_impossible_assignments(weights: FittedWeights, slot: int, notes: Notes) -> bool:
+    """Warns, and is true, where a regime asks a follower for a treatment that has no chance."""
+    panel, fitted = weights.model.panel, weights.propensities.of_treatment(slot)
+    rows, is_asked = np.zeros(panel.layout.n_rows, bool), np.zeros(len(weights.reported.labels), bool)
+    if any(len(fit.certain_rows()) for fit in fitted.treatment):
+        never = (fitted.probabilities < NEGLIGIBLE) & weights.model.nodes.row[slot].made
+        for regime in range(len(is_asked)):
+            assignment, asked = dict(weights.assignment(regime).of_levels).get(slot), np.zeros_like(rows)
+            for own, before, _, levels in weights.reported.risk_sets(regime, slot):
+                if levels is None and assignment:
+                    levels = assignment.probabilities[:, own] > NEGLIGIBLE
+                if levels is not None:
+                    asked[own] |= (never[:, own] & levels).any(axis=0) & (before > 0)
+            is_asked[regime], rows = asked.any(), rows | asked
+    labels = list(compress(weights.reported.labels, total(lambda: is_asked)))
+    if labels:
+        notes.warn(
+            f"Positivity fails: {first_few(labels)} assigns a treatment with probability 0 on {panel.locate(rows)}. "
+            "Change the rule there, say what is possible with allowed:, or put a condition on treat:.",
+            PositivityWarning,
+        )
+    return bool(labels)

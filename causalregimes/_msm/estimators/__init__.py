@@ -1,0 +1,1 @@
+"""Each method's estimating equations, and their derivatives."""

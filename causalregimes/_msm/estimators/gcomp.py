@@ -1,0 +1,194 @@
+"""G-computation by iterated regression: Murphy et al. (2001), equations 5.4 and 5.9. The residual is v_0 - m."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from causalregimes._core.arrays import BUDGET, Array, Cache
+from causalregimes._core.errors import ConvergenceWarning, PositivityWarning, first_few
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import is_partitioned, together, total
+from causalregimes._inference.blocks import Factored
+from causalregimes._inference.newton import Root
+from causalregimes._inference.progress import Progress
+from causalregimes._models.influence import Influence
+from causalregimes._models.matrix import Submodel
+from causalregimes._models.outcome.design import Regression
+from causalregimes._models.outcome.learners import learnt_roots
+from causalregimes._models.outcome.regressions import Predicted, Q, Regressions, response
+from causalregimes._models.report import Report
+from causalregimes._msm.estimators.dr import ConditionalMean
+from causalregimes._msm.estimators.sandwich import STRUCTURAL, Term, add_influence, narrow
+from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
+from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._panel.coverage import tagged
+from causalregimes._regimes.regime import Regime
+from causalregimes._results.fit import Reports
+
+
+@dataclass(frozen=True, eq=False)
+class RegressedMean(ConditionalMean):
+    q: Q
+
+
+def iterated_regression(
+    regressions: Sequence[Regression], regime: Regime, outcome: Array, regress: Callable[[Regression, Array], Q]
+) -> list[RegressedMean]:
+    """Going backwards, Q_t regresses v_{t+1} on the history, and v_t is the mean of Q_t under the regime."""
+    value, means = None, []
+    for regression in reversed(regressions):
+        pseudo_outcome = response(regression.node, value, outcome)
+        q = regress(regression, pseudo_outcome)
+        value = regime.expect(regression.run, q)
+        means.append(RegressedMean(regression.run, value, (pseudo_outcome - q()) * regression.counts, q))
+    return means[::-1]
+
+
+class GComputation(ConditionalMeans):
+    """The conditional means of each regime and horizon, made from their coefficients whenever they are needed."""
+
+    def __init__(self, weights: FittedWeights) -> None:
+        super().__init__(weights)
+        assert weights.model.outcome is not None
+        self.model, self.regime = weights.model.outcome, weights.regime
+        self.regressions = Regressions(self.model, weights.sampling)
+        if cross := weights.model.cross_fitting:
+            self.regressions.roots = learnt_roots(
+                self.model, cross, lambda d: (self.regime(d).expect, self.regime(d).runs), self.wanted
+            )
+        self._means = Cache(self._iterate, lambda means: 8 * sum(len(mean.value) for mean in means), 40 * BUDGET)
+        if is_partitioned():  # all regimes and horizons share their passes
+            together(partial(self._solve, key) for key in self.needed)
+
+    def _solve(self, key: Key) -> None:
+        self._means(key)
+
+    def means(self, key: Key) -> list[RegressedMean]:
+        return self._means(key)
+
+    def _iterate(self, key: Key) -> list[RegressedMean]:
+        regime, outcome = self.regime(key[0]), self.follow_up.outcome(key[1])
+        means = iterated_regression(self.until(key), regime, outcome, partial(self.regress, key, outcome))
+        for at, mean in enumerate(means if self.weights.model.request.uses_weights else ()):
+            if further := regime.augmentation(mean.run):
+                means[at] = replace(mean, further=further.expect(mean.run, mean.q))
+        return means
+
+    def until(self, key: Key) -> list[Regression]:
+        return self.model.until(key[1], self.weights.assignment(key[0]).runs)
+
+    def regress(self, key: Key, outcome: Array, regression: Regression, y: Array) -> Q:
+        return self.regressions.fit(regression, y, key, self.regime(key[0]).expect, outcome)
+
+    def solved_with(self, regime: int, horizon: int) -> Sequence[int]:
+        """The regimes whose equations share parameters with this one's."""
+        return [regime]
+
+    def own_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
+        """The terms of the equations that were solved at one run of nodes."""
+        if not (q := mean.q).is_constant:
+            yield Term(q.root, q.regression.loading, q.regression.x(), q.regression.counts, mean.residual, later, q)
+
+    def _terms(self, instruments: Callable[[int], Factored] | None, is_corrected: bool, key: Key) -> Iterator[Term]:
+        means, instrument = self.means(key), instruments(key[0]) if instruments else None
+        if instrument:
+            yield Term(STRUCTURAL, *instrument, 1.0, 0.0, means[0].q)
+        for mean, later in zip(means, [*(mean.q for mean in means[1:]), None], strict=True):
+            if instrument and mean.further is not None:
+                weights, x = self.weights.through_runs(key[0]), instrument.x[:, : len(mean.value)]
+                run, further = weights.previous.get(mean.run), self.regime(key[0]).augmentation(mean.run)
+                yield Term(
+                    STRUCTURAL,
+                    instrument.loading,
+                    x,
+                    weights.before(mean.run),
+                    mean.further,
+                    mean.q,
+                    None,
+                    run,
+                    further,
+                )
+            yield from self.own_terms(key, mean, later)
+            if instrument and is_corrected:
+                weight, x = (
+                    self.weights.through_runs(key[0])[mean.run] * mean.q.regression.counts,
+                    instrument.x[:, : len(mean.value)],
+                )
+                yield Term(STRUCTURAL, instrument.loading, x, weight, mean.residual, later, mean.q, mean.run)
+
+    def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
+        groups = [(horizon, own) for d, horizon in self.needed if (own := self.solved_with(d, horizon))[0] == d]
+
+        def add_group(horizon: int, regimes: Sequence[int]) -> None:
+            back, narrowed = narrow(instrument, regimes, horizon)
+            few = into.narrow(back.shape[1])
+            add_influence(horizon, regimes, partial(self._terms, narrowed, is_corrected), self.weights, few)
+            into.add(back, few)
+
+        together(partial(add_group, *group) for group in progress(groups, len(groups), "standard errors"))
+
+    def check(self, notes: Notes) -> None:
+        if any(submodel.aliased for r in self.model.regressions.values() for submodel in r.stage.submodels):
+            self._check_determined(notes)
+        diverged = {
+            stage for roots in self.regressions.roots.values() for stage, root in roots.items() if root.was_slow
+        }
+        if slow := dict.fromkeys(r.stage.purpose for r in self.model.regressions.values() if r.stage in diverged):
+            notes.warn(
+                f"Separation: {first_few(slow, 3)} predicts some outcomes perfectly, so its "
+                "coefficients diverge and the standard errors may be too small. Use fewer terms.",
+                ConvergenceWarning,
+            )
+
+    def _check_determined(self, notes: Notes) -> None:
+        """Warns if a regime needs a prediction that rests on a dropped term."""
+        rows: dict[str, list[Array]] = {}
+        for regime in range(self.weights.working.n_regimes):
+            expect = self.regime(regime).expect
+            for regression in self.until((regime, self.follow_up.horizons[-1])):
+                if len(own := np.flatnonzero(expect(regression.run, regression.unknown))):
+                    rows.setdefault(regression.stage.purpose, []).append(own + regression.node.rows.start)
+        for purpose, found in rows.items():
+            notes.warn(
+                f"The data do not determine the predictions of {purpose} on up to "
+                f"{self.follow_up.panel.locate(np.unique(np.concatenate(found)))}: no uncensored row is like them "
+                "under the regime's treatment, and the term that would tell is taken as 0. Use fewer terms, or "
+                "regimes that people follow.",
+                PositivityWarning,
+            )
+
+    def reports(self) -> Reports:
+        model, labels, found = self.weights.model, self.weights.of_regimes.labels, {}
+        for (regime, horizon), roots in () if model.cross_fitting else self.regressions.roots.items():
+            tags = [labels[regime]] if len(labels) > 1 else []
+            tags += [f"for {model.panel.step_name(horizon)}"] if self.follow_up.kind != "end" else []
+            for stage, root in reversed(roots.items()):
+                for submodel in stage.submodels:
+                    found[tagged("outcome", (*submodel.part.tags, *tags))] = partial(
+                        self._report, (regime, horizon), root, submodel
+                    )
+        return found
+
+    def _report(self, key: Key, root: Root, submodel: Submodel) -> Report:
+        if isinstance(root, Predicted):
+            return Report.unfitted(
+                submodel.part.clause.place.text, total(lambda: submodel.n_rows), len(self.weights.sampling)
+            )
+
+        def influence(matrix: Array) -> Array:
+            into = Influence(self.weights.fits, len(matrix), len(self.weights.sampling))
+            add_influence(
+                key[1],
+                self.solved_with(*key),
+                partial(self._terms, None, False),
+                self.weights,
+                into,
+                {root: matrix},
+            )
+            return into.total()
+
+        return submodel.report(
+            f"{'Logistic' if self.regressions.is_logistic else 'Linear'} regression", root.params, influence
+        )

@@ -1,0 +1,173 @@
+"""Conditional means by forward simulation: Yu and van der Laan (2003), sections 2.2 and 2.3.
+
+Lives are simulated under each regime from every subject's first row. For the doubly robust estimator they also start
+from each later row that has a weight, which gives the v_t and Q_t that iterated regression would.
+"""
+
+from copy import copy
+from itertools import groupby
+
+import numpy as np
+
+from causalregimes._core.arrays import Array, Cache
+from causalregimes._core.errors import OptionError
+from causalregimes._core.notes import Notes
+from causalregimes._inference.blocks import Factored
+from causalregimes._inference.progress import Progress
+from causalregimes._models.gformula.forward import COVARIATES, OUTCOME, TREATMENT, Policy, Simulator, Starts
+from causalregimes._models.gformula.reduced import reduced_likelihood
+from causalregimes._models.influence import Influence
+from causalregimes._models.outcome.regressions import response
+from causalregimes._models.probability.model import ProbabilityFit
+from causalregimes._msm.estimators.dr import ConditionalMean
+from causalregimes._msm.estimators.simulated_policy import policy_of
+from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument
+from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._panel.nodes import Kind
+from causalregimes._regimes.rules.joint import JointRules
+from causalregimes._regimes.weights.product import WeightSlopes
+
+DEFAULT_LIVES = 20_000
+_BUDGET = 10_000_000
+
+
+class Simulation(ConditionalMeans):
+    """The lives come in two replicates, which `mix` combines. For `gcomp`, only v_0 is simulated."""
+
+    simulator: Simulator
+
+    def __init__(self, weights: FittedWeights, progress: Progress, notes: Notes) -> None:
+        super().__init__(weights)
+        model, request, plan = weights.model, weights.model.request, weights.model.request.simulating
+        assert model.regimes is not None
+        self.regimes, self.nodes, self.is_robust, self.mix = (
+            model.regimes,
+            model.nodes,
+            request.uses_weights,
+            np.array([0.5, 0.5]),
+        )
+        likelihood = model.likelihood or reduced_likelihood(
+            request.formula, self.follow_up, weights.propensities.fits, model.structure.covariates, model.scope, notes
+        )
+        likelihood.check_simulated(request.regimes.expressions() if request.regimes else ())
+        drawn_from, is_random = self._drawn_from(), not likelihood.is_certain
+        likelihood.check_simulated(e for fit in drawn_from for e in fit.model.part.clause.inputs())
+        for assignments in map(weights.assignment, range(len(self.regimes.labels))):
+            is_random |= bool(drawn_from) or not all(own and own.is_fixed for own in assignments.each)
+            if self.is_robust and (
+                len(assignments.each) > 1 or any(a.odds is not None for _, a in assignments.of_levels)
+            ):
+                raise OptionError(
+                    f"By simulation, method='{request.method}' takes neither several treatments nor incremental(). Use "
+                    "method='gcomp', or leave out covariate: and use method='dr', which then works by iterated "
+                    "regression."
+                )
+        copies = 2 * -(-(plan.count or DEFAULT_LIVES) // (2 * len(weights.sampling)))
+        self.simulator = Simulator(
+            likelihood, weights.sampling, copies, is_random, plan.entropy, plan.n_jobs, progress, drawn_from
+        )
+        self._starts = Cache(
+            lambda regime: self._find_starts(regime, self.is_robust), lambda found: 3 * len(found[1]), _BUDGET
+        )
+        self._simulated = Cache(self._simulate, np.size, _BUDGET)
+
+    def _drawn_from(self) -> list[ProbabilityFit]:
+        """The treatment models that some regime draws from, and the numerators of mix()."""
+        rules, weights = self.regimes, self.weights
+        if not isinstance(rules, JointRules):
+            return []
+        fits = [
+            fit
+            for fit in weights.propensities.treatment
+            if rules.needs_propensity(fit.model.target.nodes[0].slot, True)
+        ]
+        return [*fits, *weights.numerators.fits]
+
+    def _policy(self, regime: int) -> Policy:
+        return policy_of(self.regimes, regime, self.weights.propensities, self.weights.numerators)
+
+    def check(self, notes: Notes) -> None:
+        for fit in self.simulator.fit_of.values():
+            fit.check(notes)
+
+    def noise(self) -> "Simulation":
+        """Half the difference between the replicates, which has the variance of the Monte Carlo error."""
+        other = copy(self)
+        other.mix = np.array([0.5, -0.5])
+        return other
+
+    def _find_starts(self, regime: int, is_corrected: bool) -> tuple[Starts, Array]:
+        """Where lives start, and what the mean from each start is multiplied by in the pseudo-outcome.
+
+        v_t keeps a row's covariates. Q_t keeps its treatment too, and differs from v_t only if the regime is random.
+        Before a loss that follows the outcome, both keep the whole row.
+        """
+        layout, last = self.nodes.layout, self.follow_up.n_steps - 1
+        if not isinstance(self.regimes, JointRules):  # a history may be shorter
+            last = self.regimes.horizons(regime)[-1]
+        own = self.weights.assignment(regime).each[0]
+        is_random = ~own.keeps_observed if own else np.zeros(layout.n_rows, bool)
+        shares, is_needed = np.zeros((3, layout.n_rows)), np.zeros((3, layout.n_rows), bool)
+        before, follows = np.ones(layout.n_subjects), np.ones(layout.n_subjects, bool)
+        for run in self.nodes.runs if is_corrected else self.nodes.runs[:1]:
+            if (node := run[0]).first_outcome > last:
+                break
+            rows, before, follows = node.rows, before[: node.size], follows[: node.size]
+            after = self.weights.through_runs(regime)[run] if is_corrected else np.zeros(node.size)
+            if node.kind is Kind.TREATMENT:
+                has_q = (after > 0) & is_random[rows]
+                is_needed[COVARIATES, rows], shares[COVARIATES, rows] = follows, before - after * ~has_q
+                is_needed[TREATMENT, rows], shares[TREATMENT, rows] = has_q, -after
+                follows = after > 0
+            else:
+                is_needed[OUTCOME, rows], shares[OUTCOME, rows] = follows & self.follow_up.goes_on[rows], before - after
+            before = after
+        keeps, origins = np.nonzero(is_needed)
+        return Starts(origins, keeps, last), shares[is_needed]
+
+    def _group_of(self, regime: int, horizon: int) -> tuple[int, ...]:
+        """As many horizons are simulated at once as the budget allows."""
+        starts, horizons = self._starts(regime)[0], self.follow_up.horizons
+        size = max(1, _BUDGET // (2 * len(starts.rows)))
+        first = horizons.index(horizon) // size * size
+        return tuple(step for step in horizons[first : first + size] if step <= starts.last)
+
+    def _simulate(self, key: tuple[int, tuple[int, ...]]) -> Array:
+        return self.simulator.means(self._starts(key[0])[0], self._policy(key[0]), key[1])
+
+    def means(self, key: tuple[int, int]) -> list[ConditionalMean]:
+        (regime, horizon), group, starts = key, self._group_of(*key), self._starts(key[0])[0]
+        found = self.mix @ self._simulated((regime, group))[:, group.index(horizon)]
+        if not self.is_robust:
+            return [ConditionalMean(self.nodes.runs[0], found, found[:0])]
+        on_rows, outcome = np.zeros((3, self.nodes.layout.n_rows)), self.mix.sum() * self.follow_up.outcome(horizon)
+        on_rows[starts.keeps, starts.rows] = found
+        kept = starts.rows[starts.keeps == TREATMENT]
+        fitted = on_rows[COVARIATES].copy()
+        fitted[kept] = on_rows[TREATMENT, kept]
+        value, means = None, []
+        for run in reversed([run for run in self.nodes.runs if run[0].first_outcome <= horizon]):
+            node = run[0]
+            pseudo_outcome, value, q = response(node, value, outcome), on_rows[COVARIATES, node.rows], fitted[node.rows]
+            if node.settled is not None:
+                value = q = np.where(node.settled, outcome[: node.size], on_rows[OUTCOME, node.rows])
+            means.append(ConditionalMean(run, value, pseudo_outcome - q))
+        return means[::-1]
+
+    def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
+        """Adds the slopes in the weights and in the simulated models."""
+        for regime, pairs in groupby(self.needed, lambda pair: pair[0]):
+            slopes = {}
+            for _, horizon in pairs:
+                loading, x = instrument(regime, horizon)
+                slopes[horizon] = Factored(loading, x := x * self.weights.sampling)
+                if is_corrected:
+                    weights, narrow = self.weights.through_runs(regime), into.narrow(len(x))
+                    through_weights = WeightSlopes(weights, narrow)
+                    for mean in reversed(self.means((regime, horizon))):
+                        through_weights.add(mean.run, x[:, : len(mean.residual)] * (weights[mean.run] * mean.residual))
+                    through_weights.finish()
+                    into.jacobian += loading @ narrow.jacobian
+            total = self.simulator.slopes(*self._find_starts(regime, is_corrected), self._policy(regime), slopes)
+            for fit, place in self.simulator.places.items():
+                into.jacobian[:, into.places[fit]] += total[:, place]

@@ -1,0 +1,123 @@
+"""The methods with an outcome model. Each gives every subject a pseudo-outcome under each regime, whose mean is m.
+
+For an event that is the risk so far, F_t. The residual of a hazard is F_t - F_{t-1} - (1 - F_{t-1}) m.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from causalregimes._core.arrays import Array, Cache
+from causalregimes._core.notes import Notes
+from causalregimes._inference.blocks import Factored
+from causalregimes._inference.progress import Progress
+from causalregimes._models.influence import Influence
+from causalregimes._msm.estimators.dr import ConditionalMean, doubly_robust, further_terms
+from causalregimes._msm.estimators.equations import Contribution, Solution
+from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._results.fit import Reports
+
+if TYPE_CHECKING:
+    from causalregimes._models.gformula.forward import Simulator
+
+Key = tuple[int, int]
+"""A regime and a horizon."""
+
+Instrument = Callable[[int, int], Factored]
+"""For a regime and a horizon, what the equations multiply each subject's pseudo-outcome by."""
+
+EVERYONE = slice(None)
+
+
+class ConditionalMeans(ABC):
+    """A source of v_t and Q_t, for each of the `needed` keys. `wanted` lists the same by horizon."""
+
+    simulator: "Simulator | None" = None
+
+    def __init__(self, weights: FittedWeights) -> None:
+        self.weights, self.follow_up, pairs = weights, weights.model.follow_up, weights.working.pairs
+        before = [(regime, horizon - 1) for regime, horizon in pairs if horizon and self.follow_up.kind == "hazard"]
+        self.needed = sorted({*pairs, *before})
+        self.wanted: dict[int, list[int]] = {}
+        for regime, horizon in self.needed:
+            self.wanted.setdefault(horizon, []).append(regime)
+
+    @abstractmethod
+    def means(self, key: Key) -> Sequence[ConditionalMean]: ...
+
+    @abstractmethod
+    def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
+        """Adds the influence through all that the pseudo-outcomes depend on."""
+
+    @abstractmethod
+    def check(self, notes: Notes) -> None: ...
+
+    def reports(self) -> Reports:
+        return {}
+
+    def noise(self) -> "ConditionalMeans | None":
+        """Means that vary as the Monte Carlo error of these does, if they have any."""
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Standardisation:
+    """The pseudo-outcome is v_0, plus the doubly robust correction if it `is_corrected`."""
+
+    source: ConditionalMeans
+    is_corrected: bool
+
+    def _pseudo_outcome(self, key: Key) -> Array:
+        means = self.source.means(key)
+        weights = partial(self.source.weights.through_runs, key[0])
+        total = doubly_robust(means, weights()) if self.is_corrected else means[0].value
+        return total + further_terms(means, weights()) if any(mean.further is not None for mean in means) else total
+
+    @cached_property
+    def _pseudo_outcomes(self) -> Cache[Array]:
+        return Cache(self._pseudo_outcome, len, self.source.follow_up.panel.layout.budget)
+
+    def contributions(self) -> Iterator[Contribution]:
+        for regime, horizon in self.source.weights.working.pairs:
+            before = (
+                self._pseudo_outcomes((regime, horizon - 1))
+                if self.source.follow_up.kind == "hazard" and horizon
+                else 0.0
+            )
+            yield Contribution(regime, horizon, EVERYONE, self._pseudo_outcomes((regime, horizon)) - before, 1 - before)
+
+    def _corrected_at(self, solution: Solution) -> Solution:
+        """That whose hazard multiplies the pseudo-outcome of the time before."""
+        return solution
+
+    def _instrument(self, solution: Solution, regime: int, horizon: int) -> Factored:
+        own, parts = solution.working.horizons(regime), []
+        if horizon in own:
+            parts.append(solution.instrument(regime, horizon, EVERYONE)[0])
+        if self.source.follow_up.kind == "hazard" and horizon + 1 in own:
+            (loading, x), hazard = solution.instrument(regime, horizon + 1, EVERYONE)
+            if (other := self._corrected_at(solution)) is not solution:
+                hazard = other.instrument(regime, horizon + 1, EVERYONE)[1]
+            parts.append(Factored(loading, x * (hazard - 1)))
+        return Factored(np.hstack([part.loading for part in parts]), np.vstack([part.x for part in parts]))
+
+    def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:
+        """With the other models held fixed, TMLE's influence function has the correction, though that adds up to 0."""
+        is_efficient = not solution.chained and self.source.weights.model.request.method == "tmle"
+        for part in (replace(self, is_corrected=True) if is_efficient else self).contributions():
+            solution.add_terms(part, into)
+        if solution.chained:
+            self.differentiate_source(solution, into, progress)
+
+    def differentiate_source(self, solution: Solution, into: Influence, progress: Progress) -> None:
+        self.source.differentiate(partial(self._instrument, solution), self.is_corrected, into, progress)
+
+    def add_pseudo_outcomes(self, solution: Solution, into: Influence) -> None:
+        """Adds the part of each subject's terms that their pseudo-outcomes make."""
+        for key in self.source.needed:
+            loading, x = self._instrument(solution, *key)
+            into.add_terms(loading, x * solution.sampling * self._pseudo_outcome(key), EVERYONE)

@@ -1,0 +1,1 @@
+"""The results of a marginal structural model, in words, tables and plots."""

@@ -1,0 +1,246 @@
+"""The methods paragraph of a marginal structural model."""
+
+from dataclasses import replace
+
+from causalregimes._core.errors import counted
+from causalregimes._msm.fit import MSMFit
+from causalregimes._msm.model import Model
+from causalregimes._msm.report.description import estimand
+from causalregimes._msm.report.strategies import PER_PROTOCOL, as_written, effect_of, in_words, strategy
+from causalregimes._regimes.rules.levels import calls
+from causalregimes._regimes.rules.options import RegimeList
+from causalregimes._results.display.methods import Methods, listed, plain, terms_of
+
+_MOST_LISTED = 12
+_FALLBACKS = {
+    "closest": "it switched to the closest allowed treatment and stayed on it",
+    "resume": "it gave the closest allowed treatment, and resumed its rule when that was allowed again",
+    "natural": "treatment was left to its natural course from then on",
+}
+_POLICIES = {
+    "grace": ("Treatment could start within a grace period", "Cain et al., 2010"),
+    "natural": ("A rule that reads the natural treatment is a modified treatment policy", "Díaz et al., 2023"),
+    "incremental": ("An incremental intervention multiplied the odds of treatment", "Kennedy, 2019"),
+}
+
+
+def write_methods(fit: MSMFit, text: Methods) -> None:
+    model, request = fit.model, fit.model.request
+    text.description = replace(text.description, estimand=estimand(model))
+    _structure(model, text)
+    if request.regimes is not None:
+        _regimes(request.regimes, model, text)
+    if model.request.formula.labelled("trials"):
+        _trials(model, text)
+    _estimator(model, text)
+    if request.uses_outcome_model:
+        _outcome_models(fit, text)
+        if model.follow_up.censoring.causes:
+            text.say("Subjects who were lost to follow-up contributed to these models until they were lost")
+    if request.uses_weights:
+        _weights(fit, text)
+    elif request.method == "gcomp" and fit.weights.fits:
+        text.say("No inverse probability weights were used")
+        text.models(own.model for own in fit.weights.propensities.fits)
+        if fit.weights.numerators.fits and (request.regimes is None or model.histories):
+            text.say(
+                "In the structural model, each treatment history counted by its probability under a numerator model"
+            )
+        text.models(own.model for own in fit.weights.numerators.fits)
+    if not model.intervals and model.entries.has_results:
+        if model.follow_up.kind == "hazard":
+            text.say("Risks were computed from the fitted hazards by the product-limit formula")
+        if model.structure.covariates:
+            people = "person-trials" if request.formula.labelled("trials") else "subjects"
+            what = "risks" if model.follow_up.is_binary else "means"
+            text.say(f"Marginal {what} were standardised to the {listed(model.structure.covariates)} of all {people}")
+
+
+def _structure(model: Model, text: Methods) -> None:
+    request, terms, family = model.request, terms_of(model.request.formula.structure[0]), model.request.family
+    if model.intervals:
+        text.say(
+            f"We fitted a marginal structural Cox model with {terms}, using Efron's method for ties",
+            "Hernán et al., 2000",
+        )
+    else:
+        is_regime = request.regimes is not None and not model.histories
+        sources = ("Murphy et al., 2001", "van der Laan and Petersen, 2007") if is_regime else ("Robins et al., 2000",)
+        kind = f"the {family.link_name} link ({family.name} family)"
+        if model.follow_up.kind == "hazard" and family.link_name == "logit":
+            kind += ", which is a pooled logistic model,"
+        text.say(f"We fitted a marginal structural model with {kind} and {terms}", *sources)
+    text.estimand("It modelled")
+    if competing := dict(request.formula.response.keywords).get("competing"):
+        outcome = request.formula.response.arguments[-1].text
+        text.say(
+            f"We treated {competing.text} as a competing event, so subjects who had it first were counted as never "
+            f"having {outcome}"
+        )
+    if model.entries.is_chosen:
+        text.say(f"The model was fitted only at {model.entries.axis} = {listed(model.entries.times)}")
+    if request.regime_weights:
+        text.say(f"In the fit, each regime counted in proportion to {plain(request.regime_weights.text)}")
+
+
+def _regimes(regimes: RegimeList, model: Model, text: Methods) -> None:
+    if not regimes.are_histories:
+        rules = {own.get("regime"): rule for own, rule in zip(regimes.values, regimes.rules, strict=True)}
+        if None in rules:
+            words = strategy(rules[None], model) if rules[None].named else in_words(rules[None], model)
+            written = f"Treatment was assigned by the rule: {as_written(rules[None])}"
+            text.say(f"The strategy was to have {words}" if words else written)
+        elif len(rules) <= _MOST_LISTED:
+            named = listed(f'"{name}" ({strategy(rule, model)})' for name, rule in rules.items())
+            text.say(f"The {'regimes were' if len(rules) > 1 else 'regime was'} {named}")
+        effects = {name: effect_of(rule, model) for name, rule in rules.items()}
+        for effect in filter(None, dict.fromkeys(effects.values())):
+            names = [f'"{name}"' for name, own in effects.items() if own == effect]
+            if len(names) == len(rules) and len(regimes) > 1:
+                text.say(f"Comparing the regimes gives {effect}")
+            elif 1 < len(names) <= _MOST_LISTED:
+                text.say(f"Comparing {listed(names)} gives {effect}")
+        for name in regimes.grid_names:
+            values = [f"{v:g}" if isinstance(v, float) else v for v in regimes.index[name].drop_duplicates().tolist()]
+            took = f"the values {listed(values)}" if len(values) <= _MOST_LISTED else counted(len(values), "value")
+            if len(values) > _MOST_LISTED and regimes.index[name].dtype.kind in "iuf":
+                took += f" from {regimes.index[name].min():g} to {regimes.index[name].max():g}"
+            text.say(f"The index {name} took {took}")
+    for function, (sentence, source) in _POLICIES.items():
+        if any(calls(expression, function) for expression in regimes.expressions()):
+            text.say(sentence, source)
+    if regimes.allowed:
+        limits = "; ".join(plain(clause.place.text).removeprefix("allowed:").strip() for clause in regimes.allowed)
+        text.say(
+            f"Only realistic treatments were allowed, by the condition {limits}", "van der Laan and Petersen, 2007"
+        )
+        text.say(f"When a regime called for another, {_FALLBACKS[regimes.fallback]}")
+
+
+def _trials(model: Model, text: Methods) -> None:
+    count, rest = text.description.facts["Trials"].split(", with ")
+    entries, length = rest.replace(" row", " interval").split(", for up to ")
+    if count == "1":
+        text.say("We emulated a single target trial", "Hernán et al., 2008")
+        return text.figure(f"It enrolled {entries.split(' of ')[1]}, who were followed for at most {length}")
+    text.say(
+        "We emulated a sequence of trials, in which a subject entered every trial for which they were eligible",
+        "Hernán et al., 2008",
+    )
+    text.figure(f"There were {count} trials, with {entries}. Follow-up in a trial lasted at most {length}")
+    if model.follow_up.kind == "risk":
+        text.say("The risk at each time used only the trials that started early enough for the data to reach that time")
+
+
+def _clones(model: Model) -> bool:
+    """Whether several regimes are compared, of which one is a trial's protocol or has a grace period."""
+    if (regimes := model.request.regimes) is None or regimes.are_histories or len(regimes) < 2:
+        return False
+    has_grace = any(calls(expression, "grace") for expression in regimes.expressions())
+    return has_grace or any(effect_of(rule, model) == PER_PROTOCOL for rule in regimes.distinct_rules())
+
+
+def _estimator(model: Model, text: Methods) -> None:
+    method, start = model.request.method, "The model was estimated by"
+    if method == "naive":
+        text.say("The model was not weighted for confounding or censoring, so it adjusted only for its own terms")
+        text.estimated = ""
+    elif method == "ipw":
+        text.say(f"{start} inverse probability weighting" + ", in a clone-censor-weight analysis" * _clones(model))
+    elif method == "gcomp" and model.request.simulates:
+        text.say(f"{start} the parametric g-formula", "Robins, 1986")
+    elif method == "gcomp":
+        text.say(f"{start} g-computation, in the form of iterated conditional expectations", "Bang and Robins, 2005")
+    elif method == "tmle":
+        text.say(f"{start} targeted maximum likelihood", "van der Laan and Gruber, 2012")
+    elif method == "dr_yu":
+        text.say(f"{start} Yu and van der Laan's doubly robust estimator", "Yu and van der Laan, 2003")
+    else:
+        source = "Yu and van der Laan, 2003" if model.request.simulates else "Murphy et al., 2001"
+        text.say(f"{start} augmented inverse probability weighting", source)
+
+
+def _outcome_models(fit: MSMFit, text: Methods) -> None:
+    model, formula = fit.model, fit.model.request.formula
+    if fit.source and (simulator := fit.source.simulator):
+        text.say(f"Mean outcomes were found by forward simulation, with {simulator.copies:,} lives for each subject")
+        if model.request.reduce:
+            text.say(
+                "The linear predictors of the weight models stood in for the covariates", "Yu and van der Laan, 2003"
+            )
+            return
+        models = [own.model for own in simulator.fits if own.model.part.clause.label in ("covariate", "outcome")]
+        text.models(models)
+        exact = {c.variable for c in formula.labelled("covariate")} - {own.part.clause.variable for own in models}
+        if exact:
+            text.say(f"The simulation computed {listed(sorted(exact))} exactly from the history")
+        return
+    learner = text.learner("outcome") if model.cross_fitting else None
+    kind = (
+        f"machine learning ({learner})"
+        if learner
+        else f"{'logistic' if model.follow_up.is_binary else 'linear'} regression"
+    )
+    terms = listed(terms_of(c) + ", pooled over time" * (c.by_time is False) for c in formula.labelled("outcome"))
+    order = ", from the last time back to the first," * (model.follow_up.n_steps > 1)
+    text.say(f"The outcome regressions were fitted{order} by {kind} on {terms}")
+
+
+def _weights(fit: MSMFit, text: Methods) -> None:
+    request, weights = fit.model.request, fit.weights
+    censoring = [own.model for own in weights.propensities.fits if not own.model.target.is_treatment]
+    entry = "person-trial" if request.formula.labelled("trials") else "subject"
+    if request.formula.models_adherence:
+        text.say(
+            f"Each {entry} was censored on first deviating from a regime, and weighted by the inverse "
+            "probability of adhering until then"
+        )
+    elif request.regimes is not None:
+        text.say(
+            f"Each {entry} contributed to every regime for as long as their treatment was compatible with it. The "
+            "treatment weight was the probability of the treatments received under the regime, divided by their fitted "
+            "probability"
+        )
+    else:
+        text.say("The treatment weight was the inverse of the fitted probability of the treatments received so far")
+    text.models(own.model for own in weights.propensities.treatment)
+    if request.adjusts_entry:
+        text.say("Treatment on a trial's first row was not weighted, but adjusted for by the structural model's terms")
+    if censoring:
+        text.say("The weight was multiplied by an inverse probability of censoring weight")
+        text.models(censoring)
+    else:
+        text.say("No weights for loss to follow-up were used")
+    _stabilisation(fit, text)
+    if truncation := request.truncation:
+        at = f"their {truncation.level:g}% quantile" if truncation.is_percentile else f"{truncation.level:g}"
+        text.say(f"The cumulative weights were truncated from above at {at}")
+    else:
+        text.say("The weights were not truncated")
+    span, mean = text.description.facts["Weights"].removeprefix("stabilised, ").split(", mean ")
+    is_shared = request.regimes is not None and len(request.regimes) > 1
+    once = ", taking the largest where an observation counted under several regimes" * is_shared
+    text.figure(f"The weights ranged from {span}, with a mean of {mean}{once}")
+
+
+def _stabilisation(fit: MSMFit, text: Methods) -> None:
+    model, numerators = fit.model, [own.model for own in fit.weights.numerators.fits]
+    if model.request.regimes is None or model.histories:
+        text.say("The weights were stabilised")
+    elif model.request.stabilize and model.trials:
+        is_fixed, by_curve = (
+            model.trials.is_fixed,
+            "the product-limit estimate of the probability of still following it",
+        )
+        if all(is_fixed):
+            text.say("The weights were stabilised")
+        elif any(is_fixed):
+            text.say(
+                "The weights of a regime that fixes treatment in advance were stabilised by numerator models, and "
+                f"those of any other regime by {by_curve}"
+            )
+        else:
+            text.say(f"The weights of each regime were stabilised by {by_curve}")
+    else:
+        text.say("The weights were not stabilised" + ", but the regimes consulted a numerator model" * bool(numerators))
+    text.models(numerators)

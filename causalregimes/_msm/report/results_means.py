@@ -1,0 +1,445 @@
+"""The means, risks and contrasts that follow from a fitted marginal structural model."""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._checks.extrapolation import check_newdata, warn_of_extrapolation
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError, PositivityWarning
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import together
+from causalregimes._msm.analyses.contrasts import contrasted, read_scale, survival_sums
+from causalregimes._msm.analyses.means import MarginalMeans
+from causalregimes._msm.analyses.median import medians, require_survival
+from causalregimes._msm.report.results_checks import MSMChecks
+from causalregimes._msm.structure.over_histories import HistoryStructure
+from causalregimes._msm.structure.over_regimes import RegimeStructure
+from causalregimes._msm.structure.working_model import Structure
+from causalregimes._panel.entries import position_of
+from causalregimes._panel.reading.cohort import as_frame
+from causalregimes._results.scales import IDENTITY, LOG, LOGIT, Scale, e_values
+from causalregimes._results.tables import estimate_table, probability_table, simultaneous
+
+
+class MSMMeans(MSMChecks):
+    @property
+    def _structure(self) -> Structure:
+        return self._fit.model.structure
+
+    @cached_property
+    def _means(self) -> MarginalMeans:
+        return MarginalMeans(self._fit, self._inference)
+
+    def _horizon(self, time: Any) -> int:
+        """Its position among the model's."""
+        entries = self._structure.entries
+        if time is None:
+            return entries.n_times - 1
+        if entries.follow_up.kind == "end":
+            raise OptionError("time= applies only to an outcome over time. Remove it.")
+        if pd.api.types.is_list_like(time):
+            raise OptionError("time= takes one time here. For several, use curves() or contrast().")
+        return position_of(time, entries.times, "time")
+
+    def _listed(self) -> tuple[list[Any], pd.DataFrame]:
+        """The regimes, or the observed histories that reach the last time, and a row that identifies each."""
+        structure, regimes = self._structure, list(self._structure.regimes)
+        if not isinstance(structure, HistoryStructure):
+            return regimes, structure.index()
+        last = structure.follow_up.horizons[-1] if structure.has_cells else structure.n_steps - 1
+        if not (kept := [d for d, path in enumerate(regimes) if structure.lead + len(path) > last]):
+            raise OptionError("Nobody's history covers all the times. Name the histories, in curves() or contrast().")
+        return [regimes[d] for d in kept], structure.index().iloc[kept].reset_index(drop=True)
+
+    def predict(self, newdata: Any = None) -> pd.Series | pd.DataFrame:
+        """Gives the structural model's fitted mean, risk or hazard, whichever the formula's left side names.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            For a model over regimes, each row gives the regime's index, the covariates and any time. For a model over
+            treatment histories, it is laid out like the data.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            With `newdata` it is a series of predictions. Without it, a model over regimes gives a frame with each
+            subject under each regime, and a model over histories gives a series with each observed outcome under the
+            subject's own history.
+        """
+        structure, mean, panel = self._structure, self._fit.family.mean, self._fit.panel
+        if newdata is not None:
+            x, index = structure.x_as_given(self._people(newdata))
+            return pd.Series(mean(self._params @ x), index=index)
+        is_final = structure.follow_up.kind == "end"
+        if isinstance(structure, HistoryStructure):
+            rows = structure.rows
+            order = np.argsort(panel.subjects[panel.layout.subject[rows]] if is_final else panel.source[rows])
+            index = panel.ids[panel.layout.subject[rows]] if is_final else panel.frame.index[panel.source[rows]]
+            return pd.Series(mean(structure.predictor(self._params))[order], index[order])
+        means = np.vstack([mean(structure.x(regime).predict(self._params)) for regime in structure.regimes])
+        table = structure.index() if is_final else self._with_times(structure.index())
+        return structure.entries.frame(means[:, structure.cells.of], as_index(table))
+
+    def _people(self, newdata: Any) -> pd.DataFrame:
+        """New data, with a warning for values of which the data say nothing."""
+        frame, structure = as_frame(newdata), self._structure
+        check_newdata(frame, self._fit.panel, structure.design.terms.factors)
+        if isinstance(structure, RegimeStructure):
+            warn_of_extrapolation(structure.beyond_data(ends) for ends in structure.extremes(frame))
+        return frame
+
+    def _named(self, names: list[Any]) -> list[Any]:
+        """The regimes that the user names, with a warning for those of which the data say nothing."""
+        structure, notes = self._structure, Notes()
+        regimes = list(map(structure.resolve, names))
+        for regime in regimes:
+            if reason := structure.beyond_data(regime):
+                notes.warn(
+                    f"The result for {structure.label(regime)} rests on the structural model's shape alone: {reason}. "
+                    "Name a regime within the data.",
+                    PositivityWarning,
+                )
+        notes.emit()
+        return regimes
+
+    def _with_times(self, table: pd.DataFrame) -> pd.DataFrame:
+        entries = self._structure.entries
+        return table.merge(pd.DataFrame({entries.axis: entries.times}), how="cross")
+
+    def regime_means(self, newdata: Any = None, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Gives the mean outcome or the risk under each regime, or under each observed treatment history.
+
+        The structural model's covariates are averaged over all subjects, and the standard error counts that average.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            Values of the structural model's covariates. There is then a result for each of its rows, in place of the
+            average over all subjects.
+        time : optional
+            One of the model's times, for an outcome over time. By default it is the last.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            There is a row for each regime. The columns are `estimate`, `std_error`, `conf_low` and `conf_high`.
+
+        Examples
+        --------
+        >>> import causalregimes as cr
+        >>> sim = cr.datasets.start_stop()
+        >>> res = cr.fit(sim.formula, sim.data, **sim.options)
+        >>> res.regime_means().index.name
+        'theta'
+        """
+        (regimes, table), horizon = self._listed(), self._horizon(time)
+        if newdata is None:
+            means, errors = np.hstack(list(self._means.in_groups(regimes, horizon)))
+            return self._means_table(means, errors, self._critical(alpha), as_index(table))
+        people = self._people(newdata)
+        means, gradients = map(
+            np.hstack, zip(*(self._means.at(regime, people, horizon) for regime in regimes), strict=True)
+        )
+        pairs = table.merge(people[self._structure.people().columns], how="cross")
+        index = pd.MultiIndex.from_frame(pairs) if pairs.shape[1] else None
+        return self._means_table(means, self._linear_errors(gradients), self._critical(alpha), index)
+
+    def contrast(
+        self, a: Any, b: Any, scale: str = "difference", *, newdata: Any = None, time: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Compares the mean outcome or the risk under regime `a` with that under regime `b`.
+
+        The means are those of `regime_means`. A ratio's test and interval are made on the log scale.
+
+        Parameters
+        ----------
+        a, b
+            The two regimes. Name a regime by its key in `regimes`, or by its index, as in `0.5` or `{"theta": 0.5}`.
+            Name a treatment history by one level for all times, or by a list with a level for each time.
+        scale : {"difference", "ratio", "odds_ratio", "rmst"}, default "difference"
+            How the two are compared. "rmst" is the difference of their restricted mean survival times.
+        newdata : DataFrame or dict, optional
+            Values of the structural model's covariates. There is then a result for each of its rows, in place of the
+            average over all subjects.
+        time : optional
+            One of the model's times, or a list of them, for an outcome over time. By default it is the last.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            There is one row, or a row for each listed time and each row of `newdata`. The columns are `estimate`,
+            `std_error`, `statistic`, `p_value`, `conf_low` and `conf_high`.
+
+        Examples
+        --------
+        >>> import causalregimes as cr
+        >>> sim = cr.datasets.start_stop()
+        >>> res = cr.fit(sim.formula, sim.data, **sim.options)
+        >>> res.contrast(1, 0).index.tolist()
+        ['theta=1 vs theta=0']
+        """
+        scale, structure, is_list = read_scale(scale), self._structure, pd.api.types.is_list_like(time)
+        if not (horizons := [self._horizon(own) for own in (time if is_list else [time])]):
+            raise OptionError("time= is an empty list. Name at least one time.")
+        pair, people = self._named([a, b]), None if newdata is None else self._people(newdata)
+        estimates, slopes = contrasted(self._means, pair, horizons, scale, people)
+        errors = np.linalg.norm(slopes, axis=1) if people is None else self._linear_errors(slopes.T)
+        index = pd.Index([" vs ".join(map(structure.label, pair))], name="contrast") if people is None else people.index
+        if is_list:
+            times = pd.Index(structure.entries.times, name=structure.entries.axis)[horizons]
+            index = times if newdata is None else pd.MultiIndex.from_product([times, index.to_flat_index()])
+        back = (np.exp, np.exp) if "ratio" in scale else None
+        return estimate_table(estimates, errors, alpha, index, back, df=self._df)
+
+    def _contrasted(self, contrast: Sequence[Any], alpha: float) -> tuple[str, float, Array]:
+        table = self.contrast(*contrast, alpha=alpha)
+        return table.index[0], float("ratio" in "".join(contrast[2:])), table.to_numpy()[0]
+
+    def e_value(self, a: Any = None, b: Any = None, time: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """Gives the E-value of the risk ratio of regime `a` against regime `b` (VanderWeele and Ding, 2017).
+
+        It is the least risk ratio that an unmeasured confounder must have with both the treatment and the outcome to
+        explain the result away. The outcome must be 0 or 1.
+
+        Parameters
+        ----------
+        a, b
+            The two regimes. Name a regime by its key in `regimes`, or by its index, as in `0.5` or `{"theta": 0.5}`.
+            Name a treatment history by one level for all times, or by a list with a level for each time.
+        time : optional
+            One of the model's times, for an outcome over time. By default it is the last.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `estimate` is the E-value of the risk ratio, and `limit` is that of the confidence limit that is nearer to
+            1. The latter is 1 if the interval includes 1.
+        """
+        if not self._structure.follow_up.is_binary:
+            raise OptionError("An E-value is that of a risk ratio, and this outcome is not 0/1. Use tipping_point().")
+        if a is None or b is None:
+            raise OptionError("Name the two regimes to compare, as in e_value('always', 'never').")
+        return e_values(self.contrast(a, b, "ratio", time=time, alpha=alpha))
+
+    def _rows_until(self, time: Any) -> int:
+        return len(survival_sums(self._structure.entries, [self._horizon(time)])[0])
+
+    def rmst(self, time: Any = None, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Gives each regime's restricted mean survival time (RMST), counted in rows.
+
+        It is the sum of 1 - risk over the times up to and including `time`. `contrast(a, b, "rmst")` gives a
+        difference.
+
+        Parameters
+        ----------
+        time : optional
+            One of the model's times, for an outcome over time. By default it is the last.
+        regimes : list, optional
+            The regimes or treatment histories, named as in `contrast`. By default these are all the regimes, or each
+            level of the treatment taken throughout.
+        newdata : DataFrame or dict, optional
+            The covariates of a population to standardise to, which the standard errors hold fixed. By default the
+            results are standardised to all subjects, or to all person-trials.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            There is a row for each regime. The columns are `estimate`, `std_error`, `conf_low` and `conf_high`.
+        """
+        (needed, sums), lines = survival_sums(self._structure.entries, [self._horizon(time)]), []
+        (found, table), people = self._wanted(regimes), None if newdata is None else self._people(newdata)
+        for regime in found:
+            means, deviations = self._means.averages([regime], needed, people)
+            lines.append((len(needed) + sums[0] @ means, np.linalg.norm(sums[0] @ deviations)))
+        estimates, errors = np.array(lines).T
+        return len(needed) * probability_table(
+            estimates / len(needed), errors / len(needed), self._critical(alpha), as_index(table)
+        )
+
+    def median_survival(self, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
+        """Gives each regime's median survival time, which is the first time at which its risk reaches one half.
+
+        Parameters
+        ----------
+        regimes : list, optional
+            The regimes or treatment histories, named as in `contrast`. By default these are all the regimes, or each
+            level of the treatment taken throughout.
+        newdata : DataFrame or dict, optional
+            The covariates of a population to standardise to, which the standard errors hold fixed. By default the
+            results are standardised to all subjects, or to all person-trials.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            There is a row for each regime. The limits are the first times at which those of the risk reach one half. A
+            time that is not reached within follow-up is `inf`, or missing if the times are dates. `final_risk` is the
+            risk at the last time.
+        """
+        require_survival(self._structure.entries)
+        return medians(self.curves(regimes=regimes, newdata=newdata, alpha=alpha))
+
+    def optimal(
+        self,
+        newdata: Any = None,
+        *,
+        maximize: bool | None = None,
+        time: Any = None,
+        alpha: float = 0.05,
+        continuous: bool | str | Sequence[str] = False,
+    ) -> pd.DataFrame:
+        """Finds the best of the fitted regimes for each pattern of the structural model's covariates.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            The covariates. By default there is a row for each distinct pattern in the data.
+        maximize : bool, optional
+            Whether a greater mean is better. By default it is, except for `risk()` and `hazard()`.
+        time : optional
+            One of the model's times, for an outcome over time. By default it is the last.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+        continuous : bool, str or list of str, default False
+            The indices whose best values are also sought between the grid's points, or True for all numeric ones. Each
+            gets an interval, such as `theta_low` and `theta_high`, and each value of any other index gets a row.
+
+        Returns
+        -------
+        pandas.DataFrame
+            It gives the covariates, the best regime's index, and that regime's mean with its interval. The interval
+            ignores that the regime was chosen. `at_edge` is true where a numeric index is at an end of its grid, so
+            that a better rule may lie beyond it.
+        """
+        structure, (regimes, grid), horizon = self._structure, self._listed(), self._horizon(time)
+        sign = 1 if (not structure.follow_up.is_event if maximize is None else maximize) else -1
+        people = structure.people() if newdata is None else self._people(newdata)
+        if continuous is not False:
+            return self._between_grid_points(continuous, people, sign, horizon, alpha)
+        best, score = np.zeros(len(people), int), np.full(len(people), -np.inf)
+        chosen = np.zeros((len(self._params), len(people)))
+        for number, regime in enumerate(regimes):
+            means, gradients = self._means.at(regime, people, horizon)
+            better = sign * means > score
+            best[better], score[better], chosen[:, better] = number, sign * means[better], gradients[:, better]
+        numeric = grid.select_dtypes("number").loc[:, lambda table: table.nunique() > 1]
+        at_edge = ((numeric == numeric.min()) | (numeric == numeric.max())).any(axis=1).to_numpy()
+        table = self._means_table(sign * score, self._linear_errors(chosen), self._critical(alpha), people.index)
+        parts = [people[structure.people().columns], grid.iloc[best].set_axis(people.index), table]
+        return pd.concat(parts, axis=1).assign(at_edge=at_edge[best])
+
+    def _between_grid_points(
+        self, continuous: Any, people: pd.DataFrame, sign: int, horizon: int, alpha: float
+    ) -> pd.DataFrame:
+        from causalregimes._msm.analyses.optimum import Surface, optima, read_indices
+
+        names, structure = read_indices(continuous, self._structure), cast(RegimeStructure, self._structure)
+        structure.x(structure.regimes[0], people)  # it names any column that newdata lacks
+        people = people[structure.people().columns]
+        surface = Surface(structure, self._fit.family, self._params, horizon, names, people)
+        table, means, gradients, at_edge = optima(surface, sign, self._cov, alpha, self._critical)
+        fitted = self._means_table(means, self._linear_errors(gradients), self._critical(alpha), table.index)
+        return pd.concat([table, fitted], axis=1).assign(at_edge=at_edge)
+
+    def curves(
+        self, kind: str | None = None, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Gives the risk (cumulative incidence), the survival or the mean at each time under each regime.
+
+        Parameters
+        ----------
+        kind : {"risk", "survival", "mean"}, optional
+            The default is "risk" for an event, and "mean" for `repeated()`.
+        regimes : list, optional
+            The regimes or treatment histories, named as in `contrast`. By default these are all the regimes, or each
+            level of the treatment taken throughout.
+        newdata : DataFrame or dict, optional
+            The covariates of a population to standardise to, which the standard errors hold fixed. By default the
+            results are standardised to all subjects, or to all person-trials.
+        alpha : float, default 0.05
+            The intervals have the level 1 - alpha.
+
+        Returns
+        -------
+        pandas.DataFrame
+            There is a row for each regime and time, and a risk is that by the end of the time's row. The columns are
+            `estimate`, `std_error`, `conf_low` and `conf_high`. Those limits hold at one time. `band_low` and
+            `band_high` hold at all of a regime's times at once.
+        """
+        structure, follow_up = self._structure, self._structure.follow_up
+        kinds = ("risk", "survival") if follow_up.is_event else ("mean",)
+        if follow_up.kind == "end":
+            raise OptionError(
+                "curves() needs an outcome over time: risk(), hazard() or repeated(). Use regime_means()."
+            )
+        if kind not in (None, *kinds):
+            raise OptionError(f"Unknown kind {kind!r}. Use {' or '.join(map(repr, kinds))}.")
+        if kind == "survival" and follow_up.competing is not None:
+            raise OptionError(
+                "When events compete, 1 - risk is no chance of surviving. Model the event 'either' for that."
+            )
+        (found, table), people = self._wanted(regimes), None if newdata is None else self._people(newdata)
+
+        def curve(regime: Any) -> pd.DataFrame:
+            means, deviations = self._means.averages([regime], range(structure.entries.n_times), people)
+            means, errors = 1 - means if kind == "survival" else means, np.linalg.norm(deviations, axis=1)
+            band = self._means_table(means, errors, simultaneous(deviations, alpha, self._df), None)
+            table = self._means_table(means, errors, self._critical(alpha), None)
+            return table.assign(band_low=band["conf_low"], band_high=band["conf_high"])
+
+        tables = together(partial(curve, regime) for regime in found)
+        labelled = table if table.shape[1] else table.assign(regime="regime")
+        return pd.concat(tables).set_axis(pd.MultiIndex.from_frame(self._with_times(labelled)))
+
+    def _wanted(self, regimes: Any) -> tuple[list[Any], pd.DataFrame]:
+        """The regimes that the user names or else the usual ones, and a row that identifies each."""
+        structure = self._structure
+        if regimes is None and isinstance(structure, HistoryStructure):
+            regimes = coding.labels if (coding := structure.treatment_at(0).coding) else (0, 1)
+        if regimes is None:
+            return self._listed()
+        regimes = [regimes] if np.isscalar(regimes) or isinstance(regimes, dict) else list(regimes)
+        found = self._named(regimes)
+        names = [name if np.isscalar(name) else structure.label(d) for name, d in zip(regimes, found, strict=True)]
+        return found, pd.DataFrame({"regime": names})
+
+    @property
+    def _scale_of_means(self) -> Scale:
+        if self._structure.follow_up.is_event or self._fit.family.name == "binomial":
+            return LOGIT
+        return LOG if self._fit.family.bounds[0] == 0 else IDENTITY
+
+    def _means_table(self, means: Array, errors: Array, z: float, index: Any) -> pd.DataFrame:
+        """Intervals keep within the range of the outcome."""
+        if self._scale_of_means is LOGIT:
+            return probability_table(means, errors, z, index)
+        margin = z * errors
+        if self._scale_of_means is LOG:
+            limits = means * np.exp(-margin / means), means * np.exp(margin / means)
+        else:
+            limits = means - margin, means + margin
+        if self._structure.follow_up.is_binary:
+            limits = np.clip(limits[0], np.minimum(means, 0), None), np.clip(limits[1], None, np.maximum(means, 1))
+        return pd.DataFrame(
+            {"estimate": means, "std_error": errors, "conf_low": limits[0], "conf_high": limits[1]}, index
+        )
+
+
+def as_index(table: pd.DataFrame) -> pd.Index:
+    if table.shape[1] > 1:
+        return pd.MultiIndex.from_frame(table)
+    return pd.Index(table.iloc[:, 0].tolist(), name=table.columns[0]) if table.shape[1] else pd.Index(["regime"])

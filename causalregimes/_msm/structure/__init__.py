@@ -1,0 +1,1 @@
+"""The structural model, over regimes or over treatment histories."""

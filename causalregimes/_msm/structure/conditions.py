@@ -1,0 +1,133 @@
+"""What a structural model conditions on, and so what a numerator may depend on without leaving confounding in."""
+
+from collections.abc import Collection, Iterable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.partitions import alone, must_agree
+from causalregimes._formula.evaluate import evaluate
+from causalregimes._formula.names import TRIAL, Scope, Use, uses, uses_of
+from causalregimes._formula.syntax.expression import Expression
+from causalregimes._formula.syntax.terms import Terms
+from causalregimes._formula.values import Basis, Value
+from causalregimes._msm.structure.covariates import cells_of
+from causalregimes._panel.entries import Entries
+from causalregimes._panel.history_frame import supplied_lags
+from causalregimes._panel.trials import Trials
+from causalregimes._panel.view import View
+
+
+class Conditions:
+    def __init__(self, terms: Terms, entries: Entries, scope: Scope, index_names: Collection[str] = ()) -> None:
+        self.terms, self.panel, self.scope, self._entries = terms, entries.panel, scope, entries
+        self._subjects = np.flatnonzero(entries.follow_up.finished)
+        self._index_names = set(index_names) | (entries.names - self.panel.names)
+        self._in_trials = isinstance(entries, Trials)
+
+    @cached_property
+    def treatments(self) -> set[str]:
+        """The columns that hold treatment."""
+        return {*self.panel.decided, *supplied_lags(self.panel)}
+
+    @cached_property
+    def hold_time(self) -> bool:
+        """The time since a trial's start tells the time of a row only if the model holds that start, and not just
+        its period, as I(trial >= 4) does."""
+        if not isinstance(trials := self._entries, Trials):
+            return True
+        own = [e for e in self.terms.factors if {use.column for use in self._at_entry([e])} == {self.panel.time}]
+        entry = trials.view(np.arange(len(trials.rows)), {})
+        must_agree(is_held := bool(own and self._groups(own, entry).max() + 1 == trials.starts.nunique()))
+        return is_held
+
+    @cached_property
+    def timing(self) -> set[str]:
+        """The columns that hold treatment or time."""
+        return {*self.treatments, *filter(None, [self.panel.time] * self.hold_time)}
+
+    def hold(self, expression: Expression) -> bool:
+        """Whether the expression involves only treatment, time and the structural model's covariates.
+
+        In a sequence of trials, a model of the rows and the structural model mean different things by baseline().
+        """
+        panel = self.panel
+        if self._in_trials and not self.hold_time and TRIAL in self._columns([expression]) - panel.names:
+            return False
+        return (expression in self.terms.factors and not self._in_trials) or all(
+            (column in self.timing and not (self._in_trials and "baseline" in through))
+            or (
+                column in self._held_whole
+                and (("baseline" in through and not self._in_trials) or panel.is_constant(column))
+            )
+            for column, through in uses(expression, panel.names)
+        )
+
+    def _value(self, expression: Expression, view: View) -> Value:
+        """Only the values that it tells apart matter, so a partition's own knots and centres will do."""
+        with alone():
+            return evaluate(expression, view, self.scope)
+
+    def _groups(self, factors: Iterable[Expression], view: View) -> Array:
+        """Numbers the distinct combinations of their values from 0."""
+        groups = np.zeros(view.size, int)
+        for factor in factors:
+            groups = pd.factorize(groups * view.size + _codes(self._value(factor, view), view.size))[0]
+        return groups
+
+    def reads_treatment(self, expression: Expression) -> bool:
+        return any(use.column in self.treatments for use in uses(expression, self.panel.names))
+
+    def _columns(self, expressions: Iterable[Expression]) -> set[str]:
+        return {use.column for use in uses_of(expressions, self.panel.names | self._index_names)}
+
+    @cached_property
+    def _held_whole(self) -> set[str]:
+        """The covariates that some factor keeps every distinction of. I(age > 50) does not condition on age."""
+        held: set[str] = set()
+        for factor in self.terms.factors:
+            if (columns := self._columns([factor])).isdisjoint(self.timing | self._index_names):
+                if self._in_trials and not all(map(self.panel.is_constant, columns)):
+                    continue
+                rows = self._entries.rows if self._in_trials else self._subjects
+                data = self._value(factor, View(self.panel, rows)).data
+                if isinstance(data, Basis) or len(pd.unique(data)) == len(cells_of(self.panel, columns, rows=rows)):
+                    held |= columns
+        return held
+
+    def without_main_effect(self) -> set[str]:
+        """The covariates that stand only in interactions with treatment."""
+        read = list(map(self._columns, self.terms.terms))
+        return self._held_whole.difference(*(columns for columns in read if columns.isdisjoint(self.panel.decided)))
+
+    def _at_entry(self, expressions: Iterable[Expression]) -> set[Use]:
+        """What they read on an entry row, where `trial` is the time."""
+        found = uses_of(expressions, self.panel.names | self._index_names)
+        names = {TRIAL: str(self.panel.time)} if TRIAL not in self.panel.names else {}
+        return {Use(names.get(column, column), through - {"baseline"}) for column, through in found}
+
+    def unknown_at_entry(self, factors: Iterable[Expression], rows: Array) -> list[Expression]:
+        """Those of some factors that differ among these entry rows, in a way that the structural model cannot tell."""
+        untreated = {name: np.full(len(rows), own.reference) for name, own in self.panel.treatments.items()}
+        view, unknown = View(self.panel, rows, setting=untreated), []
+        own = [e for e in self.terms.factors if self._columns([e]) <= {*self.panel.names, TRIAL}]
+        entry = self._entries.view(np.searchsorted(self._entries.rows, rows), {})
+        for factor in factors if len(rows) else ():
+            read, values = self._at_entry([factor]), _codes(self._value(factor, view), len(rows))
+            related = [e for e in own if self._at_entry([e]) & read]
+            groups = self._groups(related, entry)
+            is_told = len(pd.unique(groups * len(rows) + values)) == groups.max() + 1
+            # A covariate with many values tells every other apart, so each must be there by name.
+            is_named = all(use in self._at_entry(related) or use.column in self.treatments for use in read)
+            if values.any() and not (is_told and is_named):
+                unknown.append(factor)
+        return unknown
+
+
+def _codes(value: Value, size: int) -> Array:
+    """Numbers the distinct values from 0."""
+    if isinstance(value.data, Basis):
+        return np.unique(value.data.columns.round(12), return_inverse=True, axis=1)[1].ravel()
+    return pd.factorize(value.data, use_na_sentinel=False)[0] if value.per_row else np.zeros(size, int)

@@ -1,0 +1,1 @@
+"""Each subject's outcome, and how their follow-up ends."""

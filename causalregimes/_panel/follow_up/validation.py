@@ -1,0 +1,235 @@
+"""Failure times that can be read, but on which g-estimation would give a wrong number."""
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError, DataWarning, PositivityWarning
+from causalregimes._core.notes import Notes
+from causalregimes._formula.names import uses_of
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._inference.survival import kaplan_meier
+from causalregimes._panel.follow_up.outcome import refuse_leaks
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.usage import columns_of
+
+_SHORT_ROWS = "split follow-up into short rows, with id= and time=, and add 'censor: ~ L + A'"
+_HIDDEN_FAILURES = 0.02
+_LAST_FEW = 3
+_SURVIVING = {"cnsr", "censored", "is_censored", "alive", "is_alive", "survived"}
+
+
+def check_leaks(formula: Formula, panel: Panel, starts: Array, durations: Array, died: Array) -> None:
+    """No term may read the failure time, nor a row's stop if a failure brings that forward."""
+    *start, time, event = formula.response.arguments
+    end = [value for _, value in formula.response.keywords]
+    timing, failing, known = (
+        {use.column for use in uses_of(group, panel.names)} for group in ([time], [event], start + end)
+    )
+    for column in sorted((failing - timing if start else failing | timing) - {str(panel.time)}):
+        refuse_leaks(formula, column, panel)
+    for term in (term for clause in (*formula.structure, *formula.clauses) for term in clause.inputs() if start):
+        read = {use.column for use in uses_of([term], panel.names)} & (timing - known)
+        if read and _failures_cut_rows(starts, durations, panel.layout.last[died]):
+            raise term.error(
+                f"Those who fail stop their last row early, so '{min(read)}' gives away the failure time, and is not "
+                f"known when the row begins. Use '{start[0].text}' in its place."
+            )
+
+
+def _failures_cut_rows(starts: Array, durations: Array, failing: Array) -> bool:
+    """A row is whole if it is as long as any, or as the longest from the same start on which nobody fails."""
+    survived = pd.Series(np.delete(durations, failing)).groupby(np.delete(starts, failing)).max()
+    whole = survived.reindex(starts[failing]).fillna(durations.max()).to_numpy()
+    return bool((durations[failing] < whole * (1 - 1e-6)).any())
+
+
+def check_reversed(event: str, at_end: Array, died: Array) -> None:
+    """With a flag for censoring as the event, those who reach end= seem to fail there, and nobody else reaches it."""
+    count = (died & at_end).sum()
+    if count > max(_LAST_FEW, died.sum() / 2) and not died.all() and not (at_end & ~died).any():
+        raise DataError(
+            f"Most of those who fail do so exactly at end=, and nobody is alive there, so '{event}' seems to be "
+            f"reversed. The event must be 1 for a failure. If 1 means censored, as in ADaM's CNSR, write {event} == 0 "
+            "in its place. Otherwise correct end=, which must be when follow-up would have ended had they lived."
+        )
+
+
+def warn_of_reversed(event: str, panel: Panel, times: Array, followed: Array, failed: Array) -> None:
+    """Without end=, the study's end shows as the last of the `times`, or as the longest that anyone is `followed`."""
+    if failed.all() or not failed.any():
+        return
+    for clock in (times, followed):
+        at_end = clock >= np.fmax.reduce(clock) - 1e-9 * abs(np.fmax.reduce(clock))
+        if (count := np.count_nonzero(at_end)) > max(_LAST_FEW, np.count_nonzero(failed) / 3) and failed[at_end].all():
+            sign = f"{count:,} subjects fail just when follow-up ends, and nobody outlives it"
+            return warn_of_reversed_event(event, sign, panel)
+    if event.lower() in _SURVIVING:
+        warn_of_reversed_event(event, "its name says that 1 means no failure", panel)
+
+
+def check_first_events(event: str, panel: Panel, happened: Array) -> None:
+    """An event by row that is 1 while subjects live: it starts at 1 for most, and only ever changes to 0."""
+    layout = panel.layout
+    if np.count_nonzero(happened[layout.at[0]]) > layout.n_subjects / 2:
+        before = layout.previous(happened, True)
+        if not (happened & ~before).any() and (before & ~happened)[layout.n_subjects :].any():
+            warn_of_reversed_event(event, "it is 1 on most subjects' first row, and only ever changes to 0", panel)
+
+
+def warn_of_reversed_event(event: str, sign: str, panel: Panel) -> None:
+    panel.usage.notes.warn(
+        f"The event '{event}' seems to be reversed: {sign}. It must be 1 for the event. If 1 means alive or censored, "
+        f"write I({event} == 0) in its place.",
+        DataWarning,
+    )
+
+
+def _or_likelihood(panel: Panel) -> str:
+    """Maximum likelihood is no cure where treat: models an assigned arm."""
+    return "" if panel.taken else ", or use method='ml'"
+
+
+def check_end(times: Array, ends: Array, anyone_has_end: bool) -> None:
+    """`times` and `ends` are of those who fail."""
+    if (times >= ends).all() or (anyone_has_end and np.isinf(ends).all()):
+        raise DataError(
+            "For everyone who fails, end= is the failure time or infinite, so it depends on the outcome. Give the time "
+            "at which their follow-up would have ended had they lived, such as the study's closing date. Check too "
+            "that the event column is not reversed: it must be 1 for a failure, and 0 for censoring."
+        )
+
+
+def check_completers(panel: Panel, reached: Array, lost: Array) -> None:
+    """`reached` marks those who are alive at their planned end. A few of them may be lost in their last row."""
+    if (wrong := lost & reached).sum() > reached.sum() / 2:
+        raise DataError(
+            f"{panel.name_subjects(wrong)} are followed to end=, yet censor: counts them as lost, which throws away "
+            "the longest lives. Set the indicator to 1 only for a loss before end=, or write "
+            "'censor: ~ ...' to have that inferred."
+        )
+
+
+def warn_of_unknown_events(event: str, panel: Panel, doubtful: Array, notes: Notes) -> None:
+    if doubtful.any():
+        notes.warn(
+            f"'{event}' is missing for {panel.name_subjects(doubtful)}, who count as lost alive at their time. If some "
+            "of them failed then, survival is overstated. Set it to 0 for those who were lost, and remove the others.",
+            DataWarning,
+        )
+
+
+def check_last_rows(panel: Panel, durations: Array, notes: Notes) -> None:
+    """Warns if the visits stop long before follow-up does."""
+    layout = panel.layout
+    if layout.n_steps == 1:
+        return
+    usual, last = np.quantile(np.delete(durations, layout.last), 0.99), durations[layout.last]
+    overdue = last > 3 * usual
+    if (last[overdue] - usual).sum() > 0.02 * durations.sum() and not _rows_are_episodes(panel):
+        notes.warn(
+            f"The last row of {panel.name_subjects(overdue)} lasts up to {last.max():.3g}, where earlier rows last up "
+            f"to {usual:.3g}, and its treatment is taken to hold throughout. Add the missing rows, or end follow-up "
+            "where the rows do, and check that the times share a unit. If the treatment does hold, write "
+            "Surv(start, stop, event).",
+            DataWarning,
+        )
+
+
+def _rows_are_episodes(panel: Panel) -> bool:
+    """Whether a new row begins only where the treatment switches, so that a long one is no sign of a gap."""
+    name = panel.taken or next(iter(panel.stages))
+    if panel.treatments[name].coding is None and not panel.taken:
+        return False
+    levels = pd.factorize(panel.raw(name).data)[0]
+    return not (levels == panel.layout.following(levels, -2)).any()
+
+
+def last_contacts(panel: Panel, lost: Array, followed: Array, left: Array) -> str:
+    """Says so if the `lost` gather just before their planned end, from which each subject has some time `left`.
+
+    Survivors are then censored at their last contact, while failures are known up to the end.
+    """
+    planned = followed + left
+    if not (has_end := np.isfinite(planned)).any():
+        return ""
+    # Of the spans before the end that hold a loss, the one that is least likely at a steady rate of loss.
+    spans = np.unique(left[lost & (left <= np.median(planned[has_end]) / 5)])
+    spans = spans[:: -(len(spans) // 200 + 1)]
+    counts = np.searchsorted(np.sort(left[lost]), spans, "right")
+    shares = np.array([np.clip(span - left, 0, followed).sum() for span in spans]) / followed.sum()
+    expected = lost.sum() * shares
+    if not (is_many := counts > 3 * expected + 4 * np.sqrt(expected) + max(_LAST_FEW, 0.01 * len(lost))).any():
+        return ""
+    best = np.flatnonzero(is_many)[np.argmax((counts - 3 * expected)[is_many])]
+    span, earlier = spans[best], np.sort(left[lost & (left > spans[best]) & has_end])
+    if 2 * (np.searchsorted(earlier, earlier + span, "right") - np.arange(len(earlier))).max(initial=0) > counts[best]:
+        return ""  # as many are lost at an earlier visit
+    return (
+        f"{panel.name_subjects(lost & (left <= span))} are censored within {span:.3g} of end=, as when survivors are "
+        "censored at their last contact while failures are known up to the end. Weights for drop-out do not make up "
+        "for that. Move everyone's end earlier by that much, and censor there all who were followed longer, even if "
+        "they failed later."
+    )
+
+
+def follows_the_end(formula: Formula, panel: Panel, ends: Array) -> bool:
+    """Whether a censoring model can tell the rows that come just before the planned end."""
+    clauses, (*start, _, _) = formula.labelled("censor"), formula.response.arguments
+    read = columns_of([e for clause in clauses for e in clause.inputs()], panel.names)
+    reads_end = read & columns_of([value for _, value in formula.response.keywords], panel.names)
+    reads_time = any(clause.by_time for clause in clauses) or read & {panel.time, *columns_of(start, panel.names)}
+    return bool(reads_end or (reads_time and ends.min() == ends.max()))
+
+
+def refuse_unexplained(panel: Panel, unexplained: Array, has_end: bool, last_contact: str) -> None:
+    if not unexplained.any():
+        return
+    is_coarse = panel.layout.n_rows < 3 * panel.layout.n_subjects
+    weight = _SHORT_ROWS if is_coarse else "add a clause such as 'censor: ~ L + A'"
+    planned = "" if has_end else "Give everyone's planned end of follow-up as Surv(..., end=...). "
+    raise DataError(
+        f"{panel.name_subjects(unexplained)} are censored{' before end=' if has_end else ''}. On the untreated "
+        f"time's scale their censoring depends on treatment, which biases the estimate even in a trial. {planned}"
+        f"For those who are lost before it, {weight}{_or_likelihood(panel)}. {last_contact}".rstrip()
+    )
+
+
+def check_losses(panel: Panel, durations: Array, lost: Array, survived: Array, died: Array, notes: Notes) -> None:
+    """Whether weights can make up for the `lost`. Each is known to outlive their last row's start by `survived`.
+
+    The weights take a loss to be settled before anyone can fail in the row. `hidden` is the share of subjects who,
+    at the cohort's rate, would fail in the time by which that is wrong.
+    """
+    followed = panel.layout.totals(durations)
+    hidden = survived[lost].sum() * died.sum() / followed.sum() / len(lost)
+    if panel.layout.n_steps == 1 and (late := lost & (survived > 0.01 * np.median(followed[died]))).any():
+        raise DataError(
+            f"{panel.name_subjects(late)} are lost part-way through their only row. censor: takes a loss to be "
+            "settled at a row's start, so it would just leave them out, which favours early failures. "
+            f"If follow-up ended as planned, give end=. If not, {_SHORT_ROWS}{_or_likelihood(panel)}."
+        )
+    if (lost & (followed >= followed[~lost].max())).mean() > 0.01 or _tail_is_unseen(followed, lost):
+        notes.warn(
+            "Many subjects would outlive the longest follow-up, as nearly all who live that long are lost, so no "
+            "weight can stand in for them. If follow-up ended as planned, pass end= and do not count that as a loss. "
+            "Otherwise choose an earlier end= that many reach, and censor everyone there.",
+            PositivityWarning,
+        )
+    elif hidden > _HIDDEN_FAILURES:
+        notes.warn(
+            f"Those who are lost outlive the start of their last row by {survived[lost].mean():.3g} on average, but "
+            "censor: takes a loss to be settled at that start. With failures and losses this common, that biases "
+            "the estimate and the curves. Split the rows into shorter ones, with a condition on treat: to leave out "
+            f"those that hold no decision{_or_likelihood(panel)}.",
+            DataWarning,
+        )
+
+
+def _tail_is_unseen(followed: Array, lost: Array) -> bool:
+    """Whether, by Kaplan-Meier, the last few who are followed stand for over 5% of all, and for over five each."""
+    if len(followed) <= _LAST_FEW:
+        return False
+    late = np.sort(followed)[[-_LAST_FEW - 1]]
+    left = kaplan_meier(followed, ~lost, np.ones(len(lost)), late)[0]
+    return bool(left > max(0.05, 5 * _LAST_FEW / len(lost)))

@@ -1,0 +1,134 @@
+"""A last row for each subject that holds the end-of-study outcome, and no decision."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import numpy as np
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataWarning
+from causalregimes._core.notes import Notes
+from causalregimes._core.partitions import mention
+from causalregimes._formula.names import RUNNING, reads_current, uses, uses_of
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import Expression
+from causalregimes._panel.coverage import PURPOSES
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.usage import columns_of
+from causalregimes._panel.view import MissingValues
+
+_LAGS = {"lag", "filled lag"}
+
+
+def without_closing_rows(gap: MissingValues | None, panel: Panel, notes: Notes) -> Panel | None:
+    """If the gap lies on closing rows, the panel with their outcomes and losses moved to the rows before.
+
+    Without a gap, the same if the structural model would count a treatment that was only filled in on them.
+    """
+    usage, seen = panel.usage, gap.panel if gap else panel
+    formula, layout = usage.formula, seen.layout
+    if formula is None or not usage.has_final_outcome or panel.is_wide or layout.n_steps == 1:
+        return None
+    name, structure = next(iter(panel.stages)), list(formula.structure[0].inputs()) * (formula.backend == "msm")
+    conditions = [clause.condition for clause in formula.labelled("treat")]
+    is_timed = all(condition and panel.time in columns_of([condition], panel.names) for condition in conditions)
+    counting = {e.text for e in structure if is_timed and _is_last(e, panel)}
+    if not gap and (panel.row or not (counting and layout.n_steps > 2)):
+        return None
+
+    def lacks(names: Collection[str], rows: Array | slice = layout.last) -> Array:
+        gaps = [seen.raw(column).missing(layout.n_rows)[rows] for column in names]
+        return np.array(gaps, bool).reshape(len(names), len(layout.step[rows]))
+
+    outcomes, losses = (columns_of(group, panel.names) for group in (usage.outcomes, usage.losses))
+    inputs = columns_of([e for e in usage.expressions if not any(e is own for own in usage.outcomes)], panel.names)
+    others = inputs - outcomes - losses - {str(panel.time)}
+    covariates = {column for column in others if not panel.is_treatment(column) and not seen.is_constant(column)}
+    has_outcome, is_bare = ~lacks(outcomes).any(axis=0), np.asarray(lacks(covariates).all(axis=0))
+    undecided, is_longest = np.asarray(lacks(panel.decided).all(axis=0)), layout.lengths == layout.n_steps
+    if not undecided[is_longest].all():
+        if panel.row:
+            return None
+        taken = seen.column(name).data
+        is_untreated = undecided | (taken[layout.last] == seen.treatments[name].reference)
+        is_carried = undecided | (taken == layout.previous(taken, np.nan))[layout.last]
+        undecided = is_untreated if is_untreated[is_longest].all() else is_carried
+        is_harmless = not counting or (undecided is is_untreated and counting == {f"cum({name})"})
+        # A treatment that goes on looks the same, so the rows must show by their gaps that they are no visits.
+        is_empty = bool(covariates) and is_bare[is_longest].all()
+        is_empty = is_empty and not any(lacks(covariates, rows).all() for rows in layout.at[:-1])
+        is_stopped = gap is not None and np.isin(layout.last[is_longest & has_outcome], gap.rows).all()
+        is_closing = is_stopped and (is_empty or is_harmless) if gap else is_empty and not is_harmless
+        if not (is_timed and undecided[is_longest].all() and is_closing):
+            return None
+    elif not gap:
+        return None
+    closes = undecided & (is_longest | (has_outcome & is_bare & (layout.lengths > 1)))
+    if closes[has_outcome].sum() <= has_outcome.sum() / 2 or (gap and not np.isin(layout.last[closes], gap.rows).any()):
+        return None
+    of_losses = uses_of([e for clause in formula.labelled("censor") for e in clause.inputs()], panel.names)
+    explains_loss = ~lacks(covariates & {use.column for use in of_losses}).all(axis=0)
+    if shifting := _shifting(structure, usage.outcomes, panel):
+        obstacle = f"'{shifting.text}' may be read on them or on the rows before"
+    elif outcomes & inputs:
+        obstacle = f"the terms read '{min(outcomes & inputs)}' on the rows before"
+    elif (closes & ~has_outcome & explains_loss).any():
+        obstacle = "their covariates may explain who is lost on them"
+    else:
+        return _moved(panel, seen, closes, outcomes, losses, notes)
+    can_stay = gap and gap.column == name and is_timed and PURPOSES["treat"] not in gap.problem and not shifting
+    if can_stay and not panel.row and (kept := _with_untreated(formula, panel, seen, closes, notes)):
+        return kept
+    usage.notes.warn(
+        f"The last rows hold the outcome and no treatment that was decided, but cannot be removed, since {obstacle}. "
+        "Copy the outcome to the row before, in a column that no other term reads, and remove them. Or keep them: "
+        f"leave them out of treat: with a condition on '{panel.time}', and write {name}_lag for the last treatment "
+        f"and lag(cum({name})) for the total in the other clauses and the structural model.",
+        DataWarning,
+    )
+    return None
+
+
+def _is_last(factor: Expression, panel: Panel) -> bool:
+    """Whether it reads a treatment on the last row."""
+    return any(use.column in panel.stages and not use.through - RUNNING for use in uses(factor, panel.names))
+
+
+def _shifting(structure: list[Expression], outcomes: list[Expression], panel: Panel) -> Expression | None:
+    """A term that would mean one thing on a closing row, and another on the row before."""
+    # Beside the treatment itself, which a closing row lacks, a lag can only count back from the last decision.
+    is_anchored = any((name, frozenset()) in uses_of(structure, panel.names) for name in panel.decided)
+    for factor in structure:
+        read = uses(factor, panel.names)
+        is_current = any(reads_current(factor, name, panel.names) for name in panel.decided)
+        is_sum = is_current and factor.text.startswith(("cum(", "cummean("))
+        has_lag = any(use.through & _LAGS for use in read)
+        if (has_lag and not (is_anchored or is_sum)) or (panel.time, frozenset()) in read:
+            return factor
+    return next((e for e in outcomes if any(c == panel.time or through for c, through in uses(e, panel.names))), None)
+
+
+def _moved(panel: Panel, seen: Panel, closes: Array, outcomes: set[str], losses: set[str], notes: Notes) -> Panel:
+    layout = seen.layout
+    closing = seen.source[layout.last[closes]]
+    before = seen.source[layout.offsets[layout.lengths[closes] - 2] + np.flatnonzero(closes)]
+    for name in outcomes | losses:
+        moved = ~seen.raw(name, layout.last[closes]).missing(len(closing)) | (name in outcomes)
+        panel = panel.with_copied(name, before[moved], closing[moved])
+    notes.remark(
+        f"Taken as holding only the outcome of the row before: {mention((closes & seen.is_own).sum(), 'closing row')}."
+    )
+    lengths = panel.cohort.lengths.copy()
+    lengths[seen.subjects[closes]] = layout.lengths[closes] - 1
+    return replace(panel, cohort=replace(panel.cohort, lengths=lengths))
+
+
+def _with_untreated(formula: Formula, panel: Panel, seen: Panel, closes: Array, notes: Notes) -> Panel | None:
+    """Closing rows that must stay can count as untreated, if their treatment is only ever added up."""
+    name, rows = next(iter(panel.stages)), seen.layout.last[closes]
+    readers = [e for c in (*formula.structure, *formula.clauses) for e in c.inputs() if _is_last(e, panel)]
+    taken = seen.column(name).data
+    if any(e.text != f"cum({name})" for e in readers) or not (taken == 0).any() or not np.isnan(taken[rows]).all():
+        return None
+    notes.remark(f"Taken as adding nothing to cum({name}): {mention((closes & seen.is_own).sum(), 'closing row')}.")
+    return panel.with_copied(name, seen.source[rows], seen.source[np.full(len(rows), (taken == 0).argmax())])

@@ -1,0 +1,1 @@
+"""From the user's rules to what they assign on each row."""

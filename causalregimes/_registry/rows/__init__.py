@@ -1,0 +1,1 @@
+"""From plain arrays of records to rows, for each subject alone."""

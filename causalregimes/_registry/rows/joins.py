@@ -1,0 +1,86 @@
+"""Joins measurements and episodes to the rows. A row sees only what was known when it started."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import DataError
+from causalregimes._core.partitions import add, each
+from causalregimes._registry.rows.clock import Clock
+from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.records import Episodes, Measurements
+from causalregimes._registry.rows.tallies import Subjects, lowest, tally
+
+
+def last_known(table: Measurements, rows: FollowUp, ids: pd.Index) -> Iterator[tuple[str, Array]]:
+    """For each column, the record that each row takes its value from, or -1."""
+    order = np.argsort(table.subject + 1j * table.time)  # by subject and then time, faster than lexsort
+    subject, time = table.subject[order], table.time[order]
+    known_from = rows.position(rows.grid.first_row_from(time, subject), subject)
+    is_in_time = known_from < (rows.offsets + rows.lengths)[subject]
+    left = pd.DataFrame({"row": np.arange(len(rows.subject)), "subject": rows.subject}, copy=False)
+    for name, column in table.values.items():
+        values = column[order]
+        usable = np.flatnonzero(is_in_time & ~np.isnan(values))
+        right = pd.DataFrame({"row": known_from[usable], "subject": subject[usable], "record": usable}, copy=False)
+        found = pd.merge_asof(left, right, on="row", by="subject")["record"].fillna(-1).to_numpy(np.int64)
+        if name in table.max_age:
+            expiry = rows.grid.row_holding(rows.grid.clock.add(time, table.max_age[name]), subject)
+            found = np.where(rows.t <= np.append(expiry, -np.inf)[found], found, -1)
+        disputed = np.zeros(len(order) + 1, bool)
+        disputed[usable] = _disagree(subject[usable], time[usable], values[usable])
+        unclear = found[disputed[found]]
+        _require_one_value(name, ids[subject[unclear]], time[unclear], rows.grid.clock)
+        yield name, np.append(order, -1)[found]
+
+
+def _require_one_value(name: str, ids: pd.Index, times: Array, clock: Clock) -> None:
+    """`ids` and `times` are those of the disputed records that rows read, in order."""
+    subjects, first = tally(
+        lambda: (Subjects.of(ids), list(zip(ids[:1], times[:1], strict=True))),
+        each(add, lambda one, other: lowest(one + other)),
+    )
+    if subjects:
+        raise DataError(
+            f"'{name}' has different values at one time for {subjects}, first at "
+            f"{clock.shown(np.array([first[0][1]]))[0]}. Keep one value for each subject and time, such as "
+            "their mean. If the table holds several tests in one column, pivot it to a column for each test."
+        )
+
+
+def _disagree(subject: Array, time: Array, values: Array) -> Array:
+    """Marks the sorted records whose subject has several values at that time."""
+    repeats = np.zeros(len(subject), bool)
+    repeats[1:] = (subject[1:] == subject[:-1]) & (time[1:] == time[:-1])
+    instant = np.cumsum(~repeats)
+    return np.isin(instant, instant[repeats & (values != np.roll(values, 1))])
+
+
+def covered_rows(table: Episodes, rows: FollowUp) -> tuple[Array, Array]:
+    """The position of the first row that starts within each episode or the gap after it, and that past the last."""
+    stop = table.stop if table.gap is None else rows.grid.clock.add(table.stop, table.gap)
+    first, past = (rows.grid.first_row_from(times, table.subject) for times in (table.start, stop))
+    return rows.position(first, table.subject), rows.position(np.maximum(first, past), table.subject)
+
+
+def covered(table: Episodes, rows: FollowUp) -> Array:
+    """1 on the rows at whose start more episodes have begun than have ended."""
+    begun, ended = (np.bincount(at, minlength=len(rows.subject) + 1) for at in covered_rows(table, rows))
+    return np.asarray(np.cumsum(begun - ended)[:-1] > 0, np.int64)
+
+
+def covered_before(table: Episodes, rows: FollowUp) -> Array:
+    """The subjects with rows whom an episode covers one row before their first."""
+    stop = table.stop if table.gap is None else rows.grid.clock.add(table.stop, table.gap)
+    first, past = (rows.grid.first_row_from(times, table.subject) for times in (table.start, stop))
+    before = rows.first[table.subject] - 1
+    found = np.bincount(table.subject[(first <= before) & (before < past)], minlength=len(rows.lengths))
+    return (found > 0) & (rows.lengths > 0)
+
+
+def lagged(column: Array, table: Episodes, rows: FollowUp) -> Array:
+    """The column of `covered` on the row before."""
+    is_first = np.diff(rows.subject, prepend=-1) != 0
+    return np.where(is_first, covered_before(table, rows)[rows.subject], np.roll(column, 1))

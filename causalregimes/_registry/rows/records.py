@@ -1,0 +1,48 @@
+"""The tables as plain arrays, which is all that the core reads. `subject` is a position among the people."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._registry.rows.clock import Clock
+from causalregimes._registry.rows.lengths import Length
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """What all subjects share. `until` is infinite if it was not given."""
+
+    clock: Clock
+    until: float
+    origin: float | None
+
+
+@dataclass(frozen=True)
+class People:
+    """In order of id. An `end` or an event that has not come is infinite."""
+
+    ids: pd.Index
+    start: Array
+    end: Array
+    events: dict[str, Array]
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """One table. `values` has each column as floats, with a code for each label and NaN for a missing value."""
+
+    subject: Array
+    time: Array
+    values: dict[str, Array]
+    max_age: dict[str, Length]
+
+
+@dataclass(frozen=True)
+class Episodes:
+    """One table. The `stop` of an open episode is infinite."""
+
+    subject: Array
+    start: Array
+    stop: Array
+    gap: Length | None

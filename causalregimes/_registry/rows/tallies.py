@@ -1,0 +1,61 @@
+"""What the checks and the counts know of the whole cohort, also when it is in partitions."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from causalregimes._core.errors import counted, first_few
+from causalregimes._core.partitions import Merge, add, aside, total
+
+T = TypeVar("T")
+_NAMED = 6
+
+
+def tally(part: Callable[[], T], merge: Merge = add) -> T:
+    """The sum of `part()` over the partitions. All tallies share one pass, so none may depend on an earlier one."""
+    own = cache(part)
+    return aside(lambda: total(own, merge))
+
+
+def lowest(items: Iterable[Any]) -> list[Any]:
+    """The first few in order, so that a message does not depend on the order of the rows."""
+    items = list(items)
+    try:
+        return sorted(items)[:_NAMED]
+    except TypeError:  # numbers among text
+        return sorted(items, key=repr)[:_NAMED]
+
+
+@dataclass(frozen=True)
+class Subjects:
+    """Some subjects, with the lowest of their ids. As text, they are '2 subjects (ids 7, 12)'."""
+
+    count: int
+    ids: list[Any]
+
+    @classmethod
+    def of(cls, ids: pd.Index) -> "Subjects":
+        ids = ids.unique()
+        return cls(len(ids), lowest(ids.tolist()))
+
+    def __add__(self, other: "Subjects") -> "Subjects":
+        return Subjects(self.count + other.count, lowest(self.ids + other.ids))
+
+    def __bool__(self) -> bool:
+        return self.count > 0
+
+    def __str__(self) -> str:
+        return f"{counted(self.count, 'subject')} ({'id' if self.count == 1 else 'ids'} {first_few(self.ids)})"
+
+
+def all_subjects(ids: pd.Index) -> Subjects:
+    return tally(lambda: Subjects.of(ids))
+
+
+def all_rows(ids: pd.Index) -> str:
+    """'3 rows, of 2 subjects (ids 7, 12)', from each row's id. It is empty if there are none."""
+    count, subjects = tally(lambda: (len(ids), Subjects.of(ids)))
+    return f"{counted(count, 'row')}, of {subjects}" if count else ""

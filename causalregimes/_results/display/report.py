@@ -1,0 +1,139 @@
+"""The tables that a paper reports: regimes against a reference, and terms with their ratios."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+
+PRODUCTS = (
+    "The figure for a product is a ratio of ratios. That for a term within it holds where the other factor is 0 or at "
+    "its reference level."
+)
+_LIMITS = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    """A table of numbers. A column `x` with its `x_low` and `x_high` is shown as one, and `reference` is a position."""
+
+    heading: str
+    table: pd.DataFrame
+    remarks: Sequence[str] = ()
+    reference: int | None = None
+
+    def formatted(self) -> pd.DataFrame:
+        table, columns = self.table, {}
+        for name in (name for name in table.columns if not name.endswith(("_low", "_high"))):
+            if f"{name}_low" in table:
+                lines = table[[name + end for end in _LIMITS.values()]].to_numpy(float)
+                least = 2 if name.endswith("ratio") else 3 * ("risk" in table)
+                alike = lines[:, None] if self.reference is None else [lines]  # terms have units of their own
+                cells = [cell for own in alike for cell in _with_intervals(own, least)]
+            elif name == "p_value":
+                cells = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table[name]]
+            else:
+                cells = ["" if np.isnan(count) else f"{count:,.0f}" for count in table[name]]
+            if self.reference is not None and name in ("difference", "ratio"):
+                cells[self.reference] = "reference"
+            words = name.replace("_", "-" if name in ("p_value", "person_trials") else " ")
+            columns[words.capitalize()] = cells
+        return pd.DataFrame(columns, table.index)
+
+
+def _with_intervals(lines: Array, least_decimals: int) -> list[str]:
+    """With enough decimals to give a typical interval's width to two digits."""
+    with np.errstate(invalid="ignore"):
+        sizes = lines[:, 2] - lines[:, 1] if not np.isnan(lines[:, 1:]).all() else np.abs(lines[:, 0]) / 10
+    sizes = np.sort(sizes[np.isfinite(sizes) & (sizes > 1e-9 * np.abs(lines[:, 0]))])
+    decimals = 1 - int(np.floor(np.log10(sizes[len(sizes) // 2]))) if len(sizes) else 3
+    decimals = max(decimals, least_decimals)
+
+    def shown(value: float) -> str:
+        return f"{value:z.{decimals}f}" if decimals <= 8 and abs(value) < 1e9 else f"{value:z.4g}"
+
+    return [
+        "" if np.isnan(value) else shown(value) + ("" if np.isnan(low) else f" ({shown(low)} to {shown(high)})")
+        for value, low, high in lines
+    ]
+
+
+def named(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """A table's estimates and limits, as `name`, `name_low` and `name_high`."""
+    return table[list(_LIMITS)].set_axis([name + end for end in _LIMITS.values()], axis=1)
+
+
+def with_level(heading: str, alpha: float, table: pd.DataFrame) -> str:
+    return heading + f", with {100 * (1 - alpha):g}% confidence intervals" * bool(table["conf_low"].notna().any())
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Some regimes' means, and their contrasts with the one at `reference`. A ratio that has no meaning is missing."""
+
+    heading: str
+    measure: str
+    reference: int
+    means: pd.DataFrame
+    differences: pd.DataFrame
+    ratios: pd.DataFrame
+    counts: pd.DataFrame = field(default_factory=pd.DataFrame)
+    remarks: Sequence[str] = ()
+
+    def section(self, alpha: float) -> Section:
+        parts, remarks = [*[self.counts] * (not self.counts.empty), named(self.means, self.measure)], [*self.remarks]
+        is_other = np.arange(len(self.means)) != self.reference
+        has_ratio = self.ratios["estimate"].notna().to_numpy()[is_other]
+        contrasts = [("difference", self.differences, 0.0), ("ratio", self.ratios, 1.0)]
+        for name, table, null in contrasts[: int(is_other.any()) + int(has_ratio.any())]:
+            parts.append(named(table, name).copy())
+            parts[-1].iloc[self.reference] = [null, np.nan, np.nan]
+        if not has_ratio.all():
+            remarks.append(f"A ratio is given only where both {self.measure}s are clearly above 0.")
+        table = pd.concat([part.set_axis(self.means.index) for part in parts], axis=1)
+        return Section(with_level(self.heading, alpha, self.means), table, remarks, self.reference)
+
+
+class Ratio(NamedTuple):
+    """What exp(sign * coefficient) is called, for the `terms` of which it is one."""
+
+    name: str
+    heading: str
+    terms: Sequence[str]
+    remarks: Sequence[str] = ()
+    sign: int = 1
+
+    def of(self, tidy: pd.DataFrame) -> pd.DataFrame:
+        with np.errstate(over="ignore"):
+            table = np.exp(self.sign * tidy.loc[list(self.terms), list(_LIMITS)])
+        return table if self.sign > 0 else table.rename(columns={"conf_low": "conf_high", "conf_high": "conf_low"})
+
+    def section(self, tidy: pd.DataFrame, alpha: float) -> Section:
+        table = self.of(tidy)
+        return Section(with_level(self.heading, alpha, table), named(table, self.name), self.remarks)
+
+
+class TermRoles(NamedTuple):
+    """The terms that hold a treatment or a regime, the time indicators, and what to say in place of those."""
+
+    effects: Sequence[str]
+    ratio: Ratio | None = None
+    folded: Sequence[str] = ()
+    remarks: Sequence[str] = ()
+
+    def section(self, tidy: pd.DataFrame) -> Section:
+        own = tidy.loc[list(self.effects)]
+        ratios = [named(self.ratio.of(tidy), self.ratio.name).reindex(own.index)] if self.ratio else []
+        return Section("", pd.concat([named(own, "coefficient"), *ratios, own["p_value"]], axis=1))
+
+
+def leading_sections(
+    lead: Comparison | str | None, roles: TermRoles, tidy: pd.DataFrame, alpha: float
+) -> tuple[list[Section], list[str]]:
+    """What a summary shows before the coefficients, and any note on what it cannot show."""
+    sections = [lead.section(alpha)] if isinstance(lead, Comparison) else []
+    sections += [roles.ratio.section(tidy, alpha)] if roles.ratio else []
+    return sections, [lead] if isinstance(lead, str) else []

@@ -1,0 +1,1 @@
+"""The equations of each method, and their solution on each scale."""

@@ -1,0 +1,241 @@
+"""Prepares a structural nested mean model: everything that does not depend on the subjects' weights."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.notes import Notes
+from causalregimes._formula.design import Design
+from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.clauses import Clause, Formula
+from causalregimes._formula.syntax.terms import Terms
+from causalregimes._inference.families import Family
+from causalregimes._models.effects import Doses
+from causalregimes._models.learning import features_among
+from causalregimes._models.matrix import Submodel, require_rows, width_of
+from causalregimes._models.probability.model import ProbabilityModel, censoring_targets, own_models, treatment_targets
+from causalregimes._models.report import note_aliased
+from causalregimes._models.stepwise import Stepwise, joined, stacked, terms_of
+from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
+from causalregimes._panel.decisions import Decisions, read_decisions
+from causalregimes._panel.follow_up.outcome import FollowUp, read_follow_up
+from causalregimes._panel.layout import Layout
+from causalregimes._panel.nodes import Nodes
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.spans import Span, spans_of
+from causalregimes._panel.view import View
+from causalregimes._snmm.structure.blips import Blip, read_blips
+from causalregimes._snmm.structure.s_function import SFunctions, with_s
+
+METHODS = {
+    "gest": "G-estimation",
+    "dwols": "Dynamic weighted least squares",
+    "imor": "Iterative minimization for optimal regimes",
+    "qlearning": "Q-learning",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    formula: Formula
+    optimal: bool
+    maximize: bool
+    method: str
+    piecewise: bool
+    doses: Doses | None
+    family: Family
+    s: SFunctions | None
+
+    @property
+    def is_log(self) -> bool:
+        return self.family.link_name == "log"
+
+    @property
+    def sign(self) -> int:
+        return 1 if self.maximize else -1
+
+    @property
+    def is_least_squares(self) -> bool:
+        return self.method in ("dwols", "qlearning")
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether each stage's equations hold the earlier stages' regrets too."""
+        return self.piecewise or self.method == "imor"
+
+
+@dataclass(frozen=True, eq=False)
+class Stage(Span):
+    """Blips and treatment-free models that are solved together. Its parameters are the blips', then the rest.
+
+    `x` holds, on the span's rows, the blips' terms as observed and then the treatment-free terms. `observed` is its
+    first part. Each blip is at steps of its own, so all share the first lines. `s_x` has S in the place of their terms.
+    """
+
+    blips: list[Blip]
+    free: list[Submodel]
+    x: Stepwise
+    observed: Stepwise
+    s_x: Stepwise
+    offset: Array | float = 0.0
+    """A learner's treatment-free mean on each row, on the scale of the blips, which the treatment-free terms add to."""
+
+    @cached_property
+    def places(self) -> list[tuple[Blip, slice]]:
+        """Each blip, and the place of its parameters."""
+        ends = np.cumsum([blip.width for blip in self.blips]).tolist()
+        return [(blip, slice(end - blip.width, end)) for blip, end in zip(self.blips, ends, strict=True)]
+
+    @property
+    def n_psi(self) -> int:
+        return self.places[-1][1].stop
+
+    def blips_part(self, x: Stepwise) -> Stepwise:
+        """What comes before the treatment-free terms."""
+        return x.section(slice(self.n_psi), slice(x.n_lines - self.free_x.n_lines))
+
+    @cached_property
+    def free_x(self) -> Stepwise:
+        return self.x.section(slice(self.n_psi, None), slice(self.observed.n_lines, None))
+
+    @property
+    def label(self) -> str:
+        return ", ".join(blip.label for blip in self.blips)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    request: Request
+    follow_up: FollowUp
+    nodes: Nodes
+    scope: Scope
+    treatment: list[ProbabilityModel]
+    censoring: list[ProbabilityModel]
+    stages: list[Stage]
+
+    @property
+    def panel(self) -> Panel:
+        return self.follow_up.panel
+
+    @property
+    def decisions(self) -> Decisions:
+        return self.nodes.decisions
+
+    @property
+    def lost_rows(self) -> Array:
+        return self.follow_up.censoring.lost
+
+    @property
+    def blips(self) -> list[Blip]:
+        return [blip for stage in self.stages for blip in stage.blips]
+
+    def free_features(self, submodel: Submodel) -> Callable[[Array], pd.DataFrame]:
+        """What gives a treatment-free model's terms, as written, on the rows of a mask."""
+        assert submodel.part.clause.terms is not None
+        design = Design(submodel.part.clause.terms, self.scope, submodel.part.purpose)
+        view = View(self.panel, submodel.part.rows, undecided=True)
+        design.learn(lambda _: view)
+        return features_among(design, view)
+
+
+def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Problem:
+    follow_up = read_follow_up(request.formula, panel, scope, notes)
+    panel, layout = follow_up.panel, follow_up.panel.layout
+    decisions = read_decisions(request.formula, panel, scope)
+    nodes = Nodes([decisions], follow_up.censoring, follow_up)
+    blips = read_blips(request.formula, decisions, follow_up.finished, scope, request.doses)
+    if request.s:
+        blips = with_s(blips, request.s, request.formula, decisions, follow_up.finished, scope, notes)
+    treatment = [] if request.method == "qlearning" else list(own_models(treatment_targets(nodes), panel, scope))
+    causes = list(own_models(censoring_targets(nodes), panel, scope))
+    parts = [*(blip.part for blip in blips), *_free_parts(request, decisions, scope)]
+    spans = spans_of(parts, layout)
+    if request.is_coupled:
+        spans = [(Span(layout, range(spans[0][0].steps.start, spans[-1][0].steps.stop)), parts)]
+    stages = []
+    for span, members in spans:
+        own = [blip for blip in blips if any(blip.part is part for part in members)]
+        free = [part for part in members if part.clause.label == "outcome"]
+        stages.append(_stage(request, span, own, free, follow_up, decisions, scope, notes))
+    return Problem(request, follow_up, nodes, scope, treatment, causes, stages)
+
+
+def _free_parts(request: Request, decisions: Decisions, scope: Scope) -> list[Part]:
+    panel, clauses = decisions.panel, request.formula.labelled("outcome")
+    if not clauses and request.is_least_squares:
+        blip = request.formula.structure[0]
+        by_time = bool(blip.by_time) or len(request.formula.structure) > 1
+        clauses = (Clause("outcome", blip.place, terms=Terms(((),), blip.place), by_time=by_time),)
+    if not clauses or request.method == "imor":
+        return []
+    placed = place(clauses, panel)
+    masks = disjoint_masks(placed, panel, scope, decisions.made, undecided=True)
+    refuse_uncovered(placed, masks, decisions.made, panel)
+    return [part for item, mask in zip(placed, masks, strict=True) for part in parts_of(item, mask, panel, True)]
+
+
+def _stage(
+    request: Request,
+    span: Span,
+    blips: list[Blip],
+    parts: list[Part],
+    follow_up: FollowUp,
+    decisions: Decisions,
+    scope: Scope,
+    notes: Notes,
+) -> Stage:
+    panel, layout = follow_up.panel, span.layout
+    blocks: list[tuple[Rows, Stepwise]] = []
+    submodels: list[Submodel] = []
+    for part in parts:
+        names, x = _written(part, panel, scope)
+        used = follow_up.finished[layout.subjects_of(part.rows)]
+        require_rows(used, part.purpose)
+        submodel = Submodel(part, names, x.conditioner(used), int(used.sum()), width_of(submodels))
+        note_aliased(part, submodel.aliased, notes)
+        if request.is_least_squares:
+            submodel, x = _with_main_effects(submodel, x, used, layout, blips, notes)
+        submodels.append(submodel)
+        blocks.append((part.rows, x.conditioned(submodel.conditioner)))
+    if request.method == "imor":  # its constant c, for everyone at every stage
+        has_decision = np.array([decisions.made[step].any() for step in layout.at])
+        blocks.append((span.rows, Stepwise(has_decision[None, layout.step[span.rows]])))
+    free = stacked(blocks, span.rows, layout)
+    del blocks
+    observed = stacked([(blip.part.rows, blip.observed) for blip in blips], span.rows, layout)
+    whole = s_x = joined(observed, free)
+    if request.s:
+        s_x = joined(stacked([(blip.part.rows, blip.s_observed) for blip in blips], span.rows, layout), free)
+    return Stage(layout, span.steps, blips, submodels, whole, observed.with_lines(whole.x[: observed.n_lines]), s_x)
+
+
+def _written(part: Part, panel: Panel, scope: Scope) -> tuple[list[str], Stepwise]:
+    """A treatment-free model's names and terms."""
+    assert part.clause.terms is not None
+    design = Design(part.clause.terms, scope, part.purpose)
+    terms = terms_of(design, View(panel, part.rows, undecided=True))
+    return design.names, terms
+
+
+def _with_main_effects(
+    submodel: Submodel, x: Stepwise, used: Array, layout: Layout, blips: list[Blip], notes: Notes
+) -> tuple[Submodel, Stepwise]:
+    """Least squares is biased unless the treatment-free terms span the blips' effect modifiers."""
+    rows, names = submodel.part.rows, list(submodel.names)
+    parts = [(rows, x)]
+    for blip in blips:
+        parts += [(blip.part.rows, blip.written.with_lines(z)) for z in blip.written.x]
+        names += [f"main effect of {name}" for name in blip.effect.design.names] * len(blip.written.x)
+    extended = stacked(parts, rows, layout)
+    added = extended.conditioner(used).kept
+    if not added[x.width :].any():
+        return submodel, x
+    notes.remark("The outcome model gets a main effect for each of the blip's modifiers, as least squares needs.")
+    added[: x.width] = True
+    x = extended.mapped(np.eye(len(added))[added])
+    return replace(submodel, names=list(compress(names, added)), conditioner=x.conditioner(used)), x

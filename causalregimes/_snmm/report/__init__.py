@@ -1,0 +1,1 @@
+"""The results of a structural nested mean model, in words, tables and plots."""

@@ -1,0 +1,1 @@
+"""The blips' terms, and the S function."""
