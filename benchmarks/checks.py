@@ -26,16 +26,16 @@ from causalregimes._panel.reading.read import read_panel
 from causalregimes._panel.usage import columns_of
 
 CHECKS = {
-    "_fitting": ["check_slips"],
-    "_panel.missing": ["doubts", "without_closing_rows"],
-    "_panel.reading": ["_with_trimmed_ids", "_check_entry", "_check_order"],
-    "_panel.intervals": ["check_rounded_events"],
+    "_fitting.steps": ["check_slips"],
+    "_fitting.missing": ["miscoding_findings", "without_closing_rows"],
+    "_panel.reading.read": ["_with_trimmed_ids"],
+    "_checks.subjects_and_times": ["_check_entry", "_check_order"],
     "_msm.fit": ["check_earlier_treatment"],
-    "_msm.caveats": ["_check_flattening"],
-    "_msm.checks": ["check_time_term"],
-    "_msm.trial_checks": ["check_trial_rows"],
+    "_msm.checks.weights": ["_check_flattening"],
+    "_msm.checks.specification": ["check_time_term"],
+    "_msm.checks.trials": ["unequal_rows"],
     "_snmm.plan": ["check_doses"],
-    "_aft.stages": ["balanced"],
+    "_aft.fit": ["balanced"],
 }
 """The checks, under the modules that call them."""
 

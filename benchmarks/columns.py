@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._checks.miscoding import doubts
+from causalregimes._checks.miscoding import miscoding_findings
 from causalregimes._panel.panel import Panel
 
 Size = tuple[int, int]
@@ -106,4 +106,4 @@ def doubted(columns: Any) -> float:
     """The share of the columns that get a warning."""
     panel = Panel.of(pd.DataFrame(columns).rename(columns=str))
     panel.usage.read.update(panel.names)
-    return len(list(doubts(panel))) / len(panel.names)
+    return len(list(miscoding_findings(panel))) / len(panel.names)

@@ -1,21 +1,24 @@
 """`ModelSpec` and `fit`: check the options, hand the work to a backend, and wrap what it returns."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import FrozenInstanceError
 from types import FrameType
 from typing import Any, cast
 
+from causalregimes._core.arguments import column_name
 from causalregimes._core.errors import FormulaError, OptionError
+from causalregimes._core.findings.finding import emit
 from causalregimes._core.pickling import Portable
 from causalregimes._fitting.backend import Plan, plan_for
-from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options, column_name
-from causalregimes._fitting.steps import Fitting, formula_notes
+from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options
+from causalregimes._fitting.steps import Fitting
 from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.parser import parse_formula
+from causalregimes._models.probability.model import Fitted
 from causalregimes._panel.reading.cohort import is_dask
-from causalregimes._types import CovType, Entry, Fallback, Fitted, Grid, Method, Missing, Q, Regimes, Seed
+from causalregimes._types import CovType, Entry, Fallback, Grid, Method, Missing, Q, Regimes, Seed
 
 
 class ModelSpec(Portable):
@@ -72,7 +75,7 @@ class ModelSpec(Portable):
     ) -> None:
         options = {name: value for name, value in locals().items() if name in SPEC_OPTIONS}
         self._read(formula, options | others, _caller())
-        formula_notes(self._parsed).emit()
+        emit(self._parsed.findings(), ())
 
     def _read(self, text: Any, options: Mapping[str, Any], caller: FrameType | None) -> None:
         if not isinstance(text, str):
@@ -128,6 +131,7 @@ class ModelSpec(Portable):
         seed: Seed | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        ignore: str | Iterable[str] | None = None,
         **others: Any,
     ) -> Fitted:
         """Fits the model to some data.
@@ -138,7 +142,7 @@ class ModelSpec(Portable):
             A pandas, polars, pyarrow or Dask frame, which is never changed.
         method, cov_type, weights, cluster, truncate, times, stabilize, entry, n_sim, reduce, learners, folds
             The options of `causalregimes.fit` that say how to estimate.
-        piecewise, s, q, bounds, recensor, strata, missing, n_boot, m, seed, n_jobs, progress
+        piecewise, s, q, bounds, recensor, strata, missing, n_boot, m, seed, n_jobs, progress, ignore
             The rest of those options.
 
         Returns
@@ -205,6 +209,7 @@ def fit(
     seed: Seed | None = None,
     n_jobs: int | None = None,
     progress: bool | None = None,
+    ignore: str | Iterable[str] | None = None,
     **others: Any,
 ) -> Fitted:
     """Estimates the causal effect of a treatment that changes over time.
@@ -315,6 +320,9 @@ def fit(
         The number of processes for those, or -1 for one on each core. The results do not depend on it.
     progress
         Whether to show a progress bar. By default one appears after two seconds, in a terminal or a notebook.
+    ignore
+        The names of warnings that you have looked into and accept, such as `["few-followers"]`. Neither the fit nor its
+        results raise them. The summary still lists their names, and `findings` their messages.
 
     Returns
     -------

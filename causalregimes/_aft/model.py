@@ -13,8 +13,8 @@ from causalregimes._aft.structure.rate import OwnRate, Rate
 from causalregimes._aft.structure.trial import Trial
 from causalregimes._aft.structure.untreated import UntreatedTime
 from causalregimes._core.arrays import Array, Rows, rows_where
-from causalregimes._core.errors import OptionError, counted
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
@@ -28,6 +28,7 @@ from causalregimes._panel.follow_up.lifetimes import Lifetimes, read_lifetimes
 from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
+from causalregimes._results.fit import Description, EventCounts, Figures, LossCounts
 
 TITLE = "Structural accelerated failure time model"
 
@@ -61,15 +62,27 @@ class Model:
     def rate(self) -> Rate:
         return self.untreated_time.rate
 
-    def facts(self) -> dict[str, str]:
-        lost = self.lifetimes.lost.sum()
-        return {"Events": f"{self.lifetimes.event.sum():,}", **({"Lost": counted(lost, "subject")} if lost else {})}
+    def describe(self, estimator: str, recensored: int | None = None) -> Description:
+        """`recensored` counts the events that are artificially censored, where any may be."""
+        events, lost = int(self.lifetimes.event.sum()), int(self.lifetimes.lost.sum())
+        figures = Figures(EventCounts(events, recensored=recensored), LossCounts(lost) if lost else None)
+        facts = {"Events": f"{events:,}"}
+        if recensored is not None:
+            facts["Events"] += f", of which {recensored:,} are artificially censored"
+        if figures.losses:
+            facts["Lost"] = str(figures.losses)
+        return Description(TITLE, self.rate.estimand, estimator, facts, figures)
 
 
 def read_model(
-    formula: Formula, own_rate: Callable[..., Any] | None, scope: Scope, panel: Panel, notes: Notes, must_weight: bool
+    formula: Formula,
+    own_rate: Callable[..., Any] | None,
+    scope: Scope,
+    panel: Panel,
+    findings: Findings,
+    must_weight: bool,
 ) -> Model:
-    lifetimes = read_lifetimes(formula, with_exposure(formula, panel), scope, notes, must_weight)
+    lifetimes = read_lifetimes(formula, with_exposure(formula, panel), scope, findings, must_weight)
     exposure = Exposure(formula, lifetimes.panel, scope)
     rate = Rate(exposure) if own_rate is None else OwnRate(exposure, own_rate)
     return Model(formula, lifetimes, exposure, UntreatedTime(exposure, lifetimes, rate))
@@ -124,21 +137,21 @@ class Problem:
         return self.model.lifetimes.censoring.lost
 
 
-def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Problem:
+def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Problem:
     formula = request.formula
     must_weight = request.recensor is not False or bool(formula.labelled("censor"))
-    model = read_model(formula, request.rate, scope, panel, notes, must_weight)
+    model = read_model(formula, request.rate, scope, panel, findings, must_weight)
     panel, censoring = model.panel, model.lifetimes.censoring
     decisions = read_decisions(formula, panel, scope)
     if request.recensor is not True:
-        model = _recensored(model, request.recensor, decisions, notes)
-    check_as_treated(decisions, notes)
-    strata = read_strata(decisions, request.strata, notes)
+        model = _recensored(model, request.recensor, decisions, findings)
+    check_as_treated(decisions, findings)
+    strata = read_strata(decisions, request.strata, findings)
     nodes, instruments = Nodes([decisions], censoring), read_instruments(model.exposure, decisions)
     if panel.taken:
-        notes.remark(f"'{next(iter(panel.stages))}' is taken as assigned, and to act only through '{panel.taken}'.")
+        findings.add("assigned-arm", arm=next(iter(panel.stages)), treatment=panel.taken)
     if trial := Trial.of(decisions, model.exposure, model.lifetimes.durations, request.strata):
-        trial.check_spells(model.lifetimes.durations, notes)
+        trial.check_spells(model.lifetimes.durations, findings)
     causes = [cause for cause in own_models(censoring_targets(nodes), panel, scope) if cause.y.any()]
     return Problem(
         request,
@@ -149,25 +162,22 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
         _read_bounds(request.bounds, model),
         list(own_models(treatment_targets(nodes), panel, scope)),
         causes,
-        _centring(model, decisions, scope, notes),
+        _centring(model, decisions, scope, findings),
         strata,
         trial,
     )
 
 
-def _recensored(model: Model, recensor: bool | str, decisions: Decisions, notes: Notes) -> Model:
+def _recensored(model: Model, recensor: bool | str, decisions: Decisions, findings: Findings) -> Model:
     """With fewer subjects' untreated times cut than all."""
     arms = Arms.of(decisions, f"recensor={recensor!r}")
     is_cut = arms.with_switching(model.exposure) & bool(recensor)
     if not recensor:
-        notes.remark(
-            "Without recensoring, when a subject is censored on the untreated time's scale depends on their switching, "
-            "and so on their prognosis. That biases the estimate. Report the recensored one beside it."
-        )
+        findings.add("no-recensoring")
     return replace(model, untreated_time=UntreatedTime(model.exposure, model.lifetimes, model.rate, is_cut))
 
 
-def _centring(model: Model, decisions: Decisions, scope: Scope, notes: Notes) -> list[Centring]:
+def _centring(model: Model, decisions: Decisions, scope: Scope, findings: Findings) -> list[Centring]:
     panel, found = model.panel, []
     placed = place(model.formula.labelled("outcome"), panel)
     for item, mask in zip(placed, disjoint_masks(placed, panel, scope, decisions.made, undecided=True), strict=True):
@@ -178,7 +188,7 @@ def _centring(model: Model, decisions: Decisions, scope: Scope, notes: Notes) ->
             own = np.zeros(len(mask), bool)
             own[part.rows] = True
             found.append(Centring.of(model, part, design, rows_where(own[decisions.made]), x))
-            note_aliased(part, found[-1].submodel.aliased, notes)
+            note_aliased(part, found[-1].submodel.aliased, findings)
     return found
 
 

@@ -11,11 +11,11 @@ from causalregimes._aft.estimators.gest import GEstimate
 from causalregimes._aft.fit import g_estimate
 from causalregimes._aft.report.results import AFTResults
 from causalregimes._aft.structure.q import CHOICES
+from causalregimes._core.arguments import column_name, flag, one_of
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, refuse_foreign, start_column
-from causalregimes._fitting.options import column_name, flag, one_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.variance.bootstrap import Resampling
 from causalregimes._models.learning import LABELS, Learning
@@ -85,7 +85,7 @@ def _learnt(learning: Learning, options: Mapping[str, Any]) -> Learnt:
     return Learnt(learning.words, "from the influence function, with the learners held fixed", chained=True)
 
 
-def _review(fit: GEstimate, _: Array, plan: Resampling | None, __: int, notes: Notes) -> Resampling | None:
+def _review(fit: GEstimate, _: Array, plan: Resampling | None, __: int, findings: Findings) -> Resampling | None:
     is_jackknife = plan is not None and plan.is_jackknife
     if is_jackknife and fit.problem.q.jumps:
         raise OptionError(
@@ -93,5 +93,5 @@ def _review(fit: GEstimate, _: Array, plan: Resampling | None, __: int, notes: N
             "cov_type='bootstrap', or q='remaining'."
         )
     if fit.line and not is_jackknife:
-        notes.remark("The interval inverts the G-test. z and its p-value come from the standard error.")
+        findings.add("test-based-interval")
     return plan

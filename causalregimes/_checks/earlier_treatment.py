@@ -9,8 +9,8 @@ from scipy.special import chdtrc
 
 from causalregimes._checks.rule_inputs import quick_uses
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import CausalRegimesError, DataError, DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import CausalRegimesError, DataError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Clause
@@ -47,7 +47,7 @@ def check_forgotten_treatment(
     sample: Sample,
     scope: Scope,
     built: Mapping[int, Array],
-    notes: Notes,
+    findings: Findings,
 ) -> None:
     """A score test of adding the last treatment and the sum of all earlier ones to the regression of the outcome.
 
@@ -107,12 +107,13 @@ def check_forgotten_treatment(
             name, coding = (treatment := panel.treatment_at(0)).name, treatment.coding
             sums = [f"{name} == {label!r}" for label in coding.labels[1:]] if coding and coding.is_factor else [name]
             cure = lacking if panel.is_wide else [f"{name}_lag", *(f"lag(cum({text}))" for text in sums)]
-            notes.warn(
-                f"Earlier treatment ('{(lacking or [name])[0]}') predicts the outcome beyond the terms of "
-                f"'outcome: {terms.text}'. {method} finds only the effects that those terms carry, so it is "
-                f"biased. Add the treatment history, as in '+ {' + '.join(cure)}'"
-                f"{', to every stage that follows them' * panel.is_wide}, and any earlier covariates that matter.",
-                DataWarning,
+            findings.add(
+                "outcome-lacks-earlier-treatment",
+                treatment=(lacking or [name])[0],
+                terms=terms.text,
+                method=method,
+                lacking=cure,
+                is_wide=panel.is_wide,
             )
             if panel.is_wide:  # the cure covers the earlier stages
                 return

@@ -3,8 +3,7 @@
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope
 from causalregimes._inference.variance.sample import Sample
@@ -15,7 +14,7 @@ _Z, _LEAST_GAP = 4.5, 0.02
 
 
 def check_known(
-    decisions: Decisions, used: Array | bool, sample: Sample, scope: Scope, is_aft: bool, notes: Notes
+    decisions: Decisions, used: Array | bool, sample: Sample, scope: Scope, is_aft: bool, findings: Findings
 ) -> None:
     """On the `used` rows. First and later decisions are looked at apart, and later ones by the treatment before."""
     panel, layout = decisions.panel, decisions.panel.layout
@@ -28,13 +27,14 @@ def check_known(
             stated, took = as_numbers(expression, view, scope, item.purpose), decisions.codes[rows] == code
             for group in (before == own for own in np.unique(before)):
                 if found := _shares(layout.subject[rows[group]], took[group], stated[group], sample):
-                    trial = " In a trial with switching, treat: must name the assigned arm, or it is as-treated."
-                    notes.warn(
-                        f"known() gives {treatment.name} = {treatment.coding.labels[code]} a mean probability of "
-                        f"{found[1]:.2f} on {panel.locate(rows[group])}, but {found[0]:.0%} of those have it. Correct "
-                        "known(), whose single argument is the probability of the second level, or give treat: a "
-                        f"condition that keeps the randomised rows alone.{trial * is_aft}",
-                        DataWarning,
+                    findings.add(
+                        "contradicted-probabilities",
+                        treatment=treatment.name,
+                        level=str(treatment.coding.labels[code]),
+                        observed=found[0],
+                        stated=found[1],
+                        rows=panel.locate(rows[group]),
+                        is_aft=is_aft,
                     )
                     return
 

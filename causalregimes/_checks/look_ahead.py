@@ -3,13 +3,12 @@
 import os
 
 from causalregimes._checks.rule_inputs import quick_uses, with_stages
-from causalregimes._core.errors import DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._panel.panel import Panel
 
 
-def check_look_ahead(formula: Formula, panel: Panel, notes: Notes) -> None:
+def check_look_ahead(formula: Formula, panel: Panel, findings: Findings) -> None:
     """Warns where wide data plainly use a later covariate: L2 before A2, when only A2's own model reads it."""
     names = list(panel.stages)
     if len(names) < 2:
@@ -35,8 +34,4 @@ def check_look_ahead(formula: Formula, panel: Panel, notes: Notes) -> None:
     for clause, stage in staged:
         for column, _ in quick_uses(clause.inputs(), panel.names) if stage < last else ():
             if later.get(column, 0) > stage:
-                notes.warn(
-                    f"'{column}' seems to be measured just before '{names[later[column]]}', yet "
-                    f"'{clause.place.text}' uses it earlier. Give each stage a clause with what is known by then.",
-                    DataWarning,
-                )
+                findings.add("look-ahead", column=column, treatment=names[later[column]], clause=clause.place.text)

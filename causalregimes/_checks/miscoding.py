@@ -1,7 +1,6 @@
 """Values that are not what they seem: codes for missing values, and numbers or dates that are stored as text."""
 
 import ast
-import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import first_few
+from causalregimes._core.errors import CausalRegimesError
+from causalregimes._core.findings.finding import Finding
 from causalregimes._formula.names import HISTORY
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.text import MANY, misread, stand_for_gaps
@@ -36,10 +36,12 @@ _FEW = 30
 """Fewer distinct values than this may be those of a few sites, each shared by all of a site's subjects."""
 
 
-def doubts(panel: Panel, lost: Array | None = None, error: str = "") -> Iterator[str]:
-    """A warning for each column in use that looks miscoded. `lost` marks the rows without an outcome.
+def miscoding_findings(
+    panel: Panel, lost: Array | None = None, error: CausalRegimesError | None = None
+) -> Iterator[Finding]:
+    """One for each column in use that looks miscoded. `lost` marks the rows without an outcome.
 
-    `error` is the text of one that ended the fit, which these may explain.
+    `error` is one that ended the fit, which these may explain.
     """
     layout, usage = panel.layout, panel.usage
     rows = layout.at[0] if panel.is_wide else layout.all
@@ -54,11 +56,10 @@ def doubts(panel: Panel, lost: Array | None = None, error: str = "") -> Iterator
         if not (codes := _codes(name, value, panel)) and not value.is_text:
             continue
         readers = [e for e in usage.expressions if name in columns_of([e], panel.names)]
-        is_named = re.match(rf".*(?<!\w){re.escape(name)}(?!\w)", error)  # in its first line
-        if value.is_text and (is_named or any(map(_is_bare, readers))):
-            problem = misread(name, value.data.categories, 1 if is_named and "text" in error else MANY + 1)
-            if problem:
-                yield problem if error else f"{problem} As it is, each is a category; if so meant, write C({name})."
+        if value.is_text and (error or any(map(_is_bare, readers))):
+            least = 1 if error and name in error._read_as_numbers else MANY + 1
+            if finding := misread(name, value.data.categories, least):
+                yield finding.with_fields(is_factor=not error)
                 continue
         codes = [code for code in codes if not _is_meant(code, readers)]
         if not codes:
@@ -71,12 +72,12 @@ def doubts(panel: Panel, lost: Array | None = None, error: str = "") -> Iterator
                 continue
         if name == panel.time and found.sum() > layout.n_subjects / 2:  # a visit that most subjects have
             continue
-        shown = first_few(repr(code) if isinstance(code, str) else code for code in codes)
-        listed = repr(codes).replace("Timestamp(", "pd.Timestamp(")
-        yield (
-            f"'{name}' is {shown} on {panel.locate(np.flatnonzero(found))}, which looks like a code for a missing "
-            f"value, but counts as a real one. If it is a code, make it missing, in pandas with data[{name!r}] = "
-            f"data[{name!r}].mask(data[{name!r}].isin({listed})), and fill those values in or pass missing=."
+        yield Finding.of(
+            "missing-value-code",
+            column=name,
+            codes=[repr(code) if isinstance(code, str) else code for code in codes],
+            rows=panel.locate(np.flatnonzero(found)),
+            as_code=repr(codes).replace("Timestamp(", "pd.Timestamp("),
         )
 
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._core.errors import DataWarning, FormulaError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import FormulaError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import RUNNING, uses_of
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._formula.syntax.expression import expression_from
@@ -25,47 +25,40 @@ _UNTREATED = re.compile(
 
 
 def check_reference_level(
-    formula: Formula, clauses: Sequence[Clause], panel: Panel, options: Mapping[str, Any], notes: Notes
+    formula: Formula, clauses: Sequence[Clause], panel: Panel, options: Mapping[str, Any], findings: Findings
 ) -> None:
     """`clauses` are those that the method uses, and `options` holds regimes=, grid= and optimal=."""
     for name, treatment in panel.treatments.items():
-        _check_order(formula, panel, name, notes)
+        _check_order(formula, panel, name, findings)
         if not (treatment.coding and is_alphabetical(panel, name)):
             continue
         labels = treatment.coding.labels
         untreated = [label for label in labels if _UNTREATED.match(str(label).strip())]
         if role := next(_roles(formula, clauses, panel, name, bool(untreated), options), None):
             order = [*untreated[:1], *(label for label in labels if label not in untreated[:1])]
-            notes.warn(
-                f"{labels[0]!r} is the reference level of '{name}' only because it comes first in alphabetical order, "
-                f"and so {role}. Put the untreated level first, as in pd.Categorical(data[{name!r}], {order}, "
-                f"ordered=True){f', and write multinomial({name}) if the levels have no order' * (len(labels) > 2)}.",
-                DataWarning,
+            findings.add(
+                "alphabetical-reference",
+                reference=labels[0],
+                second=labels[1],
+                treatment=name,
+                role=role,
+                order=repr(order),
+                has_many_levels=len(labels) > 2,
             )
 
 
-def _check_order(formula: Formula, panel: Panel, name: str, notes: Notes) -> None:
+def _check_order(formula: Formula, panel: Panel, name: str, findings: Findings) -> None:
     """Labels that are plain text have no order and no size, so neither ordinal() nor a term can use those."""
     coding, is_ordinal = panel.treatments[name].coding, panel.treatments[name].kind == "ordinal"
     if not (coding and coding.is_text) or panel.frame[name].dtype == "category":
         return
     labels = [str(label).strip() for label in coding.labels]
     numbers = [float(found[0]) for label in labels if (found := _NUMBER.search(label))]
-    shown = first_few(map(repr, coding.labels))
     if is_ordinal and max(map(len, labels)) > 1 and (len(numbers) < len(labels) or numbers != sorted(numbers)):
-        notes.warn(
-            f"ordinal({name}) takes the levels in alphabetical order: {shown}. Give their order, as in "
-            f"pd.Categorical(data[{name!r}], [...], ordered=True).",
-            DataWarning,
-        )
+        findings.add("alphabetical-levels", treatment=name, levels=coding.labels)
     is_rescaled = len(labels) == 2 and all(map(_NUMBER.fullmatch, labels)) and numbers[1] - numbers[0] != 1
     if is_rescaled and name in columns_of([e for clause in formula.structure for e in clause.inputs()], panel.names):
-        notes.warn(
-            f"'{name}' holds numbers as text ({shown}), so the structural model counts them as 0 and 1, in "
-            f"alphabetical order. Convert it with data[{name!r}] = pd.to_numeric(data[{name!r}]), or make it "
-            "categorical if they are labels.",
-            DataWarning,
-        )
+        findings.add("doses-as-text", treatment=name, levels=coding.labels)
 
 
 def is_alphabetical(panel: Panel, name: str) -> bool:
@@ -101,12 +94,12 @@ def _roles(
     ]
     others = [e for c in formula.clauses for e in (c.condition, c.rule, *c.known) if e]
     if any(use.column == name and "lag" in use.through for use in uses_of([*pooled, *others, *written], panel.names)):
-        yield "everyone counts as having been on it before their first row"
+        yield "lag"
     if name in panel.decided and any(_picks_by_place(rule, coding.labels, panel, options["grid"]) for rule in rules):
-        yield f"a regime's 0 or false means it, and 1 or true means {coding.labels[1]!r}"
+        yield "regime"
     read = [use for c in formula.structure for use in uses_of(c.inputs(), panel.names) if use.column == name]
     if read and formula.backend != "msm" and (is_odd or formula.backend == "aft" or options["optimal"] is False):
-        yield f"{'aft' if formula.backend == 'aft' else 'blip'}() takes it for no treatment"
+        yield "aft" if formula.backend == "aft" else "blip"
     counts = {f"{function}({name})" for function in RUNNING}
     if is_odd and any(count in factor.text for factor in formula.structure[0].inputs() for count in counts):
         yield f"the structural model counts the rows on {coding.labels[1]!r}"

@@ -3,8 +3,7 @@
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.values import Value, from_series, on_one_clock
 from causalregimes._panel.follow_up.lifetimes import Lifetimes
@@ -40,7 +39,7 @@ def _row_starts(panel: Panel, rows: Array, goes_on: Array) -> tuple[str, Array]:
     return time, _elapsed(panel.raw(time, flat)).reshape(rows.shape)
 
 
-def check_row_lengths(formula: Formula, panel: Panel, notes: Notes) -> None:
+def check_row_lengths(formula: Formula, panel: Panel, findings: Findings) -> None:
     """hazard() models the chance of the event on a row, which grows with the row's length."""
     layout, clock = panel.layout, panel.raw(str(panel.time))
     if clock.is_text or layout.n_steps == 1:
@@ -65,37 +64,31 @@ def check_row_lengths(formula: Formula, panel: Panel, notes: Notes) -> None:
     taken = np.nan_to_num(panel.column(panel.treatment_at(0).name, rows[:-1][goes_on]).data)
     with_treatment = abs(surplus @ (taken - taken.mean())) / (len(taken) * taken.std() + 1e-300)
     if surplus.std() > _UNEVEN or with_treatment > max(_APART / 2, 4 * surplus.std() / np.sqrt(len(taken))):
-        shared = f" If all share one schedule, add C({panel.time}) to the structural model." * (panel.times is not None)
-        notes.warn(
-            f"By '{name}', the rows are of unequal length, from {lengths.min():.3g} to {lengths.max():.3g}. "
-            "hazard() models the chance of the event on a row, so it mistakes a longer row for a higher hazard. Split "
-            f"follow-up into rows of one length, with a condition on treat: for those that hold no decision.{shared}",
-            DataWarning,
+        findings.add(
+            "unequal-rows",
+            case="hazard",
+            column=name,
+            shortest=lengths.min(),
+            longest=lengths.max(),
+            shared_time=None if panel.times is None else panel.time,
         )
 
 
-def uneven_rows(panel: Panel) -> str | None:
-    """Words for how the rows' lengths differ, if they do by more than calendar months would."""
+def unequal_rows(panel: Panel, case: str) -> list[Finding]:
+    """A finding if the rows' lengths differ by more than calendar months would. `case` is what counts the rows."""
     layout, clock = panel.layout, panel.raw(str(panel.time))
     if clock.is_text or layout.n_steps == 1:
-        return None
+        return []
     rows, exists = rows_of(layout, some_of(layout.sizes[1], max(_ROWS // layout.n_steps, 100)))
     lengths = np.diff(_elapsed(clock.take(rows.ravel())).reshape(rows.shape), axis=0)[exists[1:]]
     if lengths.std() <= 2 * _APART * lengths.mean():
-        return None
-    return f"By '{panel.time}', the rows are of unequal length, from {lengths.min():.3g} to {lengths.max():.3g}."
+        return []
+    return [Finding.of("unequal-rows", case=case, column=panel.time, shortest=lengths.min(), longest=lengths.max())]
 
 
-def check_trial_rows(panel: Panel, notes: Notes) -> None:
-    if words := uneven_rows(panel):
-        notes.warn(
-            f"{words} followup counts rows, so it stands for different times in different trials. Split follow-up into "
-            "rows of one length, with a condition on treat: for those that hold no decision.",
-            DataWarning,
-        )
-
-
-def check_rounded_events(formula: Formula, follow_up: FollowUp, starts: Array, stops: Array, notes: Notes) -> None:
+def check_rounded_events(
+    formula: Formula, follow_up: FollowUp, starts: Array, stops: Array, findings: Findings
+) -> None:
     """A Cox model compares whoever fails with those at risk just then. If events are dated at the ends of rows that
     are staggered, those others are on a later row than the one who fails."""
     events, lengths = follow_up.values == 1, stops - starts
@@ -108,27 +101,17 @@ def check_rounded_events(formula: Formula, follow_up: FollowUp, starts: Array, s
     begun, ended, times = np.sort(starts[kept]), np.sort(stops[kept]), stops[events]
     at_risk = np.searchsorted(begun, times - slack) - np.searchsorted(ended, times - slack)
     if 1 - (np.searchsorted(ended, times + slack) - np.searchsorted(ended, times - slack)).sum() / at_risk.sum() > 0.1:
-        notes.warn(
-            "The events seem to be dated at the ends of rows of one length, which start at different times for "
-            "different subjects. That biases a Cox model. Count time in rows, as in Surv(t, t + 1, "
-            f"{formula.response.arguments[-1].text}), or end each event's row at its exact time.",
-            DataWarning,
-        )
+        findings.add("rounded-event-times", event=formula.response.arguments[-1].text)
 
 
-def check_rounded_failures(formula: Formula, lifetimes: Lifetimes, notes: Notes) -> None:
+def check_rounded_failures(formula: Formula, lifetimes: Lifetimes, findings: Findings) -> None:
     """aft() takes the whole of a last row as lived, under that row's treatment."""
     layout = lifetimes.panel.layout
     if layout.n_steps == 1:
         return
     subjects = some_of(layout.n_subjects, max(_ROWS // layout.n_steps, 500))
     if share := _at_shared_ends(lifetimes, subjects) or _at_own_ends(lifetimes, subjects):
-        notes.warn(
-            f"For {share:.0%} of failures, '{formula.response.arguments[-2].text}' is at the end of a row, "
-            "so the times seem to be rounded. aft() takes them as exact, which biases an effect when rows are this "
-            "long. Give the exact times. If only the row is known, model the event by row, with risk() or hazard().",
-            DataWarning,
-        )
+        findings.add("rounded-failure-times", share=share, time=formula.response.arguments[-2].text)
 
 
 def _at_shared_ends(lifetimes: Lifetimes, subjects: Array) -> float:

@@ -9,14 +9,11 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.subsample import NEGLIGIBLE_SHARE
 from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import MissingValues
-
-NEGLIGIBLE_SHARE = 0.01
-"""Of the subjects. Up to this many repaired get a note and no warning."""
 
 
 def _keys(panel: Panel, rows: Array) -> Array:
@@ -38,40 +35,26 @@ class Selection:
         self.subjects.append(subjects)
         self.steps.update(np.unique(steps).tolist())
 
-    def _other_policy(self, has_events: bool) -> str:
-        """Nothing can be carried forward to a first row."""
-        return "'censor', with a censor: clause" if 0 in self.steps and has_events else "'locf'"
-
-    def check(self, panel: Panel, lost: Array, has_events: bool, notes: Notes) -> None:
+    def check(self, panel: Panel, lost: Array, has_events: bool, findings: Findings) -> None:
         """`panel` is the repaired one, and `lost` marks its rows that are censored before their outcome."""
         layout, subjects = panel.layout, np.unique(np.concatenate(self.subjects))
         needed = np.isin(_keys(panel, np.arange(layout.n_rows)), np.concatenate(self.needed))
         in_play = np.isin(layout.step, list(self.steps))
+        is_minor = len(subjects) <= NEGLIGIBLE_SHARE * len(panel.cohort.ids)
         if np.isin(subjects, panel.subjects).any():
-            if not (in_play & ~needed & ~lost).any():
-                return
-            text = (
-                f"'{self.column}' is needed on only some rows of a time, so censoring at its gaps selects on whatever "
-                "decides that need. If that lies in earlier rows, the censoring model must hold it, as in "
-                "'censor: ~ L + A by time'. If it is the row's own treatment or outcome, no model can: fill the gaps."
-            )
+            if (in_play & ~needed & ~lost).any():
+                findings.add("selection-by-censoring", is_minor=is_minor, column=self.column)
         elif all(np.ptp(layout.totals(rows.astype(float))) for rows in (needed, needed & in_play)):
-            text = (
-                f"Survivors have more rows on which '{self.column}' can be missing, so dropping them overstates the "
-                "risk, even if the gaps are random."
-                if has_events and max(self.steps) > 0
-                else f"Treatment, loss or outcome decides on which rows '{self.column}' is needed, so dropping those "
-                "with a gap there selects on it, even if the gaps are random."
-            ) + f" Fill the values in, or pass missing={self._other_policy(has_events)}."
-        else:
-            return
-        if len(subjects) > NEGLIGIBLE_SHARE * len(panel.cohort.ids):
-            notes.warn(text, DataWarning)
-        else:
-            notes.remark(text)
+            findings.add(
+                "selection-by-dropping",
+                is_minor=is_minor,
+                column=self.column,
+                of_survivors=has_events and max(self.steps) > 0,
+                can_carry=not (0 in self.steps and has_events),  # nothing can be carried forward to a first row
+            )
 
 
-def check_first_rows(given: Panel, fitted: Panel, columns: list[str], notes: Notes) -> None:
+def check_first_rows(given: Panel, fitted: Panel, columns: list[str], findings: Findings) -> None:
     """A gap on the first row leaves no row to be censored on, so no weight makes up for those whom it removes."""
     layout, removed = given.layout, fitted.cohort.lengths[given.subjects] == 0
     if removed.mean() <= NEGLIGIBLE_SHARE:
@@ -89,13 +72,7 @@ def check_first_rows(given: Panel, fitted: Panel, columns: list[str], notes: Not
         if any(_differs(line, removed) for line in lines):
             differing.append(name)
     if differing:
-        notes.warn(
-            f"A gap on the first row (in {first_few(map(repr, columns))}) removes {given.name_subjects(removed)}, as "
-            f"there is no earlier row to censor them on. They differ from the rest in {first_few(map(repr, differing))}"
-            ", and the censoring model cannot make up for them, so the estimate describes only those who are left. "
-            "Fill in the baseline values, or pass weights= with one over each subject's chance of having them.",
-            DataWarning,
-        )
+        findings.add("missing-at-baseline", columns=columns, subjects=given.name_subjects(removed), differing=differing)
 
 
 def _differs(values: Array, group: Array) -> bool:

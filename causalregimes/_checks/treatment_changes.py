@@ -1,13 +1,13 @@
 """Whether the treatment changes on the rows that treat: covers, and only on those."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.syntax.clauses import Clause, Formula
@@ -26,7 +26,7 @@ _MOST_ROWS = 20_000
 
 
 def check_changes(
-    formula: Formula, decisions: Decisions, scope: Scope, method: str, notes: Notes, sets_idle_rows: bool
+    formula: Formula, decisions: Decisions, scope: Scope, method: str, findings: Findings, sets_idle_rows: bool
 ) -> None:
     """`sets_idle_rows` is whether some rows hold no decision, and the regimes mean to set them."""
     layout = decisions.panel.layout
@@ -38,19 +38,19 @@ def check_changes(
     before = layout.previous(decisions.taken, np.nan)
     changed = (decisions.taken > before) | (decisions.taken < before)
     if has_idle_rows:
-        _check_first_rows(decisions, notes)
-        _check_undecided(formula, decisions, before, changed, method, notes)
+        _check_first_rows(decisions, findings)
+        _check_undecided(formula, decisions, before, changed, method, findings)
     if is_weighted:
         if np.isnan(before[layout.n_subjects :]).any():  # a blank between two decisions hides no change
             latest = layout.latest(~np.isnan(decisions.taken))
             before = layout.previous(np.append(decisions.taken, np.nan)[latest], np.nan)
             changed = (decisions.taken > before) | (decisions.taken < before)
         for item, mask in zip(decisions.placed, decisions.masks, strict=True):
-            if not _check_fixed(item, mask, decisions, changed, scope, notes):
-                _check_never_left(item, mask, decisions, before, changed, scope, notes)
+            if not _check_fixed(item, mask, decisions, changed, scope, findings):
+                _check_never_left(item, mask, decisions, before, changed, scope, findings)
 
 
-def check_kept_treatment(clauses: Sequence[Clause], decisions: Decisions, notes: Notes) -> None:
+def check_kept_treatment(clauses: Sequence[Clause], decisions: Decisions, findings: Findings) -> None:
     """Where treatment rules out later decisions, it goes on whatever the regime. An iterated regression must then tell
     who is on it, which the sum so far does not."""
     panel, name = decisions.panel, decisions.panel.treatment_at(0).name
@@ -61,14 +61,12 @@ def check_kept_treatment(clauses: Sequence[Clause], decisions: Decisions, notes:
     for terms in (clause.terms for clause in clauses if clause.label == "outcome" and clause.terms):
         read = {e.text for e in terms.factors if name in columns_of([e], panel.names)} - {f"{name}_lag"}
         if read and read <= {f"cum({name})", f"cummean({name})"}:
-            notes.warn(
-                f"Whoever fails 'if {conditions[0].text}' keeps their treatment under every regime, but 'outcome: "
-                f"{terms.text}' cannot tell who is on it, so g-computation is biased. Add '+ {name}' to those terms.",
-                DataWarning,
+            findings.add(
+                "outcome-lacks-current-treatment", condition=conditions[0].text, terms=terms.text, treatment=name
             )
 
 
-def _check_first_rows(decisions: Decisions, notes: Notes) -> None:
+def _check_first_rows(decisions: Decisions, findings: Findings) -> None:
     """A condition such as 'if A_lag == 1' fails on every first row, only because of what a lag is taken to be there."""
     panel, first = decisions.panel, decisions.panel.layout.at[0]
     if panel.is_wide or decisions.made[first].any():
@@ -77,17 +75,18 @@ def _check_first_rows(decisions: Decisions, notes: Notes) -> None:
     taken = decisions.taken[first]
     if columns_of(conditions, panel.names) == {treatment.name} and np.fmin.reduce(taken) < np.fmax.reduce(taken):
         reference = treatment.coding.labels[0] if treatment.coding else 0
-        notes.warn(
-            f"Before the first row '{treatment.name}' is taken to be {reference!r}, its reference level, so every "
-            f"first row fails 'if {conditions[0].text}' and holds no decision. Yet the treatment differs there, and is "
-            f"neither adjusted for nor set by a regime. Add 'or {_first_row(decisions)}' to the condition. If that row "
-            f"is meant to be left out, say so with a condition on '{panel.time}'.",
-            DataWarning,
+        findings.add(
+            "first-row-without-decision",
+            treatment=treatment.name,
+            reference=repr(reference),
+            condition=conditions[0].text,
+            first_row=_first_row(decisions),
+            time=panel.time,
         )
 
 
 def _check_undecided(
-    formula: Formula, decisions: Decisions, before: Array, changed: Array, method: str, notes: Notes
+    formula: Formula, decisions: Decisions, before: Array, changed: Array, method: str, findings: Findings
 ) -> None:
     """Without a decision, treatment stays as it was or is forced: alike for all who fail the condition alike."""
     panel, layout, idle = decisions.panel, decisions.panel.layout, ~decisions.made
@@ -107,14 +106,15 @@ def _check_undecided(
     if not (odd := rows[is_free[cells] & changed[rows]]).size:
         return
     name = panel.treatment_at(int(layout.step[odd.min()])).name
-    conditions = [f"'if {c.text}'" for p in decisions.placed if (c := p.clause.condition) and p.clause.variable == name]
-    notes.warn(
-        f"'{name}' changes on {'at least ' * int(idle.sum() > _MOST_ROWS)}{panel.locate(odd)} that hold no decision, "
-        f"as they fail {' and '.join(conditions)}. Those changes are neither adjusted for nor set by a regime, so "
-        "whoever stops or switches there still counts as following it. Remove the condition from treat: and put its "
-        "variables among the terms, or add a treat: clause for those rows. For an intention-to-treat effect, use a "
-        "column that keeps the treatment last decided.",
-        DataWarning,
+    conditions = [
+        {"condition": c.text} for p in decisions.placed if (c := p.clause.condition) and p.clause.variable == name
+    ]
+    findings.add(
+        "change-without-decision",
+        treatment=name,
+        is_sampled=idle.sum() > _MOST_ROWS,
+        rows=panel.locate(odd),
+        conditions=conditions,
     )
 
 
@@ -137,7 +137,9 @@ def _alike(decisions: Decisions, rows: Array, before: Array) -> Array:
     return cells
 
 
-def _check_fixed(item: Placed, mask: Array, decisions: Decisions, changed: Array, scope: Scope, notes: Notes) -> bool:
+def _check_fixed(
+    item: Placed, mask: Array, decisions: Decisions, changed: Array, scope: Scope, findings: Findings
+) -> bool:
     """Warns of times at which the clause expects changes of treatment and nobody makes one."""
     panel, layout, clause = decisions.panel, decisions.panel.layout, item.clause
     moved = changed & mask
@@ -155,19 +157,14 @@ def _check_fixed(item: Placed, mask: Array, decisions: Decisions, changed: Array
         expected = np.bincount(layout.step[rows]).max() * np.count_nonzero(moved) / later
     if expected < _EXPECTED or _is_certain(clause, View(panel, rows), scope):
         return False
-    name, time = clause.variable, panel.time
     if panel.is_wide:
-        fact, cure = "from the stage before", "Remove that stage"
+        case: dict[str, Any] = {"case": "stage"}
     elif is_fixed:
-        fact, cure = "after a subject's first row", f"Give treat: the condition 'if {_first_row(decisions)}'"
+        case = {"case": "baseline", "first_row": _first_row(decisions)}
     else:
-        fact = f"at {first_few(panel.step_labels[steps])} of '{panel.step_labels.name}'"
-        cure = f"Keep treat: to the times of the decisions, with a condition such as 'if {time} in (...)'"
-    notes.warn(
-        f"'{name}' never changes {fact}, yet treat: takes {panel.locate(rows)} there as new decisions, so one choice "
-        f"is adjusted for again and again. {cure}.",
-        DataWarning,
-    )
+        times = list(map(str, panel.step_labels[steps]))
+        case = {"case": "times", "times": times, "axis": panel.step_labels.name, "time": panel.time}
+    findings.add("treatment-never-changes", treatment=clause.variable, rows=panel.locate(rows), case=case)
     return True
 
 
@@ -193,7 +190,7 @@ def _beyond_time_terms(steps: list[int], mask: Array, moved: Array, clause: Clau
 
 
 def _check_never_left(
-    item: Placed, mask: Array, decisions: Decisions, before: Array, changed: Array, scope: Scope, notes: Notes
+    item: Placed, mask: Array, decisions: Decisions, before: Array, changed: Array, scope: Scope, findings: Findings
 ) -> None:
     """Warns of a level that next to nobody leaves, unless the model reads earlier treatment and so finds that out."""
     panel, clause, first = decisions.panel, item.clause, decisions.panel.layout.at[0]
@@ -222,12 +219,15 @@ def _check_never_left(
         condition, lacking = f"{lag} != {label!r}", lag
         if not panel.is_wide and number == panel.treatments[earlier].reference:
             condition, lacking = f"{condition} or {_first_row(decisions)}", f"{lag} + I({_first_row(decisions)})"
-        how, cure = ("hardly ever", f"terms '+ {lacking}'") if left else ("never", f"condition 'if {condition}'")
-        notes.warn(
-            f"Once '{earlier}' is {label!r} the treatment {how} changes, yet treat: takes the next "
-            f"{panel.locate(rows)} as new decisions, so one choice is adjusted for again and again. "
-            f"Give the clause for '{clause.variable}' the {cure}.",
-            DataWarning,
+        findings.add(
+            "absorbing-treatment",
+            earlier=earlier,
+            level=repr(label),
+            has_exceptions=left > 0,
+            rows=panel.locate(rows),
+            treatment=clause.variable,
+            terms=lacking,
+            condition=condition,
         )
 
 

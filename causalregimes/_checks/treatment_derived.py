@@ -13,8 +13,7 @@ import numpy as np
 from causalregimes._checks.by_arm import defined_by_arm
 from causalregimes._checks.rule_inputs import quick_uses, rules_in, steps_that_heed, with_stages, words_in
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._formula.values import Value
 from causalregimes._panel.coverage import PURPOSES
@@ -30,7 +29,7 @@ _Readers = dict[str, dict[int | None, str]]
 
 
 def check_ready_made(
-    formula: Formula, clauses: Sequence[Clause], decisions: Decisions, options: Mapping[str, Any], notes: Notes
+    formula: Formula, clauses: Sequence[Clause], decisions: Decisions, options: Mapping[str, Any], findings: Findings
 ) -> None:
     """`clauses` are those that the method uses, and `options` holds regimes= and grid=."""
     panel = decisions.panel
@@ -53,7 +52,7 @@ def check_ready_made(
     }
     for name, term in (dict.fromkeys(defined_by_arm(columns, read_at, decisions), "") | terms).items():
         if not _sets_the_options(name, clauses, decisions):
-            notes.warn(_warning(name, readers[name], term, formula, decisions), DataWarning)
+            _report(name, readers[name], term, formula, decisions, findings)
 
 
 def _sets_the_options(name: str, clauses: Sequence[Clause], decisions: Decisions) -> bool:
@@ -254,18 +253,23 @@ def _spelling(x: Array, pairs: _Pairs, decisions: Decisions) -> str:
     return next((term for term, values in terms.items() if np.allclose(x, values)), "")
 
 
-def _warning(column: str, readers: dict[int | None, str], term: str, formula: Formula, decisions: Decisions) -> str:
+def _report(
+    column: str, readers: dict[int | None, str], term: str, formula: Formula, decisions: Decisions, findings: Findings
+) -> None:
+    """`term` is one that gives the column, with {A} for the treatment, if any is known to."""
     panel = decisions.panel
     stage, label = next(iter(readers.items()))
     name = "the treatments" if stage is None and len(panel.stages) > 1 else panel.treatment_at(stage or 0).name
-    if label in ("outcome", "competing", "msm") and formula.backend == "msm":
-        harm = "takes it for a covariate, and keeps its observed value when treatment is set"
-        usual = "each stage's treatments so far" if panel.is_wide else f"{name}, such as cum({name}) or {name}:L,"
-        is_plain = term and name in panel.stages and len(readers) == 1
-        written = term.replace("{A}", name) if is_plain else f"terms in {usual}"
-        cure = f"Write {written} in its place{', or remove it if there are regimes' * (label == 'msm')}."
-    else:
-        harm = "may hold only what is known before the decision"
-        cure = "Remove it" + ("." if panel.is_wide else f", or use the past alone, as in lag(cum({name})).")
-    model = PURPOSES.get(label, "the structural model")
-    return f"'{column}' is a function of the current or later treatment, but {model} {harm}. {cure}"
+    replacement = {"case": "stages" if panel.is_wide else "usual"}
+    if term and name in panel.stages and len(readers) == 1:
+        replacement = {"case": "term", "term": term.replace("{A}", name)}
+    findings.add(
+        "treatment-derived-column",
+        case="covariate" if label in ("outcome", "competing", "msm") and formula.backend == "msm" else "history",
+        column=column,
+        model=PURPOSES.get(label, "the structural model"),
+        treatment=name,
+        replacement=replacement,
+        is_structural=label == "msm",
+        is_long=not panel.is_wide,
+    )

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from difflib import get_close_matches
 from itertools import islice
+from typing import Any
 
 
 class CausalRegimesError(ValueError):
@@ -16,6 +17,14 @@ class CausalRegimesError(ValueError):
     >>> issubclass(cr.DataError, cr.CausalRegimesError)
     True
     """
+
+    _causes: tuple[object, ...] = ()
+    """The findings that may explain it, which its text then ends with."""
+    _read_as_numbers: frozenset[str] = frozenset()
+    """The names that were to give numbers, if it is about text among them."""
+
+    def __str__(self) -> str:
+        return "\n".join([super().__str__(), *map(str, self._causes)])
 
 
 class FormulaError(CausalRegimesError):
@@ -79,11 +88,23 @@ class MissingExtra(CausalRegimesError, ImportError):
     """An optional library is not installed."""
 
 
-class PositivityWarning(UserWarning):
+class NamedWarning(UserWarning):
+    """The base of the package's warnings."""
+
+    name: str = ""
+    """What `ignore=` and the manual call this warning, such as "few-followers"."""
+
+
+class PositivityWarning(NamedWarning):
     """The data hold little or no information on some treatment or regime.
 
     For example, nobody follows a regime, or a few large weights leave a tiny effective sample. For a marginal
     structural model, `positivity()` shows where. The warning also stays in the summary.
+
+    Attributes
+    ----------
+    name : str
+        The name under which the manual explains this warning, and by which `ignore=` silences it.
 
     Examples
     --------
@@ -94,11 +115,16 @@ class PositivityWarning(UserWarning):
     """
 
 
-class ConvergenceWarning(UserWarning):
+class ConvergenceWarning(NamedWarning):
     """A fit is unstable, or its usual standard errors are not to be trusted.
 
     For example, an estimating equation has several solutions, or many of an optimal regime's decisions are close
     calls. A fit's warning also stays in its summary.
+
+    Attributes
+    ----------
+    name : str
+        The name under which the manual explains this warning, and by which `ignore=` silences it.
 
     Examples
     --------
@@ -109,11 +135,16 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-class DataWarning(UserWarning):
+class DataWarning(NamedWarning):
     """The data or the formula probably do not mean what was intended.
 
     For example, a column seems to hold a code such as 999 for missing values, or treatment changes on rows that the
     propensity score model leaves out. The fit goes ahead as written, so its numbers may be wrong.
+
+    Attributes
+    ----------
+    name : str
+        The name under which the manual explains this warning, and by which `ignore=` silences it.
 
     Examples
     --------
@@ -144,3 +175,9 @@ def first_few(items: Iterable[object], most: int = 5) -> str:
 def counted(count: float, noun: str) -> str:
     """'1 row' or '1,200 rows'."""
     return f"{int(count):,} {noun}{'' if count == 1 else 's'}"
+
+
+def listed(items: Iterable[Any]) -> str:
+    """'a, b and c'."""
+    *first, last = map(str, items)
+    return f"{', '.join(first)} and {last}" if first else last

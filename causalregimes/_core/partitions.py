@@ -9,35 +9,83 @@ own rows.
 
 import pickle
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from dataclasses import dataclass, field, replace
+from itertools import islice
+from typing import Any, TypeVar
 
 from causalregimes._core.errors import counted, first_few
 
 T = TypeVar("T")
 Key = tuple[Hashable, ...]
 Merge = Callable[[Any, Any], Any]
+MARK = "\0"
+_MOST_IDS = 6
 
 
 class Pending(BaseException):
     """A sum is not known yet. It is no Exception, so that it passes the handlers of errors."""
 
 
-class Mention(NamedTuple):
-    """Some rows or subjects that a message counts, with the first few of their ids."""
+class Placeholder:
+    """A part of an error's text that differs among the partitions. There it stands as a mark, until all are joined."""
 
-    count: int  # type: ignore[assignment]
+    @property
+    def words(self) -> str:
+        raise NotImplementedError
+
+    def plus(self, other: Any) -> "Placeholder":
+        return self
+
+    def __str__(self) -> str:
+        if (run := RUN.get()) is None:
+            return self.words
+        run.placeholders.append(self)
+        return f"{MARK}{len(run.placeholders) - 1}{MARK}"
+
+
+@dataclass(frozen=True)
+class Mention(Placeholder):
+    """Some rows or subjects that a message counts, with the first few of their ids: '14 rows (ids 7, 31, ...)'.
+
+    The partitions' counts are added up, unless each has the whole of them and so it `is_whole`.
+    """
+
+    count: int
     noun: str
     ids: list[Any] | None = None
     label: str = "ids"
+    is_whole: bool = False
 
-    def __str__(self) -> str:
+    @property
+    def words(self) -> str:
         words = counted(self.count, self.noun) if self.noun else f"{self.count:,}"
         if self.ids is None:
             return words
         return f"{words} ({self.label} {first_few(self.ids)})" if self.label else f"{words}: {first_few(self.ids)}"
+
+    def plus(self, other: "Mention") -> "Mention":
+        if self.is_whole:
+            return self
+        ids = None if self.ids is None else [*self.ids, *(other.ids or [])]
+        with suppress(TypeError):  # numbers among text have no order
+            ids = ids and sorted(ids)
+        return replace(self, count=self.count + other.count, ids=ids and ids[:_MOST_IDS])
+
+    def __str__(self) -> str:
+        return self.words if self.is_whole else super().__str__()
+
+
+@dataclass(frozen=True)
+class Example(Placeholder):
+    """Some values, or a time, that an error quotes. Those of any one partition will do."""
+
+    text: str
+
+    @property
+    def words(self) -> str:
+        return self.text
 
 
 @dataclass
@@ -50,9 +98,9 @@ class Run:
     known: dict[Key, bytes]
     has_rows: bool
     parts: dict[Key, tuple[Any, Merge]] = field(default_factory=dict)
-    mentions: list[Mention] = field(default_factory=list)
+    placeholders: list[Placeholder] = field(default_factory=list)
     facts: list[Any] = field(default_factory=list)
-    caveats: dict[str, type[Warning]] = field(default_factory=dict)
+    warnings: list[Any] = field(default_factory=list)
     key: Key = (0,)
     is_alone: bool = False
     is_aside: bool = False
@@ -198,12 +246,5 @@ def must_agree(fact: Any) -> None:
         run.facts.append(fact)
 
 
-def mention(count: int, noun: str, ids: Iterable[Any] | None = None, label: str = "ids") -> str:
-    """'14 rows (ids 7, 31, ...)'. On a partition it is a placeholder, until the others have been counted too."""
-    found = Mention(
-        int(count), noun, None if ids is None else [id for id, _ in zip(ids, range(6), strict=False)], label
-    )
-    if (run := RUN.get()) is None:
-        return str(found)
-    run.mentions.append(found)
-    return f"\0{len(run.mentions) - 1}\0"
+def mention(count: int, noun: str, ids: Iterable[Any] | None = None, label: str = "ids") -> Mention:
+    return Mention(int(count), noun, None if ids is None else list(islice(ids, _MOST_IDS)), label)

@@ -1,12 +1,14 @@
 """Fits a marginal structural model to a Dask frame."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from causalregimes._core.errors import CausalRegimesError, DataWarning, OptionError
+from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import Key
 from causalregimes._dask.frames import by_subject, unpacked, with_index_as_column
-from causalregimes._dask.messages import notes_of
+from causalregimes._dask.messages import findings_of
 from causalregimes._dask.passes import Passes, constant
 from causalregimes._dask.results import PartitionedResults, solve
 from causalregimes._dask.shared import Piece
@@ -32,9 +34,10 @@ def fit_partitions(fitting: Fitting, data: Any) -> PartitionedResults:
         as_frame(data._meta)
     shared, survey = agree(fitting, partitions, named)
     checked = check_sample(fitting, partitions, shared, n_rows)
-    for found in survey.errors.values():
-        own = checked.reading.error  # it also names any slip that may be the cause
-        raise (own.counted_as(found) if own and own.key.startswith(found.key) else found).as_error()
+    for counted in survey.errors.values():
+        in_sample = checked.reading.error  # it also names any slip that may be the cause
+        is_same = in_sample is not None and in_sample.key == counted.key
+        raise (replace(counted, causes=in_sample.causes) if in_sample and is_same else counted).as_error()
     if checked.reading.error:
         raise checked.reading.error.as_error()
     copies = constant(shared).persist()
@@ -43,13 +46,11 @@ def fit_partitions(fitting: Fitting, data: Any) -> PartitionedResults:
     try:
         solved = passes.run(partial(solve, fitting), known)
     except CausalRegimesError as error:  # a slip in the data may be the cause
-        doubts = notes_of(checked.notes({}, survey.notes)).caveats
-        error.args = ("\n".join([str(error), *(text for text, kind in doubts.items() if kind is DataWarning)]),)
+        slips = Findings(checked.findings({}, survey.findings)).ignoring(fitting.settings.ignore)
+        error._causes = tuple(finding for finding in slips if finding.category is DataWarning)
         raise
-    notes = notes_of(checked.notes(solved.preparing, survey.notes))
-    notes.absorb(notes_of(solved.found.notes))
-    notes.emit()
-    return PartitionedResults(fitting, solved, notes, passes, known)
+    findings = [*checked.findings(solved.preparing, survey.findings), *findings_of(solved.found.findings)]
+    return PartitionedResults(fitting, solved, emit(findings, fitting.settings.ignore), passes, known)
 
 
 def _opened(id: str, piece: list[Any]) -> Piece:

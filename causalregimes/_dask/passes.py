@@ -14,9 +14,9 @@ import cloudpickle
 from dask.delayed import Delayed, delayed
 
 from causalregimes._core.errors import CausalRegimesError, EstimationError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import emit
 from causalregimes._core.partitions import Key, Merge, Pending, Run, running
-from causalregimes._dask.messages import Message, Messages, merged, messages_of, notes_of
+from causalregimes._dask.messages import Errors, PartitionError, merged
 from causalregimes._inference.progress import Progress
 
 P = TypeVar("P")
@@ -49,7 +49,7 @@ def reduced(tasks: Sequence[Delayed], merge: Callable[[T, T], T]) -> T:
 
 class _Parts(NamedTuple):
     sums: dict[Key, tuple[Any, Merge]]
-    errors: Messages
+    errors: Errors
 
     def plus(self, other: "_Parts") -> "_Parts":
         """A sum is left for a later pass unless every partition got as far."""
@@ -92,8 +92,8 @@ def _attempt(packed: bytes, known: dict[Key, bytes], piece: Any) -> _Parts:
         except Pending:
             pass
         except CausalRegimesError as error:
-            message = Message.of(str(error), type(error))
-            return _Parts(run.parts, {message.key: message})
+            raised = PartitionError.of(error)
+            return _Parts(run.parts, {raised.key: raised})
     return _Parts(run.parts, {})
 
 
@@ -120,21 +120,23 @@ class Passes(Generic[P]):
             error = None
             with running(run := Run(known, has_rows=False)):
                 try:
-                    result, caveats = code(self.own), messages_of(Notes(caveats=run.caveats))
+                    result = code(self.own)
                     break
                 except Pending:
                     pass
                 except CausalRegimesError as raised:
-                    error = Message.of(str(raised), type(raised))
-                    if not (run.is_waiting or error.mentions):
+                    error = PartitionError.of(raised)
+                    if not (run.is_waiting or error.placeholders):
                         raise
             if seen.issuperset(found := self._add_sums(code, known, error)):
                 raise EstimationError(DISAGREEMENT)
             seen.update(found)
-        notes_of(caveats).emit()
+        emit(run.warnings, ())
         return result
 
-    def _add_sums(self, code: Callable[[P], Any], known: dict[Key, bytes], own_error: Message | None) -> set[Key]:
+    def _add_sums(
+        self, code: Callable[[P], Any], known: dict[Key, bytes], own_error: PartitionError | None
+    ) -> set[Key]:
         for key in [key for key in known if any(key[:length] in known for length in range(1, len(key)))]:
             del known[key]  # the steps of a solver that is done
         sums, errors = reduced(self._tasks(_attempt, code, known), _Parts.plus)

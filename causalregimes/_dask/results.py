@@ -10,9 +10,9 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import Key, once, together, total
-from causalregimes._dask.messages import Messages, merged, messages_of
+from causalregimes._dask.messages import Keyed, keyed, merged
 from causalregimes._dask.passes import Passes
 from causalregimes._dask.shared import Piece
 from causalregimes._dask.variance import PartitionInference, PartitionSample, require_agreement
@@ -31,7 +31,18 @@ _SUMMED = ("regime_means", "contrast", "curves", "rmst", "positivity", "trials")
 _FOR_NEWDATA = ("predict", "optimal")
 _AT_HAND = (
     *("params", "bse", "tvalues", "pvalues", "cov_params", "conf_int", "tidy", "t_test", "wald_test"),
-    *("method", "cov_type", "summary", "e_value", "median_survival", "plot", "mc_error", "table", "methods_text"),
+    *(
+        "method",
+        "cov_type",
+        "findings",
+        "summary",
+        "e_value",
+        "median_survival",
+        "plot",
+        "mc_error",
+        "table",
+        "methods_text",
+    ),
 )
 """These read only the coefficients, or other results."""
 
@@ -42,53 +53,53 @@ class Found(NamedTuple):
     words: str
     root: Array
     chained: bool
-    notes: Messages
+    findings: Keyed
     description: Description
     n_subjects: int
     n_rows: int
 
 
 class Solved(NamedTuple):
-    """`preparing` holds the notes that came of preparing the model."""
+    """`preparing` holds the findings that came of preparing the model."""
 
     fit: Fit
     inference: PartitionInference
     found: Found
-    preparing: Messages
+    preparing: Keyed
 
     def results(self, fitting: Fitting) -> MSMResults:
-        return MSMResults(fitting.text, fitting.job.method, self.fit, self.inference, Notes(), fitting.options)
+        return MSMResults(fitting.text, fitting.job.method, self.fit, self.inference, Findings(), fitting.options)
 
 
 def solve(fitting: Fitting, piece: Piece) -> Solved:
-    def fitted(model: Model, sample: Sample, _: Notes) -> tuple[Fit, Sample]:
+    def fitted(model: Model, sample: Sample, _: Findings) -> tuple[Fit, Sample]:
         sample = PartitionSample.of(sample, model.panel, fitting.settings.cluster)
         return fitting.job.fit(model, sample), sample
 
-    def variance() -> tuple[str, Array, bool, Messages]:
-        inference = fitting.infer(fit, sample, notes := Notes())
+    def variance() -> tuple[str, Array, bool, Keyed]:
+        inference = fitting.infer(fit, sample, findings := Findings())
         jobs: list[Callable[[], Any]] = [
             partial(sample.shares, inference.influence),
             partial(require_agreement, inference.influence, fit.panel, piece.shared),
         ]
-        return inference.words, together(jobs)[0], inference.chained, messages_of(notes)
+        return inference.words, together(jobs)[0], inference.chained, keyed(findings)
 
-    def caveats() -> Messages:
-        fit.check(notes := Notes())
-        return total(lambda: messages_of(notes), merged)
+    def checks() -> Keyed:
+        fit.check(findings := Findings())
+        return total(lambda: keyed(findings), merged)
 
     def sizes() -> tuple[int, int]:
         return total(lambda: (int(fit.panel.is_own.sum()), int(fit.panel.layout.lengths @ fit.panel.is_own)))
 
     def conclude() -> Found:
-        jobs: list[Callable[[], Any]] = [variance, caveats, fit.describe, sizes]
-        (words, root, chained, on_variance), notes, description, counts = together(jobs)
-        return Found(words, root, chained, {**notes, **on_variance}, description, *counts)
+        jobs: list[Callable[[], Any]] = [variance, checks, fit.describe, sizes]
+        (words, root, chained, on_variance), findings, description, counts = together(jobs)
+        return Found(words, root, chained, {**findings, **on_variance}, description, *counts)
 
     (fit, sample), preparing = fitting.run(piece.frame, fitted, False, piece.is_own)
     found = once(conclude)
     inference = PartitionInference(fitting.settings.cov_type, found.words, sample, fit, found.root, found.chained)
-    return Solved(fit, inference, found, messages_of(preparing))
+    return Solved(fit, inference, found, keyed(preparing))
 
 
 def _asked(fitting: Fitting, question: Callable[[MSMResults], T], piece: Piece) -> T:
@@ -106,9 +117,9 @@ class PartitionedResults(MSMResults):
     """A marginal structural model that was fitted to a Dask frame. The client holds only coefficients and sums."""
 
     def __init__(
-        self, fitting: Fitting, solved: Solved, notes: Notes, passes: Passes[Piece], known: dict[Key, bytes]
+        self, fitting: Fitting, solved: Solved, findings: Findings, passes: Passes[Piece], known: dict[Key, bytes]
     ) -> None:
-        super().__init__(fitting.text, fitting.job.method, solved.fit, solved.inference, notes, fitting.options)
+        super().__init__(fitting.text, fitting.job.method, solved.fit, solved.inference, findings, fitting.options)
         self._fitting, self._found, self._passes, self._known = fitting, solved.found, passes, known
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,7 +1,6 @@
 """What the partitions must agree on before any sum is taken, and the checks for slips in the data."""
 
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,10 +11,10 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from causalregimes._core.errors import CausalRegimesError, EstimationError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.partitions import Run, must_agree, running
 from causalregimes._dask.frames import in_order, luck_of, stacked, subject_keys, unpacked
-from causalregimes._dask.messages import Message, Messages, merged, messages_of
+from causalregimes._dask.messages import Errors, Keyed, PartitionError, PartitionFinding, findings_of, keyed, merged
 from causalregimes._dask.passes import DISAGREEMENT, constant, reduced, task, tidy
 from causalregimes._dask.shared import Piece, further_subjects, representatives
 from causalregimes._fitting.steps import Fitting
@@ -34,17 +33,18 @@ class Reading(NamedTuple):
     """What comes of preparing the model on some rows, without the others."""
 
     facts: str
-    notes: Messages
-    error: Message | None
+    findings: Keyed
+    error: PartitionError | None
 
 
-def _read(fitting: Fitting, piece: Piece, then: Callable[[Model, Sample, Notes], None], checked: bool) -> Reading:
+def _read(fitting: Fitting, piece: Piece, then: Callable[[Model, Sample, Findings], None], checked: bool) -> Reading:
     with running(run := Run({}, has_rows=True, is_alone=True)):
         try:
-            notes = fitting.run(piece.frame, then, checked, piece.is_own)[1]
+            findings = fitting.run(piece.frame, then, checked, piece.is_own)[1]
         except CausalRegimesError as error:
-            return Reading((message := Message.of(str(error), type(error))).key, {}, message)
-        return Reading(repr(run.facts), messages_of(notes), None)
+            raised = PartitionError.of(error)
+            return Reading(repr(raised.origin), {}, raised)
+        return Reading(repr(run.facts), keyed(findings), None)
 
 
 def _whole(frame: pd.DataFrame) -> Piece:
@@ -81,23 +81,23 @@ class Survey(NamedTuple):
 
     agrees: bool
     further: pd.DataFrame
-    notes: Messages
-    errors: Messages
+    findings: Keyed
+    errors: Errors
 
     def plus(self, other: "Survey") -> "Survey":
         further = stacked([self.further, other.further]) if len(self.further) < _CHECKED_ROWS // 100 else self.further
-        notes, errors = merged(self.notes, other.notes), merged(self.errors, other.errors)
-        return Survey(self.agrees and other.agrees, further, notes, errors)
+        findings, errors = merged(self.findings, other.findings), merged(self.errors, other.errors)
+        return Survey(self.agrees and other.agrees, further, findings, errors)
 
 
 @tidy
 def _survey(fitting: Fitting, packed: bytes, shared: pd.DataFrame, usual: str) -> Survey:
     id, own = str(fitting.id), unpacked(packed)
     further = own.iloc[:0].copy()
-    facts, notes, error = _read(fitting, Piece.of(own, shared, id), _record_facts, checked=False)
+    facts, findings, error = _read(fitting, Piece.of(own, shared, id), _record_facts, checked=False)
     if facts != usual:
         further = further_subjects(own, shared, id, partial(_facts, fitting), facts)
-    return Survey(facts == usual, further, notes, {error.key: error} if error else {})
+    return Survey(facts == usual, further, findings, {error.key: error} if error else {})
 
 
 def agree(fitting: Fitting, partitions: Sequence[Delayed], columns: set[str]) -> tuple[pd.DataFrame, Survey]:
@@ -120,30 +120,26 @@ def agree(fitting: Fitting, partitions: Sequence[Delayed], columns: set[str]) ->
 class Checked(NamedTuple):
     """What the checks for slips found in a sample of `size` subjects, which is None if it is the whole cohort.
 
-    `preparing` marks the notes that come of preparing the model.
+    `preparing` marks the findings that come of preparing the model.
     """
 
     reading: Reading
-    preparing: set[str]
+    preparing: set[Hashable]
     size: int | None
 
-    def notes(self, own: Messages, counted: Messages) -> dict[str, Message]:
-        """Joined with the client's `own`, which know all partitions' sums, and those `counted` in all partitions."""
-        exact = {key: message for key, message in own.items() if not message.mentions and not message.kind}
-        exact |= {key: message for key, message in counted.items() if message.mentions}
-        found = {}
-        for key, message in self.reading.notes.items():
+    def findings(self, of_client: Keyed, counted: Keyed) -> list[Finding]:
+        """Joined with the client's, which know all partitions' sums, and with those `counted` in all partitions."""
+        exact = {key: item for key, item in of_client.items() if not item.has_counts and item.finding.level == "note"}
+        exact |= {key: item for key, item in counted.items() if item.has_counts}
+        joined = {}
+        for key, item in self.reading.findings.items():
             if key in exact:
-                found[key] = message.counted_as(exact[key]) if message.mentions else exact[key]
-            elif message.kind or key not in self.preparing:
-                found[key] = self._labelled(message)
-        return found | {key: message for key, message in exact.items() if key not in found}
-
-    def _labelled(self, message: Message) -> Message:
-        if self.size is None or not re.search(r"\d(%| (row|subject|have))", str(message)):
-            return message
-        *first, last = message.words
-        return replace(message, words=[*first, f"{last} These figures are from a sample of {self.size:,} subjects."])
+                joined[key] = item.counted_as(exact[key]) if item.has_counts else exact[key]
+            elif item.finding.level == "warning" or key not in self.preparing:
+                joined[key] = (
+                    PartitionFinding(replace(item.finding, sample_size=self.size)) if item.has_figures else item
+                )
+        return findings_of(joined | {key: item for key, item in exact.items() if key not in joined})
 
 
 def check_sample(fitting: Fitting, partitions: Sequence[Delayed], shared: pd.DataFrame, n_rows: int) -> Checked:
@@ -161,10 +157,10 @@ def _sample(packed: bytes, id: str, share: float) -> pd.DataFrame:
 
 
 def _check(fitting: Fitting, sample: pd.DataFrame, shared: pd.DataFrame) -> Checked:
-    def check_further(model: Model, subjects: Sample, notes: Notes) -> None:
+    def check_further(model: Model, subjects: Sample, findings: Findings) -> None:
         with suppress(CausalRegimesError):  # the fit itself tells of these
             if isinstance(model.structure, HistoryStructure):
-                check_earlier_treatment(fitted_weights(model, subjects.weights), notes)
+                check_earlier_treatment(fitted_weights(model, subjects.weights), findings)
             if regimes := model.request.regimes:  # a function shows only now which columns it reads
                 own = (
                     fitted_weights(model, subjects.weights).assignment
@@ -175,5 +171,5 @@ def _check(fitting: Fitting, sample: pd.DataFrame, shared: pd.DataFrame) -> Chec
                     own(regime)
 
     piece = _whole(Piece.of(sample, shared, str(fitting.id)).frame)
-    preparing = set(_read(fitting, piece, lambda *_: None, checked=False).notes)
+    preparing = set(_read(fitting, piece, lambda *_: None, checked=False).findings)
     return Checked(_read(fitting, piece, check_further, checked=True), preparing, piece.frame[fitting.id].nunique())

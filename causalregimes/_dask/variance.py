@@ -15,8 +15,8 @@ from causalregimes._dask.passes import DISAGREEMENT
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading.read import per_subject
-from causalregimes._results.base import Inference
 from causalregimes._results.fit import Fit
+from causalregimes._results.inference import Inference
 
 _MOST_CLUSTERS = 50_000
 
@@ -84,7 +84,7 @@ class PartitionInference(Inference):
     _fit: Fit
 
     def __init__(self, cov_type: str, words: str, sample: Sample, fit: Fit, root: Array, chained: bool) -> None:
-        fields = {"cov_type": cov_type, "words": words, "sample": sample, "resamples": None, "chained": chained}
+        fields = {"cov_type": cov_type, "kind": words, "sample": sample, "resamples": None, "chained": chained}
         vars(self).update(fields, model_cov=root @ root.T, root=root, _fit=fit)
 
     @cached_property

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, cast
 
+from causalregimes._core.arguments import entropy_of, whole_number
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
-from causalregimes._fitting.options import entropy_of, whole_number
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -45,10 +45,10 @@ class Job:
     """
 
     method: str
-    prepare: Callable[[Scope, Panel, Notes], Any]
+    prepare: Callable[[Scope, Panel, Findings], Any]
     fit: Callable[[Any, Sample], Fit]
     results: type[Results]
-    review: Callable[[Any, Array, Resampling | None, int, Notes], Resampling | None] | None = None
+    review: Callable[[Any, Array, Resampling | None, int, Findings], Resampling | None] | None = None
     learnt: Learnt | None = None
 
 

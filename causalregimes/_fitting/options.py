@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-import numpy as np
-
+from causalregimes._core.arguments import column_name, entropy_of, one_of, whole_number
 from causalregimes._core.errors import OptionError, suggestion
+from causalregimes._core.findings.table import read_ignore
 from causalregimes._fitting.missing import POLICIES
 from causalregimes._inference.variance.bootstrap import Resampling
 
@@ -34,6 +34,7 @@ FIT_OPTIONS = {
     **dict.fromkeys(("piecewise", "s"), ("snmm",)),
     "q": ("aft",),
     **dict.fromkeys(("bounds", "recensor", "strata"), ("aft",)),
+    "ignore": _EVERY,
 }
 _BACKENDS = {"msm": "a marginal structural model", "snmm": "a blip() model", "aft": "an aft() model"}
 
@@ -54,31 +55,6 @@ def check_options(given: Mapping[str, Any], known: Mapping[str, Collection[str]]
             raise OptionError(f"'{name}' does not apply to {_BACKENDS[backend]}. Remove it.")
 
 
-def one_of(option: str, value: Any, choices: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in choices:
-        listed = ", ".join(map(repr, choices))
-        raise OptionError(f"Unknown {option} {value!r}.{suggestion(str(value), choices)} Use one of {listed}.")
-    return value
-
-
-def column_name(option: str, value: Any) -> str | None:
-    if value is not None and not isinstance(value, str | int):
-        raise OptionError(f"{option}= takes a column's name, not {type(value).__name__}. Put the values in the data.")
-    return None if value is None else str(value)
-
-
-def flag(option: str, value: Any, default: bool) -> bool:
-    if value is not None and not isinstance(value, bool | np.bool_):
-        raise OptionError(f"{option}={value!r} must be True or False.")
-    return default if value is None else bool(value)
-
-
-def whole_number(option: str, value: Any, least: int) -> int:
-    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
-        raise OptionError(f"{option}={value!r} must be a whole number, {least} or more.")
-    return int(value)
-
-
 @dataclass(frozen=True)
 class Settings:
     """The options of `fit` that mean the same for every backend."""
@@ -88,6 +64,7 @@ class Settings:
     cluster: str | None
     missing: str
     resampling: Resampling | None
+    ignore: frozenset[str]
 
     @classmethod
     def read(cls, options: Mapping[str, Any], backend: str) -> "Settings":
@@ -115,10 +92,5 @@ class Settings:
             if cov_type != "bootstrap" and options[name] is not None:
                 raise OptionError(f"{name}= applies only to the bootstrap. Add cov_type='bootstrap', or remove it.")
         weights, cluster = (column_name(name, options[name]) for name in ("weights", "cluster"))
-        return cls(cov_type, weights, cluster, one_of("missing", options["missing"], POLICIES), resampling)
-
-
-def entropy_of(seed: Any) -> int:
-    if seed is None or isinstance(seed, np.random.Generator | np.random.SeedSequence):
-        return int(np.random.default_rng(seed).integers(2**63))
-    return whole_number("seed", seed, 0)
+        missing = one_of("missing", options["missing"], POLICIES)
+        return cls(cov_type, weights, cluster, missing, resampling, read_ignore(options["ignore"]))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import CausalRegimesError, DataError, first_few, suggestion
+from causalregimes._core.errors import CausalRegimesError, DataError, FormulaError, first_few, suggestion
 from causalregimes._core.partitions import is_partitioned
 from causalregimes._formula import calls, functions, history, names, operators
 from causalregimes._formula.functions import State
@@ -19,7 +19,7 @@ from causalregimes._formula.learnt import LEARNT
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.table import Table
-from causalregimes._formula.values import Invalid, Value, from_series, merged
+from causalregimes._formula.values import Invalid, TextForNumbers, Value, from_series, merged
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -53,9 +53,16 @@ def evaluate(expression: Expression, table: Table, scope: Scope, state: State | 
     except CausalRegimesError:
         raise
     except Invalid as error:
-        raise expression.error(f"In '{expression.text}': {error}") from None
+        raise _placed(error, expression) from None
     except Exception as error:
         raise expression.error(f"'{expression.text}' failed with {type(error).__name__}: {error}") from error
+
+
+def _placed(cause: Exception, expression: Expression) -> FormulaError:
+    error = expression.error(f"In '{expression.text}': {cause}")
+    if isinstance(cause, TextForNumbers):
+        error._read_as_numbers = frozenset(expression.names)
+    return error
 
 
 def complete(value: Value, table: Table, purpose: str) -> Value:
@@ -72,7 +79,7 @@ def converted(expression: Expression, value: Value, convert: Callable[[Value], A
             raise Invalid("This must give one value for each row of the data.")
         return np.broadcast_to(convert(value), size)
     except (Invalid, TypeError, ValueError) as error:
-        raise expression.error(f"In '{expression.text}': {error}") from None
+        raise _placed(error, expression) from None
 
 
 def as_numbers(expression: Expression, table: Table, scope: Scope, purpose: str, state: State | None = None) -> Any:

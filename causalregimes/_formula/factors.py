@@ -9,6 +9,7 @@ from formulaic.transforms.contrasts import Contrasts, CustomContrasts, Treatment
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, first_few
+from causalregimes._core.partitions import Example
 from causalregimes._formula.evaluate import converted
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.table import Table
@@ -63,7 +64,7 @@ class Categorical:
         if ((codes := self.codes(value)) < 0).any():
             found = pd.Categorical(value.at_offset(self.offset).labelled())
             raise DataError(
-                f"'{self.expression.text}' is {first_few(pd.unique(found[codes < 0]))} on "
+                f"'{self.expression.text}' is {Example(first_few(pd.unique(found[codes < 0])))} on "
                 f"{table.locate(codes < 0)}, a level that {purpose} never saw. "
                 f"Use one of {first_few(self.levels)}, or merge levels."
             )
@@ -109,5 +110,5 @@ def _is_used(found: pd.Categorical) -> Array:
 
 
 def _refuse_numbers_as_text(name: str, labels: pd.Index) -> None:
-    if "holds numbers" in (misread(name, labels) or ""):
+    if (finding := misread(name, labels)) and finding.fields["kind"] == "numbers":
         raise DataError(f"The term {name} would make a category of each number. If they are labels, write C({name}).")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._formula.text import MANY, yes_or_no
-from causalregimes._formula.values import Invalid, Value, merged, never_taken, on_one_clock
+from causalregimes._formula.values import Invalid, TextForNumbers, Value, merged, never_taken, on_one_clock
 
 
 def combined(data: Any, *operands: Value) -> Value:
@@ -100,7 +100,7 @@ def _comparable(value: Value, other: Value, is_equality: bool) -> Any:
     if value.per_row:
         if other.per_row and (value.is_text or other.is_text):
             if not (value.is_text or (value.coding and value.coding.is_text)):
-                raise Invalid("This compares numbers with text. Convert one of the columns.")
+                raise TextForNumbers("This compares numbers with text. Convert one of the columns.")
             return np.asarray(value.labelled(), dtype=object) if is_equality else data
         return data if value.is_text else np.asarray(data)
     if not other.per_row:
@@ -120,6 +120,6 @@ def check_labels(value: Value, constants: Iterable[Any]) -> None:
     """Refuses a comparison with a label that a text column does not have."""
     for constant in constants:
         if isinstance(constant, float) and len(value.data.categories) > MANY:
-            raise Invalid(f"The column holds text, which cannot be compared with the number {constant:g}.")
+            raise TextForNumbers(f"The column holds text, which cannot be compared with the number {constant:g}.")
         if constant not in value.data.categories:
             raise never_taken(constant, value.data.categories)

@@ -5,6 +5,7 @@ from typing import Protocol
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError
+from causalregimes._core.partitions import Mention
 from causalregimes._formula.values import Value
 
 
@@ -40,7 +41,7 @@ class Table(Protocol):
     def own(self, columns: Collection[str]) -> Array | None:
         """The rows that are this partition's own; None if these columns hold the same in all partitions."""
 
-    def locate(self, mask: Array) -> str:
+    def locate(self, mask: Array) -> Mention:
         """Words for some of these rows, such as '14 rows (ids 7, 31, ...)'."""
 
     def gap_error(self, column: str, mask: Array, purpose: str) -> DataError:

@@ -1,12 +1,13 @@
 """What a text column may really hold, and the code that converts it."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import first_few
+from causalregimes._core.findings.finding import Finding
 from causalregimes._formula.values import Coding, Value, merged
 
 MANY = 10
@@ -55,59 +56,65 @@ def yes_or_no(value: Value, name: str) -> Value | None:
     return Value(data, gaps=merged([{name: np.isnan(data)}]), coding=Coding((no, yes), (0.0, 1.0)))
 
 
-def misread(name: str, labels: pd.Index, least: int = MANY + 1) -> str | None:
-    """If the labels are at least so many numbers or dates, a sentence that says so, and one that converts them."""
+def misread(name: str, labels: pd.Index, least: int = MANY + 1) -> Finding | None:
+    """If the labels are at least so many numbers or dates, the finding that says so, with code to convert them."""
     if len(labels) < least:
         return None
     text, column = plain(labels), f"data[{name!r}]"
     for kind, convert in (("numbers", _as_numbers), ("dates", _as_dates), ("amounts", _as_amounts)):
-        fits, code, caution = convert(text, column)
+        fits, code, cautions = convert(text, column)
         if fits.sum() >= max(least, (~text.isin(_BLANKS)).sum() / 2):
-            odd = "" if fits.all() else f", which makes {first_few(map(repr, labels[~fits]))} missing"
             if kind == "numbers" and text[~fits].str.match(r"[<>≤≥]").any():
-                caution += "; but first give a number to the results beyond a limit, which are not missing at random"
-            code += ")" if fits.all() else ", errors='coerce')"
-            shown = first_few(map(repr, labels[fits]), 3)
-            return f"'{name}' holds {kind} as text ({shown}). Convert it with {column} = {code}{odd}{caution}."
+                cautions.append("limits")
+            return Finding.of(
+                "stored-as-text",
+                column=name,
+                kind=kind,
+                examples=list(labels[fits][:4]),
+                code=code + (")" if fits.all() else ", errors='coerce')"),
+                unreadable=list(labels[~fits][:6]),
+                cautions=cautions,
+                is_factor=False,
+            )
     return None
 
 
-def _as_numbers(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:
+def _as_numbers(text: pd.Index, column: str) -> tuple[pd.Index, str, list[Any]]:
     """Which labels are numbers, the unclosed call that reads them, and any doubt about it."""
     has_comma = text.str.fullmatch(r"[-+]?[\d.,]*,[\d.,]*\d(?:e[-+]?\d+)?")
-    swaps, caution = [], ""
+    swaps, cautions = [], []
     if text.str.match(_PACKED).mean() > 0.9:
-        return text.isin([]), "", ""
+        return text.isin([]), "", []
     if has_comma.any():
         if text[has_comma].str.fullmatch(r"[-+]?[1-9]\d{0,2}(?:,\d{3})+(?:\.\d*)?").all():
-            swaps, caution = [(",", "")], "; but if the commas are decimal commas, replace them with '.'"
+            swaps, cautions = [(",", "")], ["commas"]
         else:
             swaps = [(".", "")] * bool(text[has_comma].str.contains(".", regex=False).any()) + [(",", ".")]
         column += ".astype('string')"
     for old, new in swaps:
         text, column = text.str.replace(old, new, regex=False), f"{column}.str.replace({old!r}, {new!r})"
-    return pd.to_numeric(text, errors="coerce").notna(), f"pd.to_numeric({column}", caution
+    return pd.to_numeric(text, errors="coerce").notna(), f"pd.to_numeric({column}", cautions
 
 
-def _as_amounts(text: pd.Index, column: str) -> tuple[Array, str, str]:
+def _as_amounts(text: pd.Index, column: str) -> tuple[Array, str, list[Any]]:
     """The same for numbers that all carry one unit."""
     found = [re.fullmatch(_AMOUNT, label) for label in text]
     units = {(match[1] or match[2]).strip() for match in found if match}
     fits = np.array([bool(match) and len(units) == 1 for match in found])
-    return fits, f"pd.to_numeric({column}.astype('string').str.extract(r'(-?[0-9][0-9.]*)')[0]", ""
+    return fits, f"pd.to_numeric({column}.astype('string').str.extract(r'(-?[0-9][0-9.]*)')[0]", []
 
 
-def _as_dates(text: pd.Index, column: str) -> tuple[pd.Index, str, str]:
+def _as_dates(text: pd.Index, column: str) -> tuple[pd.Index, str, list[Any]]:
     """The same for dates."""
     if (fits := text.str.match(_DATE)).mean() < 0.5:
-        return fits, "", ""
+        return fits, "", []
     sample = text[fits][:: len(text) // 500 + 1].str.upper()
     found = [f for f in _FORMATS if pd.to_datetime(sample, format=f, errors="coerce", utc=True).notna().all()]
     if not found and pd.to_datetime(sample, format="mixed", errors="coerce", utc=True).isna().any():
-        return fits & False, "", ""
+        return fits & False, "", []
     form = found[0] if found else "mixed"
-    caution = f"; or with format={found[1]!r}, which fits them too" if found[1:] else ""
+    cautions = [{"case": "format", "format": found[1]}] if found[1:] else []
     if not found and sample.str.match(r"\d\d?\W\d").any():
-        caution = "; add dayfirst=True if the day comes first"
+        cautions = [{"case": "dayfirst"}]
     zone = ", utc=True" if sample.str.contains(r":\d\d.*[-+Z]").any() else ""
-    return fits, f"pd.to_datetime({column}.astype('string'), format={form!r}{zone}", caution
+    return fits, f"pd.to_datetime({column}.astype('string'), format={form!r}{zone}", cautions

@@ -22,6 +22,10 @@ class Invalid(Exception):
     """An expression makes no sense for these data. The evaluator adds the place."""
 
 
+class TextForNumbers(Invalid):
+    """Text stands where numbers are needed."""
+
+
 @dataclass(frozen=True)
 class Coding:
     """A treatment's levels as the user wrote them, and as numbers in terms. The first is the reference."""
@@ -114,7 +118,7 @@ class Value:
         """The data as floats, so that True + True is 2 and small integers cannot overflow."""
         if self.is_text or (self.coding and self.coding.is_factor):
             shown = [self.data] if not self.per_row else self.labelled().categories
-            raise Invalid(
+            raise TextForNumbers(
                 f"This needs numbers, but got text ({first_few(map(repr, shown))}). "
                 "Convert the column, or compare it with a label."
             )

@@ -13,8 +13,8 @@ import numpy as np
 
 from causalregimes._checks.reference_level import is_alphabetical
 from causalregimes._core.arrays import Array, rows_where
-from causalregimes._core.errors import ConvergenceWarning, DataError, DataWarning, OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError, OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
@@ -98,14 +98,10 @@ class BiasFunction:
         unit = float(spread / np.sqrt(np.mean(values[nodes.decisions.made] ** 2)))
         return cls(values, models, unit, _arms(values, nodes.decisions, follow_up))
 
-    def check(self, value: float, notes: Notes) -> None:
+    def check(self, value: float, findings: Findings) -> None:
         """Had those in the other arm taken an arm's level, their risk would be that arm's less c."""
         if (np.abs(self.arms @ [1, -value] - 0.5) > 0.5).any():
-            notes.warn(
-                "It implies a counterfactual risk outside [0, 1], so confounding cannot be that strong. Keep the "
-                "values smaller than the risks.",
-                ConvergenceWarning,
-            )
+            findings.add("impossible-confounding", is_ratio=False)
 
     def fit(self, fits: Sequence[ProbabilityFit], sampling: Array) -> Correction:
         return Correction(self.shape, [model.fit(sampling) for model in self.models] or fits)
@@ -129,12 +125,7 @@ def require_two_levels(nodes: Nodes) -> None:
         )
     for name in (name for name in panel.stages if is_alphabetical(panel, name)):
         off, on = cast(Coding, panel.treatments[name].coding).labels
-        text = (
-            f"The sensitivity analysis takes {on!r} as treated and {off!r} as untreated, only because that is their "
-            "alphabetical order. If it is the other way round, every value has the opposite sign. Make the treatment "
-            "an ordered categorical, with the untreated level first."
-        )
-        Notes(caveats={text: DataWarning}).emit()
+        panel.usage.warn("alphabetical-treated-level", treated=on, untreated=off)
         break
 
 

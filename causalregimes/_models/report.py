@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._panel.coverage import Part
 
 UNFITTED = "Not fitted: the response is constant"
@@ -30,6 +30,6 @@ class Report:
         return cls(UNFITTED, formula, n_rows, [], np.zeros(0), partial(np.zeros, (0, n_subjects)), [])
 
 
-def note_aliased(part: Part, aliased: list[str], notes: Notes) -> None:
+def note_aliased(part: Part, aliased: list[str], findings: Findings) -> None:
     if aliased:
-        notes.remark(f"Dropped from {part.purpose} as constant or aliased: {', '.join(aliased)}.")
+        findings.add("aliased-terms", model=part.purpose, terms=aliased)

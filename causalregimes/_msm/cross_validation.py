@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalregimes._core.arguments import entropy_of, one_of, whole_number
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._fitting.options import entropy_of, one_of, whole_number
 from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.analyses.transformed_loss import transformed_losses
 from causalregimes._msm.fit import MSMFit

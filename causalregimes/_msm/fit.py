@@ -9,8 +9,8 @@ from typing import Self
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import ConvergenceWarning, EstimationError, PositivityWarning, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError, first_few
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import Key, add, alone, each, is_partitioned, once, reserve, together, total, within
 from causalregimes._inference.blocks import Block, Blocks
 from causalregimes._inference.cells import collapsed, joined
@@ -39,7 +39,7 @@ class MSMFit:
     def __init__(
         self, model: Model, sampling: Array, start: "MSMFit | None" = None, progress: Progress = SILENT
     ) -> None:
-        self.panel, self.family, self.sampling, self.notes = model.panel, model.request.family, sampling, Notes()
+        self.panel, self.family, self.sampling, self.findings = model.panel, model.request.family, sampling, Findings()
         self._progress, self._key = progress, reserve()
         self.weights: FittedWeights = fitted_weights(model, sampling, start.weights if start else None, progress)
         checks = [] if start else [partial(caveats.require_followers, self.weights.reported)]
@@ -60,11 +60,7 @@ class MSMFit:
                 raise
             self.weights = fitted_weights(model.before(horizons[count]), self.sampling)
             self._solve()
-            self.notes.warn(
-                f"From {model.entries.horizon_name(horizons[count])} on, some regime has no follower at risk, and the "
-                "structural model would need one. Those times are left out.",
-                PositivityWarning,
-            )
+            self.findings.add("times-without-followers", time=model.entries.horizon_name(horizons[count]))
 
     @property
     def model(self) -> Model:
@@ -74,7 +70,7 @@ class MSMFit:
         return type(self)(self.model, weights, self)
 
     def _solve(self) -> None:
-        model, self.source = self.model, _conditional_means(self.weights, self._progress, self.notes)
+        model, self.source = self.model, _conditional_means(self.weights, self._progress, self.findings)
         self.estimator: Estimator = self.weights.weighting()
         if self.source:
             # A hazard, or a link that is not canonical, weighs residuals by more than the x that TMLE fluctuates on.
@@ -85,11 +81,7 @@ class MSMFit:
                 self.estimator = CorrectedAtMLE(self.source, True, plain, self._project()[0])
         (self.projection, is_at_edge), self.names = once(self._project), model.structure.design.names
         if is_at_edge:
-            self.notes.warn(
-                "At some times with few events, the doubly robust mean lies outside the outcome's range, and is taken "
-                "at its edge. The intervals there mean little. Use a smoother function of time.",
-                ConvergenceWarning,
-            )
+            self.findings.add("mean-out-of-range")
 
     def _cell_sums(self) -> Iterator[Block]:
         return cell_sums(self.estimator, self.weights.working, self.sampling, self._progress)
@@ -169,23 +161,19 @@ class MSMFit:
     def _simulated(self) -> list[ProbabilityFit]:
         return self.source.simulator.fits if self.source and self.source.simulator else []
 
-    def check(self, notes: Notes) -> None:
-        notes.absorb(self.notes)
+    def check(self, findings: Findings) -> None:
+        findings.extend(self.findings)
         if self.projection.diverged:
-            notes.warn(
-                "Separation in the structural model: some fitted means are at the edge of their range, so "
-                "coefficients run off to infinity and their standard errors mean nothing. Use fewer terms.",
-                ConvergenceWarning,
-            )
+            findings.add("structural-separation")
         if self.model.follow_up.is_event and self.family.name != "binomial":
             means = (self.family.mean(self.params @ block.loading @ block.x) for block in self._blocks())
             if any((np.abs(mean - 0.5) > 0.5 + 1e-6).any() for mean in means):
-                notes.warn("Some fitted risks lie outside [0, 1]. Use family='binomial'.", ConvergenceWarning)
-        caveats.check(self.weights, notes)
+                findings.add("risk-out-of-range")
+        caveats.check(self.weights, findings)
         if not is_partitioned():  # there, a sample of all partitions is checked for slips
-            check_earlier_treatment(self.weights, notes)
+            check_earlier_treatment(self.weights, findings)
         if self.source:
-            self.source.check(notes)
+            self.source.check(findings)
 
     def describe(self) -> Description:
         return reporting.describe(self.weights, self.source.simulator if self.source else None, self.monte_carlo_error)
@@ -195,14 +183,14 @@ class MSMFit:
         return {**{fit.model.part.name: fit.report for fit in fits}, **(self.source.reports() if self.source else {})}
 
 
-def _conditional_means(weights: FittedWeights, progress: Progress, notes: Notes) -> ConditionalMeans | None:
+def _conditional_means(weights: FittedWeights, progress: Progress, findings: Findings) -> ConditionalMeans | None:
     """Each method's code is loaded only if it is used."""
     if not weights.model.request.uses_outcome_model:
         return None
     if weights.model.request.simulates:
         from causalregimes._msm.estimators.simulated import Simulation
 
-        return Simulation(weights, progress, notes)
+        return Simulation(weights, progress, findings)
     from causalregimes._msm.estimators.gcomp import GComputation
     from causalregimes._msm.estimators.tmle import Targeted
 
@@ -212,12 +200,12 @@ def _conditional_means(weights: FittedWeights, progress: Progress, notes: Notes)
 def learnt_fit(kind: type[MSMFit], learning: Learning, model: Model, sample: Sample) -> MSMFit:
     from causalregimes._models.probability.learners import learnt_models
 
-    cross, notes = CrossFitting(learning, sample), Notes()
+    cross, findings = CrossFitting(learning, sample), Findings()
     denominators, of_outcome = (
-        learnt_models(model.denominators, cross, notes, bool(model.request.regimes)),
+        learnt_models(model.denominators, cross, findings, bool(model.request.regimes)),
         "outcome" in learning.learners,
     )
     model = replace(model, denominators=denominators, cross_fitting=cross if of_outcome else None)
     fit = kind(model, sample.weights, progress=Progress(learning.progress))
-    fit.notes.absorb(notes)
+    fit.findings.extend(findings)
     return fit

@@ -8,7 +8,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
 from causalregimes._core.errors import DataError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.parser import with_inferred_losses
@@ -116,32 +116,32 @@ class Model:
         return replace(self, entries=entries, structure=structure)
 
 
-def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model:
+def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Model:
     if request.regimes is not None and request.regimes.are_histories:
         from causalregimes._msm.realistic_histories import prepare_realistic
 
-        return prepare_realistic(request, scope, panel, notes)
+        return prepare_realistic(request, scope, panel, findings)
     intervals = None
     if request.formula.response.form == "Surv":
         from causalregimes._panel.follow_up.intervals import read_intervals
 
-        follow_up, intervals = read_intervals(request.formula, panel, scope, notes)
+        follow_up, intervals = read_intervals(request.formula, panel, scope, findings)
     else:
-        request, follow_up = _with_follow_up(request, scope, panel, notes)
+        request, follow_up = _with_follow_up(request, scope, panel, findings)
     formula, listed, panel = request.formula, request.regimes, follow_up.panel
-    checks.check_outcome(request, follow_up, notes)
+    checks.check_outcome(request, follow_up, findings)
     row = [read_decisions(formula, panel.focused(name), scope) for name in panel.row or list(panel.stages)[:1]]
     decisions = replace(row[0], made=np.logical_or.reduce([own.made for own in row])) if panel.row else row[0]
     entries = Entries(follow_up, decisions)
     if formula.labelled("trials"):
-        entries = read_trials(formula, entries, request.max_followup, scope, notes)
+        entries = read_trials(formula, entries, request.max_followup, scope, findings)
     if request.times is not None:
         entries = entries.choose(request.times)
     follow_up = entries.follow_up
     nodes = Nodes(row, follow_up.censoring, follow_up)
     rules = JointRules(listed, nodes, scope) if listed else None
     for own in rules.parts if rules else ():
-        checks.check_grace_lengths(own, entries, notes)
+        checks.check_grace_lengths(own, entries, findings)
     for own in rules.parts if rules and request.simulates else ():
         own.remember()
     treated, censored = treatment_targets(nodes), censoring_targets(nodes)
@@ -158,33 +158,34 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model
         if request.stabilize or formula.labelled("trials"):
             from causalregimes._msm.trial_model import prepare_trials
 
-            trials = prepare_trials(request, entries, rules, [*treated, *censored], scope, notes)
+            trials = prepare_trials(request, entries, rules, [*treated, *censored], scope, findings)
             numerators = trials.numerators
         if listed.uses_q and not numerators:
             numerators = list(numerator_models(formula, treated, panel, scope, conditions.hold))
         if formula.labelled("numer") and not numerators:
-            cure = " Pass stabilize=True." * (request.method == "ipw" and not request.stabilize)
-            notes.remark(f"numer: is not used: the weights of a regime are not stabilised by it.{cure}")
+            findings.add("unused-numerator", can_stabilize=request.method == "ipw" and not request.stabilize)
     else:
         structure = HistoryStructure(request.terms, conditions, entries, row, scope)
         lists_histories, numerators = request.uses_outcome_model or follow_up.kind == "risk", []
         if request.method != "naive" or lists_histories:
             numerators = list(numerator_models(formula, [*treated, *censored], panel, scope, conditions.hold))
-            checks.check_numerators(formula, [*treated, *censored], numerators, conditions, lists_histories, notes)
-        regimes = Histories(structure, nodes, numerators, request.method != "gcomp", notes) if lists_histories else None
-    checks.check_time_term(request, entries, notes)
+            checks.check_numerators(formula, [*treated, *censored], numerators, conditions, lists_histories, findings)
+        regimes = (
+            Histories(structure, nodes, numerators, request.method != "gcomp", findings) if lists_histories else None
+        )
+    checks.check_time_term(request, entries, findings)
     outcome, likelihood = None, None
     if request.uses_outcome_model:
         from causalregimes._models.gformula.likelihood import prepare_likelihood
         from causalregimes._models.outcome.design import OutcomeModel
 
-        checks.check_outcome_model(request, panel, notes)
+        checks.check_outcome_model(request, panel, findings)
         if not request.simulates:
-            outcome = OutcomeModel(formula, nodes, follow_up, scope, notes)
+            outcome = OutcomeModel(formula, nodes, follow_up, scope, findings)
             if not panel.row:  # with several treatments, each regime has its own runs
                 outcome.until(follow_up.n_steps - 1, nodes.runs)
         elif not request.reduce:
-            likelihood = prepare_likelihood(formula, follow_up, row, scope, notes)
+            likelihood = prepare_likelihood(formula, follow_up, row, scope, findings)
     stabilisers = [model for model, _ in numerators]
     return Model(
         request,
@@ -202,13 +203,13 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model
     )
 
 
-def _with_follow_up(request: Request, scope: Scope, panel: Panel, notes: Notes) -> tuple[Request, FollowUp]:
+def _with_follow_up(request: Request, scope: Scope, panel: Panel, findings: Findings) -> tuple[Request, FollowUp]:
     """The simulated g-formula fits no model of loss, so rows that stop early need no censor: clause there."""
 
     def read(formula: Formula) -> FollowUp:
         if formula.response.form in ("", "last"):
-            return read_follow_up(formula, panel, scope, notes)
-        return read_over_time(formula, panel, scope, notes, by_row=request.method in ("ipw", "naive"))
+            return read_follow_up(formula, panel, scope, findings)
+        return read_over_time(formula, panel, scope, findings, by_row=request.method in ("ipw", "naive"))
 
     try:
         return request, read(request.formula)
@@ -218,7 +219,7 @@ def _with_follow_up(request: Request, scope: Scope, panel: Panel, notes: Notes) 
         if isinstance(error, MissingValues) and not error.is_at_early_end:
             raise
     formula = with_inferred_losses(request.formula)
-    notes.remark("Subjects whose rows stop early count as lost, for reasons that the simulated covariates explain.")
+    findings.add("inferred-losses")
     return replace(request, formula=formula), read(formula)
 
 

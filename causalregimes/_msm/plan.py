@@ -8,9 +8,9 @@ from typing import Any
 
 import pandas as pd
 
+from causalregimes._core.arguments import entropy_of, flag, one_of, whole_number
 from causalregimes._core.errors import OptionError
 from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, start_column
-from causalregimes._fitting.options import entropy_of, flag, one_of, whole_number
 from causalregimes._formula.names import FOLLOWUP, TRIAL
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from

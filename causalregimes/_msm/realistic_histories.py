@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope, uses_of
 from causalregimes._models.probability.model import censoring_targets, own_models, treatment_targets
 from causalregimes._models.probability.numerators import numerator_models
@@ -25,7 +25,7 @@ from causalregimes._regimes.rules.options import Choice, Rule
 _CURE = "With allowed:, every method lists them. Name those that matter with regimes=, as lists of levels."
 
 
-def with_listed_histories(model: Model, notes: Notes, cure: str) -> Model:
+def with_listed_histories(model: Model, findings: Findings, cure: str) -> Model:
     """A model over treatment histories in which each is a regime, whether or not its method needs that."""
     if model.regimes is not None:
         return model
@@ -34,12 +34,12 @@ def with_listed_histories(model: Model, notes: Notes, cure: str) -> Model:
     targets = [*treatment_targets(nodes), *censoring_targets(nodes)]
     conditions = Conditions(request.terms, model.entries, model.scope)
     numerators = list(numerator_models(request.formula, targets, model.panel, model.scope, conditions.hold))
-    checks.check_numerators(request.formula, targets, numerators, conditions, True, notes)
-    histories = Histories(structure, nodes, numerators, True, notes, cure)
+    checks.check_numerators(request.formula, targets, numerators, conditions, True, findings)
+    histories = Histories(structure, nodes, numerators, True, findings, cure)
     return replace(model, regimes=histories, numerators=[own for own, _ in numerators])
 
 
-def prepare_realistic(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Model:
+def prepare_realistic(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Model:
     assert request.regimes is not None
     if not any(use.column in panel.decided for use in uses_of(request.terms.factors, panel.names)):
         raise request.regimes.allowed[0].place.error(
@@ -50,7 +50,7 @@ def prepare_realistic(request: Request, scope: Scope, panel: Panel, notes: Notes
         raise request.regimes.allowed[0].place.error(
             "allowed: takes a treatment with levels. Write ordinal() around it in treat:, or remove this clause."
         )
-    model = with_listed_histories(prepare(replace(request, regimes=None), scope, panel, notes), notes, _CURE)
+    model = with_listed_histories(prepare(replace(request, regimes=None), scope, panel, findings), findings, _CURE)
     histories = model.regimes
     assert isinstance(histories, Histories)
     listed = replace(
@@ -62,7 +62,7 @@ def prepare_realistic(request: Request, scope: Scope, panel: Panel, notes: Notes
     for own in rules.parts if request.simulates else ():
         own.remember()
     if request.uses_outcome_model:
-        checks.check_outcome_model(request, model.panel, notes)
+        checks.check_outcome_model(request, model.panel, findings)
     denominators = model.denominators
     if not denominators:
         needed = [

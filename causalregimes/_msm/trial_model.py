@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._models.probability.model import ProbabilityModel, Target
 from causalregimes._models.probability.numerators import numerator_models
@@ -38,7 +38,7 @@ class TrialModel:
 
 
 def prepare_trials(
-    request: Request, entries: Entries, joint: JointRules, targets: list[Target], scope: Scope, notes: Notes
+    request: Request, entries: Entries, joint: JointRules, targets: list[Target], scope: Scope, findings: Findings
 ) -> TrialModel:
     regimes, panel, formula = joint.regimes, entries.panel, request.formula
     conditions = Conditions(request.terms, entries, scope, regimes.index.columns)
@@ -55,7 +55,7 @@ def prepare_trials(
             is_fixed = [all(_is_fixed(own, d, entries, conditions) for own in joint.parts) for d in range(len(regimes))]
         if any(is_fixed) or regimes.uses_q:
             numerators = list(numerator_models(formula, targets, panel, scope, conditions.hold, conditions.hold_time))
-        trial_checks.check_stabilised(request, entries, is_fixed, numerators, conditions, notes)
+        trial_checks.check_stabilised(request, entries, is_fixed, numerators, conditions, findings)
     rules: list[TrialRules] = []
     if isinstance(entries, Trials):
         if regimes.uses_q or (regimes.allowed and regimes.fallback != "resume"):
@@ -63,7 +63,7 @@ def prepare_trials(
                 "A sequence of trials takes neither mix() nor ratio(), and allowed: only with fallback='resume', as "
                 "the others remember what happened before a trial's start. Write the limits into the rule with where()."
             )
-        trial_checks.check_entry_rows(request, entries, joint, conditions, notes)
+        trial_checks.check_entry_rows(request, entries, joint, conditions, findings)
         apart = zip(joint.parts, joint.set_apart(reads_trial), strict=True)
         rules = [TrialRules(regimes, own, part.decisions, scope) for part, own in apart]
         for own in rules:

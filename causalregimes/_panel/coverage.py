@@ -13,7 +13,7 @@ from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.view import View
+from causalregimes._panel.view import Purpose, View
 
 LATE = "after outcome"
 LOSSLESS = "'censor: ~ 1' where nobody is lost"
@@ -43,7 +43,7 @@ class Placed:
 
     @property
     def purpose(self) -> str:
-        return PURPOSES[self.clause.label]
+        return Purpose.of(PURPOSES[self.clause.label], self.clause.label)
 
     @property
     def timing(self) -> str:
@@ -88,7 +88,8 @@ class Part:
 
     @property
     def purpose(self) -> str:
-        return self.placed.purpose + (f" ({', '.join(self.tags)})" if self.tags else "")
+        tags = f" ({', '.join(self.tags)})" if self.tags else ""
+        return Purpose.of(self.placed.purpose + tags, self.placed.clause.label)
 
 
 def tagged(name: str, tags: Sequence[str]) -> str:

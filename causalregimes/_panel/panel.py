@@ -1,7 +1,7 @@
 """The one internal form of the data: a row for each subject and step, whether they came long or wide."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -12,7 +12,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array, Rows, length
 from causalregimes._core.errors import DataError, OptionError, first_few
-from causalregimes._core.partitions import is_partitioned, mention, running
+from causalregimes._core.partitions import Mention, is_partitioned, mention
 from causalregimes._formula.text import yes_or_no
 from causalregimes._formula.values import Value, from_series
 from causalregimes._panel.calendar import Calendar
@@ -285,21 +285,21 @@ class Panel:
             time = time.date()
         return f"{self.time}={time}"
 
-    def locate(self, rows: Rows) -> str:
+    def locate(self, rows: Rows) -> Mention:
         """'14 rows (ids 7, 31, ...)'."""
         subjects = self.layout.subject[rows]
         subjects = subjects[self.is_own[subjects]]
         ids = self.cohort.ids[np.unique(self.subjects[subjects])]
         return self._mention(len(ids if self.is_wide else subjects), "row", ids)
 
-    def name_subjects(self, mask: Array) -> str:
+    def name_subjects(self, mask: Array) -> Mention:
         """'3 subjects (ids 7, 31, 40)'."""
         ids = self.cohort.ids[np.sort(self.subjects[mask & self.is_own])]
         return self._mention(len(ids), "subject", ids)
 
-    def _mention(self, count: int, noun: str, ids: pd.Index) -> str:
-        with running(None) if self.usage.is_own is None else nullcontext():  # new data are whole in each partition
-            return mention(count, noun, ids, "ids" if self.id else "index")
+    def _mention(self, count: int, noun: str, ids: pd.Index) -> Mention:
+        is_whole = self.usage.is_own is None  # new data are whole in each partition
+        return replace(mention(count, noun, ids, "ids" if self.id else "index"), is_whole=is_whole)
 
     def is_constant(self, name: str) -> bool:
         """Whether a column is fixed within every subject. One that cannot be read is not."""

@@ -9,6 +9,9 @@ from causalregimes._core.arrays import Array
 from causalregimes._formula.values import Value
 from causalregimes._panel.layout import Layout
 
+NEGLIGIBLE_SHARE = 0.01
+"""Of the subjects. A slip that touches no more of them gets a note, and no warning."""
+
 
 @lru_cache(maxsize=16)
 def some_of(count: int, most: int) -> Array:

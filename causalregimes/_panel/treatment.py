@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.errors import DataError, first_few
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.values import Coding, Value
 
 MAX_LEVELS = 20
@@ -55,15 +56,15 @@ class Treatment:
             )
         return Value(data, gaps=raw.gaps, coding=self.coding)
 
-    def describe(self) -> str | None:
-        """The coding, where it is not plain from the data."""
+    def note_coding(self, findings: Findings) -> None:
+        """Where it is not plain from the data."""
         if self.coding is None:
-            return f"'{self.name}' is taken as continuous, with a {DOSES[self.kind]} model."
-        if self.coding.is_factor:
-            return f"'{self.name}' has the levels {first_few(self.coding.labels, MAX_LEVELS)}, reference first."
-        if self.coding.is_text:
-            return f"'{self.name}' is coded 0 for '{self.coding.labels[0]}' and 1 for '{self.coding.labels[1]}'."
-        return None
+            findings.add("treatment-coding", case="dose", treatment=self.name, distribution=DOSES[self.kind])
+        elif self.coding.is_factor:
+            findings.add("treatment-coding", case="factor", treatment=self.name, levels=list(self.coding.labels))
+        elif self.coding.is_text:
+            reference, other = self.coding.labels[:2]
+            findings.add("treatment-coding", case="text", treatment=self.name, reference=reference, other=other)
 
 
 def levels_of(raw: Value, has_order: bool) -> list[Any]:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import mention, must_agree, total
 from causalregimes._formula.evaluate import as_mask
 from causalregimes._formula.history import Argument, holds
@@ -201,7 +201,7 @@ class Trials(Entries):
         return pd.DataFrame(values.T[order], index=index, columns=columns)
 
 
-def read_trials(formula: Formula, whole: Entries, limit: int | None, scope: Scope, notes: Notes) -> Trials:
+def read_trials(formula: Formula, whole: Entries, limit: int | None, scope: Scope, findings: Findings) -> Trials:
     """`limit` is the most rows of follow-up."""
     (clause,), panel, follow_up = formula.labelled("trials"), whole.panel, whole.follow_up
     condition = clause.rule
@@ -220,16 +220,16 @@ def read_trials(formula: Formula, whole: Entries, limit: int | None, scope: Scop
     if not (followups := [k for k in followups if limit is None or k < limit]):
         raise DataError("No eligible subject's outcome is seen within their trial. Loosen trials:, or follow longer.")
     if limit and limit > followups[-1] + 1:
-        notes.remark(f"max_followup={limit} counts rows, and no trial has more than {followups[-1] + 1}.")
+        findings.add("unreached-max-followup", limit=limit, longest=followups[-1] + 1)
     must_agree((outside := ~layout.reduce(np.logical_or, eligible)).any())
     if outside.any():
-        notes.remark(
-            f"{mention((outside & panel.is_own).sum(), 'subject')} of {mention(panel.is_own.sum(), '')} enter no "
-            "trial. Their rows count only in the treatment and censoring models."
+        findings.add(
+            "never-eligible",
+            subjects=mention((outside & panel.is_own).sum(), "subject"),
+            cohort=mention(panel.is_own.sum(), ""),
         )
     for name in (name for name in (FOLLOWUP, TRIAL) if name in columns_of(panel.usage.expressions, panel.names)):
-        meaning = "the rows since a trial's start" if name == FOLLOWUP else "the time of a trial's start"
-        notes.warn(f"'{name}' is a column of the data, so it is not {meaning}. To mean that, rename it.", DataWarning)
+        findings.add("column-hides-trial-variable", column=name, is_followup=name == FOLLOWUP)
     return Trials(follow_up, whole.decisions, eligible, followups)
 
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Finding, Findings, emit
 from causalregimes._formula.names import uses_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -14,7 +15,7 @@ from causalregimes._formula.syntax.expression import Expression
 class Usage:
     """One for all the panels of a fit. `expressions` are those of the formula and of the options.
 
-    `read` gathers the columns as they are used. `notes` holds doubts about the data as they were given, which are
+    `read` gathers the columns as they are used. `findings` holds those about the data as they were given, which are
     told whether the fit then succeeds or fails. In a partition, `is_own` marks the frame's rows that are not copies.
     `repairs_gaps` is whether `missing=` was given. `constants` are the caller's numbers and labels that it reads.
     """
@@ -22,10 +23,16 @@ class Usage:
     formula: Formula | None = None
     expressions: tuple[Expression, ...] = ()
     read: set[str] = field(default_factory=set)
-    notes: Notes = field(default_factory=Notes)
+    findings: Findings = field(default_factory=Findings)
     is_own: Array | None = None
     repairs_gaps: bool = False
     constants: Mapping[str, object] = field(default_factory=dict)
+    ignore: frozenset[str] = frozenset()
+    """The findings that the user has asked not to be warned of, by the fit or by its results."""
+
+    def warn(self, name: str, /, **fields: Any) -> None:
+        """Raises a warning at once, as a results method does. A fit gathers its own, and raises them at its end."""
+        emit([Finding.of(name, **fields)], self.ignore)
 
     @property
     def outcomes(self) -> list[Expression]:

@@ -9,10 +9,23 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array, Rows, length, numbers, numbers_at
 from causalregimes._core.errors import DataError
+from causalregimes._core.partitions import Example, Mention
 from causalregimes._formula.history import Argument, since
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Invalid, Value, merged
 from causalregimes._panel.panel import Panel
+
+
+class Purpose(str):
+    """What messages call the model of a clause, such as "the treatment model (t=2)", with the clause's `label`."""
+
+    label = ""
+
+    @classmethod
+    def of(cls, words: str, label: str) -> "Purpose":
+        purpose = cls(words)
+        purpose.label = label
+        return purpose
 
 
 class MissingValues(DataError):
@@ -22,6 +35,8 @@ class MissingValues(DataError):
         super().__init__(f"{problem} {cure}")
         self.problem, self.column, self.panel, self.rows, self.needed = problem, column, panel, rows, needed
         self.is_outcome = False
+        self.is_for_treatment = False
+        """Whether it is the treatment model that needs the column."""
         self.spares_row = False
         """Whether the row can stay, as one on which the subject is lost."""
         self.spares_events = False
@@ -190,15 +205,15 @@ class View:
         is_shared = self.panel.usage.is_own is None or set(columns) <= set(self.extras)
         return None if is_shared else self.panel.owns(self.rows)
 
-    def locate(self, mask: Array) -> str:
+    def locate(self, mask: Array) -> Mention:
         return self.panel.locate(numbers(self.rows)[mask])
 
-    def when(self, mask: Array) -> str:
+    def when(self, mask: Array) -> Example:
         """The time, or the stage, of the first of some rows."""
         row = numbers(self.rows)[mask].min()
         if self.panel.time is None or self.panel.times is not None:
-            return self.panel.step_name(int(self.panel.layout.step[row]))
-        return f"{self.panel.time}={self.panel.raw(self.panel.time).data[row]}"
+            return Example(self.panel.step_name(int(self.panel.layout.step[row])))
+        return Example(f"{self.panel.time}={self.panel.raw(self.panel.time).data[row]}")
 
     def gap_error(self, column: str, mask: Array, purpose: str, needed: Array | slice = slice(None)) -> DataError:
         """`needed` marks the rows that need the column, unless all do."""
@@ -215,11 +230,13 @@ class View:
                 )
         if self.panel.codings:  # new data, to which missing= does not apply
             return DataError(f"'{column}' is missing on {where}. Fill them in, or leave those rows out.")
-        rows = numbers(self.rows)
+        rows, is_for_treatment = numbers(self.rows), isinstance(purpose, Purpose) and purpose.label == "treat"
         cure = f"Fill them in, or pass missing={self._policies(column, rows[mask])}."
-        if purpose.startswith("the treatment model") and column in self.panel.decided:
+        if is_for_treatment and column in self.panel.decided:
             cure += " If those rows hold no decision, leave them out with a condition on treat:."
-        return MissingValues(f"'{column}' is missing on {where}.", cure, column, self.panel, rows[mask], rows[needed])
+        gap = MissingValues(f"'{column}' is missing on {where}.", cure, column, self.panel, rows[mask], rows[needed])
+        gap.is_for_treatment = is_for_treatment
+        return gap
 
     def _policies(self, column: str, rows: Array) -> str:
         """The values of `missing=` that can repair gaps on these rows."""

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.errors import DataWarning, OptionError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError, first_few
+from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import total
 from causalregimes._formula.learnt import LEARNT
 from causalregimes._msm.report.results import MSMResults
@@ -19,7 +19,7 @@ from causalregimes._pool.results import PooledResults
 from causalregimes._results.base import Results
 
 _NUISANCE = ("treat", "censor", "outcome", "covariate")
-_MAY_DIFFER = ("seed", "n_jobs", "progress", "n_boot", "n_sim", "method")
+_MAY_DIFFER = ("seed", "n_jobs", "progress", "n_boot", "n_sim", "method", "ignore")
 
 
 def pool(results: Iterable[Results]) -> PooledResults:
@@ -56,9 +56,8 @@ def pool(results: Iterable[Results]) -> PooledResults:
             )
     if not all(res._inference.has_errors for res in fits):
         raise OptionError("Rubin's rules need each fit's standard errors, and these have none. Use method='dr'.")
-    notes = _doubts(fits)
-    notes.emit()
-    return PooledResults(fits, notes)
+    ignore = frozenset.intersection(*(res._fit.panel.usage.ignore for res in fits))
+    return PooledResults(fits, emit(_check_copies(fits), ignore))
 
 
 def _difference(first: Results, other: Results) -> str | None:
@@ -88,34 +87,18 @@ def _comparable(option: Any) -> Any:
     return option if np.isscalar(option) else repr(option)
 
 
-def _doubts(fits: list[Results]) -> Notes:
-    notes = Notes()
+def _check_copies(fits: list[Results]) -> Findings:
+    findings = Findings()
     if all(np.array_equal(res._params, fits[0]._params) for res in fits):
-        notes.warn(
-            "All fits have the same estimates, so the imputations add no uncertainty. Check that each was given its "
-            "own copy, and that the imputer draws its values, as with sample_posterior=True.",
-            DataWarning,
-        )
+        findings.add("identical-imputations")
     if len({res.nobs for res in fits}) > 1:
-        notes.warn(
-            "The fits differ in their number of subjects. Rubin's rules are for copies of the same subjects, and not "
-            "for subgroups or separate studies.",
-            DataWarning,
-        )
+        findings.add("imputations-differ-in-size")
     first, *others = map(_constants, fits)
     if moved := [name for name, value in first.items() if any(other.get(name) != value for other in others)]:
-        notes.warn(
-            f"The fits read different values of {first_few(map(repr, moved))} from your own variables, so they may "
-            "estimate different things. Give each variable one value for all the copies.",
-            DataWarning,
-        )
+        findings.add("imputations-differ-in-constants", variables=moved)
     if learnt := _learnt_terms(fits):
-        notes.warn(
-            f"'{learnt[0]}' takes its knots or its centre from each copy, so its coefficients differ in meaning and "
-            "cannot be pooled. Means and contrasts can. To pool the coefficients, write the term with fixed numbers.",
-            DataWarning,
-        )
-    return notes
+        findings.add("imputations-differ-in-knots", term=learnt[0])
+    return findings
 
 
 def _constants(res: Results) -> dict[str, str]:

@@ -8,16 +8,17 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.pickling import Portable
-from causalregimes._fitting.options import flag
 from causalregimes._inference.variance.rubin import Pooled, joint_test, rubin
 from causalregimes._msm.analyses.median import medians
 from causalregimes._msm.report.results import MSMResults
 from causalregimes._results.base import Results
 from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.display.findings import findings_table, ignored_names
 from causalregimes._results.display.report import Comparison, leading_sections
 from causalregimes._results.display.summary import Summary
 from causalregimes._results.scales import IDENTITY, LOG, Scale, e_values, share_of
@@ -40,8 +41,8 @@ class PooledResults(Coefficients, Portable):
     ['df', 'fmi']
     """
 
-    def __init__(self, fits: list[Results], notes: Notes) -> None:
-        self._fits, self._notes, self._names = fits, notes, fits[0]._names
+    def __init__(self, fits: list[Results], findings: Findings) -> None:
+        self._fits, self._findings, self._names = fits, findings, fits[0]._names
         self._estimates, self._complete_df = np.array([res._params for res in fits]), float(fits[0]._df)
         self._params, self._within = self._estimates.mean(axis=0), np.mean([res._cov for res in fits], axis=0)
         self._pooled = rubin(self._estimates, np.array([res._errors for res in fits]), self._complete_df)
@@ -140,7 +141,7 @@ class PooledResults(Coefficients, Portable):
         Summary
             Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv` method.
         """
-        first, count, worst = self._fits[0], len(self._fits), float(self._pooled.fmi.max())
+        first, count = self._fits[0], len(self._fits)
         description = first._description
         facts = {
             "Formula": " ".join(first._formula.split()),
@@ -150,21 +151,41 @@ class PooledResults(Coefficients, Portable):
             "Subjects": f"{self.nobs:,}",
             "Imputations": f"{count:,}",
         }
-        holders: dict[str, list[int]] = {}
-        for number, text in ((n, text) for n, res in enumerate(self._fits, 1) for text in res._notes.caveats):
-            holders.setdefault(text, []).append(number)
-        caveats = [text if len(own) == count else f"Copy {first_few(own)}: {text}" for text, own in holders.items()]
-        remarks = [text for text in first._notes.remarks if all(text in res._notes.remarks for res in self._fits)]
-        if count < 100 * worst:
-            remarks.append(
-                f"Up to {worst:.0%} of the information is missing (fmi). About as many imputations as that percentage "
-                "make the results stable from one set of imputations to another."
-            )
+        findings = self._all_findings()
         tidy, roles = self._by_term(alpha), first._roles
         sections, lacking = leading_sections(self._lead(alpha), roles, tidy, alpha)
         table = self._table(tidy, alpha).assign(fmi=self._pooled.fmi)
-        notes = {"Warnings": [*self._notes.caveats, *caveats], "Notes": [*lacking, *remarks]}
-        return Summary(f"{description.title}, pooled", facts, table, notes, sections, roles.folded, roles.remarks)
+        footer = {
+            "Warnings": [message for finding, message in findings if finding.level == "warning"],
+            "Notes": [
+                *lacking,
+                *(message for finding, message in findings if finding.level == "note"),
+                *ignored_names(finding for finding, _ in findings),
+            ],
+        }
+        return Summary(f"{description.title}, pooled", facts, table, footer, sections, roles.folded, roles.remarks)
+
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The warnings and notes of the pooling and of the copies, as in `Results.findings`.
+
+        A warning that only some copies gave starts with their numbers. A note is listed only if all have it.
+        """
+        findings = self._all_findings()
+        return findings_table(finding for finding, _ in findings).assign(message=[message for _, message in findings])
+
+    def _all_findings(self) -> list[tuple[Finding, str]]:
+        """Each with its message."""
+        listed = [(finding, str(finding)) for finding in self._findings]
+        for finding in Findings(finding for res in self._fits for finding in res._findings):
+            copies = [number for number, res in enumerate(self._fits, 1) if finding in res._findings]
+            if len(copies) == len(self._fits):
+                listed.append((finding, str(finding)))
+            elif finding.level != "note":
+                listed.append((finding, f"Copy {first_few(copies)}: {finding}"))
+        if len(self._fits) < 100 * (fmi := self._pooled.fmi.max()):
+            listed.append((finding := Finding.of("few-imputations", fmi=fmi), str(finding)))
+        return listed
 
     def _lead(self, alpha: float) -> Comparison | str | None:
         each = [res._lead(alpha) for res in self._fits]

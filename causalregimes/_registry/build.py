@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from causalregimes._core.notes import Notes
-from causalregimes._fitting.options import flag
+from causalregimes._core.arguments import flag
+from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._registry.counts import count, report
 from causalregimes._registry.options import lengths_by_name, require_distinct
 from causalregimes._registry.output import limits
@@ -45,6 +45,7 @@ class Request:
     episode_id: str
     episode_start: str
     episode_stop: str
+    ignore: frozenset[str]
 
     def keys(self, tables: Tables) -> list[tuple[str, list[Any]]]:
         """For each of `tables.all()`, the name of its id and the names of its times."""
@@ -56,14 +57,14 @@ class Request:
 
     def follow_up(self, people: Table) -> tuple[Any, FollowUp]:
         """The order of `people` by id, and their rows, without the other tables."""
-        reader = Reader.of(people, self.id, self.start, self.every, Notes())
+        reader = Reader.of(people, self.id, self.start, self.every, Findings())
         subjects = reader.people(people, self.end, self.events)
         return reader.order, follow(subjects, reader.schedule(self.until, self.origin))
 
     def checked(self, tables: Tables) -> Callable[[], tuple[Any, dict[str, int]]]:
         """Checks all that needs no rows. Calling the result builds the rows, counts them, and warns."""
-        notes, id, start, (cohort, labs, given) = Notes(), self.id, self.start, tables
-        reader = Reader.of(cohort, id, start, self.every, notes)
+        findings, id, start, (cohort, labs, given) = Findings(), self.id, self.start, tables
+        reader = Reader.of(cohort, id, start, self.every, findings)
         subjects, is_dated = reader.people(cohort, self.end, self.events), reader.clock.is_dated
         columns = [name for table in labs for name in table.names if name not in (self.measure_id, self.measure_date)]
         ages = lengths_by_name(self.max_age, "max_age", columns, "measures", is_dated)
@@ -85,17 +86,17 @@ class Request:
             counts = count(made, subjects, measured, spells, schedule)
             library, person = cohort.library, reader.order[rows.subject]
             result = {id: cohort.take(id, person, library), "t": rows.t, **limits(rows, cohort, start)}
-            report(made, subjects, spells, schedule, notes)
+            report(made, subjects, spells, schedule, findings)
             for name, episodes in spells.items():
-                check_refills(name, episodes, made.indicators[name], rows, notes)
+                check_refills(name, episodes, made.indicators[name], rows, findings)
             for name in carried:
-                check_carried_date(cohort, name, reader.order, subjects, rows, notes)
+                check_carried_date(cohort, name, reader.order, subjects, rows, findings)
             result |= {name: cohort.take(name, person, library) for name in carried}
             for table in labs:
                 for name in by_table[table.label]:
                     has_gaps = counts[f"{name}: rows without a value"] > 0
                     result[name] = table.take(name, made.measures.pop(name), library, has_gaps)
-            notes.emit()
+            emit(findings, self.ignore)
             return frame_of(result | made.indicators, library), counts
 
         return build

@@ -6,23 +6,21 @@ from typing import Any
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning, counted
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError
+from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._registry.rows.build import PersonTime
 from causalregimes._registry.rows.follow_up import FollowUp
 from causalregimes._registry.rows.joins import covered_before, covered_rows
 from causalregimes._registry.rows.records import Episodes, Measurements, People, Schedule
 from causalregimes._registry.rows.tallies import Subjects, tally
 
-_NO_ROW = {
-    "left before their first row": "had an event or left between start= and the first row of origin='s calendar",
-    "no whole row before until": "entered too late for a whole row before until=",
-}
+_NO_ROW = {"left before their first row": "left_early", "no whole row before until": "entered_late"}
 _NO_EVENT = {
-    "after end": "came after the subject's end=, and is ignored. If such events belong to follow-up, move end= to them",
-    "before the first row": "came before the subject's first row",
-    "in a row cut short by until": "came in a row that until= cuts short, which is left out. Shorter rows lose fewer",
+    "after end": "after_end",
+    "before the first row": "before_first_row",
+    "in a row cut short by until": "cut_short",
 }
+"""From the names of the counts to the cases of the finding that reports them."""
 _CUT_SHARE = 0.05  # staggered entry always cuts some rows short, and leaving them out biases nothing
 _MISSED_SHARE, _MISSED_SUBJECTS = 0.2, 5
 
@@ -112,33 +110,24 @@ def _left_out(made: PersonTime, people: People, episodes: Mapping[str, Episodes]
 
 
 def report(
-    made: PersonTime, people: People, episodes: Mapping[str, Episodes], schedule: Schedule, notes: Notes
+    made: PersonTime, people: People, episodes: Mapping[str, Episodes], schedule: Schedule, findings: Findings
 ) -> None:
     """Warns of the subjects, the first events up to `until`, and the exposures that no row holds."""
     found = tally(lambda: _left_out(made, people, episodes, schedule))
-    lines = [f"There is no row for {found[why]} who {text}." for why, text in _NO_ROW.items() if found[why]]
+    groups = [{"case": case, "subjects": found[why].mention} for why, case in _NO_ROW.items() if found[why]]
     if not found["rows"]:
-        raise DataError(f"Nobody has a row. {' '.join(lines)} Check until=, origin= and the units of every=.")
-    for fate, text in _NO_EVENT.items():
+        reasons = Finding.of("left-out-of-rows", groups=groups).text
+        raise DataError(f"Nobody has a row. {reasons} Check until=, origin= and the units of every=.")
+    for fate, case in _NO_EVENT.items():
         for name in people.events:
             left, kept = found[name, fate], found[name, "in the rows"]
             if left.count > (_CUT_SHARE * (left.count + kept) if fate == "in a row cut short by until" else 0):
-                lines.append(f"The event '{name}' of {left} {text}.")
-    if lines:
-        notes.warn(" ".join(lines), DataWarning)
+                groups.append({"case": case, "event": name, "subjects": left.mention})
+    if groups:
+        findings.add("left-out-of-rows", groups=groups)
     for name in episodes:
         prevalent, began, missed = found[name, "episodes"]
         if f"{name}_lag" not in made.indicators and prevalent.count >= max(_MISSED_SUBJECTS, 0.01 * found["subjects"]):
-            notes.warn(
-                f"{prevalent} were on '{name}' before their first row. The rows do not show "
-                f"that, so a fit would take these prevalent users for new ones. Pass lags=True, and read {name}_lag in "
-                "trials: and treat:; or leave them out of people.",
-                DataWarning,
-            )
+            findings.add("prevalent-users", subjects=prevalent.mention, treatment=name)
         if missed.count >= max(_MISSED_SUBJECTS, _MISSED_SHARE * began):
-            notes.warn(
-                f"Of {counted(began, 'subject')} with an episode of '{name}' that began during follow-up, "
-                f"{missed} have {name} = 0 on every row, because no row starts within their "
-                "episodes. Use shorter rows, or lengthen the episodes with gap=.",
-                DataWarning,
-            )
+            findings.add("missed-episodes", count=began, treatment=name, subjects=missed.mention)

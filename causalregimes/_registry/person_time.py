@@ -1,8 +1,9 @@
 """The public function, which hands the tables to one process or to Dask."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
+from causalregimes._core.findings.table import read_ignore
 from causalregimes._registry.build import Request, Tables
 from causalregimes._registry.options import event_columns, measure_tables, named
 from causalregimes._registry.tables import Table
@@ -29,6 +30,7 @@ def person_time(
     episode_start: str = "start",
     episode_stop: str = "stop",
     return_counts: bool = False,
+    ignore: str | Iterable[str] | None = None,
 ) -> Any:
     """Turns registry tables into person-time: a row for each subject and interval, ready for `fit`.
 
@@ -72,6 +74,8 @@ def person_time(
         The names of those columns in `measures` and `episodes`. The ids have the name `id` by default.
     return_counts
         Whether to return the counts too.
+    ignore
+        The names of warnings that you have looked into and accept, such as `["left-out-of-rows"]`. They are not raised.
 
     Returns
     -------
@@ -117,7 +121,7 @@ def person_time(
     spells = {name: Table.of(table, f"episodes['{name}']") for name, table in given.items()}
     tables = Tables(cohort, measure_tables(measures), spells)
     columns = measure_id or id, measure_date, episode_id or id, episode_start, episode_stop
-    request = Request(id, start, end, every, until, origin, events, max_age, gap, lags, *columns)
+    request = Request(id, start, end, every, until, origin, events, max_age, gap, lags, *columns, read_ignore(ignore))
     if any(table.library == "dask" for table in tables.all()):
         from causalregimes._registry.partitioned import person_time_in_partitions
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, OptionError, counted, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import add, each
 from causalregimes._registry import slips
 from causalregimes._registry.rows.clock import FAR_FUTURE, Clock
@@ -32,10 +32,10 @@ class Reader:
     order: Array
     entry: Times
     clock: Clock
-    notes: Notes
+    findings: Findings
 
     @classmethod
-    def of(cls, people: Table, id: str, start: str, every: Any, notes: Notes) -> "Reader":
+    def of(cls, people: Table, id: str, start: str, every: Any, findings: Findings) -> "Reader":
         if not tally(lambda: len(people)):
             raise DataError("people has no rows. Check the filter or the file that it came from.")
         ids = _ids(people, id, "id")
@@ -50,12 +50,12 @@ class Reader:
             order = ids.map(repr).argsort()
         entry = people.times(start, "start")
         _require_times(entry, ids, np.arange(len(ids)))
-        slips.check_packed_dates(entry, notes)
+        slips.check_packed_dates(entry, findings)
         length = read_length(every, "every", entry.kind != NUMBERS)
         if not length.amount:
             raise OptionError(f"every={every!r} must be more than 0.")
         clock = Clock(length, entry.zone, entry.precision)
-        return cls(ids[order], order, replace(entry, values=entry.values[order]), clock, notes)
+        return cls(ids[order], order, replace(entry, values=entry.values[order]), clock, findings)
 
     def people(self, table: Table, end: str | None, events: Mapping[str, str]) -> People:
         ends = np.full(len(self.ids), np.inf)
@@ -68,7 +68,7 @@ class Reader:
                 "Those without the event need a missing value, and not a code such as 0."
             )
             event = self._after_entry(table, column, "events", cure)
-            slips.check_event(event, ends, self.notes)
+            slips.check_event(event, ends, self.findings)
             times[name] = _open_ended(event)
         return People(self.ids, self.entry.values, ends, times)
 
@@ -80,15 +80,15 @@ class Reader:
         is_empty = np.all([np.isnan(column) for column in values.values()], axis=0)
         time = replace(time, values=np.where(is_empty, 0, time.values))  # a record with no value needs no date
         _require_times(time, self.ids, subject)
-        slips.check_undated(time, self.notes)
-        slips.check_stacked_tests(table, values, self.notes)
+        slips.check_undated(time, self.findings)
+        slips.check_stacked_tests(table, values, self.findings)
         return Measurements(subject, time.values, values, dict(max_age))
 
     def episodes(self, table: Table, id: str, start: str, stop: str, gap: Length | None) -> Episodes:
         subject = self._subjects(table, id, "episode_id")
         starts, stops = self._times(table, start, "episode_start"), self._times(table, stop, "episode_stop")
         _require_times(starts, self.ids, subject)
-        slips.check_undated(starts, self.notes)
+        slips.check_undated(starts, self.findings)
         if backwards := all_rows(self.ids[subject[self.clock.is_before(stops.values, starts.values)]]):
             raise DataError(
                 f"In {table.label}, '{stop}' is before '{start}' on {backwards}. Correct or remove them. '{stop}' "

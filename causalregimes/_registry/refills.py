@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import add, each
 from causalregimes._registry.rows.follow_up import FollowUp
 from causalregimes._registry.rows.joins import covered_rows
@@ -37,7 +36,7 @@ def _stops(table: Episodes, column: Array, rows: FollowUp) -> tuple[int, int, fl
     return int(is_stop.sum()), int(is_short.sum()), float(length[is_short].max(initial=0))
 
 
-def check_refills(name: str, table: Episodes, column: Array, rows: FollowUp, notes: Notes) -> None:
+def check_refills(name: str, table: Episodes, column: Array, rows: FollowUp, findings: Findings) -> None:
     """A gap of 0 says that the breaks are real."""
     if table.gap is not None and not table.gap.amount:
         return
@@ -47,9 +46,4 @@ def check_refills(name: str, table: Episodes, column: Array, rows: FollowUp, not
     gap = f"{longest:g}"
     if rows.grid.clock.is_dated:
         gap = f"'{np.ceil(longest / DAY):.0f}D'" if longest >= DAY else f"'{np.ceil(24 * longest / DAY):.0f}h'"
-    notes.warn(
-        f"'{name}' goes from 1 to 0 on {stops:,} rows, and {short:,} of them start in a short break between two "
-        "episodes, as when a refill is late. A fit takes each for a stop of treatment, which can bias it badly. "
-        f"Pass gap={gap} to bridge these breaks, or gap=0 if treatment really stopped.",
-        DataWarning,
-    )
+    findings.add("late-refills", treatment=name, stops=stops, short=short, gap=gap)

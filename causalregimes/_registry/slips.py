@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning, counted
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import each
 from causalregimes._registry.rows.clock import FAR_FUTURE
 from causalregimes._registry.rows.follow_up import FollowUp
@@ -25,7 +24,7 @@ _YEAR_1900 = -25_567 * DAY
 _RESULT_NAMES = {"value", "result", "val", "valuenum", "value_as_number", "lbstresn", "lborres", "aval"}
 
 
-def check_packed_dates(start: Times, notes: Notes) -> None:
+def check_packed_dates(start: Times, findings: Findings) -> None:
     """20200131 and 20200201 are a day apart, and not 70."""
     values = start.values
 
@@ -36,14 +35,10 @@ def check_packed_dates(start: Times, notes: Notes) -> None:
 
     all_packed, first = tally(lambda: (are_packed(), values.min(initial=np.inf)), each(min, min))
     if start.kind == NUMBERS and all_packed:
-        notes.warn(
-            f"{start.label} holds numbers such as {first:.0f}, which look like dates but count as plain numbers. "
-            "Convert every such column with pd.to_datetime(..., format='%Y%m%d').",
-            DataWarning,
-        )
+        findings.add("dates-as-numbers", column=start.label, example=first)
 
 
-def check_event(event: Times, end: Array, notes: Notes) -> None:
+def check_event(event: Times, end: Array, findings: Findings) -> None:
     """An event is a time, where survival software takes a time and a status."""
     known = event.values[np.isfinite(event.values)]
     n_known, n_others, lasting, n_unequal = tally(
@@ -56,20 +51,14 @@ def check_event(event: Times, end: Array, notes: Notes) -> None:
     )
     if n_known < _FEW:
         return
-    if event.kind == NUMBERS and not n_others and lasting >= 0:  # at least half are followed beyond 1
-        problem = "holds only 0 and 1, which count as times"
-    elif not n_unequal:
-        problem = "equals end= for everyone, so everyone has the event"
-    else:
-        return
-    notes.warn(
-        f"{event.label} {problem}. An event's column must hold the time of the event, and be missing for those "
-        "without it. From a time and a status, make it with people['time'].where(people['status'] == 1).",
-        DataWarning,
-    )
+    is_status = event.kind == NUMBERS and not n_others and lasting >= 0  # at least half are followed beyond 1
+    if is_status or not n_unequal:
+        findings.add("event-is-no-time", column=event.label, is_status=is_status)
 
 
-def check_carried_date(table: Table, name: str, order: Array, people: People, rows: FollowUp, notes: Notes) -> None:
+def check_carried_date(
+    table: Table, name: str, order: Array, people: People, rows: FollowUp, findings: Findings
+) -> None:
     """A date that only some have, and that comes after their entry, is probably that of an event such as death."""
 
     def own() -> tuple[int, int, int, Subjects]:
@@ -87,25 +76,16 @@ def check_carried_date(table: Table, name: str, order: Array, people: People, ro
         return
     n_subjects, n_known, n_later, going_on = tally(own)
     if going_on.count >= _FEW and n_known <= _NEARLY_ALL * n_subjects and n_later >= _NEARLY_ALL * n_known:
-        notes.warn(
-            f"'{name}' in people looks like the date of an event during follow-up, and the rows of {going_on} go on "
-            f"after it. If it ends follow-up, as death does, add it to events=, as in {{'E': '{name}'}}. Otherwise "
-            "drop it from people: it is copied to the rows before that date, where it looks into the future.",
-            DataWarning,
-        )
+        findings.add("rows-after-event", column=name, subjects=going_on.mention)
 
 
-def check_undated(times: Times, notes: Notes) -> None:
+def check_undated(times: Times, findings: Findings) -> None:
     """A record with a code for its unknown date would be known from entry on."""
     if times.kind != NUMBERS and (count := tally(lambda: (times.values < _YEAR_1900 + DAY).sum())):
-        notes.warn(
-            f"{times.label} is 1 January 1900 or earlier on {counted(count, 'row')}, which looks like a code for an "
-            "unknown date. Those records count as known at entry. Give them their dates, or remove them.",
-            DataWarning,
-        )
+        findings.add("unknown-date-code", column=times.label, count=count)
 
 
-def check_stacked_tests(table: Table, values: dict[str, Array], notes: Notes) -> None:
+def check_stacked_tests(table: Table, values: dict[str, Array], findings: Findings) -> None:
     """With a column for the test's name and one for its result, the last result would be that of any test."""
     results = [name for name in values if name.lower() in _RESULT_NAMES]
     labels = [
@@ -114,12 +94,7 @@ def check_stacked_tests(table: Table, values: dict[str, Array], notes: Notes) ->
         if name not in results and (table.column(name).dtype.kind in "OU" or name.lower().endswith(("id", "code")))
     ]
     if varying := [name for name in labels if len(tally(partial(_ends, table.column(name), values[name]), or_)) > 1]:
-        notes.warn(
-            f"In {table.label}, '{results[0]}' seems to hold the results of several tests, which '{varying[0]}' tells "
-            "apart. A row takes the last result, whichever test it is of. Pivot the table to a column for each "
-            f"test. If there is one test, rename '{results[0]}' after it.",
-            DataWarning,
-        )
+        findings.add("stacked-tests", table=table.label, results=results[0], labels=varying[0])
 
 
 def _ends(column: pd.Series, codes: Array) -> set[Any]:

@@ -1,85 +1,29 @@
 """The results that every backend shares."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, cast
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.pickling import Portable
-from causalregimes._fitting.options import flag
-from causalregimes._inference.variance.bootstrap import Bootstrap, Resampling, bootstrap
-from causalregimes._inference.variance.jackknife import Jackknife, jackknife
-from causalregimes._inference.variance.sample import Sample
+from causalregimes._inference.variance.jackknife import Jackknife
 from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.display.findings import findings_table, ignored_names
 from causalregimes._results.display.methods import Methods
 from causalregimes._results.display.plotting import axes_or_new, forest
 from causalregimes._results.display.report import Comparison, Section, TermRoles, leading_sections
 from causalregimes._results.display.summary import Summary
-from causalregimes._results.fit import Description, Fit, HasInformation
+from causalregimes._results.fit import Description, Fit
+from causalregimes._results.inference import Inference
 from causalregimes._results.nuisance import Models, NuisanceResults
 from causalregimes._results.scales import IDENTITY, Scale
 from causalregimes._results.tables import critical
-
-
-@dataclass(frozen=True, eq=False)
-class Inference:
-    """How the uncertainty of a fit was measured. `words` is for the summary."""
-
-    cov_type: str
-    words: str
-    sample: Sample
-    influence: Array
-    resamples: Bootstrap | Jackknife | None
-    model_cov: Array | None = None
-    chained: bool = True
-
-    @property
-    def has_errors(self) -> bool:
-        return not np.isnan(self.influence).all()
-
-    def influence_of(self, fit: Fit) -> Array:
-        """The same kind of influence for a related fit."""
-        return fit.influence(self.chained) if self.has_errors else self.influence
-
-    def of(self, fit: Fit) -> "Inference":
-        """The same kind of uncertainty for a related fit, with the same resamples."""
-        cov = None if self.model_cov is None else cast(HasInformation, fit).model_covariance()
-        resamples = self.resamples and resample(fit, self.sample, self.resamples.plan, notes := Notes())
-        if resamples:
-            notes.emit()
-        return replace(self, influence=self.influence_of(fit), resamples=resamples, model_cov=cov)
-
-    def deviations(self, analytic: Callable[[], Array], resampled: Callable[[Array, Array], Array]) -> Array:
-        """A matrix whose product with itself is the covariance of some statistics.
-
-        `analytic()` gives their influence; `resampled(weights, params)` gives their value in a resample.
-        """
-        if self.resamples is None:
-            return self.sample.shares(analytic())
-        return self.resamples.deviations(np.array([resampled(*draw) for draw in self.resamples.replay()]))
-
-    def through_params(self, slopes: Callable[[], Array], resampled: Callable[[Array, Array], Array]) -> Array:
-        """The same for statistics that depend on the coefficients alone, with these slopes."""
-        if self.resamples is None:
-            return self.sample.shares(slopes() @ self.influence)
-        return self.resamples.deviations(
-            np.array([resampled(self.sample.weights, own) for own in self.resamples.draws])
-        )
-
-
-def resample(fit: Fit, sample: Sample, plan: Resampling, notes: Notes) -> Bootstrap | Jackknife:
-    estimate = partial(_refitted, fit)
-    return jackknife(estimate, sample, plan) if plan.is_jackknife else bootstrap(estimate, sample, plan, notes)
-
-
-def _refitted(fit: Fit, weights: Array) -> Array:
-    return fit.refit(weights).params
 
 
 class Results(Coefficients, Portable):
@@ -95,9 +39,15 @@ class Results(Coefficients, Portable):
     """
 
     def __init__(
-        self, formula: str, method: str, fit: Fit, inference: Inference, notes: Notes, options: Mapping[str, Any]
+        self, formula: str, method: str, fit: Fit, inference: Inference, findings: Findings, options: Mapping[str, Any]
     ) -> None:
-        self._formula, self._method, self._fit, self._inference, self._notes = (formula, method, fit, inference, notes)
+        self._formula, self._method, self._fit, self._inference, self._findings = (
+            formula,
+            method,
+            fit,
+            inference,
+            findings,
+        )
         self._names, self._params, self._options = fit.names, fit.params, options
 
     @property
@@ -168,6 +118,26 @@ class Results(Coefficients, Portable):
         """
         return self._inference.cov_type
 
+    @property
+    def findings(self) -> pd.DataFrame:
+        """The fit's warnings and notes, with a row for each.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `name` is that under which the manual lists the finding, and `message` is its text. `level` is "warning",
+            "note", or "ignored" for one that `ignore=` named.
+
+        Examples
+        --------
+        >>> import causalregimes as cr
+        >>> res = cr.fit("Y ~ cum(A) | treat: A ~ L + A_lag", cr.datasets.start_stop().data, id="id", time="t")
+        >>> res.findings[["name", "level"]]
+                name level
+        0  first-lag  note
+        """
+        return findings_table(self._findings)
+
     def _by_subject(self, values: Array, columns: object) -> pd.DataFrame:
         panel = self._fit.panel
         return pd.DataFrame(values.T[panel.by_id], index=panel.ids[panel.by_id], columns=columns)
@@ -236,9 +206,12 @@ class Results(Coefficients, Portable):
         }
         tidy, roles, lead = self._by_term(alpha), self._roles, self._lead(alpha)
         sections, remarks = leading_sections(lead, roles, tidy, alpha)
-        notes = {"Warnings": list(self._notes.caveats), "Notes": [*remarks, *self._notes.remarks, *self._pointers]}
+        footer = {
+            "Warnings": list(map(str, self._findings.at("warning"))),
+            "Notes": [*remarks, *map(str, self._findings.at("note")), *ignored_names(self._findings), *self._pointers],
+        }
         table = self._table(tidy, alpha).iloc[:, : None if self._inference.has_errors else 1]
-        return Summary(description.title, facts, table, notes, sections, roles.folded, roles.remarks)
+        return Summary(description.title, facts, table, footer, sections, roles.folded, roles.remarks)
 
     @property
     def _roles(self) -> TermRoles:
@@ -300,7 +273,7 @@ class Results(Coefficients, Portable):
 
     def _methods(self, has_figures: bool = True) -> Methods:
         self._write_methods(text := Methods(self._description, self._options, has_figures))
-        text.data(self.nobs, self._n_rows, self._notes.remarks)
+        text.data(self.nobs, self._n_rows, self._findings)
         text.variance(self._inference)
         return text
 

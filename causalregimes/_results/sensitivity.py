@@ -13,7 +13,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError, first_few, suggestion
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope, as_lag, capture
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from
@@ -52,7 +52,7 @@ class SensitiveResults(Results):
 
     def _of(self, fit: Fit, inference: Any = None) -> Self:
         found = type(self)(
-            self._formula, self._method, fit, inference or self._inference.of(fit), Notes(), self._options
+            self._formula, self._method, fit, inference or self._inference.of(fit), Findings(), self._options
         )
         found._is_derived = True
         return found

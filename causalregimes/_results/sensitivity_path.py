@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import ConvergenceWarning, EstimationError, OptionError, first_few, suggestion
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError, OptionError, first_few, suggestion
+from causalregimes._core.findings.finding import Finding, Findings, emit
 from causalregimes._formula.design import Design
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.crossing import crossing
@@ -52,7 +52,7 @@ class Analysis(ABC):
         """The ordinary fit to the same rows."""
 
     @abstractmethod
-    def check(self, value: float, fit: Any, notes: Notes) -> None:
+    def check(self, value: float, fit: Any, findings: Findings) -> None:
         """Records what is doubtful about the fit at one value."""
 
 
@@ -68,10 +68,12 @@ class Path:
     def __init__(self, results: "SensitiveResults", analysis: Analysis, contrast: Any, alpha: float) -> None:
         self._results, self.analysis, self._contrast, self._alpha = results, analysis, contrast, alpha
         self.names, self.null, unchanged = results._lines(contrast, alpha)
+        self._ignore = results._fit.panel.usage.ignore
         self._known: dict[float, Array] = {0.0: unchanged}
-        self._caveats: dict[float, list[str]] = {}
-        self._doubts: dict[float, str] = {}
-        self._notes, self._nodes, self._between = Notes(), {0.0: results}, (0.0, 0.0)
+        self._warnings: dict[float, list[Finding]] = {}
+        self._doubtful: dict[float, dict[str, Any]] = {}
+        """For each value in doubt that the user has asked for, the first reason."""
+        self._findings, self._nodes, self._between = Findings(), {0.0: results}, (0.0, 0.0)
         """The fits through which a polynomial runs, and the range of values in which it may stand for a fit."""
 
     def _refitted(self, value: float) -> "SensitiveResults":
@@ -116,31 +118,27 @@ class Path:
                 self._nodes[self.analysis.unit], self._between = self._refitted(self.analysis.unit), (-np.inf, np.inf)
             is_foretold = self._between[0] < value < self._between[1]
             found = self._interpolated(value) if is_foretold else self._refitted(value)
-            self.analysis.check(value, found._fit, found._notes)
+            self.analysis.check(value, found._fit, found._findings)
             self._known[value] = found._lines(self._contrast, self._alpha)[2]
-            self._caveats[value] = list(found._notes.caveats)
+            self._warnings[value] = found._findings.ignoring(self._ignore).at("warning")
         return self._known[value]
 
     def or_missing(self, value: float) -> Array:
-        """For a value that the user asks for, and whose caveats they are told of."""
+        """For a value that the user asks for, and whose warnings they are told of."""
         try:
             lines = self(value)
         except EstimationError as error:
-            self._caveats[value], lines = (
-                [f"There is no estimate, perhaps as the value is too large. {error}"],
-                self(0.0) * np.nan,
-            )
-        if caveats := self._caveats.get(value):
-            self._doubts[value] = caveats[0]
+            self._doubtful[value] = {"case": "failure", "error": str(error)}
+            return self(0.0) * np.nan
+        if warnings := self._warnings.get(value):
+            self._doubtful[value] = {"case": "warning", "finding": warnings[0].text}
         return lines
 
     def emit(self) -> None:
-        if self._doubts:
-            values, text = first_few(f"{value:.4g}" for value in self._doubts), next(iter(self._doubts.values()))
-            self._notes.warn(
-                f"The sensitivity analysis is in doubt at {values}. At the first: {text}", ConvergenceWarning
-            )
-        self._notes.emit()
+        if self._doubtful:
+            values = [{"value": value} for value in self._doubtful]
+            self._findings.add("doubtful-sensitivity-values", values=values, case=next(iter(self._doubtful.values())))
+        emit(self._findings, self._ignore)
 
     def wanted(self, term: str | None) -> Sequence[int]:
         if self._contrast is not None and term is not None:
@@ -164,11 +162,7 @@ class Path:
             return float(self(value)[line, column] - target)
 
         if np.isnan(found := crossing(gap, self.analysis.unit, direction)):
-            self._notes.warn(
-                f"No value within reach takes the {COLUMNS[column]} of '{self.names[line]}' to {target:.4g}, so it is "
-                "given as NaN. Look at sensitivity(), or try another shape.",
-                ConvergenceWarning,
-            )
+            self._findings.add("no-tipping-point", what=COLUMNS[column], term=self.names[line], target=target)
         else:
             self.or_missing(found)
         return found

@@ -8,6 +8,7 @@ import pandas as pd
 
 from causalregimes._core.errors import OptionError
 from causalregimes._results.base import Results
+from causalregimes._results.display.findings import ignored_names
 from causalregimes._results.display.summary import Summary, number
 
 
@@ -38,12 +39,13 @@ def summary_col(fits: Sequence[Results] | Mapping[Any, Results]) -> Summary:
     if not isinstance(fits, Mapping) or not fits or not all(isinstance(res, Results) for res in fits.values()):
         raise OptionError("summary_col() takes a list or a dict of fitted models.")
     terms = list(dict.fromkeys(term for res in fits.values() for term in res._names))
-    columns, facts, caveats = {}, {}, []
+    columns, facts, warnings, ignored = {}, {}, [], []
     for name, res in fits.items():
         pairs = zip(res._names, res._params, res._errors, strict=True)
         cells = {term: number(b) + ("" if np.isnan(error) else f" ({number(error)})") for term, b, error in pairs}
         columns[str(name)] = [*(cells.get(term, "") for term in terms), res.method, f"{res.nobs:,}"]
         facts[str(name)] = f"{' '.join(res._formula.split())}. Standard errors: {res._inference.words}"
-        caveats += [f"{name}: {text}" for text in res._notes.caveats]
+        warnings += [f"{name}: {finding}" for finding in res._findings.at("warning")]
+        ignored += [f"{name}: {text}" for text in ignored_names(res._findings)]
     table = pd.DataFrame(columns, [*terms, "Method", "Subjects"])
-    return Summary("Estimates (standard errors)", facts, table, {"Warnings": caveats})
+    return Summary("Estimates (standard errors)", facts, table, {"Warnings": warnings, "Notes": ignored})

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import EstimationError, counted
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.newton import NoSolution
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.probability.model import Score
 from causalregimes._models.report import Report
 from causalregimes._regimes.weights.censoring import CensoringWeights
-from causalregimes._results.fit import Description, Reports
+from causalregimes._results.fit import Description, Figures, LossCounts, Reports
 from causalregimes._snmm.estimators.additive import Additive
 from causalregimes._snmm.estimators.equations import Equations
 from causalregimes._snmm.estimators.gest import GEstimation, Piecewise
@@ -33,7 +33,7 @@ _EQUATIONS: dict[str, type[Equations]] = {
 
 class SNMMFit:
     def __init__(self, problem: Problem, sampling: Array, start: "SNMMFit | None" = None) -> None:
-        self.problem, self.panel, self.sampling, self.notes = problem, problem.panel, sampling, Notes()
+        self.problem, self.panel, self.sampling, self.findings = problem, problem.panel, sampling, Findings()
         request, layout = problem.request, problem.panel.layout
         treatment = [
             m.fit(sampling, start.equations.treatment[i] if start else None) for i, m in enumerate(problem.treatment)
@@ -154,10 +154,10 @@ class SNMMFit:
         total = total[None] + np.linalg.solve(self.to_params.T, slopes) @ params_influence
         return (total + (self.censoring.chain((weights * deviations)[None]) if chained else 0)) / weights.sum()
 
-    def check(self, notes: Notes) -> None:
-        notes.absorb(self.notes)
+    def check(self, findings: Findings) -> None:
+        findings.extend(self.findings)
         for fit in (*self.equations.treatment, *self.censoring.fits):
-            fit.check(notes)
+            fit.check(findings)
 
     @property
     def goal(self) -> str:
@@ -175,14 +175,15 @@ class SNMMFit:
         if request.method == "gest":
             model = "a piecewise" if request.piecewise else "a" if self.problem.stages[0].free else "no"
             estimator += f", with {model} treatment-free model" + " and the S of s=" * bool(request.s)
+        losses = None
         facts = {"Decisions": f"{self.problem.decisions.made.sum():,}"}
         if request.optimal:
             other = " (if less is better, pass maximize=False)" * request.maximize
             facts = {"Optimal rule": f"chosen {self.goal}{other}", **facts}
         if follow_up.censoring.causes:
-            facts["Censored"] = counted((~follow_up.finished).sum(), "subject")
+            facts["Censored"] = str(losses := LossCounts(int((~follow_up.finished).sum())))
         title = "Multiplicative structural nested mean model" if request.is_log else "Structural nested mean model"
-        return Description(title, estimand, estimator, facts)
+        return Description(title, estimand, estimator, facts, Figures(losses=losses))
 
     def reports(self) -> Reports:
         found = {fit.model.part.name: fit.report for fit in (*self.equations.treatment, *self.censoring.fits)}

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._core.arrays import Array, numbers
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.learning import CrossFitting, Learning
 from causalregimes._models.probability.learners import learnt_models
@@ -14,17 +14,17 @@ from causalregimes._snmm.model import Problem
 
 
 def learnt_fit(learning: Learning, problem: Problem, sample: Sample) -> SNMMFit:
-    cross, notes = CrossFitting(learning, sample), Notes()
-    censoring = learnt_models(problem.censoring, cross, notes)
-    problem = replace(problem, treatment=learnt_models(problem.treatment, cross, notes), censoring=censoring)
+    cross, findings = CrossFitting(learning, sample), Findings()
+    censoring = learnt_models(problem.censoring, cross, findings)
+    problem = replace(problem, treatment=learnt_models(problem.treatment, cross, findings), censoring=censoring)
     if "outcome" in learning.learners:
         (folds,) = cross.run(lambda _, fold: _treatment_free(problem, cross, fold), 1, "outcomes")
         offsets = (np.sum(parts, axis=0) for parts in zip(*folds, strict=True))
         problem = replace(problem, stages=[replace(s, offset=o) for s, o in zip(problem.stages, offsets, strict=True)])
     if "censor" in learning.learners:
-        notes.remark("Censoring is handled by weighting alone, so the standard errors leave out its learner's error.")
+        findings.add("learnt-censoring")
     fit = SNMMFit(problem, sample.weights)
-    fit.notes.absorb(notes)
+    fit.findings.extend(findings)
     return fit
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, EstimationError, OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.families import Family, read_family
 from causalregimes._snmm.model import METHODS, Problem
 from causalregimes._snmm.structure.blips import Blip
@@ -32,10 +32,10 @@ def require_method(family: Family, method: str) -> None:
         )
 
 
-def check_outcome(problem: Problem, notes: Notes) -> None:
+def check_outcome(problem: Problem, findings: Findings) -> None:
     request, follow_up = problem.request, problem.follow_up
     if request.family.other is not None:
-        notes.remark("Only the link of family= is used. The blips and their standard errors assume no distribution.")
+        findings.add("link-alone")
     if not request.is_log:
         return
     y, name = follow_up.outcome(follow_up.n_steps - 1), request.formula.response.place.text

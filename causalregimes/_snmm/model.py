@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array, Rows
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Clause, Formula
@@ -143,14 +143,14 @@ class Problem:
         return features_among(design, view)
 
 
-def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Problem:
-    follow_up = read_follow_up(request.formula, panel, scope, notes)
+def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Problem:
+    follow_up = read_follow_up(request.formula, panel, scope, findings)
     panel, layout = follow_up.panel, follow_up.panel.layout
     decisions = read_decisions(request.formula, panel, scope)
     nodes = Nodes([decisions], follow_up.censoring, follow_up)
     blips = read_blips(request.formula, decisions, follow_up.finished, scope, request.doses)
     if request.s:
-        blips = with_s(blips, request.s, request.formula, decisions, follow_up.finished, scope, notes)
+        blips = with_s(blips, request.s, request.formula, decisions, follow_up.finished, scope, findings)
     treatment = [] if request.method == "qlearning" else list(own_models(treatment_targets(nodes), panel, scope))
     causes = list(own_models(censoring_targets(nodes), panel, scope))
     parts = [*(blip.part for blip in blips), *_free_parts(request, decisions, scope)]
@@ -161,7 +161,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, notes: Notes) -> Probl
     for span, members in spans:
         own = [blip for blip in blips if any(blip.part is part for part in members)]
         free = [part for part in members if part.clause.label == "outcome"]
-        stages.append(_stage(request, span, own, free, follow_up, decisions, scope, notes))
+        stages.append(_stage(request, span, own, free, follow_up, decisions, scope, findings))
     return Problem(request, follow_up, nodes, scope, treatment, causes, stages)
 
 
@@ -187,7 +187,7 @@ def _stage(
     follow_up: FollowUp,
     decisions: Decisions,
     scope: Scope,
-    notes: Notes,
+    findings: Findings,
 ) -> Stage:
     panel, layout = follow_up.panel, span.layout
     blocks: list[tuple[Rows, Stepwise]] = []
@@ -197,9 +197,9 @@ def _stage(
         used = follow_up.finished[layout.subjects_of(part.rows)]
         require_rows(used, part.purpose)
         submodel = Submodel(part, names, x.conditioner(used), int(used.sum()), width_of(submodels))
-        note_aliased(part, submodel.aliased, notes)
+        note_aliased(part, submodel.aliased, findings)
         if request.is_least_squares:
-            submodel, x = _with_main_effects(submodel, x, used, layout, blips, notes)
+            submodel, x = _with_main_effects(submodel, x, used, layout, blips, findings)
         submodels.append(submodel)
         blocks.append((part.rows, x.conditioned(submodel.conditioner)))
     if request.method == "imor":  # its constant c, for everyone at every stage
@@ -223,7 +223,7 @@ def _written(part: Part, panel: Panel, scope: Scope) -> tuple[list[str], Stepwis
 
 
 def _with_main_effects(
-    submodel: Submodel, x: Stepwise, used: Array, layout: Layout, blips: list[Blip], notes: Notes
+    submodel: Submodel, x: Stepwise, used: Array, layout: Layout, blips: list[Blip], findings: Findings
 ) -> tuple[Submodel, Stepwise]:
     """Least squares is biased unless the treatment-free terms span the blips' effect modifiers."""
     rows, names = submodel.part.rows, list(submodel.names)
@@ -235,7 +235,7 @@ def _with_main_effects(
     added = extended.conditioner(used).kept
     if not added[x.width :].any():
         return submodel, x
-    notes.remark("The outcome model gets a main effect for each of the blip's modifiers, as least squares needs.")
+    findings.add("added-main-effects")
     added[: x.width] = True
     x = extended.mapped(np.eye(len(added))[added])
     return replace(submodel, names=list(compress(names, added)), conditioner=x.conditioner(used)), x

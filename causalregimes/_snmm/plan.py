@@ -5,10 +5,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from causalregimes._core.arguments import flag, one_of
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, refuse_foreign
-from causalregimes._fitting.options import flag, one_of
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._models.learning import LABELS
@@ -62,8 +62,8 @@ class SNMMPlan(Plan):
         )
 
 
-def _prepare(request: snmm.Request, scope: Scope, panel: Panel, notes: Notes) -> snmm.Problem:
-    problem = snmm.prepare(request, scope, panel, notes)
-    check_doses(problem, notes)
-    check_outcome(problem, notes)
+def _prepare(request: snmm.Request, scope: Scope, panel: Panel, findings: Findings) -> snmm.Problem:
+    problem = snmm.prepare(request, scope, panel, findings)
+    check_doses(problem, findings)
+    check_outcome(problem, findings)
     return problem

@@ -91,7 +91,7 @@ def test_a_code_that_does_no_harm_is_not_warned_of(cohort):
 
 
 def test_sound_columns_are_taken_for_codes_in_under_one_in_a_hundred():
-    from causalregimes._checks.miscoding import doubts
+    from causalregimes._checks.miscoding import miscoding_findings
     from causalregimes._panel.panel import Panel
 
     random, size = np.random.default_rng(0), (400, 150)
@@ -104,7 +104,7 @@ def test_sound_columns_are_taken_for_codes_in_under_one_in_a_hundred():
     ):
         panel = Panel.of(pd.DataFrame(draws).rename(columns=str))
         panel.usage.read.update(panel.names)
-        assert len(list(doubts(panel))) <= 1
+        assert len(list(miscoding_findings(panel))) <= 1
 
 
 @pytest.mark.parametrize("column", ["L", "Y", "w"])

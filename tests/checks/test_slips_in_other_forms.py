@@ -12,7 +12,7 @@ from scipy.special import expit
 from slip_data import ARMS, as_wide, until_event, world
 
 import causalregimes as cr
-from causalregimes._checks.miscoding import doubts
+from causalregimes._checks.miscoding import miscoding_findings
 from causalregimes._formula import design
 from causalregimes._panel.panel import Panel
 
@@ -30,16 +30,16 @@ def said(formula, data, **options):
     return " ".join(str(w.message) for w in caught if w.category is cr.DataWarning)
 
 
-def count_doubts(columns):
+def count_miscoded(columns):
     panel = Panel.of(pd.DataFrame(columns).rename(columns=str))
     panel.usage.read.update(panel.names)
-    return len(list(doubts(panel)))
+    return len(list(miscoding_findings(panel)))
 
 
 @pytest.mark.parametrize("bounds", [(1, 10), (0, 10), (-3, 10), (85, 100)])
 def test_a_number_that_six_sites_share_is_taken_for_a_code_in_under_one_in_a_hundred(bounds):
     random = np.random.default_rng(0)
-    assert count_doubts(random.integers(*bounds, (6, 1000))[random.integers(0, 6, 400)]) < 10
+    assert count_miscoded(random.integers(*bounds, (6, 1000))[random.integers(0, 6, 400)]) < 10
 
 
 @pytest.mark.parametrize(("count", "bounds"), [(3, (-9, 10)), (10, (1, 10)), (15, (-1, 10))])
@@ -47,7 +47,7 @@ def test_a_number_that_unequal_sites_share_is_taken_for_a_code_in_under_one_in_a
     random = np.random.default_rng(0)
     sizes = random.multinomial(300, random.dirichlet(np.full(count, 2), 2000))
     values = np.repeat(random.integers(*bounds, sizes.size), sizes.ravel())
-    assert count_doubts(values.reshape(2000, 300).T) < 20
+    assert count_miscoded(values.reshape(2000, 300).T) < 20
 
 
 def test_counts_laboratory_values_doses_years_and_scales_are_taken_for_codes_in_under_one_in_a_hundred():
@@ -60,20 +60,20 @@ def test_counts_laboratory_values_doses_years_and_scales_are_taken_for_codes_in_
         random.integers(85, 100, size),
         random.binomial(8, random.uniform(0.2, 0.8, 300), size) + 1,
     ):
-        assert count_doubts(draws) < 3
+        assert count_miscoded(draws) < 3
 
 
 @pytest.mark.parametrize(("levels", "share"), [(range(1, 6), 0.2), (range(1, 6), 0.5), (range(5), 0.3)])
 @pytest.mark.parametrize("n", [100, 1000])
 def test_a_common_nine_beside_five_levels_is_found(levels, share, n):
     random = np.random.default_rng(0)
-    assert count_doubts(np.where(random.random((n, 20)) < share, 9, random.choice(levels, (n, 20)))) == 20
+    assert count_miscoded(np.where(random.random((n, 20)) < share, 9, random.choice(levels, (n, 20)))) == 20
 
 
 def test_a_code_among_real_values_or_below_doubling_doses_is_found():
     random, size = np.random.default_rng(0), (1000, 20)
-    assert count_doubts(np.where(random.random(size) < 0.2, -9, random.normal(0, 4, size).round())) == 20
-    assert count_doubts(np.where(random.random(size) < 0.015, -1, random.choice([1, 2, 4, 8, 16], size))) == 20
+    assert count_miscoded(np.where(random.random(size) < 0.2, -9, random.normal(0, 4, size).round())) == 20
+    assert count_miscoded(np.where(random.random(size) < 0.015, -1, random.choice([1, 2, 4, 8, 16], size))) == 20
 
 
 @pytest.mark.parametrize(("effect", "is_warned"), [(0, False), (0.1, True), (1, True)])
@@ -98,7 +98,7 @@ def test_earlier_treatment_that_is_only_crossed_with_a_covariate_is_a_warning_if
 def test_a_less_usual_code_is_found_in_any_type_of_number(code, kind):
     random = np.random.default_rng(0)
     ages = random.integers(40, 90, (400, 5))
-    assert count_doubts(np.where(random.random(ages.shape) < 0.03, code, ages).astype(kind)) == 5
+    assert count_miscoded(np.where(random.random(ages.shape) < 0.03, code, ages).astype(kind)) == 5
 
 
 def test_in_large_data_a_column_that_differs_by_arm_is_found_even_if_the_treated_come_last():
@@ -113,7 +113,7 @@ def test_in_large_data_a_column_that_differs_by_arm_is_found_even_if_the_treated
 )
 def test_a_code_beside_a_short_scale_is_found(levels, code, share):
     random = np.random.default_rng(0)
-    assert count_doubts(np.where(random.random((1000, 20)) < share, code, random.choice(levels, (1000, 20)))) == 20
+    assert count_miscoded(np.where(random.random((1000, 20)) < share, code, random.choice(levels, (1000, 20)))) == 20
 
 
 @pytest.mark.parametrize("data", [FREE, world(habit="for good")], ids=["free", "for good"])

@@ -11,7 +11,7 @@ from causalregimes._aft.fit import g_estimate
 from causalregimes._aft.model import prepare
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._models.confounding import require_two_levels
@@ -55,8 +55,8 @@ class AFTAnalysis(Analysis):
 
     def with_formula(self, formula: Formula) -> GEstimate:
         problem, panel = self._fit.problem, replace(self._fit.panel, taken=None)
-        reduced = prepare(replace(problem.request, formula=formula), problem.model.exposure.scope, panel, Notes())
+        reduced = prepare(replace(problem.request, formula=formula), problem.model.exposure.scope, panel, Findings())
         return g_estimate(None, reduced, self._fit.test.sample)
 
-    def check(self, value: float, fit: GEstimate, notes: Notes) -> None:
-        fit.check_roots(notes)
+    def check(self, value: float, fit: GEstimate, findings: Findings) -> None:
+        fit.check_roots(findings)

@@ -7,7 +7,7 @@ import numpy as np
 
 from causalregimes._aft.model import Model
 from causalregimes._core.arrays import Array, numbers
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.values import Value
@@ -92,8 +92,8 @@ class CovariateFactor:
 
 
 def covariate_factors(
-    model: Model, scope: Scope, points: Quadrature, first_guess: Array, notes: Notes
+    model: Model, scope: Scope, points: Quadrature, first_guess: Array, findings: Findings
 ) -> Iterator[CovariateFactor]:
-    for part in covariate_parts(model.formula, model.panel, scope, notes):
+    for part in covariate_parts(model.formula, model.panel, scope, findings):
         if part.clause.terms and np.ptp(covariate_response(part, model.panel)[1]):
             yield CovariateFactor(part, model, scope, points, first_guess)

@@ -1,5 +1,6 @@
 """The G-estimate: the psi at which the G-test's score is 0 (section 7)."""
 
+from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -7,10 +8,10 @@ from scipy.special import chdtrc, chdtri, ndtri
 
 from causalregimes._aft.estimators.gtest import GTest
 from causalregimes._aft.estimators.search import Line, root_from, roots_in_box
-from causalregimes._aft.model import TITLE, Centring
+from causalregimes._aft.model import Centring
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import ConvergenceWarning, EstimationError, OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError, OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.newton import invert
 from causalregimes._models.report import Report
 from causalregimes._results.fit import Description, Reports
@@ -28,7 +29,7 @@ class GEstimate:
         self, test: GTest, start: "GEstimate | None" = None, line: Line | None = None, roots: list[Array] | None = None
     ) -> None:
         self.test, self.problem, self.model, self.panel = test, test.problem, test.problem.model, test.problem.panel
-        self.names, self.notes = self.model.exposure.names, Notes()
+        self.names, self.findings = self.model.exposure.names, Findings()
         self.line = line or (Line(self.test) if len(self.names) == 1 else None)
         self.met: list[tuple[Array, float]] = []
         """The points that a search for several parameters met, with their test statistics."""
@@ -82,38 +83,37 @@ class GEstimate:
             raise OptionError("cov_type='model' does not hold with censoring weights. Use 'sandwich'.")
         return self._bread @ self.test.variance(self.test.g(self.params)) @ self._bread.T
 
-    def confidence_set(self, alpha: float, notes: Notes) -> list[tuple[float, float]]:
+    def confidence_set(self, alpha: float, findings: Findings) -> list[tuple[float, float]]:
         """For a single parameter, with a caveat unless the set is one bounded interval."""
         assert self.line is not None
         found = self.line.confidence_set(float(-ndtri(alpha / 2)))
         faults = ["split"] * (len(found) > 1) + ["open-ended"] * bool(np.isinf(found).any())
         if faults:
-            notes.warn(
-                f"The {100 * (1 - alpha):g}% confidence set is {' and '.join(faults)}: "
-                f"{' and '.join(f'({a:.4g}, {b:.4g})' for a, b in found)}, in a search from {self.line.low:.4g} to "
-                f"{self.line.high:.4g}. conf_int() spans all of it. Look at plot(); {_CURE}",
-                ConvergenceWarning,
+            findings.add(
+                "irregular-confidence-set",
+                level=100 * (1 - alpha),
+                faults=faults,
+                intervals=[{"low": low, "high": high} for low, high in found],
+                low=self.line.low,
+                high=self.line.high,
+                is_first_estimate=False,
             )
         return found
 
-    def check(self, notes: Notes) -> None:
-        notes.absorb(self.notes)
+    def check(self, findings: Findings) -> None:
+        findings.extend(self.findings)
         for fit in (*self.test.treatment, *self.test.censoring.fits):
-            fit.check(notes)
-        self.check_roots(notes)
+            fit.check(findings)
+        self.check_roots(findings)
 
-    def check_roots(self, notes: Notes) -> None:
+    def check_roots(self, findings: Findings) -> None:
         if len(self.roots) > 1:
-            listed = "; ".join(", ".join(f"{value:.4g}" for value in root) for root in self.roots)
-            notes.warn(
-                f"The G-test's score has {len(self.roots)} roots ({listed}). The estimate is the one nearest to no "
-                "effect. Look at plot(), and choose with bounds=.",
-                ConvergenceWarning,
-            )
+            roots = [{"psi": [{"value": value} for value in root]} for root in self.roots]
+            findings.add("several-roots", count=len(roots), roots=roots, is_first_estimate=False)
         if self.line:
-            self.confidence_set(0.05, notes)
+            self.confidence_set(0.05, findings)
         else:
-            self._check_wald_region(notes)
+            self._check_wald_region(findings)
 
     def accepted_far_off(self) -> Array:
         """The points that the search met, and that the test accepts although they are far from the estimate."""
@@ -125,37 +125,31 @@ class GEstimate:
         wald = ((scores @ invert(self.test.variance(self.test.g(self.params)))) * scores).sum(axis=1)
         return np.asarray(accepted[wald > _FAR**2 * critical])
 
-    def _check_wald_region(self, notes: Notes) -> None:
+    def _check_wald_region(self, findings: Findings) -> None:
         """Artificial censoring often leaves the test powerless against extreme effects, which says nothing against the
         estimate. An accepted point nearer to no effect does."""
         scale = self.model.untreated_time.scale
         if not len(far := self.accepted_far_off()):
             return
         point = far[(np.abs(far) @ scale).argmin()]
-        shown = ", ".join(f"{name} = {value:.3g}" for name, value in zip(self.names, point, strict=True))
+        shown = [{"term": name, "value": value} for name, value in zip(self.names, point, strict=True)]
         if np.abs(point) @ scale < np.abs(self.params) @ scale:
-            notes.warn(
-                f"The G-test does not reject {shown}, which is nearer to no effect than the estimate and far outside "
-                "its intervals. The root may be spurious, and its standard errors are not to be trusted. Look at "
-                f"g_test() and plot(), and choose with bounds=; {_CURE}",
-                ConvergenceWarning,
-            )
+            findings.add("doubtful-root", point=shown, is_first_estimate=False)
         else:
-            notes.remark(f"The G-test also accepts larger effects far outside the intervals, such as {shown}.")
+            findings.add("larger-effects-accepted", point=shown)
 
     def describe(self) -> Description:
-        lifetimes, facts = self.model.lifetimes, self.model.facts()
+        lifetimes, recensored, facts = self.model.lifetimes, None, {}
         if lifetimes.until_end is not None:
             kept = self.model.untreated_time.read(self.params, self.panel.layout.at[0]).event
-            facts["Events"] += f", of which {(lifetimes.event & ~kept).sum():,} are artificially censored"
+            recensored = int((lifetimes.event & ~kept).sum())
         statistic, df = self.test.statistic(np.zeros(len(self.names))), len(self.names)
         facts["No effect"] = f"G-test {statistic:.4g} on {df} df, p = {chdtrc(df, statistic):.3g}"
         request, centred = self.problem.request, ", centred" if self.problem.centring else ""
         centred += f", stratified by {request.strata}" if request.strata else ""
         centred += _RECENSORING[request.recensor]
-        return Description(
-            TITLE, self.model.rate.estimand, f"G-estimation (gest), with {self.problem.q.words}{centred}", facts
-        )
+        description = self.model.describe(f"G-estimation (gest), with {self.problem.q.words}{centred}", recensored)
+        return replace(description, facts=description.facts | facts)
 
     def reports(self) -> Reports:
         found = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.fits)}

@@ -11,8 +11,8 @@ import numpy as np
 from causalregimes._aft.estimators.gest import GEstimate
 from causalregimes._aft.model import Centring, Problem
 from causalregimes._core.arrays import Array, numbers
-from causalregimes._core.errors import DataWarning, OptionError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Use, uses_of
 from causalregimes._models.learning import CrossFitting, features_among
 from causalregimes._models.probability.learners import learnt_models
@@ -20,17 +20,17 @@ from causalregimes._models.stepwise import Stepwise, joined, terms_of
 from causalregimes._panel.view import View
 
 
-def with_learnt_treatment(problem: Problem, cross: CrossFitting, notes: Notes) -> Problem:
-    treatment = learnt_models(problem.treatment, cross, notes)
+def with_learnt_treatment(problem: Problem, cross: CrossFitting, findings: Findings) -> Problem:
+    treatment = learnt_models(problem.treatment, cross, findings)
     for part in (model.part for model in treatment if model.is_learnt):
         assert part.clause.terms is not None
         # A condition tells one model's rows from another's, so it acts as a feature only if there are several.
         features = part.clause.inputs() if len(treatment) > 1 else part.clause.terms.factors
-        _check_centring(problem, numbers(part.rows), uses_of(features, problem.panel.names), cross, notes)
+        _check_centring(problem, numbers(part.rows), uses_of(features, problem.panel.names), cross, findings)
     return replace(problem, treatment=treatment)
 
 
-def _check_centring(problem: Problem, rows: Array, read: set[Use], cross: CrossFitting, notes: Notes) -> None:
+def _check_centring(problem: Problem, rows: Array, read: set[Use], cross: CrossFitting, findings: Findings) -> None:
     """g must be centred on all the rows of a learnt treatment model, and on all that it reads."""
     panel, lacking = problem.panel, set[Use]()
     for part in (centring.submodel.part for centring in problem.centring):
@@ -43,18 +43,11 @@ def _check_centring(problem: Problem, rows: Array, read: set[Use], cross: CrossF
             f"{panel.locate(rows)}. Add one with the terms of treat:, and give it a learner too."
         )
     if "outcome" not in cross.learning.learners:
-        notes.warn(
-            "treat: has a learner and outcome: has none. Unless the outcome: regression is right, the learner's "
-            "error can bias the estimate beyond what the interval allows. Add learners={'outcome': regressor}.",
-            DataWarning,
-        )
+        findings.add("learner-without-outcome-model", case="learner")
     if lacking:
-        names = first_few(sorted(f"{'the history of ' * bool(use.through)}'{use.column}'" for use in lacking))
-        notes.warn(
-            f"The learner for treat: reads {names}, and outcome: does not, so its error can bias the estimate beyond "
-            "what the interval allows. Add the terms of treat: to outcome:.",
-            DataWarning,
-        )
+        read_so = sorted((bool(use.through), use.column) for use in lacking)
+        columns = [{"column": column, "is_history": is_history} for is_history, column in read_so]
+        findings.add("learner-without-outcome-model", case="terms", columns=columns)
 
 
 def with_learnt_centring(problem: Problem, first: GEstimate, cross: CrossFitting) -> Problem:

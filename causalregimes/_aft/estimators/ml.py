@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from causalregimes._aft.estimators.covariates import UNTREATED, CovariateFactor, Quadrature, covariate_factors
-from causalregimes._aft.model import TITLE, Model, read_model
+from causalregimes._aft.model import Model, read_model
 from causalregimes._core.arrays import Array, length
-from causalregimes._core.errors import DataWarning, EstimationError, OptionError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError, OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope, as_lag, uses_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.newton import NoSolution, invert, solve
@@ -96,26 +96,24 @@ class Likelihood:
         return values, on_log_u, posterior
 
 
-def prepare(formula: Formula, rate: Callable[..., Any] | None, scope: Scope, panel: Panel, notes: Notes) -> Likelihood:
-    model = read_model(formula, rate, scope, panel, notes, must_weight=False)
+def prepare(
+    formula: Formula, rate: Callable[..., Any] | None, scope: Scope, panel: Panel, findings: Findings
+) -> Likelihood:
+    model = read_model(formula, rate, scope, panel, findings, must_weight=False)
     if model.panel.taken:
         raise OptionError("method='ml' needs the treatment in aft() to be the one in treat:. Use method='gest'.")
     modelled = {c.variable for c in formula.labelled("covariate") if any(UNTREATED in e.names for e in c.inputs())}
     read = uses_of((e for clause in formula.labelled("treat") for e in clause.inputs()), panel.names)
     known = {*modelled, *panel.stages, str(panel.time)}
     if ignored := sorted({column for column, _ in read if column not in known and not as_lag(column, known)}):
-        notes.warn(
-            f"method='ml' does not use the treatment model, so it takes {first_few(ignored)} as no confounder. "
-            f"Add a clause such as 'covariate: {ignored[0]} ~ {UNTREATED}'.",
-            DataWarning,
-        )
-    return likelihood_of(model, scope, notes)
+        findings.add("unmodelled-confounder", columns=ignored, first=ignored[0])
+    return likelihood_of(model, scope, findings)
 
 
-def likelihood_of(model: Model, scope: Scope, notes: Notes) -> Likelihood:
+def likelihood_of(model: Model, scope: Scope, findings: Findings) -> Likelihood:
     failed, time = model.lifetimes.event, model.panel.layout.totals(model.lifetimes.durations)
     points, typical = Quadrature.of(failed), time.sum() / failed.sum()
-    factors = list(covariate_factors(model, scope, points, time + ~failed * typical / 2, notes))
+    factors = list(covariate_factors(model, scope, points, time + ~failed * typical / 2, findings))
     start = np.concatenate(
         [0 * model.untreated_time.scale, [np.log(typical), 0], *(factor.start for factor in factors)]
     )
@@ -205,11 +203,11 @@ class MaximumLikelihood:
         scale = self.model.untreated_time.scale
         return self.inverse[: len(scale), : len(scale)] / np.outer(scale, scale)
 
-    def check(self, notes: Notes) -> None:
-        notes.remark("The estimate is right only if the untreated time is Weibull and the covariate models are right.")
+    def check(self, findings: Findings) -> None:
+        findings.add("weibull-likelihood")
 
     def describe(self) -> Description:
-        return Description(TITLE, self.model.rate.estimand, "Maximum likelihood (ml)", self.model.facts())
+        return self.model.describe("Maximum likelihood (ml)")
 
     def reports(self) -> Reports:
         pairs = zip(self.likelihood.factors, self.likelihood.places, strict=True)

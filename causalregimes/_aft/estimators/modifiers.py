@@ -14,8 +14,8 @@ from causalregimes._aft.estimators.gtest import GTest
 from causalregimes._aft.model import Problem
 from causalregimes._aft.structure.exposure import first_aliased
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning, EstimationError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError, first_few
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import uses_of
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.probability.model import ProbabilityModel
@@ -24,7 +24,7 @@ from causalregimes._models.stepwise import Stepwise, joined
 _LEVEL = 0.001
 
 
-def balanced(problem: Problem, written: list[ProbabilityModel], sample: Sample, notes: Notes) -> Problem:
+def balanced(problem: Problem, written: list[ProbabilityModel], sample: Sample, findings: Findings) -> Problem:
     """The problem itself, unless some modifier predicts the decision beyond what the treatment model knows.
 
     `written` holds the treatment models before any learner took their place.
@@ -41,24 +41,19 @@ def balanced(problem: Problem, written: list[ProbabilityModel], sample: Sample, 
     if not differs.any():
         return problem
     instruments = replace(instruments, z=np.where(differs[:, None], expected, instruments.z))
-    columns = first_few(map(repr, sorted(set().union(*(unknown[j] for j in np.flatnonzero(differs))))))
+    columns = sorted(set().union(*(unknown[j] for j in np.flatnonzero(differs))))
     decided = problem.panel.treatment_at(0).name
-    cause = f"In aft(), the modifier {columns} differs by '{decided}'"
-    cure = "If it is known before the decision, add it to treat:."
     if (j := first_aliased(instruments)) is not None:
         raise EstimationError(
-            f"{cause}, so the decisions cannot tell '{problem.model.exposure.names[j]}' from the other terms. {cure} "
+            f"In aft(), the modifier {first_few(map(repr, columns))} differs by '{decided}', so the decisions cannot "
+            f"tell '{problem.model.exposure.names[j]}' from the other terms. If it is known before the decision, add "
+            "it to treat:. "
             "If it follows from the decision, keep one term, such as the treatment times its relative potency."
         )
-    done = f"{cause}, so the G-test uses its mean given the treatment model's terms."
-    if problem.panel.taken:
-        notes.remark(done)
-    else:
-        notes.warn(
-            f"{done} {cure} If it follows from the decision, put its product with '{decided}' in one column, and "
-            "write that in aft().",
-            DataWarning,
-        )
+    is_trial = bool(problem.panel.taken)
+    findings.add(
+        "unbalanced-modifier", is_minor=is_trial, columns=columns, treatment=decided, is_observational=not is_trial
+    )
     return replace(problem, instruments=instruments)
 
 

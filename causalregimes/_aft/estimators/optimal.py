@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import roots_laguerre
 
-from causalregimes._aft.estimators.covariates import UNTREATED, CovariateFactor
+from causalregimes._aft.estimators.covariates import CovariateFactor
 from causalregimes._aft.estimators.gest import GEstimate
 from causalregimes._aft.estimators.gtest import GTest
 from causalregimes._aft.estimators.ml import fit_at, likelihood_of
@@ -21,7 +21,7 @@ from causalregimes._aft.structure.q import Q
 from causalregimes._aft.structure.untreated import Reading
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import EstimationError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import uses_of
 from causalregimes._inference.blocks import pieces
 from causalregimes._models.effects import combine
@@ -34,23 +34,20 @@ _FADE = 0.2
 """The last share of the way to artificial censoring, over which g passes from a failure's value to a survivor's."""
 
 
-def with_optimal_q(first: GEstimate, notes: Notes) -> Problem:
+def with_optimal_q(first: GEstimate, findings: Findings) -> Problem:
     """This q is made for the values near the first estimate. Farther off it may have false roots."""
     errors = np.sqrt(np.diag(first.test.sample.covariance(first.influence(True))))
     bounds = first.problem.bounds
     near = np.clip(first.params[:, None] + np.outer(errors, [-_SEARCHED, _SEARCHED]), bounds[:, :1], bounds[:, 1:])
-    first.check_roots(doubts := Notes())
-    for text, category in doubts.caveats.items():
-        notes.warn(
-            f"q='optimal' is built around a first estimate with the default q, which is in doubt. {text}", category
-        )
-    return replace(first.problem, q=_OptimalQ(first, notes), bounds=near)
+    first.check_roots(of_first := Findings())
+    findings.extend(finding.with_fields(is_first_estimate=True) for finding in of_first.at("warning"))
+    return replace(first.problem, q=_OptimalQ(first, findings), bounds=near)
 
 
 class _OptimalQ(Q):
     """Each row's g is tabulated over the share of the way to artificial censoring, so it is continuous in psi."""
 
-    def __init__(self, first: GEstimate, notes: Notes) -> None:
+    def __init__(self, first: GEstimate, findings: Findings) -> None:
         problem, test, psi = first.problem, first.test, first.params
         super().__init__("optimal", problem.model.untreated_time, problem.instruments, problem.strata)
         reading, layout = self.untreated_time.read(psi, self.rows), test.layout
@@ -60,7 +57,7 @@ class _OptimalQ(Q):
         used = self.untreated_time.onwards(psi, layout.at[0])[layout.subjects_of(self.rows)] - reading.seen
         used, reach = np.maximum(used, 0), self._reach(reading)
         gain = _Gain(test, psi, reading)
-        density = _Density(first, self._typical, float((used + self._expanded(reach)).max()), notes)
+        density = _Density(first, self._typical, float((used + self._expanded(reach)).max()), findings)
         rows, shares = numbers(self.rows), np.linspace(0, 1, _CELLS + 1)[:, None]
         self._table = np.empty((len(psi), len(used), _CELLS + 1))
         for at in pieces(len(used), 2048):
@@ -145,26 +142,23 @@ class _Gain:
 class _Density:
     """The working density of U given a row's history, but for a constant: Weibull's, times the covariates' so far."""
 
-    def __init__(self, first: GEstimate, typical: float, longest: float, notes: Notes) -> None:
+    def __init__(self, first: GEstimate, typical: float, longest: float, findings: Findings) -> None:
         model, layout = first.model, first.panel.layout
-        likelihood = likelihood_of(model, model.exposure.scope, notes)
+        likelihood = likelihood_of(model, model.exposure.scope, findings)
         params = fit_at(likelihood, first.params, first.test.sample.weights)
         self._scale, self._shape = np.exp(params[len(first.params) :][:2])
         self._typical, self._logs = typical, None
         self._step = np.log1p(self.time(self.hazard(np.array(longest)) + 6) / typical) / (_GRID - 1)
         pairs = [own for own in zip(likelihood.factors, likelihood.places, strict=True) if own[0].holds_untreated]
         if not pairs:
-            notes.remark(
-                "The working likelihood of q='optimal' has no covariate. A clause such as "
-                f"'covariate: L ~ {UNTREATED}' for one that foretells failure may add precision."
-            )
+            findings.add("optimal-q-without-covariates")
             return
         grid = typical * np.expm1(self._step * np.maximum(np.arange(_GRID), 0.1))
         logs = np.zeros((_GRID, layout.n_rows))
         for factor, place in pairs:
             own = np.zeros_like(logs)
             own[:, factor.part.rows] = [factor.on_own_rows(params[place], untreated) for untreated in grid]
-            logs += own if _comes_first(factor, first.problem, notes) else layout.previous(own)
+            logs += own if _comes_first(factor, first.problem, findings) else layout.previous(own)
         self._logs = layout.accumulate(np.add, logs)
 
     def hazard(self, untreated: Array) -> Array:
@@ -188,7 +182,7 @@ class _Density:
         return low + (high - low) * (place - below)
 
 
-def _comes_first(factor: CovariateFactor, problem: Problem, notes: Notes) -> bool:
+def _comes_first(factor: CovariateFactor, problem: Problem, findings: Findings) -> bool:
     """Whether the other clauses show that a row's covariate is known at its decision. Q may hold nothing later."""
     formula, panel, clause = problem.model.formula, problem.panel, factor.part.clause
 
@@ -197,8 +191,5 @@ def _comes_first(factor: CovariateFactor, problem: Problem, notes: Notes) -> boo
     uses = uses_of(clause.inputs(), panel.names)
     read = {clause.variable, *(use.column for use in uses if use.through.isdisjoint({"lag", "filled lag"}))}
     if unknown := sorted(read - known):
-        notes.remark(
-            f"Nothing shows that '{unknown[0]}' comes before its row's decision, so q='optimal' uses the model of "
-            f"'{clause.variable}' only from the next row on. If it does, add it to treat: or outcome:."
-        )
+        findings.add("covariate-after-decision", column=unknown[0], covariate=clause.variable)
     return not unknown

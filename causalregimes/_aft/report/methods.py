@@ -4,8 +4,8 @@ from causalregimes._aft.estimators.gest import GEstimate
 from causalregimes._aft.estimators.ml import MaximumLikelihood
 from causalregimes._aft.structure.arms import covariates_of
 from causalregimes._aft.structure.trial import Trial
-from causalregimes._core.errors import counted
-from causalregimes._results.display.methods import Methods, listed, terms_of
+from causalregimes._core.errors import counted, listed
+from causalregimes._results.display.methods import Methods, terms_of
 
 _RECENSORING = {
     True: "Every subject's untreated time was artificially censored (recensored) for the end of follow-up",

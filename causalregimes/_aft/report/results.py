@@ -20,7 +20,7 @@ from causalregimes._aft.report.methods import write_hazard_ratio, write_methods
 from causalregimes._checks.extrapolation import beyond_range, check_newdata, warn_of_extrapolation
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Invalid
@@ -206,12 +206,12 @@ class AFTResults(SensitiveResults):
         """
         if len(self._names) > 1:
             return pd.DataFrame(self._region(alpha).boundary(), columns=self._names)
-        return pd.DataFrame(self._set(alpha, Notes()), columns=["conf_low", "conf_high"])
+        return pd.DataFrame(self._set(alpha, Findings()), columns=["conf_low", "conf_high"])
 
-    def _set(self, alpha: float, notes: Notes) -> list[tuple[float, float]]:
+    def _set(self, alpha: float, findings: Findings) -> list[tuple[float, float]]:
         fit = self._g_estimate("Inverting the test")
         critical(alpha)
-        return fit.confidence_set(alpha, notes)
+        return fit.confidence_set(alpha, findings)
 
     def _region(self, alpha: float) -> Region:
         critical(alpha)
@@ -267,11 +267,9 @@ class AFTResults(SensitiveResults):
     def _span(self, alpha: float) -> Array:
         if len(self._names) > 1:
             return self._region(alpha).projections()
-        found = self._set(alpha, notes := Notes())
+        found = self._set(alpha, findings := Findings())
         if not self._is_derived:
-            Notes(
-                caveats={text: kind for text, kind in notes.caveats.items() if text not in self._notes.caveats}
-            ).emit()
+            emit((finding for finding in findings if finding not in self._findings), self._fit.panel.usage.ignore)
         return np.array([[found[0][0]], [found[-1][1]]])
 
     def _analysis(self, shape: Expression | None, scope: Scope) -> Analysis:
@@ -444,7 +442,8 @@ class AFTResults(SensitiveResults):
                 raise OptionError(f"In treatments=: {error}") from None
             if treatments is not None and not treatment.coding and level:
                 warn_of_extrapolation(
-                    [beyond_range(treatment.name, np.array([level]), model.panel.column(treatment.name).data)]
+                    model.panel,
+                    [beyond_range(treatment.name, np.array([level]), model.panel.column(treatment.name).data)],
                 )
             curve = curve_under(model, level if code is None else treatment.levels[code])
             if curve is not None:

@@ -7,8 +7,8 @@ import pandas as pd
 
 from causalregimes._aft.structure.exposure import Exposure
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning, OptionError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import uses_of
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
@@ -78,7 +78,7 @@ def _at_first_row(panel: Panel) -> str:
     return f" if {panel.time} == {0 if is_zero else f'baseline({panel.time})'}"
 
 
-def read_strata(decisions: Decisions, name: str | None, notes: Notes) -> Array:
+def read_strata(decisions: Decisions, name: str | None, findings: Findings) -> Array:
     """Each subject's stratum, which must have been known at randomisation."""
     panel = decisions.panel
     if name is None:
@@ -99,15 +99,11 @@ def read_strata(decisions: Decisions, name: str | None, notes: Notes) -> Array:
         )
     chances = (counts.sum(axis=1) / len(codes))[counts.argmax(axis=0)] ** counts.sum(axis=0)
     if (odd := is_one_arm & (chances * len(values) < _BY_CHANCE)).any():
-        notes.warn(
-            f"Everyone with {name} = {first_few(values[odd], 1)} is in one arm, so strata='{name}' seems to follow "
-            "from the treatment, which biases the estimate. Name a factor that was known at randomisation.",
-            DataWarning,
-        )
+        findings.add("stratum-with-one-arm", column=name, levels=list(values[odd][:2]))
     return np.asarray(codes)
 
 
-def check_as_treated(decisions: Decisions, notes: Notes) -> None:
+def check_as_treated(decisions: Decisions, findings: Findings) -> None:
     """Warns where a trial's treatment taken stands in treat:, as if switching had been randomised too."""
     panel, layout, treatment = decisions.panel, decisions.panel.layout, decisions.panel.treatment_at(0)
     clauses = [item.clause for item in decisions.placed]
@@ -121,18 +117,11 @@ def check_as_treated(decisions: Decisions, notes: Notes) -> None:
     arm = _arm_column(panel, first, read) if decisions.made[layout.at[0]].all() else None
     is_one_way = np.count_nonzero(changes) >= _FEW_SWITCHES and 0.2 < first.mean() < 0.9 and changes.min() >= 0
     if (arm and (changes.any() or arm[1] < 1)) or (is_one_way and not covariates):
-        cure = f"'treat: {arm[0] if arm else 'arm'} ~ 1{_at_first_row(panel)}"
-        notes.warn(
-            f"treat: models '{treatment.name}', the treatment taken, with nothing that could explain who switches. If "
-            "this is a trial, that is an as-treated analysis, which randomisation does not protect. For the "
-            f"randomised analysis write {cure}', with the column of the assigned arm, and keep aft({treatment.name}).",
-            DataWarning,
+        findings.add(
+            "as-treated", treatment=treatment.name, arm=arm[0] if arm else "arm", condition=_at_first_row(panel)
         )
     elif changes.any():
-        notes.remark(
-            f"treat: holds no covariate that changes over time, so later changes of '{treatment.name}' are taken to be "
-            "unrelated to how the subject is doing by then. In a trial with switching, name the assigned arm there."
-        )
+        findings.add("unexplained-switches", treatment=treatment.name)
 
 
 def _arm_column(panel: Panel, first: Array, read: set[str]) -> tuple[str, float] | None:

@@ -7,8 +7,7 @@ import numpy as np
 from causalregimes._aft.structure.arms import FEW_COLUMNS, Arms, covariates_of, is_single_decision
 from causalregimes._aft.structure.exposure import Exposure
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning, counted
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
 
@@ -54,20 +53,15 @@ class Trial:
         """Whether some controls are treated, and all of those throughout."""
         return bool(self.has_untreated_controls and self.switched.any() and not self.changes.any())
 
-    def check_spells(self, durations: Array, notes: Notes) -> None:
+    def check_spells(self, durations: Array, findings: Findings) -> None:
         """A flag for "ever took the drug" looks like non-compliance from the start, unless the data hold its time."""
         if not self.is_all_or_nothing:
             return
-        text = (
-            f"'{self.panel.taken}' never changes within a subject, so the treatment of "
-            f"{counted(self.switched.sum(), 'control')} counts from time 0. That is right only if they took it from "
-            "the start. If they switched later, the estimate is biased: give each a row for the spell before the "
-            "switch and one for the spell after it, with id= and time=."
+        column = self._switch_times(self.panel.layout.totals(durations))
+        count = self.switched.sum()
+        findings.add(
+            "undated-switches", is_minor=not column, treatment=self.panel.taken, count=count, switch_time=column
         )
-        if name := self._switch_times(self.panel.layout.totals(durations)):
-            notes.caveats[f"{text} '{name}' seems to hold the times of their switches."] = DataWarning
-        else:
-            notes.remark(text)
 
     def _switch_times(self, followed: Array) -> str | None:
         """A column with a date, or a time within follow-up, for the treated controls and for nobody else."""

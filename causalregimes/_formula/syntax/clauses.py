@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from math import inf
 
+from causalregimes._core.findings.finding import Finding
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.syntax.tokens import Place
@@ -80,5 +81,5 @@ class Formula:
             yield from filter(None, [clause.left])
             yield from clause.inputs()
 
-    def caveats(self) -> list[str]:
-        return [text for c in (*self.structure, *self.clauses) if c.terms for text in c.terms.caveats]
+    def findings(self) -> list[Finding]:
+        return [finding for c in (*self.structure, *self.clauses) if c.terms for finding in c.terms.findings]

@@ -8,6 +8,7 @@ from math import comb
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 
+from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._formula.syntax.expression import Expression, parse_expression
 from causalregimes._formula.syntax.tokens import Place, Tokens, closing, place_of
 
@@ -21,7 +22,7 @@ Term = tuple[Expression, ...]
 class Terms:
     terms: tuple[Term, ...]
     place: Place = field(compare=False, repr=False)
-    caveats: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    findings: tuple[Finding, ...] = field(default=(), compare=False, repr=False)
 
     @property
     def factors(self) -> tuple[Expression, ...]:
@@ -48,7 +49,7 @@ def parse_terms(tokens: Tokens) -> Terms:
         raise place_of(tokens).error("These terms cannot be expanded. Check their 0s and 1s.") from None
     factors = list(reader.factors)
     terms = tuple(tuple(factors[i] for i in term) for term in expanded)
-    return Terms(terms, place_of(tokens), tuple(reader.caveats))
+    return Terms(terms, place_of(tokens), tuple(reader.findings))
 
 
 @lru_cache(maxsize=512)
@@ -64,7 +65,7 @@ class _Reader:
         self.tokens, self.at = tokens, 0
         self.words: list[str] = []
         self.factors: dict[Expression, int] = {}
-        self.caveats: list[str] = []
+        self.findings = Findings()
 
     def take(self, *texts: str) -> str:
         if self.at == len(self.tokens) or self.tokens[self.at].text not in texts:
@@ -122,7 +123,7 @@ class _Reader:
         whole = place_of(self.tokens[start : self.at])
         if count == 1:
             base = place_of(self.tokens[start : self.at - 2]).text
-            self.caveats.append(f"Among terms, {whole.text} is just {base}. For a power, write I({whole.text}).")
+            self.findings.add("power-among-terms", power=whole.text, base=base)
         degree = min(int(exponent.text), count)
         if count**degree > 100 * MAX_TERMS:  # formulaic lists every ordered product before it merges them
             raise whole.error("This has too many interactions to expand. Lower the exponent.")

@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import ConvergenceWarning, EstimationError
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.parallel import run_all
 from causalregimes._inference.variance.sample import Sample
 
@@ -46,7 +46,7 @@ class Bootstrap:
             yield self.sample.resampled(self.plan.entropy, number, self.plan.size), draw
 
 
-def bootstrap(estimate: Callable[[Array], Array], sample: Sample, plan: Resampling, notes: Notes) -> Bootstrap:
+def bootstrap(estimate: Callable[[Array], Array], sample: Sample, plan: Resampling, findings: Findings) -> Bootstrap:
     job = partial(_one_resample, estimate, sample, plan)
     results = run_all(job, plan.count, plan.n_jobs, plan.progress, "bootstrap")
     fitted = [number for number, result in enumerate(results) if not isinstance(result, str)]
@@ -55,9 +55,8 @@ def bootstrap(estimate: Callable[[Array], Array], sample: Sample, plan: Resampli
         failed = f"{plan.count - len(fitted)} of {plan.count} bootstrap resamples could not be fitted"
         if len(fitted) < max(2, plan.count / 2):
             raise EstimationError(f"{failed}. Simplify the models, or use cov_type='sandwich'. The first: {reason}")
-        notes.warn(
-            f"{failed} and are left out, so the standard errors may be too small. The first: {reason}",
-            ConvergenceWarning,
+        findings.add(
+            "failed-resamples", case="bootstrap", failed=plan.count - len(fitted), count=plan.count, reason=reason
         )
     return Bootstrap(sample, plan, fitted, np.array([results[number] for number in fitted]))
 

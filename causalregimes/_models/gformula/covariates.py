@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import complete
 from causalregimes._formula.names import Scope, uses
 from causalregimes._formula.syntax.clauses import Formula
@@ -16,7 +16,7 @@ from causalregimes._panel.view import View
 
 
 def covariate_parts(
-    formula: Formula, panel: Panel, scope: Scope, notes: Notes, within: Array | None = None
+    formula: Formula, panel: Panel, scope: Scope, findings: Findings, within: Array | None = None
 ) -> Iterator[Part]:
     """In the order of the clauses, which is the order in which the covariates of a row arise."""
     placed = place(formula.labelled("covariate"), panel)
@@ -29,7 +29,7 @@ def covariate_parts(
         ]
         for item, mask in zip(own, disjoint_masks(own, panel, scope, within, undecided=True), strict=True):
             _check_order(item, names[position:], panel)
-            yield from _parts(item, mask, names[position:], panel, notes)
+            yield from _parts(item, mask, names[position:], panel, findings)
 
 
 def _check_order(item: Placed, later: list[str], panel: Panel) -> None:
@@ -45,7 +45,7 @@ def _check_order(item: Placed, later: list[str], panel: Panel) -> None:
                 )
 
 
-def _parts(item: Placed, mask: Array, later: list[str], panel: Panel, notes: Notes) -> Iterator[Part]:
+def _parts(item: Placed, mask: Array, later: list[str], panel: Panel, findings: Findings) -> Iterator[Part]:
     """On a first row a lag or a baseline is the variable itself, so those rows get a model without such terms."""
 
     def is_known_at_first(factor: Expression) -> bool:
@@ -53,7 +53,7 @@ def _parts(item: Placed, mask: Array, later: list[str], panel: Panel, notes: Not
 
     terms, is_first = item.clause.terms, panel.layout.step == 0
     if terms and (mask & is_first).any() and not all(map(is_known_at_first, terms.factors)):
-        notes.remark(f"First rows have their own model for '{item.clause.variable}', without its past.")
+        findings.add("first-row-covariate-model", covariate=item.clause.variable)
         clause = replace(item.clause, terms=terms.keeping(is_known_at_first), by_time=None)
         yield from parts_of(replace(item, clause=clause, tags=(*item.tags, "first row")), mask & is_first, panel)
         mask = mask & ~is_first

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import as_numbers, complete, evaluate
 from causalregimes._formula.functions import State
@@ -83,7 +83,7 @@ class GFormula:
 
 
 def prepare_likelihood(
-    formula: Formula, follow_up: FollowUp, row: Sequence[Decisions], scope: Scope, notes: Notes
+    formula: Formula, follow_up: FollowUp, row: Sequence[Decisions], scope: Scope, findings: Findings
 ) -> GFormula:
     panel, layout = follow_up.panel, follow_up.panel.layout
     panel.require_long("Simulation needs long data. Pass id= and time=, or leave out covariate: and reduce=.")
@@ -92,13 +92,13 @@ def prepare_likelihood(
         _require_carried(panel, name, ~decisions.made & (layout.step > 0), "treat")
     variables, covariates = dict(panel.treatments), []
     covered: dict[str, Array] = {}
-    for part in covariate_parts(formula, panel, scope, notes, within=layout.step > 0):
+    for part in covariate_parts(formula, panel, scope, findings, within=layout.step > 0):
         variable, y = covariate_response(part, panel)
         variables[variable.name] = variable
         covered.setdefault(variable.name, layout.step == 0)[part.rows] = True
         covariates.append(_covariate_model(part, variable, y, panel, scope))
         if isinstance(covariates[-1], ProbabilityModel) and not (variable.coding or part.clause.form):
-            _note_gaussian(variable.name, y, notes)
+            _note_gaussian(variable.name, y, findings)
     for name, mask in covered.items():
         _require_carried(panel, name, ~mask, "covariate")
     name, measured = formula.response.arguments[0].text, np.zeros(layout.n_rows, bool)
@@ -138,14 +138,10 @@ def _require_first_values(expressions: Iterable[Expression], panel: Panel, scope
             complete(evaluate(expression, first, scope), first, "simulation")
 
 
-def _note_gaussian(name: str, values: Array, notes: Notes) -> None:
-    notes.remark(f"'{name}' is simulated as Gaussian.")
+def _note_gaussian(name: str, values: Array, findings: Findings) -> None:
+    findings.add("gaussian-covariate", covariate=name)
     if (count := len(np.unique(values))) <= _FEW_VALUES:
-        notes.warn(
-            f"'{name}' takes only {count} values, but is simulated as Gaussian, so rules and terms that test its value "
-            f"go wrong. Write 'covariate: ordinal({name})' or multinomial({name}), or else gaussian({name}).",
-            DataWarning,
-        )
+        findings.add("discrete-covariate", covariate=name, count=count)
 
 
 def _require_carried(panel: Panel, name: str, rows: Array, label: str) -> None:

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._core.arrays import Array, numbers
-from causalregimes._core.errors import OptionError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope, uses
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -26,7 +26,7 @@ def reduced_likelihood(
     fits: Sequence[ProbabilityFit],
     fixed: Sequence[str],
     scope: Scope,
-    notes: Notes,
+    findings: Findings,
 ) -> GFormula:
     """Section 2.3: the linear predictors of treatment and of each cause of censoring stand in for the covariates."""
     panel = follow_up.panel
@@ -49,7 +49,7 @@ def reduced_likelihood(
             suffixes = " by time" * bool(clause.by_time) + (f" if {clause.condition.text}" if clause.condition else "")
             clauses.append(f"covariate: gaussian(`{name}`) ~ {' + '.join(past)}{suffixes}")
         names.append(name)
-    notes.remark(f"The covariates are reduced to {first_few(names) or 'nothing'}, which the sandwich holds fixed.")
+    findings.add("reduced-covariates", covariates=names or "nothing")
     made = parse_formula(
         " | ".join(["Y ~ 1 | treat: A", *clauses, f"outcome: {' + '.join(['1', *(f'`{n}`' for n in names)])}"])
     )
@@ -62,7 +62,7 @@ def reduced_likelihood(
     ]
     reduced, panel = replace(formula, clauses=(*others, *made.labelled("covariate"))), replace(panel, frame=frame)
     return prepare_likelihood(
-        reduced, replace(follow_up, panel=panel), [read_decisions(formula, panel, scope)], scope, notes
+        reduced, replace(follow_up, panel=panel), [read_decisions(formula, panel, scope)], scope, findings
     )
 
 

@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from causalregimes._core.arrays import Array, Cache, Rows, length, rows_where
 from causalregimes._core.errors import EstimationError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope, reads_current
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._models.matrix import ModelMatrix, Submodel, width_of
@@ -97,8 +97,8 @@ class Regression:
 class OutcomeModel:
     """Regimes that divide a row into the same runs share their regressions' terms."""
 
-    def __init__(self, formula: Formula, nodes: Nodes, follow_up: FollowUp, scope: Scope, notes: Notes) -> None:
-        self.formula, self.nodes, self.follow_up, self.scope, self.notes = formula, nodes, follow_up, scope, notes
+    def __init__(self, formula: Formula, nodes: Nodes, follow_up: FollowUp, scope: Scope, findings: Findings) -> None:
+        self.formula, self.nodes, self.follow_up, self.scope, self.findings = formula, nodes, follow_up, scope, findings
         self.panel, self.regressions = follow_up.panel, dict[Run, Regression]()
 
     def until(self, horizon: int, runs: Sequence[Run]) -> list[Regression]:
@@ -174,7 +174,7 @@ class OutcomeModel:
                 )
                 stage.lines.append(matrix.on)
                 stage.written.append(matrix.design.matrix)
-                note_aliased(part, stage.submodels[-1].aliased, self.notes)
+                note_aliased(part, stage.submodels[-1].aliased, self.findings)
             for step in span.steps:
                 loadings = [matrix.loading(step) for matrix in matrices]
                 yield Regression(

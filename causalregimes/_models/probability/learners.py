@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._core.arrays import Array, numbers
-from causalregimes._core.errors import OptionError, PositivityWarning, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import Root
 from causalregimes._models.learning import CrossFitting, features_among
@@ -38,7 +38,7 @@ class _LearntDose(Gaussian):
 
 
 def learnt_models(
-    models: Sequence[ProbabilityModel], cross: CrossFitting, notes: Notes, has_policies: bool = False
+    models: Sequence[ProbabilityModel], cross: CrossFitting, findings: Findings, has_policies: bool = False
 ) -> list[ProbabilityModel]:
     """The same list, but for the models that have terms and a learner."""
     chosen = [model for model in models if model.matrix and model.part.clause.label in cross.learning.learners]
@@ -51,11 +51,11 @@ def learnt_models(
     found = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
     for model in chosen:
         if model.variable and model.variable.coding and (shares := _unlearnt_shares(model, cross)).any():
-            labels = first_few(repr(model.variable.coding.labels[i]) for i in np.flatnonzero(shares))
-            notes.remark(
-                f"In {model.part.purpose}, {labels} is too rare to learn. Its probability is its share of rows."
-            )
-    replaced = {model: _with(model, np.sum(parts, axis=0), notes) for model, parts in zip(chosen, found, strict=True)}
+            labels = [model.variable.coding.labels[i] for i in np.flatnonzero(shares)]
+            findings.add("rare-level-not-learnt", model=model.part.purpose, levels=labels)
+    replaced = {
+        model: _with(model, np.sum(parts, axis=0), findings) for model, parts in zip(chosen, found, strict=True)
+    }
     return [(replaced | shifted).get(model, model) for model in models]
 
 
@@ -102,7 +102,7 @@ def _unlearnt_shares(model: ProbabilityModel, cross: CrossFitting) -> Array:
     return is_rare * totals.sum(axis=1) / totals.sum()
 
 
-def _with(model: ProbabilityModel, predictions: Array, notes: Notes) -> ProbabilityModel:
+def _with(model: ProbabilityModel, predictions: Array, findings: Findings) -> ProbabilityModel:
     learnt = copy(model)
     learnt.matrix, learnt.x, learnt.is_learnt = None, predictions, True
     if model.is_dose:
@@ -113,11 +113,11 @@ def _with(model: ProbabilityModel, predictions: Array, notes: Notes) -> Probabil
     if not model.target.is_treatment:  # a loss may well be impossible, and nothing is divided by its probability
         floor[1], predictions = 0, np.maximum(predictions, 1e-12)
     if (low := (predictions < floor).any(axis=0)).any():
-        notes.warn(
-            f"The learner for {model.part.purpose} gives probabilities at or near 0 or 1 on "
-            f"{model.panel.locate(numbers(model.part.rows)[low])}. They are bounded at {floor[floor > 0].min():.2g}. "
-            "Use a smoother learner; if they are real, positivity fails.",
-            PositivityWarning,
+        findings.add(
+            "extreme-learnt-probabilities",
+            model=model.part.purpose,
+            rows=model.panel.locate(numbers(model.part.rows)[low]),
+            bound=floor[floor > 0].min(),
         )
     raised = np.maximum(predictions, floor)
     spare = raised - floor

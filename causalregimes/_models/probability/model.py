@@ -8,10 +8,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from causalregimes._checks.selection import NEGLIGIBLE_SHARE
 from causalregimes._core.arrays import Array, Rows, numbers, numbers_at
-from causalregimes._core.errors import DataError, DataWarning, EstimationError, PositivityWarning, SeparationWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError, EstimationError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import once, total
 from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope
@@ -27,6 +26,7 @@ from causalregimes._models.stepwise import Stepwise
 from causalregimes._panel.coverage import Part, Placed, parts_of
 from causalregimes._panel.nodes import Dose, Node, Nodes
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.subsample import NEGLIGIBLE_SHARE
 from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
 
@@ -203,7 +203,7 @@ class ProbabilityModel:
             )
         return probabilities
 
-    def check_shared_causes(self, notes: Notes) -> None:
+    def check_shared_causes(self, findings: Findings) -> None:
         """Warns if the model of a named loss must also explain many that `missing="censor"` made."""
         panel = self.panel
         if not panel.cohort.cut_short.any():
@@ -211,12 +211,7 @@ class ProbabilityModel:
         losses = numbers(self.subjects)[self.y == 1]
         at_gaps = panel.cohort.cut_short[panel.subjects[losses]].sum()
         if self.part.clause.left and max(0.1 * len(losses), NEGLIGIBLE_SHARE * len(panel.ids)) < at_gaps < len(losses):
-            suffix = self.part.placed.timing
-            notes.warn(
-                f"Those censored at a gap share the model of '{self.part.clause.variable}', and one model seldom fits "
-                f"two causes. Give them their own, by adding a clause such as 'censor: ~ L + A by time{suffix}'.",
-                DataWarning,
-            )
+            findings.add("shared-censoring-model", indicator=self.part.clause.variable, timing=self.part.placed.timing)
 
     def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
         return ProbabilityFit(self, once(lambda: self._solve(weights[self.subjects], start)))
@@ -351,27 +346,22 @@ class ProbabilityFit:
             self.probabilities()[slice(None) if is_open is None else is_open].min(axis=0) < NEGLIGIBLE
         ]
 
-    def check(self, notes: Notes, may_be_certain: bool = False) -> None:
+    def check(self, findings: Findings, may_be_certain: bool = False) -> None:
         """With `may_be_certain`, the regimes know that some treatments are impossible."""
         model, part = self.model, self.model.part
-        note_aliased(part, self.aliased(), notes)
+        note_aliased(part, self.aliased(), findings)
         if part.clause.label not in ("treat", "censor"):
             return
         if not model.target.is_treatment:
-            model.check_shared_causes(notes)
+            model.check_shared_causes(findings)
             doomed = numbers(part.rows)[(model.y == 1) & (self.observed > 1 - NEGLIGIBLE)]
             if len(doomed):
-                notes.warn(
-                    f"Separation: {part.purpose} finds loss to follow-up certain on {model.panel.locate(doomed)}, "
-                    "so nobody can stand in for them. Use fewer terms, or restrict the population.",
-                    SeparationWarning,
-                )
+                findings.add("censoring-separation", model=part.purpose, rows=model.panel.locate(doomed))
         elif model.matrix and not may_be_certain and len(certain := self.certain_rows()):
-            notes.warn(
-                f"Separation: {part.purpose} gives probabilities of 0 or 1 on {model.panel.locate(certain)}, so "
-                "positivity fails there. Use fewer terms; or, if those rows hold no decision, exclude them with "
-                "a condition such as 'if A_lag == 0'.",
-                SeparationWarning if self.root.was_slow else PositivityWarning,
+            findings.add(
+                "treatment-separation" if self.root.was_slow else "certain-treatment",
+                model=part.purpose,
+                rows=model.panel.locate(certain),
             )
 
     def aliased(self) -> list[str]:

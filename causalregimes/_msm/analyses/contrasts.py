@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._checks.row_lengths import uneven_rows
+from causalregimes._checks.row_lengths import unequal_rows
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning, EstimationError, OptionError, suggestion
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError, OptionError, suggestion
+from causalregimes._core.findings.finding import emit
 from causalregimes._inference.families import Family
 from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._panel.entries import Entries
@@ -64,8 +64,7 @@ def survival_sums(entries: Entries, horizons: list[int]) -> tuple[list[int], Arr
             "When events compete, 1 - risk is no chance of surviving, so its sum is no survival time. Model the "
             "event 'either' for that."
         )
-    if not entries.panel.usage.has_trials and (words := uneven_rows(entries.panel)):
-        text = f"{words} A restricted mean counts rows, so it is no time. Split follow-up into rows of one length."
-        Notes(caveats={text: DataWarning}).emit()
+    if not entries.panel.usage.has_trials:
+        emit(unequal_rows(entries.panel, "rmst"), entries.panel.usage.ignore)
     needed = list(range(max(horizons) + 1))
     return needed, -1.0 * (np.array(horizons)[:, None] >= needed)

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import ConvergenceWarning, DataError, EstimationError
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError, EstimationError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.variance.bootstrap import Resampling
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._models.probability.propensity import Propensities
@@ -23,14 +23,9 @@ _TOO_SMALL = 1.1
 """If the spread is this many standard errors, a 95% interval covers under 93%."""
 
 
-def review(fit: MSMFit, cov: Array, plan: Resampling | None, n_units: int, notes: Notes) -> Resampling | None:
+def review(fit: MSMFit, cov: Array, plan: Resampling | None, n_units: int, findings: Findings) -> Resampling | None:
     if (plan is None or plan.is_jackknife) and (ratio := understatement(fit)) > _TOO_SMALL:
-        notes.warn(
-            "Other data would allow other options, since many fitted probabilities lie near the limit in allowed:. "
-            f"With that counted, some standard errors are about {ratio:.1f} times the sandwich's. Use "
-            "cov_type='bootstrap', which learns the options again in each resample.",
-            ConvergenceWarning,
-        )
+        findings.add("uncertain-options", ratio=ratio)
     return plan
 
 

@@ -14,7 +14,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import alone, is_partitioned, together, total
 from causalregimes._inference.blocks import Factored, pieces
 from causalregimes._msm.fit import MSMFit
-from causalregimes._results.base import Inference
+from causalregimes._results.inference import Inference
 
 _NUMBERS = 1_000_000
 """How many means are made at once."""

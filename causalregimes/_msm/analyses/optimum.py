@@ -14,8 +14,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import CausalRegimesError, DataWarning, OptionError, first_few, suggestion
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import CausalRegimesError, OptionError, first_few, suggestion
 from causalregimes._formula.names import uses_of
 from causalregimes._inference.blocks import pieces
 from causalregimes._inference.families import Family
@@ -232,11 +231,7 @@ def optima(
     best, lower, upper, means, gradients = map(np.concatenate, zip(*found, strict=True))
     at_edge = ((best == low) | (best == high)).any(axis=1)
     if is_straight and (at_edge | np.isnan(best).any(axis=1)).all():
-        text = (
-            f"The structural model is a straight line in {first_few(names)}, so its best value lies at an edge "
-            f"whatever the truth is. Let it bend, with a term such as I({names[0]}^2)."
-        )
-        Notes(caveats={text: DataWarning}).emit()
+        whole.structure.entries.panel.usage.warn("linear-index", indices=names, first=names[0])
     for j, name in enumerate(names):
         table[name], table[f"{name}_low"], table[f"{name}_high"] = best[:, j], lower[:, j], upper[:, j]
     return table.set_axis(people.index[person]), means, gradients.T, at_edge

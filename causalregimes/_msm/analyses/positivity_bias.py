@@ -10,7 +10,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import CausalRegimesError, OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.progress import SILENT
 from causalregimes._models.gformula.forward import Lives, Simulator, Starts, natural_policy
 from causalregimes._models.gformula.likelihood import prepare_likelihood
@@ -29,10 +29,10 @@ class FittedWorld:
         self.request, self.scope, self.sampling = model.request, model.scope, sampling
         panel = model.panel.as_long()
         exact = replace(self.request, method="gcomp", truncation=None)
-        world = model if panel is model.panel else prepare(self.request, self.scope, panel, Notes())
-        truth = MSMFit(prepare(exact, self.scope, world.panel, Notes()), sampling)
+        world = model if panel is model.panel else prepare(self.request, self.scope, panel, Findings())
+        truth = MSMFit(prepare(exact, self.scope, world.panel, Findings()), sampling)
         self.truth, self.panel, self.follow_up = truth.params, world.panel, world.follow_up
-        self.likelihood = prepare_likelihood(exact.formula, world.follow_up, world.nodes.row, self.scope, Notes())
+        self.likelihood = prepare_likelihood(exact.formula, world.follow_up, world.nodes.row, self.scope, Findings())
         self.simulator = Simulator(self.likelihood, sampling, 1, True, 0, None, SILENT)
         fits = with_weights(truth.weights).propensities.fits
         self.likelihood.check_simulated(e for fit in fits for e in fit.model.part.clause.inputs())
@@ -45,7 +45,7 @@ class FittedWorld:
         origins, real = random.integers(0, n, n), self.panel
         panel = Panel.of(self._draw(origins, random), real.id, real.time, real.decided, real.treatments)
         try:
-            model = prepare(self.request, self.scope, panel, Notes())
+            model = prepare(self.request, self.scope, panel, Findings())
             params = MSMFit(model, self.sampling[origins[model.panel.ids]]).params
         except CausalRegimesError:
             return None

@@ -5,7 +5,7 @@ from typing import Self
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from
@@ -22,7 +22,7 @@ class CorrectedFit(MSMFit):
     """It shares the weights of the `plain` fit, and every model keeps its link."""
 
     def __init__(self, plain: MSMFit, bias: BiasFunction, correction: Correction, value: float) -> None:
-        self.panel, self.family, self.sampling, self.notes = plain.panel, plain.family, plain.sampling, Notes()
+        self.panel, self.family, self.sampling, self.findings = plain.panel, plain.family, plain.sampling, Findings()
         self._plain, self._bias, self._value, self._progress = plain, bias, value, SILENT
         self.weights = plain.weights.with_outcome(
             correction.applied(plain.model.follow_up, value), correction.fits, correction.scores(value)
@@ -70,8 +70,8 @@ class MSMAnalysis(Analysis):
     def with_formula(self, formula: Formula) -> MSMFit:
         model = self._fit.model
         return MSMFit(
-            prepare(replace(model.request, formula=formula), model.scope, model.panel, Notes()), self._fit.sampling
+            prepare(replace(model.request, formula=formula), model.scope, model.panel, Findings()), self._fit.sampling
         )
 
-    def check(self, value: float, fit: MSMFit, notes: Notes) -> None:
-        self._bias.check(value, notes)
+    def check(self, value: float, fit: MSMFit, findings: Findings) -> None:
+        self._bias.check(value, findings)

@@ -6,7 +6,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.model import Model
@@ -48,4 +48,4 @@ def _with_regimes(model: Model) -> Model:
             f"loss='transformed' needs the weight times the outcome to have the model's mean, and with {name} it has "
             "not. Use loss='weighted'."
         )
-    return with_listed_histories(model, Notes(), "Use loss='weighted'.")
+    return with_listed_histories(model, Findings(), "Use loss='weighted'.")

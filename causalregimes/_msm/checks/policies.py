@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, OptionError, PositivityWarning, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError, OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import each, total
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._msm.model import Model
@@ -65,7 +65,7 @@ def _range(doses: Array) -> tuple[float, float]:
     return total(lambda: (doses.min(), doses.max()), each(min, max))
 
 
-def check_doses(rules: JointRules, assignment: Callable[[int], Assignments], notes: Notes) -> None:
+def check_doses(rules: JointRules, assignment: Callable[[int], Assignments], findings: Findings) -> None:
     for slot, decisions in ((slot, part.decisions) for slot, part in enumerate(rules.parts) if part.is_dose):
         panel, made, beyond = decisions.panel, _own_decisions(decisions), Counter[str]()
         for rows in map(panel.rows_of, panel.stages):
@@ -76,16 +76,11 @@ def check_doses(rules: JointRules, assignment: Callable[[int], Assignments], not
                     beyond[label] += int(np.count_nonzero((given < low) | (given > high)))
         size, counts = total(made.sum), total(beyond.copy)
         shares = {label: count / size for label, count in counts.items()}
-        if many := [f"{label} ({share:.0%} of rows)" for label, share in shares.items() if share > _MANY_BEYOND]:
-            notes.warn(
-                f"The dose of {first_few(repr(name) for name in panel.stages)} lies beyond all those seen under "
-                f"{first_few(many, 3)}, so the results there rest on the models alone. Change the dose by less, or "
-                "only where the new dose is possible.",
-                PositivityWarning,
-            )
+        if many := [{"label": label, "share": share} for label, share in shares.items() if share > _MANY_BEYOND]:
+            findings.add("dose-beyond-data", treatments=list(panel.stages), regimes=many)
 
 
-def check_heaps(rules: JointRules, assignment: Callable[[int], Assignments], notes: Notes) -> None:
+def check_heaps(rules: JointRules, assignment: Callable[[int], Assignments], findings: Findings) -> None:
     """A dose that is often exactly at an end of its range, as at 0, has no density there to shift."""
     for slot, part in enumerate(rules.parts):
         taken = part.decisions.taken
@@ -96,10 +91,4 @@ def check_heaps(rules: JointRules, assignment: Callable[[int], Assignments], not
                 continue
             assigned = (assignment(regime).each[slot] for regime in range(len(rules.labels)))
             if any(own and not own.keeps_observed[is_heaped].all() for own in assigned):
-                notes.warn(
-                    f"The dose of {first_few(map(repr, part.panel.stages))} is exactly {end:g} on "
-                    f"{count / size:.0%} of the rows with a decision, and a policy moves it from "
-                    "there. Weights take the dose as continuous, so they are wrong for such a heap. Use "
-                    "method='gcomp', or group the dose into levels with ordinal().",
-                    PositivityWarning,
-                )
+                findings.add("heaped-dose", treatments=list(part.panel.stages), dose=end, share=count / size)

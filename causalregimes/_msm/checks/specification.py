@@ -5,8 +5,9 @@ from numbers import Real
 
 import numpy as np
 
-from causalregimes._core.errors import DataError, DataWarning, OptionError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError, OptionError, first_few
+from causalregimes._core.findings.finding import Finding, Findings
+from causalregimes._core.partitions import Example
 from causalregimes._formula.names import uses_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -22,17 +23,17 @@ from causalregimes._regimes.rules.evaluation import Rules
 from causalregimes._regimes.rules.grace import periods_in
 
 
-def check_outcome(request: Request, follow_up: FollowUp, notes: Notes) -> None:
+def check_outcome(request: Request, follow_up: FollowUp, findings: Findings) -> None:
     (low, high), rows = request.family.bounds, follow_up.measured_rows
     outcome = follow_up.values[rows]
     if (outside := (outcome < low) | (outcome > high)).any():
         raise DataError(
             f"The {request.family.name} family needs an outcome {'from 0 to 1' if high == 1 else 'of 0 or more'}, "
-            f"but it is {first_few(outcome[outside], 3)} on {follow_up.panel.locate(rows[outside])}. "
+            f"but it is {Example(first_few(outcome[outside], 3))} on {follow_up.panel.locate(rows[outside])}. "
             "Recode it, or choose another family."
         )
     if np.ptp(outcome) == 0:
-        notes.warn("The outcome is the same for every subject, so the standard errors mean nothing.", DataWarning)
+        findings.add("constant-outcome")
 
 
 def check_adherence(request: Request) -> None:
@@ -48,18 +49,13 @@ def check_adherence(request: Request) -> None:
         raise formula.labelled("treat")[0].place.error(f"adherence() does not serve {name}. {MODEL_LEVELS}")
 
 
-def check_time_term(request: Request, entries: Entries, notes: Notes) -> None:
+def check_time_term(request: Request, entries: Entries, findings: Findings) -> None:
     time, read = entries.axis, {use.column for use in uses_of(request.terms.factors, entries.names)}
     if entries.follow_up.kind == "risk" and len(entries.horizons) > 1 and time not in read:
-        notes.warn(
-            f"A risk grows with time, but the structural model has no term in '{time}', so each risk is an average "
-            f"over all the times. Cross the terms with time, as in '({request.terms.text}) * C({time})', or name one "
-            "time with times=.",
-            DataWarning,
-        )
+        findings.add("risk-without-time", time=time, terms=request.terms.text)
 
 
-def check_grace_lengths(rules: Rules, entries: Entries, notes: Notes) -> None:
+def check_grace_lengths(rules: Rules, entries: Entries, findings: Findings) -> None:
     """A period that was counted in days never ends."""
     count, too_long = entries.measured[-1] + 1, dict[Real, None]()
     for regime, rule in ((d, rule) for d, rule in enumerate(rules.rules) if rule and rules.calls(d, "grace")):
@@ -69,11 +65,7 @@ def check_grace_lengths(rules: Rules, entries: Entries, notes: Notes) -> None:
             if isinstance(m, Real) and length.name not in rules.panel.names and float(m) > count:
                 too_long[m] = None
     if too_long:
-        notes.warn(
-            f"A grace period of {first_few(too_long, 3)} rows outlasts the {count} rows of follow-up, so it never "
-            "makes anyone start. Count it in rows, not in days.",
-            DataWarning,
-        )
+        findings.add("long-grace-period", lengths=list(too_long), count=count)
 
 
 def check_numerators(
@@ -82,12 +74,12 @@ def check_numerators(
     numerators: Sequence[tuple[ProbabilityModel, list[Placed]]],
     conditions: Conditions,
     is_fatal: bool,
-    notes: Notes,
+    findings: Findings,
 ) -> None:
     """Whatever a numerator depends on stays a confounder, unless the structural model holds it."""
     written = [e for clause in formula.labelled("numer") for e in clause.inputs()]
     limits = filter(None, (target.placed.clause.condition for target in targets))
-    check_numerator_terms([*limits, *written], conditions, is_fatal, notes, ", or compare regimes with regime:")
+    check_numerator_terms([*limits, *written], conditions, is_fatal, findings, "histories")
     read = uses_of((e for model, _ in numerators for e in model.part.clause.inputs()), conditions.panel.names)
     held = {use.column for use in uses_of(conditions.terms.factors, conditions.panel.names)}
     for name in (name for name in conditions.panel.row if name not in held):
@@ -96,46 +88,36 @@ def check_numerators(
             "run its natural course, remove its treat: clause."
         )
     for column in sorted(conditions.without_main_effect() & {use.column for use in read}):
-        notes.warn(
-            f"The numerator of the weights depends on '{column}', but the structural model gives it no term of its "
-            f"own, so confounding by it remains. Add '{column}', or leave it out with a numer: clause.",
-            DataWarning,
-        )
+        findings.add("confounded-numerator", case="main_effect", term=column)
 
 
 def check_numerator_terms(
-    expressions: Iterable[Expression], conditions: Conditions, is_fatal: bool, notes: Notes, other_cure: str = ""
+    expressions: Iterable[Expression],
+    conditions: Conditions,
+    is_fatal: bool,
+    findings: Findings,
+    design: str = "regimes",
 ) -> None:
+    design = "trials" if conditions.panel.usage.has_trials else design
     for expression in (e for e in expressions if not conditions.hold(e)):
-        cure = f"Put its baseline value in the structural model, {'' if other_cure else 'or '}remove it{other_cure}."
-        if conditions.panel.usage.has_trials:
-            cure = "Keep to treatment, the model's covariates that never vary, and time if the model has trial."
-        problem = (
-            f"The numerator of the weights depends on '{expression.text}', which is not in the structural model, "
-            f"so confounding by it remains. {cure}"
-        )
+        finding = Finding.of("confounded-numerator", case="absent", term=expression.text, design=design)
         if is_fatal:
-            raise expression.error(problem)
-        notes.warn(problem, DataWarning)
+            raise expression.error(finding.text)
+        findings.extend([finding])
 
 
-def check_outcome_model(request: Request, panel: Panel, notes: Notes) -> None:
+def check_outcome_model(request: Request, panel: Panel, findings: Findings) -> None:
     clauses, regimes = request.formula.labelled("outcome"), request.regimes
     if not clauses:
         raise OptionError(f"method='{request.method}' needs an outcome model. Add a clause such as '| outcome: L*A'.")
     inputs = (e for clause in (*clauses, *request.formula.labelled("covariate")) for e in clause.inputs())
     read = {use.column for use in uses_of(inputs, panel.names)}
     if request.method == "gcomp" and read.isdisjoint(panel.decided):
-        notes.warn(
-            "The outcome model has no treatment term, so g-computation can find no effect. Add one.", DataWarning
-        )
+        findings.add("outcome-lacks-treatment", case="any")
     elif request.method == "gcomp":
         named = {name for rule in regimes.distinct_rules() for name in rule.by_name() or ()} if regimes else panel.row
         for name in (name for name in panel.row if name in named and name not in read):
-            notes.warn(
-                f"The outcome model has no term in '{name}', so g-computation can find no effect of it. Add one.",
-                DataWarning,
-            )
+            findings.add("outcome-lacks-treatment", case="one", treatment=name)
     if (
         regimes
         and regimes.allowed
@@ -143,7 +125,4 @@ def check_outcome_model(request: Request, panel: Panel, notes: Notes) -> None:
         and not request.simulates
         and panel.layout.n_steps > 1
     ):
-        notes.remark(
-            "What this fallback assigns depends on whether it has acted before. The outcome model is right only if "
-            "its terms can tell that."
-        )
+        findings.add("fallback-with-memory")

@@ -7,8 +7,8 @@ coefficient then takes up that one's effect.
 import numpy as np
 from scipy.special import chdtrc
 
-from causalregimes._core.errors import CausalRegimesError, DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import CausalRegimesError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import RUNNING, as_lag, uses_of
 from causalregimes._inference.newton import invert
 from causalregimes._msm.analyses.diagnostics import with_weights
@@ -21,7 +21,7 @@ _LEVEL = 0.002
 _STEPS, _ROWS = 12, 40_000
 
 
-def check_earlier_treatment(weights: FittedWeights, notes: Notes) -> None:
+def check_earlier_treatment(weights: FittedWeights, findings: Findings) -> None:
     structure = weights.model.structure
     if (
         isinstance(structure, HistoryStructure)
@@ -29,10 +29,12 @@ def check_earlier_treatment(weights: FittedWeights, notes: Notes) -> None:
         and not weights.model.request.regimes
     ):
         for decisions in structure.row:
-            _check_earlier(weights, structure, decisions, notes)
+            _check_earlier(weights, structure, decisions, findings)
 
 
-def _check_earlier(weights: FittedWeights, structure: HistoryStructure, decisions: Decisions, notes: Notes) -> None:
+def _check_earlier(
+    weights: FittedWeights, structure: HistoryStructure, decisions: Decisions, findings: Findings
+) -> None:
     """A weighted score test of adding the treatment's recent values and its sum, with time's own coefficients."""
     model, panel, follow_up = weights.model, decisions.panel, structure.follow_up
     factors = [
@@ -80,11 +82,9 @@ def _check_earlier(weights: FittedWeights, structure: HistoryStructure, decision
         return
     score = influence.sum(axis=1)
     if chdtrc(len(score), score @ invert(influence @ influence.T) @ score) < _LEVEL:
-        name = next(iter(panel.stages))
-        cure = ", ".join(panel.stages) if len(panel.stages) > 1 else f"{name}_lag and lag(cum({name}))"
-        notes.warn(
-            f"Earlier treatment has an effect that the structural model lacks, and the numerator of the weights keeps "
-            f"it ('{kept[0].text}'), so the other treatment terms take up that effect. Give the structural model the "
-            f"earlier treatment, as in {cure}, or leave it out of the weights with a numer: clause of '~ 1'.",
-            DataWarning,
+        findings.add(
+            "omitted-earlier-treatment",
+            term=kept[0].text,
+            treatments=list(panel.stages),
+            has_stages=len(panel.stages) > 1,
         )

@@ -8,13 +8,9 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import (
-    DataWarning,
     EstimationError,
-    PositivityWarning,
-    counted,
-    first_few,
 )
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import anywhere, mention, together, total
 from causalregimes._formula.names import uses_of
 from causalregimes._models.probability.model import NEGLIGIBLE
@@ -66,7 +62,7 @@ def followed_horizons(weights: ReportedWeights) -> int:
     return int(np.count_nonzero(counts, axis=1).min())
 
 
-def check(weights: FittedWeights, notes: Notes) -> None:
+def check(weights: FittedWeights, findings: Findings) -> None:
     model = weights.model
     checks = [
         partial(_check_models, weights),
@@ -91,21 +87,23 @@ def check(weights: FittedWeights, notes: Notes) -> None:
                 _check_events, weights.reported, model.follow_up.kind == "hazard" and model.nodes.layout.n_steps > 1
             )
         )
-    together(partial(own, notes) for own in checks)
+    together(partial(own, findings) for own in checks)
 
 
-def _check_models(weights: FittedWeights, notes: Notes) -> None:
+def _check_models(weights: FittedWeights, findings: Findings) -> None:
     """Over regimes, a treatment that is impossible for some does no harm unless a regime assigns it to them."""
     regimes, slots = weights.model.request.regimes, range(len(weights.model.nodes.row))
     if isinstance(weights, AdherenceWeights):
-        weights.check(notes)
+        weights.check(findings)
         slots = range(0)
-    is_harmless = bool(regimes) and not [slot for slot in slots if _check_impossible_assignments(weights, slot, notes)]
+    is_harmless = bool(regimes) and not [
+        slot for slot in slots if _check_impossible_assignments(weights, slot, findings)
+    ]
     for fit in (*weights.propensities.fits, *weights.numerators.fits):
-        fit.check(notes, may_be_certain=is_harmless or bool(regimes and regimes.allowed))
+        fit.check(findings, may_be_certain=is_harmless or bool(regimes and regimes.allowed))
 
 
-def _note_truncation(weights: FittedWeights, notes: Notes) -> None:
+def _note_truncation(weights: FittedWeights, findings: Findings) -> None:
     nodes, cap = weights.model.nodes, weights.cap.value
     is_capped = np.zeros(nodes.layout.n_subjects, bool)
     for subjects, used in weights.reported.used():
@@ -115,10 +113,10 @@ def _note_truncation(weights: FittedWeights, notes: Notes) -> None:
         if node.kind is Kind.LOSS:  # its own regression has a weight too
             is_capped[: node.size] |= own.greatest[node.rows] * own.regime(0).ratio(node) > cap
     capped = mention((is_capped & weights.model.panel.is_own).sum(), "subject")
-    notes.remark(f"Weights are truncated at {cap:.4g}, which caps those of {capped}.")
+    findings.add("truncated-weights", cap=cap, subjects=capped)
 
 
-def _check_flattening(weights: FittedWeights, notes: Notes) -> None:
+def _check_flattening(weights: FittedWeights, findings: Findings) -> None:
     """Weights at the cap are all alike, so they adjust for nothing. Over histories, each last level is a group."""
     model, cap, groups = weights.model, weights.cap.value, dict(weights.reported.final())
     treatment, is_own = model.panel.treatment_at(model.nodes.layout.n_steps - 1), model.entries.is_own
@@ -138,21 +136,13 @@ def _check_flattening(weights: FittedWeights, notes: Notes) -> None:
     found = total(lambda: {label: sums(is_own[at], own) for label, (at, own) in groups.items()})
     for label, (size, capped, whole, kept) in found.items():
         if size >= TINY_SAMPLE and capped > FLAT_SHARE * size:
-            flat.append(f"{label} ({capped / size:.0%})")
+            flat.append({"case": "most", "label": label, "subjects": capped / size})
         elif capped > TINY_SAMPLE and kept < (1 - (CUT_WEIGHT if capped > CUT_SHARE * size else LOST_WEIGHT)) * whole:
-            cut.append(f"{label} ({capped / size:.0%} of its subjects, and {1 - kept / whole:.0%} of its weight)")
+            cut.append({"case": "many", "label": label, "subjects": capped / size, "weight": 1 - kept / whole})
     if cut:
-        notes.warn(
-            f"truncate= caps many of the weights under {first_few(cut, 3)} at {cap:.4g}, which lets much of the "
-            "confounding back in. Raise the cap or remove it; truncation_path() shows what it does.",
-            PositivityWarning,
-        )
+        findings.add("heavy-truncation", case="many", groups=cut, cap=cap)
     if flat:
-        notes.warn(
-            f"truncate= caps the weights of most subjects under {first_few(flat, 3)} at {cap:.4g}, so they are nearly "
-            "equal and adjust for little. Raise the cap or remove it; truncation_path() shows what it does.",
-            PositivityWarning,
-        )
+        findings.add("heavy-truncation", case="most", groups=flat, cap=cap)
 
 
 def _follower_sums(weights: FittedWeights) -> Iterator[tuple[int, Array, Array, Array]]:
@@ -164,14 +154,16 @@ def _follower_sums(weights: FittedWeights) -> Iterator[tuple[int, Array, Array, 
         yield weights.model.entries.is_own[subjects].sum(), moments(sampling), moments(whole), counts
 
 
-def _check_followers(weights: FittedWeights, notes: Notes) -> None:
+def _check_followers(weights: FittedWeights, findings: Findings) -> None:
     model, sums, tiny = weights.model, total(lambda: list(_follower_sums(weights))), []
     entries, horizons, labels = model.entries, model.entries.horizons, weights.reported.labels
-    empty = [label for label, (_, sampling, *_) in zip(labels, sums, strict=True) if not sampling[0]]
+    empty: dict[str, str | None] = {
+        label: None for label, (_, sampling, *_) in zip(labels, sums, strict=True) if not sampling[0]
+    }
     for label, (followers, sampling, whole, counts) in zip(labels, sums, strict=True):
         size = effective_size(whole)
         if 0 < size < max(TINY_SAMPLE, TINY_SHARE * effective_size(sampling)):
-            tiny.append(f"{label} ({size:.1f} of {counted(followers, 'follower')})")
+            tiny.append({"case": "uneven", "label": label, "size": size, "followers": followers})
         # With as many terms as times, each time may rest on its own followers.
         elif (
             size
@@ -180,29 +172,19 @@ def _check_followers(weights: FittedWeights, notes: Notes) -> None:
             and 0 < counts.min() < TINY_SAMPLE
         ):
             thin = entries.horizon_name(horizons[int((counts < TINY_SAMPLE).argmax())])
-            tiny.append(f"{label} (under {TINY_SAMPLE} at risk from {thin})")
+            tiny.append({"case": "thin", "label": label, "least": TINY_SAMPLE, "time": thin})
         if model.follow_up.kind != "end" and label not in empty and not counts.all():
-            empty.append(
-                f"{label} (from {entries.horizon_name(horizons[int(counts.argmin())])})"
-                if entries.shares_times
-                else label
-            )
+            empty[label] = entries.horizon_name(horizons[int(counts.argmin())]) if entries.shares_times else None
     if empty:
-        is_indexed = model.request.regimes and model.request.regimes.grid_names
-        notes.warn(
-            f"Nobody follows {first_few(empty)} to the end, so the results there rest on the models alone. "
-            + ("Narrow the grid, or change the rule." if is_indexed else "Change the rule, or end follow-up sooner."),
-            PositivityWarning,
+        has_grid = bool(model.request.regimes and model.request.regimes.grid_names)
+        findings.add(
+            "no-followers", regimes=[{"label": label, "time": time} for label, time in empty.items()], has_grid=has_grid
         )
     if tiny and model.request.method != "gcomp":
-        notes.warn(
-            f"The effective sample size is tiny for {first_few(tiny, 3)}, so intervals may be too narrow. "
-            "Choose regimes that more people follow, simplify the models, or pass truncate=.",
-            PositivityWarning,
-        )
+        findings.add("few-followers", case="regimes", regimes=tiny)
 
 
-def _check_all_histories(weights: FittedWeights, notes: Notes) -> None:
+def _check_all_histories(weights: FittedWeights, findings: Findings) -> None:
     """Few follow any one history, and the structural model borrows from the others. So their weights count together."""
     summed, last = np.zeros(len(weights.sampling)), weights.model.follow_up.horizons[-1]
     for regime in (regime for regime, horizon in weights.working.pairs if horizon == last):
@@ -211,28 +193,20 @@ def _check_all_histories(weights: FittedWeights, notes: Notes) -> None:
         summed[subjects] += own * np.asarray(h)[cells] * weights.sampling[subjects]
     size, least = effective_size(moments(summed)), TINY_SHARE * effective_size(moments(weights.sampling[summed > 0]))
     if size < max(TINY_SAMPLE, least) and weights.model.request.method != "gcomp":
-        notes.warn(
-            f"The effective sample size is tiny for the treatment histories ({size:.1f}), so intervals may be too "
-            "narrow. Simplify the models, or rule out the rare treatments with allowed:.",
-            PositivityWarning,
-        )
+        findings.add("few-followers", case="histories", size=size)
 
 
-def _check_events(weights: ReportedWeights, is_timed: bool, notes: Notes) -> None:
+def _check_events(weights: ReportedWeights, is_timed: bool, findings: Findings) -> None:
     """If the outcome `is_timed`, followers who all have the event still differ in when."""
     counts = total(
         lambda: [np.bincount(weights.final_outcomes(d) == 1, minlength=2) for d in range(len(weights.labels))]
     )
     pairs = zip(weights.labels, counts, strict=True)
     if same := [label for label, own in pairs if np.count_nonzero(own) == 1 and not (is_timed and own[1])]:
-        notes.warn(
-            f"All followers of {first_few(same)} have the same outcome, so the intervals there may be far too narrow. "
-            "Choose regimes that more people follow.",
-            PositivityWarning,
-        )
+        findings.add("followers-with-one-outcome", regimes=same)
 
 
-def _check_sequences(weights: FittedWeights, rules: Rules, slot: int, notes: Notes) -> None:
+def _check_sequences(weights: FittedWeights, rules: Rules, slot: int, findings: Findings) -> None:
     """Warns where a list of levels asks for a change on rows that no longer hold a decision.
 
     That is no slip where covariates alone say who is decided on, or where the others have a level of their own, as
@@ -259,14 +233,15 @@ def _check_sequences(weights: FittedWeights, rules: Rules, slot: int, notes: Not
                 is_known = ~np.isnan(rules.decisions.taken[rows])
                 ignored[rows] = idle[rows] & is_option & is_known & (codes != coding.code(choice.written))
         if ignored.any():
-            notes.warn(
-                f"{rules.regimes.labels[regime]} asks for a level on {panel.locate(ignored)} that hold no decision, so "
-                "it is not imposed there. List levels that the condition on treat: permits.",
-                DataWarning,
+            findings.add(
+                "regime-without-decision",
+                case="levels",
+                regime=rules.regimes.labels[regime],
+                rows=panel.locate(ignored),
             )
 
 
-def _check_periods(weights: FittedWeights, rules: Rules, notes: Notes) -> None:
+def _check_periods(weights: FittedWeights, rules: Rules, findings: Findings) -> None:
     """What grace() and initially() need of the data and of an outcome model."""
     request, layout = weights.model.request, rules.panel.layout
 
@@ -274,22 +249,13 @@ def _check_periods(weights: FittedWeights, rules: Rules, notes: Notes) -> None:
         return any(rule and rules.calls(regime, name) for regime, rule in enumerate(rules.rules))
 
     if any_calls("initially") and (idle := ~rules.decisions.made[layout.at[0]]).any():
-        notes.warn(
-            f"initially() sets the first row's treatment, but that row holds no decision for "
-            f"{rules.panel.name_subjects(idle)}, so they count under every regime. Start their rows at a decision.",
-            DataWarning,
-        )
+        findings.add("regime-without-decision", case="initially", subjects=rules.panel.name_subjects(idle))
     outcome = [e for clause in request.formula.labelled("outcome") for e in clause.inputs()]
     is_regressed = request.uses_outcome_model and not request.simulates and layout.n_steps > 1
     if is_regressed and any_calls("grace") and not any(calls(expression, "since", "ever") for expression in outcome):
-        text = (
-            "Under a grace period, what comes next depends on how much of it is left, and the outcome model has no "
-            "term for that. Add one such as C(clip(since(rule), -1, m)), with the grace period's rule and length."
+        findings.add(
+            "outcome-lacks-grace-period", is_minor=not (request.method == "gcomp" and _has_varying_start(rules))
         )
-        if request.method == "gcomp" and _has_varying_start(rules):
-            notes.warn(text, DataWarning)
-        else:
-            notes.remark(text)
 
 
 def _has_varying_start(rules: Rules) -> bool:
@@ -298,7 +264,7 @@ def _has_varying_start(rules: Rules) -> bool:
     return any(use.column != rules.panel.time for use in uses_of(expressions, rules.panel.names))
 
 
-def _note_fallbacks(weights: FittedWeights, slot: int, fallback: str, notes: Notes) -> None:
+def _note_fallbacks(weights: FittedWeights, slot: int, fallback: str, findings: Findings) -> None:
     labels = weights.reported.labels[: _HISTORIES_SHOWN if weights.model.histories else None]
 
     def sums() -> Iterator[Array]:
@@ -311,33 +277,27 @@ def _note_fallbacks(weights: FittedWeights, slot: int, fallback: str, notes: Not
             yield np.array([ever @ weights.sampling, weights.sampling.sum()])
 
     shares = [
-        f"{label}: {acted / size:.1%}"
-        if size
-        else f"{label}: it does not set that treatment, so allowed: does not limit it"
+        {"case": "limited", "label": label, "share": acted / size} if size else {"case": "unset", "label": label}
         for label, (acted, size) in zip(labels, total(lambda: list(sums())), strict=True)
-    ] + ["..."] * (len(labels) < len(weights.reported.labels))
-    notes.remark(f"Share of subjects on whose own history the fallback ('{fallback}') acted: {'; '.join(shares)}.")
+    ]
+    findings.add(
+        "fallback-shares", fallback=fallback, regimes=shares, has_more=len(labels) < len(weights.reported.labels)
+    )
 
 
-def _check_allowed(rules: Rules, allowed: Allowed, notes: Notes) -> None:
+def _check_allowed(rules: Rules, allowed: Allowed, findings: Findings) -> None:
     regimes = rules.regimes
     if regimes.uses_prob:
-        notes.remark(
-            "The allowed options are learnt from these data. The sandwich is for the regime so defined, and leaves out "
-            "that other data would define another; the bootstrap learns them again in each resample."
-        )
+        findings.add("learnt-options")
     elif regimes.fallback != "resume" and not rules.decisions.made.all():
         rows = allowed.limited_without_decision(regimes.extras(0))
         if rows.any():
-            notes.warn(
-                f"allowed: rules out a level on {rules.panel.locate(rows)} that treat: does not cover. They hold no "
-                f"decision, so fallback='{regimes.fallback}' does not act on them. If it should, remove the condition "
-                "from treat: and make it a term; if not, put the same condition on allowed:.",
-                DataWarning,
+            findings.add(
+                "regime-without-decision", case="allowed", rows=rules.panel.locate(rows), fallback=regimes.fallback
             )
 
 
-def _check_impossible_assignments(weights: FittedWeights, slot: int, notes: Notes) -> bool:
+def _check_impossible_assignments(weights: FittedWeights, slot: int, findings: Findings) -> bool:
     """Warns, and is true, where a regime asks a follower for a treatment that has no chance."""
     panel, fitted = weights.model.panel, weights.propensities.of_treatment(slot)
     rows, is_asked = np.zeros(panel.layout.n_rows, bool), np.zeros(len(weights.reported.labels), bool)
@@ -353,9 +313,5 @@ def _check_impossible_assignments(weights: FittedWeights, slot: int, notes: Note
             is_asked[regime], rows = asked.any(), rows | asked
     labels = list(compress(weights.reported.labels, total(lambda: is_asked)))
     if labels:
-        notes.warn(
-            f"Positivity fails: {first_few(labels)} assigns a treatment with probability 0 on {panel.locate(rows)}. "
-            "Change the rule there, say what is possible with allowed:, or put a condition on treat:.",
-            PositivityWarning,
-        )
+        findings.add("impossible-treatment", regimes=labels, rows=panel.locate(rows))
     return bool(labels)

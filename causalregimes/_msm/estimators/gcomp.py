@@ -7,8 +7,7 @@ from functools import partial
 import numpy as np
 
 from causalregimes._core.arrays import BUDGET, Array, Cache
-from causalregimes._core.errors import ConvergenceWarning, PositivityWarning, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import is_partitioned, together, total
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.newton import Root
@@ -129,20 +128,16 @@ class GComputation(ConditionalMeans):
 
         together(partial(add_group, *group) for group in progress(groups, len(groups), "standard errors"))
 
-    def check(self, notes: Notes) -> None:
+    def check(self, findings: Findings) -> None:
         if any(submodel.aliased for r in self.model.regressions.values() for submodel in r.stage.submodels):
-            self._check_determined(notes)
+            self._check_determined(findings)
         diverged = {
             stage for roots in self.regressions.roots.values() for stage, root in roots.items() if root.was_slow
         }
         if slow := dict.fromkeys(r.stage.purpose for r in self.model.regressions.values() if r.stage in diverged):
-            notes.warn(
-                f"Separation: {first_few(slow, 3)} predicts some outcomes perfectly, so its "
-                "coefficients diverge and the standard errors may be too small. Use fewer terms.",
-                ConvergenceWarning,
-            )
+            findings.add("outcome-separation", models=list(slow))
 
-    def _check_determined(self, notes: Notes) -> None:
+    def _check_determined(self, findings: Findings) -> None:
         """Warns if a regime needs a prediction that rests on a dropped term."""
         rows: dict[str, list[Array]] = {}
         for regime in range(self.weights.working.n_regimes):
@@ -151,12 +146,10 @@ class GComputation(ConditionalMeans):
                 if len(own := np.flatnonzero(expect(regression.run, regression.unknown))):
                     rows.setdefault(regression.stage.purpose, []).append(own + regression.node.rows.start)
         for purpose, found in rows.items():
-            notes.warn(
-                f"The data do not determine the predictions of {purpose} on up to "
-                f"{self.follow_up.panel.locate(np.unique(np.concatenate(found)))}: no uncensored row is like them "
-                "under the regime's treatment, and the term that would tell is taken as 0. Use fewer terms, or "
-                "regimes that people follow.",
-                PositivityWarning,
+            findings.add(
+                "undetermined-predictions",
+                model=purpose,
+                rows=self.follow_up.panel.locate(np.unique(np.concatenate(found))),
             )
 
     def reports(self) -> Reports:

@@ -11,7 +11,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
 from causalregimes._core.errors import OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
 from causalregimes._models.gformula.forward import COVARIATES, OUTCOME, TREATMENT, Policy, Simulator, Starts
@@ -36,7 +36,7 @@ class Simulation(ConditionalMeans):
 
     simulator: Simulator
 
-    def __init__(self, weights: FittedWeights, progress: Progress, notes: Notes) -> None:
+    def __init__(self, weights: FittedWeights, progress: Progress, findings: Findings) -> None:
         super().__init__(weights)
         model, request, plan = weights.model, weights.model.request, weights.model.request.simulating
         assert model.regimes is not None
@@ -47,7 +47,12 @@ class Simulation(ConditionalMeans):
             np.array([0.5, 0.5]),
         )
         likelihood = model.likelihood or reduced_likelihood(
-            request.formula, self.follow_up, weights.propensities.fits, model.structure.covariates, model.scope, notes
+            request.formula,
+            self.follow_up,
+            weights.propensities.fits,
+            model.structure.covariates,
+            model.scope,
+            findings,
         )
         likelihood.check_simulated(request.regimes.expressions() if request.regimes else ())
         drawn_from, is_random = self._drawn_from(), not likelihood.is_certain
@@ -86,9 +91,9 @@ class Simulation(ConditionalMeans):
     def _policy(self, regime: int) -> Policy:
         return policy_of(self.regimes, regime, self.weights.propensities, self.weights.numerators)
 
-    def check(self, notes: Notes) -> None:
+    def check(self, findings: Findings) -> None:
         for fit in self.simulator.fit_of.values():
-            fit.check(notes)
+            fit.check(findings)
 
     def noise(self) -> "Simulation":
         """Half the difference between the replicates, which has the variance of the Monte Carlo error."""

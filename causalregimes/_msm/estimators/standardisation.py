@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
@@ -54,7 +54,7 @@ class ConditionalMeans(ABC):
         """Adds the influence through all that the pseudo-outcomes depend on."""
 
     @abstractmethod
-    def check(self, notes: Notes) -> None: ...
+    def check(self, findings: Findings) -> None: ...
 
     def reports(self) -> Reports:
         return {}

@@ -14,8 +14,7 @@ from causalregimes._msm.request import METHODS
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.trials import Trials
-from causalregimes._results.display.methods import listed
-from causalregimes._results.fit import Description
+from causalregimes._results.fit import Description, EventCounts, Figures, LossCounts, TrialCounts, WeightRange
 
 if TYPE_CHECKING:
     from causalregimes._models.gformula.forward import Simulator
@@ -83,8 +82,12 @@ def _events(follow_up: FollowUp, rows: Array) -> tuple[int, int]:
     return int(follow_up.values[rows].sum()), int(competing)
 
 
-def _in_words(follow_up: FollowUp, events: int, competing: int) -> str:
-    return f"{events:,}" + f", and {competing:,} competing" * (follow_up.competing is not None)
+def _event_counts(follow_up: FollowUp, events: int, competing: int) -> EventCounts | None:
+    return EventCounts(events, None if follow_up.competing is None else competing) if follow_up.is_event else None
+
+
+def _in_words(counts: EventCounts) -> str:
+    return f"{counts.events:,}" + ("" if counts.competing is None else f", and {counts.competing:,} competing")
 
 
 def _counts(weights: FittedWeights) -> Any:
@@ -123,29 +126,34 @@ def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_
     model, request, follow_up = weights.model, weights.model.request, weights.model.follow_up
     facts = {"Family": f"{request.family.name}, {request.family.link_name} link"}
     counts, (least, greatest, weight, size) = together([partial(_counts, weights), partial(_weights, weights)])
-    if follow_up.is_event:
-        facts["Events"] = _in_words(follow_up, *counts["events"])
+    trials = losses = weight_range = None
+    if events := _event_counts(follow_up, *counts["events"]):
+        facts["Events"] = _in_words(events)
     if follow_up.censoring.causes:
-        facts["Censored"] = counted(counts["censored"], "subject")
-        if len(counts["losses"]) > 1:
-            facts["Censored"] += ": " + listed(f"{n:,} by {cause}" for cause, n in counts["losses"].items())
-    if isinstance(trials := model.entries, Trials):
+        facts["Censored"] = str(losses := LossCounts(int(counts["censored"]), counts["losses"]))
+    if isinstance(model.entries, Trials):
+        sizes = len(counts["starts"]), int(counts["entries"]), int(counts["entering"]), model.entries.measured[-1] + 1
+        trials = TrialCounts(*sizes, _event_counts(follow_up, *counts["in trials"]))
         facts["Trials"] = (
-            f"{len(counts['starts']):,}, with {counted(counts['entries'], 'person-trial')} of "
-            f"{counted(counts['entering'], 'subject')}, for up to {counted(trials.measured[-1] + 1, 'row')}"
+            f"{trials.trials:,}, with {counted(trials.person_trials, 'person-trial')} of "
+            f"{counted(trials.subjects, 'subject')}, for up to {counted(trials.length, 'row')}"
         )
-        if follow_up.is_event:
-            facts["Events in trials"] = _in_words(follow_up, *counts["in trials"])
+        if trials.events:
+            facts["Events in trials"] = _in_words(trials.events)
     if request.regimes is not None:
         fewest, most = min(counts["followers"]), max(counts["followers"])
         facts["Followers"] = f"{fewest:,} to {most:,} a regime" if fewest < most else f"{most:,}"
     if request.uses_weights:
         kind = "stabilised, " if request.regimes is None or request.stabilize else ""
-        facts["Weights"] = f"{kind}{least:.3g} to {greatest:.4g}, mean {weight / size:.3g}"
+        weight_range = WeightRange(least, greatest, weight / size)
+        facts["Weights"] = f"{kind}{least:.3g} to {greatest:.4g}, mean {weight_range.mean:.3g}"
     how = " by iterated regression" if request.method == "gcomp" else ""
     if simulator and monte_carlo_error is not None:
         how = " by forward simulation" + " of reduced covariates" * request.reduce
         errors = f"up to {monte_carlo_error.max().round(12):.2g} (see mc_error)"
         facts["Simulation"] = f"{simulator.copies:,} lives for each subject; Monte Carlo errors {errors}"
     estimator_words = f"{METHODS[request.method]}{how} ({request.method})"
-    return Description("Marginal structural model", estimand(model) + _competition(model), estimator_words, facts)
+    figures = Figures(events, losses, trials, weight_range)
+    return Description(
+        "Marginal structural model", estimand(model) + _competition(model), estimator_words, facts, figures
+    )

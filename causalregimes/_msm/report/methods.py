@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from causalregimes._core.errors import counted
+from causalregimes._core.errors import counted, listed
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.model import Model
 from causalregimes._msm.report.description import estimand
 from causalregimes._msm.report.strategies import PER_PROTOCOL, as_written, effect_of, in_words, strategy
 from causalregimes._regimes.rules.levels import calls
 from causalregimes._regimes.rules.options import RegimeList
-from causalregimes._results.display.methods import Methods, listed, plain, terms_of
+from causalregimes._results.display.methods import Methods, plain, terms_of
 
 _MOST_LISTED = 12
 _FALLBACKS = {
@@ -118,16 +118,18 @@ def _regimes(regimes: RegimeList, model: Model, text: Methods) -> None:
 
 
 def _trials(model: Model, text: Methods) -> None:
-    count, rest = text.description.facts["Trials"].split(", with ")
-    entries, length = rest.replace(" row", " interval").split(", for up to ")
-    if count == "1":
+    counts = text.description.figures.trials
+    assert counts is not None
+    subjects, length = counted(counts.subjects, "subject"), counted(counts.length, "interval")
+    if counts.trials == 1:
         text.say("We emulated a single target trial", "Hernán et al., 2008")
-        return text.figure(f"It enrolled {entries.split(' of ')[1]}, who were followed for at most {length}")
+        return text.figure(f"It enrolled {subjects}, who were followed for at most {length}")
     text.say(
         "We emulated a sequence of trials, in which a subject entered every trial for which they were eligible",
         "Hernán et al., 2008",
     )
-    text.figure(f"There were {count} trials, with {entries}. Follow-up in a trial lasted at most {length}")
+    entries = f"{counted(counts.person_trials, 'person-trial')} of {subjects}"
+    text.figure(f"There were {counts.trials:,} trials, with {entries}. Follow-up in a trial lasted at most {length}")
     if model.follow_up.kind == "risk":
         text.say("The risk at each time used only the trials that started early enough for the data to reach that time")
 
@@ -217,10 +219,13 @@ def _weights(fit: MSMFit, text: Methods) -> None:
         text.say(f"The cumulative weights were truncated from above at {at}")
     else:
         text.say("The weights were not truncated")
-    span, mean = text.description.facts["Weights"].removeprefix("stabilised, ").split(", mean ")
+    span = text.description.figures.weights
+    assert span is not None
     is_shared = request.regimes is not None and len(request.regimes) > 1
     once = ", taking the largest where an observation counted under several regimes" * is_shared
-    text.figure(f"The weights ranged from {span}, with a mean of {mean}{once}")
+    text.figure(
+        f"The weights ranged from {span.least:.3g} to {span.greatest:.4g}, with a mean of {span.mean:.3g}{once}"
+    )
 
 
 def _stabilisation(fit: MSMFit, text: Methods) -> None:

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.errors import ConvergenceWarning, EstimationError, OptionError
-from causalregimes._core.notes import Notes
-from causalregimes._fitting.options import entropy_of, one_of, whole_number
+from causalregimes._core.arguments import entropy_of, one_of, whole_number
+from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.parser import parse_formula
@@ -157,15 +156,11 @@ class MSMChecks(SensitiveResults):
 
         count, world = whole_number("n_boot", n_boot, 2), FittedWorld(self._fit.model, self._inference.sample.weights)
         found = run_all(partial(world.estimate, entropy_of(seed)), count, n_jobs, progress, "parametric bootstrap")
-        draws, notes = np.array([params for params in found if params is not None]), Notes()
+        draws = np.array([params for params in found if params is not None])
         if len(draws) < max(2, count / 2):
             raise EstimationError(f"The fit fails on {count - len(draws)} of {count} drawn data sets. Use fewer terms.")
         if len(draws) < count:
-            notes.warn(
-                f"The fit fails on {count - len(draws)} of {count} drawn data sets, which are left out.",
-                ConvergenceWarning,
-            )
-        notes.emit()
+            self._fit.panel.usage.warn("failed-resamples", case="parametric", failed=count - len(draws), count=count)
         bias, error = draws.mean(axis=0) - world.truth, draws.std(axis=0, ddof=1) / np.sqrt(len(draws))
         columns = {"truth": world.truth, "bias": bias, "mc_error": error, "relative": bias / self._errors}
         return pd.DataFrame(columns, pd.Index(self._names, name="term"))

@@ -9,8 +9,8 @@ import pandas as pd
 
 from causalregimes._checks.extrapolation import check_newdata, warn_of_extrapolation
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import OptionError, PositivityWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError
+from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import together
 from causalregimes._msm.analyses.contrasts import contrasted, read_scale, survival_sums
 from causalregimes._msm.analyses.means import MarginalMeans
@@ -90,21 +90,17 @@ class MSMMeans(MSMChecks):
         frame, structure = as_frame(newdata), self._structure
         check_newdata(frame, self._fit.panel, structure.design.terms.factors)
         if isinstance(structure, RegimeStructure):
-            warn_of_extrapolation(structure.beyond_data(ends) for ends in structure.extremes(frame))
+            warn_of_extrapolation(self._fit.panel, map(structure.beyond_data, structure.extremes(frame)))
         return frame
 
     def _named(self, names: list[Any]) -> list[Any]:
         """The regimes that the user names, with a warning for those of which the data say nothing."""
-        structure, notes = self._structure, Notes()
+        structure, findings = self._structure, Findings()
         regimes = list(map(structure.resolve, names))
         for regime in regimes:
             if reason := structure.beyond_data(regime):
-                notes.warn(
-                    f"The result for {structure.label(regime)} rests on the structural model's shape alone: {reason}. "
-                    "Name a regime within the data.",
-                    PositivityWarning,
-                )
-        notes.emit()
+                findings.add("extrapolation", case="regime", regime=structure.label(regime), reason=reason)
+        emit(findings, self._fit.panel.usage.ignore)
         return regimes
 
     def _with_times(self, table: pd.DataFrame) -> pd.DataFrame:

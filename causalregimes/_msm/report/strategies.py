@@ -4,13 +4,13 @@ import ast
 from contextlib import suppress
 from typing import Any
 
-from causalregimes._core.errors import FormulaError
+from causalregimes._core.errors import FormulaError, listed
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._msm.model import Model
 from causalregimes._regimes.rules.grace import Grace
 from causalregimes._regimes.rules.levels import initial_rule
 from causalregimes._regimes.rules.options import Choice, Rule
-from causalregimes._results.display.methods import listed, plain
+from causalregimes._results.display.methods import plain
 
 PER_PROTOCOL = "the per-protocol effect"
 _INTENTION_TO_TREAT = "the observational analogue of the intention-to-treat effect"

@@ -9,7 +9,7 @@ import numpy as np
 
 from causalregimes._core.arrays import BUDGET, Array, Cache, Rows, rows_where
 from causalregimes._core.errors import DataError, EstimationError
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import together, total
 from causalregimes._inference.blocks import Factored
 from causalregimes._models.influence import Influence
@@ -58,7 +58,7 @@ class Histories(WorkingModel):
         nodes: Nodes,
         numerators: list[tuple[ProbabilityModel, list[Placed]]],
         is_weighted: bool,
-        notes: Notes,
+        findings: Findings,
         cure: str = _CURE,
     ) -> None:
         self._cure = cure
@@ -81,14 +81,12 @@ class Histories(WorkingModel):
         )
         codes, covered = possible_histories(shares, len(follow_up.horizons) > 1)
         if covered < 1:
-            found = (
-                f"Of the many possible treatment histories, the sum runs over {len(codes):,}, which {covered:.1%} take"
-            )
             if is_weighted and covered < max(_SMALL_SHARE, _FEW_FOLLOWERS / total(panel.owns(panel.layout.at[0]).sum)):
                 raise EstimationError(
-                    f"This method takes each history as a regime. {found}. That is too few. {self._cure}"
+                    "This method takes each history as a regime. Of the many possible treatment histories, the sum "
+                    f"runs over {len(codes):,}, which {covered:.1%} take. That is too few. {self._cure}"
                 )
-            notes.remark(f"{found}. The estimate is valid, but the fewer they are, the less precise.")
+            findings.add("sampled-histories", count=len(codes), share=covered)
         levels = [structure.treatment_at(k).levels for k in range(structure.lead, follow_up.n_steps)]
         paths = [tuple(own[code] for own, code in zip(levels, path, strict=False)) for path in codes.tolist()]
         owned = _own_horizons(structure, paths)

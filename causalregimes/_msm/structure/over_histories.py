@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._checks.extrapolation import beyond_range
+from causalregimes._checks.extrapolation import Reason, beyond_range
 from causalregimes._core.arrays import Array, Rows, numbers
-from causalregimes._core.errors import DataWarning, OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError
 from causalregimes._core.partitions import is_partitioned, reserve, together, total, within
 from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.names import Scope, uses_of
@@ -220,7 +219,7 @@ class HistoryStructure(Structure):
         except (Invalid, TypeError, ValueError) as error:
             raise OptionError(f"{regime!r} is not a treatment history: {error}") from None
 
-    def beyond_data(self, regime: History) -> str | None:
+    def beyond_data(self, regime: History) -> Reason | None:
         if not all(treatment.coding for treatment in self.panel.treatments.values()):
             names, taken = (
                 [self.panel.treatment_at(self.lead + k).name for k in range(len(regime))],
@@ -234,7 +233,8 @@ class HistoryStructure(Structure):
         counts = total(lambda: {(a, b): np.sum((paths[:-1] == a) & (paths[1:] == b)) for a, b in changes})
         for k, change in enumerate(pairwise(regime)):
             if not counts[change]:
-                return "nobody takes {} and then {}".format(*self._levels(regime)[k : k + 2])
+                before, after = self._levels(regime)[k : k + 2]
+                return {"case": "change", "before": before, "after": after}
         return None
 
     def under(self, regime: History, people: pd.DataFrame | None = None) -> Panel:
@@ -275,10 +275,8 @@ class HistoryStructure(Structure):
             return self.design.matrix(View(panel, np.argsort(panel.source))), panel.frame.index
         n_steps = self.panel.layout.lengths[self.follow_up.finished].min()
         if panel.id and (short := panel.layout.lengths < n_steps).any():
-            text = f"The histories of {panel.name_subjects(short)} have fewer than the {n_steps} rows of the fit's."
-            Notes(caveats={f"{text} Complete them, or their predictions mean little.": DataWarning}).emit()
+            self.panel.usage.warn("history-length", subjects=panel.name_subjects(short), is_short=True, length=n_steps)
         if panel.id and (long := panel.layout.lengths > (most := self.panel.layout.n_steps)).any():
-            text = f"The histories of {panel.name_subjects(long)} have more than the {most} rows of the fit's."
-            Notes(caveats={f"{text} Their predictions extrapolate beyond the data.": DataWarning}).emit()
+            self.panel.usage.warn("history-length", subjects=panel.name_subjects(long), is_short=False, length=most)
         x = self.design.matrix(View(panel, panel.layout.last))
         return x[:, panel.by_id], panel.ids[panel.by_id]

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalregimes._checks.extrapolation import Reason
 from causalregimes._core.arrays import Array, Cache, Rows, numbers
 from causalregimes._core.errors import DataError, OptionError, first_few, suggestion
 from causalregimes._formula.design import Design, reading_only
@@ -168,11 +169,11 @@ class RegimeStructure(Structure):
         numeric = frame[[name for name in self._columns if name in frame.columns]].select_dtypes("number")
         return [numeric.min().dropna().to_dict(), numeric.max().dropna().to_dict()]
 
-    def beyond_data(self, regime: Index) -> str | None:
+    def beyond_data(self, regime: Index) -> Reason | None:
         for name, value in regime.items():
             known = self._columns[name].data
             if not isinstance(known, pd.Categorical) and not known.min() <= value <= known.max():
-                return f"the grid of '{name}' runs from {known.min():g} to {known.max():g}"
+                return {"case": "grid", "column": name, "low": known.min(), "high": known.max()}
         return None
 
     def x(self, regime: Index, people: pd.DataFrame | None = None) -> Factored:

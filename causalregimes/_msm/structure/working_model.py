@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from causalregimes._checks.extrapolation import Reason
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._formula.design import Design
 from causalregimes._inference.blocks import Factored
@@ -84,7 +85,7 @@ class Structure(WorkingModel):
     def label(self, regime: Any) -> str: ...
 
     @abstractmethod
-    def beyond_data(self, regime: Any) -> str | None:
+    def beyond_data(self, regime: Any) -> Reason | None:
         """Why the model has to extrapolate to reach this regime, if it plainly has to."""
 
     @abstractmethod

@@ -7,8 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from causalregimes._core.arrays import Array, numbers
-from causalregimes._core.errors import DataWarning, PositivityWarning, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.progress import Progress
 from causalregimes._models.probability.model import NEGLIGIBLE, ProbabilityFit
 from causalregimes._models.probability.propensity import Propensities
@@ -51,30 +50,21 @@ class AdherenceWeights(FittedWeights):
             found[fit.model.part.rows] = fit.probabilities()[1]
         return found
 
-    def check(self, notes: Notes) -> None:
+    def check(self, findings: Findings) -> None:
         labels, misfits = self.of_regimes.labels, []
-        notes.remark("Subjects are censored at their first deviation, and weighted by their chance of adhering so far.")
+        findings.add("adherence-weights")
         never = {
             label: rows for d, label in enumerate(labels) if len(rows := np.flatnonzero(self.chance(d) < NEGLIGIBLE))
         }
         if never:
             where = self.model.panel.locate(np.unique(np.concatenate(list(never.values()))))
-            notes.warn(
-                f"Positivity fails: adherence to {first_few(never)} has probability 0 on {where}, so nobody can stand "
-                "in for them. Use fewer terms, change the rule there, or say what is possible with allowed:.",
-                PositivityWarning,
-            )
+            findings.add("impossible-adherence", regimes=list(never), rows=where)
         for label, own in zip(labels, self.of_regime, strict=True):
             statistic, df = sum((_score_test(fit, self.sampling) for fit in own.treatment), np.zeros(2))
             if df and chdtrc(df, statistic) < _LEVEL / len(labels):
                 misfits.append(label)
         if misfits:
-            notes.warn(
-                f"Adherence to {first_few(misfits, 3)} depends on which level the rule assigns, in a way that its "
-                "model lacks, so the weights are wrong. Cross the terms with the rule, as in 'C(L < 0) * (L + V)' "
-                "for the rule L < 0.",
-                DataWarning,
-            )
+            findings.add("adherence-lacks-rule", regimes=misfits)
 
 
 def _score_test(fit: ProbabilityFit, sampling: Array) -> Array:

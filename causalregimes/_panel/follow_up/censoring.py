@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning, first_few
-from causalregimes._core.notes import Notes
-from causalregimes._core.partitions import mention
+from causalregimes._core.errors import DataError, first_few
+from causalregimes._core.findings.finding import Findings
+from causalregimes._core.partitions import Example, mention
 from causalregimes._formula.evaluate import converted, evaluate
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
@@ -54,7 +54,7 @@ def marked_lost(formula: Formula, panel: Panel, scope: Scope) -> Array:
     return lost
 
 
-def without_padding(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Panel:
+def without_padding(formula: Formula, panel: Panel, scope: Scope, findings: Findings) -> Panel:
     """Ends each subject's rows at the first on which a censoring indicator is 1."""
     layout, lost = panel.layout, marked_lost(formula, panel, scope)
     if not lost.any():
@@ -63,12 +63,8 @@ def without_padding(formula: Formula, panel: Panel, scope: Scope, notes: Notes) 
     if reversed_ := _reversed_indicator(formula, panel, scope, lost):
         _warn_of_reversed(reversed_, panel, scope)
     elif not panel.is_wide and (lengths < layout.lengths).any() and not panel.varying(Value(lost)).any():
-        notes.warn(
-            "The censoring indicator never changes within a subject, so all who are lost count as lost on their "
-            "first row. If it marks subjects, set it to 1 on their last row alone, or write 'censor: ~ ...'.",
-            DataWarning,
-        )
-    return ended_at(panel, lengths, notes)
+        findings.add("constant-censoring")
+    return ended_at(panel, lengths, findings)
 
 
 def check_unseen(formula: Formula, panel: Panel, scope: Scope, gap: MissingValues) -> None:
@@ -84,11 +80,7 @@ def check_unseen(formula: Formula, panel: Panel, scope: Scope, gap: MissingValue
 def _warn_of_reversed(left: Expression, panel: Panel, scope: Scope) -> None:
     name, coding = left.text, indicator(left, View(panel, panel.layout.at[0]), scope)[0].coding
     cure = f"{name} == {coding.labels[0]!r}" if coding and coding.is_text else f"1 - {name}"
-    panel.usage.notes.warn(
-        f"The coding of '{name}' seems to be reversed: it is 1 for those who stay, and must be 1 for those who are "
-        f"lost. Write 'censor: I({cure}) ~ ...', or recode the column; in wide data, at every stage.",
-        DataWarning,
-    )
+    panel.usage.findings.add("reversed-censoring", indicator=name, corrected=cure)
 
 
 def _reversed_indicator(formula: Formula, panel: Panel, scope: Scope, marked: Array) -> Expression | None:
@@ -115,10 +107,10 @@ def has_treatment(panel: Panel) -> Array:
     return np.concatenate([~panel.raw(name).missing(panel.layout.n_rows)[panel.rows_of(name)] for name in panel.stages])
 
 
-def ended_at(panel: Panel, lengths: Array, notes: Notes) -> Panel:
+def ended_at(panel: Panel, lengths: Array, findings: Findings) -> Panel:
     padding = panel.layout.lengths - lengths
     if padding.any() and not panel.is_wide:
-        notes.remark(f"Ignored as padding after the end of follow-up: {mention(padding @ panel.is_own, 'row')}.")
+        findings.add("padding", rows=mention(padding @ panel.is_own, "row"))
     return panel.shortened(lengths) if padding.any() else panel
 
 
@@ -146,8 +138,8 @@ def checked_indicator(expression: Expression, view: View, scope: Scope, needed: 
             raise view.gap_error(column, gap & needed, purpose, needed)
     if (odd := needed & (data != 0) & (data != 1)).any():
         raise DataError(
-            f"'{expression.text}' must be 0 or 1, but is {first_few(pd.unique(data[odd]))} on {view.locate(odd)}. "
-            "Recode it so that 1 marks the row on which it happens."
+            f"'{expression.text}' must be 0 or 1, but is {Example(first_few(pd.unique(data[odd])))} on "
+            f"{view.locate(odd)}. Recode it so that 1 marks the row on which it happens."
         )
     return data == 1
 

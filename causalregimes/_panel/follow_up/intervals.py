@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._checks.row_lengths import check_rounded_events
 from causalregimes._core.arrays import Array
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._panel.follow_up import censoring
@@ -23,9 +22,9 @@ class Intervals(NamedTuple):
     stops: Array
 
 
-def read_intervals(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> tuple[FollowUp, Intervals]:
+def read_intervals(formula: Formula, panel: Panel, scope: Scope, findings: Findings) -> tuple[FollowUp, Intervals]:
     *start, _, event = formula.response.arguments
-    timed = read_times(formula, panel, scope, notes)
+    timed = read_times(formula, panel, scope, findings)
     panel, layout = timed.local, timed.panel.layout
     last = View(panel, layout.last)
     status = censoring.indicator(event, last, scope)[1]
@@ -42,12 +41,11 @@ def read_intervals(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -
         gap.is_outcome = gap.spares_row = bool(start)
         raise
     timed.check(formula, ~is_needed, ends[layout.last] & is_needed)
-    check_losses(formula, panel, scope, lost.lost, recorded, ends, notes)
+    check_losses(formula, panel, scope, lost.lost, recorded, ends, findings)
     durations = np.where(lost.lost, 0, stops - timed.starts)
     lifetime_checks.check_leaks(formula, panel, timed.starts, durations, ends[layout.last] & is_needed)
     if not start:
-        lifetime_checks.check_last_rows(panel, durations, notes)
+        lifetime_checks.check_last_rows(panel, durations, findings)
     measured = list(range(int(layout.step[~lost.lost].max()) + 1))
     follow_up = FollowUp(panel, lost, ~lost.gone[layout.last], (ends & ~lost.lost) * 1.0, "hazard", measured)
-    check_rounded_events(formula, follow_up, timed.starts, stops, notes)
     return follow_up, Intervals(timed.starts, stops)

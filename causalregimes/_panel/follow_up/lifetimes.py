@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import as_numbers, converted, evaluate
 from causalregimes._formula.names import Scope, uses, uses_of
 from causalregimes._formula.syntax.clauses import Formula
@@ -61,15 +61,15 @@ class Timed(NamedTuple):
         _check_times(formula, self.panel, self.times, self.ends, lost, died)
 
 
-def read_times(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Timed:
+def read_times(formula: Formula, panel: Panel, scope: Scope, findings: Findings) -> Timed:
     if len(panel.stages) > 1:
         raise formula.labelled("treat")[1].place.error("Surv() needs to know when treatment changes. Use long data.")
     *start, time, event = formula.response.arguments
     given, whole = panel, _on_one_clock(formula, panel)
-    panel = censoring.without_padding(formula, whole, scope, notes)
+    panel = censoring.without_padding(formula, whole, scope, findings)
     in_days, precision = _read_clock(formula, panel, scope), _precision(formula, panel)
     with _as_outcome(bool(start)):
-        panel = _until_event(event, panel, scope, notes) if start else _until_time(formula, panel, scope, notes)
+        panel = _until_event(event, panel, scope, findings) if start else _until_time(formula, panel, scope, findings)
     layout, starts = panel.layout, _starts(start, panel, scope)
     if start:
         stops = as_numbers(time, View(panel, layout.all), scope, _PURPOSE)
@@ -85,10 +85,10 @@ def read_times(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Ti
     return Timed(panel, local, starts, times, limits, _ends(formula, panel, scope, times), at_gap, in_days)
 
 
-def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, must_weight: bool) -> Lifetimes:
+def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, findings: Findings, must_weight: bool) -> Lifetimes:
     """If `must_weight`, whoever is censored before the planned end needs a censor: clause."""
     *start, _, event = formula.response.arguments
-    panel, local, starts, times, limits, ends, at_gap, in_days = timed = read_times(formula, panel, scope, notes)
+    panel, local, starts, times, limits, ends, at_gap, in_days = timed = read_times(formula, panel, scope, findings)
     layout = panel.layout
     last, marked = View(panel, layout.last), censoring.marked_lost(formula, panel, scope)
     status = censoring.indicator(event, last, scope)[1]
@@ -102,7 +102,7 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
     with _as_outcome(bool(start)):
         died = censoring.checked_indicator(event, last, scope, ~declared, _PURPOSE) & ~declared
     doubtful = declared & np.isnan(status) & np.isfinite(times) & ~at_gap & ~marked[layout.last]
-    lifetime_checks.warn_of_unknown_events(event.text, panel, doubtful, notes)
+    lifetime_checks.warn_of_unknown_events(event.text, panel, doubtful, findings)
     timed.check(formula, declared, died)
     lifetime_checks.check_reversed(event.text, times >= ends, died)
 
@@ -122,13 +122,13 @@ def read_lifetimes(formula: Formula, panel: Panel, scope: Scope, notes: Notes, m
         last_contact = lifetime_checks.last_contacts(panel, early & is_timed, layout.totals(durations), left)
         lifetime_checks.refuse_unexplained(panel, early & ~declared, has_end, last_contact)
         if last_contact and not lifetime_checks.follows_the_end(formula, panel, ends):
-            notes.warn(last_contact, DataWarning)
+            findings.extend([last_contact])
         elif declared.any():
-            lifetime_checks.check_losses(panel, durations, declared, survived, died, notes)
+            lifetime_checks.check_losses(panel, durations, declared, survived, died, findings)
     if not start:
-        lifetime_checks.check_last_rows(panel, durations, notes)
+        lifetime_checks.check_last_rows(panel, durations, findings)
     if starts[layout.at[0]].any():
-        notes.remark("Each subject's lifetime is counted from the time of their first row.")
+        findings.add("time-origin")
     until_end = layout.spread(ends) - starts if has_end else None
     return Lifetimes(local, causes, durations, until_end, died, declared | early, in_days)
 
@@ -231,7 +231,7 @@ def _per_subject(expression: Expression, panel: Panel, scope: Scope) -> Array:
     return low
 
 
-def _until_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> Panel:
+def _until_time(formula: Formula, panel: Panel, scope: Scope, findings: Findings) -> Panel:
     (time, event), layout = formula.response.arguments, panel.layout
     starts, times = _starts([], panel, scope), _per_subject(time, panel, scope)
     is_over = starts >= layout.spread(times)
@@ -246,10 +246,10 @@ def _until_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> P
             "A Cox model needs time at risk, and aft() stretches the time lived, but they have none. Correct the "
             "times, or remove those subjects."
         )
-    return censoring.ended_at(panel, lengths, notes)
+    return censoring.ended_at(panel, lengths, findings)
 
 
-def _until_event(event: Expression, panel: Panel, scope: Scope, notes: Notes) -> Panel:
+def _until_event(event: Expression, panel: Panel, scope: Scope, findings: Findings) -> Panel:
     layout = panel.layout
     view = View(panel, layout.all)
     happened = censoring.indicator(event, view, scope)[1] == 1
@@ -261,7 +261,7 @@ def _until_event(event: Expression, panel: Panel, scope: Scope, notes: Notes) ->
         )
     lifetime_checks.check_first_events(event.text, panel, happened)
     censoring.checked_indicator(event, view, scope, layout.step < layout.spread(lengths) - 1, _PURPOSE)
-    return censoring.ended_at(panel, lengths, notes)
+    return censoring.ended_at(panel, lengths, findings)
 
 
 def _check_intervals(starts: Array, stops: Array, lost: Array, precision: float, panel: Panel) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import evaluate
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
@@ -84,32 +84,25 @@ def widen_gap(gap: MissingValues, placed: Placed, follow_up: FollowUp, scope: Sc
 
 
 def check_losses(
-    formula: Formula, panel: Panel, scope: Scope, lost: Array, recorded: Array, ends: Array, notes: Notes
+    formula: Formula, panel: Panel, scope: Scope, lost: Array, recorded: Array, ends: Array, findings: Findings
 ) -> None:
     """The `lost` rows have no outcome. These are the signs of data in which the loss came after it."""
     name, unused = formula.response.arguments[-1].text, lost & recorded & ~ends
-    cure = "write 'after outcome' behind the censor: clause"
     if (both := lost & ends).any():
-        notes.warn(
-            f"An event is recorded on {panel.locate(both)} that are censored, and it is not counted, so the risks are "
-            f"too low. Set the censoring indicator to 0 where an event is seen, or {cure}.",
-            DataWarning,
-        )
+        findings.add("outcome-on-censored-row", case="event", rows=panel.locate(both))
     if not unused.any():
         return
     is_event, undeclared = formula.response.form != "repeated", unused & ~marked_lost(formula, panel, scope)
     if is_event and undeclared.any():
-        notes.warn(
-            f"On {panel.locate(undeclared)}, '{name}' is 0 but the subject counts as lost before it was seen. If it "
-            f"was seen, the hazards are too high, by about {undeclared.sum() / (~lost).sum():.0%} of their size: then "
-            f"{cure}. If it was not, make it missing there.",
-            DataWarning,
+        findings.add(
+            "outcome-on-censored-row",
+            case="survival",
+            rows=panel.locate(undeclared),
+            outcome=name,
+            share=undeclared.sum() / (~lost).sum(),
         )
     else:
-        notes.remark(
-            f"'{name}' is not used on {panel.locate(unused)} that are censored. That is right if the subject left "
-            f"before it was known, as in all rows from person_time(). Only if they left afterwards, {cure}."
-        )
+        findings.add("unused-outcome", outcome=name, rows=panel.locate(unused))
     if not is_event:
         return
     position = panel.calendar.position if panel.calendar else panel.layout.step
@@ -121,5 +114,5 @@ def check_losses(
         raise DataError(
             f"At {View(panel, panel.layout.all).when(position == k)}, everyone without an event is censored, which "
             "would make the risk 1. Those who reach the end of the study are not lost: set their censoring indicator "
-            f"to 0, or {cure}."
+            f"to 0, or write 'after outcome' behind the censor: clause."
         )

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import converted, evaluate
 from causalregimes._formula.names import Scope, uses
 from causalregimes._formula.syntax.clauses import Formula
@@ -94,20 +94,18 @@ class FollowUp:
         return layout.following(np.ones(layout.n_rows, bool), left is not None and left[layout.last])
 
 
-def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -> FollowUp:
-    panel = censoring.without_padding(formula, panel, scope, notes)
+def read_follow_up(formula: Formula, panel: Panel, scope: Scope, findings: Findings) -> FollowUp:
+    panel = censoring.without_padding(formula, panel, scope, findings)
     inferred = censoring.infers_censoring(formula)
     value, outcome = _on_last_rows(formula, panel, scope)
     unfinished = value.missing(len(outcome)) & ~np.isinf(outcome)
     if inferred:
         absent = panel.subjects[unfinished]
-        panel = without_empty_rows(formula, panel, scope, unfinished, notes)
+        panel = without_empty_rows(formula, panel, scope, unfinished, findings)
         value, outcome = _on_last_rows(formula, panel, scope)
         unfinished = np.isin(panel.subjects, absent)
         if (early := stop_early(panel, unfinished) & ~unfinished).any():
-            notes.remark(
-                f"{panel.name_subjects(early)} have an outcome, but count as censored as their rows stop early."
-            )
+            findings.add("censored-with-outcome", subjects=panel.name_subjects(early))
         unfinished |= early
     layout = panel.layout
     lost = censoring.read_censoring(formula, panel, scope, unfinished)
@@ -122,11 +120,7 @@ def read_follow_up(formula: Formula, panel: Panel, scope: Scope, notes: Notes) -
     if formula.response.form != "last":
         _refuse_changes_and_leaks(formula, panel, scope, finished)
     if formula.backend == "msm" and (early := finished & (layout.lengths < layout.n_steps)).any():
-        notes.warn(
-            f"{panel.name_subjects(early)} have fewer rows than the rest, and count as having finished. "
-            "If they dropped out, add a clause such as 'censor: ~ L + A'.",
-            DataWarning,
-        )
+        findings.add("short-follow-up", subjects=panel.name_subjects(early))
     values = np.zeros(layout.n_rows)
     values[layout.last] = np.where(finished, outcome, 0.0)
     return FollowUp(panel, lost, finished, values, "end", [layout.n_steps - 1])

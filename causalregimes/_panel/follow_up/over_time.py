@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, first_few
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import as_numbers, evaluate
 from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.syntax.clauses import Formula
@@ -23,7 +23,7 @@ from causalregimes._panel.view import MissingValues, View
 _PURPOSE = "the outcome"
 
 
-def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, by_row: bool) -> FollowUp:
+def read_over_time(formula: Formula, panel: Panel, scope: Scope, findings: Findings, by_row: bool) -> FollowUp:
     """With `by_row` the method needs no outcome after a subject's last row, unless it is a risk."""
     response, kind = formula.response, formula.response.form
     if panel.is_wide:
@@ -31,13 +31,13 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
             f"{kind}() needs an outcome on every row. Reshape the data to long, and pass id= and time=."
         )
     outcomes = [response.arguments[0], *(expression for _, expression in response.keywords)]
-    panel = censoring.without_padding(formula, _with_late_columns(formula, outcomes, panel, notes), scope, notes)
+    panel = censoring.without_padding(formula, _with_late_columns(formula, outcomes, panel, findings), scope, findings)
     events = [] if kind == "repeated" else outcomes
-    panel = _until_event(events, panel, scope, notes)
-    skipped = _unmeasured_steps(outcomes[0], panel, scope, notes) if kind == "repeated" else []
+    panel = _until_event(events, panel, scope, findings)
+    skipped = _unmeasured_steps(outcomes[0], panel, scope, findings) if kind == "repeated" else []
     if censoring.infers_censoring(formula):
         recorded = ~evaluate(outcomes[0], View(panel, panel.layout.all), scope).missing(panel.layout.n_rows)
-        panel = without_empty_rows(formula, panel, scope, ~recorded[panel.layout.last], notes, recorded)
+        panel = without_empty_rows(formula, panel, scope, ~recorded[panel.layout.last], findings, recorded)
     layout, view = panel.layout, View(panel, panel.layout.all)
     ends = _happened(events, view, scope)
     known = [~evaluate(e, view, scope).missing(view.size) for e in outcomes]
@@ -56,7 +56,7 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
         gap.is_outcome = True
         gap.spares_row = lost.left is None or not all(clause.is_late for clause in formula.labelled("censor"))
         raise
-    check_losses(formula, panel, scope, lost.lost, recorded, ends, notes)
+    check_losses(formula, panel, scope, lost.lost, recorded, ends, findings)
     if (kind == "risk" or not by_row) and not (panel.usage.has_trials and panel.calendar):
         panel.common_times(f"{kind}() with this method")
     is_short = panel.calendar.stops_early if kind == "risk" and panel.calendar else layout.lengths < layout.n_steps
@@ -69,14 +69,12 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, notes: Notes, b
                 + f" If they died of another cause, name it, as in risk({outcomes[0].text}, competing=E)."
                 * (kind == "risk" and not outcomes[1:])
             )
-        notes.remark(
-            f"The rows of {panel.name_subjects(early)} stop early, which is taken as unrelated to the outcome."
-        )
+        findings.add("independent-censoring", subjects=panel.name_subjects(early))
     measured = [step for step in range(int(layout.step[~lost.lost].max()) + 1) if step not in skipped]
     return FollowUp(panel, lost, finished, values, kind, measured, competing)
 
 
-def _with_late_columns(formula: Formula, outcomes: list[Expression], panel: Panel, notes: Notes) -> Panel:
+def _with_late_columns(formula: Formula, outcomes: list[Expression], panel: Panel, findings: Findings) -> Panel:
     """A row's outcome comes last in it, so only its lags may stand in a model of anything before it."""
     late = frozenset(e.name for e in outcomes if e.name in panel.names)
     terms = [(term, clause.is_late) for clause in (*formula.structure, *formula.clauses) for term in clause.inputs()]
@@ -85,18 +83,18 @@ def _with_late_columns(formula: Formula, outcomes: list[Expression], panel: Pane
             if column in late and not comes_after and through.isdisjoint({"lag", "filled lag"}):
                 raise term.error(f"A row's '{column}' is not known until its end. Use {column}_lag.")
             if column in late and "lag" in through:
-                notes.remark(f"Before the first row, the outcome '{column}' is taken as 0.")
+                findings.add("first-outcome-lag", column=column)
     return replace(panel, late=late)
 
 
-def _unmeasured_steps(outcome: Expression, panel: Panel, scope: Scope, notes: Notes) -> list[int]:
+def _unmeasured_steps(outcome: Expression, panel: Panel, scope: Scope, findings: Findings) -> list[int]:
     """The times at which nobody's outcome is measured, unless all or none are."""
     missing = evaluate(outcome, View(panel, panel.layout.all), scope).missing(panel.layout.n_rows)
     steps = [step for step, rows in enumerate(panel.layout.at) if missing[rows].all()]
     if not 0 < len(steps) < panel.layout.n_steps:
         return []
-    times = first_few(panel.step_name(step) if panel.times else f"their row {step + 1}" for step in steps)
-    notes.remark(f"Nobody's '{outcome.text}' is measured at {times}, so no mean is fitted there.")
+    times = [panel.step_name(step) if panel.times else f"their row {step + 1}" for step in steps]
+    findings.add("unmeasured-times", outcome=outcome.text, times=times)
     return steps
 
 
@@ -106,7 +104,7 @@ def _happened(events: list[Expression], view: View, scope: Scope) -> Array:
     )
 
 
-def _until_event(events: list[Expression], panel: Panel, scope: Scope, notes: Notes) -> Panel:
+def _until_event(events: list[Expression], panel: Panel, scope: Scope, findings: Findings) -> Panel:
     layout = panel.layout
     happened = _happened(events, View(panel, layout.all), scope)
     lengths = np.minimum(layout.first_step(happened) + 1, layout.lengths)
@@ -117,7 +115,7 @@ def _until_event(events: list[Expression], panel: Panel, scope: Scope, notes: No
         )
     for event in events[:1]:
         check_first_events(event.text, panel, happened)
-    return censoring.ended_at(panel, lengths, notes)
+    return censoring.ended_at(panel, lengths, findings)
 
 
 def _read_values(

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._core.arrays import Array, rows_where
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import must_agree
 from causalregimes._formula import operators
 from causalregimes._formula.evaluate import converted, evaluate
@@ -30,7 +30,7 @@ class _Blanks:
 
 
 def without_empty_rows(
-    formula: Formula, panel: Panel, scope: Scope, unfinished: Array, notes: Notes, recorded: Array | bool = False
+    formula: Formula, panel: Panel, scope: Scope, unfinished: Array, findings: Findings, recorded: Array | bool = False
 ) -> Panel:
     """Removes the rows after the last known treatment of the `unfinished` subjects, who never reach their outcome.
 
@@ -48,7 +48,7 @@ def without_empty_rows(
         blanks = _Blanks(undecided & ~is_unfinished, undecided & trailing, ~undecided & trailing)
         shown = _measured(formula, panel, blanks) | marked_lost(formula, panel, scope) | recorded
         lengths = layout.first_step(trailing & ~(blanks.doubtful & shown & _are_complete(formula, panel, blanks)))
-    return ended_at(panel, np.where(unfinished, lengths, layout.lengths), notes)
+    return ended_at(panel, np.where(unfinished, lengths, layout.lengths), findings)
 
 
 def _may_decide(formula: Formula, panel: Panel, scope: Scope) -> Array:

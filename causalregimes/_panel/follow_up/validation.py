@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning, PositivityWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError
+from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._formula.names import uses_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.survival import kaplan_meier
@@ -62,10 +62,9 @@ def warn_of_reversed(event: str, panel: Panel, times: Array, followed: Array, fa
     for clock in (times, followed):
         at_end = clock >= np.fmax.reduce(clock) - 1e-9 * abs(np.fmax.reduce(clock))
         if (count := np.count_nonzero(at_end)) > max(_LAST_FEW, np.count_nonzero(failed) / 3) and failed[at_end].all():
-            sign = f"{count:,} subjects fail just when follow-up ends, and nobody outlives it"
-            return warn_of_reversed_event(event, sign, panel)
+            return panel.usage.findings.add("reversed-event", event=event, sign="end", count=count)
     if event.lower() in _SURVIVING:
-        warn_of_reversed_event(event, "its name says that 1 means no failure", panel)
+        panel.usage.findings.add("reversed-event", event=event, sign="name")
 
 
 def check_first_events(event: str, panel: Panel, happened: Array) -> None:
@@ -74,15 +73,7 @@ def check_first_events(event: str, panel: Panel, happened: Array) -> None:
     if np.count_nonzero(happened[layout.at[0]]) > layout.n_subjects / 2:
         before = layout.previous(happened, True)
         if not (happened & ~before).any() and (before & ~happened)[layout.n_subjects :].any():
-            warn_of_reversed_event(event, "it is 1 on most subjects' first row, and only ever changes to 0", panel)
-
-
-def warn_of_reversed_event(event: str, sign: str, panel: Panel) -> None:
-    panel.usage.notes.warn(
-        f"The event '{event}' seems to be reversed: {sign}. It must be 1 for the event. If 1 means alive or censored, "
-        f"write I({event} == 0) in its place.",
-        DataWarning,
-    )
+            panel.usage.findings.add("reversed-event", event=event, sign="start")
 
 
 def _or_likelihood(panel: Panel) -> str:
@@ -110,16 +101,12 @@ def check_completers(panel: Panel, reached: Array, lost: Array) -> None:
         )
 
 
-def warn_of_unknown_events(event: str, panel: Panel, doubtful: Array, notes: Notes) -> None:
+def warn_of_unknown_events(event: str, panel: Panel, doubtful: Array, findings: Findings) -> None:
     if doubtful.any():
-        notes.warn(
-            f"'{event}' is missing for {panel.name_subjects(doubtful)}, who count as lost alive at their time. If some "
-            "of them failed then, survival is overstated. Set it to 0 for those who were lost, and remove the others.",
-            DataWarning,
-        )
+        findings.add("unknown-events", event=event, subjects=panel.name_subjects(doubtful))
 
 
-def check_last_rows(panel: Panel, durations: Array, notes: Notes) -> None:
+def check_last_rows(panel: Panel, durations: Array, findings: Findings) -> None:
     """Warns if the visits stop long before follow-up does."""
     layout = panel.layout
     if layout.n_steps == 1:
@@ -127,13 +114,7 @@ def check_last_rows(panel: Panel, durations: Array, notes: Notes) -> None:
     usual, last = np.quantile(np.delete(durations, layout.last), 0.99), durations[layout.last]
     overdue = last > 3 * usual
     if (last[overdue] - usual).sum() > 0.02 * durations.sum() and not _rows_are_episodes(panel):
-        notes.warn(
-            f"The last row of {panel.name_subjects(overdue)} lasts up to {last.max():.3g}, where earlier rows last up "
-            f"to {usual:.3g}, and its treatment is taken to hold throughout. Add the missing rows, or end follow-up "
-            "where the rows do, and check that the times share a unit. If the treatment does hold, write "
-            "Surv(start, stop, event).",
-            DataWarning,
-        )
+        findings.add("long-last-rows", subjects=panel.name_subjects(overdue), longest=last.max(), usual=usual)
 
 
 def _rows_are_episodes(panel: Panel) -> bool:
@@ -145,14 +126,14 @@ def _rows_are_episodes(panel: Panel) -> bool:
     return not (levels == panel.layout.following(levels, -2)).any()
 
 
-def last_contacts(panel: Panel, lost: Array, followed: Array, left: Array) -> str:
-    """Says so if the `lost` gather just before their planned end, from which each subject has some time `left`.
+def last_contacts(panel: Panel, lost: Array, followed: Array, left: Array) -> Finding | None:
+    """A finding if the `lost` gather just before their planned end, from which each subject has some time `left`.
 
     Survivors are then censored at their last contact, while failures are known up to the end.
     """
     planned = followed + left
     if not (has_end := np.isfinite(planned)).any():
-        return ""
+        return None
     # Of the spans before the end that hold a loss, the one that is least likely at a steady rate of loss.
     spans = np.unique(left[lost & (left <= np.median(planned[has_end]) / 5)])
     spans = spans[:: -(len(spans) // 200 + 1)]
@@ -160,17 +141,12 @@ def last_contacts(panel: Panel, lost: Array, followed: Array, left: Array) -> st
     shares = np.array([np.clip(span - left, 0, followed).sum() for span in spans]) / followed.sum()
     expected = lost.sum() * shares
     if not (is_many := counts > 3 * expected + 4 * np.sqrt(expected) + max(_LAST_FEW, 0.01 * len(lost))).any():
-        return ""
+        return None
     best = np.flatnonzero(is_many)[np.argmax((counts - 3 * expected)[is_many])]
     span, earlier = spans[best], np.sort(left[lost & (left > spans[best]) & has_end])
     if 2 * (np.searchsorted(earlier, earlier + span, "right") - np.arange(len(earlier))).max(initial=0) > counts[best]:
-        return ""  # as many are lost at an earlier visit
-    return (
-        f"{panel.name_subjects(lost & (left <= span))} are censored within {span:.3g} of end=, as when survivors are "
-        "censored at their last contact while failures are known up to the end. Weights for drop-out do not make up "
-        "for that. Move everyone's end earlier by that much, and censor there all who were followed longer, even if "
-        "they failed later."
-    )
+        return None  # as many are lost at an earlier visit
+    return Finding.of("censored-at-last-contact", subjects=panel.name_subjects(lost & (left <= span)), span=span)
 
 
 def follows_the_end(formula: Formula, panel: Panel, ends: Array) -> bool:
@@ -182,7 +158,7 @@ def follows_the_end(formula: Formula, panel: Panel, ends: Array) -> bool:
     return bool(reads_end or (reads_time and ends.min() == ends.max()))
 
 
-def refuse_unexplained(panel: Panel, unexplained: Array, has_end: bool, last_contact: str) -> None:
+def refuse_unexplained(panel: Panel, unexplained: Array, has_end: bool, last_contact: Finding | None) -> None:
     if not unexplained.any():
         return
     is_coarse = panel.layout.n_rows < 3 * panel.layout.n_subjects
@@ -191,11 +167,12 @@ def refuse_unexplained(panel: Panel, unexplained: Array, has_end: bool, last_con
     raise DataError(
         f"{panel.name_subjects(unexplained)} are censored{' before end=' if has_end else ''}. On the untreated "
         f"time's scale their censoring depends on treatment, which biases the estimate even in a trial. {planned}"
-        f"For those who are lost before it, {weight}{_or_likelihood(panel)}. {last_contact}".rstrip()
+        f"For those who are lost before it, {weight}{_or_likelihood(panel)}."
+        + (f" {last_contact.text}" if last_contact else "")
     )
 
 
-def check_losses(panel: Panel, durations: Array, lost: Array, survived: Array, died: Array, notes: Notes) -> None:
+def check_losses(panel: Panel, durations: Array, lost: Array, survived: Array, died: Array, findings: Findings) -> None:
     """Whether weights can make up for the `lost`. Each is known to outlive their last row's start by `survived`.
 
     The weights take a loss to be settled before anyone can fail in the row. `hidden` is the share of subjects who,
@@ -210,20 +187,9 @@ def check_losses(panel: Panel, durations: Array, lost: Array, survived: Array, d
             f"If follow-up ended as planned, give end=. If not, {_SHORT_ROWS}{_or_likelihood(panel)}."
         )
     if (lost & (followed >= followed[~lost].max())).mean() > 0.01 or _tail_is_unseen(followed, lost):
-        notes.warn(
-            "Many subjects would outlive the longest follow-up, as nearly all who live that long are lost, so no "
-            "weight can stand in for them. If follow-up ended as planned, pass end= and do not count that as a loss. "
-            "Otherwise choose an earlier end= that many reach, and censor everyone there.",
-            PositivityWarning,
-        )
+        findings.add("unseen-long-lives")
     elif hidden > _HIDDEN_FAILURES:
-        notes.warn(
-            f"Those who are lost outlive the start of their last row by {survived[lost].mean():.3g} on average, but "
-            "censor: takes a loss to be settled at that start. With failures and losses this common, that biases "
-            "the estimate and the curves. Split the rows into shorter ones, with a condition on treat: to leave out "
-            f"those that hold no decision{_or_likelihood(panel)}.",
-            DataWarning,
-        )
+        findings.add("losses-within-rows", time=survived[lost].mean(), has_likelihood=not panel.taken)
 
 
 def _tail_is_unseen(followed: Array, lost: Array) -> bool:

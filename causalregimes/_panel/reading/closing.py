@@ -6,13 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import mention
 from causalregimes._formula.names import RUNNING, reads_current, uses, uses_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
-from causalregimes._panel.coverage import PURPOSES
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import MissingValues
@@ -20,7 +18,7 @@ from causalregimes._panel.view import MissingValues
 _LAGS = {"lag", "filled lag"}
 
 
-def without_closing_rows(gap: MissingValues | None, panel: Panel, notes: Notes) -> Panel | None:
+def without_closing_rows(gap: MissingValues | None, panel: Panel, findings: Findings) -> Panel | None:
     """If the gap lies on closing rows, the panel with their outcomes and losses moved to the rows before.
 
     Without a gap, the same if the structural model would count a treatment that was only filled in on them.
@@ -69,23 +67,17 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, notes: Notes) 
     of_losses = uses_of([e for clause in formula.labelled("censor") for e in clause.inputs()], panel.names)
     explains_loss = ~lacks(covariates & {use.column for use in of_losses}).all(axis=0)
     if shifting := _shifting(structure, usage.outcomes, panel):
-        obstacle = f"'{shifting.text}' may be read on them or on the rows before"
+        obstacle = {"case": "term", "term": shifting.text}
     elif outcomes & inputs:
-        obstacle = f"the terms read '{min(outcomes & inputs)}' on the rows before"
+        obstacle = {"case": "outcome", "column": min(outcomes & inputs)}
     elif (closes & ~has_outcome & explains_loss).any():
-        obstacle = "their covariates may explain who is lost on them"
+        obstacle = {"case": "losses"}
     else:
-        return _moved(panel, seen, closes, outcomes, losses, notes)
-    can_stay = gap and gap.column == name and is_timed and PURPOSES["treat"] not in gap.problem and not shifting
-    if can_stay and not panel.row and (kept := _with_untreated(formula, panel, seen, closes, notes)):
+        return _moved(panel, seen, closes, outcomes, losses, findings)
+    can_stay = gap and gap.column == name and is_timed and not gap.is_for_treatment and not shifting
+    if can_stay and not panel.row and (kept := _with_untreated(formula, panel, seen, closes, findings)):
         return kept
-    usage.notes.warn(
-        f"The last rows hold the outcome and no treatment that was decided, but cannot be removed, since {obstacle}. "
-        "Copy the outcome to the row before, in a column that no other term reads, and remove them. Or keep them: "
-        f"leave them out of treat: with a condition on '{panel.time}', and write {name}_lag for the last treatment "
-        f"and lag(cum({name})) for the total in the other clauses and the structural model.",
-        DataWarning,
-    )
+    usage.findings.add("closing-rows-kept", obstacle=obstacle, time=panel.time, treatment=name)
     return None
 
 
@@ -108,27 +100,25 @@ def _shifting(structure: list[Expression], outcomes: list[Expression], panel: Pa
     return next((e for e in outcomes if any(c == panel.time or through for c, through in uses(e, panel.names))), None)
 
 
-def _moved(panel: Panel, seen: Panel, closes: Array, outcomes: set[str], losses: set[str], notes: Notes) -> Panel:
+def _moved(panel: Panel, seen: Panel, closes: Array, outcomes: set[str], losses: set[str], findings: Findings) -> Panel:
     layout = seen.layout
     closing = seen.source[layout.last[closes]]
     before = seen.source[layout.offsets[layout.lengths[closes] - 2] + np.flatnonzero(closes)]
     for name in outcomes | losses:
         moved = ~seen.raw(name, layout.last[closes]).missing(len(closing)) | (name in outcomes)
         panel = panel.with_copied(name, before[moved], closing[moved])
-    notes.remark(
-        f"Taken as holding only the outcome of the row before: {mention((closes & seen.is_own).sum(), 'closing row')}."
-    )
+    findings.add("closing-rows", rows=mention((closes & seen.is_own).sum(), "closing row"))
     lengths = panel.cohort.lengths.copy()
     lengths[seen.subjects[closes]] = layout.lengths[closes] - 1
     return replace(panel, cohort=replace(panel.cohort, lengths=lengths))
 
 
-def _with_untreated(formula: Formula, panel: Panel, seen: Panel, closes: Array, notes: Notes) -> Panel | None:
+def _with_untreated(formula: Formula, panel: Panel, seen: Panel, closes: Array, findings: Findings) -> Panel | None:
     """Closing rows that must stay can count as untreated, if their treatment is only ever added up."""
     name, rows = next(iter(panel.stages)), seen.layout.last[closes]
     readers = [e for c in (*formula.structure, *formula.clauses) for e in c.inputs() if _is_last(e, panel)]
     taken = seen.column(name).data
     if any(e.text != f"cum({name})" for e in readers) or not (taken == 0).any() or not np.isnan(taken[rows]).all():
         return None
-    notes.remark(f"Taken as adding nothing to cum({name}): {mention((closes & seen.is_own).sum(), 'closing row')}.")
+    findings.add("untreated-closing-rows", treatment=name, rows=mention((closes & seen.is_own).sum(), "closing row"))
     return panel.with_copied(name, seen.source[rows], seen.source[np.full(len(rows), (taken == 0).argmax())])

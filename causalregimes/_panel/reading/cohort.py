@@ -192,9 +192,10 @@ def _sortable_times(frame: pd.DataFrame, time: str, ids: pd.Index, codes: Array,
     if isinstance(value.data, pd.Categorical) and (value.data.ordered or value.is_text):
         if value.data.ordered:
             return value.data.codes
+        if finding := misread(time, value.data.categories, least=1):
+            raise DataError(finding.text)
         raise DataError(
-            misread(time, value.data.categories, least=1)
-            or f"'{time}' holds text ({first_few(map(repr, value.data.categories))}), which has no order. "
+            f"'{time}' holds text ({first_few(map(repr, value.data.categories))}), which has no order. "
             "Replace it with numbers or dates, or give the order as pd.Categorical(t, categories=[...], ordered=True)."
         )
     return np.asarray(value.data if value.instants is None else value.instants)

@@ -1,19 +1,16 @@
-"""From what the user passes to a panel, with the checks that every backend shares."""
+"""From what the user passes to a panel and a sample."""
 
-import re
 from collections.abc import Collection
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causalregimes._checks.selection import NEGLIGIBLE_SHARE
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, DataWarning, counted, first_few, suggestion
-from causalregimes._core.notes import Notes
-from causalregimes._formula.names import Scope, check_names, outside_names, unknown_name, uses_of
+from causalregimes._core.errors import DataError, suggestion
+from causalregimes._core.findings.finding import Findings
+from causalregimes._formula.names import Scope, check_names, outside_names, unknown_name
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Value
@@ -23,8 +20,6 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading.cohort import as_frame, series_of
 from causalregimes._panel.usage import Usage
 from causalregimes._panel.view import View
-
-_ID_NAMES = {"id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "pid", "person_id"}
 
 
 def read_panel(
@@ -38,6 +33,7 @@ def read_panel(
     index_names: Collection[str],
     built_in: Collection[str] = (),
     is_own: Array | None = None,
+    ignore: frozenset[str] = frozenset(),
 ) -> tuple[Panel, Scope]:
     """The panel, and what is left of the caller's scope once columns have won.
 
@@ -62,16 +58,16 @@ def read_panel(
     owners = {name.split(".")[0] for name in outside - known}
     kept = {name: value for name, value in scope.items() if callable(value) or name in owners or name not in known}
     constants = {name: scope[name] for name in outside - known if np.isscalar(scope.get(name))}
-    usage = Usage(formula, (*expressions, *possible), is_own=is_own, constants=constants)
+    usage = Usage(formula, (*expressions, *possible), is_own=is_own, constants=constants, ignore=ignore)
     for name in usage.indicators & set(frame.columns):  # simulated outcomes are numbers, which no label could hold
         if (series := series_of(frame, name)).dtype == "category" and series.cat.categories.dtype.kind not in "biuf":
             frame[name] = series.astype(object)
     panel = Panel.of(frame, id, time, stages_of(formula, is_wide=time is None), is_own=is_own)
-    panel = _with_trimmed_ids(panel, usage.notes)
+    panel = _with_trimmed_ids(panel, usage.findings)
     return replace(panel, usage=usage), kept
 
 
-def _with_trimmed_ids(panel: Panel, notes: Notes) -> Panel:
+def _with_trimmed_ids(panel: Panel, findings: Findings) -> Panel:
     """Ids that differ only by the spaces around them are one subject's, unless their rows would then clash."""
     ids, name = panel.cohort.ids, panel.id
     if name is None or ids.dtype.kind in "biufmM":
@@ -79,18 +75,14 @@ def _with_trimmed_ids(panel: Panel, notes: Notes) -> Panel:
     written = ids.astype(str)
     if (trimmed := written.str.strip()).equals(written) or not trimmed.has_duplicates:
         return panel
-    twins = first_few(map(repr, ids[trimmed.duplicated(keep=False)]), 4)
+    twins = list(ids[trimmed.duplicated(keep=False)][:5])
     frame = panel.frame.assign(**{name: trimmed.take(ids.get_indexer(panel.frame[name]))})
     try:
         joined = Panel.of(frame, name, panel.time, panel.decided, panel.codings)
     except DataError:
-        notes.warn(
-            f"'{name}' has ids that differ only by spaces ({twins}). Their rows overlap, so they count as different "
-            "subjects. If they are not, trim the ids with .str.strip(), and keep one row for each subject and time.",
-            DataWarning,
-        )
+        findings.add("ids-with-spaces", column=name, ids=twins)
         return panel
-    notes.remark(f"Ids that differ only by spaces ({twins}) are joined, into {counted(len(joined.ids), 'subject')}.")
+    findings.add("joined-ids", ids=twins, count=len(joined.ids))
     return joined
 
 
@@ -101,80 +93,6 @@ def _adopt(frame: pd.DataFrame, name: str, variable: Any) -> None:
     if isinstance(variable, pd.Series) and not variable.index.equals(frame.index):
         raise DataError(f"The Series '{name}' does not have the data's index. Make it a column of the data.")
     frame[name] = variable.array if isinstance(variable, pd.Series) else variable
-
-
-def describe(panel: Panel, expressions: Collection[Expression], notes: Notes, grouped: bool) -> None:
-    """Notes the conventions that these data and expressions call on. `grouped` is whether a cluster is given."""
-    for treatment in panel.treatments.values():
-        if text := treatment.describe():
-            notes.remark(text)
-    if any("lag" in use.through for use in uses_of(expressions, panel.names)):
-        notes.remark(
-            "Before the first row, a lagged treatment is at its reference level and all else at its first value."
-        )
-    _check_entry(panel, expressions, notes)
-    _check_order(panel, notes)
-    if panel.id is None and not grouped:
-        for name in panel.names:
-            if name.lower() in _ID_NAMES and series_of(panel.frame, name).dropna().duplicated().any():
-                notes.warn(
-                    f"'{name}' repeats, but each row counts as an independent subject. "
-                    f"Pass id='{name}' and time= for long data, or cluster='{name}'.",
-                    DataWarning,
-                )
-
-
-def _check_order(panel: Panel, notes: Notes) -> None:
-    """An ordered categorical whose categories were not listed has them in alphabetical order."""
-    if panel.time is None or not (times := panel.stored(panel.time)).is_text:
-        return
-    labels = times.data.categories.astype(str)
-    parts = [re.fullmatch(r"([^\d-]*)(\d+)(\D*)", label) for label in labels]
-    numbered = [(part[1] + part[3], int(part[2]), part[0]) for part in parts if part]
-    for before, after in pairwise(numbered if labels.is_monotonic_increasing else ()):
-        if before[0] == after[0] and before[1] > after[1]:
-            return notes.warn(
-                f"The categories of '{panel.time}' are in alphabetical order, which puts {before[2]!r} before "
-                f"{after[2]!r}. Replace them with numbers, or list their true order in categories=.",
-                DataWarning,
-            )
-
-
-def _check_entry(panel: Panel, expressions: Collection[Expression], notes: Notes) -> None:
-    """If time counts from 0 or 1 and most subjects start there, the others lack rows that their history should hold."""
-    if panel.shares_times or not any(use.through for use in uses_of(expressions, panel.names)):
-        return
-    starts = np.asarray(panel.raw(str(panel.time), panel.layout.at[0]).sortable)
-    if (
-        starts.dtype.kind not in "iuf"
-        or starts.min() not in (0, 1)
-        or not 0 < (late := starts > starts.min()).mean() < 0.5
-    ):
-        return
-    text = (
-        f"The first row of {panel.name_subjects(late)} comes after {panel.time}={starts.min():g}, where the others "
-        "start. History terms such as lag() and cum() take them as untreated until then. If earlier rows are missing, "
-        "add them or remove those subjects. If follow-up began later, "
-    )
-    text += (
-        f"give the treatment before it in a column of your own, called {panel.treatment_at(0).name}_lag."
-        if panel.usage.takes_late_entry
-        else "count each subject's time from their own entry."
-    )
-    if late.mean() > NEGLIGIBLE_SHARE and (not panel.usage.takes_late_entry or _enter_treated(panel, late)):
-        notes.warn(text, DataWarning)
-    else:
-        notes.remark(text)
-
-
-def _enter_treated(panel: Panel, late: Array) -> bool:
-    """Whether those who enter late are treated on their first row more often than those who start untreated are."""
-    treatment, layout = panel.treatment_at(0), panel.layout
-    is_treated = np.nan_to_num(panel.column(treatment.name).data, nan=treatment.reference) != treatment.reference
-    first, could_start = is_treated[layout.at[0]], ~layout.previous(is_treated, True)
-    usual = max(first[~late].mean(), is_treated[could_start].mean() if could_start.any() else 0)
-    spread = np.sqrt(max(usual * (1 - usual), 0.01) * (1 / late.sum() + 1 / (~late).sum()))
-    return bool(first[late].mean() > usual + 3 * spread)
 
 
 def per_subject(panel: Panel, name: str, option: str) -> Value:
@@ -204,7 +122,9 @@ def _sampling_weights(panel: Panel, name: str | None) -> Array:
     panel.usage.read.add(name)
     value = per_subject(panel, name, "weights")
     if value.is_text:
-        raise DataError(f"weights='{name}' holds text, and must hold numbers.")
+        error = DataError(f"weights='{name}' holds text, and must hold numbers.")
+        error._read_as_numbers = frozenset([name])
+        raise error
     weights = value.numeric()
     if (weights < 0).any() or not weights.any():
         odd = f"negative for {panel.name_subjects(weights < 0)}" if weights.any() else "0 for everyone"
@@ -222,5 +142,5 @@ def new_panel(data: Any, fitted: Panel, needed: Collection[str], long: bool = Fa
                 f"newdata has no column '{name}', which the model needs.{suggestion(str(name), frame.columns)}"
             )
     if long:
-        return _with_trimmed_ids(Panel.of(frame, fitted.id, fitted.time, fitted.decided, fitted.treatments), Notes())
+        return _with_trimmed_ids(Panel.of(frame, fitted.id, fitted.time, fitted.decided, fitted.treatments), Findings())
     return Panel.of(frame, codings=fitted.treatments)

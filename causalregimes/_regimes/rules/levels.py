@@ -9,6 +9,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, first_few
+from causalregimes._core.partitions import Example
 from causalregimes._formula.evaluate import as_mask, as_numbers, complete, evaluate
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
@@ -155,7 +156,7 @@ class RuleReader:
         probability = as_numbers(expression, self.view, self.scope, _PURPOSE, self.state)
         if (odd := (probability < 0) | (probability > 1)).any():
             raise DataError(
-                f"For {self.label}, '{expression.text}' is {first_few(probability[odd], 1)} on "
+                f"For {self.label}, '{expression.text}' is {Example(first_few(probability[odd], 1))} on "
                 f"{self.view.locate(odd)}, first at {self.view.when(odd)}. A probability lies between 0 and 1: "
                 "use clip() or expit()."
             )

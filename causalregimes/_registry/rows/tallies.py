@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from causalregimes._core.errors import counted, first_few
-from causalregimes._core.partitions import Merge, add, aside, total
+from causalregimes._core.errors import counted
+from causalregimes._core.partitions import Mention, Merge, add, aside, total
 
 T = TypeVar("T")
 _NAMED = 6
@@ -47,8 +47,12 @@ class Subjects:
     def __bool__(self) -> bool:
         return self.count > 0
 
+    @property
+    def mention(self) -> Mention:
+        return Mention(self.count, "subject", self.ids, "id" if self.count == 1 else "ids", is_whole=True)
+
     def __str__(self) -> str:
-        return f"{counted(self.count, 'subject')} ({'id' if self.count == 1 else 'ids'} {first_few(self.ids)})"
+        return self.mention.words
 
 
 def all_subjects(ids: pd.Index) -> Subjects:

@@ -1,24 +1,17 @@
 """A methods paragraph, and the sentences that all backends share."""
 
-import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from causalregimes._core.errors import counted
+from causalregimes._core.errors import counted, listed
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Clause
 from causalregimes._inference.variance.jackknife import Jackknife
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._results.display.references import REFERENCES
-from causalregimes._results.fit import Description
-
-if TYPE_CHECKING:
-    from causalregimes._results.base import Inference
-
-
-def listed(items: Iterable[Any]) -> str:
-    *first, last = map(str, items)
-    return f"{', '.join(first)} and {last}" if first else last
+from causalregimes._results.fit import Description, EventCounts
+from causalregimes._results.inference import Inference
 
 
 def plain(text: str) -> str:
@@ -38,7 +31,8 @@ class Methods:
 
     def __init__(self, description: Description, options: Mapping[str, Any], has_figures: bool) -> None:
         self.description, self.options, self._has_figures = description, options, has_figures
-        self._sentences: list[str] = []
+        self._sentences: list[tuple[str, tuple[str, ...]]] = []
+        """Each with the sources that it cites."""
         self._is_learnt = options["learners"] is not None
         self.estimated = "the models above"
         """What the sandwich counts. It is empty if there is no other model."""
@@ -46,7 +40,7 @@ class Methods:
         """How they are made, unless that is from the standard errors."""
 
     def say(self, sentence: str, *sources: str) -> None:
-        self._sentences.append(f"{sentence} ({'; '.join(sources)})." if sources else f"{sentence}.")
+        self._sentences.append((sentence, sources))
 
     def figure(self, sentence: str) -> None:
         if self._has_figures:
@@ -82,35 +76,30 @@ class Methods:
         kind = model.likelihood.kind.replace("Linear", "Normal linear")
         return kind if kind.startswith("Poisson") else kind.lower()
 
-    def data(self, n_subjects: int, n_rows: int, remarks: Sequence[str]) -> None:
+    def data(self, n_subjects: int, n_rows: int, findings: Findings) -> None:
         if self._is_learnt:
             self.say(f"The learners were cross-fitted in {self.options['folds'] or 5} folds")
-        if any(text.startswith("Dropped from") for text in remarks):
+        if findings.named("aliased-terms"):
             self.figure("Terms that were constant or aliased were dropped from these models")
-        facts, rows = self.description.facts, f" with {counted(n_rows, 'row')} of data" * (n_rows != n_subjects)
-        whole = "Eligible or not, the cohort" if "Trials" in facts else "The analysis"
+        figures = self.description.figures
+        rows = f" with {counted(n_rows, 'row')} of data" if n_rows != n_subjects else ""
+        whole = "Eligible or not, the cohort" if figures.trials else "The analysis"
         self.figure(f"{whole} included {counted(n_subjects, 'subject')}{rows}")
-        if lost := facts.get("Censored", facts.get("Lost")):
-            self.figure(f"{'In that cohort, f' if 'Trials' in facts else 'F'}ollow-up was censored for {lost}")
-        if events := facts.get("Events in trials", facts.get("Events")):
-            events = events.replace(" 1 are ", " 1 was ").replace(" are ", " were ")
-            if events.endswith(" competing"):
-                events = events.removesuffix(" competing").replace(
-                    ", and ", ", and the number of competing events was "
-                )
-            start = (
-                "Within the trials' follow-up, and before any censoring for deviation, the"
-                if "Trials" in facts
-                else "The"
-            )
-            self.figure(f"{start} number of events was {events}")
-        for found in filter(None, (re.fullmatch(r"'(.+)' has missing values: (.+)\.", text) for text in remarks)):
-            done = re.sub(r" \(.*?\)+", "", found[2]).replace("; ", ", and ")  # without the subjects' ids
-            self.say(f"Where {found[1]} was missing, we {done.replace('carried', 'carried the last value')}")
+        if figures.losses:
+            start = "In that cohort, follow-up" if figures.trials else "Follow-up"
+            self.figure(f"{start} was censored for {figures.losses}")
+        if figures.trials and figures.trials.events:
+            start = "Within the trials' follow-up, and before any censoring for deviation, the"
+            self.figure(f"{start} number of events was {_events(figures.trials.events)}")
+        elif figures.events:
+            self.figure(f"The number of events was {_events(figures.events)}")
+        for finding in findings.named("missing-values"):
+            done = ", and ".join(map(_repair, finding.fields["repairs"]))
+            self.say(f"Where {finding.fields['column']} was missing, we {done}")
         if self.options["weights"] is not None:
             self.say(f"Every model used the sampling weights in {self.options['weights']}")
 
-    def variance(self, inference: "Inference") -> None:
+    def variance(self, inference: Inference) -> None:
         resamples, cluster = inference.resamples, self.options["cluster"]
         unit, units = (
             ("subject", "subjects") if cluster is None else (f"cluster of {cluster}", f"clusters of {cluster}")
@@ -118,7 +107,7 @@ class Methods:
         if not inference.has_errors:
             return self.say("No standard errors were computed, because with learners this estimator has no valid ones")
         if isinstance(resamples, Jackknife):
-            groups = f"of {len(resamples.draws):,} random groups of {units}" if "groups" in inference.words else unit
+            groups = f"of {len(resamples.draws):,} random groups of {units}" if inference.has_random_groups else unit
             return self.say(f"Standard errors came from the jackknife, leaving out each {groups} in turn")
         if resamples:
             plan, failed = resamples.plan, resamples.plan.count - len(resamples.draws)
@@ -129,7 +118,7 @@ class Methods:
         if inference.cov_type == "model":
             return self.say("Standard errors were model-based, from the information")
         if self._is_learnt:
-            how = inference.words.split(";")[0]
+            how = inference.kind
         else:
             how = "from the sandwich estimator"
             if self.estimated and inference.chained:
@@ -147,9 +136,33 @@ class Methods:
         self.say(
             f"The analysis used version {sys.modules['causalregimes'].__version__} of the Python package causalregimes"
         )
-        paragraph = " ".join(self._sentences)
-        sources = (source for name, source in REFERENCES.items() if f"{name})" in paragraph or f"{name};" in paragraph)
+        paragraph = " ".join(
+            f"{text} ({'; '.join(cited)})." if cited else f"{text}." for text, cited in self._sentences
+        )
+        names = {name for _, cited in self._sentences for name in cited}
+        sources = (source for name, source in REFERENCES.items() if name in names)
         return "\n".join([paragraph, "", "References", *sources])
+
+
+def _events(counts: EventCounts) -> str:
+    words = f"{counts.events:,}"
+    if counts.competing is not None:
+        words += f", and the number of competing events was {counts.competing:,}"
+    if counts.recensored is not None:
+        words += f", of which {counts.recensored:,} {'was' if counts.recensored == 1 else 'were'} artificially censored"
+    return words
+
+
+def _repair(repair: Mapping[str, Any]) -> str:
+    """What `missing=` did, without the subjects' ids."""
+    if repair["case"] == "carried":
+        return f"carried the last value forward on {counted(repair['count'], 'row')}"
+    subjects = counted(repair["subjects"].count, "subject")
+    return {
+        "dropped": f"dropped {subjects}",
+        "censored": f"censored {subjects} at the first gap",
+        "first_row": f"dropped {subjects} with a gap on the first row",
+    }[repair["case"]]
 
 
 def _subject(model: ProbabilityModel) -> str:

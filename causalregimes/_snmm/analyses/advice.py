@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import ConvergenceWarning
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.variance.bootstrap import Resampling
 from causalregimes._models.effects import combine
 from causalregimes._models.stepwise import Stepwise
@@ -62,23 +61,15 @@ def unclear_shares(fit: SNMMFit, cov: Array, alpha: float, df: float = np.inf) -
     return {k: float(np.average(unclear[rows], weights=weights[rows])) for k, rows in steps}
 
 
-def review(fit: SNMMFit, cov: Array, plan: Resampling | None, n_units: int, notes: Notes) -> Resampling | None:
+def review(fit: SNMMFit, cov: Array, plan: Resampling | None, n_units: int, findings: Findings) -> Resampling | None:
     """Warns of non-regularity, and settles m="auto". Only a regret that enters another stage's equations counts."""
     request = fit.problem.request
     shares = list(unclear_shares(fit, cov, 0.05).values()) if request.optimal else []
     share = max(shares if request.is_coupled and len(shares) > 1 else shares[1:], default=0.0)
     if plan and (plan.size or plan.is_adaptive):
-        notes.remark(
-            "The coefficients' intervals come from the resamples' quantiles, and are on the safe side. "
-            "The tests, and the intervals of rules, gains and the value, are normal."
-        )
+        findings.add("quantile-intervals")
     if plan and plan.is_adaptive:
         return replace(plan, size=int(np.ceil(n_units ** (1 - share * _ADAPTATION / (1 + _ADAPTATION)))))
     if share > LARGE_SHARE and not (plan and plan.size):
-        notes.warn(
-            f"At one stage the best treatment cannot be told from its rival for {share:.0%} of subjects. The other "
-            "stages' estimates are then not regular, and their intervals may be too narrow. "
-            "Use the m-out-of-n bootstrap: cov_type='bootstrap', m='auto'.",
-            ConvergenceWarning,
-        )
+        findings.add("non-regularity", share=share)
     return plan

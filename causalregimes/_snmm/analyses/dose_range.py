@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataWarning, OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import OptionError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._models.effects import Doses
 from causalregimes._snmm.analyses.advice import fitted_blips
 from causalregimes._snmm.fit import SNMMFit
@@ -27,7 +27,7 @@ def read_doses(doses: Any) -> Doses | None:
     return Doses(float(ends[0]), float(ends[1]))
 
 
-def check_doses(problem: Problem, notes: Notes) -> None:
+def check_doses(problem: Problem, findings: Findings) -> None:
     """A range that is given must be of use, and near the doses that were taken."""
     if (doses := problem.request.doses) is None:
         return
@@ -35,28 +35,19 @@ def check_doses(problem: Problem, notes: Notes) -> None:
         raise OptionError("doses= applies only to a dose, and this treatment has levels. Remove it.")
     if not problem.request.optimal and np.ptp(problem.panel.layout.step[problem.decisions.made]):
         raise OptionError("With optimal=False over several stages no best dose is sought. Remove doses=.")
-    notes.remark(f"The best dose is sought between {doses.low:g} and {doses.high:g}.")
+    findings.add("dose-range", low=doses.low, high=doses.high)
     for blip in blips:
         taken = problem.decisions.taken[blip.part.rows]
         if max(taken.min() - doses.low, doses.high - taken.max()) > np.ptp(taken) / 2:
-            notes.warn(
-                f"doses= reaches far beyond the data, in which '{blip.effect.treatment.name}' runs from "
-                f"{taken.min():.4g} to {taken.max():.4g}. A rule there rests on the blip's shape alone. Narrow it.",
-                DataWarning,
-            )
+            findings.add("wide-dose-range", treatment=blip.effect.treatment.name, low=taken.min(), high=taken.max())
 
 
-def check_extremes(fit: SNMMFit, cov: Array, error: float, notes: Notes) -> None:
+def check_extremes(fit: SNMMFit, cov: Array, error: float, findings: Findings) -> None:
     """Warns if the value moves with the sample's extreme doses by much of its standard `error`."""
     request = fit.problem.request
     moves = list(_moves(fit, cov)) if request.optimal and request.doses is None else []
     if (size := np.linalg.norm([move for move, _ in moves])) > _SHARE * error:
-        notes.warn(
-            f"The best dose is often {max(moves)[1]}, an extreme of the sample's range. Another sample would have "
-            f"another extreme, which moves the value by about {size:.2g}, and the standard error of {error:.2g} leaves "
-            "that out. Give the range of doses that could be prescribed, as doses=(low, high).",
-            DataWarning,
-        )
+        findings.add("best-dose-at-extreme", dose=max(moves)[1], change=size, error=error)
 
 
 def _moves(fit: SNMMFit, cov: Array) -> Iterator[tuple[float, str]]:

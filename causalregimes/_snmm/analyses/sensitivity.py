@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import ConvergenceWarning, EstimationError
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import EstimationError
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from
@@ -109,14 +109,11 @@ class SNMMAnalysis(Analysis):
 
     def with_formula(self, formula: Formula) -> SNMMFit:
         problem = self._fit.problem
-        reduced = prepare(replace(problem.request, formula=formula), problem.scope, problem.panel, Notes())
+        reduced = prepare(replace(problem.request, formula=formula), problem.scope, problem.panel, Findings())
         return SNMMFit(reduced, self._fit.sampling)
 
-    def check(self, value: float, fit: SNMMFit, notes: Notes) -> None:
+    def check(self, value: float, fit: SNMMFit, findings: Findings) -> None:
         if not fit.problem.request.is_log:
-            self._bias.check(value, notes)
+            self._bias.check(value, findings)
         elif any(risk * np.exp(-value * shape) > 1 for risk, shape in self._bias.arms):
-            notes.warn(
-                "It implies a counterfactual risk above 1, so confounding cannot be that strong. Use smaller values.",
-                ConvergenceWarning,
-            )
+            findings.add("impossible-confounding", is_ratio=True)

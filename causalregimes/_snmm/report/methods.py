@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 
+from causalregimes._core.errors import listed
 from causalregimes._models.effects import Doses
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.panel import Panel
-from causalregimes._results.display.methods import Methods, listed, terms_of
+from causalregimes._results.display.methods import Methods, terms_of
 from causalregimes._snmm.fit import SNMMFit
 
 _ESTIMATORS = {

@@ -8,8 +8,8 @@ import pandas as pd
 
 from causalregimes._checks.extrapolation import check_newdata
 from causalregimes._core.arrays import Array, numbers
-from causalregimes._core.errors import ConvergenceWarning, DataError, OptionError
-from causalregimes._core.notes import Notes
+from causalregimes._core.errors import DataError, OptionError
+from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._formula.evaluate import complete
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
@@ -257,14 +257,10 @@ class SNMMResults(SensitiveResults):
         )
         index = ["optimal rule" if fit.problem.request.optimal else "reference treatment"]
         errors = np.linalg.norm(deviations, axis=1)
-        check_extremes(fit, self._cov, errors[0], notes := Notes())
+        check_extremes(fit, self._cov, errors[0], findings := Findings())
         if fit.problem.request.is_log and fit.problem.follow_up.is_binary and fit.value() > 1:
-            notes.warn(
-                "The value is a risk above 1, which a log link does not rule out. With so common an outcome, model "
-                "its complement, or remove family=.",
-                ConvergenceWarning,
-            )
-        notes.emit()
+            findings.add("value-above-one")
+        emit(findings, fit.panel.usage.ignore)
         return estimate_table(np.array([fit.value()]), errors, alpha, index, tests=False, df=self._df)
 
     def nonregularity(self, alpha: float = 0.05) -> pd.Series:

@@ -12,7 +12,7 @@ from causalregimes._checks.look_ahead import check_look_ahead
 from causalregimes._checks.treatment_derived import check_ready_made
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import CausalRegimesError, DataError, EstimationError, OptionError, counted
-from causalregimes._core.notes import Notes
+from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import complete
 from causalregimes._formula.names import Scope, as_lag, capture, check_names, uses_of
 from causalregimes._formula.syntax.clauses import Clause, Formula
@@ -69,7 +69,7 @@ def with_s(
     decisions: Decisions,
     finished: Array,
     scope: Scope,
-    notes: Notes,
+    findings: Findings,
 ) -> list[Blip]:
     """The blips with the user's S. The columns that it reads get the checks that a blip's own get."""
     panel, found = decisions.panel, []
@@ -87,8 +87,8 @@ def with_s(
             read[clause] = Terms((_as_factors(columns),), blip.part.clause.place)
         found.append(_with_terms(blip, z, decisions, finished, purpose))
     own = tuple(_as_clause(clause, read.get(i)) for i, clause in enumerate(formula.structure))
-    check_look_ahead(replace(formula, structure=own), panel, notes)
-    check_ready_made(replace(formula, structure=own), [], decisions, {"regimes": None, "grid": None}, notes)
+    check_look_ahead(replace(formula, structure=own), panel, findings)
+    check_ready_made(replace(formula, structure=own), [], decisions, {"regimes": None, "grid": None}, findings)
     return found
 
 
