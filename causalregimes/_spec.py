@@ -16,9 +16,8 @@ from causalregimes._fitting.steps import Fitting
 from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.parser import parse_formula
-from causalregimes._models.probability.model import Fitted
 from causalregimes._panel.reading.cohort import is_dask
-from causalregimes._types import CovType, Entry, Fallback, Grid, Method, Missing, Q, Regimes, Seed
+from causalregimes._types import CovType, Entry, Fallback, Fitted, Grid, Method, Missing, Q, Regimes, Seed
 
 
 class ModelSpec(Portable):

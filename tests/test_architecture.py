@@ -13,9 +13,8 @@ import causalregimes as cr
 from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS
 
 LAYERS = [
-    *("_errors", "_arrays", "_partitions", "_notes", "_pickling", "_formula", "_inference", "_panel", "_models"),
-    *("_regimes", "_options", "_results", "_plan", "_fitting", "_msm", "_snmm", "_aft", "_dask", "_types", "_spec"),
-    *("_pool", "_registry", "datasets", "__init__"),
+    *("_core", "_formula", "_inference", "_panel", "_checks", "_models", "_regimes", "_results", "_fitting"),
+    *("_msm", "_snmm", "_aft", "_dask", "_types", "_spec", "_pool", "_registry", "datasets", "__init__"),
 ]
 FILES = sorted((ROOT / "causalregimes").rglob("*.py"))
 
@@ -49,9 +48,9 @@ def test_only_the_formula_layer_touches_formulaic():
     assert {layer(path) for path in FILES for parts in imports(path) if parts[0] == "formulaic"} == {"_formula"}
 
 
-def test_nothing_beyond_the_panel_layer_asks_which_layout_it_has():
+def test_nothing_beyond_the_panel_and_its_checks_asks_which_layout_it_has():
     asking = {layer(path) for path in FILES if re.search(r"\bis_(wide|late)\b", path.read_text())}
-    assert asking == {"_formula", "_panel"}
+    assert asking == {"_formula", "_panel", "_checks"}
 
 
 def test_no_backend_imports_another():

@@ -80,7 +80,7 @@ def _folded(label: Any) -> str:
 def _roles(
     formula: Formula, clauses: Sequence[Clause], panel: Panel, name: str, is_odd: bool, options: Mapping[str, Any]
 ) -> Iterator[str]:
-    """What the reference level decides. It `is_odd` if another label plainly means no treatment."""
+    """The finding's `role`: what the reference level decides. It `is_odd` if another label means no treatment."""
     coding = panel.treatments[name].coding
     assert coding is not None
     rules = list(_rules([options["regimes"], *(c.rule for c in formula.labelled("regime"))], coding.labels))
@@ -102,7 +102,7 @@ def _roles(
         yield "aft" if formula.backend == "aft" else "blip"
     counts = {f"{function}({name})" for function in RUNNING}
     if is_odd and any(count in factor.text for factor in formula.structure[0].inputs() for count in counts):
-        yield f"the structural model counts the rows on {coding.labels[1]!r}"
+        yield "count"
 
 
 def _is_by_time(clause: Clause, formula: Formula) -> bool:

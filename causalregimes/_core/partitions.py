@@ -3,8 +3,8 @@
 The same code runs on every partition. At a sum that is not known yet, it leaves its own part and stops. The parts are
 added up, and the code runs again from the start, now with that sum known. So a partition keeps nothing between passes.
 
-A sum is known by its place in the order of the calls. So whether a sum is asked for must never depend on a partition's
-own rows.
+A sum is found by its place in the order of the calls, so whether it is asked for must never depend on a partition's own
+rows. Each also has a label, which says what it is a sum of. Two labels at one place are an error, and not a wrong sum.
 """
 
 import pickle
@@ -13,19 +13,40 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
-from causalregimes._core.errors import counted, first_few
+from causalregimes._core.errors import EstimationError, counted, first_few
 
 T = TypeVar("T")
 Key = tuple[Hashable, ...]
 Merge = Callable[[Any, Any], Any]
 MARK = "\0"
 _MOST_IDS = 6
+DISAGREEMENT = (
+    "The partitions do not agree on the model. Some term, condition or regime depends on the whole sample, as a rank, "
+    "a z-score or a quantile does. Compute it as a column first, or write it with fixed numbers."
+)
 
 
 class Pending(BaseException):
     """A sum is not known yet. It is no Exception, so that it passes the handlers of errors."""
+
+
+class PartialSum(NamedTuple):
+    """Some partitions' share of a sum."""
+
+    label: str
+    value: Any
+    merge: Merge
+
+    def plus(self, other: "PartialSum") -> "PartialSum":
+        _require_same(self.label, other.label)
+        return self._replace(value=self.merge(self.value, other.value))
+
+
+def _require_same(label: str, other: str) -> None:
+    if label != other:
+        raise EstimationError(f"{DISAGREEMENT} One asks for {label}, where another asks for {other}.")
 
 
 class Placeholder:
@@ -90,14 +111,14 @@ class Example(Placeholder):
 
 @dataclass
 class Run:
-    """One run of the code. `known` holds the pickled sums so far, and `parts` what this run adds to the next ones.
+    """One run of the code. `known` holds the sums so far, and `parts` what this run adds to the next ones.
 
     The client runs it without rows of its own, and so leaves no part.
     """
 
     known: dict[Key, bytes]
     has_rows: bool
-    parts: dict[Key, tuple[Any, Merge]] = field(default_factory=dict)
+    parts: dict[Key, PartialSum] = field(default_factory=dict)
     placeholders: list[Placeholder] = field(default_factory=list)
     facts: list[Any] = field(default_factory=list)
     warnings: list[Any] = field(default_factory=list)
@@ -106,6 +127,11 @@ class Run:
     is_aside: bool = False
     is_provisional: bool = False
     is_waiting: bool = False
+
+    def recall(self, key: Key, label: str) -> Any:
+        known_label, value = pickle.loads(self.known[key])
+        _require_same(label, known_label)
+        return value
 
     def next_key(self) -> Key:
         key: Any = self.key
@@ -120,6 +146,11 @@ class Run:
             yield
         finally:
             vars(self).update(before)
+
+
+def packed(label: str, value: Any) -> bytes:
+    """As `Run.known` holds it, so that no run can change it."""
+    return pickle.dumps((label, value))
 
 
 RUN: ContextVar[Run | None] = ContextVar("run", default=None)
@@ -153,21 +184,21 @@ def each(*merges: Merge) -> Merge:
     return lambda first, second: tuple(merge(*pair) for merge, *pair in zip(merges, first, second, strict=True))
 
 
-def total(part: Callable[[], T], merge: Merge = add) -> T:
+def total(label: str, part: Callable[[], T], merge: Merge = add) -> T:
     """The sum of `part()` over the partitions, or whatever else `merge` makes of two parts."""
     if (run := _summing()) is None:
         return part()
     if (key := run.next_key()) in run.known:
-        return pickle.loads(run.known[key])
+        return cast(T, run.recall(key, label))
     if run.has_rows and key not in run.parts and (run.is_aside or not run.is_provisional):
         with within(key):
-            run.parts[key] = part(), merge
+            run.parts[key] = PartialSum(label, part(), merge)
     run.is_waiting = True
     raise Pending
 
 
-def anywhere(holds: Callable[[], Any]) -> bool:
-    return total(lambda: bool(holds()), max)
+def anywhere(label: str, holds: Callable[[], Any]) -> bool:
+    return total(label, lambda: bool(holds()), max)
 
 
 def together(jobs: Iterable[Callable[[], T]]) -> list[T]:
@@ -204,16 +235,16 @@ def aside(job: Callable[[], T]) -> T:
         return job()
 
 
-def once(job: Callable[[], T], key: Key | None = None) -> T:
+def once(label: str, job: Callable[[], T], key: Key | None = None) -> T:
     """For a job whose result is the same on all partitions, as a solver's is. Later passes skip it."""
     if (run := _summing()) is None:
         return job()
     if (key := key or run.next_key()) in run.known:
-        return pickle.loads(run.known[key])
-    with within(key):
+        return cast(T, run.recall(key, label))
+    with within((*key, label)):
         result = job()
     if not run.has_rows:
-        run.known[key] = pickle.dumps(result)
+        run.known[key] = packed(label, result)
     return result
 
 

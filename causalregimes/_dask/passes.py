@@ -15,7 +15,7 @@ from dask.delayed import Delayed, delayed
 
 from causalregimes._core.errors import CausalRegimesError, EstimationError
 from causalregimes._core.findings.finding import emit
-from causalregimes._core.partitions import Key, Merge, Pending, Run, running
+from causalregimes._core.partitions import DISAGREEMENT, Key, PartialSum, Pending, Run, packed, running
 from causalregimes._dask.messages import Errors, PartitionError, merged
 from causalregimes._inference.progress import Progress
 
@@ -25,10 +25,6 @@ _FAN_IN = 8
 _FREEZING = Lock()
 _LARGE = 0.05
 """Seconds of work, below which a task leaves too little behind to be worth a collection."""
-DISAGREEMENT = (
-    "The partitions do not agree on the model. Some term, condition or regime depends on the whole sample, as a rank, "
-    "a z-score or a quantile does. Compute it as a column first, or write it with fixed numbers."
-)
 
 
 def task(function: Callable[..., Any], *args: Any) -> Delayed:
@@ -48,14 +44,13 @@ def reduced(tasks: Sequence[Delayed], merge: Callable[[T, T], T]) -> T:
 
 
 class _Parts(NamedTuple):
-    sums: dict[Key, tuple[Any, Merge]]
+    sums: dict[Key, PartialSum]
     errors: Errors
 
     def plus(self, other: "_Parts") -> "_Parts":
         """A sum is left for a later pass unless every partition got as far."""
         try:
-            shared = ((key, own, merge) for key, (own, merge) in self.sums.items() if key in other.sums)
-            sums = {key: (merge(own, other.sums[key][0]), merge) for key, own, merge in shared}
+            sums = {key: part.plus(other.sums[key]) for key, part in self.sums.items() if key in other.sums}
         except CausalRegimesError:
             raise
         except ValueError as error:  # the parts differ in shape
@@ -85,10 +80,10 @@ def tidy(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @tidy
-def _attempt(packed: bytes, known: dict[Key, bytes], piece: Any) -> _Parts:
+def _attempt(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> _Parts:
     with running(run := Run(known, has_rows=True)):
         try:
-            pickle.loads(packed)(piece)
+            pickle.loads(pickled_code)(piece)
         except Pending:
             pass
         except CausalRegimesError as error:
@@ -98,9 +93,9 @@ def _attempt(packed: bytes, known: dict[Key, bytes], piece: Any) -> _Parts:
 
 
 @tidy
-def _finish(packed: bytes, known: dict[Key, bytes], piece: Any) -> Any:
+def _finish(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> Any:
     with running(Run(known, has_rows=True)):
-        return pickle.loads(packed)(piece)
+        return pickle.loads(pickled_code)(piece)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,7 +137,7 @@ class Passes(Generic[P]):
         sums, errors = reduced(self._tasks(_attempt, code, known), _Parts.plus)
         if not sums and errors:
             raise errors.get(own_error.key if own_error else "", next(iter(errors.values()))).as_error()
-        known.update({key: pickle.dumps(value) for key, (value, _) in sums.items()})
+        known.update({key: packed(part.label, part.value) for key, part in sums.items()})
         return set(sums)
 
     def lazily(self, code: Callable[[P], Any], known: dict[Key, bytes]) -> list[Delayed]:
@@ -151,5 +146,5 @@ class Passes(Generic[P]):
 
     def _tasks(self, function: Callable[..., Any], code: Callable[[P], Any], known: dict[Key, bytes]) -> list[Delayed]:
         opened = self.opened
-        packed, sums = task(bytes, cloudpickle.dumps(lambda piece: code(opened(piece)))), constant(known)
-        return [task(function, packed, sums, piece) for piece in self.pieces]
+        pickled_code, sums = task(bytes, cloudpickle.dumps(lambda piece: code(opened(piece)))), constant(known)
+        return [task(function, pickled_code, sums, piece) for piece in self.pieces]

@@ -86,10 +86,13 @@ def solve(fitting: Fitting, piece: Piece) -> Solved:
 
     def checks() -> Keyed:
         fit.check(findings := Findings())
-        return total(lambda: keyed(findings), merged)
+        return total("the findings", lambda: keyed(findings), merged)
 
     def sizes() -> tuple[int, int]:
-        return total(lambda: (int(fit.panel.is_own.sum()), int(fit.panel.layout.lengths @ fit.panel.is_own)))
+        return total(
+            "the subjects and rows",
+            lambda: (int(fit.panel.is_own.sum()), int(fit.panel.layout.lengths @ fit.panel.is_own)),
+        )
 
     def conclude() -> Found:
         jobs: list[Callable[[], Any]] = [variance, checks, fit.describe, sizes]
@@ -97,7 +100,7 @@ def solve(fitting: Fitting, piece: Piece) -> Solved:
         return Found(words, root, chained, {**findings, **on_variance}, description, *counts)
 
     (fit, sample), preparing = fitting.run(piece.frame, fitted, False, piece.is_own)
-    found = once(conclude)
+    found = once("the variance and the checks", conclude)
     inference = PartitionInference(fitting.settings.cov_type, found.words, sample, fit, found.root, found.chained)
     return Solved(fit, inference, found, keyed(preparing))
 

@@ -12,10 +12,10 @@ from dask.delayed import Delayed
 
 from causalregimes._core.errors import CausalRegimesError, EstimationError
 from causalregimes._core.findings.finding import Finding, Findings
-from causalregimes._core.partitions import Run, must_agree, running
+from causalregimes._core.partitions import DISAGREEMENT, Run, must_agree, running
 from causalregimes._dask.frames import in_order, luck_of, stacked, subject_keys, unpacked
 from causalregimes._dask.messages import Errors, Keyed, PartitionError, PartitionFinding, findings_of, keyed, merged
-from causalregimes._dask.passes import DISAGREEMENT, constant, reduced, task, tidy
+from causalregimes._dask.passes import constant, reduced, task, tidy
 from causalregimes._dask.shared import Piece, further_subjects, representatives
 from causalregimes._fitting.steps import Fitting
 from causalregimes._inference.variance.sample import Sample

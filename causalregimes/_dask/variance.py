@@ -9,9 +9,8 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, OptionError
-from causalregimes._core.partitions import each, total
+from causalregimes._core.partitions import DISAGREEMENT, each, total
 from causalregimes._dask.frames import subject_keys
-from causalregimes._dask.passes import DISAGREEMENT
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading.read import per_subject
@@ -36,7 +35,7 @@ class PartitionSample(Sample):
         def own() -> pd.DataFrame:
             return pd.DataFrame((influence * self.weights).T).groupby(self.units).sum().set_axis(self.labels)
 
-        return total(own, _added_by_cluster)
+        return total("the clusters' influence", own, _added_by_cluster)
 
     @cached_property
     def n_units(self) -> int:
@@ -47,7 +46,7 @@ class PartitionSample(Sample):
         if self.clustered:
             shares = self._by_cluster(influence).to_numpy().T
             return _root(shares @ shares.T)
-        return _root(total(lambda: (weighted := influence * self.weights) @ weighted.T))
+        return _root(total("the covariance", lambda: (weighted := influence * self.weights) @ weighted.T))
 
 
 def _added_by_cluster(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
@@ -71,7 +70,7 @@ def require_agreement(influence: Array, panel: Panel, shared: pd.Index) -> None:
     place = shared.get_indexer(subject_keys(panel.ids.to_series()))
     own = np.zeros((len(influence), len(shared)))
     np.add.at(own.T, place[place >= 0], influence.T[place >= 0])
-    low, high = total(lambda: (own, own), each(np.minimum, np.maximum))
+    low, high = total("the shared subjects' influence", lambda: (own, own), each(np.minimum, np.maximum))
     spread = np.maximum(high, own) - np.minimum(low, own)
     if (spread > 1e-4 * np.abs(own).max(axis=1, keepdims=True) + 1e-9 * np.abs(own).max()).any():
         raise EstimationError(DISAGREEMENT)

@@ -23,10 +23,14 @@ class Observed:
     def extent(self) -> tuple[int, float, float]:
         """Their number, the least and the greatest."""
         x = self.values
-        return total(lambda: (len(x), x.min(initial=np.inf), x.max(initial=-np.inf)), each(add, min, max))
+        return total(
+            "a column's size and range",
+            lambda: (len(x), x.min(initial=np.inf), x.max(initial=-np.inf)),
+            each(add, min, max),
+        )
 
     def sum(self, function: Callable[[Array], Array]) -> Array:
-        return total(lambda: function(self.values).sum(axis=-1))
+        return total("a column's moments", lambda: function(self.values).sum(axis=-1))
 
     def mean(self, function: Callable[[Array], Array] = np.asarray) -> Array:
         return self.sum(function) / self.extent[0]
@@ -37,7 +41,7 @@ class Observed:
     def distinct(self) -> Array:
         if not is_partitioned():
             return np.unique(self.values)
-        found = total(partial(_Histogram.of, _sortable(self.values)), _Histogram.plus)
+        found = total("a column's histogram", partial(_Histogram.of, _sortable(self.values)), _Histogram.plus)
         if found.shift:
             raise Invalid(
                 f"On a Dask frame, this spline finds its knots only among {_BINS:,} distinct values or fewer. Give "
@@ -50,7 +54,7 @@ class Observed:
         if not is_partitioned() or not len(shares):
             return np.quantile(self.values, shares) if len(shares) else shares
         keys = _sortable(self.values)
-        whole = total(partial(_Histogram.of, keys), _Histogram.plus)
+        whole = total("a column's histogram", partial(_Histogram.of, keys), _Histogram.plus)
         positions = shares * (whole.counts.sum() - 1)
         ranks = np.concatenate([np.floor(positions), np.ceil(positions)])
         low, high = _floats(np.array(together(partial(whole.ranked, keys, rank) for rank in ranks))).reshape(2, -1)
@@ -86,7 +90,9 @@ class _Histogram(NamedTuple):
         if not self.shift:
             return np.uint64(self.bins[at])
         keys = keys[keys >> np.uint64(self.shift) == self.bins[at]]
-        return total(partial(_Histogram.of, keys), _Histogram.plus).ranked(keys, rank - self.counts[:at].sum())
+        return total("a finer histogram", partial(_Histogram.of, keys), _Histogram.plus).ranked(
+            keys, rank - self.counts[:at].sum()
+        )
 
 
 def _sortable(values: Array) -> Array:

@@ -70,7 +70,7 @@ def summed(equations: Callable[[Array, Block], tuple[Array, Array]], blocks: Blo
             information = information + block.loading @ own_information @ block.loading.T
         return score, information
 
-    return lambda params: total(lambda: part(params))
+    return lambda params: total("the score and the information", lambda: part(params))
 
 
 def stacked_root(roots: Iterable[Array]) -> Array:
@@ -98,9 +98,14 @@ def conditioner_of(blocks: Callable[[], Iterable[Block | Factored]]) -> Conditio
         return gram, count
 
     def root() -> Array:
-        return total(lambda: stacked_root(root_of(b.x) @ b.loading.T for b in blocks()), joined_roots)
+        return total(
+            "the root of a design", lambda: stacked_root(root_of(b.x) @ b.loading.T for b in blocks()), joined_roots
+        )
 
-    return once(lambda: Conditioner.from_gram(*total(gram_and_count), root))
+    return once(
+        "the conditioning of a design",
+        lambda: Conditioner.from_gram(*total("the cross-products of a design", gram_and_count), root),
+    )
 
 
 def dense_conditioner(x: Array) -> Conditioner:

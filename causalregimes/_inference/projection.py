@@ -34,7 +34,11 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
         root = root_of(np.vstack([block.x * size, size, block.y / np.where(size > 0, size, 1)]))
         return np.hstack([root[:, :-2] @ block.loading.T, root[:, -2:]])
 
-    root, sums = total(lambda: (stacked_root(map(root_with_outcome, blocks())), sums), each(joined_roots, add))
+    root, sums = total(
+        "the structural model's design",
+        lambda: (stacked_root(map(root_with_outcome, blocks())), sums),
+        each(joined_roots, add),
+    )
     terms, ones, outcomes = root[:, :-2], root[:, -2], root[:, -1]
     size = float(ones @ ones)
     conditioner = Conditioner.from_root(terms, size)

@@ -62,9 +62,16 @@ def _climb(equations: Equations, blocks: Blocks, params: Array) -> Root:
 
     def log_likelihood(params: Array) -> float:
         predictors = ((block, params @ block.loading @ block.x + block.offset) for block in blocks())
-        return total(lambda: float(sum(b.weights @ (b.y * eta - np.logaddexp(0, eta)) for b, eta in predictors)))
+        return total(
+            "the log likelihood",
+            lambda: float(sum(b.weights @ (b.y * eta - np.logaddexp(0, eta)) for b, eta in predictors)),
+        )
 
-    size, damping, height = total(lambda: sum(b.weights.sum() for b in blocks())), 1e-3, log_likelihood(params)
+    size, damping, height = (
+        total("the weight of a regression's rows", lambda: sum(b.weights.sum() for b in blocks())),
+        1e-3,
+        log_likelihood(params),
+    )
     for _ in range(10 * MAX_STEPS):
         score, information = equations(params)
         if np.abs(score).max() <= 1e-9 * size:

@@ -49,7 +49,7 @@ class Influence:
 
     def total(self, bread: Array | None = None) -> Array:
         """The whole influence, times `bread` if that is given. It takes the place of `terms`."""
-        jacobian = total(lambda: self.jacobian)
+        jacobian = total("the Jacobian in the fitted models", lambda: self.jacobian)
         used = [
             (slopes @ fit.root.inverse, fit.subject_scores)
             for fit, at in self.places.items()

@@ -147,7 +147,13 @@ class Submodel:
         matrix[:, self.params] = self.conditioner.transform.T[kept]
         names, formula = list(compress(self.names, kept)), self.part.clause.place.text
         return Report(
-            kind, formula, total(lambda: self.n_rows), names, matrix @ solved, partial(influence, matrix), self.aliased
+            kind,
+            formula,
+            total("the rows of a regression", lambda: self.n_rows),
+            names,
+            matrix @ solved,
+            partial(influence, matrix),
+            self.aliased,
         )
 
 

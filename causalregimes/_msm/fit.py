@@ -79,7 +79,10 @@ class MSMFit:
             self.estimator = plain = Standardisation(self.source, is_corrected)
             if model.request.method == "dr_yu":
                 self.estimator = CorrectedAtMLE(self.source, True, plain, self._project()[0])
-        (self.projection, is_at_edge), self.names = once(self._project), model.structure.design.names
+        (self.projection, is_at_edge), self.names = (
+            once("the structural model", self._project),
+            model.structure.design.names,
+        )
         if is_at_edge:
             self.findings.add("mean-out-of-range")
 
@@ -94,7 +97,11 @@ class MSMFit:
         if not (design := self.model.structure.design).names:
             raise design.terms.place.error("The structural model has no term. Write 1 at least.")
         vars(self).pop("_blocks", None)
-        cells = total(lambda: collapsed(self._cell_sums()), joined) if is_partitioned() else None
+        cells = (
+            total("the cells of the structural model", lambda: collapsed(self._cell_sums()), joined)
+            if is_partitioned()
+            else None
+        )
         try:
             return self._project_within_range(cells)
         except Aliased as error:
@@ -115,7 +122,9 @@ class MSMFit:
             has_cells = model.regimes and model.structure.has_cells and (cells or not is_partitioned())
             if model.follow_up.kind == "end" or not has_cells:
                 raise
-            n_cells, n_subjects = total(lambda: (len(model.structure.cells), model.panel.is_own.sum()), each(max, add))
+            n_cells, n_subjects = total(
+                "the cells and subjects", lambda: (len(model.structure.cells), model.panel.is_own.sum()), each(max, add)
+            )
             if 20 * n_cells > n_subjects:
                 raise
         least = 1e-9 * max(block.weights.max(initial=0) for block in blocks())

@@ -172,7 +172,10 @@ class Trials(Entries):
 
     def time_table(self) -> View:
         """Each follow-up counts about as often as there are person-trials that reach it."""
-        lengths = total(lambda: np.bincount(self.lengths, self.panel.owns(self.rows), self.panel.layout.n_steps + 1))
+        lengths = total(
+            "the trials' lengths",
+            lambda: np.bincount(self.lengths, self.panel.owns(self.rows), self.panel.layout.n_steps + 1),
+        )
         counts = np.cumsum(lengths[::-1])[::-1][1:][list(self.horizons)]
         followup = np.repeat(self.horizons, np.ceil(counts * min(1, _LEARNT_FROM / counts.sum())).astype(int))
         return self.view(np.zeros(len(followup), int), {FOLLOWUP: Value(followup)})

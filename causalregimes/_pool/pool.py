@@ -145,4 +145,4 @@ def _checksums(columns: list[str], res: Results) -> list[int]:
         values = (column.astype(float) + 0 if column.dtype.kind in "biuf" else column for _, column in frame.items())
         return [sum(pd.util.hash_pandas_object(column, index=False).tolist()) for column in values]
 
-    return total(own)
+    return total("the columns' checksums", own)

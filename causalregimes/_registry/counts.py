@@ -57,7 +57,7 @@ def count(
     schedule: Schedule,
 ) -> dict[str, int]:
     """Every count is a sum over subjects."""
-    return tally(lambda: _count(made, people, measures, episodes, schedule))
+    return tally("the counts", lambda: _count(made, people, measures, episodes, schedule))
 
 
 def _count(
@@ -113,7 +113,7 @@ def report(
     made: PersonTime, people: People, episodes: Mapping[str, Episodes], schedule: Schedule, findings: Findings
 ) -> None:
     """Warns of the subjects, the first events up to `until`, and the exposures that no row holds."""
-    found = tally(lambda: _left_out(made, people, episodes, schedule))
+    found = tally("those left out", lambda: _left_out(made, people, episodes, schedule))
     groups = [{"case": case, "subjects": found[why].mention} for why, case in _NO_ROW.items() if found[why]]
     if not found["rows"]:
         reasons = Finding.of("left-out-of-rows", groups=groups).text

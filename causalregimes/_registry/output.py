@@ -12,7 +12,7 @@ from causalregimes._registry.tables import Table, take, time_column
 
 def limits(rows: FollowUp, people: Table, start: str) -> dict[str, Any]:
     clock, origins, entry = rows.grid.clock, rows.grid.origins, people.column(start).dtype
-    uneven = tally(lambda: {unit: np.count_nonzero(origins % unit) for unit in (1, DAY)})
+    uneven = tally("the origins' units", lambda: {unit: np.count_nonzero(origins % unit) for unit in (1, DAY)})
 
     def in_whole(unit: float) -> bool:
         is_step_whole = clock.every.unit == "months" or clock.every.typical % unit == 0

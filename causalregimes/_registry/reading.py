@@ -36,7 +36,7 @@ class Reader:
 
     @classmethod
     def of(cls, people: Table, id: str, start: str, every: Any, findings: Findings) -> "Reader":
-        if not tally(lambda: len(people)):
+        if not tally("the people", lambda: len(people)):
             raise DataError("people has no rows. Check the filter or the file that it came from.")
         ids = _ids(people, id, "id")
         if repeated := all_subjects(ids[ids.duplicated()]):
@@ -140,7 +140,11 @@ class Reader:
     def _subjects(self, table: Table, id: str, option: str) -> Array:
         ids = _ids(table, id, option)
         subject = np.asarray(self.ids.get_indexer(ids), np.int64)
-        unknown, is_near, *kinds = tally(lambda: _strangers(ids[subject < 0], self.ids), each(add, or_, or_, or_))
+        unknown, is_near, *kinds = tally(
+            "the ids that are not among the people",
+            lambda: _strangers(ids[subject < 0], self.ids),
+            each(add, or_, or_, or_),
+        )
         if not unknown:
             return subject
         ours, theirs = (min(own) if len(own) == 1 else "mixed" for own in kinds)
@@ -158,7 +162,7 @@ class Reader:
 
 def _ids(table: Table, name: str, option: str) -> pd.Index:
     column = table.column(name, option)
-    if missing := tally(lambda: column.isna().sum()):
+    if missing := tally("the missing values", lambda: column.isna().sum()):
         raise DataError(
             f"'{name}' in {table.label} is missing on {counted(missing, 'row')}. Give each row its subject, or drop "
             "those rows."

@@ -40,7 +40,7 @@ def check_refills(name: str, table: Episodes, column: Array, rows: FollowUp, fin
     """A gap of 0 says that the breaks are real."""
     if table.gap is not None and not table.gap.amount:
         return
-    stops, short, longest = tally(lambda: _stops(table, column, rows), each(add, add, max))
+    stops, short, longest = tally("the stops of treatment", lambda: _stops(table, column, rows), each(add, add, max))
     if short < max(_MANY, _SHARE * stops):
         return
     gap = f"{longest:g}"

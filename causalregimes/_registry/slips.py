@@ -33,7 +33,9 @@ def check_packed_dates(start: Times, findings: Findings) -> None:
             return False
         return bool(np.isin(values // 100 % 100, range(1, 13)).all() and np.isin(values % 100, range(1, 32)).all())
 
-    all_packed, first = tally(lambda: (are_packed(), values.min(initial=np.inf)), each(min, min))
+    all_packed, first = tally(
+        "the dates packed into numbers", lambda: (are_packed(), values.min(initial=np.inf)), each(min, min)
+    )
     if start.kind == NUMBERS and all_packed:
         findings.add("dates-as-numbers", column=start.label, example=first)
 
@@ -42,12 +44,13 @@ def check_event(event: Times, end: Array, findings: Findings) -> None:
     """An event is a time, where survival software takes a time and a status."""
     known = event.values[np.isfinite(event.values)]
     n_known, n_others, lasting, n_unequal = tally(
+        "the values of an event",
         lambda: (
             len(known),
             (~np.isin(known, (0, 1))).sum(),
             np.where(end > 1, 1, -1).sum(),
             (event.values != end).sum(),
-        )
+        ),
     )
     if n_known < _FEW:
         return
@@ -74,14 +77,14 @@ def check_carried_date(
 
     if not rows.grid.clock.is_dated:
         return
-    n_subjects, n_known, n_later, going_on = tally(own)
+    n_subjects, n_known, n_later, going_on = tally("the dates carried to the rows", own)
     if going_on.count >= _FEW and n_known <= _NEARLY_ALL * n_subjects and n_later >= _NEARLY_ALL * n_known:
         findings.add("rows-after-event", column=name, subjects=going_on.mention)
 
 
 def check_undated(times: Times, findings: Findings) -> None:
     """A record with a code for its unknown date would be known from entry on."""
-    if times.kind != NUMBERS and (count := tally(lambda: (times.values < _YEAR_1900 + DAY).sum())):
+    if times.kind != NUMBERS and (count := tally("the unknown dates", lambda: (times.values < _YEAR_1900 + DAY).sum())):
         findings.add("unknown-date-code", column=times.label, count=count)
 
 
@@ -93,7 +96,11 @@ def check_stacked_tests(table: Table, values: dict[str, Array], findings: Findin
         for name in (values if results else ())
         if name not in results and (table.column(name).dtype.kind in "OU" or name.lower().endswith(("id", "code")))
     ]
-    if varying := [name for name in labels if len(tally(partial(_ends, table.column(name), values[name]), or_)) > 1]:
+    if varying := [
+        name
+        for name in labels
+        if len(tally("the names of the tests", partial(_ends, table.column(name), values[name]), or_)) > 1
+    ]:
         findings.add("stacked-tests", table=table.label, results=results[0], labels=varying[0])
 
 

@@ -11,8 +11,8 @@ import causalregimes as cr
 from causalregimes._core.findings.table import FindingKind, finding_kinds
 
 PAGE = Path(__file__).parents[1] / "warnings.md"
-LONGEST_DETAIL = 48
-"""A choice among phrases of up to this many characters is shown as an ellipsis."""
+ENOUGH = 25
+"""So many characters of a message tell it from others."""
 OPENING = """\
 # Warnings
 
@@ -71,15 +71,14 @@ warnings above are only notes where they can do little harm, as when very few su
 
 
 def spellings(template: str, wordings: Mapping[str, str | Mapping[str, str]]) -> Iterator[str]:
-    """The template with each choice among its phrases, and with an ellipsis for what the data fill in."""
+    """The template with each choice among its opening phrases, and with an ellipsis for what the data fill in."""
     texts = [""]
     for text, name, _, _ in Formatter().parse(template):
         wording, options = wordings.get(name or ""), ["" if name is None else "…"]
-        if isinstance(wording, Mapping):
+        if isinstance(wording, Mapping) and len(texts[0] + text) < ENOUGH:
             others = {other: phrases for other, phrases in wordings.items() if other != name}
-            sentences = [phrase for phrase in wording.values() if len(phrase) > LONGEST_DETAIL]
-            options = [option for phrase in sentences for option in spellings(phrase, others)] or options
-        elif wording and "{" not in wording[:1]:
+            options = [option for phrase in wording.values() for option in spellings(phrase, others)]
+        elif isinstance(wording, str) and str(name).startswith(("is_", "has_")):
             options = [""]  # a phrase that is often left out
         texts = [start + text + option for start in texts for option in options]
     yield from texts
@@ -88,8 +87,8 @@ def spellings(template: str, wordings: Mapping[str, str | Mapping[str, str]]) ->
 def quotations(kind: FindingKind) -> list[str]:
     """Each way in which the message can start, as far as the end of a sentence that says enough."""
     texts = (re.sub(r"['(]*…(?:[')]| ?…)*", "…", text) for text in spellings(kind.message, kind.wordings))
-    starts = (re.match(r".{25}.*?(?:\.(?= [A-Z…])|$)", text) for text in texts)
-    return list(dict.fromkeys(start[0].replace("*", r"\*") for start in starts if start))
+    starts = (re.match(rf".{{{ENOUGH}}}.*?(?:\.(?= [A-Z…])|$)", text) for text in texts)
+    return list(dict.fromkeys(start[0].replace("*", r"\*").replace("….", "…") for start in starts if start))
 
 
 def classes(kind: FindingKind) -> str:

@@ -85,6 +85,14 @@ def test_each_report_gives_the_fields_of_its_template_and_no_others():
     assert wrong == []
 
 
+def test_each_wording_that_a_report_names_is_in_the_table():
+    named = [(name, keyword) for _, name, call in reporting_calls() for keyword in call.keywords]
+    for name, keyword in named:
+        choices = finding_kinds()[name].wordings.get(keyword.arg)
+        if isinstance(choices, dict) and isinstance(keyword.value, ast.Constant):
+            assert str(keyword.value.value).lower() in choices, name
+
+
 def test_each_entry_is_complete():
     for name, kind in finding_kinds().items():
         assert re.fullmatch(r"[a-z]+(-[a-z]+)*", name)

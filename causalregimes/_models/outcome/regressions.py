@@ -125,12 +125,16 @@ class Regressions:
             try:
                 if stage.is_pooled and (earlier := self._pooled_with(regression)):
                     pooled = partial(self._solve_pooled, [*earlier, regression], y, expect, outcome)
-                    roots[stage] = once(pooled, (*place, key[0]))
+                    roots[stage] = once("a pooled outcome regression", pooled, (*place, key[0]))
                 elif roots:
-                    roots[stage] = once(partial(self._solve, regression, y, key[0]), (*place, key[0]))
+                    roots[stage] = once(
+                        "an outcome regression", partial(self._solve, regression, y, key[0]), (*place, key[0])
+                    )
                 else:  # the last regression is of the outcome itself, whatever the regime
                     solve = partial(self._solve, regression, y, key[0])
-                    last = self._of_outcome.get((key[1], stage)) or once(solve, (*place, "all"))
+                    last = self._of_outcome.get((key[1], stage)) or once(
+                        "the regression of the outcome itself", solve, (*place, "all")
+                    )
                     self._of_outcome[key[1], stage], roots[stage] = last, replace(last)
             except NoSolution:
                 raise EstimationError(f"The fit of {stage.purpose} did not converge. Use fewer terms.") from None
@@ -154,7 +158,10 @@ class Regressions:
         loading, x, weights = regression.loading, regression.x(), self.weights(regression)
         if regression not in self._grams:
             self._grams[regression] = loading @ ((x * weights) @ x.T) @ loading.T
-        gram, moments = total(lambda: (self._grams[regression], loading @ (x @ (weights * y))))
+        gram, moments = total(
+            "the normal equations of an outcome regression",
+            lambda: (self._grams[regression], loading @ (x @ (weights * y))),
+        )
         if regression not in self._inverses:
             self._inverses[regression] = invert(gram)
         return Root(self._inverses[regression] @ moments, self._inverses[regression], 1)
@@ -166,7 +173,8 @@ class Regressions:
             ones = loading @ (x @ (regression.seen & self.model.panel.is_own[: len(y)]))
             self._sums[regression] = weights.sum(), ones, sum(submodel.n_rows for submodel in stage.submodels)
         size, ones, n_rows, events, sums = total(
-            lambda: (*self._sums[regression], weights @ y, loading @ (x @ (weights * y)))
+            "the events of an outcome regression",
+            lambda: (*self._sums[regression], weights @ y, loading @ (x @ (weights * y))),
         )
         share = events / size if size else 0.0
         if not -1e-9 < share < 1 + 1e-9:  # a corrected outcome may lie anywhere
@@ -185,7 +193,7 @@ class Regressions:
         width = len(regressions[0].loading)
 
         def equations(params: Array) -> tuple[Array, Array]:
-            return total(lambda: part(params))
+            return total("the equations of a pooled outcome regression", lambda: part(params))
 
         def part(params: Array) -> tuple[Array, Array]:
             score, information, later = np.zeros(width), np.zeros((width, width)), None

@@ -28,7 +28,7 @@ class Gaussian(Likelihood):
             (b.weights.sum(), b.weights @ (b.y - root.params @ b.loading @ b.x) ** 2, b.weights @ b.y**2)
             for b in blocks
         )
-        size, errors, squares = total(lambda: np.sum(list(sums), axis=0))
+        size, errors, squares = total("the residuals of a dose", lambda: np.sum(list(sums), axis=0))
         if errors <= 1e-20 * squares:
             raise NoSolution
         variance = errors / size

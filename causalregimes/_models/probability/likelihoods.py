@@ -111,7 +111,7 @@ class Logistic(Likelihood):
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         cold = np.zeros(len(blocks[0].loading))
         if start is None:
-            starts, count = total(lambda: self._from_sample(blocks))
+            starts, count = total("starting values", lambda: self._from_sample(blocks))
             cold = starts / count if count else cold
         return solve_logistic(lambda: blocks, cold, start, rough=start is not None)
 

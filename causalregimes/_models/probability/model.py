@@ -214,7 +214,7 @@ class ProbabilityModel:
             findings.add("shared-censoring-model", indicator=self.part.clause.variable, timing=self.part.placed.timing)
 
     def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
-        return ProbabilityFit(self, once(lambda: self._solve(weights[self.subjects], start)))
+        return ProbabilityFit(self, once(self.part.purpose, lambda: self._solve(weights[self.subjects], start)))
 
     def _solve(self, weights: Array, start: "ProbabilityFit | None") -> Root:
         blocks = []
@@ -378,5 +378,8 @@ class ProbabilityFit:
             kind = UNFITTED
         terms = clause.terms.text if clause.terms else f"known({', '.join(p.text for p in clause.known)})"
         formula = f"{clause.variable} ~ {terms}" + (f" if {clause.condition.text}" if clause.condition else "")
-        params, size = matrix @ self.root.params, total(lambda: int(model.panel.owns(model.part.rows).sum()))
+        params, size = (
+            matrix @ self.root.params,
+            total("the rows of a probability model", lambda: int(model.panel.owns(model.part.rows).sum())),
+        )
         return Report(kind, formula.strip(), size, names, params, lambda: self.chain(matrix), self.aliased())

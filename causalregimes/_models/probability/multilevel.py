@@ -96,7 +96,10 @@ class Ordinal(_Multilevel):
         return scores @ weights, information
 
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
-        counts = total(lambda: np.sum([np.bincount(b.y, minlength=len(self.labels)) for b in blocks], axis=0))
+        counts = total(
+            "the rows at each level",
+            lambda: np.sum([np.bincount(b.y, minlength=len(self.labels)) for b in blocks], axis=0),
+        )
         below, cold = np.cumsum(counts)[self.seen[:-1]], np.zeros(len(blocks[0].loading))
         cold[-len(below) :] = np.log(below / (counts.sum() - below))
         return solve_from(summed(self._equations, lambda: blocks), cold, start)

@@ -101,7 +101,9 @@ def _positivity_sums(weights: FittedWeights, slot: int) -> tuple[Array, Array, A
 
 
 def _positivity(weights: FittedWeights, slot: int) -> pd.DataFrame:
-    sums, least, greatest = total(lambda: _positivity_sums(weights, slot), each(add, np.fmin, np.fmax))
+    sums, least, greatest = total(
+        "the table of positivity", lambda: _positivity_sums(weights, slot), each(add, np.fmin, np.fmax)
+    )
     followers, n_capped, sampling, full, capped, _ = sums.T
     sampling = np.where(sampling > 0, sampling, np.nan)
     columns = {

@@ -54,7 +54,9 @@ def _counts(weights: FittedWeights, regimes: Sequence[Any]) -> tuple[Array, Sequ
     if not is_counted:
         return None
     positions = model.entries.horizons if model.entries.shares_times else range(model.entries.n_times)
-    return total(lambda: np.array([_by_time(weights, regime) for regime in regimes])), positions
+    return total(
+        "the followers at each time", lambda: np.array([_by_time(weights, regime) for regime in regimes])
+    ), positions
 
 
 def numbers_at_risk(weights: FittedWeights, regimes: Sequence[Any]) -> Array | None:

@@ -84,7 +84,10 @@ class MarginalMeans:
             """Over the cells, each of which counts as its subjects do; and their total count."""
             counts = np.ones(designs[0].x.shape[-1]) if members is None else members @ sampling
             with alone() if members is None else nullcontext():
-                return total(lambda: (sum((of_part(at, counts[at]) for at in parts), np.zeros(1)), counts.sum()))
+                return total(
+                    "the standardised means",
+                    lambda: (sum((of_part(at, counts[at]) for at in parts), np.zeros(1)), counts.sum()),
+                )
 
         def among(part: slice) -> list[Factored]:
             return [Factored(terms.loading, terms.x[..., part]) for terms in designs]

@@ -22,12 +22,16 @@ def trial_counts(weights: FittedWeights, by: str) -> pd.DataFrame:
     assert isinstance(weights, TrialWeights) and isinstance(trials, Trials)
     if by == "regime":
         return pd.DataFrame(
-            total(lambda: [_in_all(weights, d) for d in regimes]), pd.Index(weights.reported.labels, name=by)
+            total("the person-trials of each regime", lambda: [_in_all(weights, d) for d in regimes]),
+            pd.Index(weights.reported.labels, name=by),
         )
     if by != TRIAL:
         lines = ({name: len(own) for name, own in fates.items()} for d in regimes for fates in _fates(weights, d))
-        return by_regime_and_time(weights, pd.DataFrame(total(lambda: list(lines))))
+        return by_regime_and_time(
+            weights, pd.DataFrame(total("the person-trials at each follow-up", lambda: list(lines)))
+        )
     tables = total(
+        "the person-trials of each trial",
         lambda: [_by_trial(weights, trials, d) for d in regimes],
         lambda first, second: [a.add(b, fill_value=0).astype(int) for a, b in zip(first, second, strict=True)],
     )

@@ -62,7 +62,7 @@ def _own_decisions(decisions: Decisions) -> Array:
 
 
 def _range(doses: Array) -> tuple[float, float]:
-    return total(lambda: (doses.min(), doses.max()), each(min, max))
+    return total("the range of the doses", lambda: (doses.min(), doses.max()), each(min, max))
 
 
 def check_doses(rules: JointRules, assignment: Callable[[int], Assignments], findings: Findings) -> None:
@@ -74,7 +74,7 @@ def check_doses(rules: JointRules, assignment: Callable[[int], Assignments], fin
                 if isinstance(own := assignment(regime).each[slot], DoseAssignment):
                     given = own.dose.values[rows][made[rows]]
                     beyond[label] += int(np.count_nonzero((given < low) | (given > high)))
-        size, counts = total(made.sum), total(beyond.copy)
+        size, counts = total("the decisions", made.sum), total("the doses beyond those seen", beyond.copy)
         shares = {label: count / size for label, count in counts.items()}
         if many := [{"label": label, "share": share} for label, share in shares.items() if share > _MANY_BEYOND]:
             findings.add("dose-beyond-data", treatments=list(panel.stages), regimes=many)
@@ -86,7 +86,7 @@ def check_heaps(rules: JointRules, assignment: Callable[[int], Assignments], fin
         taken = part.decisions.taken
         for end in _range(taken[part.decisions.made]) if part.is_dose else ():
             is_heaped = (made := _own_decisions(part.decisions)) & (taken == end)
-            count, size = total(np.count_nonzero([is_heaped, made], axis=1).copy)
+            count, size = total("the doses in a heap", np.count_nonzero([is_heaped, made], axis=1).copy)
             if count < max(2, _HEAP * size):
                 continue
             assigned = (assignment(regime).each[slot] for regime in range(len(rules.labels)))

@@ -44,12 +44,15 @@ def effective_size(sums: Array) -> float:
 
 
 def unfollowed(weights: FittedWeights) -> list[str]:
-    sums = total(lambda: [weights.entry_sampling[subjects].sum() for _, (subjects, _) in weights.reported.final()])
+    sums = total(
+        "the followers' weight",
+        lambda: [weights.entry_sampling[subjects].sum() for _, (subjects, _) in weights.reported.final()],
+    )
     return [label for label, own in zip(weights.reported.labels, sums, strict=True) if not own]
 
 
 def require_followers(weights: ReportedWeights) -> None:
-    if not anywhere(lambda: any(map(weights.has_followers, range(len(weights.labels))))):
+    if not anywhere("whether anyone follows", lambda: any(map(weights.has_followers, range(len(weights.labels))))):
         raise EstimationError(
             "No subject follows any regime to the end, so the data say nothing of them. Check the rule and the "
             "grid against the data's values. If treatment cannot stop once started, add 'if A_lag == 0' to treat:."
@@ -58,7 +61,9 @@ def require_followers(weights: ReportedWeights) -> None:
 
 def followed_horizons(weights: ReportedWeights) -> int:
     """For how many of the first horizons every regime has a follower at risk."""
-    counts = total(lambda: np.array([weights.at_risk(regime) for regime in range(len(weights.labels))]))
+    counts = total(
+        "the followers at risk", lambda: np.array([weights.at_risk(regime) for regime in range(len(weights.labels))])
+    )
     return int(np.count_nonzero(counts, axis=1).min())
 
 
@@ -133,7 +138,9 @@ def _check_flattening(weights: FittedWeights, findings: Findings) -> None:
         return np.array([len(own), np.count_nonzero(own > cap), own.sum(), np.minimum(own, cap).sum()])
 
     flat, cut = [], []
-    found = total(lambda: {label: sums(is_own[at], own) for label, (at, own) in groups.items()})
+    found = total(
+        "the weights at the cap", lambda: {label: sums(is_own[at], own) for label, (at, own) in groups.items()}
+    )
     for label, (size, capped, whole, kept) in found.items():
         if size >= TINY_SAMPLE and capped > FLAT_SHARE * size:
             flat.append({"case": "most", "label": label, "subjects": capped / size})
@@ -155,7 +162,7 @@ def _follower_sums(weights: FittedWeights) -> Iterator[tuple[int, Array, Array, 
 
 
 def _check_followers(weights: FittedWeights, findings: Findings) -> None:
-    model, sums, tiny = weights.model, total(lambda: list(_follower_sums(weights))), []
+    model, sums, tiny = weights.model, total("the followers' effective size", lambda: list(_follower_sums(weights))), []
     entries, horizons, labels = model.entries, model.entries.horizons, weights.reported.labels
     empty: dict[str, str | None] = {
         label: None for label, (_, sampling, *_) in zip(labels, sums, strict=True) if not sampling[0]
@@ -199,7 +206,8 @@ def _check_all_histories(weights: FittedWeights, findings: Findings) -> None:
 def _check_events(weights: ReportedWeights, is_timed: bool, findings: Findings) -> None:
     """If the outcome `is_timed`, followers who all have the event still differ in when."""
     counts = total(
-        lambda: [np.bincount(weights.final_outcomes(d) == 1, minlength=2) for d in range(len(weights.labels))]
+        "the followers' outcomes",
+        lambda: [np.bincount(weights.final_outcomes(d) == 1, minlength=2) for d in range(len(weights.labels))],
     )
     pairs = zip(weights.labels, counts, strict=True)
     if same := [label for label, own in pairs if np.count_nonzero(own) == 1 and not (is_timed and own[1])]:
@@ -278,7 +286,7 @@ def _note_fallbacks(weights: FittedWeights, slot: int, fallback: str, findings: 
 
     shares = [
         {"case": "limited", "label": label, "share": acted / size} if size else {"case": "unset", "label": label}
-        for label, (acted, size) in zip(labels, total(lambda: list(sums())), strict=True)
+        for label, (acted, size) in zip(labels, total("the fallbacks", lambda: list(sums())), strict=True)
     ]
     findings.add(
         "fallback-shares", fallback=fallback, regimes=shares, has_more=len(labels) < len(weights.reported.labels)
@@ -311,7 +319,7 @@ def _check_impossible_assignments(weights: FittedWeights, slot: int, findings: F
                 if levels is not None:
                     asked[own] |= (never[:, own] & levels).any(axis=0) & (before > 0)
             is_asked[regime], rows = asked.any(), rows | asked
-    labels = list(compress(weights.reported.labels, total(lambda: is_asked)))
+    labels = list(compress(weights.reported.labels, total("the regimes that ask the impossible", lambda: is_asked)))
     if labels:
         findings.add("impossible-treatment", regimes=labels, rows=panel.locate(rows))
     return bool(labels)

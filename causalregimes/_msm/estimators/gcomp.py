@@ -167,7 +167,9 @@ class GComputation(ConditionalMeans):
     def _report(self, key: Key, root: Root, submodel: Submodel) -> Report:
         if isinstance(root, Predicted):
             return Report.unfitted(
-                submodel.part.clause.place.text, total(lambda: submodel.n_rows), len(self.weights.sampling)
+                submodel.part.clause.place.text,
+                total("the rows of a regression", lambda: submodel.n_rows),
+                len(self.weights.sampling),
             )
 
         def influence(matrix: Array) -> Array:

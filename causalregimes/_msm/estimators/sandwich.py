@@ -84,7 +84,11 @@ def add_influence(
                 node = term.fitted.regression.run[-1]
                 solved_at[term.root] = node.step, node.slot, term.run is None
     places = [(root, other) for root, blocks in jacobian.items() for other in blocks]
-    for (root, other), block in zip(places, total(lambda: [jacobian[a][b] for a, b in places]), strict=True):
+    for (root, other), block in zip(
+        places,
+        total("the Jacobian of the outcome regressions", lambda: [jacobian[a][b] for a, b in places]),
+        strict=True,
+    ):
         jacobian[root][other] = block
 
     multipliers, slope = {STRUCTURAL: np.eye(len(into.terms))}, add(jacobian[STRUCTURAL], dict(slopes or {}))

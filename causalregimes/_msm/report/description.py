@@ -105,7 +105,7 @@ def _counts(weights: FittedWeights) -> Any:
             "followers": [entries.is_own[subjects].sum() for _, (subjects, _) in final],
         }
 
-    return total(own)
+    return total("the counts of a summary", own)
 
 
 def _weights(weights: FittedWeights) -> Any:
@@ -119,7 +119,7 @@ def _weights(weights: FittedWeights) -> Any:
         return found
 
     merge = each(min, max, add, add)
-    return total(own, merge)
+    return total("the range of the weights", own, merge)
 
 
 def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_error: Array | None) -> Description:

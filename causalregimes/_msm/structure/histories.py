@@ -81,7 +81,9 @@ class Histories(WorkingModel):
         )
         codes, covered = possible_histories(shares, len(follow_up.horizons) > 1)
         if covered < 1:
-            if is_weighted and covered < max(_SMALL_SHARE, _FEW_FOLLOWERS / total(panel.owns(panel.layout.at[0]).sum)):
+            if is_weighted and covered < max(
+                _SMALL_SHARE, _FEW_FOLLOWERS / total("the subjects", panel.owns(panel.layout.at[0]).sum)
+            ):
                 raise EstimationError(
                     "This method takes each history as a regime. Of the many possible treatment histories, the sum "
                     f"runs over {len(codes):,}, which {covered:.1%} take. That is too few. {self._cure}"

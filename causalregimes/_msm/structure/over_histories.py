@@ -138,7 +138,11 @@ class HistoryStructure(Structure):
             members = subjects[np.unique(codes, return_index=True)[1]]
             return set(map(tuple, self.paths[start:stop, members].T.tolist()))
 
-        found = total(own, lambda first, second: first if len(first) > _MOST_LISTED else first | second)
+        found = total(
+            "the histories that occur",
+            own,
+            lambda first, second: first if len(first) > _MOST_LISTED else first | second,
+        )
         if is_partitioned() and len(found) > _MOST_LISTED:
             raise OptionError(
                 f"The data hold over {_MOST_LISTED:,} treatment histories, too many to list from a Dask frame. Name "
@@ -230,7 +234,10 @@ class HistoryStructure(Structure):
                 filter(None, (beyond_range(n, own, taken[self.panel.rows_of(n)]) for n, own in doses.items())), None
             )
         paths, changes = self.paths[self.lead :], list(dict.fromkeys(pairwise(regime)))
-        counts = total(lambda: {(a, b): np.sum((paths[:-1] == a) & (paths[1:] == b)) for a, b in changes})
+        counts = total(
+            "the changes of treatment",
+            lambda: {(a, b): np.sum((paths[:-1] == a) & (paths[1:] == b)) for a, b in changes},
+        )
         for k, change in enumerate(pairwise(regime)):
             if not counts[change]:
                 before, after = self._levels(regime)[k : k + 2]

@@ -21,7 +21,10 @@ def transitions(decisions: Decisions, codes: Array, lead: int, n_steps: int) -> 
     layout, size = decisions.panel.layout, int(codes.max()) + 1
     before = layout.previous(codes).astype(int) * (layout.step > lead)
     keys = ((layout.step * 2 + decisions.made) * size + before) * size + codes
-    counts = total(lambda: np.bincount(keys, decisions.panel.owns(layout.all), layout.n_steps * 2 * size**2))
+    counts = total(
+        "the transitions between treatments",
+        lambda: np.bincount(keys, decisions.panel.owns(layout.all), layout.n_steps * 2 * size**2),
+    )
     counts = counts.reshape(-1, 2, size, size)
     forced, decided = counts[lead + 1 :].mean(axis=0) if lead + 1 < layout.n_steps else 0 * counts[0]
     found = [counts[lead].sum(axis=0)[:1]]

@@ -105,7 +105,7 @@ class FittedWeights:
             )
         if truncation:
             weights = partial(truncation.cap, lambda: ((w, self.sampling[own]) for own, w in self.reported.used()))
-            value = once(weights, (*self._key, "cap"))
+            value = once("the cap on the weights", weights, (*self._key, "cap"))
         return Cap(
             value,
             model.nodes,

@@ -33,7 +33,9 @@ class StillFollowing(Factor):
 
     def __init__(self, trial: Trial, sampling: Array) -> None:
         self._trial, self._sampling = trial, sampling
-        self._sums = sums = total(lambda: np.array([counts @ sampling for counts in self._counts()]))
+        self._sums = sums = total(
+            "those who still follow", lambda: np.array([counts @ sampling for counts in self._counts()])
+        )
         self._products = np.cumprod(np.divide(sums[:, 1], sums[:, 0], np.ones(len(sums)), where=sums[:, 1] > 0))
 
     def _size(self, followers: PersonTrials) -> Array:
@@ -63,7 +65,7 @@ class StillFollowing(Factor):
         return float(self._products[followup])
 
     def differentiate(self, followup: int, followers: PersonTrials, slopes: Factored, into: Influence) -> None:
-        sums = aside(lambda: total(lambda: slopes.x.sum(axis=1)))
+        sums = aside(lambda: total("the slopes in the share who follow", lambda: slopes.x.sum(axis=1)))
         into.add_terms(slopes.loading, np.outer(sums, self._influence[followup]), slice(None))
 
 

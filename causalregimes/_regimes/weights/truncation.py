@@ -27,7 +27,7 @@ class Truncation:
         """
         if not self.is_percentile:
             return self.level
-        shares, greatest = total(lambda: _histogram(population()), each(add, max))
+        shares, greatest = total("the histogram of the weights", lambda: _histogram(population()), each(add, max))
         if not shares.any():
             return np.inf
         # The values around the percentile may lie one bin further out, and the greatest does not count in the total.
@@ -35,6 +35,7 @@ class Truncation:
         low, high = np.clip(np.searchsorted(np.cumsum(shares[used]), targets) + np.array([-1, 1]), 0, len(used) - 1)
         is_near = np.isin(np.arange(_BINS), [*used[low : high + 1], used[-1]])
         values, weights = total(
+            "the weights near the percentile",
             lambda: np.hstack([np.array(piece)[:, is_near[_bin(piece[0])] & (piece[1] > 0)] for piece in population()]),
             lambda *parts: np.hstack(parts),
         )

@@ -76,7 +76,7 @@ def follow(people: People, schedule: Schedule) -> FollowUp:
         grid.row_holding(schedule.until),
     )
     lengths = np.maximum(np.minimum(last + 1, cut_short) - first, 0)
-    n_rows, n_subjects, at_once = tally(lambda: (lengths.sum(), size, lengths.sum()), each(add, add, max))
+    n_rows, n_subjects, at_once = tally("the rows", lambda: (lengths.sum(), size, lengths.sum()), each(add, add, max))
     if at_once > _MOST_ROWS or n_rows > max(_MOST_ROWS, _MOST_EACH * n_subjects):
         raise DataError(
             f"Follow-up would take {counted(n_rows, 'row')}. Check that every= is in the units of the times, "

@@ -39,6 +39,7 @@ def last_known(table: Measurements, rows: FollowUp, ids: pd.Index) -> Iterator[t
 def _require_one_value(name: str, ids: pd.Index, times: Array, clock: Clock) -> None:
     """`ids` and `times` are those of the disputed records that rows read, in order."""
     subjects, first = tally(
+        "the subjects with clashing values",
         lambda: (Subjects.of(ids), list(zip(ids[:1], times[:1], strict=True))),
         each(add, lambda one, other: lowest(one + other)),
     )

@@ -14,10 +14,10 @@ T = TypeVar("T")
 _NAMED = 6
 
 
-def tally(part: Callable[[], T], merge: Merge = add) -> T:
+def tally(label: str, part: Callable[[], T], merge: Merge = add) -> T:
     """The sum of `part()` over the partitions. All tallies share one pass, so none may depend on an earlier one."""
     own = cache(part)
-    return aside(lambda: total(own, merge))
+    return aside(lambda: total(label, own, merge))
 
 
 def lowest(items: Iterable[Any]) -> list[Any]:
@@ -56,10 +56,10 @@ class Subjects:
 
 
 def all_subjects(ids: pd.Index) -> Subjects:
-    return tally(lambda: Subjects.of(ids))
+    return tally("some subjects", lambda: Subjects.of(ids))
 
 
 def all_rows(ids: pd.Index) -> str:
     """'3 rows, of 2 subjects (ids 7, 12)', from each row's id. It is empty if there are none."""
-    count, subjects = tally(lambda: (len(ids), Subjects.of(ids)))
+    count, subjects = tally("some rows and their subjects", lambda: (len(ids), Subjects.of(ids)))
     return f"{counted(count, 'row')}, of {subjects}" if count else ""
