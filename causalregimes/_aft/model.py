@@ -47,7 +47,7 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """What both methods start from."""
+    """What g-estimation and maximum likelihood both start from."""
 
     formula: Formula
     lifetimes: Lifetimes
@@ -76,7 +76,7 @@ class Model:
 
 def read_model(
     formula: Formula,
-    own_rate: Callable[..., Any] | None,
+    user_rate: Callable[..., Any] | None,
     scope: Scope,
     panel: Panel,
     findings: Findings,
@@ -84,7 +84,7 @@ def read_model(
 ) -> Model:
     lifetimes = read_lifetimes(formula, with_exposure(formula, panel), scope, findings, must_weight)
     exposure = Exposure(formula, lifetimes.panel, scope)
-    rate = Rate(exposure) if own_rate is None else OwnRate(exposure, own_rate)
+    rate = Rate(exposure) if user_rate is None else OwnRate(exposure, user_rate)
     return Model(formula, lifetimes, exposure, UntreatedTime(exposure, lifetimes, rate))
 
 
@@ -101,7 +101,7 @@ class Centring:
     def of(
         cls, model: Model, part: Part, design: Design, rows: Rows, x: Stepwise, more: Sequence[str] = ()
     ) -> "Centring":
-        """`more` names the lines of x that follow the design's."""
+        """`more` names the terms of x that follow the design's."""
         stays = ~model.lifetimes.lost[model.panel.layout.subject[part.rows]]
         require_rows(stays, part.purpose)
         submodel = Submodel(part, [*design.names, *more], x.conditioner(stays), int(stays.sum()), 0)
@@ -110,7 +110,7 @@ class Centring:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`bounds` has a line for each parameter. `q` is the default until a first estimate gives an optimal one."""
+    """`bounds` has a pair for each parameter. `q` is the default until a first estimate gives an optimal one."""
 
     request: Request
     model: Model
@@ -147,7 +147,8 @@ def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) ->
         model = _recensored(model, request.recensor, decisions, findings)
     check_as_treated(decisions, findings)
     strata = read_strata(decisions, request.strata, findings)
-    nodes, instruments = Nodes([decisions], censoring), read_instruments(model.exposure, decisions)
+    nodes = Nodes([decisions], censoring)
+    instruments = read_instruments(model.exposure, decisions)
     if panel.taken:
         findings.add("assigned-arm", arm=next(iter(panel.stages)), treatment=panel.taken)
     if trial := Trial.of(decisions, model.exposure, model.lifetimes.durations, request.strata):
@@ -169,7 +170,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) ->
 
 
 def _recensored(model: Model, recensor: bool | str, decisions: Decisions, findings: Findings) -> Model:
-    """With fewer subjects' untreated times cut than all."""
+    """The model with artificial censoring only in the arms with switching, or in none."""
     arms = Arms.of(decisions, f"recensor={recensor!r}")
     is_cut = arms.with_switching(model.exposure) & bool(recensor)
     if not recensor:
@@ -178,18 +179,19 @@ def _recensored(model: Model, recensor: bool | str, decisions: Decisions, findin
 
 
 def _centring(model: Model, decisions: Decisions, scope: Scope, findings: Findings) -> list[Centring]:
-    panel, found = model.panel, []
+    panel = model.panel
+    centrings = []
     placed = place(model.formula.labelled("outcome"), panel)
     for item, mask in zip(placed, disjoint_masks(placed, panel, scope, decisions.made, undecided=True), strict=True):
         for part in parts_of(item, mask, panel):
             assert part.clause.terms is not None
             design = Design(part.clause.terms, scope, part.purpose)
             x = terms_of(design, View(panel, part.rows, undecided=True))
-            own = np.zeros(len(mask), bool)
-            own[part.rows] = True
-            found.append(Centring.of(model, part, design, rows_where(own[decisions.made]), x))
-            note_aliased(part, found[-1].submodel.aliased, findings)
-    return found
+            is_covered = np.zeros(len(mask), bool)
+            is_covered[part.rows] = True
+            centrings.append(Centring.of(model, part, design, rows_where(is_covered[decisions.made]), x))
+            note_aliased(part, centrings[-1].submodel.aliased, findings)
+    return centrings
 
 
 def _read_bounds(bounds: Any, model: Model) -> Array:
@@ -200,16 +202,15 @@ def _read_bounds(bounds: Any, model: Model) -> Array:
     try:
         if isinstance(bounds, Mapping) and set(bounds) <= set(names):
             bounds = [bounds.get(name, usual) for name, usual in zip(names, default, strict=True)]
-        found = np.broadcast_to(np.asarray(bounds, dtype=float), default.shape)
+        limits = np.broadcast_to(np.asarray(bounds, dtype=float), default.shape)
     except (ValueError, TypeError):
-        found = np.full_like(default, np.nan)
-    if not (found[:, 0] < found[:, 1]).all() or (np.abs(found).max(axis=1) @ model.untreated_time.scale) > 300:
+        limits = np.full_like(default, np.nan)
+    if not (limits[:, 0] < limits[:, 1]).all() or (np.abs(limits).max(axis=1) @ model.untreated_time.scale) > 300:
         raise OptionError(
             f"bounds={bounds!r} must be a pair (low, high), one pair for each of {', '.join(names)}, or a dict of "
             "pairs, and no wider than exp() can bear."
         )
-    for psi in (
-        np.linspace(found[:, 0], found[:, 1], 21) if len(names) == 1 else ()
-    ):  # a search for several passes such values by
-        model.rate.require(psi, None, "Narrow bounds=, or remove it.")
-    return found
+    if len(names) == 1:  # a search for several parameters steps round the values at which the rate is not positive
+        for psi in np.linspace(limits[:, 0], limits[:, 1], 21):
+            model.rate.require(psi, None, "Narrow bounds=, or remove it.")
+    return limits

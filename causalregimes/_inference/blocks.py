@@ -1,7 +1,7 @@
 """Equations as sums over blocks of subjects, of which only one need be in memory at a time.
 
 Within a block, time and the regime are the same for everyone. So its design is `loading @ x`: a small matrix that
-holds all the time indicators, times the few lines in which subjects differ.
+holds all the time indicators, times the few features in which subjects differ.
 """
 
 from collections.abc import Callable, Iterable
@@ -65,9 +65,9 @@ def summed(equations: Callable[[Array, Block], tuple[Array, Array]], blocks: Blo
         score: Any = 0.0
         information: Any = 0.0
         for block in blocks():
-            own_score, own_information = equations(params @ block.loading, block)
-            score = score + block.loading @ own_score
-            information = information + block.loading @ own_information @ block.loading.T
+            block_score, block_information = equations(params @ block.loading, block)
+            score = score + block.loading @ block_score
+            information = information + block.loading @ block_information @ block.loading.T
         return score, information
 
     return lambda params: total("the score and the information", lambda: part(params))
@@ -88,7 +88,7 @@ def joined_roots(first: Array, second: Array) -> Array:
 
 
 def conditioner_of(blocks: Callable[[], Iterable[Block | Factored]]) -> Conditioner:
-    """The same for all partitions."""
+    """The conditioner of the blocks' design, which is the same for all partitions."""
 
     def gram_and_count() -> tuple[Array, int]:
         gram: Any = 0.0
@@ -113,7 +113,7 @@ def dense_conditioner(x: Array) -> Conditioner:
 
 
 def conditioned(blocks: Blocks, conditioner: Conditioner) -> Blocks:
-    """In the solver's coordinates. Each `x` is made orthonormal too, or its sums would lose precision."""
+    """The blocks in the solver's coordinates. Each `x` is made orthonormal too, or its sums would lose precision."""
 
     def converted(block: Block) -> Block:
         if len(block.x) < 2:

@@ -8,23 +8,23 @@ import pandas as pd
 from causalregimes._inference.blocks import Block
 
 _MOST = 500_000
-"""Numbers in all."""
+"""How many numbers the collapsed blocks may hold in all."""
 
 
 def collapsed(blocks: Iterable[Block]) -> list[Block] | None:
-    """None if they stay too large. `y` holds sums of weighted outcomes."""
-    found, left = [], _MOST
+    """The blocks with equal columns added up, or None if they stay too large. `y` holds sums of weighted outcomes."""
+    merged, budget = [], _MOST
     for loading, x, y, weights, _ in blocks:
         codes = np.zeros(len(y), np.int64)
-        for line in x:
-            own, values = pd.factorize(line)
-            codes = pd.factorize(codes * len(values) + own)[0]
+        for feature in x:
+            feature_codes, values = pd.factorize(feature)
+            codes = pd.factorize(codes * len(values) + feature_codes)[0]
         members = np.empty(codes.max(initial=-1) + 1, int)
         members[codes] = np.arange(len(codes))
-        if (left := left - len(members) * (len(x) + 2)) < 0:
+        if (budget := budget - len(members) * (len(x) + 2)) < 0:
             return None
-        found.append(Block(loading, x[:, members], *(np.bincount(codes, part).astype(float) for part in (y, weights))))
-    return found
+        merged.append(Block(loading, x[:, members], *(np.bincount(codes, part).astype(float) for part in (y, weights))))
+    return merged
 
 
 def joined(first: list[Block] | None, second: list[Block] | None) -> list[Block] | None:

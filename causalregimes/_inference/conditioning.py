@@ -13,9 +13,9 @@ _ALIASED = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class Conditioner:
-    """`transform @ x` has uncorrelated lines of mean square 1, and spans what x spans.
+    """`transform @ x` has uncorrelated features of mean square 1, and spans what x spans.
 
-    Terms that earlier ones explain are not `kept`. Each line of `relations` is a combination of the
+    Terms that earlier ones explain are not `kept`. `relations` lists each combination of the
     terms that is 0 on the rows that were seen, up to its `tolerance`.
     """
 
@@ -71,7 +71,7 @@ class Conditioner:
 
 
 def whitening(x: Array) -> tuple[Array, Array]:
-    """A square matrix that makes the lines of x orthonormal or 0, and its inverse."""
+    """A square matrix that makes the features of x orthonormal or 0, and its inverse."""
     conditioner, forth = Conditioner.of(x), np.empty((len(x), len(x)))
     forth[conditioner.kept], forth[~conditioner.kept] = conditioner.transform, conditioner.relations
     return forth, np.linalg.inv(forth)

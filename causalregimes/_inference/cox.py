@@ -37,12 +37,12 @@ class _Sums(NamedTuple):
 
 class _RiskSets:
     def __init__(self, starts: Array, stops: Array, events: Array, weights: Array) -> None:
-        own = np.flatnonzero(events & (weights > 0))
-        self.events, self.weights = own[np.argsort(stops[own], kind="stable")], weights
+        event_rows = np.flatnonzero(events & (weights > 0))
+        self.events, self.weights = event_rows[np.argsort(stops[event_rows], kind="stable")], weights
         times, self.time, ties = np.unique(stops[self.events], return_inverse=True, return_counts=True)
         self.n_times, self.ties = len(times), ties[self.time]
         self.enters, self.leaves = (np.searchsorted(times, limits, "right") for limits in (starts, stops))
-        self.gone = (np.arange(len(own)) - (np.cumsum(ties) - ties)[self.time]) / self.ties
+        self.gone = (np.arange(len(event_rows)) - (np.cumsum(ties) - ties)[self.time]) / self.ties
         """For each event, the share of those tied with it who count as having left the risk set."""
         self.mean_weights = self.among_tied(weights[self.events]) / self.ties
 
@@ -66,7 +66,7 @@ class _RiskSets:
     def sums(self, params: Array, x: Array) -> _Sums:
         risks = np.exp(params @ x)
         totals = self.at_risk(weighted := self.weights * risks)
-        means, hazards = np.array([self.at_risk(weighted * line) for line in x]) / totals, self.mean_weights / totals
+        means, hazards = np.array([self.at_risk(weighted * term) for term in x]) / totals, self.mean_weights / totals
         return _Sums(risks, self.while_at_risk(hazards), hazards, means)
 
     def equations(self, params: Array, x: Array) -> tuple[Array, Array]:
@@ -76,10 +76,10 @@ class _RiskSets:
 
     def residuals(self, params: Array, x: Array) -> Iterator[Array]:
         risks, exposure, hazards, means = self.sums(params, x)
-        for line, mean in zip(x, means, strict=True):
-            own = risks * (self.while_at_risk(hazards * mean) - line * exposure)
-            own[self.events] += line[self.events] - self.among_tied(mean) / self.ties
-            yield own
+        for term, mean in zip(x, means, strict=True):
+            residuals = risks * (self.while_at_risk(hazards * mean) - term * exposure)
+            residuals[self.events] += term[self.events] - self.among_tied(mean) / self.ties
+            yield residuals
 
 
 def fit_cox(x: Array, starts: Array, stops: Array, events: Array, weights: Array) -> CoxFit:
@@ -98,7 +98,7 @@ def fit_cox(x: Array, starts: Array, stops: Array, events: Array, weights: Array
     for size in range(1, len(x) + 1):
         if np.linalg.eigvalsh(information[:size, :size])[0] < 1e-10:
             raise Aliased(size - 1)
-    found = solve(lambda params: risk_sets.equations(params, z), start)
-    bread = transform.T @ invert(risk_sets.equations(found.params, z)[1]) @ transform
-    params = conditioner.coefficients(found.params)
-    return CoxFit(params, bread, found.was_slow, np.array(list(risk_sets.residuals(params, centred))))
+    root = solve(lambda params: risk_sets.equations(params, z), start)
+    bread = transform.T @ invert(risk_sets.equations(root.params, z)[1]) @ transform
+    params = conditioner.coefficients(root.params)
+    return CoxFit(params, bread, root.was_slow, np.array(list(risk_sets.residuals(params, centred))))

@@ -24,13 +24,13 @@ def crossing(function: Callable[[float], float], unit: float, guess: float = 0) 
     near, far, has_turned = 0.0, guess if guess and np.isfinite(guess) else unit / 20, False
     for _ in range(60):
         try:
-            found = bounded(far)
-            if found * start <= 0:
+            at_far = bounded(far)
+            if at_far * start <= 0:
                 return float(brentq(bounded, near, far, xtol=1e-9 * unit))
         except EstimationError:
             far = (near + far) / 2
             continue
-        share = found / start
+        share = at_far / start
         if share >= 1 and not near and not has_turned:
             far, has_turned = -far, True
         elif abs(far) > _FARTHEST * unit or abs(far - near) < 1e-6 * unit:

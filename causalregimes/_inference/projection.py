@@ -68,6 +68,6 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     if not family.bounds[0] < mean < family.bounds[1]:
         raise NoSolution
     with np.errstate(all="ignore"):
-        found = solve(equations, regress @ ones * family.link(mean))
-        bread = transform.T @ invert(equations(found.params)[1]) @ transform
-    return Projection(conditioner.coefficients(found.params), bread, found.was_slow)
+        solution = solve(equations, regress @ ones * family.link(mean))
+        bread = transform.T @ invert(equations(solution.params)[1]) @ transform
+    return Projection(conditioner.coefficients(solution.params), bread, solution.was_slow)

@@ -40,11 +40,11 @@ class Moments(NamedTuple):
     mean: float
     intercept: Array
 
-    def start_from(self, root: Root, other: "Moments") -> Array:
-        """A Newton step from the `root` for another response, which takes no pass. The mean's log odds move exactly."""
-        old, new = other.mean, self.mean
+    def start_from(self, root: Root, solved: "Moments") -> Array:
+        """A Newton step from the `root` of a `solved` response, without a pass. The mean's log odds move exactly."""
+        old, new = solved.mean, self.mean
         curvature = log(new * (1 - old) / (old * (1 - new))) - (new - old) / (old * (1 - old))
-        return root.params + root.inverse @ (self.sums - other.sums) + curvature * self.intercept
+        return root.params + root.inverse @ (self.sums - solved.sums) + curvature * self.intercept
 
 
 def solve_logistic(blocks: Blocks, cold: Array, warm: Array | None = None, rough: bool = False) -> Root:
@@ -67,11 +67,9 @@ def _climb(equations: Equations, blocks: Blocks, params: Array) -> Root:
             lambda: float(sum(b.weights @ (b.y * eta - np.logaddexp(0, eta)) for b, eta in predictors)),
         )
 
-    size, damping, height = (
-        total("the weight of a regression's rows", lambda: sum(b.weights.sum() for b in blocks())),
-        1e-3,
-        log_likelihood(params),
-    )
+    size = total("the weight of a regression's rows", lambda: sum(b.weights.sum() for b in blocks()))
+    damping = 1e-3
+    height = log_likelihood(params)
     for _ in range(10 * MAX_STEPS):
         score, information = equations(params)
         if np.abs(score).max() <= 1e-9 * size:

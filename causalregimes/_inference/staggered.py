@@ -1,6 +1,6 @@
 """Blocks whose subjects are at different times, and so have different loadings.
 
-The loadings of all times stand side by side. Each subject's lines stand in the place of their own time, with 0 in
+The loadings of all times stand side by side. Each subject's features stand in the place of their time, with 0 in
 every other place, so `loading @ x` still gives the terms. Those zeros are never stored.
 """
 
@@ -17,21 +17,21 @@ from causalregimes._inference.blocks import Block
 
 @dataclass(frozen=True, eq=False)
 class _Staggered:
-    lines: Array
+    features: Array
     times: Array
     n_times: int
     __array_ufunc__ = None  # so that an array on the left of @ leaves the product to this class
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.n_times * len(self.lines), len(self.times)
+        return self.n_times * len(self.features), len(self.times)
 
     @property
     def T(self) -> Any:
-        count = len(self.lines)
+        count = len(self.features)
         places = self.times[:, None].astype(int) * count + np.arange(count)
         starts = np.arange(len(self.times) + 1) * count
-        return csr_array((self.lines.T.ravel(), places.ravel(), starts), self.shape[::-1])
+        return csr_array((self.features.T.ravel(), places.ravel(), starts), self.shape[::-1])
 
     def __matmul__(self, other: Array) -> Array:
         return np.asarray(self.T.T @ other)
@@ -40,28 +40,28 @@ class _Staggered:
         return np.asarray(self.T @ other.T).T
 
     def __mul__(self, factors: Array) -> "_Staggered":
-        return replace(self, lines=self.lines * factors)
+        return replace(self, features=self.features * factors)
 
     def __getitem__(self, index: tuple[slice, Rows]) -> "_Staggered":
         assert index[0] == slice(None)
-        return replace(self, lines=self.lines[index], times=self.times[index[1]])
+        return replace(self, features=self.features[index], times=self.times[index[1]])
 
     def take(self, subjects: Array, axis: int) -> "_Staggered":
         assert axis == 1
         return self[:, subjects]
 
 
-def staggered(lines: Array, times: Array, n_times: int) -> Array:
+def staggered(features: Array, times: Array, n_times: int) -> Array:
     """It stands in for an array in products, and in a choice of subjects. `times` numbers each subject's time."""
-    return lines if n_times == 1 else cast(Array, _Staggered(lines, times, n_times))
+    return features if n_times == 1 else cast(Array, _Staggered(features, times, n_times))
 
 
 def widened(x: Array, positions: Rows, size: int, fill: float = 0.0) -> Array:
-    """From the values of some subjects, those of so many."""
+    """Spreads the values of the subjects at `positions` over `size` subjects. The rest get `fill`."""
     if isinstance(x, _Staggered):
         times = np.zeros(size, x.times.dtype)
         times[positions] = x.times
-        return staggered(widened(x.lines, positions, size), times, x.n_times)
+        return staggered(widened(x.features, positions, size), times, x.n_times)
     whole = np.full((*x.shape[:-1], size), fill)
     whole[..., positions] = x
     return whole
@@ -82,7 +82,7 @@ def by_time(blocks: Iterable[Block]) -> Iterator[Block]:
             yield block
     if pending:
         loadings = np.split(pending[0].loading, pending[0].x.n_times, axis=1)
-        times, *parts = map(np.hstack, zip(*((b.x.times, b.x.lines, b.y, b.weights) for b in pending), strict=True))
+        times, *parts = map(np.hstack, zip(*((b.x.times, b.x.features, b.y, b.weights) for b in pending), strict=True))
         pending.clear()
         for loading, at in zip(loadings, positions_by_time(times, len(loadings)), strict=True):
             yield Block(loading, *(part.take(at, axis=-1) for part in parts))

@@ -14,7 +14,7 @@ def _hazards(times: Array, events: Array, weights: Array) -> tuple[Array, Array,
 
 
 def cumulative_hazard(times: Array, events: Array, weights: Array) -> Array:
-    """At each subject's own time."""
+    """The Nelson-Aalen estimate at each subject's own time."""
     _, place, hazards, _ = _hazards(times, events, weights)
     return np.cumsum(hazards)[place]
 
@@ -23,7 +23,7 @@ def log_rank_variance(times: Array, events: Array, x: Array) -> Array:
     """Over the events, the sum of the covariance of x among those at risk, corrected for ties."""
     _, place, hazards, at_risk = _hazards(times, events, np.ones(len(times)))
     shares = hazards * (1 - hazards) * at_risk / np.maximum(at_risk - 1, 1)
-    sums = np.array([np.cumsum(np.bincount(place, line)[::-1])[::-1] for line in x])
+    sums = np.array([np.cumsum(np.bincount(place, term)[::-1])[::-1] for term in x])
     return (x * np.cumsum(shares)[place]) @ x.T - (sums * (shares / at_risk)) @ sums.T
 
 

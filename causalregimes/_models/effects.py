@@ -60,8 +60,8 @@ class Levels(Options):
         return self._ranked(gains)[1]
 
     def _ranked(self, gains: Array) -> Array:
-        every = np.pad(gains, ((1, 0), (0, 0)))[self.is_open]
-        return self.numbers[self.is_open][np.argsort(-every, axis=0, kind="stable")]
+        open_gains = np.pad(gains, ((1, 0), (0, 0)))[self.is_open]
+        return self.numbers[self.is_open][np.argsort(-open_gains, axis=0, kind="stable")]
 
 
 @dataclass(frozen=True)
@@ -100,7 +100,7 @@ def _is_contrasted(
 
 
 class Effect:
-    """The terms of one blip() or aft(). `z` holds their z_k on the rows of `view`, as the design's own lines.
+    """The terms of one blip() or aft(). `z` holds their z_k on the rows of `view`, as the design's features.
 
     The `doses` that are open are by default those in the range of these rows.
     """
@@ -133,11 +133,11 @@ class Effect:
         self.z = z
 
     def z_on(self, view: View, without: Collection[Expression] = ()) -> Array:
-        """Basis by terms by rows."""
+        """The z_k of the terms on any rows: basis by terms by rows."""
         return _z(lambda a: self.design.matrix(replace(view, current=a), without), self.treatment, self._step)
 
     def lines_on(self, view: View) -> Array:
-        """`z` for other rows."""
+        """The z_k of the design's features on any rows."""
         return _z(lambda a: self.design.own_lines(replace(view, current=a)), self.treatment, self._step)
 
 
@@ -147,9 +147,9 @@ def expanded(at: Callable[[Array | float], Array], treatment: Treatment, taken: 
     if treatment.coding:
         return z
     between = np.linspace(taken.min(), taken.max(), len(taken))  # any term is quadratic at only three doses
-    found = at(between)
-    error = np.abs(combine(z, np.array([between, between**2])) + at(0.0) - found).max(axis=1)
-    return z if (error <= 1e-8 * np.abs(found).max(axis=1)).all() else None
+    actual = at(between)
+    error = np.abs(combine(z, np.array([between, between**2])) + at(0.0) - actual).max(axis=1)
+    return z if (error <= 1e-8 * np.abs(actual).max(axis=1)).all() else None
 
 
 def _step(treatment: Treatment, taken: Array) -> float:

@@ -28,22 +28,22 @@ class Influence:
         self.jacobian = np.zeros((n_equations, sum(len(fit.root.params) for fit in fits)))
 
     def narrow(self, n_equations: int) -> "Influence":
-        """An empty one for other equations. A curve has many, but few that differ at any one time."""
-        other = copy(self)
-        other.terms, other.jacobian = (np.zeros((n_equations, a.shape[1])) for a in (self.terms, self.jacobian))
-        return other
+        """An empty influence on other equations. A curve has many equations, but few that differ at any one time."""
+        narrow = copy(self)
+        narrow.terms, narrow.jacobian = (np.zeros((n_equations, a.shape[1])) for a in (self.terms, self.jacobian))
+        return narrow
 
     def add(self, loading: Array, narrow: "Influence") -> None:
         self.add_terms(loading, narrow.terms, slice(None))
         self.jacobian += loading @ narrow.jacobian
 
     def add_terms(self, loading: Array, terms: Array, subjects: Rows) -> None:
-        lines = np.flatnonzero(loading.any(axis=1))
-        for line, values in zip(lines, loading[lines] @ terms, strict=True):
-            self.terms[line][subjects] += values
+        equations = np.flatnonzero(loading.any(axis=1))
+        for equation, values in zip(equations, loading[equations] @ terms, strict=True):
+            self.terms[equation][subjects] += values
 
     def add_slopes(self, slopes: Array, scores: Iterable[Score]) -> None:
-        """Given the equations' slopes in a quantity of each subject, and that quantity's derivatives."""
+        """Adds to the Jacobian, from the equations' slopes in a quantity of each subject and that quantity's scores."""
         for fit, loading, values in scores:
             self.jacobian[:, self.places[fit]] += slopes @ values.T @ loading.T
 

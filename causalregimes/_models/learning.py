@@ -50,19 +50,19 @@ def read_learners(given: Any) -> dict[str, tuple[Any, ...]]:
         raise MissingExtra("learners= needs scikit-learn. Install it with: pip install scikit-learn") from None
     if not isinstance(given, Mapping) or not given:
         raise OptionError("learners= takes a dict by clause, such as {'treat': classifier, 'outcome': regressor}.")
-    found = {}
+    learners = {}
     for label, choice in given.items():
         if label not in LABELS:
             raise OptionError(f"learners= has no '{label}'.{suggestion(str(label), LABELS)} Use {', '.join(LABELS)}.")
-        found[label] = tuple(choice) if isinstance(choice, tuple | list) else (choice,)
-        if not all(hasattr(e, "fit") and hasattr(e, "get_params") and not inspect.isclass(e) for e in found[label]):
+        learners[label] = tuple(choice) if isinstance(choice, tuple | list) else (choice,)
+        if not all(hasattr(e, "fit") and hasattr(e, "get_params") and not inspect.isclass(e) for e in learners[label]):
             raise OptionError(f"learners['{label}'] must be a scikit-learn estimator, such as RandomForestRegressor().")
-        if len(found[label]) != 1 and sorted(map(_classifies, found[label])) != [False, True]:
+        if len(learners[label]) != 1 and sorted(map(_classifies, learners[label])) != [False, True]:
             raise OptionError(
                 f"learners['{label}'] takes one estimator, or a classifier and a regressor. "
                 "To combine several, use StackingClassifier or StackingRegressor."
             )
-    return found
+    return learners
 
 
 def _classifies(estimator: Any) -> bool:
@@ -76,7 +76,7 @@ def features_of(names: list[str], x: Array) -> pd.DataFrame:
 
 
 def features_among(design: Design, view: View) -> Callable[[Array], pd.DataFrame]:
-    """What gives the features of the rows in a mask. Indicators make them large, so no other copy is ever whole."""
+    """A function that gives the features of the rows in a mask. They can be large, so it builds them in pieces."""
     read, kept = design.reader(view), np.array([name != "Intercept" for name in design.names], bool)
 
     def features(mask: Array) -> pd.DataFrame:
@@ -109,13 +109,13 @@ class CrossFitting:
             with config_context(**config):  # each thread and process has its own
                 return job(*divmod(at, folds))
 
-        found = run_all(configured, count * folds, plan.n_jobs, plan.progress, label)
-        return [found[at : at + folds] for at in range(0, len(found), folds)]
+        results = run_all(configured, count * folds, plan.n_jobs, plan.progress, label)
+        return [results[at : at + folds] for at in range(0, len(results), folds)]
 
     def probabilities(
         self, label: str, purpose: str, x: pd.DataFrame, y: Array, subjects: Array, n_levels: int
     ) -> Callable[[pd.DataFrame], Array]:
-        """Trains a classifier, and returns what gives each level's probability on other rows."""
+        """Trains a classifier, and returns a function that gives each level's probability on other rows."""
         estimator = next(filter(_classifies, self.learning.learners[label]), None)
         no_probabilities = OptionError(
             f"The learner for {purpose} must give probabilities, and {self.learning.name(label)} has no "
@@ -141,7 +141,7 @@ class CrossFitting:
     def means(
         self, label: str, purpose: str, x: pd.DataFrame, y: Array, subjects: Array
     ) -> Callable[[pd.DataFrame], Array]:
-        """The same for a mean. Only a response of 0 and 1 may go to a classifier."""
+        """Trains a learner, and returns a function that gives the mean. A classifier needs a response of 0 and 1."""
         if np.ptp(y) == 0 or not x.shape[1]:
             mean = y[0] if np.ptp(y) == 0 else np.average(y, weights=self.sample.weights[subjects])
             return lambda new: np.full(len(new), float(mean))
@@ -201,7 +201,7 @@ def _parts(value: Any) -> Iterator[Any]:
 
 @cache
 def _with_plain_names(kind: type) -> type:
-    """LightGBM refuses names such as 'L:A'. They are changed at its door, so that a pipeline still selects by them."""
+    """LightGBM refuses names such as 'L:A'. Only its methods get plain ones, so a pipeline still selects by name."""
 
     def renaming(method: Callable[..., Any]) -> Callable[..., Any]:
         @wraps(method)
@@ -243,6 +243,6 @@ def _weight_keyword(estimator: Any, purpose: str) -> str:
 
 
 def _checked(predictions: Any, purpose: str) -> Array:
-    if not np.isfinite(found := np.asarray(predictions, float)).all():
+    if not np.isfinite(values := np.asarray(predictions, float)).all():
         raise EstimationError(f"The learner for {purpose} predicts missing or infinite values. Use another.")
-    return found
+    return values

@@ -68,8 +68,8 @@ class ModelMatrix:
             return x[:, at] if used is None or used[at].all() else x[:, at].compress(used[at], axis=1)
 
         if self.is_factored:
-            found = self.design.loadings(View(panel, numbers_at(view.rows, first)), values, first)
-            self._written = dict(zip(self.positions, found, strict=True))
+            loadings = self.design.loadings(View(panel, numbers_at(view.rows, first)), values, first)
+            self._written = dict(zip(self.positions, loadings, strict=True))
             self.conditioner = conditioner_of(
                 lambda: (Factored(self._written[k], kept(at)) for k, at in self.positions.items())
             )

@@ -19,7 +19,8 @@ from causalregimes._panel.view import View
 class Stepwise(NamedTuple):
     """A matrix of terms by rows, which is never formed: on the rows `at[k]` of a step, it is `loadings[k] @ x`.
 
-    Without loadings it is `x` itself. `x` may have a first axis for the basis of the treatment.
+    `x` is features by rows, and may have a first axis for the basis of the treatment. Without loadings, the features
+    are the terms.
     """
 
     x: Array
@@ -59,18 +60,18 @@ class Stepwise(NamedTuple):
             return Stepwise(matrix @ self.x)
         return Stepwise(self.x, matrix @ self.loadings, self.at)
 
-    def section(self, terms: slice, lines: slice) -> "Stepwise":
-        """Terms that are made of these lines alone."""
+    def section(self, terms: slice, features: slice) -> "Stepwise":
+        """Terms that are made of these features alone."""
         return Stepwise(
-            self.x[..., lines, :], None if self.loadings is None else self.loadings[:, terms, lines], self.at
+            self.x[..., features, :], None if self.loadings is None else self.loadings[:, terms, features], self.at
         )
 
     def predict(self, params: Array) -> Array:
         """`params @ terms`."""
         if self.loadings is None:
             return params @ self.x
-        own = zip(self.at, params @ self.loadings, strict=True)
-        return np.concatenate([coefficients @ self.x[..., at] for at, coefficients in own], axis=-1)
+        steps = zip(self.at, params @ self.loadings, strict=True)
+        return np.concatenate([coefficients @ self.x[..., at] for at, coefficients in steps], axis=-1)
 
     def total(self, values: Array) -> Array:
         """`terms @ values`, for one value on each row."""
@@ -87,11 +88,11 @@ class Stepwise(NamedTuple):
         return _side_by_side(products) @ _side_by_side(other.loadings_for(steps)).T
 
     def variances(self, cov: Array) -> Array:
-        """That of `predict` on each row."""
+        """The variance of `predict` on each row, given the parameters' covariance."""
         if self.loadings is None:
             return np.einsum("pr,pr->r", cov @ self.x, self.x)
         blocks = ((self.x[:, at], loading.T @ cov @ loading) for at, loading in self.blocks())
-        return np.concatenate([np.einsum("pr,pr->r", own @ x, x) for x, own in blocks])
+        return np.concatenate([np.einsum("pr,pr->r", step_cov @ x, x) for x, step_cov in blocks])
 
     def by_subject(self, span: Span) -> Array:
         """Each subject's sum, of terms that are given on the span's rows."""
@@ -106,11 +107,11 @@ class Stepwise(NamedTuple):
         """The terms on a few rows."""
         if self.loadings is None:
             return self.x[..., positions]
-        found = np.empty((*self.x.shape[:-2], self.width, len(positions)))
+        terms = np.empty((*self.x.shape[:-2], self.width, len(positions)))
         for at, loading in self.blocks():
             within = (at.start <= positions) & (positions < at.stop)
-            found[..., within] = loading @ self.x[..., positions[within]]
-        return found
+            terms[..., within] = loading @ self.x[..., positions[within]]
+        return terms
 
     def in_groups(self) -> Iterator[Array]:
         """The terms in turn, as dense matrices that are no larger than `x`."""
@@ -126,7 +127,11 @@ class Stepwise(NamedTuple):
 
     def root(self, used: Array) -> Array:
         """R with R'R = terms @ terms.T on the `used` rows, summed over the basis."""
-        blocks = ((loading, x) for loading, own in self._among(used) for x in (own if own.ndim > 2 else [own]))
+        blocks = (
+            (loading, x)
+            for loading, features in self._among(used)
+            for x in (features if features.ndim > 2 else [features])
+        )
         return stacked_root(root_of(x) @ loading.T for loading, x in blocks)
 
     def conditioner(self, used: Array) -> Conditioner:
@@ -135,7 +140,7 @@ class Stepwise(NamedTuple):
         return conditioner_of(lambda: self._among(used))
 
     def conditioned(self, conditioner: Conditioner, like: Array | None = None) -> "Stepwise":
-        """In the solver's coordinates. The lines, or those `like` them, are made orthonormal to keep sums precise."""
+        """The terms in the solver's coordinates. For precision, the features or those `like` them are orthonormal."""
         if self.loadings is None:
             return Stepwise(conditioner(self.x))
         forth, back = whitening(self.x if like is None else like)
@@ -147,25 +152,25 @@ def _side_by_side(loadings: Array) -> Array:
 
 
 def sharing_time(design: Design, view: View) -> Design:
-    """The learnt design, with its functions of time as shared factors if that spares half of its lines."""
+    """The learnt design, with its functions of time as shared factors if that spares half of its features."""
     panel = view.panel
     if not (shared := reading_only(design.terms, {panel.time}, panel.names)):
         return design
-    lines = {tuple(part for part in column if part[0] not in shared) for column in design.parts}
-    return design.sharing(shared) if 2 * len(lines) <= len(design.parts) and panel.times is not None else design
+    features = {tuple(part for part in column if part[0] not in shared) for column in design.parts}
+    return design.sharing(shared) if 2 * len(features) <= len(design.parts) and panel.times is not None else design
 
 
-def written(design: Design, view: View, lines: Array) -> Stepwise:
-    """The terms on the view's rows, from the design's own lines."""
+def written(design: Design, view: View, features: Array) -> Stepwise:
+    """The terms on the view's rows, from the design's features."""
     if not design.shared:
-        return Stepwise(lines)
+        return Stepwise(features)
     steps = list(positions_by_step(view.rows, view.panel.layout).values())
     try:
         loadings = design.loadings(View(view.panel, numbers_at(view.rows, np.array([at.start for at in steps]))))
     except DataError:
         design.matrix(view)  # whose error names all the rows, and not only the first of each step
         raise
-    return Stepwise(lines, loadings, steps)
+    return Stepwise(features, loadings, steps)
 
 
 def terms_of(design: Design, view: View) -> Stepwise:
@@ -176,27 +181,36 @@ def terms_of(design: Design, view: View) -> Stepwise:
 
 
 def stacked(parts: Sequence[tuple[Rows, Stepwise]], rows: Rows, layout: Layout) -> Stepwise:
-    """The terms of all the parts on `rows`, each being 0 outside its own. Parts at different steps share lines."""
-    if len(parts) == 1 and isinstance(own := parts[0][0], slice) and isinstance(rows, slice) and own == rows:
+    """The terms of all the parts on `rows`, each being 0 outside its rows. Parts at different steps share features."""
+    if (
+        len(parts) == 1
+        and isinstance(part_rows := parts[0][0], slice)
+        and isinstance(rows, slice)
+        and part_rows == rows
+    ):
         return parts[0][1]
-    steps, heights, placed = positions_by_step(rows, layout), np.zeros(layout.n_steps, int), []
-    for own, terms in parts:
-        own_steps = positions_by_step(own, layout)
-        first = heights[list(own_steps)].max()
-        heights[list(own_steps)] = first + terms.n_lines
-        placed.append((own, terms, own_steps, slice(first, first + terms.n_lines)))
+    steps = positions_by_step(rows, layout)
+    heights = np.zeros(layout.n_steps, int)  # the features in use at each step
+    placed = []
+    for part_rows, terms in parts:
+        part_steps = positions_by_step(part_rows, layout)
+        first = heights[list(part_steps)].max()
+        heights[list(part_steps)] = first + terms.n_lines
+        placed.append((part_rows, terms, part_steps, slice(first, first + terms.n_lines)))
     x = np.zeros((heights.max(), length(rows)))
-    for own, terms, _, lines in placed:
-        source, target = _in_common(own, rows)
-        x[lines, target] = terms.x[:, source]
+    for part_rows, terms, _, features in placed:
+        source, target = _in_common(part_rows, rows)
+        x[features, target] = terms.x[:, source]
     width = sum(terms.width for _, terms in parts)
     if width == len(x) and not any(terms.at for _, terms in parts):
         return Stepwise(x)
-    loadings, place, start = np.zeros((len(steps), width, len(x))), {step: k for k, step in enumerate(steps)}, 0
-    for _, terms, own_steps, lines in placed:
-        for step, loading in zip(own_steps, terms.loadings_for(list(own_steps.values())), strict=True):
+    loadings = np.zeros((len(steps), width, len(x)))
+    place = {step: k for k, step in enumerate(steps)}
+    start = 0
+    for _, terms, part_steps, features in placed:
+        for step, loading in zip(part_steps, terms.loadings_for(list(part_steps.values())), strict=True):
             if step in place:
-                loadings[place[step], start : start + terms.width, lines] = loading
+                loadings[place[step], start : start + terms.width, features] = loading
         start += terms.width
     return Stepwise(x, loadings, list(steps.values()))
 
@@ -212,13 +226,13 @@ def _in_common(first: Rows, second: Rows) -> tuple[Rows, Rows]:
         return within, numbers(first)[within] - second.start
     if isinstance(first, slice):
         return _in_common(second, first)[::-1]
-    found = np.searchsorted(first, second).clip(max=len(first) - 1)
-    both = np.flatnonzero(first[found] == second)
-    return found[both], both
+    in_first = np.searchsorted(first, second).clip(max=len(first) - 1)
+    in_second = np.flatnonzero(first[in_first] == second)
+    return in_first[in_second], in_second
 
 
 def joined(first: Stepwise, second: Stepwise) -> Stepwise:
-    """The terms of both, which are on the same rows, with the lines of both."""
+    """The terms of both, which are on the same rows, with the features of both."""
     x = np.vstack([first.x, second.x])
     if not (steps := first.at or second.at):
         return Stepwise(x)

@@ -34,13 +34,15 @@ def for_each_regime(targets: Sequence[Target], rules: JointRules) -> Iterator[Ta
     if asked and len(rules.parts) > 1:
         raise asked[0].placed.clause.place.error(f"adherence() takes one treatment on each row. {MODEL_LEVELS}")
     for regime, label in enumerate(rules.labels if asked else ()):
-        own, layout = _certain(rules, regime), rules.nodes.layout
-        adheres = own.of_observed == 1
+        assignment, layout = _certain(rules, regime), rules.nodes.layout
+        adheres = assignment.of_observed == 1
         is_bound = layout.previous(layout.accumulate(np.logical_and, adheres), True)
-        is_bound = is_bound if own.released is None else is_bound & ~own.released
-        response, assigned = adheres.astype(np.int8), own.probabilities.argmax(axis=0).astype(np.int8)
+        is_bound = is_bound if assignment.released is None else is_bound & ~assignment.released
+        response = adheres.astype(np.int8)
+        assigned = assignment.probabilities.argmax(axis=0).astype(np.int8)
+        regime_tags = (label,) if len(rules.labels) > 1 else ()
         for target in asked:
-            tags = ("adherence", *[label] * (len(rules.labels) > 1), *target.placed.tags)
+            tags = ("adherence", *regime_tags, *target.placed.tags)
             yield Adherence(
                 replace(target.placed, tags=tags),
                 target.mask & is_bound,
@@ -55,13 +57,13 @@ def for_each_regime(targets: Sequence[Target], rules: JointRules) -> Iterator[Ta
 
 
 def _certain(rules: JointRules, regime: int) -> Assignment:
-    (own,) = rules.assign(regime).each
-    if not isinstance(own, Assignment) or own.given_natural is not None or own.odds is not None:
+    (assignment,) = rules.assign(regime).each
+    if not isinstance(assignment, Assignment) or assignment.given_natural is not None or assignment.odds is not None:
         problem = "depends on the natural treatment or its propensity"
-    elif not np.isin(own.probabilities, (0, 1)).all():
+    elif not np.isin(assignment.probabilities, (0, 1)).all():
         problem = "is random"
     else:
-        return own
+        return assignment
     raise OptionError(
         f"adherence() needs a rule that names one level for each history, and {rules.labels[regime]} {problem}. "
         f"{MODEL_LEVELS}"

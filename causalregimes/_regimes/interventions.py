@@ -20,7 +20,7 @@ class DensityRatio(ABC):
 
     @abstractmethod
     def ratio_scores(self, node: Node) -> list[Score]:
-        """The derivative of its logarithm in the fitted models."""
+        """The derivative of the log ratio in the fitted models."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +104,9 @@ class PartlyFollowed(AssignedTreatment):
     numerators: Propensities
 
     def ratio_scores(self, node: Node) -> list[Score]:
-        taken, own = self.assignment.taken[:, node.rows], np.maximum(self.assignment.of_observed[node.rows], 1e-300)
-        return [*super().ratio_scores(node), *self._scores(node, taken / own)]
+        taken = self.assignment.taken[:, node.rows]
+        of_observed = np.maximum(self.assignment.of_observed[node.rows], 1e-300)
+        return [*super().ratio_scores(node), *self._scores(node, taken / of_observed)]
 
     def expect_scores(self, node: Node, q: OfTreatment) -> list[Score]:
         return self._scores(node, np.array([q(level) for level in range(len(self.assignment.taken))]))

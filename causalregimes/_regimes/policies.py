@@ -58,11 +58,11 @@ class ModifiedDose(Intervention):
         for fit in self.propensities.at(node):
             at = fit.model.steps[node.step]
             if fit.model.odds_of_shift:
-                own = fit.model.odds_of_shift(self.assignment.dose)[at]
+                model_ratio = fit.model.odds_of_shift(self.assignment.dose)[at]
             else:
                 _, density, stretch = self._natural(fit, node)
-                own = density / (stretch * fit.observed[at])
-            ratio *= fit.by_subject(node.step, own, 1.0)
+                model_ratio = density / (stretch * fit.observed[at])
+            ratio *= fit.by_subject(node.step, model_ratio, 1.0)
         return ratio
 
     def expect(self, node: Node, q: OfTreatment) -> Array:
@@ -84,7 +84,7 @@ class Incremental(AssignedTreatment):
     fitted: Propensities
 
     def _at(self, node: Node) -> tuple[Array, Array, Array, Array]:
-        """Where it applies, and there δ, π and s."""
+        """The subjects to whom the intervention applies, and their δ, π and s."""
         applies, propensity = ~np.isnan(self.odds[node.rows]), self.fitted.probabilities[1, node.rows]
         delta = np.where(applies, self.odds[node.rows], 1.0)
         return applies, delta, propensity, delta * propensity + 1 - propensity
@@ -102,8 +102,8 @@ class Incremental(AssignedTreatment):
 
     def ratio_scores(self, node: Node) -> list[Score]:
         applies, delta, _, s = self._at(node)
-        others = [] if applies.all() else [score.times(~applies) for score in super().ratio_scores(node)]
-        return [*others, *self._through_propensity(node, (1 - delta) / s)]
+        elsewhere = [] if applies.all() else [score.times(~applies) for score in super().ratio_scores(node)]
+        return [*elsewhere, *self._through_propensity(node, (1 - delta) / s)]
 
     def expect_scores(self, node: Node, q: OfTreatment) -> list[Score]:
         _, delta, _, s = self._at(node)

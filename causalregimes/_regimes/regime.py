@@ -53,8 +53,8 @@ class Regime(DensityRatio):
         cls, assignments: Assignments, applied: Propensities, fitted: Propensities, numerators: Propensities
     ) -> "Regime":
         treatments = [
-            intervention_for(own, applied.of_treatment(slot), fitted.of_treatment(slot), numerators)
-            for slot, own in enumerate(assignments.each)
+            intervention_for(assignment, applied.of_treatment(slot), fitted.of_treatment(slot), numerators)
+            for slot, assignment in enumerate(assignments.each)
         ]
         return cls(treatments, NeverCensored(applied), assignments.runs)
 
@@ -84,8 +84,11 @@ class Regime(DensityRatio):
 
     def augmentation(self, run: Run) -> "Regime | None":
         """What gives the further term of the efficient influence function, if the run starts with one that has any."""
-        if (own := self.at(run[0]).augmentation) is None:
+        if (augmentation := self.at(run[0]).augmentation) is None:
             return None
         return replace(
-            self, treatments=[own if slot == run[0].slot else other for slot, other in enumerate(self.treatments)]
+            self,
+            treatments=[
+                augmentation if slot == run[0].slot else treatment for slot, treatment in enumerate(self.treatments)
+            ],
         )

@@ -33,7 +33,8 @@ _EQUATIONS: dict[str, type[Equations]] = {
 
 class SNMMFit:
     def __init__(self, problem: Problem, sampling: Array, start: "SNMMFit | None" = None) -> None:
-        self.problem, self.panel, self.sampling, self.findings = problem, problem.panel, sampling, Findings()
+        self.problem, self.panel, self.sampling = problem, problem.panel, sampling
+        self.findings = Findings()
         request, layout = problem.request, problem.panel.layout
         treatment = [
             m.fit(sampling, start.equations.treatment[i] if start else None) for i, m in enumerate(problem.treatment)
@@ -74,11 +75,12 @@ class SNMMFit:
         return SNMMFit(self.problem, weights, self)
 
     def system(self, stage: Stage) -> System:
-        """It is as large as the data, so the fit does not keep it."""
+        """The stage's equations at these weights. They are as large as the data, so the fit does not keep them."""
         return self.scale(self.equations, stage, self.row_weights[stage.rows])
 
     def _solve(self, stage: Stage, start: Array | None) -> Solution:
-        system, y, psi = self.system(stage), self.outcome[stage.layout.subjects_of(stage.rows)], slice(stage.n_psi)
+        system, psi = self.system(stage), slice(stage.n_psi)
+        y = self.outcome[stage.layout.subjects_of(stage.rows)]
         try:
             theta, information, inverse = system.solve(y, start)
         except NoSolution:
@@ -108,32 +110,34 @@ class SNMMFit:
                 f"{METHODS[request.method]} did not converge for {stage.label}. Use fewer terms in the blip, or "
                 "stage-specific blips with method='gest', which need no search."
             )
-        return EstimationError(text + " Or choose an s= that is closer to the blip's own terms." * bool(request.s))
+        if request.s:
+            text += " Or choose an s= that is closer to the blip's own terms."
+        return EstimationError(text)
 
     def stage_influences(self, chained: bool, whole: bool = False) -> list[Array]:
         """Each subject's influence on each stage's blips, and with `whole` on its other parameters too."""
-        found = []
+        influences = []
         later: list[tuple[Array, Array]] = []
         for solution in reversed(self.solutions):
             stage, system = solution.stage, self.system(solution.stage)
             loading = solution.inverse if whole else solution.inverse[: stage.n_psi]
             u, residuals, weights = system.instruments.mapped(loading), system.residuals(solution), system.weights
-            total = u.times(residuals * self.censoring.onwards[stage.rows]).by_subject(stage)
+            stage_influence = u.times(residuals * self.censoring.onwards[stage.rows]).by_subject(stage)
             if chained:
-                system.add_chain(total, loading, solution.theta, residuals)
+                system.add_chain(stage_influence, loading, solution.theta, residuals)
                 if self.censoring.fits:
                     groups = u.times(residuals * weights).in_groups()
-                    total += np.vstack([self.censoring.chain(slopes, stage.rows) for slopes in groups])
+                    stage_influence += np.vstack([self.censoring.chain(slopes, stage.rows) for slopes in groups])
                 if later or self.outcome_scores:
                     on_outcome = u.times(weights * system.residual_slopes(solution)).by_subject(stage)
                     for fit, to_params, values in self.outcome_scores:
-                        total += on_outcome @ values.T @ to_params.T @ fit.root.inverse @ fit.subject_scores
+                        stage_influence += on_outcome @ values.T @ to_params.T @ fit.root.inverse @ fit.subject_scores
                     for regret_terms, influence in later:
-                        total += (on_outcome @ regret_terms.T) @ influence
+                        stage_influence += (on_outcome @ regret_terms.T) @ influence
                 if solution is not self.solutions[0]:
-                    later.append((solution.subject_terms(), total[: stage.n_psi]))
-            found.append(total)
-        return found[::-1]
+                    later.append((solution.subject_terms(), stage_influence[: stage.n_psi]))
+            influences.append(stage_influence)
+        return influences[::-1]
 
     def influence(self, chained: bool) -> Array:
         return self.to_params @ np.vstack(self.stage_influences(chained))
@@ -167,35 +171,38 @@ class SNMMFit:
     def describe(self) -> Description:
         request, follow_up = self.problem.request, self.problem.follow_up
         later = "the best treatment" if request.optimal else "the reference treatment"
+        mean = "log of the mean" if request.is_log else "mean"
         estimand = (
-            f"Effect on the {'log of the ' * request.is_log}mean of {request.formula.response.place.text} of each "
+            f"Effect on the {mean} of {request.formula.response.place.text} of each "
             f"stage's treatment against the reference, given the history, with {later} at every later stage"
         )
         estimator = f"{METHODS[request.method]} ({request.method})"
         if request.method == "gest":
             model = "a piecewise" if request.piecewise else "a" if self.problem.stages[0].free else "no"
-            estimator += f", with {model} treatment-free model" + " and the S of s=" * bool(request.s)
+            estimator += f", with {model} treatment-free model"
+            if request.s:
+                estimator += " and the S of s="
         losses = None
         facts = {"Decisions": f"{self.problem.decisions.made.sum():,}"}
         if request.optimal:
-            other = " (if less is better, pass maximize=False)" * request.maximize
-            facts = {"Optimal rule": f"chosen {self.goal}{other}", **facts}
+            hint = " (if less is better, pass maximize=False)" if request.maximize else ""
+            facts = {"Optimal rule": f"chosen {self.goal}{hint}", **facts}
         if follow_up.censoring.causes:
             facts["Censored"] = str(losses := LossCounts(int((~follow_up.finished).sum())))
         title = "Multiplicative structural nested mean model" if request.is_log else "Structural nested mean model"
         return Description(title, estimand, estimator, facts, Figures(losses=losses))
 
     def reports(self) -> Reports:
-        found = {fit.model.part.name: fit.report for fit in (*self.equations.treatment, *self.censoring.fits)}
+        reports = {fit.model.part.name: fit.report for fit in (*self.equations.treatment, *self.censoring.fits)}
         for i, stage in enumerate(self.problem.stages):
-            found |= {submodel.part.name: partial(self._free_report, i, submodel) for submodel in stage.free}
-        return found
+            reports |= {submodel.part.name: partial(self._free_report, i, submodel) for submodel in stage.free}
+        return reports
 
     def _free_report(self, i: int, submodel: Submodel) -> Report:
         free = slice(self.problem.stages[i].n_psi, None)
         solved = self.solutions[i].theta[free]
         return submodel.report(
-            "Treatment-free model" + ", on the log scale" * self.problem.request.is_log,
+            "Treatment-free model, on the log scale" if self.problem.request.is_log else "Treatment-free model",
             solved,
             lambda matrix: matrix @ self.stage_influences(True, whole=True)[i][free],
         )

@@ -30,17 +30,20 @@ def learnt_fit(learning: Learning, problem: Problem, sample: Sample) -> SNMMFit:
 
 def _treatment_free(problem: Problem, cross: CrossFitting, fold: int) -> list[Array]:
     """On each stage's rows of the fold, the mean of H: learnt on the other folds, at their own estimate of psi."""
-    fit, found = SNMMFit(problem, cross.sample.weights * (cross.fold != fold)), []
+    fit = SNMMFit(problem, cross.sample.weights * (cross.fold != fold))
+    offsets = []
     for solution in fit.solutions:
         stage = solution.stage
         h = fit.system(stage).untreated(solution)
-        found.append(np.zeros(stage.size))
+        offsets.append(np.zeros(stage.size))
         for submodel in stage.free:
             rows, purpose = numbers(submodel.part.rows), submodel.part.purpose
             subjects, local = stage.layout.subject[rows], rows - stage.rows.start
-            if (held := cross.fold[subjects] == fold).any():
-                x = problem.free_features(submodel)
+            if (held_out := cross.fold[subjects] == fold).any():
+                features = problem.free_features(submodel)
                 train = cross.training(subjects, fold, purpose, problem.follow_up.finished[subjects])
-                means = cross.means("outcome", purpose, x(train), h[local[train]], subjects[train])(x(held))
-                found[-1][local[held]] = fit.scale.as_offset(means, h[local[train]])
-    return found
+                means = cross.means("outcome", purpose, features(train), h[local[train]], subjects[train])(
+                    features(held_out)
+                )
+                offsets[-1][local[held_out]] = fit.scale.as_offset(means, h[local[train]])
+    return offsets

@@ -44,10 +44,10 @@ def check_outcome(problem: Problem, findings: Findings) -> None:
             f"'{name}' is negative for {problem.panel.name_subjects(y < 0)}, and a log link needs an outcome of 0 or "
             "more. Give the outcome itself, not a change or a logarithm; or remove family=."
         )
-    if (odd := y > request.family.bounds[1]).any():
+    if (above_one := y > request.family.bounds[1]).any():
         raise DataError(
-            f"'{name}' is above 1 for {problem.panel.name_subjects(odd)}, so it is not binomial. Code it as 0 and 1, "
-            "or use family='poisson'."
+            f"'{name}' is above 1 for {problem.panel.name_subjects(above_one)}, so it is not binomial. Code it as 0 "
+            "and 1, or use family='poisson'."
         )
     if not y.any():
         raise DataError(f"'{name}' is 0 for everyone, so no ratio of its means can be estimated. Check the outcome.")
@@ -61,7 +61,7 @@ def check_outcome(problem: Problem, findings: Findings) -> None:
 
 
 def _has_events(blip: Blip, is_positive: Array, taken: Array) -> bool:
-    """Whether both sides of every ratio have outcomes above 0. Else a treatment-free model could feign a root."""
+    """Whether both sides of every ratio have outcomes above 0. Otherwise the equations could have a false root."""
     treatment, roots = blip.effect.treatment, [blip.observed.root(is_positive)]
     if treatment.coding and (len(blip.z.x) == 1 or treatment.coding.is_factor):
         roots.append(blip.z.root(is_positive & (taken == treatment.reference)))

@@ -74,7 +74,8 @@ class Stage(Span):
     """Blips and treatment-free models that are solved together. Its parameters are the blips', then the rest.
 
     `x` holds, on the span's rows, the blips' terms as observed and then the treatment-free terms. `observed` is its
-    first part. Each blip is at steps of its own, so all share the first lines. `s_x` has S in the place of their terms.
+    first part. No two blips are at the same step, so they share the first features. `s_x` is `x` with g-estimation's S
+    in the place of the blips' terms.
     """
 
     blips: list[Blip]
@@ -96,7 +97,7 @@ class Stage(Span):
         return self.places[-1][1].stop
 
     def blips_part(self, x: Stepwise) -> Stepwise:
-        """What comes before the treatment-free terms."""
+        """The blips' terms in `x`, which come before the treatment-free terms."""
         return x.section(slice(self.n_psi), slice(x.n_lines - self.free_x.n_lines))
 
     @cached_property
@@ -135,7 +136,7 @@ class Problem:
         return [blip for stage in self.stages for blip in stage.blips]
 
     def free_features(self, submodel: Submodel) -> Callable[[Array], pd.DataFrame]:
-        """What gives a treatment-free model's terms, as written, on the rows of a mask."""
+        """A function that gives a treatment-free model's terms, as written, on the rows of a mask."""
         assert submodel.part.clause.terms is not None
         design = Design(submodel.part.clause.terms, self.scope, submodel.part.purpose)
         view = View(self.panel, submodel.part.rows, undecided=True)
@@ -159,9 +160,9 @@ def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) ->
         spans = [(Span(layout, range(spans[0][0].steps.start, spans[-1][0].steps.stop)), parts)]
     stages = []
     for span, members in spans:
-        own = [blip for blip in blips if any(blip.part is part for part in members)]
+        stage_blips = [blip for blip in blips if any(blip.part is part for part in members)]
         free = [part for part in members if part.clause.label == "outcome"]
-        stages.append(_stage(request, span, own, free, follow_up, decisions, scope, findings))
+        stages.append(_stage(request, span, stage_blips, free, follow_up, decisions, scope, findings))
     return Problem(request, follow_up, nodes, scope, treatment, causes, stages)
 
 

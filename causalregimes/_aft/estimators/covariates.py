@@ -42,8 +42,14 @@ class Quadrature:
         weights = grid * np.exp(-grid)
         counts = np.where(failed, 1, len(grid))
         starts, subject = np.cumsum(counts) - counts, np.repeat(np.arange(len(failed)), counts)
-        which, is_open = np.arange(len(subject)) - starts[subject], ~failed[subject]
-        return cls(subject, grid[which] * is_open, np.log(weights / weights.sum())[which] * is_open, starts, counts)
+        grid_point, is_censored = np.arange(len(subject)) - starts[subject], ~failed[subject]
+        return cls(
+            subject,
+            grid[grid_point] * is_censored,
+            np.log(weights / weights.sum())[grid_point] * is_censored,
+            starts,
+            counts,
+        )
 
 
 class CovariateFactor:
@@ -52,7 +58,7 @@ class CovariateFactor:
     def __init__(self, part: Part, model: Model, scope: Scope, points: Quadrature, first_guess: Array) -> None:
         panel = model.panel
         variable, y = covariate_response(part, panel)
-        self.part, self.panel, self._own_y = part, panel, y
+        self.part, self.panel, self._model_y = part, panel, y
         self.likelihood: Likelihood = likelihood_for(variable, y)
         subjects = panel.layout.subject[part.rows]
         assert part.clause.terms is not None
@@ -62,9 +68,12 @@ class CovariateFactor:
         loading = self.likelihood.expand(np.eye(len(self.conditioner.transform)))
         self.start = self.likelihood.fit([Block(loading, self.conditioner(x), y, np.ones(len(y)))], None).params
         counts = points.counts[subjects]
-        own = np.repeat(np.arange(len(y)), counts)
-        self.point = points.starts[subjects[own]] + np.arange(len(own)) - (np.cumsum(counts) - counts)[own]
-        self.rows, self.y, self.n_points = numbers(part.rows)[own], y[own], len(points.subject)
+        model_row = np.repeat(np.arange(len(y)), counts)
+        self.point = (
+            points.starts[subjects[model_row]] + np.arange(len(model_row)) - (np.cumsum(counts) - counts)[model_row]
+        )
+        self.rows, self.y = numbers(part.rows)[model_row], y[model_row]
+        self.n_points = len(points.subject)
 
     def x(self, untreated: Array) -> Array:
         view = View(self.panel, self.rows, extras={UNTREATED: Value(untreated[self.point])})
@@ -74,10 +83,10 @@ class CovariateFactor:
     def holds_untreated(self) -> bool:
         return any(UNTREATED in factor.names for factor in self.design.terms.factors)
 
-    def on_own_rows(self, params: Array, untreated: float) -> Array:
+    def row_log_densities(self, params: Array, untreated: float) -> Array:
         """The log density on each of the model's rows, were this everyone's U."""
-        view = View(self.panel, self.part.rows, extras={UNTREATED: Value(np.full(len(self._own_y), untreated))})
-        observed = self.likelihood.observed(params, self.conditioner(self.design.matrix(view)), self._own_y)
+        view = View(self.panel, self.part.rows, extras={UNTREATED: Value(np.full(len(self._model_y), untreated))})
+        observed = self.likelihood.observed(params, self.conditioner(self.design.matrix(view)), self._model_y)
         return np.log(np.maximum(observed, 1e-300))
 
     def by_point(self, values: Array) -> Array:

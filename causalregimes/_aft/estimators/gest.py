@@ -48,8 +48,10 @@ class GEstimate:
         if self.line is None:
             root = root_from(self.test, start, [])
             return [] if root is None else [root]
-        found = self.line.root_near(start[0], self.model.untreated_time.noise / self.model.untreated_time.scale[0])
-        return [] if found is None else [np.array([found])]
+        single_root = self.line.root_near(
+            start[0], self.model.untreated_time.noise / self.model.untreated_time.scale[0]
+        )
+        return [] if single_root is None else [np.array([single_root])]
 
     def _no_root(self) -> EstimationError:
         bounds = self.problem.bounds
@@ -84,21 +86,25 @@ class GEstimate:
         return self._bread @ self.test.variance(self.test.g(self.params)) @ self._bread.T
 
     def confidence_set(self, alpha: float, findings: Findings) -> list[tuple[float, float]]:
-        """For a single parameter, with a caveat unless the set is one bounded interval."""
+        """The values of a single parameter that the G-test accepts. It warns unless they are one bounded interval."""
         assert self.line is not None
-        found = self.line.confidence_set(float(-ndtri(alpha / 2)))
-        faults = ["split"] * (len(found) > 1) + ["open-ended"] * bool(np.isinf(found).any())
+        intervals = self.line.confidence_set(float(-ndtri(alpha / 2)))
+        faults = []
+        if len(intervals) > 1:
+            faults.append("split")
+        if np.isinf(intervals).any():
+            faults.append("open-ended")
         if faults:
             findings.add(
                 "irregular-confidence-set",
                 level=100 * (1 - alpha),
                 faults=faults,
-                intervals=[{"low": low, "high": high} for low, high in found],
+                intervals=[{"low": low, "high": high} for low, high in intervals],
                 low=self.line.low,
                 high=self.line.high,
                 is_first_estimate=False,
             )
-        return found
+        return intervals
 
     def check(self, findings: Findings) -> None:
         findings.extend(self.findings)
@@ -139,21 +145,25 @@ class GEstimate:
             findings.add("larger-effects-accepted", point=shown)
 
     def describe(self) -> Description:
-        lifetimes, recensored, facts = self.model.lifetimes, None, {}
+        lifetimes = self.model.lifetimes
+        recensored = None
         if lifetimes.until_end is not None:
             kept = self.model.untreated_time.read(self.params, self.panel.layout.at[0]).event
             recensored = int((lifetimes.event & ~kept).sum())
         statistic, df = self.test.statistic(np.zeros(len(self.names))), len(self.names)
-        facts["No effect"] = f"G-test {statistic:.4g} on {df} df, p = {chdtrc(df, statistic):.3g}"
-        request, centred = self.problem.request, ", centred" if self.problem.centring else ""
-        centred += f", stratified by {request.strata}" if request.strata else ""
-        centred += _RECENSORING[request.recensor]
-        description = self.model.describe(f"G-estimation (gest), with {self.problem.q.words}{centred}", recensored)
+        facts = {"No effect": f"G-test {statistic:.4g} on {df} df, p = {chdtrc(df, statistic):.3g}"}
+        request = self.problem.request
+        estimator = f"G-estimation (gest), with {self.problem.q.words}"
+        if self.problem.centring:
+            estimator += ", centred"
+        if request.strata:
+            estimator += f", stratified by {request.strata}"
+        description = self.model.describe(estimator + _RECENSORING[request.recensor], recensored)
         return replace(description, facts=description.facts | facts)
 
     def reports(self) -> Reports:
-        found = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.fits)}
-        return found | {
+        reports = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.fits)}
+        return reports | {
             c.submodel.part.name: partial(self._centring_report, i, c) for i, c in enumerate(self.problem.centring)
         }
 

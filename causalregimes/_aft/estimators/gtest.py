@@ -38,25 +38,26 @@ class GTest:
         )
         self.staying = self.censoring.onwards[self.rows]
         self.weights = sample.weights[self.layout.subjects_of(self.rows)] * self.staying
-        weighted = ((c.x, c.x.times(self.weights[c.rows])) for c in problem.centring)
-        self._projectors = [own.mapped(invert(own.cross(x))) for x, own in weighted]
+        designs = ((c.x, c.x.times(self.weights[c.rows])) for c in problem.centring)
+        self._projectors = [weighted.mapped(invert(weighted.cross(x))) for x, weighted in designs]
         unexpected = problem.instruments.basis.copy()
         for fit, place in zip(self.treatment, self.places, strict=True):
             unexpected[:, place] -= fit.apply(fit.model.likelihood.expected)
         # Centring g is the same as centring what multiplies it, and that need not be done again for each psi.
         self.residuals = self.centred(combine(self.z, unexpected))
-        for own in problem.q.strata if len(problem.q.strata) > 1 else ():  # the arms' shares may differ among them
-            total = self.weights[own].sum()
-            self.residuals[:, own] -= (self.residuals[:, own] @ self.weights[own] / (total or 1))[:, None]
+        if len(problem.q.strata) > 1:  # the arms' shares may differ among the strata
+            for stratum in problem.q.strata:
+                weights = self.weights[stratum]
+                self.residuals[:, stratum] -= (self.residuals[:, stratum] @ weights / (weights.sum() or 1))[:, None]
         self._weighted = self.residuals * self.weights
 
     def refit(self, weights: Array) -> "GTest":
         return GTest(self.problem, replace(self.sample, weights=weights), self)
 
     def _place(self, fit: ProbabilityFit) -> Rows:
-        own = np.zeros(self.layout.n_rows, bool)
-        own[fit.model.part.rows] = True
-        return rows_where(own[self.rows])
+        is_covered = np.zeros(self.layout.n_rows, bool)
+        is_covered[fit.model.part.rows] = True
+        return rows_where(is_covered[self.rows])
 
     @cached_property
     def is_likelihood(self) -> bool:
@@ -69,7 +70,7 @@ class GTest:
         return [Stepwise(values[:, c.rows]).cross(projector) for c, projector in pairs]
 
     def centred(self, values: Array) -> Array:
-        """Less the weighted regression on the outcome: terms."""
+        """The residuals of the values from their weighted regression on the outcome: terms."""
         centred = values.copy() if self.problem.centring else values
         for model, coefficients in zip(self.problem.centring, self.centring_coefficients(values), strict=True):
             centred[:, model.rows] -= model.x.predict(coefficients)
@@ -99,19 +100,20 @@ class GTest:
         return spread
 
     def crossed(self, g: Array) -> list[Array]:
-        """Equation 9.3, for each treatment model."""
-        found = []
+        """For each treatment model, the information between the terms of Q and its parameters: equation 9.3."""
+        informations = []
         for fit, slopes, place in zip(self.treatment, self._slopes, self.places, strict=True):
-            own = g[:, place, None]
-            found.append(
+            model_g = g[:, place, None]
+            informations.append(
                 np.sum(
-                    [(slopes[..., at] @ own[:, at])[..., 0] @ loading.T for at, loading in fit.model.blocks()], axis=0
+                    [(slopes[..., at] @ model_g[:, at])[..., 0] @ loading.T for at, loading in fit.model.blocks()],
+                    axis=0,
                 )
             )
-        return found
+        return informations
 
     def own_information(self, g: Array) -> Array:
-        """Equation 9.2."""
+        """The information for the terms of Q, were the treatment model known: equation 9.2."""
         return self._spread @ (g[0] * g[0]) if len(g) == 1 else np.einsum("pqr,pr,qr->pq", self._spread, g, g)
 
     def influence(self, g: Array, chained: bool = True) -> Array:
@@ -126,7 +128,7 @@ class GTest:
         return total + self.censoring.chain(terms * self.weights, self.rows)
 
     def variance(self, g: Array) -> Array:
-        """Of the score: from the information where that holds, else from the subjects' influences."""
+        """The variance of the score: from the information where that holds, else from the subjects' influences."""
         if not self.is_likelihood:
             return self.sample.covariance(self.influence(g))
         g = self.centred(g)
@@ -157,7 +159,10 @@ class GTest:
     def _log_rank_variance(self, psi: Array) -> Array:
         reading = self.problem.model.untreated_time.read(psi, self.rows)
         times, events = reading.remaining, reading.event
-        parts = (log_rank_variance(times[own], events[own], self.residuals[:, own]) for own in self.problem.q.strata)
+        parts = (
+            log_rank_variance(times[stratum], events[stratum], self.residuals[:, stratum])
+            for stratum in self.problem.q.strata
+        )
         return sum(parts, np.zeros(1))
 
     @cached_property
@@ -168,7 +173,7 @@ class GTest:
         return float((self.standardised(psi) ** 2).sum())
 
     def jacobian(self, psi: Array) -> Array:
-        """Of the score. A step function has no slope of its own, so it is taken over a step of order n^(-1/2)."""
+        """The score's derivative in psi. If the score is a step function, it is taken over a step of order n^(-1/2)."""
         step = self.problem.model.untreated_time.noise if self.problem.q.jumps else 1e-6
         moves = np.diag(step / self.problem.model.untreated_time.scale)
         return np.array([(self.score(self.g(psi + m)) - self.score(self.g(psi - m))) / (2 * m.sum()) for m in moves]).T

@@ -34,9 +34,9 @@ def _check_centring(problem: Problem, rows: Array, read: set[Use], cross: CrossF
     """g must be centred on all the rows of a learnt treatment model, and on all that it reads."""
     panel, lacking = problem.panel, set[Use]()
     for part in (centring.submodel.part for centring in problem.centring):
-        if (is_own := np.isin(rows, numbers(part.rows))).any():
+        if (is_covered := np.isin(rows, numbers(part.rows))).any():
             lacking |= read - uses_of(part.clause.inputs(), panel.names)
-            rows = rows[~is_own]
+            rows = rows[~is_covered]
     if len(rows):
         raise OptionError(
             "With a learner for treat:, the G-test is valid only if q is centred, and no outcome: clause covers "
@@ -45,8 +45,8 @@ def _check_centring(problem: Problem, rows: Array, read: set[Use], cross: CrossF
     if "outcome" not in cross.learning.learners:
         findings.add("learner-without-outcome-model", case="learner")
     if lacking:
-        read_so = sorted((bool(use.through), use.column) for use in lacking)
-        columns = [{"column": column, "is_history": is_history} for is_history, column in read_so]
+        lacking_columns = sorted((bool(use.through), use.column) for use in lacking)
+        columns = [{"column": column, "is_history": is_history} for is_history, column in lacking_columns]
         findings.add("learner-without-outcome-model", case="terms", columns=columns)
 
 
@@ -56,7 +56,9 @@ def with_learnt_centring(problem: Problem, first: GEstimate, cross: CrossFitting
     g = problem.q(first.params, test.weights)
     if (test.staying != 1).any():  # this has the mean that g would have had with nobody lost
         g = g + (test.staying - 1) * test.centred(g)
-    return replace(problem, centring=[_learnt(own, g[:, own.rows], problem, cross) for own in problem.centring])
+    return replace(
+        problem, centring=[_learnt(centring, g[:, centring.rows], problem, cross) for centring in problem.centring]
+    )
 
 
 def _learnt(centring: Centring, g: Array, problem: Problem, cross: CrossFitting) -> Centring:
@@ -64,12 +66,13 @@ def _learnt(centring: Centring, g: Array, problem: Problem, cross: CrossFitting)
     view, subjects = View(problem.panel, part.rows, undecided=True), problem.panel.layout.subject[part.rows]
     features = features_among(design, view)
 
-    def held_out(line: int, fold: int) -> Array:
-        found, train = np.zeros(len(subjects)), cross.training(subjects, fold, part.purpose)
-        held = cross.fold[subjects] == fold
-        predict = cross.means("outcome", part.purpose, features(train), g[line, train], subjects[train])
-        found[held] = predict(features(held))
-        return found
+    def held_out(term: int, fold: int) -> Array:
+        predictions = np.zeros(len(subjects))
+        train = cross.training(subjects, fold, part.purpose)
+        in_fold = cross.fold[subjects] == fold
+        predict = cross.means("outcome", part.purpose, features(train), g[term, train], subjects[train])
+        predictions[in_fold] = predict(features(in_fold))
+        return predictions
 
     means = np.sum(cross.run(held_out, len(g), "outcomes"), axis=1)
     names = ["learnt mean"] if len(g) == 1 else [f"learnt mean for {name}" for name in problem.model.exposure.names]

@@ -28,7 +28,7 @@ from causalregimes._models.effects import combine
 
 _CELLS, _GRID, _EVENTS_PER_KNOT, _MOST_KNOTS = 20, 40, 50, 5
 _SEARCHED = 6
-"""Standard errors of the first estimate."""
+"""How far the search reaches from the first estimate, in its standard errors."""
 
 _FADE = 0.2
 """The last share of the way to artificial censoring, over which g passes from a failure's value to a survivor's."""
@@ -64,7 +64,7 @@ class _OptimalQ(Q):
             self._table[:, at] = _tabulated(density, gain, rows[at], used[at], self._expanded(shares * reach[at]))
 
     def _squeezed(self, time: Array) -> Array:
-        """To between 0 and 1, with about as many rows in each cell."""
+        """Maps a time to between 0 and 1, with about as many rows in each cell."""
         odds = (time / self._typical) ** self._power
         return np.asarray(odds / (1 + odds))
 
@@ -149,20 +149,21 @@ class _Density:
         self._scale, self._shape = np.exp(params[len(first.params) :][:2])
         self._typical, self._logs = typical, None
         self._step = np.log1p(self.time(self.hazard(np.array(longest)) + 6) / typical) / (_GRID - 1)
-        pairs = [own for own in zip(likelihood.factors, likelihood.places, strict=True) if own[0].holds_untreated]
+        factors = zip(likelihood.factors, likelihood.places, strict=True)
+        pairs = [(factor, place) for factor, place in factors if factor.holds_untreated]
         if not pairs:
             findings.add("optimal-q-without-covariates")
             return
         grid = typical * np.expm1(self._step * np.maximum(np.arange(_GRID), 0.1))
         logs = np.zeros((_GRID, layout.n_rows))
         for factor, place in pairs:
-            own = np.zeros_like(logs)
-            own[:, factor.part.rows] = [factor.on_own_rows(params[place], untreated) for untreated in grid]
-            logs += own if _comes_first(factor, first.problem, findings) else layout.previous(own)
+            row_logs = np.zeros_like(logs)
+            row_logs[:, factor.part.rows] = [factor.row_log_densities(params[place], untreated) for untreated in grid]
+            logs += row_logs if _comes_first(factor, first.problem, findings) else layout.previous(row_logs)
         self._logs = layout.accumulate(np.add, logs)
 
     def hazard(self, untreated: Array) -> Array:
-        """The cumulative one."""
+        """The cumulative hazard."""
         return np.asarray((untreated / self._scale) ** self._shape)
 
     def time(self, hazard: Array) -> Array:
@@ -173,7 +174,7 @@ class _Density:
         return np.log(np.maximum(self._shape * hazard / untreated, 1e-300)) - hazard
 
     def covariates(self, rows: Array, untreated: Array) -> Array:
-        """Their log likelihood through these rows, at some values of U for each."""
+        """The covariates' log likelihood through these rows, at some values of U for each."""
         if self._logs is None:
             return np.zeros_like(untreated)
         place = np.minimum(np.log1p(untreated / self._typical) / self._step, _GRID - 1 - 1e-9)

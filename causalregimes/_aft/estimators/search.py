@@ -55,10 +55,8 @@ class Line:
         is_dip = (around[1] > 0) & (around[1] < around[[0, 2]].min(axis=0) - 1e-9)
         for i in 1 + np.flatnonzero(is_dip & (not self.test.problem.q.jumps)):
             if self._may_hide(knots[i - 1 : i + 2]):
-                bounds, options = (
-                    (knots[i - 1], knots[i + 1]),
-                    {"xatol": 1e-3 * (self.high - self.low) / (GRID_POINTS - 1)},
-                )
+                bounds = knots[i - 1], knots[i + 1]
+                options = {"xatol": 1e-3 * (self.high - self.low) / (GRID_POINTS - 1)}
                 dip = minimize_scalar(
                     lambda psi, sign: sign * self.z(psi), args=(np.sign(z[i]),), bounds=bounds, options=options
                 )
@@ -104,7 +102,10 @@ class Line:
             for (a, b), (is_in, is_next_in) in zip(pairwise(knots), pairwise(is_accepted), strict=True)
             if is_in != is_next_in
         ]
-        limits = [-np.inf] * int(is_accepted[0]) + limits + [np.inf] * int(is_accepted[-1])
+        if is_accepted[0]:
+            limits.insert(0, -np.inf)
+        if is_accepted[-1]:
+            limits.append(np.inf)
         return list(zip(limits[::2], limits[1::2], strict=True))
 
 
@@ -119,10 +120,10 @@ def roots_in_box(test: GTest, met: list[tuple[Array, float]], one_sided: bool = 
     # Multiples of square roots of primes fill a box evenly.
     primes = [n for n in range(2, 20 * len(low)) if all(n % k for k in range(2, n))][: len(low)]
     spread = np.outer(np.arange(1, _STARTS + 1), np.sqrt(primes)) % 1
-    same = 2 * test.problem.model.untreated_time.noise if test.problem.q.jumps else 1e-4
+    resolution = 2 * test.problem.model.untreated_time.noise if test.problem.q.jumps else 1e-4
     for start in (np.clip(0, low, high), *(low + (high - low) * (0.1 + 0.8 * spread))):
         root = root_from(test, start, met, one_sided) if test.problem.model.rate.allows(start) else None
-        if root is not None and all(np.abs((root - other) * scale).max() > same for other in roots):
+        if root is not None and all(np.abs((root - known_root) * scale).max() > resolution for known_root in roots):
             roots.append(root)
     return roots
 
@@ -132,7 +133,8 @@ def root_from(test: GTest, start: Array, met: list[tuple[Array, float]], one_sid
     from scipy.optimize import least_squares, minimize
 
     scale, jumps = test.problem.model.untreated_time.scale, test.problem.q.jumps
-    bounds, step = test.problem.bounds.T * scale, test.problem.model.untreated_time.noise if jumps else 1e-6
+    bounds = test.problem.bounds.T * scale
+    step = test.problem.model.untreated_time.noise if jumps else 1e-6
 
     allows = test.problem.model.rate.allows
 
@@ -152,12 +154,13 @@ def root_from(test: GTest, start: Array, met: list[tuple[Array, float]], one_sid
         return np.array([z(scaled + move) - z(scaled - move) for move in np.eye(len(scale)) * step]).T / (2 * step)
 
     # The search runs in steps from the start, since its first trust region is as wide as the start is far from 0.
-    origin, precise = np.clip(start * scale, *bounds) - 1, {"xtol": 1e-13, "gtol": 1e-13, "ftol": 1e-6}
+    origin = np.clip(start * scale, *bounds) - 1
+    precise = {"xtol": 1e-13, "gtol": 1e-13, "ftol": 1e-6}
     first = np.clip(1.0, *(bounds - origin))  # a start on a bound may have been rounded past it
-    found = least_squares(
+    solution = least_squares(
         lambda v: z(origin + v), first, lambda v: slopes(origin + v), bounds - origin, max_nfev=40, **precise
     )
-    point, statistic = origin + found.x, 2 * found.cost
+    point, statistic = origin + solution.x, 2 * solution.cost
     if jumps and statistic < 4:
         simplex = np.clip(point + np.vstack([0 * scale, np.eye(len(scale)) * step / 2]), *bounds)
         options = {"initial_simplex": simplex, "xatol": step / 100, "fatol": np.inf}

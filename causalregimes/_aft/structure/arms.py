@@ -83,7 +83,8 @@ def read_strata(decisions: Decisions, name: str | None, findings: Findings) -> A
     panel = decisions.panel
     if name is None:
         return np.zeros(panel.layout.n_subjects, int)
-    arms, response = Arms.of(decisions, "strata="), panel.usage.formula and panel.usage.formula.response
+    arms = Arms.of(decisions, "strata=")
+    response = panel.usage.formula and panel.usage.formula.response
     if response and name in columns_of([*response.arguments[-2:], *panel.usage.losses], panel.names) - {panel.time}:
         raise OptionError(f"strata='{name}' is known only after randomisation. Name a factor such as the site.")
     panel.usage.read.add(name)
@@ -98,8 +99,8 @@ def read_strata(decisions: Decisions, name: str | None, findings: Findings) -> A
             "such as the site, or group its values."
         )
     chances = (counts.sum(axis=1) / len(codes))[counts.argmax(axis=0)] ** counts.sum(axis=0)
-    if (odd := is_one_arm & (chances * len(values) < _BY_CHANCE)).any():
-        findings.add("stratum-with-one-arm", column=name, levels=list(values[odd][:2]))
+    if (is_improbable := is_one_arm & (chances * len(values) < _BY_CHANCE)).any():
+        findings.add("stratum-with-one-arm", column=name, levels=list(values[is_improbable][:2]))
     return np.asarray(codes)
 
 
@@ -125,10 +126,15 @@ def check_as_treated(decisions: Decisions, findings: Findings) -> None:
 
 
 def _arm_column(panel: Panel, first: Array, read: set[str]) -> tuple[str, float] | None:
-    """A column of two values that nearly gives the first treatment, and wholly for one of them; and how nearly."""
-    others = [name for name in panel.frame.columns[:FEW_COLUMNS] if not panel.is_treatment(name) and name != panel.id]
+    """A column that looks like the randomised arm, and the share of subjects whose first treatment agrees with it.
+
+    It has two values, and everyone with one of them starts on the same treatment.
+    """
+    candidates = [
+        name for name in panel.frame.columns[:FEW_COLUMNS] if not panel.is_treatment(name) and name != panel.id
+    ]
     outcomes = {use.column for use in uses_of(panel.usage.outcomes, panel.names)}
-    for name in (name for name in others if name not in outcomes):
+    for name in (name for name in candidates if name not in outcomes):
         value = panel.if_readable(name, panel.layout.at[0])
         if value is None or value.gaps or len(pd.unique(value.data[:50])) > 2:
             continue

@@ -32,15 +32,11 @@ class Q:
     def __init__(
         self, choice: str | Callable[..., Any], untreated_time: UntreatedTime, instruments: Instruments, strata: Array
     ) -> None:
-        self.choice, self.untreated_time, self.rows, self.delays = (
-            choice,
-            untreated_time,
-            instruments.rows,
-            instruments.delays,
-        )
+        self.choice, self.untreated_time = choice, untreated_time
+        self.rows, self.delays = instruments.rows, instruments.delays
         lifetimes, layout = untreated_time.lifetimes, untreated_time.layout
-        own = strata[layout.subjects_of(self.rows)]
-        self.strata = [rows_where(own == stratum) for stratum in np.unique(own)]
+        row_strata = strata[layout.subjects_of(self.rows)]
+        self.strata = [rows_where(row_strata == stratum) for stratum in np.unique(row_strata)]
         """The places of each stratum among the rows."""
         if choice == "event" and lifetimes.until_end is None:
             raise OptionError("q='event' is the same for everyone unless Surv() has end=. Add it, or use another q.")
@@ -58,7 +54,7 @@ class Q:
         if isinstance(self.choice, str):
             return self.choice in ("event", "logrank")
         path = np.outer(np.linspace(-0.4, 0.4, 33), 1 / self.untreated_time.scale)
-        values = (self._own(psi, self.untreated_time.read(psi, self.rows)) for psi in path)
+        values = (self._call_function(psi, self.untreated_time.read(psi, self.rows)) for psi in path)
         greatest: Any = 0.0
         travelled: Any = 0.0
         for before, after in pairwise(values):
@@ -71,7 +67,7 @@ class Q:
         return CHOICES[self.choice] if isinstance(self.choice, str) else "your own function of the untreated time"
 
     def __call__(self, psi: Array, weights: Array) -> Array:
-        """One line for all terms, or a line for each. `weights` are the rows'."""
+        """g, as terms by rows, or as 1 by rows if all terms share it. `weights` has one for each row."""
         reading = self.untreated_time.read(psi, self.rows)
         g = np.atleast_2d(self._pick(psi, reading, weights))
         if self.delays.any():  # a delayed effect acts only on the share of the remaining time that comes after it
@@ -90,10 +86,10 @@ class Q:
                 return reading.event.astype(float)
             case "logrank":
                 scores, remaining = reading.event.astype(float), reading.remaining
-                for own in self.strata:
-                    scores[own] -= cumulative_hazard(remaining[own], scores[own], weights[own])
+                for stratum in self.strata:
+                    scores[stratum] -= cumulative_hazard(remaining[stratum], scores[stratum], weights[stratum])
                 return scores
-        return self._own(psi, reading)
+        return self._call_function(psi, reading)
 
     def _time(self, psi: Array, reading: Reading) -> Array:
         layout = self.untreated_time.layout
@@ -108,7 +104,7 @@ class Q:
         return HistoryFrame(self.untreated_time.lifetimes.panel, numbers(self.rows))
 
     @cached_property
-    def _wanted(self) -> tuple[list[str], list[str]]:
+    def _parameters(self) -> tuple[list[str], list[str]]:
         """What the function takes by position, and by keyword. A parameter of another name goes by its place."""
         assert callable(self.choice)
         if isinstance(self.choice, np.ufunc):
@@ -129,7 +125,7 @@ class Q:
             )
         return places, keywords
 
-    def _own(self, psi: Array, reading: Reading) -> Array:
+    def _call_function(self, psi: Array, reading: Reading) -> Array:
         assert callable(self.choice)
         given: dict[str, Callable[[], Any]] = {
             "time": lambda: self._time(psi, reading),
@@ -138,9 +134,9 @@ class Q:
             "history": lambda: self._history.fresh()[0],
         }
         try:
-            places, keywords = self._wanted
-            found = self.choice(*(given[name]() for name in places), **{name: given[name]() for name in keywords})
-            g = np.asarray(found, dtype=float)
+            places, keywords = self._parameters
+            returned = self.choice(*(given[name]() for name in places), **{name: given[name]() for name in keywords})
+            g = np.asarray(returned, dtype=float)
         except CausalRegimesError:
             raise
         except Exception as error:

@@ -39,7 +39,7 @@ class Rate:
         return psi @ z
 
     def slopes(self, psi: Array, z: Array) -> Array:
-        """Of the logarithm, in each parameter."""
+        """The derivative of the log rate in each parameter."""
         return z
 
     def slowest(self, psi: Array) -> float:
@@ -72,12 +72,14 @@ class OwnRate(Rate):
 
     def __init__(self, exposure: Exposure, function: Callable[..., Any]) -> None:
         possible = np.hstack(exposure.possible)
-        self._function, self._names, self._possible = function, exposure.names, possible[:, patterns(possible)[1]]
-        self._seen, none = exposure.z[:, patterns(exposure.z)[1]], np.zeros(len(possible))
-        self._require_one(none, self._possible, "at psi = 0, so that 0 means no effect")
+        self._function, self._names = function, exposure.names
+        self._possible = possible[:, patterns(possible)[1]]
+        self._seen = exposure.z[:, patterns(exposure.z)[1]]
+        zeros = np.zeros(len(possible))
+        self._require_one(zeros, self._possible, "at psi = 0, so that 0 means no effect")
         self.scale = self._scale()
         for psi in self._probes():
-            self._require_one(psi, none[:, None], "without treatment, where z is 0")
+            self._require_one(psi, zeros[:, None], "without treatment, where z is 0")
             self._require_rowwise(psi)
 
     def _raw(self, psi: Array, z: Array) -> Array:
@@ -128,10 +130,10 @@ class OwnRate(Rate):
 
     def _require_one(self, psi: Array, z: Array, when: str) -> None:
         rates = self._raw(psi, z)
-        if (odd := ~(np.abs(rates - 1) < 1e-9)).any():
+        if (invalid := ~(np.abs(rates - 1) < 1e-9)).any():
             raise OptionError(
-                f"rate must be 1 {when}. {self._example(psi, z, rates, odd)} Return the rate and not its logarithm, "
-                "as in 1 + psi[0] * z[0] or np.exp(psi[0] * z[0] / (1 + psi[1] * z[0]))."
+                f"rate must be 1 {when}. {self._example(psi, z, rates, invalid)} Return the rate and not its "
+                "logarithm, as in 1 + psi[0] * z[0] or np.exp(psi[0] * z[0] / (1 + psi[1] * z[0]))."
             )
 
     def _require_rowwise(self, psi: Array) -> None:
@@ -142,20 +144,20 @@ class OwnRate(Rate):
                 "A row's rate must depend on that row's z alone. Replace summaries such as z.max() by numbers."
             )
 
-    def _example(self, psi: Array, z: Array, rates: Array, odd: Array) -> str:
-        at, terms = (", ".join(f"{value:.4g}" for value in values) for values in (psi, z[:, odd.argmax()]))
-        return f"It is {rates[odd.argmax()]:.4g} at psi = [{at}] and z = [{terms}]."
+    def _example(self, psi: Array, z: Array, rates: Array, invalid: Array) -> str:
+        at, terms = (", ".join(f"{value:.4g}" for value in values) for values in (psi, z[:, invalid.argmax()]))
+        return f"It is {rates[invalid.argmax()]:.4g} at psi = [{at}] and z = [{terms}]."
 
     def allows(self, psi: Array) -> bool:
-        return not _is_odd(self._raw(psi, self._possible)).any()
+        return not _is_out_of_range(self._raw(psi, self._possible)).any()
 
     def require(self, psi: Array, z: Array | None, cure: str) -> None:
         z = self._possible if z is None else z
-        if (odd := _is_odd(rates := self._raw(psi, z))).any():
-            raise OptionError(f"rate must be positive and finite. {self._example(psi, z, rates, odd)} {cure}")
+        if (invalid := _is_out_of_range(rates := self._raw(psi, z))).any():
+            raise OptionError(f"rate must be positive and finite. {self._example(psi, z, rates, invalid)} {cure}")
 
     def default_bounds(self) -> Array:
-        """The usual ones, drawn in to where the rate would come near to 0 or to infinity."""
+        """The usual bounds, drawn in to where the rate would come near to 0 or to infinity."""
         bounds = super().default_bounds()
         for j, side in product(range(len(bounds)), range(2)):
             bounds[j, side] *= self._share_within_reach(bounds[j, side] * (np.arange(len(bounds)) == j))
@@ -179,7 +181,8 @@ class OwnRate(Rate):
         return all(np.allclose(self.log(at, z), at @ z, 1e-9, 1e-12) for at in (psi, *self._probes()))
 
     def term_limits(self, psi: Array, limits: Array) -> Array:
-        units, cure = np.eye(len(psi)), "Pass newdata= with the treatments of interest."
+        units = np.eye(len(psi))
+        cure = "Pass newdata= with the treatments of interest."
         if self.is_exponential(psi):
             return limits
         if len(psi) > 1:
@@ -192,16 +195,16 @@ class OwnRate(Rate):
         return np.array([[logs.min(), logs.max()]])
 
 
-def _is_odd(rates: Array) -> Array:
+def _is_out_of_range(rates: Array) -> Array:
     return ~((rates > 1 / _EXTREME) & (rates < _EXTREME))
 
 
 def patterns(z: Array) -> tuple[Array, Array]:
     """Each row's number among the distinct values of z, and one row with each."""
     codes = pd.factorize(z[0])[0]
-    for line in z[1:]:
-        own, values = pd.factorize(line)
-        codes = pd.factorize(codes * len(values) + own)[0]
+    for term in z[1:]:
+        term_codes, values = pd.factorize(term)
+        codes = pd.factorize(codes * len(values) + term_codes)[0]
     members = np.empty(codes.max() + 1, int)
     members[codes] = np.arange(len(codes))
     return codes, members

@@ -37,7 +37,7 @@ class Trial:
         if not (panel.taken or (is_simple and changes.any())):
             return None
         arms, is_on = Arms.of(decisions, "A trial"), taken != treatment.reference
-        ever_on, ever_off = (layout.reduce(np.logical_or, own) for own in (is_on, ~is_on))
+        ever_on, ever_off = (layout.reduce(np.logical_or, state) for state in (is_on, ~is_on))
         return cls(panel, arms, is_simple, ~arms.experimental(exposure, durations), ever_on, ever_off, changes)
 
     @property

@@ -22,12 +22,12 @@ class Reading:
 
     @property
     def remaining(self) -> Array:
-        """X_m less the untreated time used up before m."""
+        """The untreated time that remains after artificial censoring: X_m less the time used up before m."""
         return self.seen if self.bound is None else np.minimum(self.seen, self.bound)
 
     @property
     def event(self) -> Array:
-        """Delta_m."""
+        """Whether the failure is still seen after artificial censoring: Delta_m."""
         return self.failed if self.bound is None else self.failed & (self.seen <= self.bound * (1 + 1e-12))
 
 

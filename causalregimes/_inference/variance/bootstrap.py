@@ -28,7 +28,7 @@ class Resampling:
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """`draws` has a line for each resample that could be fitted, and `numbers` says which those are."""
+    """`draws` has the estimate of each resample that could be fitted, and `numbers` says which those are."""
 
     sample: Sample
     plan: Resampling

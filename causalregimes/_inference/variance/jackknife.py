@@ -17,7 +17,7 @@ MOST_GROUPS = 1_000
 
 @dataclass(frozen=True, eq=False)
 class Jackknife:
-    """`draws` has a line for each group that is left out, and `groups` says which each subject is in."""
+    """`draws` has the estimate without each group, and `groups` says which each subject is in."""
 
     sample: Sample
     plan: Resampling

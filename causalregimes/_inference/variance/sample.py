@@ -29,7 +29,9 @@ class Sample:
         weighted = influence if (self.weights == 1).all() else influence * self.weights
         if not self.clustered:
             return weighted
-        return np.array([np.bincount(self.units, line) for line in weighted]).reshape(len(weighted), self.n_units)
+        return np.array([np.bincount(self.units, of_estimate) for of_estimate in weighted]).reshape(
+            len(weighted), self.n_units
+        )
 
     def covariance(self, influence: Array) -> Array:
         shares = self.shares(influence)

@@ -49,9 +49,9 @@ class ZeroInflated(Likelihood):
     kind = "Zero-inflated log-normal regression"
 
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
-        width, lines = len(blocks[0].loading) // 2, len(blocks[0].x)
-        occurs = [Block(b.loading[:width, :lines], b.x, b.y > 0, b.weights) for b in blocks]
-        amounts = [Block(b.loading[width:, lines:], b.x, _log(b.y), b.weights * (b.y > 0)) for b in blocks]
+        width, n_features = len(blocks[0].loading) // 2, len(blocks[0].x)
+        occurs = [Block(b.loading[:width, :n_features], b.x, b.y > 0, b.weights) for b in blocks]
+        amounts = [Block(b.loading[width:, n_features:], b.x, _log(b.y), b.weights * (b.y > 0)) for b in blocks]
         first, second = Logistic().fit(occurs, None), _NORMAL.fit(amounts, None)
         return Root(np.append(first.params, second.params), block_diag(first.inverse, second.inverse), first.steps)
 
@@ -87,13 +87,13 @@ class TruncatedNormal(Likelihood):
     kind = "Truncated normal regression"
 
     def _limits(self, params: Array, x: Array) -> tuple[Array, Array, Array]:
-        """In standard deviations from the mean, and the logarithm of the probability between them."""
+        """The limits in standard deviations from the mean, and the logarithm of the probability between them."""
         low, high = (np.clip((limit - params[:-1] @ x) / params[-1], -1e6, 1e6) for limit in (self.low, self.high))
         near, far = np.where(low > 0, [-low, -high], [high, low])  # the lower tail keeps its precision
         return low, high, log_ndtr(near) + np.log1p(-np.exp(log_ndtr(far) - log_ndtr(near)))
 
     def _moments(self, params: Array, x: Array) -> list[Array]:
-        """The first four of the standardised value."""
+        """The first four moments of the standardised value."""
         low, high, log_mass = self._limits(params, x)
         edges = [np.exp(-0.5 * z**2 - log_mass) / np.sqrt(2 * np.pi) for z in (low, high)]
         moments = [np.zeros(1), np.ones(1)]
@@ -106,9 +106,12 @@ class TruncatedNormal(Likelihood):
 
         def equations(scaled: Array, block: Block) -> tuple[Array, Array]:
             """In units of the plain standard deviation, with the observed information."""
-            (_, x, y, weights, _), params = block, scaled * plain[-1]
-            (m1, m2, m3, m4), z = self._moments(params, x), (y - params[:-1] @ x) / params[-1]
-            first, second, spread = z - m1, z**2 - m2, scaled[-1] if scaled[-1] > 0 else np.nan
+            _, x, y, weights, _ = block
+            params = scaled * plain[-1]
+            m1, m2, m3, m4 = self._moments(params, x)
+            z = (y - params[:-1] @ x) / params[-1]
+            first, second = z - m1, z**2 - m2
+            spread = scaled[-1] if scaled[-1] > 0 else np.nan
             crossed = x @ (weights * (m3 - m1 * m2 + 2 * first))[:, None]
             information = np.block(
                 [[(x * (weights * (m2 - m1**2))) @ x.T, crossed], [crossed.T, weights @ (m4 - m2**2 + 3 * second)]]
@@ -125,10 +128,10 @@ class TruncatedNormal(Likelihood):
         unit, total = params[-1], sum(block.weights.sum() for block in blocks)
 
         def loss(scaled: Array) -> tuple[float, Array]:
-            own = [(b, scaled * unit @ b.loading) for b in blocks]
-            value = sum(b.weights @ self._log_density(p, b.x, b.y) for b, p in own)
+            block_params = [(b, scaled * unit @ b.loading) for b in blocks]
+            value = sum(b.weights @ self._log_density(p, b.x, b.y) for b, p in block_params)
             return -value / total, -unit / total * np.sum(
-                [b.loading @ self.scores(p, b.x, b.y, b.y) @ b.weights for b, p in own], axis=0
+                [b.loading @ self.scores(p, b.x, b.y, b.y) @ b.weights for b, p in block_params], axis=0
             )
 
         bounds = [(None, None)] * (len(params) - 1) + [(0.5, None)]
@@ -148,7 +151,8 @@ class TruncatedNormal(Likelihood):
         return np.exp(self._log_density(params, x, y))
 
     def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
-        (m1, m2, *_), z = self._moments(params, x), (y - params[:-1] @ x) / params[-1]
+        m1, m2, *_ = self._moments(params, x)
+        z = (y - params[:-1] @ x) / params[-1]
         return np.vstack([x * (z - m1), z**2 - m2]) / params[-1]
 
     def draw(self, params: Array, x: Array, random: np.random.Generator, lives: Array, size: int) -> Array:
@@ -160,7 +164,7 @@ class TruncatedNormal(Likelihood):
 
 def distribution_for(variable: Treatment, limits: tuple[float, float], y: Array) -> Likelihood:
     """Refuses values that the distribution cannot give."""
-    found, is_valid, wanted = {
+    distribution, is_valid, wanted = {
         "poisson": (Poisson(), (y >= 0) & (y == np.round(y)), "whole numbers of 0 or more"),
         "zero_inflated": (ZeroInflated(), y >= 0, "numbers of 0 or more"),
         "truncated": (TruncatedNormal(*limits), (limits[0] <= y) & (y <= limits[1]), "numbers within its limits"),
@@ -175,4 +179,4 @@ def distribution_for(variable: Treatment, limits: tuple[float, float], y: Array)
             f"{np.isin(y, limits).mean():.0%} of the values of {written} lie exactly at a limit, where a truncated "
             "normal has none. Use zero_inflated() or ordinal()."
         )
-    return found
+    return distribution

@@ -40,21 +40,22 @@ class _LearntDose(Gaussian):
 def learnt_models(
     models: Sequence[ProbabilityModel], cross: CrossFitting, findings: Findings, has_policies: bool = False
 ) -> list[ProbabilityModel]:
-    """The same list, but for the models that have terms and a learner."""
+    """The models, with cross-fitted predictions in the place of each that has terms and a learner."""
     chosen = [model for model in models if model.matrix and model.part.clause.label in cross.learning.learners]
-    for model in (m for m in chosen if m.variable and m.is_dose and m.variable.kind != "gaussian"):
+    if non_normal := [m for m in chosen if m.variable and m.is_dose and m.variable.kind != "gaussian"]:
         raise OptionError(
-            f"A learner takes the place of the distribution in {model.part.purpose}. Write the dose alone."
+            f"A learner takes the place of the distribution in {non_normal[0].part.purpose}. Write the dose alone."
         )
     shifted = {m: _classified(m, cross) for m in chosen if has_policies and m.is_dose and _has_classifier(cross)}
     chosen = [model for model in chosen if model not in shifted]
-    found = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
+    predictions = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
     for model in chosen:
         if model.variable and model.variable.coding and (shares := _unlearnt_shares(model, cross)).any():
             labels = [model.variable.coding.labels[i] for i in np.flatnonzero(shares)]
             findings.add("rare-level-not-learnt", model=model.part.purpose, levels=labels)
     replaced = {
-        model: _with(model, np.sum(parts, axis=0), findings) for model, parts in zip(chosen, found, strict=True)
+        model: _with_predictions(model, np.sum(parts, axis=0), findings)
+        for model, parts in zip(chosen, predictions, strict=True)
     }
     return [(replaced | shifted).get(model, model) for model in models]
 
@@ -64,7 +65,7 @@ def _has_classifier(cross: CrossFitting) -> bool:
 
 
 def _classified(model: ProbabilityModel, cross: CrossFitting) -> ProbabilityModel:
-    """Its normal density stays, for the diagnostics."""
+    """The model of a dose, with a classifier for its density ratio. Its normal density stays, for the diagnostics."""
     learnt = copy(model)
     learnt.odds_of_shift, learnt.is_learnt = ShiftClassifier(model, cross), True
     return learnt
@@ -74,35 +75,36 @@ def _held_out(model: ProbabilityModel, fold: int, cross: CrossFitting) -> Array:
     """Predictions on the fold's rows, and 0 on the others."""
     assert model.matrix is not None
     part, design, subjects = model.part, model.matrix.design, numbers(model.subjects)
-    found, held = np.zeros((max(model.n_levels, 1), len(subjects))), cross.fold[subjects] == fold
-    if not held.any():
-        return found
-    x = features_among(design, View(model.panel, part.rows))
+    predictions = np.zeros((max(model.n_levels, 1), len(subjects)))
+    in_fold = cross.fold[subjects] == fold
+    if not in_fold.any():
+        return predictions
+    features = features_among(design, View(model.panel, part.rows))
     if model.is_dose:
         train = cross.training(subjects, fold, part.purpose)
-        predict = cross.means(part.clause.label, part.purpose, x(train), model.y[train], subjects[train])
-        found[:, held] = predict(x(held))
-        return found
+        predict = cross.means(part.clause.label, part.purpose, features(train), model.y[train], subjects[train])
+        predictions[:, in_fold] = predict(features(in_fold))
+        return predictions
     shares = _unlearnt_shares(model, cross)
     if (usable := shares[model.y] == 0).any():
         train = cross.training(subjects, fold, part.purpose, usable)
         predict = cross.probabilities(
-            part.clause.label, part.purpose, x(train), model.y[train], subjects[train], model.n_levels
+            part.clause.label, part.purpose, features(train), model.y[train], subjects[train], model.n_levels
         )
-        found[:, held] = predict(x(held)) * (1 - shares.sum())
-    found[:, held] += shares[:, None]
-    return found
+        predictions[:, in_fold] = predict(features(in_fold)) * (1 - shares.sum())
+    predictions[:, in_fold] += shares[:, None]
+    return predictions
 
 
 def _unlearnt_shares(model: ProbabilityModel, cross: CrossFitting) -> Array:
-    """For a treatment's level that only one fold holds, so that the others cannot learn it, its share of the rows."""
+    """Each level's share of the rows if only one fold holds it, so that the others cannot learn it; and else 0."""
     subjects, totals = numbers(model.subjects), np.zeros((model.n_levels, cross.learning.n_folds))
     np.add.at(totals, (model.y, cross.fold[subjects]), cross.sample.weights[subjects])
     is_rare = (np.count_nonzero(totals, axis=1) == 1) & model.target.is_treatment
     return is_rare * totals.sum(axis=1) / totals.sum()
 
 
-def _with(model: ProbabilityModel, predictions: Array, findings: Findings) -> ProbabilityModel:
+def _with_predictions(model: ProbabilityModel, predictions: Array, findings: Findings) -> ProbabilityModel:
     learnt = copy(model)
     learnt.matrix, learnt.x, learnt.is_learnt = None, predictions, True
     if model.is_dose:

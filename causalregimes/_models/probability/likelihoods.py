@@ -35,7 +35,7 @@ class Likelihood(ABC):
         raise TypeError("A dose has no levels.")
 
     def draw(self, params: Array, x: Array, random: np.random.Generator, lives: Array, size: int) -> Array:
-        """A dose for each of some `lives`. A number is drawn for all `size`, so that regimes share their luck."""
+        """A dose for each of some `lives`. A number is drawn for all `size`, so regimes get the same ones."""
         raise TypeError("Levels are drawn from their probabilities.")
 
     @abstractmethod
@@ -61,12 +61,12 @@ class Likelihood(ABC):
         return self.probabilities(params, x)[1:]
 
     def expected_slopes(self, params: Array, x: Array) -> Array:
-        """Its derivative: basis by parameters by rows."""
+        """The derivative of `expected`: basis by parameters by rows."""
         probabilities = self.probabilities(params, x)
         return self._level_scores(params, x, probabilities)[1:] * probabilities[1:, None]
 
     def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
-        """The derivative of the mean of `values`, which has a line for each level."""
+        """The derivative of the mean of `values`, which is levels by rows."""
         gains = values[1:] - values[0]  # what one level gains, the first loses
         slopes = self.expected_slopes(params, x)
         return np.einsum("lqn,ln->qn", slopes, gains[: len(slopes)])
@@ -87,7 +87,7 @@ class Likelihood(ABC):
             return 1 / (self.observed(params, x, y) / self.probabilities(params, x)).sum(axis=0)
 
     def overlap_scores(self, params: Array, x: Array, y: Array) -> Array:
-        """The derivative of their logarithm."""
+        """The derivative of the logarithm of the overlap weights."""
         probabilities = self.probabilities(params, x)
         inverse = 1 / np.maximum(probabilities, 1e-300)
         mixed = np.einsum("ar,aqr->qr", inverse / inverse.sum(axis=0), self._level_scores(params, x, probabilities))
@@ -98,11 +98,10 @@ class Likelihood(ABC):
         return terms
 
     def as_written(self, conditioner: Conditioner, terms: list[str]) -> tuple[list[str], Array]:
-        """Those names, and the matrix that takes the parameters from the solver's coordinates."""
+        """The parameters' names, and the matrix that takes the parameters from the solver's coordinates."""
         kept = conditioner.kept
-        return self.names([name for name, keep in zip(terms, kept, strict=True) if keep]), self.expand(
-            conditioner.transform[:, kept]
-        ).T
+        names = self.names([name for name, keep in zip(terms, kept, strict=True) if keep])
+        return names, self.expand(conditioner.transform[:, kept]).T
 
 
 class Logistic(Likelihood):
@@ -116,7 +115,7 @@ class Logistic(Likelihood):
         return solve_logistic(lambda: blocks, cold, start, rough=start is not None)
 
     def _from_sample(self, blocks: Sequence[Block]) -> tuple[Array, int]:
-        """Among many rows, a sample gives a start. The number is 1 if it does."""
+        """Starting values from a sample of the rows, and 1; or zeros and 0, if the rows are few or that fit fails."""
         cold, stride = np.zeros(len(blocks[0].loading)), sum(len(block.y) for block in blocks) // _SAMPLE
         if stride > 5:
             few = [
@@ -147,7 +146,7 @@ class Logistic(Likelihood):
 
 @dataclass(frozen=True)
 class Given(Likelihood):
-    """Probabilities that are not estimated. The design matrix holds them, a line for each level."""
+    """Probabilities that are not estimated. The design matrix holds them, as levels by rows."""
 
     kind = "Known probabilities"
 

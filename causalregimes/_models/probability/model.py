@@ -56,11 +56,12 @@ class Target:
 
 def treatment_targets(nodes: Nodes) -> list[Target]:
     targets = []
-    for decisions, placed, mask in ((d, *own) for d in nodes.row for own in zip(d.placed, d.masks, strict=True)):
-        treatment = decisions.panel.treatments[placed.clause.variable]
-        response = decisions.codes if treatment.coding else np.nan_to_num(decisions.taken)
-        is_open = decisions.open_levels(treatment.name) if treatment.coding else None
-        targets.append(Target(placed, mask, response, treatment, is_open, nodes.explained_by(placed)))
+    for decisions in nodes.row:
+        for placed, mask in zip(decisions.placed, decisions.masks, strict=True):
+            treatment = decisions.panel.treatments[placed.clause.variable]
+            response = decisions.codes if treatment.coding else np.nan_to_num(decisions.taken)
+            is_open = decisions.open_levels(treatment.name) if treatment.coding else None
+            targets.append(Target(placed, mask, response, treatment, is_open, nodes.explained_by(placed)))
     return targets
 
 
@@ -115,10 +116,8 @@ class ProbabilityModel:
         self.steps = positions_by_step(part.rows, panel.layout)
         self.loadings = dict.fromkeys(self.steps, np.eye(0))
         """At each time, `params @ loading` are the coefficients of `x`."""
-        view, terms = (
-            View(panel, part.rows, undecided=target.placed.clause.label in ("treat", "covariate")),
-            part.clause.terms,
-        )
+        view = View(panel, part.rows, undecided=target.placed.clause.label in ("treat", "covariate"))
+        terms = part.clause.terms
         if terms is not None and self.y.min() < self.y.max():
             self.likelihood = (
                 likelihood_for(self.variable, self.y, target.placed.clause.limits) if self.variable else Logistic()
@@ -126,9 +125,10 @@ class ProbabilityModel:
             if isinstance(self.likelihood, Ordinal):
                 terms = terms.keeping(lambda _: True)
             self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view, may_stagger=True)
-            self.x, same = matrix.x, None if matrix.is_factored else self.likelihood.expand(matrix.loading(0))
+            self.x = matrix.x
+            common = None if matrix.is_factored else self.likelihood.expand(matrix.loading(0))
             self.loadings = {
-                k: self.likelihood.expand(matrix.loading(k)) if same is None else same for k in matrix.positions
+                k: self.likelihood.expand(matrix.loading(k)) if common is None else common for k in matrix.positions
             }
             return
         if self.is_dose:
@@ -160,8 +160,8 @@ class ProbabilityModel:
     def by_time(self, rows: Rows) -> list[tuple[Array, Array]]:
         """Where subjects' `times` differ: the positions among these rows that share a loading, and that loading."""
         assert self.times is not None
-        found = positions_by_time(self.times[rows], len(self.loadings))
-        return [(at, loading) for at, loading in zip(found, self.loadings.values(), strict=True) if len(at)]
+        positions = positions_by_time(self.times[rows], len(self.loadings))
+        return [(at, loading) for at, loading in zip(positions, self.loadings.values(), strict=True) if len(at)]
 
     def blocks(self, rows: Rows | None = None) -> list[tuple[Any, Array]]:
         """Among all the model's rows or some, those that share a loading. They are slices, unless there are `times`."""
@@ -196,10 +196,10 @@ class ProbabilityModel:
             probabilities = np.vstack([1 - probabilities, probabilities])
         if len(probabilities) != self.n_levels:
             raise clause.place.error(f"known() takes one probability for each of the {self.n_levels} levels.")
-        if (odd := (probabilities < 0).any(axis=0) | (np.abs(probabilities.sum(axis=0) - 1) > 1e-6)).any():
+        if (is_invalid := (probabilities < 0).any(axis=0) | (np.abs(probabilities.sum(axis=0) - 1) > 1e-6)).any():
             raise DataError(
                 f"The probabilities of '{clause.place.text}' are outside [0, 1], or do not sum to 1, on "
-                f"{view.locate(odd)}. Give proportions, not percentages."
+                f"{view.locate(is_invalid)}. Give proportions, not percentages."
             )
         return probabilities
 
@@ -228,7 +228,7 @@ class ProbabilityModel:
 
 
 def _columns(x: Array, rows: Rows) -> Array:
-    """With each line adjacent in memory, which indexing by numbers would not give."""
+    """`x[:, rows]`, with each feature contiguous in memory, which indexing by numbers would not give."""
     return x[:, rows] if isinstance(rows, slice) else x.take(rows, axis=1)
 
 
@@ -275,7 +275,7 @@ class ProbabilityFit:
         return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=-1)
 
     def apply_at(self, step: int, method: Callable[..., Array], *more: Array) -> Array:
-        """The same on the rows of one step, on which `more` are given."""
+        """Like `apply`, on the rows of one step, on which `more` are given."""
         rows = self.model.steps[step]
         if self.model.times is not None:
             return self._by_time(rows, method, *more)
@@ -284,9 +284,9 @@ class ProbabilityFit:
     def _by_time(self, rows: Rows, method: Callable[..., Array], *more: Array) -> Array:
         given, blocks = (_columns(self.model.x, rows), *more), self.model.by_time(rows)
         parts = [method(self.root.params @ loading, *(a.take(at, axis=-1) for a in given)) for at, loading in blocks]
-        found = np.empty((*parts[0].shape[:-1], given[0].shape[1]))
-        found[..., np.concatenate([at for at, _ in blocks])] = np.concatenate(parts, axis=-1)
-        return found
+        values = np.empty((*parts[0].shape[:-1], given[0].shape[1]))
+        values[..., np.concatenate([at for at, _ in blocks])] = np.concatenate(parts, axis=-1)
+        return values
 
     @cached_property
     def observed(self) -> Array:
@@ -297,12 +297,12 @@ class ProbabilityFit:
         return self.apply(self.model.likelihood.probabilities)
 
     def by_subject(self, step: int, values: Array, fill: float = 0.0) -> Array:
-        """From values on the model's rows at a step, those of all the step's subjects."""
+        """Spreads values on the model's rows at a step over all the step's subjects. The rest get `fill`."""
         size, subjects = self.model.panel.layout.sizes[step], self.model.subjects
         if values.shape[-1] == size:
             return values
-        own = subjects if isinstance(subjects, slice) else subjects[self.model.steps[step]]
-        return widened(values, own, size, fill)
+        covered = subjects if isinstance(subjects, slice) else subjects[self.model.steps[step]]
+        return widened(values, covered, size, fill)
 
     def score(self, step: int, values: Array) -> Score:
         model = self.model
@@ -328,7 +328,7 @@ class ProbabilityFit:
         return totals
 
     def release_scores(self) -> None:
-        """They are as large as the design, and are made again if they are needed."""
+        """Frees the scores, which are as large as the design. They are made again if they are needed."""
         vars(self).pop("scores", None)
 
     def chain(self, slopes: Array) -> Array:
@@ -378,8 +378,6 @@ class ProbabilityFit:
             kind = UNFITTED
         terms = clause.terms.text if clause.terms else f"known({', '.join(p.text for p in clause.known)})"
         formula = f"{clause.variable} ~ {terms}" + (f" if {clause.condition.text}" if clause.condition else "")
-        params, size = (
-            matrix @ self.root.params,
-            total("the rows of a probability model", lambda: int(model.panel.owns(model.part.rows).sum())),
-        )
+        params = matrix @ self.root.params
+        size = total("the rows of a probability model", lambda: int(model.panel.owns(model.part.rows).sum()))
         return Report(kind, formula.strip(), size, names, params, lambda: self.chain(matrix), self.aliased())

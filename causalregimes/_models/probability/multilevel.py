@@ -25,9 +25,9 @@ class _Multilevel(Likelihood):
     def _among_all(self, probabilities: Array) -> Array:
         if len(self.seen) == len(self.labels):
             return probabilities
-        every = np.zeros((len(self.labels), probabilities.shape[1]))
-        every[self.seen] = probabilities
-        return every
+        all_levels = np.zeros((len(self.labels), probabilities.shape[1]))
+        all_levels[self.seen] = probabilities
+        return all_levels
 
 
 class Multinomial(_Multilevel):
@@ -41,10 +41,11 @@ class Multinomial(_Multilevel):
         return odds / odds.sum(axis=0)
 
     def _equations(self, params: Array, block: Block) -> tuple[Array, Array]:
-        (_, x, y, weights, _), shares = block, self._seen_probabilities(params, block.x)[1:]
+        _, x, y, weights, _ = block
+        shares = self._seen_probabilities(params, x)[1:]
         information = [
-            [(x * (weights * p * ((j == k) - other))) @ x.T for k, other in enumerate(shares)]
-            for j, p in enumerate(shares)
+            [(x * (weights * p_j * ((j == k) - p_k))) @ x.T for k, p_k in enumerate(shares)]
+            for j, p_j in enumerate(shares)
         ]
         return ((weights * ((y == self.seen[1:, None]) - shares)) @ x.T).ravel(), np.block(information)
 
@@ -71,7 +72,7 @@ class Multinomial(_Multilevel):
 
 
 class Ordinal(_Multilevel):
-    """P(A <= k) = expit(cut_k - x'beta). The first line of x is the intercept, whose place the cuts take."""
+    """P(A <= k) = expit(cut_k - x'beta). The first term of x is the intercept, whose place the cuts take."""
 
     kind = "Proportional odds regression"
 
@@ -87,7 +88,8 @@ class Ordinal(_Multilevel):
         return [(below[edge, np.arange(len(y))], np.vstack([-x[1:], edge == cuts])) for edge in (rank + 1, rank)]
 
     def _equations(self, params: Array, block: Block) -> tuple[Array, Array]:
-        weights, ((high, up), (low, down)) = block.weights, self._edges(params, block.x, block.y)
+        weights = block.weights
+        (high, up), (low, down) = self._edges(params, block.x, block.y)
         observed = np.where(weights == 0, 1.0, np.where(high > low, high - low, np.nan))
         scores = (up * (high * (1 - high)) - down * (low * (1 - low))) / observed
         information = (scores * weights) @ scores.T

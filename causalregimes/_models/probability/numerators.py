@@ -54,12 +54,12 @@ def numerator_models(
         )
         stage_tags = [panel.step_name(stage)] if stage is not None and not variable else []
         stage_tags += [tag for tag in whole.placed.tags if tag == LATE]
-        own = [
+        numerators = [
             Placed(c, stage, (name, *stage_tags, *([f"if {c.condition.text}"] if c.condition else []))) for c in written
         ]
         seen = panel.focused(variable) if whole.is_treatment else panel
-        masks = disjoint_masks(own, seen, scope, whole.mask, undecided=whole.is_treatment)
-        refuse_uncovered(own, masks, whole.mask, panel)
-        for placed, mask in zip(own, masks, strict=True):
+        masks = disjoint_masks(numerators, seen, scope, whole.mask, undecided=whole.is_treatment)
+        refuse_uncovered(numerators, masks, whole.mask, panel)
+        for placed, mask in zip(numerators, masks, strict=True):
             for part in parts_of(placed, mask, panel):
                 yield ProbabilityModel(part, whole, panel, scope), [target.placed for target in group]

@@ -34,19 +34,19 @@ class Propensities:
 
     @cached_property
     def _by_node(self) -> dict[Node, list[ProbabilityFit]]:
-        found: dict[Node, list[ProbabilityFit]] = {}
+        fits: dict[Node, list[ProbabilityFit]] = {}
         for fit in self.fits:
             for step in fit.model.steps:
-                found.setdefault(fit.model.target.nodes[step], []).append(fit)
-        return found
+                fits.setdefault(fit.model.target.nodes[step], []).append(fit)
+        return fits
 
     def of_treatment(self, slot: int) -> "Propensities":
-        """Those whose `treatment` is just this one of the row."""
+        """The propensities whose `treatment` holds only the models of the row's treatment in this slot."""
         if slot not in self._parts:
-            own = [fit for fit in self.treatment if fit.model.target.nodes[0].slot == slot]
-            if len(own) == len(self.treatment):
+            slot_fits = [fit for fit in self.treatment if fit.model.target.nodes[0].slot == slot]
+            if len(slot_fits) == len(self.treatment):
                 return self
-            self._parts[slot] = Propensities(own)
+            self._parts[slot] = Propensities(slot_fits)
         return self._parts[slot]
 
     def at(self, node: Node) -> list[ProbabilityFit]:
@@ -66,22 +66,22 @@ class Propensities:
         return [fit.scores[node.step].negated() for fit in self.at(node)]
 
     def mean_scores(self, node: Node, values: Array) -> list[Score]:
-        """The derivative of the fitted mean of `values`, which has a line for each level of the treatment."""
+        """The derivative of the fitted mean of `values`, which is the treatment's levels by subjects."""
         scores = []
         for fit in (fit for fit in self.at(node) if len(fit.root.params)):
             at, subjects = fit.model.steps[node.step], fit.model.subjects
-            own = (
+            covered_values = (
                 values[:, subjects if isinstance(subjects, slice) else subjects[at]]
                 if at.stop - at.start < node.size
                 else values
             )
-            slopes = fit.apply_at(node.step, fit.model.likelihood.mean_slopes, own * 1.0)
+            slopes = fit.apply_at(node.step, fit.model.likelihood.mean_slopes, covered_values * 1.0)
             scores.append(fit.score(node.step, slopes))
         return scores
 
     @cached_property
     def probabilities(self) -> Array:
-        """Of each level of the treatment, on each row; 0 where there is no decision."""
+        """The probability of each level of the treatment, on each row; 0 where there is no decision."""
         models = [fit.model for fit in self.treatment]
         probabilities = np.zeros((max(model.n_levels for model in models), models[0].panel.layout.n_rows))
         for fit in self.treatment:

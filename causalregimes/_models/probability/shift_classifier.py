@@ -36,10 +36,8 @@ class ShiftClassifier:
         if (held := self.cross.fold[subjects] == fold).any():
             observed, moved = (self.terms.assign(**{part.clause.variable: dose}) for dose in (self.model.y, shifted))
             train = self.cross.training(subjects, fold, part.purpose)
-            x, is_shifted = (
-                pd.concat([observed[train], moved[train]], ignore_index=True),
-                np.repeat([0, 1], train.sum()),
-            )
+            x = pd.concat([observed[train], moved[train]], ignore_index=True)
+            is_shifted = np.repeat([0, 1], train.sum())
             predict = self.cross.probabilities("treat", part.purpose, x, is_shifted, np.tile(subjects[train], 2), 2)
             p = np.minimum(predict(observed[held])[1], _GREATEST)
             odds[held] = p / (1 - p)

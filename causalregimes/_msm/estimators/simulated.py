@@ -40,12 +40,9 @@ class Simulation(ConditionalMeans):
         super().__init__(weights)
         model, request, plan = weights.model, weights.model.request, weights.model.request.simulating
         assert model.regimes is not None
-        self.regimes, self.nodes, self.is_robust, self.mix = (
-            model.regimes,
-            model.nodes,
-            request.uses_weights,
-            np.array([0.5, 0.5]),
-        )
+        self.regimes, self.nodes = model.regimes, model.nodes
+        self.is_robust = request.uses_weights
+        self.mix = np.array([0.5, 0.5])
         likelihood = model.likelihood or reduced_likelihood(
             request.formula,
             self.follow_up,
@@ -58,7 +55,7 @@ class Simulation(ConditionalMeans):
         drawn_from, is_random = self._drawn_from(), not likelihood.is_certain
         likelihood.check_simulated(e for fit in drawn_from for e in fit.model.part.clause.inputs())
         for assignments in map(weights.assignment, range(len(self.regimes.labels))):
-            is_random |= bool(drawn_from) or not all(own and own.is_fixed for own in assignments.each)
+            is_random |= bool(drawn_from) or not all(a and a.is_fixed for a in assignments.each)
             if self.is_robust and (
                 len(assignments.each) > 1 or any(a.odds is not None for _, a in assignments.of_levels)
             ):
@@ -72,7 +69,7 @@ class Simulation(ConditionalMeans):
             likelihood, weights.sampling, copies, is_random, plan.entropy, plan.n_jobs, progress, drawn_from
         )
         self._starts = Cache(
-            lambda regime: self._find_starts(regime, self.is_robust), lambda found: 3 * len(found[1]), _BUDGET
+            lambda regime: self._find_starts(regime, self.is_robust), lambda starts: 3 * len(starts[1]), _BUDGET
         )
         self._simulated = Cache(self._simulate, np.size, _BUDGET)
 
@@ -97,9 +94,9 @@ class Simulation(ConditionalMeans):
 
     def noise(self) -> "Simulation":
         """Half the difference between the replicates, which has the variance of the Monte Carlo error."""
-        other = copy(self)
-        other.mix = np.array([0.5, -0.5])
-        return other
+        difference = copy(self)
+        difference.mix = np.array([0.5, -0.5])
+        return difference
 
     def _find_starts(self, regime: int, is_corrected: bool) -> tuple[Starts, Array]:
         """Where lives start, and what the mean from each start is multiplied by in the pseudo-outcome.
@@ -110,8 +107,8 @@ class Simulation(ConditionalMeans):
         layout, last = self.nodes.layout, self.follow_up.n_steps - 1
         if not isinstance(self.regimes, JointRules):  # a history may be shorter
             last = self.regimes.horizons(regime)[-1]
-        own = self.weights.assignment(regime).each[0]
-        is_random = ~own.keeps_observed if own else np.zeros(layout.n_rows, bool)
+        assignment = self.weights.assignment(regime).each[0]
+        is_random = ~assignment.keeps_observed if assignment else np.zeros(layout.n_rows, bool)
         shares, is_needed = np.zeros((3, layout.n_rows)), np.zeros((3, layout.n_rows), bool)
         before, follows = np.ones(layout.n_subjects), np.ones(layout.n_subjects, bool)
         for run in self.nodes.runs if is_corrected else self.nodes.runs[:1]:
@@ -141,19 +138,22 @@ class Simulation(ConditionalMeans):
         return self.simulator.means(self._starts(key[0])[0], self._policy(key[0]), key[1])
 
     def means(self, key: tuple[int, int]) -> list[ConditionalMean]:
-        (regime, horizon), group, starts = key, self._group_of(*key), self._starts(key[0])[0]
-        found = self.mix @ self._simulated((regime, group))[:, group.index(horizon)]
+        regime, horizon = key
+        group, starts = self._group_of(regime, horizon), self._starts(regime)[0]
+        start_means = self.mix @ self._simulated((regime, group))[:, group.index(horizon)]
         if not self.is_robust:
-            return [ConditionalMean(self.nodes.runs[0], found, found[:0])]
-        on_rows, outcome = np.zeros((3, self.nodes.layout.n_rows)), self.mix.sum() * self.follow_up.outcome(horizon)
-        on_rows[starts.keeps, starts.rows] = found
+            return [ConditionalMean(self.nodes.runs[0], start_means, start_means[:0])]
+        outcome = self.mix.sum() * self.follow_up.outcome(horizon)
+        on_rows = np.zeros((3, self.nodes.layout.n_rows))
+        on_rows[starts.keeps, starts.rows] = start_means
         kept = starts.rows[starts.keeps == TREATMENT]
         fitted = on_rows[COVARIATES].copy()
         fitted[kept] = on_rows[TREATMENT, kept]
         value, means = None, []
         for run in reversed([run for run in self.nodes.runs if run[0].first_outcome <= horizon]):
             node = run[0]
-            pseudo_outcome, value, q = response(node, value, outcome), on_rows[COVARIATES, node.rows], fitted[node.rows]
+            pseudo_outcome = response(node, value, outcome)
+            value, q = on_rows[COVARIATES, node.rows], fitted[node.rows]
             if node.settled is not None:
                 value = q = np.where(node.settled, outcome[: node.size], on_rows[OUTCOME, node.rows])
             means.append(ConditionalMean(run, value, pseudo_outcome - q))

@@ -28,12 +28,12 @@ class Cells:
         return len(self.members)
 
 
-def baseline_columns(expressions: Iterable[Expression], panel: Panel, others: Collection[str]) -> list[str]:
-    """The columns that the expressions read, apart from `others`. None may vary within a subject."""
+def baseline_columns(expressions: Iterable[Expression], panel: Panel, excluded: Collection[str]) -> list[str]:
+    """The columns that the expressions read, apart from those `excluded`. None may vary within a subject."""
     columns: dict[str, None] = {}
     for expression in expressions:
-        for column, through in sorted(uses(expression, {*panel.names, *others}), key=lambda use: use.column):
-            if column in others:
+        for column, through in sorted(uses(expression, {*panel.names, *excluded}), key=lambda use: use.column):
+            if column in excluded:
                 continue
             columns[column] = None
             if "baseline" not in through and (varies := panel.varying(panel.raw(column))).any():
@@ -63,8 +63,8 @@ def cells_of(panel: Panel, columns: Iterable[str], more: Iterable[Array] = (), r
     first = View(panel, panel.layout.at[0] if rows is None else rows)
     codes = np.zeros(first.size, np.int64)
     for data in (*(complete(first.column(name), first, PURPOSE).data for name in columns), *more):
-        own, levels = pd.factorize(data, sort=True)
-        codes = pd.factorize(codes * len(levels) + own, sort=True)[0] if codes.any() else own
+        column_codes, levels = pd.factorize(data, sort=True)
+        codes = pd.factorize(codes * len(levels) + column_codes, sort=True)[0] if codes.any() else column_codes
     members = np.empty(codes.max() + 1, np.int64)
     members[codes] = np.arange(len(codes))
     return Cells(codes, members)

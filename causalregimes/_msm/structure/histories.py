@@ -90,22 +90,24 @@ class Histories(WorkingModel):
                 )
             findings.add("sampled-histories", count=len(codes), share=covered)
         levels = [structure.treatment_at(k).levels for k in range(structure.lead, follow_up.n_steps)]
-        paths = [tuple(own[code] for own, code in zip(levels, path, strict=False)) for path in codes.tolist()]
-        owned = _own_horizons(structure, paths)
-        self.paths, self._owned = list(owned), list(owned.values())
-        self.labels, self.n_regimes = list(map(structure.label, self.paths)), len(owned)
+        paths = [
+            tuple(step_levels[code] for step_levels, code in zip(levels, path, strict=False)) for path in codes.tolist()
+        ]
+        horizons = _horizons_by_history(structure, paths)
+        self.paths, self._horizons = list(horizons), list(horizons.values())
+        self.labels, self.n_regimes = list(map(structure.label, self.paths)), len(horizons)
         self.entries = structure.entries
         self._imposed = Cache(
             self._impose, lambda built: built.terms.x.size + sum(f.x.size for f in built.factors), 40 * BUDGET
         )
 
     def weighted_by(self, numerators: Propensities) -> "Histories":
-        other = copy(self)
-        other._fits, other._h = numerators.fits, Cache(other._numerator, np.size, BUDGET)
-        return other
+        weighted = copy(self)
+        weighted._fits, weighted._h = numerators.fits, Cache(weighted._numerator, np.size, BUDGET)
+        return weighted
 
     def horizons(self, regime: int) -> list[int]:
-        return self._owned[regime]
+        return self._horizons[regime]
 
     def _forced_paths(self, step: int) -> set[History]:
         """The treatments up to this step of those who have no decision at it."""
@@ -126,7 +128,9 @@ class Histories(WorkingModel):
         if len(self.structure.panel.stages) > 1:
             return changes
         always = set().union(*changes[self.structure.lead + 1 :])
-        return [own | {pair for pair in always if all(pair[0] != other[0] for other in own)} for own in changes]
+        return [
+            at_step | {pair for pair in always if all(pair[0] != seen[0] for seen in at_step)} for at_step in changes
+        ]
 
     def _is_forced(self, path: History) -> bool:
         """Whether its last level is what follows without a decision: as it did for anyone like it, if there was one."""
@@ -140,7 +144,10 @@ class Histories(WorkingModel):
         return float(combined.levels[int(level), slot]) if combined else level
 
     def assign(self, regime: int, *_: Propensities) -> Assignments:
-        return Assignments(tuple(self._assign(regime, *own) for own in enumerate(self.structure.row)), self._runs)
+        return Assignments(
+            tuple(self._assign(regime, slot, decisions) for slot, decisions in enumerate(self.structure.row)),
+            self._runs,
+        )
 
     def _assign(self, regime: int, slot: int, decisions: Decisions) -> Assignment:
         panel, probabilities, lead = decisions.panel, decisions.indicators.copy(), self.structure.lead
@@ -176,7 +183,8 @@ class Histories(WorkingModel):
                 _, members, which = np.unique(paths[: structure.lead + 1, idle], True, True, axis=1)
                 is_forced = [self._is_forced(tuple(paths[: k + 1, member])) for member in idle[members]]
                 possible[layout.at[k].start + idle] = np.array(is_forced)[which.ravel()]
-        possible, factors = layout.accumulate(np.logical_and, possible), []
+        possible = layout.accumulate(np.logical_and, possible)
+        factors = []
         for model, within in self.numerators:
             part = model.part
             mask = part.placed.covers(panel, scope, np.logical_or.reduce([p.covers(panel, scope) for p in within]))
@@ -190,7 +198,7 @@ class Histories(WorkingModel):
         return _Imposed(layout, possible, factors, structure.x_on(panel))
 
     def _numerator(self, regime: int) -> Array:
-        """Steps by cells."""
+        """The numerator of the history's weight: steps by cells."""
         layout, possible, factors, _ = self._imposed(regime)
         h = possible.astype(float)
         for fit, (rows, x, y) in zip(self._fits, factors, strict=True):
@@ -204,7 +212,7 @@ class Histories(WorkingModel):
 
     def differentiate_h(self, regime: int, horizon: int, subjects: Rows, slopes: Factored, into: Influence) -> None:
         (layout, _, factors, _), cells = self._imposed(regime), self.structure.cells
-        by_cell = np.array([np.bincount(cells.of[subjects], line, len(cells)) for line in slopes.x])
+        by_cell = np.array([np.bincount(cells.of[subjects], slope, len(cells)) for slope in slopes.x])
         for fit, (rows, x, y) in zip(self._fits, factors, strict=True):
             if count := np.searchsorted(rows, layout.offsets[horizon + 1]):
                 likelihood, given = fit.model.likelihood, (fit.root.params, x[:, :count], y[:count])
@@ -214,12 +222,12 @@ class Histories(WorkingModel):
                 )
 
 
-def _own_horizons(structure: HistoryStructure, paths: list[History]) -> dict[History, list[int]]:
+def _horizons_by_history(structure: HistoryStructure, paths: list[History]) -> dict[History, list[int]]:
     """Histories that agree so far are one regime so far, and the first of them stands for it."""
     seen: set[tuple[int, History]] = set()
-    owned, lead = {}, structure.lead
+    horizons, lead = {}, structure.lead
     for path in paths:
         starts = [(k, path[: max(k + 1 - lead, 0)]) for k in structure.follow_up.horizons if k < lead + len(path)]
-        owned[path] = [k for k, start in starts if (k, start) not in seen]
+        horizons[path] = [k for k, start in starts if (k, start) not in seen]
         seen.update(starts)
-    return {path: steps for path, steps in owned.items() if steps}
+    return {path: steps for path, steps in horizons.items() if steps}

@@ -40,7 +40,8 @@ class HistoryStructure(Structure):
     def __init__(
         self, terms: Terms, conditions: Conditions, entries: Entries, row: Sequence[Decisions], scope: Scope
     ) -> None:
-        self.row, decisions, self._key = row, row[0], reserve()
+        self.row, decisions = row, row[0]
+        self._key = reserve()
         self.panel = panel = decisions.panel
         self.decisions, self.entries, self.scope, follow_up = decisions, entries, scope, entries.follow_up
         self._uses = uses_of(terms.factors, panel.names)
@@ -66,7 +67,7 @@ class HistoryStructure(Structure):
         self._place = np.zeros(panel.layout.n_rows, int)
         self._place[self.rows] = np.arange(len(self.rows))
         self._loadings = self.design.loadings(View(panel, self.rows[first]), values, first)
-        self.lead = min(int(panel.layout.step[own.made.argmax()]) for own in row)
+        self.lead = min(int(panel.layout.step[d.made.argmax()]) for d in row)
 
     @property
     def n_steps(self) -> int:
@@ -82,11 +83,12 @@ class HistoryStructure(Structure):
 
     def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
         """Each subject is a cell, with the terms of their own history."""
-        x = self._observed.take(own := self._place[self.follow_up.rows_at(horizon, numbers(subjects))], axis=1)
+        positions = self._place[self.follow_up.rows_at(horizon, numbers(subjects))]
+        x = self._observed.take(positions, axis=1)
         if self._times is None:
             terms = Factored(self._loadings[self.follow_up.horizons.index(horizon)], x)
         else:
-            terms = Factored(self._side_by_side, staggered(x, self._times[own], len(self._loadings)))
+            terms = Factored(self._side_by_side, staggered(x, self._times[positions], len(self._loadings)))
         return ByCell(terms, 1.0, slice(None))
 
     @cached_property
@@ -100,7 +102,7 @@ class HistoryStructure(Structure):
         return self.design.matrix(View(self.panel, self.rows))
 
     def predictor(self, params: Array) -> Array:
-        """On each of `rows`, those with an outcome."""
+        """The linear predictor on each of `rows`, those with an outcome."""
         which = self._times
         if which is None:
             which = np.searchsorted(self.follow_up.horizons, self.panel.layout.step[self.rows])
@@ -130,25 +132,25 @@ class HistoryStructure(Structure):
     def distinct_paths(self, subjects: Array, start: int, stop: int) -> list[History]:
         """These subjects' distinct treatments over some steps, in order."""
 
-        def own() -> set[History]:
+        def in_partition() -> set[History]:
             codes = np.zeros(len(subjects), int)
-            for line in self.paths[start:stop, subjects]:
-                positions, values = pd.factorize(line)
+            for treatments in self.paths[start:stop, subjects]:
+                positions, values = pd.factorize(treatments)
                 codes = pd.factorize(codes * len(values) + positions)[0]
             members = subjects[np.unique(codes, return_index=True)[1]]
             return set(map(tuple, self.paths[start:stop, members].T.tolist()))
 
-        found = total(
+        histories = total(
             "the histories that occur",
-            own,
+            in_partition,
             lambda first, second: first if len(first) > _MOST_LISTED else first | second,
         )
-        if is_partitioned() and len(found) > _MOST_LISTED:
+        if is_partitioned() and len(histories) > _MOST_LISTED:
             raise OptionError(
                 f"The data hold over {_MOST_LISTED:,} treatment histories, too many to list from a Dask frame. Name "
                 "those that matter, in contrast(), curves() or regimes=."
             )
-        return sorted(found)
+        return sorted(histories)
 
     @cached_property
     def _reached(self) -> Array:
@@ -159,8 +161,8 @@ class HistoryStructure(Structure):
     def is_taken(self, path: History) -> bool:
         """Whether anyone here takes these treatments, and reaches an outcome."""
         stop = self.follow_up.n_steps if self.follow_up.kind == "end" else self.lead + len(path)
-        own = self.paths[self.lead : self.lead + len(path), self._reached >= stop]
-        return bool((own == np.array(path)[:, None]).all(axis=0).any())
+        taken = self.paths[self.lead : self.lead + len(path), self._reached >= stop]
+        return bool((taken == np.array(path)[:, None]).all(axis=0).any())
 
     @cached_property
     def regimes(self) -> list[History]:
@@ -172,17 +174,17 @@ class HistoryStructure(Structure):
         n_steps = self.follow_up.n_steps
         lengths = range(n_steps, n_steps - 1 if self.follow_up.kind == "end" else self.lead, -1)
         with within(self._key):
-            each = together(
+            by_length = together(
                 partial(self.distinct_paths, np.flatnonzero(self._reached == length), self.lead, length)
                 for length in lengths
             )
-        found: list[History] = []
+        histories: list[History] = []
         starts: set[History] = set()
-        for length, paths in zip(lengths, each, strict=True):
+        for length, paths in zip(lengths, by_length, strict=True):
             starts = {path[: length - self.lead] for path in starts}
             new = [path for path in paths if path not in starts]
-            found, starts = found + new, starts | set(new)
-        return found
+            histories, starts = histories + new, starts | set(new)
+        return histories
 
     @cached_property
     def _people(self) -> pd.DataFrame:
@@ -225,13 +227,11 @@ class HistoryStructure(Structure):
 
     def beyond_data(self, regime: History) -> Reason | None:
         if not all(treatment.coding for treatment in self.panel.treatments.values()):
-            names, taken = (
-                [self.panel.treatment_at(self.lead + k).name for k in range(len(regime))],
-                self.decisions.taken,
-            )
+            names = [self.panel.treatment_at(self.lead + k).name for k in range(len(regime))]
+            taken = self.decisions.taken
             doses = {name: np.array(regime)[np.array(names) == name] for name in names}
             return next(
-                filter(None, (beyond_range(n, own, taken[self.panel.rows_of(n)]) for n, own in doses.items())), None
+                filter(None, (beyond_range(n, given, taken[self.panel.rows_of(n)]) for n, given in doses.items())), None
             )
         paths, changes = self.paths[self.lead :], list(dict.fromkeys(pairwise(regime)))
         counts = total(
@@ -267,10 +267,8 @@ class HistoryStructure(Structure):
         steps = [step for step in self.follow_up.horizons if step < panel.layout.n_steps]
         loadings = self._loadings[: len(steps)]
         if not self.has_cells:  # unlike the data's, this panel's subjects share their times
-            steps, loadings = (
-                list(range(panel.layout.n_steps)),
-                self.design.loadings(View(panel, panel.layout.offsets[:-1])),
-            )
+            steps = list(range(panel.layout.n_steps))
+            loadings = self.design.loadings(View(panel, panel.layout.offsets[:-1]))
         x = self.design.own_lines(View(panel, np.concatenate([numbers(panel.layout.at[step]) for step in steps])))
         return Factored(loadings, x.reshape(len(x), len(steps), -1).swapaxes(0, 1))
 

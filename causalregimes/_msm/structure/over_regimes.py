@@ -41,28 +41,28 @@ class RegimeStructure(Structure):
             self._refuse_treatment(expression)
         alike = {*self._columns, *filter(None, [self._time])}
         """What is the same for everyone at one time under one regime."""
-        self._others = alike | (entries.names - self.panel.names)
-        self.covariates = baseline_columns(request.terms.factors, self.panel, self._others)
-        self._trial = sorted({use.column for use in uses_of(request.terms.factors, self._known)} & self._others - alike)
+        self._non_covariates = alike | (entries.names - self.panel.names)
+        self.covariates = baseline_columns(request.terms.factors, self.panel, self._non_covariates)
+        self._trial = sorted(
+            {use.column for use in uses_of(request.terms.factors, self._known)} & self._non_covariates - alike
+        )
         """`trial`, if the terms read it."""
         self._cells = self._cells_for(expressions)
         self.design = Design(request.terms, scope, PURPOSE, shared=reading_only(request.terms, alike, self._known))
-        own = [factor for factor in request.terms.factors if factor not in self.design.shared]
-        self._mixed = {use.column for use in uses_of(own, self._known)} & alike
+        unshared = [factor for factor in request.terms.factors if factor not in self.design.shared]
+        self._mixed = {use.column for use in uses_of(unshared, self._known)} & alike
         """Which of the index and time share a factor with a covariate."""
         self.n_regimes = len(self._regimes)
         self._designs = Cache(self._design, self._size, self.panel.layout.budget)
         values = self.design.learn(self._table_to_learn)
         if not self.has_cells:
-            design, rows = (
-                self.design.sharing(reading_only(request.terms, self._columns, self._known)),
-                self.follow_up.horizon_rows,
-            )
-            found = design.staggered(reading_only(request.terms, {self._time}, self._known), values)
-            self._at_own_times, times, members = found or (design, np.zeros(1, np.uint8), np.zeros(1, int))
+            design = self.design.sharing(reading_only(request.terms, self._columns, self._known))
+            rows = self.follow_up.horizon_rows
+            staggering = design.staggered(reading_only(request.terms, {self._time}, self._known), values)
+            self._staggered_design, times, members = staggering or (design, np.zeros(1, np.uint8), np.zeros(1, int))
             self._times, self._time_rows = np.zeros(self.panel.layout.n_rows, times.dtype), rows[members]
             self._times[rows] = times
-            self._side_by_side = Cache(self._own_loadings, np.size, self.panel.layout.budget)
+            self._side_by_side = Cache(self._staggered_loadings, np.size, self.panel.layout.budget)
         self._h_state: State = {}
         if self._h is not None:
             as_numbers(self._h, self._table_to_learn(self._h), scope, "regime_weights", self._h_state)
@@ -73,7 +73,7 @@ class RegimeStructure(Structure):
         more = [rows] if rows[-1] >= panel.layout.n_subjects and any(u.through - {"baseline"} for u in read) else []
         if TRIAL not in (*panel.names, *self._columns) and any(use.column == TRIAL for use in read):
             more.append(panel.raw(str(panel.time), rows).sortable)
-        return cells_of(panel, baseline_columns(expressions, panel, self._others), more, rows)
+        return cells_of(panel, baseline_columns(expressions, panel, self._non_covariates), more, rows)
 
     def _refuse_treatment(self, expression: Expression) -> None:
         for column, through in uses(expression, self.panel.names):
@@ -93,13 +93,13 @@ class RegimeStructure(Structure):
         subjects = np.arange(len(self.entries.rows) if used - {*self._columns, self._time} else 1)
         regimes = np.arange(len(self._regimes) if used & set(self._columns) else 1)
         size = self._time_to_learn(1) if self._time in used else {}
-        others = len(regimes) * (len(size[str(self._time)].data) if size else 1)
-        if len(subjects) * others > 1_000_000 and others > 1:
-            subjects = self._cells.members[:: -(-len(self._cells) * others // 1_000_000)]
-        pairs = np.tile(np.repeat(regimes, len(subjects)), others // len(regimes))
+        n_copies = len(regimes) * (len(size[str(self._time)].data) if size else 1)
+        if len(subjects) * n_copies > 1_000_000 and n_copies > 1:
+            subjects = self._cells.members[:: -(-len(self._cells) * n_copies // 1_000_000)]
+        pairs = np.tile(np.repeat(regimes, len(subjects)), n_copies // len(regimes))
         extras = {name: column.take(pairs) for name, column in self._columns.items()}
         times = self._time_to_learn(len(subjects) * len(regimes)) if size else {}
-        return self.entries.view(np.tile(subjects, others), extras | times)
+        return self.entries.view(np.tile(subjects, n_copies), extras | times)
 
     def _time_to_learn(self, repeats: int) -> dict[str, Value]:
         """Each of the results' times, so many times over. At irregular times, that of each step's first row."""
@@ -117,7 +117,7 @@ class RegimeStructure(Structure):
         return {name: Value(repeated(value, self._columns[name].data)) for name, value in regime.items()}
 
     def _on_cells(self, regime: Index) -> View:
-        """At each time, if h reads that."""
+        """One entry of each cell under the regime, repeated for each time if h reads the time."""
         assert self._h is not None
         is_timed, size = any(use.column == self._time for use in uses(self._h, self._known)), len(self._cells)
         count, times = (self.entries.n_times, self.entries.time_values(size)) if is_timed else (1, {})
@@ -133,7 +133,9 @@ class RegimeStructure(Structure):
 
     def people(self) -> pd.DataFrame:
         panel, rows, time = self.panel, self.entries.rows, str(self.panel.time)
-        columns = [*self.covariates, *[time] * (bool(self._trial) and time not in self.covariates)]
+        columns = list(self.covariates)
+        if self._trial and time not in columns:
+            columns.append(time)
         people = people_of(panel, columns, rows[cells_of(panel, columns, rows=rows).members])
         return people[self.covariates].assign(**{TRIAL: people[time]} if self._trial else {})
 
@@ -180,14 +182,14 @@ class RegimeStructure(Structure):
         count = self.entries.n_times
         shared = self._extras(regime, count) | self.entries.time_values(1)
         loadings = self.design.loadings(self.entries.view(np.zeros(count, int), shared))
-        x = self._own_lines(regime, people) if self._mixed or people is not None else self._same_lines
+        x = self._features(regime, people) if self._mixed or people is not None else self._common_features
         return Factored(loadings, np.broadcast_to(x, (count, *x.shape[1:])))
 
     @cached_property
-    def _same_lines(self) -> Array:
-        return self._own_lines({}, None)
+    def _common_features(self) -> Array:
+        return self._features({}, None)
 
-    def _own_lines(self, regime: Index, people: pd.DataFrame | None) -> Array:
+    def _features(self, regime: Index, people: pd.DataFrame | None) -> Array:
         size = len(self._cells if people is None else people)
         count, times = (self.entries.n_times, self.entries.time_values(size)) if self._time in self._mixed else (1, {})
         extras = self._extras(regime, size * count) | times
@@ -199,28 +201,27 @@ class RegimeStructure(Structure):
         return self.design.own_lines(view).reshape(-1, count, size).swapaxes(0, 1)
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
-        used = {use.column for use in uses_of(self.design.terms.factors, self._others)}
+        used = {use.column for use in uses_of(self.design.terms.factors, self._non_covariates)}
         panel = new_panel(data, self.panel, [*sorted(used), *self.covariates])
         return self.design.matrix(View(panel, panel.layout.all)), panel.frame.index
 
     def _on_rows(self, regime: int, rows: Array) -> View:
         return View(self.panel, rows, extras=self._extras(self._regimes[regime], len(rows)))
 
-    def _own_loadings(self, regime: int) -> Array:
-        """Those of all times, side by side."""
-        return np.hstack(list(self._at_own_times.loadings(self._on_rows(regime, self._time_rows))))
+    def _staggered_loadings(self, regime: int) -> Array:
+        """The loadings of all times, side by side."""
+        return np.hstack(list(self._staggered_design.loadings(self._on_rows(regime, self._time_rows))))
 
     def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
         if not self.has_cells:
             view = self._on_rows(regime, rows := self.follow_up.rows_at(horizon, numbers(subjects)))
-            x = staggered(self._at_own_times.own_lines(view), self._times[rows], len(self._time_rows))
+            x = staggered(self._staggered_design.own_lines(view), self._times[rows], len(self._time_rows))
             return ByCell(Factored(self._side_by_side(regime), x), self._h_on(view, regime), slice(None))
-        (terms, h), position, cells = (
-            self._designs(regime),
-            self.entries.horizons.index(horizon),
-            self._cells.of[subjects],
-        )
-        (loading, x), h = terms.at(position), h[position % len(h)]
+        terms, h = self._designs(regime)
+        position = self.entries.horizons.index(horizon)
+        cells = self._cells.of[subjects]
+        loading, x = terms.at(position)
+        h = h[position % len(h)]
         if len(cells) > len(self._cells):
             return ByCell(Factored(loading, x), h, cells)
         return ByCell(Factored(loading, x.take(cells, axis=1)), h.take(cells) if len(h) > 1 else h, slice(None))
@@ -232,7 +233,8 @@ class RegimeStructure(Structure):
         return self.x(index), h
 
     def _size(self, design: tuple[Factored, Array]) -> int:
-        return design[0].loading.size + design[0].x.size * bool(self._mixed) + design[1].size
+        terms, h = design
+        return terms.loading.size + (terms.x.size if self._mixed else 0) + h.size
 
     def _h_on(self, view: View, regime: int) -> Array:
         h = (

@@ -14,7 +14,7 @@ MAX_HISTORIES = 2_048
 
 
 def transitions(decisions: Decisions, codes: Array, lead: int, n_steps: int) -> list[Array]:
-    """For each step from `lead` on, the share that goes from each level to each. The first has only one line.
+    """For each step from `lead` on, the share that goes from each level to each. The first step has one origin.
 
     A change that is decided at any time of long data is possible at every time with a decision.
     """
@@ -27,13 +27,15 @@ def transitions(decisions: Decisions, codes: Array, lead: int, n_steps: int) -> 
     )
     counts = counts.reshape(-1, 2, size, size)
     forced, decided = counts[lead + 1 :].mean(axis=0) if lead + 1 < layout.n_steps else 0 * counts[0]
-    found = [counts[lead].sum(axis=0)[:1]]
-    for own in counts[lead + 1 : n_steps]:
-        moves = own.sum(axis=0)
+    moves_by_step = [counts[lead].sum(axis=0)[:1]]
+    for step_counts in counts[lead + 1 : n_steps]:
+        moves = step_counts.sum(axis=0)
         if len(decisions.panel.stages) == 1:
-            moves += decided * own[1].any() + forced * ~moves.any(axis=1, keepdims=True)
-        found.append(moves)
-    return [moves / np.maximum(moves.sum(axis=1, keepdims=True), 1e-300) for moves in found][: max(n_steps - lead, 0)]
+            moves += decided * step_counts[1].any() + forced * ~moves.any(axis=1, keepdims=True)
+        moves_by_step.append(moves)
+    return [moves / np.maximum(moves.sum(axis=1, keepdims=True), 1e-300) for moves in moves_by_step][
+        : max(n_steps - lead, 0)
+    ]
 
 
 def possible_histories(shares: list[Array], is_over_time: bool) -> tuple[Array, float]:
@@ -53,9 +55,9 @@ def _sampled(shares: list[Array], is_over_time: bool) -> tuple[Array, float]:
     random, count = np.random.default_rng(0), 20 * MAX_HISTORIES
     paths, probability = np.zeros((count, len(shares) + 1), np.int8), np.ones(count)
     for k, share in enumerate(shares):
-        own = share[paths[:, k]]
-        paths[:, k + 1] = (random.random((count, 1)) >= own.cumsum(axis=1)[:, :-1]).sum(axis=1)
-        probability *= own[np.arange(count), paths[:, k + 1]]
+        next_shares = share[paths[:, k]]
+        paths[:, k + 1] = (random.random((count, 1)) >= next_shares.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        probability *= next_shares[np.arange(count), paths[:, k + 1]]
     first = np.sort(np.unique(paths, axis=0, return_index=True)[1])
     kept = first[probability[first] > 0][:MAX_HISTORIES]
     if is_over_time:  # each start of a history is a regime too, and these are as many as a whole tree would have

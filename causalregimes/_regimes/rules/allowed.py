@@ -31,7 +31,7 @@ class Allowed:
         label: str,
         state: Callable[[object], State],
     ) -> Array:
-        """Levels by rows. `fitted(0)` gives the propensities, and `fitted(1)` the numerator's."""
+        """Which levels are allowed on each row. `fitted(0)` gives the propensities, and `fitted(1)` the numerator's."""
         panel, made = self.panel, self.decisions.made
         is_allowed = np.ones_like(self.decisions.indicators)
         for name in panel.stages:

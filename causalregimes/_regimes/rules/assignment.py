@@ -35,8 +35,8 @@ class Assignment:
     @cached_property
     def of_observed(self) -> Array:
         """The probability of each row's own treatment."""
-        own = self.probabilities * self.taken
-        return np.add.reduce(own, axis=0, dtype=own.dtype)
+        by_level = self.probabilities * self.taken
+        return np.add.reduce(by_level, axis=0, dtype=by_level.dtype)
 
     @property
     def keeps_observed(self) -> Array:
@@ -95,9 +95,9 @@ class Assignments(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(own.size for own in self.each if own)
+        return sum(assignment.size for assignment in self.each if assignment)
 
     @property
     def of_levels(self) -> list[tuple[int, Assignment]]:
-        """Those of treatments with levels, each with its place in the row."""
-        return [(slot, own) for slot, own in enumerate(self.each) if isinstance(own, Assignment)]
+        """The assignments of the treatments with levels, each with its place in the row."""
+        return [(slot, assignment) for slot, assignment in enumerate(self.each) if isinstance(assignment, Assignment)]

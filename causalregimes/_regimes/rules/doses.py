@@ -22,12 +22,13 @@ def assign_dose(rules: Rules, regime: int, earlier: Earlier) -> DoseAssignment:
 def _dependence(rules: Rules, regime: int, earlier: Earlier, dose: Dose) -> Dependence:
     made, taken = rules.decisions.made, rules.decisions.taken
     low, spread = taken[made].min(), np.ptp(taken[made])
-    tolerance, naturals = 1e-9 * (spread + np.abs(dose.values[made]).max()), low + spread * _PROBES
+    tolerance = 1e-9 * (spread + np.abs(dose.values[made]).max())
+    naturals = low + spread * _PROBES
     at_low, at_high = (rules.under(regime, natural, earlier)[0] for natural in naturals[:2])
     slope = (at_high - at_low) / spread
 
-    def is_on_line(natural: Array | float, found: Array) -> bool:
-        return bool((np.abs(at_low + slope * (natural - low) - found)[made] <= tolerance).all())
+    def is_on_line(natural: Array | float, assigned: Array) -> bool:
+        return bool((np.abs(at_low + slope * (natural - low) - assigned)[made] <= tolerance).all())
 
     if is_on_line(taken, dose.values) and all(is_on_line(a, rules.under(regime, a, earlier)[0]) for a in naturals[2:]):
         is_flat = bool((np.abs(slope[made]) * spread <= tolerance).any())

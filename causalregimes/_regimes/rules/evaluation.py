@@ -59,13 +59,8 @@ class Rules:
         scope: Scope,
         real: "Rules | None" = None,
     ) -> None:
-        self.regimes, self.rules, self.decisions, self.scope, self.panel = (
-            regimes,
-            rules,
-            decisions,
-            scope,
-            decisions.panel,
-        )
+        self.regimes, self.rules, self.scope = regimes, rules, scope
+        self.decisions, self.panel = decisions, decisions.panel
         self.real: Rules = real or self
         self.states: dict[tuple[int, object], State] | None = real.states if real else None
         """What each regime's expressions learnt from the real data. It is kept only if it will be needed."""
@@ -93,7 +88,7 @@ class Rules:
         return not callable(self.scope.get(name)) and any(calls(e, name) for e in self.rule(regime).expressions())
 
     def reads_natural(self, regime: int) -> bool:
-        """For a function, whether its answer on a row changes with that row's own treatment."""
+        """Whether the rule reads the natural treatment. A function does if its answer changes with the row's own."""
         if regime not in self._reads_natural:
             self._reads_natural[regime] = (
                 self._probe(regime)
@@ -104,7 +99,7 @@ class Rules:
 
     def releases(self, regime: int) -> bool:
         """Whether it leaves treatment natural on some rows, as initially() does, and a grace period unless uniform."""
-        periods = (own for expression in self.rule(regime).expressions() for own in periods_in(expression))
+        periods = (period for expression in self.rule(regime).expressions() for period in periods_in(expression))
         return self.calls(regime, "initially") or (
             self.calls(regime, "grace") and not all(p.is_uniform for p in periods)
         )
@@ -112,7 +107,8 @@ class Rules:
     def _probe(self, regime: int) -> bool:
         natural, layout = self._function(self.rule(regime)).probe(), self.panel.layout
         is_untouched = layout.spread(layout.reduce(np.logical_and, np.isnan(natural)))
-        usual, rows = self._values(regime, None, None), self.decisions.made & (is_untouched | ~np.isnan(natural))
+        usual = self._values(regime, None, None)
+        rows = self.decisions.made & (is_untouched | ~np.isnan(natural))
         try:
             changed = (self._values(regime, natural, rows) != usual).any(axis=0) & rows
         except OptionError:  # it refuses a history that nobody has, as a table of histories would
@@ -121,7 +117,7 @@ class Rules:
         return bool(changed.any() and not changed[is_untouched].any())
 
     def under(self, regime: int, natural: Array | float, earlier: Earlier | None = None) -> Array:
-        """The probability of each level, or as one line the dose, had the natural treatment been this.
+        """The probability of each level, or the dose as 1 by rows, had the natural treatment been this.
 
         A function is asked one time after another, so that a lag which it makes for itself stays as received.
         """
@@ -129,11 +125,11 @@ class Rules:
         natural = np.broadcast_to(natural, layout.n_rows)
         if not self.rule(regime).function:
             return self._values(regime, natural, None, earlier)
-        found = np.zeros((max(self.decisions.n_levels, 1), layout.n_rows))
+        assigned = np.zeros((max(self.decisions.n_levels, 1), layout.n_rows))
         for step, rows in enumerate(layout.at):
             if (is_now := made & (layout.step == step) & ~np.isnan(natural)).any():
-                found[:, rows] = self._values(regime, np.where(is_now, natural, np.nan), is_now)[:, rows]
-        return found
+                assigned[:, rows] = self._values(regime, np.where(is_now, natural, np.nan), is_now)[:, rows]
+        return assigned
 
     def _values(
         self, regime: int, natural: Array | None, within: Array | None, earlier: Earlier | None = None
@@ -145,7 +141,7 @@ class Rules:
     def doses(
         self, regime: int, earlier: Earlier | None, natural: Array | None = None, within: Array | None = None
     ) -> Array:
-        """NaN on the rows without a decision."""
+        """The dose that the regime gives on each row; NaN on the rows without a decision."""
         doses = np.full(self.panel.layout.n_rows, np.nan)
         for task, view in self._tasks(regime, earlier, natural, within):
             if isinstance(source := task.source, Expression):
@@ -155,9 +151,9 @@ class Rules:
                     )
                 if self.calls(regime, "grace"):
                     raise source.error("grace() starts a treatment with two levels, off and on. Recode it so.")
-                state, own = self.state(regime, (source, task.step)), task.rows
+                state = self.state(regime, (source, task.step))
                 if self.calls(regime, "initially") and calls(source, "initially"):
-                    doses[own] = view.natural_value(self.panel.treatment_at(task.step).name).data
+                    doses[task.rows] = view.natural_value(self.panel.treatment_at(task.step).name).data
                     source, view = initial_rule(source), view.among(np.flatnonzero(view.is_entry))
                 if view.size:
                     doses[view.rows] = as_numbers(source, view, self.scope, "the regime", state)
@@ -173,16 +169,16 @@ class Rules:
         self, regime: int, earlier: Earlier | None, natural: Array | None = None, within: Array | None = None
     ) -> Probabilities:
         probabilities = self.decisions.indicators.copy()
-        others: dict[str, Array] = {}
+        optional_parts: dict[str, Array] = {}
         for task, view in self._tasks(regime, earlier, natural, within):
-            found = self._read(task, view, regime)
-            probabilities = probabilities if found.fixed.dtype == bool else probabilities.astype(float, copy=False)
+            assigned = self._read(task, view, regime)
+            probabilities = probabilities if assigned.fixed.dtype == bool else probabilities.astype(float, copy=False)
             probabilities[:, task.rows] = 0
-            probabilities[: len(found.fixed), task.rows] = found.fixed
-            for own, (name, fill) in zip(found[1:], USUAL.items(), strict=True):
-                if own is not None:
-                    others.setdefault(name, np.full(probabilities.shape[1], fill))[task.rows] = own
-        return Probabilities(probabilities, **others)
+            probabilities[: len(assigned.fixed), task.rows] = assigned.fixed
+            for part, (name, fill) in zip(assigned[1:], USUAL.items(), strict=True):
+                if part is not None:
+                    optional_parts.setdefault(name, np.full(probabilities.shape[1], fill))[task.rows] = part
+        return Probabilities(probabilities, **optional_parts)
 
     def _read(self, task: Task, view: View, regime: int) -> Probabilities:
         treatment, label = self.panel.treatment_at(task.step), self.regimes.labels[regime]
@@ -190,18 +186,17 @@ class Rules:
         assert coding is not None
         try:
             if isinstance(source, Expression):
-                found = RuleReader(view, treatment, self.scope, self.state(regime, (source, task.step)), label).read(
-                    source
-                )
+                state = self.state(regime, (source, task.step))
+                assigned = RuleReader(view, treatment, self.scope, state, label).read(source)
             elif isinstance(source, Value):
-                found = Probabilities(of_levels(source, view, coding))
+                assigned = Probabilities(of_levels(source, view, coding))
             else:
-                found = Probabilities(of_frame(source, view, coding, label))
+                assigned = Probabilities(of_frame(source, view, coding, label))
             is_open = self.real.decisions.open_levels(treatment.name)
-            if not is_open.all() and (odd := found.fixed[~is_open].any(axis=0)).any():
+            if not is_open.all() and (is_closed := assigned.fixed[~is_open].any(axis=0)).any():
                 taken = first_few(label for label, seen in zip(coding.labels, is_open, strict=True) if seen)
-                raise BadLevel(f"it is taken only on rows without a decision. Use {taken}.", odd)
-            return found
+                raise BadLevel(f"it is taken only on rows without a decision. Use {taken}.", is_closed)
+            return assigned
         except Invalid as error:
             rows = error.args[1] if isinstance(error, BadLevel) else np.ones(view.size, bool)
             message = f"At {view.when(rows)}, {label} assigns a level that '{treatment.name}' lacks: {error.args[0]}"
@@ -226,11 +221,12 @@ class Rules:
         else:
             tasks = self._fixed.get(rule) or self._fixed.setdefault(rule, list(self._written(rule, extras)))
         for task in tasks:
-            own, setting = (
-                np.nan if natural is None else natural[task.rows],
-                {n: v[task.rows] for n, v in (earlier or {}).items()},
+            task_natural = np.nan if natural is None else natural[task.rows]
+            setting = {name: values[task.rows] for name, values in (earlier or {}).items()}
+            yield (
+                task,
+                View(self.panel, task.rows, undecided=True, extras=extras, setting=setting, natural=task_natural),
             )
-            yield task, View(self.panel, task.rows, undecided=True, extras=extras, setting=setting, natural=own)
 
     def _written(self, rule: Rule, extras: Mapping[str, Value]) -> Iterator[Task]:
         panel, made = self.panel, self.decisions.made

@@ -65,10 +65,13 @@ def _staying(as_wished: Array, redirected: Array, refused: Array, nearest: Array
     switched, held = np.zeros(layout.n_subjects), np.zeros(layout.n_subjects, np.int8)
     levels = np.arange(len(probabilities))[:, None]
     for step, size in zip(layout.at, layout.sizes, strict=True):
-        was, made, own = switched[:size], decisions.made[step], decisions.indicators[:, step]
+        was, made, taken = switched[:size], decisions.made[step], decisions.indicators[:, step]
         kept = nearest[:, step][held[:size], np.arange(size)] == levels
-        probabilities[:, step] = np.where(made, (1 - was) * redirected[:, step] + was * kept, own)
-        total, plain = (probabilities[:, step] * own).sum(axis=0), (1 - was) * (as_wished[:, step] * own).sum(axis=0)
+        probabilities[:, step] = np.where(made, (1 - was) * redirected[:, step] + was * kept, taken)
+        total, plain = (
+            (probabilities[:, step] * taken).sum(axis=0),
+            (1 - was) * (as_wished[:, step] * taken).sum(axis=0),
+        )
         now = np.where(total > 0, 1 - plain / np.maximum(total, 1e-300), was + (1 - was) * refused[step])
         switched[:size], held[:size] = np.where(made, now, was), np.where(made, decisions.codes[step], held[:size])
     return probabilities.astype(redirected.dtype)

@@ -40,7 +40,8 @@ class FunctionRule:
                 f"The function for {label} failed with {type(error).__name__}: {error}. "
                 f"It is called as function({', '.join(['history', *(f'{name}=...' for name in index)])})."
             ) from error
-        for name in filter(self.decisions.panel.is_later, sorted(read)):
+        if later := sorted(filter(self.decisions.panel.is_later, read)):
+            name = later[0]
             raise OptionError(
                 f"The function for {label} reads '{name}', which is decided later in the row. Use {name}_lag."
             )
@@ -66,11 +67,13 @@ class FunctionRule:
         ends = np.cumsum(panel.layout.lengths[panel.by_id])
         for size in ends[[0, min(3, len(ends) - 1), len(ends) // 16]]:
             try:
-                found = self.function(HistoryFrame(panel, self.order[:size]).fresh()[0], **index)
+                partial_result = self.function(HistoryFrame(panel, self.order[:size]).fresh()[0], **index)
             except Exception:  # it may need more subjects, or some level
                 continue
-            found = np.asarray(found.sort_index() if isinstance(found, pd.Series | pd.DataFrame) else found)
-            if found.shape == whole[:size].shape and not are_same(whole[:size], found):
+            partial_result = np.asarray(
+                partial_result.sort_index() if isinstance(partial_result, pd.Series | pd.DataFrame) else partial_result
+            )
+            if partial_result.shape == whole[:size].shape and not are_same(whole[:size], partial_result):
                 raise OptionError(
                     f"The function for {label} depends on the whole sample, or on chance, so on a Dask frame it would "
                     "be another rule in each partition. Compute any mean or quantile first, and give it the number."
@@ -104,9 +107,9 @@ class FunctionRule:
         is_chosen = (layout.subject % 2 == 0) & (luck == layout.spread(layout.reduce(np.maximum, luck)))
         if count := decisions.n_levels:
             levels = np.array([decisions.setting(code, only_open=True) for code in range(count)])
-            other = levels[
+            changed = levels[
                 (decisions.codes + random.integers(1, count, layout.n_rows)) % count, np.arange(layout.n_rows)
             ]
         else:
-            other = random.choice(decisions.taken[decisions.made], layout.n_rows)
-        return np.where(is_chosen & decisions.made, other, np.nan)
+            changed = random.choice(decisions.taken[decisions.made], layout.n_rows)
+        return np.where(is_chosen & decisions.made, changed, np.nan)

@@ -45,10 +45,10 @@ class Grace:
     def on(self, view: View, treatment: Treatment, scope: Scope, state: State) -> tuple[Array, Array]:
         """The probability of treatment on each row, and the rows on which treatment is natural in its place."""
         m = as_numbers(self.length, view, scope, _PURPOSE, state)
-        if (odd := (m < 0) | (m % 1 != 0)).any():
+        if (is_invalid := (m < 0) | (m % 1 != 0)).any():
             raise DataError(
                 f"A grace period lasts a whole number of rows, 0 or more, but '{self.length.text}' is "
-                f"{first_few(m[odd], 1)}. Count it in rows, not in days or years."
+                f"{first_few(m[is_invalid], 1)}. Count it in rows, not in days or years."
             )
         has_started = _was_treated(view, treatment)
         condition = partial(evaluate, self.rule, scope=scope, state=state)
@@ -59,19 +59,22 @@ class Grace:
 
 
 def _was_treated(view: View, treatment: Treatment) -> Array:
-    """On the row before. The data's own column of lags may tell that for a first row."""
+    """Whether the subject was treated on the row before. For a first row, the data's own column of lags may say."""
     earlier, is_first = view.earlier(1)
     before = earlier.column(treatment.name)
     if is_first.any() and f"{treatment.name}_lag" in view.panel.names:
         with suppress(DataError, Invalid):
-            own = treatment.coded(view.panel.raw(f"{treatment.name}_lag", view.rows))
-            before = replace(before, data=np.where(is_first & ~own.missing(view.size), own.data, before.data))
-    for column, gap in before.gaps.items():
+            given_lag = treatment.coded(view.panel.raw(f"{treatment.name}_lag", view.rows))
+            before = replace(
+                before, data=np.where(is_first & ~given_lag.missing(view.size), given_lag.data, before.data)
+            )
+    if before.gaps:
+        column, gap = next(iter(before.gaps.items()))
         raise view.gap_error(column, gap, _PURPOSE)
     return before.data == treatment.levels[1]
 
 
 def periods_in(expression: Expression) -> list[Grace]:
     calls = (node for node in ast.walk(expression.tree) if isinstance(node, ast.Call))
-    found = (node for node in calls if isinstance(node.func, ast.Name) and node.func.id == "grace")
-    return [Grace.read(expression.part(node)) for node in found]
+    graces = (node for node in calls if isinstance(node.func, ast.Name) and node.func.id == "grace")
+    return [Grace.read(expression.part(node)) for node in graces]

@@ -36,12 +36,12 @@ class JointRules:
 
     def set_apart(self, is_apart: Callable[[Rules, int], bool]) -> list[list[Rule | None]]:
         """Takes out some rules, whose treatments then run their natural course here, and returns them."""
-        found = []
+        removed = []
         for rules in self.parts:
             picks = [is_apart(rules, regime) for regime in range(len(rules.rules))]
-            found.append([rule if pick else None for rule, pick in zip(rules.rules, picks, strict=True)])
+            removed.append([rule if pick else None for rule, pick in zip(rules.rules, picks, strict=True)])
             rules.rules = [None if pick else rule for rule, pick in zip(rules.rules, picks, strict=True)]
-        return found
+        return removed
 
     def _last_read(self, clause: Clause) -> int:
         """An allowed: clause limits the last treatment of the row that it reads."""
@@ -80,8 +80,10 @@ class JointRules:
 
     def assign(self, regime: int, *consulted: Propensities) -> Assignments:
         """`consulted` are the fitted treatment models and numerators, if mix(), prob() or ratio() need them."""
-        each: list[Assignment | DoseAssignment | None] = []
-        roles, earlier, unknown = list[Role](), dict[str, Array](), set[str]()
+        assignments: list[Assignment | DoseAssignment | None] = []
+        roles: list[Role] = []
+        earlier: dict[str, Array] = {}
+        unknown: set[str] = set()
         for slot, rules in enumerate(self.parts):
             is_set = rules.rules[regime] is not None
             roles.append(
@@ -90,16 +92,17 @@ class JointRules:
             if roles[-1] is not Role.JOINS:
                 earlier, unknown = {}, set()
             fitted = partial(_probabilities, consulted, slot)
-            each.append(own := self.assign_one(rules, regime, slot, earlier, fitted) if is_set else None)
+            assignment = self.assign_one(rules, regime, slot, earlier, fitted) if is_set else None
+            assignments.append(assignment)
             name = next(iter(rules.panel.stages))
-            if own and own.is_fixed and slot + 1 < len(self.parts):
-                earlier[name] = _as_set(own, rules.decisions)
-            elif own:
+            if assignment and assignment.is_fixed and slot + 1 < len(self.parts):
+                earlier[name] = _as_set(assignment, rules.decisions)
+            elif assignment:
                 unknown.add(name)
-        return Assignments(tuple(each), self.nodes.runs_for(tuple(roles)))
+        return Assignments(tuple(assignments), self.nodes.runs_for(tuple(roles)))
 
     def _starts_run(self, regime: int, slot: int, unknown: set[str]) -> bool:
-        """It cannot be set along with the earlier treatments if it needs their values as they turned out.
+        """Whether this treatment needs the row's earlier ones as they turned out, and so cannot be set with them.
 
         A rule may read those that the history alone decides, which are all but the `unknown`.
         """
@@ -133,22 +136,21 @@ class JointRules:
         reads_natural, label = rules.real.reads_natural(regime), self.labels[regime]
         is_incremental, is_limited_or_mixed = odds is not None, allowed is not None or drawn is not None
         if (reads_natural or released is not None) + is_incremental + is_limited_or_mixed > 1:
+            hint = "" if released is None else "grace() and initially() read the natural treatment. "
             raise OptionError(
                 f"For {label}, a policy that reads the natural treatment or is incremental() takes no allowed: clause, "
-                "no mix() and not the other of the two. "
-                + "grace() and initially() read the natural treatment. " * (released is not None)
-                + "Write the limits into the rule, with where()."
+                f"no mix() and not the other of the two. {hint}Write the limits into the rule, with where()."
             )
         if drawn is not None:
             probabilities += drawn * fitted(1)
         assignment = Assignment(probabilities, decisions.indicators, released, drawn, odds=odds)
         if reads_natural and is_real:
-            found = [
+            by_natural = [
                 rules.under(regime, decisions.setting(code, only_open=True), earlier)
                 for code in range(len(probabilities))
             ]
-            own = [Assignment(given, decisions.indicators).of_observed for given in found]
-            return replace(assignment, given_natural=np.array(own) * decisions.made)
+            of_observed = [Assignment(given, decisions.indicators).of_observed for given in by_natural]
+            return replace(assignment, given_natural=np.array(of_observed) * decisions.made)
         if allowed is None:
             return assignment
         is_allowed = allowed.options(
@@ -181,7 +183,8 @@ def _by_treatment(rule: Rule, row: list[Decisions]) -> list[Rule | None]:
                 f"'regime: {names[0]} = 1', or regimes={{'name': {{'{names[0]}': 1, '{names[1]}': 0}}}}."
             )
         return [rule]
-    for name in (name for name in named if name not in names):
+    if unknown := [name for name in named if name not in names]:
+        name = unknown[0]
         raise FormulaError(
             f"A regime sets '{name}', which is no treatment.{suggestion(name, names)} Use {first_few(names)}."
         )

@@ -37,14 +37,14 @@ class Probabilities(NamedTuple):
     odds: Array | None = None
     released: Array | None = None
 
-    def where(self, picks: Array, other: "Probabilities") -> "Probabilities":
+    def where(self, picks: Array, otherwise: "Probabilities") -> "Probabilities":
         parts = [
             None
             if yes is None and no is None
             else np.where(picks, *(usual if side is None else side for side in (yes, no)))
-            for yes, no, usual in zip(self[1:], other[1:], USUAL.values(), strict=True)
+            for yes, no, usual in zip(self[1:], otherwise[1:], USUAL.values(), strict=True)
         ]
-        return Probabilities(np.where(picks, self.fixed, other.fixed), *parts)
+        return Probabilities(np.where(picks, self.fixed, otherwise.fixed), *parts)
 
 
 USUAL: dict[str, Any] = {"drawn": 0.0, "odds": np.nan, "released": False}
@@ -88,22 +88,24 @@ class RuleReader:
 
     def read(self, rule: Expression) -> Probabilities:
         node, name = rule.tree, _called(rule.tree)
-        special = [*RANDOM, *(own for own in _BUILT_IN if not callable(self.scope.get(own)))]
+        special = [*RANDOM, *(function for function in _BUILT_IN if not callable(self.scope.get(function)))]
         if not calls(rule, *special):
             return Probabilities(of_levels(evaluate(rule, self.view, self.scope, self.state), self.view, self.coding))
         nodes = [node.test, node.body, node.orelse] if isinstance(node, ast.IfExp) else getattr(node, "args", [])
-        parts, own = list(map(rule.part, nodes)), name if name in special else ""
-        if own == "bernoulli" and len(parts) == 1 and len(self.coding.labels) == 2:
+        parts = list(map(rule.part, nodes))
+        built_in = name if name in special else ""
+        if built_in == "bernoulli" and len(parts) == 1 and len(self.coding.labels) == 2:
             probability = self._probability(parts[0])
             return Probabilities(np.array([1 - probability, probability]))
-        if own == "incremental":
+        if built_in == "incremental":
             return Probabilities(np.zeros((2, self.view.size)), odds=self._odds(rule, parts))
-        if own == "mix" and len(parts) == 2 and not calls(parts[1], "incremental"):
-            share, (fixed, drawn, _, released) = self._probability(parts[0]), self.read(parts[1])
+        if built_in == "mix" and len(parts) == 2 and not calls(parts[1], "incremental"):
+            share = self._probability(parts[0])
+            fixed, drawn, _, released = self.read(parts[1])
             return Probabilities(share * fixed, 1 - share + (0 if drawn is None else share * drawn), None, released)
-        if own == "grace":
+        if built_in == "grace":
             return self._grace(rule)
-        if own == "initially":
+        if built_in == "initially":
             return self._initially(rule)
         if len(parts) == 3 and (name in ("where", "ifelse") or isinstance(node, ast.IfExp)):
             picks = as_mask(parts[0], self.view, self.scope, _PURPOSE, self.state)
@@ -135,11 +137,11 @@ class RuleReader:
         first, natural = np.flatnonzero(self.view.is_entry), self._natural()
         if not len(first):
             return natural
-        found = replace(self, view=self.view.among(first)).read(initial_rule(rule))
+        at_entry = replace(self, view=self.view.among(first)).read(initial_rule(rule))
         place = np.maximum(np.cumsum(self.view.is_entry) - 1, 0)
-        fixed, *others = (part if part is None else part[..., place] for part in found)
+        fixed, *optional_parts = (part if part is None else part[..., place] for part in at_entry)
         assert fixed is not None
-        return Probabilities(fixed, *others).where(self.view.is_entry, natural)
+        return Probabilities(fixed, *optional_parts).where(self.view.is_entry, natural)
 
     def _odds(self, rule: Expression, parts: list[Expression]) -> Array:
         if len(parts) != 1 or len(self.coding.labels) != 2:
@@ -154,10 +156,10 @@ class RuleReader:
 
     def _probability(self, expression: Expression) -> Array:
         probability = as_numbers(expression, self.view, self.scope, _PURPOSE, self.state)
-        if (odd := (probability < 0) | (probability > 1)).any():
+        if (outside := (probability < 0) | (probability > 1)).any():
             raise DataError(
-                f"For {self.label}, '{expression.text}' is {Example(first_few(probability[odd], 1))} on "
-                f"{self.view.locate(odd)}, first at {self.view.when(odd)}. A probability lies between 0 and 1: "
+                f"For {self.label}, '{expression.text}' is {Example(first_few(probability[outside], 1))} on "
+                f"{self.view.locate(outside)}, first at {self.view.when(outside)}. A probability lies between 0 and 1: "
                 "use clip() or expit()."
             )
         return probability
@@ -198,9 +200,9 @@ def of_frame(frame: pd.DataFrame, view: View, coding: Coding, label: str) -> Arr
     is_unnamed = isinstance(frame.columns, pd.RangeIndex) and frame.shape[1] == len(probabilities)
     for position, (level, column) in enumerate(frame.items()):
         probabilities[position if is_unnamed else coding.code(level)] += column.to_numpy(float, na_value=np.nan)
-    if (odd := (probabilities < 0).any(axis=0) | ~(np.abs(probabilities.sum(axis=0) - 1) < 1e-6)).any():
+    if (is_invalid := (probabilities < 0).any(axis=0) | ~(np.abs(probabilities.sum(axis=0) - 1) < 1e-6)).any():
         raise DataError(
-            f"The probabilities for {label} are negative or do not sum to 1 on {view.locate(odd)}, first at "
-            f"{view.when(odd)}. Return one column for each level, and divide each row by its sum."
+            f"The probabilities for {label} are negative or do not sum to 1 on {view.locate(is_invalid)}, first at "
+            f"{view.when(is_invalid)}. Return one column for each level, and divide each row by its sum."
         )
     return probabilities

@@ -40,16 +40,18 @@ class Rule:
     named: Mapping[str, "Rule"] | None = None
 
     def by_name(self) -> Mapping[str, "Rule"] | None:
-        """None if it names no treatment."""
+        """The rule for each treatment that this one names, or None if it names none."""
         names = dict.fromkeys(clause.variable for clause in self.clauses)
         if not any(names):
             return self.named
-        for clause in (clause for clause in self.clauses if not clause.left):
-            raise clause.place.error("Name the treatment in every regime: clause or in none, as in 'regime: A = 1'.")
+        if unnamed := [clause for clause in self.clauses if not clause.left]:
+            raise unnamed[0].place.error(
+                "Name the treatment in every regime: clause or in none, as in 'regime: A = 1'."
+            )
         return {name: Rule(tuple(c for c in self.clauses if c.variable == name)) for name in names}
 
     def as_choice(self) -> Choice:
-        """For one stage of wide data."""
+        """The rule as the choice for one stage of wide data."""
         match self.clauses:
             case [Clause(rule=Expression() as rule, condition=None)]:
                 return Choice(rule.text, rule)
@@ -105,15 +107,15 @@ class RegimeList:
         return {name: self.values[regime][name] for name in self.grid_names}
 
     def extras(self, regime: int) -> dict[str, Value]:
-        """The same, as expressions read it."""
+        """The regime's index, as expressions read it."""
         return {name: Value(value, per_row=False) for name, value in self.index_of(regime).items()}
 
     def distinct_rules(self) -> list[Rule]:
         return list(dict.fromkeys(self.rules))
 
     def expressions(self) -> list[Expression]:
-        own = [expression for rule in self.distinct_rules() for expression in rule.expressions()]
-        return [*own, *(expression for clause in self.allowed for expression in clause.inputs())]
+        of_rules = [expression for rule in self.distinct_rules() for expression in rule.expressions()]
+        return [*of_rules, *(expression for clause in self.allowed for expression in clause.inputs())]
 
     @cached_property
     def uses_prob(self) -> bool:
@@ -122,7 +124,7 @@ class RegimeList:
 
     @cached_property
     def uses_q(self) -> bool:
-        """Whether they need the numerator."""
+        """Whether the regimes need the numerator."""
         return any(calls(expression, "mix", "ratio") for expression in self.expressions())
 
     @property
@@ -131,7 +133,7 @@ class RegimeList:
 
     @property
     def may_depend_on_models(self) -> bool:
-        """Whether a density ratio may hold more of them than the propensity. A function may read the natural value."""
+        """Whether fitted models may enter a density ratio beyond its denominator, as they may under any function."""
         is_policy = any(
             calls(expression, "natural", "incremental", "grace", "initially") for expression in self.expressions()
         )
@@ -176,9 +178,9 @@ def read_regimes(formula: Formula, regimes: Any, grid: Any, fallback: str) -> Re
         names = pd.Categorical.from_codes(np.repeat(np.arange(len(regimes)), len(index)), list(regimes))
         index = pd.concat([index] * len(regimes), ignore_index=True)
         index.insert(0, "regime", names)
-    found = RegimeList(rules, index, grid_names, formula.labelled("allowed"), fallback)
-    _refuse_idle_grid(found)
-    return found
+    regime_list = RegimeList(rules, index, grid_names, formula.labelled("allowed"), fallback)
+    _refuse_idle_grid(regime_list)
+    return regime_list
 
 
 def _read_regime(regime: Any) -> Rule:

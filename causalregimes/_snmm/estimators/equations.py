@@ -21,10 +21,10 @@ class Equations(ABC):
 
     @abstractmethod
     def instruments(self, stage: Stage) -> Stepwise:
-        """u."""
+        """The instruments u, on the stage's rows."""
 
     def regressors(self, stage: Stage) -> Stepwise:
-        """x."""
+        """The regressors x, on the stage's rows."""
         return stage.x
 
     def held(self, stage: Stage, regrets: Array) -> Array:

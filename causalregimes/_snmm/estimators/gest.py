@@ -36,13 +36,13 @@ class GEstimation(Equations):
 
     def _terms(self, stage: Stage) -> Stepwise:
         """The z_k of each blip's S, laid out like the blips' part of `stage.s_x`."""
-        observed = stage.blips_part(stage.s_x)
+        observed_s = stage.blips_part(stage.s_x)
         if len(stage.blips) == 1 and stage.blips[0].s.x.shape[-1] == stage.size:
-            return observed.with_lines(stage.blips[0].s.x)
-        z = np.zeros((len(self._expected), *observed.x.shape))
+            return observed_s.with_lines(stage.blips[0].s.x)
+        z = np.zeros((len(self._expected), *observed_s.x.shape))
         for blip in stage.blips:
             z[: len(blip.s.x), : blip.s.n_lines, stage.local(blip.part.rows)] = blip.s.x
-        return observed.with_lines(z)
+        return observed_s.with_lines(z)
 
 
 class Piecewise(GEstimation):

@@ -22,12 +22,12 @@ class Multiplicative(System):
     _latest_x: tuple[Stepwise, Stepwise] | None = None
 
     @cached_property
-    def _counted(self) -> Array:
+    def _decision_weights(self) -> Array:
         """The weights of the rows that hold a decision, and else 0."""
         return self.weights * self.equations.problem.decisions.made[self.stage.rows]
 
     @cached_property
-    def _own(self) -> Stepwise:
+    def _blip_terms(self) -> Stepwise:
         """The terms of each row's own blip. A dose is set against the mean dose, since under a dose of 0 that lies
         far from the data H would vary by orders of magnitude with the effect modifiers."""
         stage, problem = self.stage, self.equations.problem
@@ -40,7 +40,7 @@ class Multiplicative(System):
         return stage.observed.with_lines(x)
 
     def solve(self, y: Array, start: Array | None) -> tuple[Array, Array, Array]:
-        if not self._counted @ y:
+        if not self._decision_weights @ y:
             raise NoSolution
         try:
             return self._solve_from(y, self._start(y) if start is None else start)
@@ -62,8 +62,8 @@ class Multiplicative(System):
     def _start(self, y: Array) -> Array:
         """No effect and a constant mean. For a search, the solution if no treatment in the stage had any regret."""
         stage, free = self.stage, self.stage.free_x
-        level = np.log(np.average(y, weights=self._counted)) - stage.offset
-        beta = invert(free.times(self._counted).cross(free)) @ free.total(self._counted * level)
+        level = np.log(np.average(y, weights=self._decision_weights)) - stage.offset
+        beta = invert(free.times(self._decision_weights).cross(free)) @ free.total(self._decision_weights * level)
         start = np.concatenate([np.zeros(stage.n_psi), beta])
         if not self.needs_search:
             return start
@@ -80,23 +80,26 @@ class Multiplicative(System):
         return score if np.isfinite(information).all() else score * np.nan, information
 
     def _equations(self, y: Array, with_regrets: bool, theta: Array) -> tuple[Array, Array, float, Array]:
-        """Their sum and their information, and the same two for the sum of H."""
+        """The summed equations and their information; then the sum of H, and minus its derivative in psi."""
         stage, u = self.stage, self._weighted
-        x, regret_terms = self._x(self.regret_terms(theta)) if with_regrets else (self._own, None)
+        x, regret_terms = self._x(self.regret_terms(theta)) if with_regrets else (self._blip_terms, None)
         h, mean = self._h(y, theta[: stage.n_psi], x, regret_terms), self._mean(theta)
-        counted = self._counted * h
-        on_psi, slopes = u.cross(x.times(h)), x.total(counted)
+        weighted_h = self._decision_weights * h
+        on_psi, slopes = u.cross(x.times(h)), x.total(weighted_h)
         if regret_terms:
-            held = self.equations.cross_held(stage, joined(u.times(h), Stepwise(counted[None])), regret_terms)
+            held = self.equations.cross_held(stage, joined(u.times(h), Stepwise(weighted_h[None])), regret_terms)
             on_psi, slopes = on_psi - held[:-1], slopes - held[-1]
-        return u.total(h - mean), np.hstack([on_psi, u.cross(stage.free_x.times(mean))]), counted.sum(), slopes
+        return u.total(h - mean), np.hstack([on_psi, u.cross(stage.free_x.times(mean))]), weighted_h.sum(), slopes
 
     def _x(self, regret_terms: Stepwise) -> tuple[Stepwise, Stepwise | None]:
-        """The terms for which H is y exp(-psi'x), and those of the regrets if they cannot be summed in their lines."""
+        """The terms for which H is y exp(-psi'x), and the regrets' terms unless x can hold them."""
         if regret_terms.loadings is not None:
-            return self._own, regret_terms
+            return self._blip_terms, regret_terms
         if self._latest_x is None or self._latest_x[0] is not regret_terms:
-            self._latest_x = regret_terms, Stepwise(self._own.x - self.equations.held(self.stage, regret_terms.x))
+            self._latest_x = (
+                regret_terms,
+                Stepwise(self._blip_terms.x - self.equations.held(self.stage, regret_terms.x)),
+            )
         return self._latest_x[1], None
 
     def _h(self, y: Array, psi: Array, x: Stepwise, regret_terms: Stepwise | None) -> Array:
@@ -110,7 +113,7 @@ class Multiplicative(System):
         return np.exp(stage.free_x.predict(theta[stage.n_psi :]) + stage.offset) if stage.free else 0.0
 
     def untreated(self, solution: Solution) -> Array:
-        x, regret_terms = self._x(solution.regret_terms) if self.needs_search else (self._own, None)
+        x, regret_terms = self._x(solution.regret_terms) if self.needs_search else (self._blip_terms, None)
         return self._h(solution.y, solution.psi, x, regret_terms)
 
     def residuals(self, solution: Solution) -> Array:
@@ -120,7 +123,7 @@ class Multiplicative(System):
         return self.untreated(solution)
 
     def unit(self, solution: Solution) -> float:
-        return float(np.average(self.untreated(solution), weights=self._counted))
+        return float(np.average(self.untreated(solution), weights=self._decision_weights))
 
     @staticmethod
     def regained(outcome: Array, regrets: Array) -> Array:

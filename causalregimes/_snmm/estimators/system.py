@@ -35,7 +35,7 @@ class Solution:
 
 
 class System(ABC):
-    """It holds what does not depend on the outcome, so it can be solved for many. `weights` are the stage's rows'."""
+    """A stage's equations, ready to be solved for any outcome. `weights` has one for each of the stage's rows."""
 
     def __init__(self, equations: Equations, stage: Stage, weights: Array) -> None:
         self.equations, self.stage, self.weights = equations, stage, weights
@@ -50,10 +50,10 @@ class System(ABC):
         stage, request = self.stage, self.equations.problem.request
         bases = [blip.best_basis(theta[place], request.sign) for blip, place in stage.places if request.optimal]
         if self._latest is None or not all(map(np.array_equal, bases, self._latest[0])):
-            lines = -stage.observed.x
+            features = -stage.observed.x
             for blip, basis in zip(stage.blips, bases, strict=False):
-                lines[: blip.z.n_lines, stage.local(blip.part.rows)] += combine(blip.z.x, basis)
-            self._latest = bases, stage.observed.with_lines(lines)
+                features[: blip.z.n_lines, stage.local(blip.part.rows)] += combine(blip.z.x, basis)
+            self._latest = bases, stage.observed.with_lines(features)
         return self._latest[1]
 
     @cached_property
@@ -66,29 +66,31 @@ class System(ABC):
 
     @cached_property
     def _treatment_slopes(self) -> dict[ProbabilityFit, list[tuple[int, Rows, Array, Array]]]:
-        """For each treatment model, its blocks within each of the instruments': the number of that, and their rows,
-        their slopes and their loading."""
-        stage, found = self.stage, defaultdict(list)
+        """Each treatment model's blocks, cut to lie within the instruments' blocks.
+
+        Each is the number of the instruments' block, the rows, the slopes and the loading.
+        """
+        stage, blocks = self.stage, defaultdict(list)
         ends = stage.rows.start + np.array([0, *(at.stop for at, _ in self.instruments.blocks())])
         for fit in (fit for fit in self.equations.treatment if len(fit.root.params)):
             rows = numbers(fit.model.part.rows)
             for k, (start, stop) in enumerate(pairwise(np.searchsorted(rows, ends).tolist())):
-                for own, loading in fit.model.blocks(slice(start, stop)) if start < stop else ():
-                    slopes = self.equations.treatment_slopes(fit, own)
-                    found[fit].append((k, stage.local(_joined(rows[own])), slopes, loading))
-        return found
+                for model_rows, loading in fit.model.blocks(slice(start, stop)) if start < stop else ():
+                    slopes = self.equations.treatment_slopes(fit, model_rows)
+                    blocks[fit].append((k, stage.local(_as_slice(rows[model_rows])), slopes, loading))
+        return blocks
 
     def add_chain(self, total: Array, loading: Array, theta: Array, residuals: Array) -> None:
         """Adds each subject's influence, through the treatment models, on `loading` times the equations."""
         if not self._treatment_slopes:
             return
         on_rows = self.equations.on_treatment(self.stage, theta, self.weights, residuals)
-        loadings = [loading[:, : on_rows.width] @ own for _, own in on_rows.blocks()]
+        loadings = [loading[:, : on_rows.width] @ step_loading for _, step_loading in on_rows.blocks()]
         for fit, blocks in self._treatment_slopes.items():
             jacobian = sum(
-                loadings[k] @ (on[:, rows] @ slope.T) @ to_params.T
+                loadings[k] @ (on_quantity[:, rows] @ slope.T) @ to_params.T
                 for k, rows, slopes, to_params in blocks
-                for on, slope in zip(on_rows.x, slopes, strict=False)
+                for on_quantity, slope in zip(on_rows.x, slopes, strict=False)
             )
             total += fit.chain(np.asarray(jacobian))
 
@@ -111,7 +113,7 @@ class System(ABC):
 
     @abstractmethod
     def residual_slopes(self, solution: Solution) -> Array | float:
-        """Their derivative in a later regret."""
+        """The derivative of the residuals in a later regret."""
 
     def unit(self, solution: Solution) -> float:
         """The size of the information, for each unit of weight, where treatment varies freely."""
@@ -125,7 +127,7 @@ class System(ABC):
     @staticmethod
     @abstractmethod
     def slope(outcome: Array) -> Array | float:
-        """The derivative of that outcome in the regrets."""
+        """The derivative of the `regained` outcome in the regrets."""
 
     @staticmethod
     @abstractmethod
@@ -133,6 +135,6 @@ class System(ABC):
         """A learner's predictions of H, on the scale of the blips. It was trained on the values in `seen`."""
 
 
-def _joined(rows: Array) -> Rows:
+def _as_slice(rows: Array) -> Rows:
     """A slice, if the rows follow one another."""
     return slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) and rows[-1] - rows[0] + 1 == len(rows) else rows

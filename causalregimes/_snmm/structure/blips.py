@@ -48,7 +48,7 @@ class Blip:
         return gains > 0 if len(gains) == 1 else options.basis(options.best(gains))
 
     def written_on(self, view: View) -> Stepwise:
-        """`written` for any rows."""
+        """The z_k of the terms as written, on any rows."""
         if view.panel.times is None:
             return Stepwise(self.effect.z_on(view))
         return written(self.effect.design, view, self.effect.lines_on(view))
@@ -104,14 +104,14 @@ def _blip(part: Part, decisions: Decisions, finished: Array, scope: Scope, doses
 def read_effect(
     terms: Terms, treatment: Treatment, view: View, scope: Scope, purpose: str, doses: Doses | None = None
 ) -> tuple[Effect, Stepwise]:
-    """Also the z_k of its terms."""
+    """The effect that these terms describe, and their z_k on the view's rows."""
     design = sharing_time(effect_design(terms, treatment, view, scope, purpose), view)
     effect = Effect(design, treatment, view, doses)
     return effect, written(design, view, effect.z)
 
 
 def conditioned_terms(z: Stepwise, basis: Array, used: Array) -> tuple[Conditioner, Stepwise, Stepwise]:
-    """The coordinates in which the terms under this basis are orthonormal, and in those the z_k and the terms."""
+    """The conditioner that makes the terms under this basis orthonormal; the z_k and the terms in its coordinates."""
     observed = z.with_lines(combine(z.x, basis))
     conditioner = observed.conditioner(used)
     return conditioner, z.conditioned(conditioner, observed.x), observed.conditioned(conditioner)
