@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+from aft_data import FORMULA, ML, TRIAL, switching_trial, with_delayed_effect
 from helpers import LONG, assert_same, flat, quiet_fit
 from numpy.testing import assert_allclose
-from test_aft_estimates import FORMULA, ML, TRIAL, switching_trial, with_delayed_effect
 
 import causalregimes as cr
 from causalregimes.datasets import lifetimes

@@ -7,12 +7,12 @@ import by_hand
 import numpy as np
 import pandas as pd
 import pytest
+from aft_data import FORMULA, ML, TRIAL, Q, added_variable_tests, switching_trial
 from helpers import LONG, assert_influence_is_derivative, assert_same, flat, quiet_fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from test_aft_estimates import FORMULA, ML, TRIAL, Q, added_variable_tests, switching_trial
 
 import causalregimes as cr
 from causalregimes.datasets import lifetimes

@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from helpers import LONG, MODELS, RULES, quiet_fit, read
+from over_time_data import ARMS, WEIGHTS, sample
+from regimes_data import cohort as three_levels
+from regimes_data import doses
 from scipy.special import expit
-from test_over_time import ARMS, WEIGHTS, sample
-from test_regimes import cohort as three_levels
-from test_regimes import doses
 
 import causalregimes as cr
 
