@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial, wraps
+from functools import partial
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import dask.dataframe as dd
@@ -22,32 +22,13 @@ from causalregimes._models.report import Report
 from causalregimes._msm.model import Model
 from causalregimes._msm.report.results import MSMResults
 from causalregimes._results.fit import Description, Fit
+from causalregimes._results.needs import without_rows
 from causalregimes._results.nuisance import Models, NuisanceResults
 
 T = TypeVar("T")
 
-_SUMMED = ("regime_means", "contrast", "curves", "rmst", "positivity", "trials")
-"""These may need passes over the data."""
-_FOR_NEWDATA = ("predict", "optimal")
-_AT_HAND = (
-    *("params", "bse", "tvalues", "pvalues", "cov_params", "conf_int", "tidy", "t_test", "wald_test"),
-    *(
-        "method",
-        "cov_type",
-        "findings",
-        "summary",
-        "e_value",
-        "median_survival",
-        "plot",
-        "mc_error",
-        "table",
-        "methods_text",
-    ),
-)
-"""These read only the coefficients, or other results."""
 
-
-class Found(NamedTuple):
+class Totals(NamedTuple):
     """What the last passes of a fit find."""
 
     words: str
@@ -64,7 +45,7 @@ class Solved(NamedTuple):
 
     fit: Fit
     inference: PartitionInference
-    found: Found
+    found: Totals
     preparing: Keyed
 
     def results(self, fitting: Fitting) -> MSMResults:
@@ -94,15 +75,15 @@ def solve(fitting: Fitting, piece: Piece) -> Solved:
             lambda: (int(fit.panel.is_own.sum()), int(fit.panel.layout.lengths @ fit.panel.is_own)),
         )
 
-    def conclude() -> Found:
+    def conclude() -> Totals:
         jobs: list[Callable[[], Any]] = [variance, checks, fit.describe, sizes]
         (words, root, chained, on_variance), findings, description, counts = together(jobs)
-        return Found(words, root, chained, {**findings, **on_variance}, description, *counts)
+        return Totals(words, root, chained, {**findings, **on_variance}, description, *counts)
 
     (fit, sample), preparing = fitting.run(piece.frame, fitted, False, piece.is_own)
-    found = once("the variance and the checks", conclude)
-    inference = PartitionInference(fitting.settings.cov_type, found.words, sample, fit, found.root, found.chained)
-    return Solved(fit, inference, found, keyed(preparing))
+    totals = once("the variance and the checks", conclude)
+    inference = PartitionInference(fitting.settings.cov_type, totals.words, sample, fit, totals.root, totals.chained)
+    return Solved(fit, inference, totals, keyed(preparing))
 
 
 def _asked(fitting: Fitting, question: Callable[[MSMResults], T], piece: Piece) -> T:
@@ -116,14 +97,18 @@ class _Unpickled:
         raise OptionError("This result needs the Dask frame, which a pickle does not hold. Fit the model again.")
 
 
+@without_rows
 class PartitionedResults(MSMResults):
-    """A marginal structural model that was fitted to a Dask frame. The client holds only coefficients and sums."""
+    """A marginal structural model that was fitted to a Dask frame. The client holds only coefficients and sums.
+
+    A method that needs the rows is refused, since on the client it would see the shared subjects alone.
+    """
 
     def __init__(
         self, fitting: Fitting, solved: Solved, findings: Findings, passes: Passes[Piece], known: dict[Key, bytes]
     ) -> None:
         super().__init__(fitting.text, fitting.job.method, solved.fit, solved.inference, findings, fitting.options)
-        self._fitting, self._found, self._passes, self._known = fitting, solved.found, passes, known
+        self._fitting, self._totals, self._passes, self._known = fitting, solved.found, passes, known
 
     def __reduce__(self) -> tuple[Any, ...]:
         bare = object.__new__(PartitionedResults)
@@ -133,6 +118,12 @@ class PartitionedResults(MSMResults):
     def _ask(self, question: Callable[[MSMResults], T]) -> T:
         return self._passes.run(partial(_asked, self._fitting, question), dict(self._known))
 
+    def _refusal(self, what: str) -> OptionError:
+        return OptionError(
+            f"{what} is not available for a fit to a Dask frame. Fit a pandas frame instead: all the data, or a random "
+            "sample of the subjects."
+        )
+
     def _lazily(self, question: Callable[[MSMResults], Any]) -> Any:
         """A Dask frame, from a question whose answer has a row for each subject or person-trial."""
         code, known = partial(_asked, self._fitting, partial(_own_rows, question)), dict(self._known)
@@ -141,15 +132,15 @@ class PartitionedResults(MSMResults):
     @property
     def nobs(self) -> int:
         """The number of subjects."""
-        return self._found.n_subjects
+        return self._totals.n_subjects
 
     @property
     def _n_rows(self) -> int:
-        return self._found.n_rows
+        return self._totals.n_rows
 
     @property
     def _description(self) -> Description:
-        return self._found.description
+        return self._totals.description
 
     @property
     def influence(self) -> Any:
@@ -170,13 +161,13 @@ class PartitionedResults(MSMResults):
 
     @property
     def _weighting(self) -> NoReturn:
-        raise _refusal("A plot of the weights or the propensity scores")
+        raise self._refusal("A plot of the weights or the propensity scores")
 
     def _whole_fit(self, purpose: str) -> NoReturn:
-        raise _refusal(purpose)
+        raise self._refusal(purpose)
 
     def _analysis(self, *_: Any) -> NoReturn:
-        raise _refusal("A sensitivity analysis")
+        raise self._refusal("A sensitivity analysis")
 
 
 def _own_rows(question: Callable[[MSMResults], Any], res: MSMResults) -> Any:
@@ -204,34 +195,3 @@ class _Models(Models):
         return Sample(
             np.ones(len(report.names)), np.arange(len(report.names)), self._sample.clustered and bool(report.names)
         )
-
-
-def _refusal(what: str) -> OptionError:
-    return OptionError(
-        f"{what} is not available for a fit to a Dask frame. Fit a pandas frame instead: all the data, or a random "
-        "sample of the subjects."
-    )
-
-
-def _summed(name: str) -> Callable[..., Any]:
-    @wraps(getattr(MSMResults, name))
-    def method(self: PartitionedResults, *args: Any, **options: Any) -> Any:
-        if name in _FOR_NEWDATA and (args[0] if args else options.get("newdata")) is None:
-            raise _refusal(f"Without newdata, {name}()")
-        return self._ask(lambda res: getattr(res, name)(*args, **options))
-
-    return method
-
-
-def _refused(name: str) -> Callable[..., Any]:
-    @wraps(getattr(MSMResults, name))
-    def method(*_: Any, **__: Any) -> NoReturn:
-        raise _refusal(f"{name}()")
-
-    return method
-
-
-# Whatever is not listed is refused, since on the client it would see the shared subjects alone.
-for _name in dir(MSMResults):
-    if not _name.startswith("_") and _name not in (*_AT_HAND, *vars(PartitionedResults)):
-        setattr(PartitionedResults, _name, (_summed if _name in (*_SUMMED, *_FOR_NEWDATA) else _refused)(_name))

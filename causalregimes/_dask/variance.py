@@ -32,10 +32,10 @@ class PartitionSample(Sample):
         return cls(sample.weights * panel.is_own, sample.units, sample.clustered, pd.Index(list(labels)))
 
     def _by_cluster(self, influence: Array) -> pd.DataFrame:
-        def own() -> pd.DataFrame:
+        def sums() -> pd.DataFrame:
             return pd.DataFrame((influence * self.weights).T).groupby(self.units).sum().set_axis(self.labels)
 
-        return total("the clusters' influence", own, _added_by_cluster)
+        return total("the clusters' influence", sums, _added_by_cluster)
 
     @cached_property
     def n_units(self) -> int:
@@ -50,12 +50,12 @@ class PartitionSample(Sample):
 
 
 def _added_by_cluster(first: pd.DataFrame, second: pd.DataFrame) -> pd.DataFrame:
-    if len(found := first.add(second, fill_value=0)) > _MOST_CLUSTERS:
+    if len(sums := first.add(second, fill_value=0)) > _MOST_CLUSTERS:
         raise OptionError(
             f"On a Dask frame, cluster= takes up to {_MOST_CLUSTERS:,} clusters. Name larger ones that hold them, such "
             "as areas in place of households."
         )
-    return found
+    return sums
 
 
 def _root(covariance: Array) -> Array:
@@ -68,11 +68,11 @@ def require_agreement(influence: Array, panel: Panel, shared: pd.Index) -> None:
     """A subject's influence follows from their own rows and the fitted models. So that of a shared subject is the same
     in every partition, unless something else was read off a partition's rows."""
     place = shared.get_indexer(subject_keys(panel.ids.to_series()))
-    own = np.zeros((len(influence), len(shared)))
-    np.add.at(own.T, place[place >= 0], influence.T[place >= 0])
-    low, high = total("the shared subjects' influence", lambda: (own, own), each(np.minimum, np.maximum))
-    spread = np.maximum(high, own) - np.minimum(low, own)
-    if (spread > 1e-4 * np.abs(own).max(axis=1, keepdims=True) + 1e-9 * np.abs(own).max()).any():
+    of_shared = np.zeros((len(influence), len(shared)))
+    np.add.at(of_shared.T, place[place >= 0], influence.T[place >= 0])
+    low, high = total("the shared subjects' influence", lambda: (of_shared, of_shared), each(np.minimum, np.maximum))
+    spread = np.maximum(high, of_shared) - np.minimum(low, of_shared)
+    if (spread > 1e-4 * np.abs(of_shared).max(axis=1, keepdims=True) + 1e-9 * np.abs(of_shared).max()).any():
         raise EstimationError(DISAGREEMENT)
 
 

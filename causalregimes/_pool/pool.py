@@ -13,7 +13,6 @@ from causalregimes._core.errors import OptionError, first_few
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import total
 from causalregimes._formula.learnt import LEARNT
-from causalregimes._msm.report.results import MSMResults
 from causalregimes._panel.usage import columns_of
 from causalregimes._pool.results import PooledResults
 from causalregimes._results.base import Results
@@ -107,30 +106,30 @@ def _constants(res: Results) -> dict[str, str]:
     models = [c for c in (usage.formula.clauses if usage.formula else ()) if c.label in _NUISANCE]
     others = {id(e) for clause in models for e in clause.inputs()}
     names = {name for e in usage.expressions if id(e) not in others for name in e.names}
-    found = {name: value for name, value in usage.constants.items() if name in names}
+    constants = {name: value for name, value in usage.constants.items() if name in names}
     for option in (*res._options.values(), *(regimes.values() if isinstance(regimes, Mapping) else ())):
         if isfunction(option):
-            given = {name: own.default for name, own in signature(option).parameters.items()}
+            given = {name: parameter.default for name, parameter in signature(option).parameters.items()}
             with suppress(ValueError):  # a variable that was since deleted
-                found |= given | dict(getclosurevars(option).nonlocals)
-    return {name: str(value) for name, value in found.items() if np.isscalar(value)}
+                constants |= given | dict(getclosurevars(option).nonlocals)
+    return {name: str(value) for name, value in constants.items() if np.isscalar(value)}
 
 
 def _learnt_terms(fits: list[Results]) -> list[str]:
     """The structural model's terms that learn something from a column in which the copies differ."""
-    panel, found = fits[0]._fit.panel, []
+    panel, terms = fits[0]._fit.panel, []
     formula = panel.usage.formula
     for term in (term for clause in (formula.structure if formula else ()) for term in clause.inputs()):
         is_learnt = any(name.split(".")[-1] in (*LEARNT, "mean", "median", "quantile", "std") for name in term.names)
         if is_learnt and _may_differ(fits, list(columns_of([term], panel.names))):
-            found.append(term.text)
-    return found
+            terms.append(term.text)
+    return terms
 
 
 def _may_differ(fits: list[Results], columns: list[str]) -> bool:
     question = partial(_checksums, columns)
     try:
-        first, *others = (res._ask(question) if isinstance(res, MSMResults) else question(res) for res in fits)
+        first, *others = (res._ask(question) for res in fits)
     except OptionError:  # a pickle of a fit to a Dask frame holds no data
         return True
     return any(other != first for other in others)
@@ -139,10 +138,10 @@ def _may_differ(fits: list[Results], columns: list[str]) -> bool:
 def _checksums(columns: list[str], res: Results) -> list[int]:
     """They depend on neither the order of the rows nor their partitions."""
 
-    def own() -> list[int]:
+    def checksums() -> list[int]:
         panel = res._fit.panel
         frame = panel.frame[columns].iloc[np.unique(panel.source[panel.owns(panel.layout.all)])]
         values = (column.astype(float) + 0 if column.dtype.kind in "biuf" else column for _, column in frame.items())
         return [sum(pd.util.hash_pandas_object(column, index=False).tolist()) for column in values]
 
-    return total("the columns' checksums", own)
+    return total("the columns' checksums", checksums)

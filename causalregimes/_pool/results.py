@@ -1,7 +1,5 @@
 """Rubin's rules, for one model fitted to each of several imputed copies of the data."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
@@ -13,17 +11,16 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError, first_few
 from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.pickling import Portable
-from causalregimes._inference.variance.rubin import Pooled, joint_test, rubin
+from causalregimes._inference.variance.rubin import joint_test, rubin
 from causalregimes._msm.analyses.median import medians
-from causalregimes._msm.report.results import MSMResults
+from causalregimes._pool.estimates import pool_comparisons, pool_estimates
 from causalregimes._results.base import Results
 from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.display.findings import findings_table, ignored_names
 from causalregimes._results.display.report import Comparison, leading_sections
 from causalregimes._results.display.summary import Summary
-from causalregimes._results.scales import IDENTITY, LOG, Scale, e_values, share_of
+from causalregimes._results.scales import e_values
 from causalregimes._results.sensitivity import SHAPE
-from causalregimes._results.tables import critical, p_values, z_values
 
 
 class PooledResults(Coefficients, Portable):
@@ -43,13 +40,13 @@ class PooledResults(Coefficients, Portable):
 
     def __init__(self, fits: list[Results], findings: Findings) -> None:
         self._fits, self._findings, self._names = fits, findings, fits[0]._names
-        self._estimates, self._complete_df = np.array([res._params for res in fits]), float(fits[0]._df)
-        self._params, self._within = self._estimates.mean(axis=0), np.mean([res._cov for res in fits], axis=0)
-        self._pooled = rubin(self._estimates, np.array([res._errors for res in fits]), self._complete_df)
+        self._by_copy, self._complete_df = np.array([res._params for res in fits]), float(fits[0]._df)
+        self._params, self._within = self._by_copy.mean(axis=0), np.mean([res._cov for res in fits], axis=0)
+        self._pooled = rubin(self._by_copy, np.array([res._errors for res in fits]), self._complete_df)
 
     @cached_property
     def _cov(self) -> Array:
-        return self._within + (1 + 1 / len(self._fits)) * np.atleast_2d(np.cov(self._estimates.T))
+        return self._within + (1 + 1 / len(self._fits)) * np.atleast_2d(np.cov(self._by_copy.T))
 
     @property
     def _df(self) -> Array:
@@ -57,13 +54,13 @@ class PooledResults(Coefficients, Portable):
 
     def _df_of(self, matrix: Array) -> Array:
         errors = np.sqrt(np.diag(matrix @ self._within @ matrix.T))
-        return rubin(self._estimates @ matrix.T, errors[None], self._complete_df).df
+        return rubin(self._by_copy @ matrix.T, errors[None], self._complete_df).df
 
     def _joint_test(self, matrix: Array, values: Array, statistic: float, rank: int) -> tuple[float, float]:
         if rank == 1:
             return statistic, float(self._df_of(matrix).min())
-        found, df = joint_test(self._estimates @ matrix.T - values, matrix @ self._within @ matrix.T)
-        return found, min(df, self._complete_df)
+        f_statistic, df = joint_test(self._by_copy @ matrix.T - values, matrix @ self._within @ matrix.T)
+        return f_statistic, min(df, self._complete_df)
 
     @property
     def results(self) -> list[Results]:
@@ -188,25 +185,13 @@ class PooledResults(Coefficients, Portable):
         return listed
 
     def _lead(self, alpha: float) -> Comparison | str | None:
-        each = [res._lead(alpha) for res in self._fits]
-        for other in (own for own in each if not isinstance(own, Comparison)):
-            return other
+        leads = [res._lead(alpha) for res in self._fits]
+        if reasons := [lead for lead in leads if not isinstance(lead, Comparison)]:
+            return reasons[0]
         try:
-            return self._compared(cast(list[Comparison], each), alpha)
+            return pool_comparisons(cast(list[Comparison], leads))
         except OptionError as error:
             return f"The regimes are not compared here. {error}"
-
-    def _compared(self, each: list[Comparison], alpha: float) -> Comparison:
-        if len({own.heading for own in each}) > 1:
-            raise OptionError("The copies differ in their last time. Name one that all have, in table(time=).")
-        with np.errstate(all="ignore"):
-            return replace(
-                each[0],
-                means=self._combined([own.means for own in each], self._scale(), alpha),
-                differences=self._combined([own.differences for own in each], IDENTITY, alpha),
-                ratios=self._combined([own.ratios for own in each], LOG, alpha),
-                counts=sum((own.counts for own in each[1:]), each[0].counts) / len(each),
-            )
 
     def table(
         self,
@@ -236,12 +221,12 @@ class PooledResults(Coefficients, Portable):
         """
         given = {"regimes": regimes, "reference": reference, "time": time}
         if options := {name: value for name, value in given.items() if value is not None}:
-            self._each("regime_means")  # it refuses another kind of model
-        each = [res._tabled(alpha, **options) for res in self._fits]
-        if each[0] is None:
+            self._fits_with("regime_means")  # it refuses another kind of model
+        comparisons = [res._tabled(alpha, **options) for res in self._fits]
+        if comparisons[0] is None:
             section = self._fits[0]._roles.section(self._by_term(alpha))
         else:
-            section = self._compared(cast(list[Comparison], each), alpha).section(alpha)
+            section = pool_comparisons(cast(list[Comparison], comparisons)).section(alpha)
         return section.formatted() if flag("formatted", formatted, False) else section.table
 
     def methods_text(self) -> str:
@@ -264,43 +249,10 @@ class PooledResults(Coefficients, Portable):
         )
         return text.text()
 
-    def _each(self, name: str) -> list[Callable[..., pd.DataFrame]]:
-        if not hasattr(self._fits[0], name):
-            raise OptionError(f"These fits have no {name}(), which belongs to another kind of model. Use tidy().")
-        return [getattr(res, name) for res in self._fits]
-
-    def _combined(self, tables: list[pd.DataFrame], scale: Scale, alpha: float) -> pd.DataFrame:
-        """On the scale of the intervals, and then back. A line at the edge of that scale stays on its own."""
-        if not all(table.index.equals(tables[0].index) for table in tables):
-            raise OptionError("The copies' tables have different rows. Name the regimes or the times that you want.")
-        estimates, errors = (np.array([table[name] for table in tables]) for name in ("estimate", "std_error"))
-        is_inside = scale.holds(estimates).all(axis=0)
-        safe = np.where(is_inside, estimates, scale.back(np.zeros(1)))
-        linked = scale.link(safe)
-        found = Pooled(
-            *np.where(
-                is_inside,
-                rubin(linked, errors / scale.slope(linked), self._complete_df),
-                rubin(estimates, errors, self._complete_df),
-            )
-        )
-
-        def back(values: Array) -> Array:
-            return np.where(is_inside, scale.back(values * is_inside), values)
-
-        margin, z = critical(alpha, found.df) * found.errors, z_values(found.estimates, found.errors)
-        columns = {
-            "estimate": back(found.estimates),
-            "std_error": found.errors * np.where(is_inside, scale.slope(found.estimates * is_inside), 1),
-            **({"statistic": z, "p_value": p_values(z, found.df)} if "p_value" in tables[0] else {}),
-            "conf_low": np.clip(back(found.estimates - margin), *scale.bounds),
-            "conf_high": np.clip(back(found.estimates + margin), *scale.bounds),
-        }
-        labels = tables[0].iloc[:, : list(tables[0].columns).index("estimate")]
-        return labels.assign(**columns, df=found.df, fmi=found.fmi)
-
-    def _scale(self) -> Scale:
-        return self._fits[0]._scale_of_means
+    def _fits_with(self, method: str) -> list[Any]:
+        if not hasattr(self._fits[0], method):
+            raise OptionError(f"These fits have no {method}(), which belongs to another kind of model. Use tidy().")
+        return self._fits
 
     def regime_means(self, newdata: Any = None, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the pooled mean outcome or risk under each regime. A risk over time is pooled as its log odds.
@@ -321,7 +273,7 @@ class PooledResults(Coefficients, Portable):
             It has the rows and columns of one fit's `regime_means`. The columns `df` and `fmi` give the degrees of
             freedom and the fraction of missing information.
         """
-        return self._combined([own(newdata, time=time) for own in self._each("regime_means")], self._scale(), alpha)
+        return pool_estimates(res._regime_means(newdata, time) for res in self._fits_with("regime_means")).frame(alpha)
 
     def contrast(
         self, a: Any, b: Any, scale: str = "difference", *, newdata: Any = None, time: Any = None, alpha: float = 0.05
@@ -349,8 +301,8 @@ class PooledResults(Coefficients, Portable):
             It has the rows and columns of one fit's `contrast`. The columns `df` and `fmi` give the degrees of freedom
             and the fraction of missing information.
         """
-        tables = [own(a, b, scale, newdata=newdata, time=time) for own in self._each("contrast")]
-        return self._combined(tables, LOG if "ratio" in scale else IDENTITY, alpha)
+        fits = self._fits_with("contrast")
+        return pool_estimates(res._contrast(a, b, scale, newdata, time) for res in fits).frame(alpha)
 
     def curves(self, *args: Any, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
         """Gives the pooled curves, with intervals that hold at one time.
@@ -369,13 +321,9 @@ class PooledResults(Coefficients, Portable):
             `conf_low` and `conf_high`. The columns `df` and `fmi` give the degrees of freedom and the fraction of
             missing information.
         """
-        first, *others = self._each("curves")
-        tables = [first(*args, **options)]
-        is_aft = hasattr(self._fits[0], "time_ratio")
-        if is_aft and (args[0] if args else options.get("times")) is None:
-            args, options["times"] = (), tables[0].index.unique("time").sort_values().to_numpy()
-        tables += [own(*args, **options) for own in others]
-        return self._combined([t.loc[tables[0].index] if is_aft else t for t in tables], self._scale(), alpha)
+        first, *others = self._fits_with("curves")
+        curves = first._curves(*args, **options)
+        return pool_estimates([curves, *(res._curves_like(curves, *args, **options) for res in others)]).frame(alpha)
 
     def rmst(self, time: Any = None, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Gives each regime's pooled restricted mean survival time, from the log odds of its share of the rows.
@@ -399,9 +347,7 @@ class PooledResults(Coefficients, Portable):
             It has the rows and columns of one fit's `rmst`. The columns `df` and `fmi` give the degrees of freedom and
             the fraction of missing information.
         """
-        tables = [own(time, regimes=regimes, newdata=newdata) for own in self._each("rmst")]
-        n_rows = cast(MSMResults, self._fits[0])._rows_until(time)
-        return self._combined(tables, share_of(n_rows), alpha)
+        return pool_estimates(res._rmst(time, regimes, newdata) for res in self._fits_with("rmst")).frame(alpha)
 
     def median_survival(self, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the median survival times of the pooled curves.
@@ -422,7 +368,8 @@ class PooledResults(Coefficients, Portable):
         pandas.DataFrame
             It has the rows and columns of one fit's `median_survival`.
         """
-        self._each("median_survival")[0](regimes=regimes, newdata=newdata)  # it refuses a model that has none
+        first = self._fits_with("median_survival")[0]
+        first.median_survival(regimes=regimes, newdata=newdata)  # it refuses a model that has none
         return medians(self.curves("risk", regimes=regimes, newdata=newdata, alpha=alpha))
 
     def value(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -439,7 +386,7 @@ class PooledResults(Coefficients, Portable):
             It has the rows and columns of one fit's `value`. The columns `df` and `fmi` give the degrees of freedom and
             the fraction of missing information.
         """
-        return self._combined([own() for own in self._each("value")], IDENTITY, alpha)
+        return pool_estimates(res._value() for res in self._fits_with("value")).frame(alpha)
 
     def time_ratio(self, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """For aft(), gives the pooled time ratios, with intervals from the standard errors.
@@ -457,7 +404,7 @@ class PooledResults(Coefficients, Portable):
             It has the rows and columns of one fit's `time_ratio`. The columns `df` and `fmi` give the degrees of
             freedom and the fraction of missing information.
         """
-        return self._combined([own(newdata) for own in self._each("time_ratio")], LOG, alpha)
+        return pool_estimates(res._time_ratio(newdata) for res in self._fits_with("time_ratio")).frame(alpha)
 
     def sensitivity(
         self, values: Any, shape: str = SHAPE, *, contrast: Any = None, alpha: float = 0.05
@@ -477,8 +424,8 @@ class PooledResults(Coefficients, Portable):
             It has the rows and columns of one fit's `sensitivity`. The columns `df` and `fmi` give the degrees of
             freedom and the fraction of missing information.
         """
-        tables = [own(values, shape, contrast=contrast) for own in self._each("sensitivity")]
-        return self._combined(tables, LOG if contrast and "ratio" in "".join(contrast[2:]) else IDENTITY, alpha)
+        by_copy = (res._sensitivity(values, shape, contrast, 0.05).estimates for res in self._fits_with("sensitivity"))
+        return pool_estimates(by_copy).frame(alpha).reset_index()
 
     def e_value(self, a: Any, b: Any, time: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the E-value of the pooled risk ratio of regime `a` against regime `b`.
@@ -499,14 +446,14 @@ class PooledResults(Coefficients, Portable):
             `estimate` is the E-value of the risk ratio, and `limit` is that of the confidence limit that is nearer to
             1.
         """
-        self._each("e_value")[0](a, b, time)  # it refuses an outcome that is no risk
+        self._fits_with("e_value")[0].e_value(a, b, time)  # it refuses an outcome that is no risk
         return e_values(self.contrast(a, b, "ratio", time=time, alpha=alpha))
 
     if not TYPE_CHECKING:  # a type checker would let any name pass
 
         def __getattr__(self, name: str) -> Any:
-            is_of_each = not name.startswith("_") and hasattr(self._fits[0], name)
-            hint = f" Each copy has its own, as in pooled.results[0].{name}." * is_of_each
+            is_of_copies = not name.startswith("_") and hasattr(self._fits[0], name)
+            hint = f" Each copy has its own, as in pooled.results[0].{name}." if is_of_copies else ""
             raise AttributeError(f"Pooled results have no '{name}'.{hint}")
 
     def __repr__(self) -> str:

@@ -1,9 +1,9 @@
 """The results that every backend shares."""
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -21,9 +21,11 @@ from causalregimes._results.display.report import Comparison, Section, TermRoles
 from causalregimes._results.display.summary import Summary
 from causalregimes._results.fit import Description, Fit
 from causalregimes._results.inference import Inference
+from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.nuisance import Models, NuisanceResults
-from causalregimes._results.scales import IDENTITY, Scale
 from causalregimes._results.tables import critical
+
+T = TypeVar("T")
 
 
 class Results(Coefficients, Portable):
@@ -37,6 +39,9 @@ class Results(Coefficients, Portable):
     >>> res.nobs, res.method, list(res.models)
     (2000, 'ipw', ['treat'])
     """
+
+    _is_derived = False
+    """Whether these are the results at one value of a sensitivity analysis, which gathers the warnings of all."""
 
     def __init__(
         self, formula: str, method: str, fit: Fit, inference: Inference, findings: Findings, options: Mapping[str, Any]
@@ -58,10 +63,17 @@ class Results(Coefficients, Portable):
     def _critical(self, alpha: float) -> float:
         return float(critical(alpha, self._df))
 
-    @property
-    def _scale_of_means(self) -> Scale:
-        """That on which the intervals of means and curves are made."""
-        return IDENTITY
+    def _ask(self, question: Callable[[Any], T]) -> T:
+        """The answer to a question that takes sums over the subjects. A fit to a Dask frame asks its partitions."""
+        return question(self)
+
+    def _of(self, fit: Fit, inference: Inference | None = None) -> Self:
+        """The results of a related fit."""
+        derived = type(self)(
+            self._formula, self._method, fit, inference or self._inference.of(fit), Findings(), self._options
+        )
+        derived._is_derived = True
+        return derived
 
     @cached_property
     def _cov(self) -> Array:
@@ -78,6 +90,7 @@ class Results(Coefficients, Portable):
         return np.sqrt(np.maximum(((self._cov @ x) * x).sum(axis=0), 0))
 
     @property
+    @needs(SUMS)
     def nobs(self) -> int:
         """The number of subjects in the analysis.
 
@@ -97,6 +110,7 @@ class Results(Coefficients, Portable):
         return self._fit.describe()
 
     @property
+    @needs(ESTIMATES)
     def method(self) -> str:
         """The method of estimation, which is worth checking when the default chose it.
 
@@ -108,6 +122,7 @@ class Results(Coefficients, Portable):
         return self._method
 
     @property
+    @needs(ESTIMATES)
     def cov_type(self) -> str:
         """The kind of standard error.
 
@@ -119,6 +134,7 @@ class Results(Coefficients, Portable):
         return self._inference.cov_type
 
     @property
+    @needs(ESTIMATES)
     def findings(self) -> pd.DataFrame:
         """The fit's warnings and notes, with a row for each.
 
@@ -143,6 +159,7 @@ class Results(Coefficients, Portable):
         return pd.DataFrame(values.T[panel.by_id], index=panel.ids[panel.by_id], columns=columns)
 
     @property
+    @needs(ROWS)
     def influence(self) -> pd.DataFrame:
         """Each subject's influence on the coefficients.
 
@@ -158,6 +175,7 @@ class Results(Coefficients, Portable):
         return self._by_subject(self._inference.influence, self._names)
 
     @property
+    @needs(SUMS)
     def models(self) -> Mapping[str, NuisanceResults]:
         """The fitted nuisance models, such as the propensity score model.
 
@@ -177,6 +195,7 @@ class Results(Coefficients, Portable):
         """
         return Models(self._fit.reports(), self._inference.sample)
 
+    @needs(ESTIMATES)
     def summary(self, alpha: float = 0.05) -> Summary:
         """Reports what was estimated, how it was estimated, what was found, and every warning.
 
@@ -236,10 +255,11 @@ class Results(Coefficients, Portable):
     def _terms_section(self, alpha: float) -> Section:
         return self._roles.section(self._reported_terms(alpha))
 
-    def _results_table(self, found: Comparison | None, alpha: float, formatted: bool) -> pd.DataFrame:
-        section = found.section(alpha) if found else self._terms_section(alpha)
+    def _results_table(self, comparison: Comparison | None, alpha: float, formatted: bool) -> pd.DataFrame:
+        section = comparison.section(alpha) if comparison else self._terms_section(alpha)
         return section.formatted() if flag("formatted", formatted, False) else section.table
 
+    @needs(ESTIMATES)
     def table(self, *, alpha: float = 0.05, formatted: bool = False) -> pd.DataFrame:
         """Gives the table of results for a paper, with a row for each term of the treatment's effect.
 
@@ -277,6 +297,7 @@ class Results(Coefficients, Portable):
         text.variance(self._inference)
         return text
 
+    @needs(ESTIMATES)
     def methods_text(self) -> str:
         """Writes a draft of the methods paragraph for this fit, with its references.
 

@@ -1,6 +1,7 @@
 """What every fitted model offers, under statsmodels' names."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,7 +11,10 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
 from causalregimes._formula.syntax.constraints import linear_constraints
 from causalregimes._results.display.summary import Summary
-from causalregimes._results.tables import COLUMNS, critical, estimate_table, p_values, z_values
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.needs import ESTIMATES, needs
+from causalregimes._results.scales import IDENTITY, LOG_RATIO
+from causalregimes._results.tables import COLUMNS, p_values, z_values
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
@@ -44,14 +48,18 @@ class Coefficients(ABC):
         """From the chi-square statistic, that of an F test and its second degrees of freedom."""
         return statistic / rank, self._df
 
+    @property
+    def _coefficients(self) -> Estimates:
+        return Estimates(self._params, self._errors, labels=pd.Index(self._names), df=self._df, is_tested=True)
+
     def _limits(self, alpha: float) -> Array:
-        margin = critical(alpha, self._df) * self._errors
-        return np.array([self._params - margin, self._params + margin])
+        return self._coefficients.limits(alpha)
 
     def _series(self, values: Array) -> pd.Series:
         return pd.Series(values, index=self._names, dtype=float, copy=True)
 
     @property
+    @needs(ESTIMATES)
     def params(self) -> pd.Series:
         """The estimated coefficients.
 
@@ -63,6 +71,7 @@ class Coefficients(ABC):
         return self._series(self._params)
 
     @property
+    @needs(ESTIMATES)
     def bse(self) -> pd.Series:
         """The standard errors of the coefficients.
 
@@ -74,6 +83,7 @@ class Coefficients(ABC):
         return self._series(self._errors)
 
     @property
+    @needs(ESTIMATES)
     def tvalues(self) -> pd.Series:
         """Each coefficient divided by its standard error.
 
@@ -85,6 +95,7 @@ class Coefficients(ABC):
         return self._series(z_values(self._params, self._errors))
 
     @property
+    @needs(ESTIMATES)
     def pvalues(self) -> pd.Series:
         """The two-sided p-values of the coefficients.
 
@@ -97,6 +108,7 @@ class Coefficients(ABC):
         """
         return self._series(p_values(z_values(self._params, self._errors), self._df))
 
+    @needs(ESTIMATES)
     def cov_params(self) -> pd.DataFrame:
         """Gives the covariance matrix of the coefficients.
 
@@ -107,6 +119,7 @@ class Coefficients(ABC):
         """
         return pd.DataFrame(self._cov, index=self._names, columns=self._names, copy=True)
 
+    @needs(ESTIMATES)
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the confidence intervals of the coefficients.
 
@@ -122,6 +135,7 @@ class Coefficients(ABC):
         """
         return pd.DataFrame(dict(enumerate(self._limits(alpha))), index=self._names)
 
+    @needs(ESTIMATES)
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Gives every coefficient with its test and its confidence interval.
 
@@ -147,14 +161,12 @@ class Coefficients(ABC):
         >>> res.tidy()["term"].tolist()
         ['Intercept', 'theta', 'theta:V']
         """
-        table = estimate_table(
-            self._params, self._errors, alpha, back=(np.exp, np.exp) if exponentiate else None, df=self._df
-        )
-        limits = self.conf_int(alpha).to_numpy()
-        table[["conf_low", "conf_high"]] = np.exp(limits) if exponentiate else limits
+        coefficients = replace(self._coefficients, scale=LOG_RATIO if exponentiate else IDENTITY, labels=None)
+        table = coefficients.frame(alpha, self._limits(alpha))
         table.insert(0, "term", self._names)
         return table
 
+    @needs(ESTIMATES)
     def t_test(self, r_matrix: Any) -> "ContrastResults":
         """Tests each of some linear hypotheses about the coefficients.
 
@@ -186,6 +198,7 @@ class Coefficients(ABC):
             return ContrastResults(effect=effect, t=statistic, sd=errors, df_denom=np.minimum(df, 1e10))
         return ContrastResults(effect=effect, statistic=statistic, sd=errors, distribution="norm")
 
+    @needs(ESTIMATES)
     def wald_test(self, r_matrix: Any, *, scalar: bool = True) -> "ContrastResults":
         """Tests several linear hypotheses about the coefficients jointly.
 

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -11,67 +11,55 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError, first_few, suggestion
-from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope, as_lag, capture
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._panel.usage import columns_of
 from causalregimes._results.base import Results
 from causalregimes._results.display.plotting import as_text, axes_or_new, band
-from causalregimes._results.fit import Fit
-from causalregimes._results.sensitivity_path import ESTIMATE, Analysis, Path
-from causalregimes._results.tables import COLUMNS, critical, p_values, z_values
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.needs import ESTIMATES, ROWS, needs
+from causalregimes._results.sensitivity_path import ESTIMATE, Analysis, Effects, Path
+from causalregimes._results.tables import critical
 
 SHAPE = "2*A - 1"
 
 
 class SensitiveResults(Results):
-    _is_derived = False
-    """Whether these are the results at one value, whose warnings are gathered for all values."""
-
     @abstractmethod
     def _analysis(self, shape: Expression | None, scope: Scope) -> Analysis:
         """`shape` is None for the default."""
 
-    def _contrasted(self, contrast: Sequence[Any], alpha: float) -> tuple[str, float, Array]:
-        """A contrast's name, its value under no effect, and its line of a table."""
+    def _contrast(self, a: Any, b: Any, scale: str = "difference") -> Estimates:
         raise OptionError("contrast= compares the regimes of a marginal structural model. Name a term instead.")
 
-    def _lines(self, contrast: Any, alpha: float) -> tuple[list[str], float, Array]:
-        """Names, the value of no effect, and a line of `COLUMNS` for each name."""
+    def _effects(self, contrast: Any, alpha: float) -> Effects:
+        """The coefficients, or else one contrast."""
         if contrast is None:
-            z = z_values(self._params, self._errors)
-            columns = [self._params, self._errors, z, p_values(z, self._df), *self._limits(alpha)]
-            return self._names, 0.0, np.array(columns).T
+            return Effects(self._coefficients, self._limits(alpha))
         if not isinstance(contrast, tuple | list) or len(contrast) not in (2, 3):
             raise OptionError("contrast= takes two regimes, and perhaps a scale, as in ('always', 'never', 'ratio').")
-        name, null, line = self._contrasted(contrast, alpha)
-        return [name], null, line[None]
+        estimates = self._contrast(*contrast).without_deviations()
+        return Effects(estimates, estimates.limits(alpha))
 
-    def _of(self, fit: Fit, inference: Any = None) -> Self:
-        found = type(self)(
-            self._formula, self._method, fit, inference or self._inference.of(fit), Findings(), self._options
-        )
-        found._is_derived = True
-        return found
-
-    def _path(self, shape: Any, contrast: Any, alpha: float) -> Path:
+    def _path(self, shape: Any, contrast: Any, alpha: float) -> Path[Self]:
         critical(alpha)
         if self._options["learners"] is not None:
-            has_e_value = type(self).e_value is not SensitiveResults.e_value
+            alternative = "" if type(self).e_value is SensitiveResults.e_value else ", or use e_value()"
             raise OptionError(
                 "A sensitivity analysis counts the error of the treatment model, which a learner does not give. Fit "
-                f"without learners={', or use e_value()' * has_e_value}."
+                f"without learners={alternative}."
             )
         if isinstance(shape, bool) or not isinstance(shape, str | Real):
             raise OptionError(f"shape= takes an expression as text, such as '{SHAPE}'.")
         expression, frame = None if shape == SHAPE else expression_from(str(shape)), inspect.currentframe()
         while frame is not None and frame.f_globals.get("__name__", "").startswith("causalregimes."):
             frame = frame.f_back
-        return Path(self, self._analysis(expression, capture(frame, filter(None, [expression]))), contrast, alpha)
+        analysis = self._analysis(expression, capture(frame, filter(None, [expression])))
+        return Path(self, analysis, lambda res: res._effects(contrast, alpha), contrast is not None, alpha)
 
+    @needs(ROWS)
     def sensitivity(
         self, values: Any, shape: str = SHAPE, *, contrast: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -107,6 +95,11 @@ class SensitiveResults(Results):
         >>> res.sensitivity([0, 0.5], contrast=(1, 0))["value"].tolist()
         [0.0, 0.5]
         """
+        estimates, limits = self._sensitivity(values, shape, contrast, alpha)
+        return estimates.frame(alpha, limits).reset_index()
+
+    @needs(ROWS)
+    def _sensitivity(self, values: Any, shape: str, contrast: Any, alpha: float) -> Effects:
         given = np.ravel(np.array(list(values) if pd.api.types.is_list_like(values) else [values], object))
         if not len(given) or not all(
             isinstance(v, Real) and not isinstance(v, bool) and np.isfinite(float(v)) for v in given
@@ -114,12 +107,12 @@ class SensitiveResults(Results):
             raise OptionError("values takes one or more finite numbers, such as [-0.5, 0, 0.5].")
         path, given = self._path(shape, contrast, alpha), np.unique(given.astype(float))
         path.expect(given)
-        table = pd.DataFrame(np.vstack([path.or_missing(value) for value in given]), columns=COLUMNS)
+        estimates, limits = zip(*map(path.or_missing, given), strict=True)
         path.emit()
-        table.insert(0, "term" if contrast is None else "contrast", path.names * len(given))
-        table.insert(0, "value", np.repeat(given, len(path.names)))
-        return table
+        labels = pd.MultiIndex.from_product([pd.Index(given, name="value"), path.index(path.names)])
+        return Effects(Estimates.joined(estimates, labels), np.hstack(limits))
 
+    @needs(ROWS)
     def tipping_point(
         self, term: str | None = None, *, shape: str = SHAPE, contrast: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -145,10 +138,11 @@ class SensitiveResults(Results):
             is 0 if the interval includes no effect already.
         """
         path = self._path(shape, contrast, alpha)
-        found = {path.names[line]: path.tipping_point(line) for line in path.wanted(term)}
+        points = {path.names[row]: path.tipping_point(row) for row in path.wanted(term)}
         path.emit()
-        return pd.DataFrame(list(found.values()), path.index(list(found)), ["estimate", "limit"])
+        return pd.DataFrame(list(points.values()), path.index(list(points)), ["estimate", "limit"])
 
+    @needs(ROWS)
     def benchmark(
         self, confounder: Any, term: str | None = None, *, shape: str = SHAPE, contrast: Any = None
     ) -> pd.DataFrame:
@@ -179,14 +173,15 @@ class SensitiveResults(Results):
         names = list(confounder) if pd.api.types.is_list_like(confounder) else [confounder]
         fit = path.analysis.with_formula(_without(path.analysis.formula, names, self._fit.panel.names))
         analytic = replace(self._inference, resamples=None, model_cov=None)
-        without = self._of(fit, analytic.of(fit))._lines(contrast, 0.05)[2][:, ESTIMATE]
-        found = {
-            path.names[line]: (path(0.0)[line, ESTIMATE], without[line], path.reaching(line, ESTIMATE, without[line]))
-            for line in path.wanted(term)
+        without = self._of(fit, analytic.of(fit))._effects(contrast, 0.05).shown[:, ESTIMATE]
+        benchmarks = {
+            path.names[row]: (path(0.0)[row, ESTIMATE], without[row], path.reaching(row, ESTIMATE, without[row]))
+            for row in path.wanted(term)
         }
         path.emit()
-        return pd.DataFrame(list(found.values()), path.index(list(found)), ["estimate", "without", "value"])
+        return pd.DataFrame(list(benchmarks.values()), path.index(list(benchmarks)), ["estimate", "without", "value"])
 
+    @needs(ESTIMATES)
     def e_value(self, a: Any = None, b: Any = None, time: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Refuses, because only a marginal structural model has an E-value. Use `tipping_point` instead.
 
@@ -205,29 +200,29 @@ class SensitiveResults(Results):
     def _sensitivity_plot(self, ax: Any, alpha: float, term: str | None, values: Any, shape: Any, contrast: Any) -> Any:
         """By default the values run a little beyond the tipping point, on both sides of 0."""
         path = self._path(SHAPE if shape is None else shape, contrast, alpha)
-        line = path.wanted(term)[0]
+        row = path.wanted(term)[0]
         if values is None:
-            end = 1.25 * abs(path.reaching(line, ESTIMATE, path.null))
+            end = 1.25 * abs(path.reaching(row, ESTIMATE, path.null))
             values = np.linspace(-1, 1, 21) * (
                 max(end, path.analysis.unit / 10) if np.isfinite(end) else path.analysis.unit
             )
         table = self.sensitivity(values, SHAPE if shape is None else shape, contrast=contrast, alpha=alpha)
-        table, ax = table.iloc[line :: len(path.names)], axes_or_new(ax)
+        table, ax = table.iloc[row :: len(path.names)], axes_or_new(ax)
         scale = f" ({[*contrast, 'difference'][2].replace('_', ' ')})" if contrast else ""
         ax.axhline(path.null, color="0.6", linewidth=0.8)
         band(ax, table["value"], table["estimate"], table["conf_low"], table["conf_high"], None)
-        ax.plot(0, path(0.0)[line, ESTIMATE], "o", color="black", label="No unmeasured confounding")
+        ax.plot(0, path(0.0)[row, ESTIMATE], "o", color="black", label="No unmeasured confounding")
         ax.set(
             xlabel=path.analysis.meaning,
-            ylabel=f"{as_text(path.names[line])}{scale}, with {100 * (1 - alpha):g}% intervals",
+            ylabel=f"{as_text(path.names[row])}{scale}, with {100 * (1 - alpha):g}% intervals",
         )
         ax.legend()
         return ax
 
 
 def refuse_sensitivity_options(kind: str | None, **options: Any) -> None:
-    for name in (name for name, value in options.items() if value is not None and kind != "sensitivity"):
-        raise OptionError(f"{name}= applies only to the plot 'sensitivity'. Remove it.")
+    if kind != "sensitivity" and (given := [name for name, value in options.items() if value is not None]):
+        raise OptionError(f"{given[0]}= applies only to the plot 'sensitivity'. Remove it.")
 
 
 def _without(formula: Formula, names: list[Any], columns: frozenset[str]) -> Formula:

@@ -1,10 +1,10 @@
 """A fit's estimates as a function of the strength of unmeasured confounding."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,13 +16,14 @@ from causalregimes._formula.design import Design
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.crossing import crossing
 from causalregimes._panel.usage import columns_of
+from causalregimes._results.base import Results
+from causalregimes._results.estimates import Estimates
 from causalregimes._results.fit import Fit
-from causalregimes._results.tables import COLUMNS
 
-if TYPE_CHECKING:
-    from causalregimes._results.sensitivity import SensitiveResults
+R = TypeVar("R", bound=Results)
 
-ESTIMATE, _LOW, _HIGH = (COLUMNS.index(name) for name in ("estimate", "conf_low", "conf_high"))
+_COLUMNS = ("estimate", "conf_low", "conf_high")
+ESTIMATE, _LOW, _HIGH = range(len(_COLUMNS))
 _TOLERANCE, _MOST_NODES = 1e-5, 10
 
 
@@ -59,27 +60,47 @@ class Analysis(ABC):
 def main_effects(design: Design, treatments: set[str], columns: Collection[str]) -> list[bool]:
     """Confounding that is alike for all hardly moves an interaction, whose tipping point then means nothing."""
     read = (columns_of([factor for factor, _ in parts], {*columns, *treatments}) for parts in design.parts)
-    return [bool(own) and own <= treatments for own in read]
+    return [bool(names) and names <= treatments for names in read]
 
 
-class Path:
-    """The lines of a table as a function of the value."""
+class Effects(NamedTuple):
+    """Estimates with their limits, which need not follow from the standard errors."""
 
-    def __init__(self, results: "SensitiveResults", analysis: Analysis, contrast: Any, alpha: float) -> None:
-        self._results, self.analysis, self._contrast, self._alpha = results, analysis, contrast, alpha
-        self.names, self.null, unchanged = results._lines(contrast, alpha)
+    estimates: Estimates
+    limits: Array
+
+    @property
+    def shown(self) -> Array:
+        """A row of `_COLUMNS` for each estimate, as a table shows it."""
+        return self.estimates.scale.shown(np.array([self.estimates.values, *self.limits]).T)
+
+    def missing(self) -> "Effects":
+        unknown = np.full_like(self.limits, np.nan)
+        return Effects(replace(self.estimates, values=unknown[0], errors=unknown[1]), unknown)
+
+
+class Path(Generic[R]):
+    """The effects that `read` takes from the results, as a function of the value."""
+
+    def __init__(
+        self, results: R, analysis: Analysis, read: Callable[[R], Effects], is_contrast: bool, alpha: float
+    ) -> None:
+        self._results, self.analysis, self._read = results, analysis, read
+        self._is_contrast, self._alpha = is_contrast, alpha
+        unchanged = read(results)
+        self.names, self.null = list(unchanged.estimates.index), unchanged.estimates.scale.null
         self._ignore = results._fit.panel.usage.ignore
-        self._known: dict[float, Array] = {0.0: unchanged}
+        self._known = {0.0: unchanged}
         self._warnings: dict[float, list[Finding]] = {}
         self._doubtful: dict[float, dict[str, Any]] = {}
         """For each value in doubt that the user has asked for, the first reason."""
         self._findings, self._nodes, self._between = Findings(), {0.0: results}, (0.0, 0.0)
         """The fits through which a polynomial runs, and the range of values in which it may stand for a fit."""
 
-    def _refitted(self, value: float) -> "SensitiveResults":
+    def _refitted(self, value: float) -> R:
         return self._nodes.get(value) or self._results._of(self.analysis.at(value))
 
-    def _interpolated(self, value: float) -> "SensitiveResults":
+    def _interpolated(self, value: float) -> R:
         """Lagrange's polynomial in the estimates, their influence and their resamples."""
         nodes, fits = np.array(list(self._nodes)), list(self._nodes.values())
         shares = [np.prod((value - others) / (node - others)) for node in nodes for others in [nodes[nodes != node]]]
@@ -89,7 +110,7 @@ class Path:
 
         fit: Any = copy(self._results._fit)
         fit.params, inference = blend([res._params for res in fits]), self._results._inference
-        draws = [own.draws for res in fits if (own := res._inference.resamples)]
+        draws = [res._inference.resamples.draws for res in fits if res._inference.resamples]
         resamples = inference.resamples and replace(inference.resamples, draws=blend(draws))
         influence = blend([res._inference.influence for res in fits])
         return self._results._of(fit, replace(inference, influence=influence, resamples=resamples))
@@ -106,33 +127,36 @@ class Path:
                 foretold, self._nodes[value] = self._interpolated(value), self._refitted(value)
             except EstimationError:
                 return
-            found = self._nodes[value]
-            gaps = np.abs([foretold._params - found._params, foretold._errors - found._errors])
-            if len(self._nodes) > 3 and (gaps <= _TOLERANCE * found._errors).all():
+            refitted = self._nodes[value]
+            gaps = np.abs([foretold._params - refitted._params, foretold._errors - refitted._errors])
+            if len(self._nodes) > 3 and (gaps <= _TOLERANCE * refitted._errors).all():
                 self._between = min(self._nodes), max(self._nodes)
                 return
 
     def __call__(self, value: float) -> Array:
+        return self._effects(value).shown
+
+    def _effects(self, value: float) -> Effects:
         if value not in self._known:
             if self.analysis.is_linear and len(self._nodes) == 1:
                 self._nodes[self.analysis.unit], self._between = self._refitted(self.analysis.unit), (-np.inf, np.inf)
             is_foretold = self._between[0] < value < self._between[1]
-            found = self._interpolated(value) if is_foretold else self._refitted(value)
-            self.analysis.check(value, found._fit, found._findings)
-            self._known[value] = found._lines(self._contrast, self._alpha)[2]
-            self._warnings[value] = found._findings.ignoring(self._ignore).at("warning")
+            results = self._interpolated(value) if is_foretold else self._refitted(value)
+            self.analysis.check(value, results._fit, results._findings)
+            self._known[value] = self._read(results)
+            self._warnings[value] = results._findings.ignoring(self._ignore).at("warning")
         return self._known[value]
 
-    def or_missing(self, value: float) -> Array:
+    def or_missing(self, value: float) -> Effects:
         """For a value that the user asks for, and whose warnings they are told of."""
         try:
-            lines = self(value)
+            effects = self._effects(value)
         except EstimationError as error:
             self._doubtful[value] = {"case": "failure", "error": str(error)}
-            return self(0.0) * np.nan
+            return self._effects(0.0).missing()
         if warnings := self._warnings.get(value):
             self._doubtful[value] = {"case": "warning", "finding": warnings[0].text}
-        return lines
+        return effects
 
     def emit(self) -> None:
         if self._doubtful:
@@ -141,13 +165,11 @@ class Path:
         emit(self._findings, self._ignore)
 
     def wanted(self, term: str | None) -> Sequence[int]:
-        if self._contrast is not None and term is not None:
+        if self._is_contrast and term is not None:
             raise OptionError("Name a term or a contrast, not both.")
         if term is None:
             return (
-                [0]
-                if self._contrast is not None
-                else np.flatnonzero(self.analysis.effects).tolist() or range(len(self.names))
+                [0] if self._is_contrast else np.flatnonzero(self.analysis.effects).tolist() or range(len(self.names))
             )
         if not isinstance(term, str) or term not in self.names:
             hint = suggestion(str(term), self.names)
@@ -155,20 +177,20 @@ class Path:
         return [self.names.index(term)]
 
     def index(self, names: list[str]) -> pd.Index:
-        return pd.Index(names, name="term" if self._contrast is None else "contrast")
+        return pd.Index(names, name="contrast" if self._is_contrast else "term")
 
-    def reaching(self, line: int, column: int, target: float, direction: float = 0) -> float:
+    def reaching(self, row: int, column: int, target: float, direction: float = 0) -> float:
         def gap(value: float) -> float:
-            return float(self(value)[line, column] - target)
+            return float(self(value)[row, column] - target)
 
-        if np.isnan(found := crossing(gap, self.analysis.unit, direction)):
-            self._findings.add("no-tipping-point", what=COLUMNS[column], term=self.names[line], target=target)
+        if np.isnan(root := crossing(gap, self.analysis.unit, direction)):
+            self._findings.add("no-tipping-point", what=_COLUMNS[column], term=self.names[row], target=target)
         else:
-            self.or_missing(found)
-        return found
+            self.or_missing(root)
+        return root
 
-    def tipping_point(self, line: int) -> tuple[float, float]:
-        at_estimate, (low, high) = self.reaching(line, ESTIMATE, self.null), self(0.0)[line, [_LOW, _HIGH]]
+    def tipping_point(self, row: int) -> tuple[float, float]:
+        at_estimate, (low, high) = self.reaching(row, ESTIMATE, self.null), self(0.0)[row, [_LOW, _HIGH]]
         if low <= self.null <= high:
             return at_estimate, 0.0
-        return at_estimate, self.reaching(line, _LOW if low > self.null else _HIGH, self.null, at_estimate)
+        return at_estimate, self.reaching(row, _LOW if low > self.null else _HIGH, self.null, at_estimate)

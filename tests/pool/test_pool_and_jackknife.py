@@ -13,6 +13,9 @@ from scipy.special import expit, logit
 
 import causalregimes as cr
 from causalregimes._inference.variance.rubin import rubin
+from causalregimes._pool.estimates import pool_estimates
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.scales import LOGIT
 
 ARMS = {"never": 0, "always": 1}
 MSM = "Y ~ regime + V | treat: A ~ L + A_lag"
@@ -189,3 +192,28 @@ def test_pooled_survival_curves_take_the_default_times_by_position():
     sim = cr.datasets.lifetimes(400)
     pooled = cr.pool([quiet_fit(AFT, sim.data.assign(L=sim.data.L * sim.data.id % k), **LONG) for k in (2, 3)])
     pd.testing.assert_frame_equal(pooled.curves(None), pooled.curves())
+
+
+def test_a_risk_that_one_copy_has_at_zero_is_pooled_as_it_is():
+    risks, errors = np.array([[0, 0.2], [0.1, 0.3], [0.2, 0.4]]), np.full((3, 2), 0.05)
+    table = pool_estimates(Estimates(*copy, LOGIT) for copy in zip(risks, errors, strict=True)).frame(0.05)
+    middle, error, _, margin = by_hand(risks[:, 0], errors[:, 0])
+    np.testing.assert_allclose(table.iloc[0, :4], [middle, error, 0, middle + margin])
+    assert table["estimate"][1] == pytest.approx(expit(logit(risks[:, 1]).mean()))
+
+
+def test_copies_that_end_at_different_times_are_compared_only_at_a_named_time():
+    formula, data = "hazard(D) ~ regime + t | treat: A ~ L + A_lag | censor: C ~ L", read("trials_stops.csv")
+    pooled = cr.pool(quiet_fit(formula, data[data.t <= last], **LONG, regimes=ARMS) for last in (2, 3))
+    with pytest.raises(cr.OptionError, match="differ in their last time"):
+        pooled.table()
+    np.testing.assert_allclose(pooled.table(time=2)["risk"], pooled.regime_means(time=2)["estimate"])
+
+
+def test_terms_that_have_no_time_ratio_under_a_users_rate_have_no_pooled_one():
+    formula, data = AFT.replace("aft(A)", "aft(A + A:L)"), cr.datasets.lifetimes(400).data
+    pooled = cr.pool(
+        quiet_fit(formula, data.assign(L=data.L * k), **LONG, rate=lambda psi, z: np.exp(2 * psi @ z)) for k in (1, 1.1)
+    )
+    with pytest.raises(cr.OptionError, match="no time ratio apart from the others"):
+        pooled.time_ratio()

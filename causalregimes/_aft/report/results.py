@@ -31,10 +31,12 @@ from causalregimes._results.display.methods import Methods
 from causalregimes._results.display.overlap import overlap_plot
 from causalregimes._results.display.plotting import chosen
 from causalregimes._results.display.report import PRODUCTS, Ratio, Section, TermRoles, named
-from causalregimes._results.scales import LOGIT, Scale
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
+from causalregimes._results.scales import LOG_RATIO, LOGIT
 from causalregimes._results.sensitivity import SHAPE, SensitiveResults, refuse_sensitivity_options
 from causalregimes._results.sensitivity_path import Analysis
-from causalregimes._results.tables import critical, estimate_table, probability_table
+from causalregimes._results.tables import critical
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +96,7 @@ class AFTResults(SensitiveResults):
             return TermRoles(self._names)
         remarks = [
             "A ratio above 1 means that treatment prolongs life.",
-            *[PRODUCTS] * any(":" in t for t in self._names),
+            *([PRODUCTS] if any(":" in term for term in self._names) else []),
         ]
         return TermRoles(self._names, Ratio("time_ratio", "Time ratios, exp(-coefficient)", self._names, remarks, -1))
 
@@ -123,7 +125,7 @@ class AFTResults(SensitiveResults):
 
     @property
     def _pointers(self) -> list[str]:
-        return ["hazard_ratio() gives the hazard ratio adjusted for switching."] * self._is_simple_trial
+        return ["hazard_ratio() gives the hazard ratio adjusted for switching."] if self._is_simple_trial else []
 
     def _terms_section(self, alpha: float) -> Section:
         section = super()._terms_section(alpha)
@@ -138,15 +140,17 @@ class AFTResults(SensitiveResults):
         table = pd.concat([section.table, named(row, "hazard_ratio")]).rename_axis("term")
         return Section("", table[[*table.columns.drop("p_value"), "p_value"]])
 
+    @needs(ROWS)
     def _intention_to_treat(self, alpha: float) -> pd.DataFrame:
         ratio = HazardRatio.of(self._g_estimate("The hazard ratio").problem)
         fit = ratio.as_observed(self._inference.sample.weights)
         deviations = self._inference.deviations(
             lambda: fit.bread @ fit.residuals, lambda weights, _: ratio.as_observed(weights).params
         )
-        limits = np.exp(fit.params + np.array([[0, -1, 1]]) * self._critical(alpha) * np.linalg.norm(deviations))
-        return pd.DataFrame(limits, [f"{ratio.arms}, intention to treat"], ["estimate", "conf_low", "conf_high"])
+        labels = pd.Index([f"{ratio.arms}, intention to treat"])
+        return Estimates.of(fit.params, deviations, LOG_RATIO, labels, self._df).frame(alpha).drop(columns="std_error")
 
+    @needs(ROWS)
     def g_test(self, psi: Any = 0, kind: str = "score") -> GTestResult:
         """Tests that the coefficients equal `psi`, by the G-test.
 
@@ -179,6 +183,7 @@ class AFTResults(SensitiveResults):
         return GTestResult(statistic, len(values), float(chdtrc(len(values), statistic)))
 
     @property
+    @needs(ESTIMATES)
     def roots(self) -> pd.DataFrame:
         """Every root of the estimating equations that the search found.
 
@@ -189,6 +194,7 @@ class AFTResults(SensitiveResults):
         """
         return pd.DataFrame(self._fit.roots, columns=self._names)
 
+    @needs(ROWS)
     def confidence_set(self, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the values of the coefficients that the G-test does not reject.
 
@@ -217,6 +223,7 @@ class AFTResults(SensitiveResults):
         critical(alpha)
         return Region(self._g_estimate("Inverting the test"), self._cov, alpha)
 
+    @needs(ESTIMATES)
     def conf_int(self, alpha: float = 0.05, method: str | None = None) -> pd.DataFrame:
         """Gives the confidence intervals of the coefficients.
 
@@ -241,6 +248,7 @@ class AFTResults(SensitiveResults):
         )
         return pd.DataFrame(dict(enumerate(limits)), index=self._names)
 
+    @needs(ESTIMATES)
     def tidy(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Gives every coefficient with its test and the interval of `conf_int`.
 
@@ -264,22 +272,19 @@ class AFTResults(SensitiveResults):
     def _limits(self, alpha: float) -> Array:
         return self._span(alpha) if self._inverts_test else super()._limits(alpha)
 
+    @needs(ROWS)
     def _span(self, alpha: float) -> Array:
         if len(self._names) > 1:
             return self._region(alpha).projections()
-        found = self._set(alpha, findings := Findings())
+        intervals = self._set(alpha, findings := Findings())
         if not self._is_derived:
             emit((finding for finding in findings if finding not in self._findings), self._fit.panel.usage.ignore)
-        return np.array([[found[0][0]], [found[-1][1]]])
+        return np.array([[intervals[0][0]], [intervals[-1][1]]])
 
     def _analysis(self, shape: Expression | None, scope: Scope) -> Analysis:
         from causalregimes._aft.analyses.sensitivity import AFTAnalysis
 
         return AFTAnalysis(self._g_estimate("A sensitivity analysis"), shape)
-
-    @property
-    def _scale_of_means(self) -> Scale:
-        return LOGIT
 
     def _z(self, newdata: Any) -> tuple[Array, pd.Index]:
         exposure, fitted = self._fit.model.exposure, self._fit.panel
@@ -296,6 +301,7 @@ class AFTResults(SensitiveResults):
         self._fit.model.rate.require(self._params, z, "Keep newdata within the range of the data.")
         return z, frame.index
 
+    @needs(ESTIMATES, with_newdata=SUMS)
     def time_ratio(self, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the time ratio: how many times as long life lasts under treatment throughout as under none.
 
@@ -316,14 +322,21 @@ class AFTResults(SensitiveResults):
             The columns are `estimate`, `std_error`, `conf_low` and `conf_high`. Without `newdata` there is a row for
             each term, with the interval of `conf_int`.
         """
-        z, index = (np.eye(len(self._names)), self._names) if newdata is None else self._z(newdata)
-        rate, psi = self._fit.model.rate, self._params
-        errors = self._linear_errors(rate.slopes(psi, z))
-        table = estimate_table(-rate.log(psi, z), errors, alpha, index, (np.exp, np.exp), tests=False, df=self._df)
-        if newdata is None:
-            table[["conf_high", "conf_low"]] = np.exp(-rate.term_limits(psi, self.conf_int(alpha).to_numpy()))
-        return table
+        ratios = self._time_ratio(newdata)
+        if newdata is not None:
+            return ratios.frame(alpha)
+        log_rates = self._fit.model.rate.term_limits(self._params, self._limits(alpha).T)
+        return ratios.frame(alpha, -log_rates.T[::-1])
 
+    @needs(ESTIMATES, with_newdata=SUMS)
+    def _time_ratio(self, newdata: Any) -> Estimates:
+        z, labels = (np.eye(len(self._names)), pd.Index(self._names)) if newdata is None else self._z(newdata)
+        rate, psi = self._fit.model.rate, self._params
+        if newdata is None:
+            rate.term_limits(psi, np.column_stack([psi, psi]))  # it refuses a rate under which a term has no ratio
+        return Estimates(-rate.log(psi, z), self._linear_errors(rate.slopes(psi, z)), LOG_RATIO, labels, self._df)
+
+    @needs(ROWS)
     def hazard_ratio(self, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the hazard ratio that a randomised trial would have found had nobody in the control arm switched.
 
@@ -341,7 +354,8 @@ class AFTResults(SensitiveResults):
         pandas.DataFrame
             There is one row, with the columns `estimate`, `conf_low` and `conf_high`.
         """
-        fit, z = self._g_estimate("The hazard ratio"), self._critical(alpha)
+        fit = self._g_estimate("The hazard ratio")
+        critical(alpha)
         ratio, test = HazardRatio.of(fit.problem), fit.test
         estimate = ratio.log_ratio(self._params, self._inference.sample.weights * self._staying())
         if (resamples := self._inference.resamples) is None:
@@ -352,17 +366,14 @@ class AFTResults(SensitiveResults):
                 ratio.log_ratio(psi, w * test.censoring.refit(w).onwards[: self.nobs]) for w, psi in resamples.replay()
             ]
             error = np.float64(np.linalg.norm(resamples.deviations(np.array(draws)[:, None])))
-        with np.errstate(over="ignore"):
-            limits = (
-                np.exp(estimate + np.array([[0, -z, z]]) * error)
-                if np.isfinite(error)
-                else [[np.exp(estimate), 0, np.inf]]
-            )
         kind = self.cov_type if resamples else "conventional (may be too narrow)"
-        return pd.DataFrame(
-            limits, pd.Index([ratio.label], name=f"interval: {kind}"), ["estimate", "conf_low", "conf_high"]
+        labels = pd.Index([ratio.label], name=f"interval: {kind}")
+        errors = np.array([error if np.isfinite(error) else np.inf])
+        return (
+            Estimates(np.array([estimate]), errors, LOG_RATIO, labels, self._df).frame(alpha).drop(columns="std_error")
         )
 
+    @needs(ROWS, with_newdata=SUMS)
     def predict(self, newdata: Any = None) -> pd.Series:
         """Gives the rate at which the untreated lifetime is used up. A rate below 1 prolongs life.
 
@@ -390,6 +401,7 @@ class AFTResults(SensitiveResults):
             return self._fit.test.censoring.onwards[: self.nobs]
         return np.ones(self.nobs)
 
+    @needs(ROWS)
     def untreated_times(self) -> pd.DataFrame:
         """Gives each subject's counterfactual lifetime without treatment.
 
@@ -404,6 +416,7 @@ class AFTResults(SensitiveResults):
         columns = np.array([reading.remaining, reading.event, reading.seen, self._staying()])
         return self._by_subject(columns, ["time", "event", "full_time", "weight"]).astype({"event": int})
 
+    @needs(ROWS)
     def curves(self, times: Any = None, *, treatments: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the survival curves had everyone kept to one treatment.
 
@@ -425,10 +438,21 @@ class AFTResults(SensitiveResults):
             There is a row for each treatment and time. The columns are `estimate`, `std_error`, `conf_low` and
             `conf_high`. The intervals hold at one time, and count the error of the coefficients.
         """
+        return self._curves(times, treatments=treatments).frame(alpha)
+
+    def _curves_like(self, other: Estimates, times: Any = None, *, treatments: Any = None) -> Estimates:
+        """The default times depend on the data, so they are those of the other fit's curves."""
+        if times is not None:
+            return self._curves(times, treatments=treatments)
+        times = other.index.unique("time").sort_values().to_numpy()
+        return self._curves(times, treatments=treatments).at(other.index)
+
+    @needs(ROWS)
+    def _curves(self, times: Any = None, *, treatments: Any = None) -> Estimates:
         model, weights = self._fit.model, self._inference.sample.weights * self._staying()
         if self.method == "ml" and model.lifetimes.lost.any():
             raise OptionError("Curves need weights for those who are lost. Fit with method='gest' and censor:.")
-        found, treatment = {}, model.exposure.treatment
+        curves, treatment = {}, model.exposure.treatment
         times = None if times is None else _read_times(times, model.lifetimes.in_days)
         levels = (treatment.levels or (0.0, 1.0)) if treatments is None else np.ravel(treatments).tolist()
         if not levels:
@@ -449,12 +473,13 @@ class AFTResults(SensitiveResults):
             if curve is not None:
                 model.rate.require(self._params, curve.z, "Keep treatments= within the range of the data.")
                 label = treatment.coding.labels[code] if treatment.coding and code is not None else level
-                found[label] = self._curve(curve, weights, times, alpha)
+                curves[label] = self._curve(curve, weights, times)
             elif treatments is not None:
                 raise OptionError("The effect changes over time, so only the untreated curve follows from the model.")
-        return pd.concat(found, names=[treatment.name, "time"])
+        times_of = {label: curve.index.to_series() for label, curve in curves.items()}
+        return Estimates.joined(list(curves.values()), pd.concat(times_of, names=[treatment.name, "time"]).index)
 
-    def _curve(self, curve: Curve, weights: Array, times: Array | None, alpha: float) -> pd.DataFrame:
+    def _curve(self, curve: Curve, weights: Array, times: Array | None) -> Estimates:
         fit, inference, psi = self._fit, self._inference, self._params
         seen = curve.lifetimes(psi)[0][weights > 0]
         at = np.linspace(0, np.quantile(seen, 0.99), 101) if times is None else times
@@ -471,9 +496,10 @@ class AFTResults(SensitiveResults):
             return curve.survival(params, sampling, at)
 
         errors = np.linalg.norm(inference.deviations(influence, resampled), axis=1)
-        table = probability_table(curve.survival(psi, weights, at), errors, self._critical(alpha), pd.Index(at))
-        return table.mask(np.broadcast_to((at > seen.max())[:, None], table.shape))
+        survival, errors = np.where(at > seen.max(), np.nan, [curve.survival(psi, weights, at), errors])
+        return Estimates(survival, errors, LOGIT, pd.Index(at), self._df)
 
+    @needs(ROWS)
     def plot(
         self,
         kind: str | None = None,

@@ -1,6 +1,6 @@
 """Sets regimes against a reference: each one's mean or risk, its difference and its ratio."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -13,29 +13,24 @@ from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._msm.model import Model
 from causalregimes._panel.trials import Trials
 from causalregimes._results.display.report import Comparison
-from causalregimes._results.tables import estimate_table
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.scales import LOG_RATIO, Scale
 
 _NO_RISK = 1e-7
 """A fitted risk below this is that of a regime without events."""
 
 
 def compare(
-    fitted: MarginalMeans,
-    regimes: Sequence[Any],
-    reference: int,
-    horizon: int,
-    means_table: Callable[[Array, Array], pd.DataFrame],
-    alpha: float,
-    df: float,
+    fitted: MarginalMeans, regimes: Sequence[Any], reference: int, horizon: int, scale: Scale, df: float, alpha: float
 ) -> Comparison:
     """The numbers are those of `regime_means` and `contrast`, from one pass over the resamples for many regimes."""
     model = fitted.fit.model
     size = 16 if is_partitioned() else max(8, 1_000_000 // len(fitted.inference.sample.weights))
 
     def group(at: int) -> Array:
-        own, base = list(regimes[at : at + size]), reference - at
-        count, base = len(own), base if 0 <= base < len(own) else len(own)
-        means, deviations = fitted.averages(own + [regimes[reference]] * (base == count), [horizon])
+        members, base = list(regimes[at : at + size]), reference - at
+        count, base = len(members), base if 0 <= base < len(members) else len(members)
+        means, deviations = fitted.averages(members + [regimes[reference]] * (base == count), [horizon])
         relative = deviations / means[:, None]
         parts = deviations, deviations - deviations[base], relative - relative[base]
         return np.array([means, *(np.linalg.norm(part, axis=1) for part in parts)])[:, :count]
@@ -44,13 +39,24 @@ def compare(
         means, errors, of_difference, of_ratio = np.hstack(
             together(partial(group, at) for at in range(0, len(regimes), size))
         )
-        table = means_table(means, errors)
-        is_positive = means > _NO_RISK if model.follow_up.is_binary else table["conf_low"].fillna(table["estimate"]) > 0
+        labels = pd.Index(list(map(model.structure.label, regimes)), name="regime")
+        estimates = Estimates(means, errors, scale, labels, df)
+        if model.follow_up.is_binary:
+            is_positive = means > _NO_RISK
+        else:
+            lower = estimates.limits(alpha)[0]
+            is_positive = np.where(np.isnan(lower), means, lower) > 0
         logs = np.where(is_positive, np.log(means), np.nan)
-        differences = estimate_table(means - means[reference], of_difference, alpha, tests=False, df=df)
-        ratios = estimate_table(logs - logs[reference], of_ratio, alpha, None, (np.exp, np.exp), False, df)
-    measure = "risk" if model.follow_up.is_binary else "mean"
-    return Comparison(heading(model, horizon), measure, reference, table, differences, ratios, remarks=_remarks(model))
+    return Comparison(
+        heading(model, horizon),
+        measure="risk" if model.follow_up.is_binary else "mean",
+        time=None if model.follow_up.kind == "end" else model.entries.times[horizon],
+        reference=reference,
+        means=estimates,
+        differences=Estimates(means - means[reference], of_difference, df=df),
+        ratios=Estimates(logs - logs[reference], of_ratio, LOG_RATIO, df=df),
+        remarks=_remarks(model),
+    )
 
 
 def heading(model: Model, horizon: int) -> str:

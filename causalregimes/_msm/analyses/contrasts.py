@@ -13,6 +13,7 @@ from causalregimes._core.findings.finding import emit
 from causalregimes._inference.families import Family
 from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._panel.entries import Entries
+from causalregimes._results.scales import IDENTITY, LOG_RATIO, Scale
 
 # A contrast is a difference on the scale of this family's link.
 _SCALES = {
@@ -29,6 +30,11 @@ def read_scale(scale: Any) -> str:
     return key
 
 
+def scale_of(name: str) -> Scale:
+    """That of what `contrasted` gives."""
+    return LOG_RATIO if name in ("ratio", "odds_ratio") else IDENTITY
+
+
 def contrasted(
     fitted: MarginalMeans, pair: Sequence[Any], horizons: list[int], scale: str, people: pd.DataFrame | None
 ) -> tuple[Array, Array]:
@@ -40,8 +46,8 @@ def contrasted(
         means, deviations = fitted.averages(pair, needed)
         means, slopes = means.reshape(2, -1) @ sums.T, sums @ deviations.reshape(2, len(needed), -1)
     else:
-        found = [zip(*(fitted.at(regime, people, at) for at in needed), strict=True) for regime in pair]
-        means, gradients = map(np.array, zip(*found, strict=True))
+        by_regime = [zip(*(fitted.at(regime, people, at) for at in needed), strict=True) for regime in pair]
+        means, gradients = map(np.array, zip(*by_regime, strict=True))
         means = (sums @ means).reshape(2, -1)
         slopes = np.einsum("kh,rhpn->rknp", sums, gradients).reshape(2, -1, len(fitted.fit.params))
     if not ((means > link.bounds[0]) & (means < link.bounds[1])).all():

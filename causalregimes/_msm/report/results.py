@@ -1,12 +1,12 @@
 """What can be asked of a marginal structural model."""
 
-from collections.abc import Callable
-from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from causalregimes._core.arrays import Array
 from causalregimes._core.errors import CausalRegimesError, OptionError
 from causalregimes._msm.analyses.comparison import heading
 from causalregimes._msm.analyses.followers import numbers_at_risk, weight_counts
@@ -23,12 +23,11 @@ from causalregimes._results.display.methods import Methods
 from causalregimes._results.display.overlap import overlap_plot
 from causalregimes._results.display.plotting import chosen
 from causalregimes._results.display.report import Comparison, TermRoles
+from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.sensitivity import refuse_sensitivity_options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-T = TypeVar("T")
 
 
 class MSMResults(MSMMeans):
@@ -54,10 +53,6 @@ class MSMResults(MSMMeans):
         """The fit, for a purpose that needs every subject at hand."""
         return self._fit
 
-    def _ask(self, question: Callable[["MSMResults"], T]) -> T:
-        """A fit to a Dask frame asks its partitions."""
-        return question(self)
-
     @property
     def _roles(self) -> TermRoles:
         return term_roles(self._fit.model, self._names)
@@ -76,14 +71,20 @@ class MSMResults(MSMMeans):
             return "Subjects differ in their times, so no mean or risk is shown for each regime. Use predict()."
         if alpha not in self._leads:
             try:
-                self._leads[alpha] = self._ask(partial(few_compared, alpha=alpha))
+                self._leads[alpha] = self._few_compared(alpha)
             except CausalRegimesError as error:
                 return f"The regimes are not compared here. {error}"
         return self._leads[alpha]
 
-    def _tabled(self, alpha: float, regimes: Any = None, reference: Any = None, time: Any = None) -> Comparison | None:
-        return self._ask(lambda res: all_compared(res, alpha, regimes, reference, time))
+    @needs(SUMS)
+    def _few_compared(self, alpha: float) -> Comparison:
+        return few_compared(self, alpha)
 
+    @needs(SUMS)
+    def _tabled(self, alpha: float, regimes: Any = None, reference: Any = None, time: Any = None) -> Comparison | None:
+        return all_compared(self, alpha, regimes, reference, time)
+
+    @needs(ESTIMATES)
     def table(
         self,
         regimes: Any = None,
@@ -133,6 +134,7 @@ class MSMResults(MSMMeans):
         return self._results_table(self._tabled(alpha, regimes, reference, time), alpha, formatted)
 
     @property
+    @needs(ROWS)
     def weights(self) -> pd.DataFrame | pd.Series | None:
         """Each subject's final inverse probability weight, after truncation and without sampling weights.
 
@@ -148,13 +150,14 @@ class MSMResults(MSMMeans):
             return None
         reported, entries = self._fit.weights.reported, self._fit.model.entries
         weights = np.zeros((len(reported.labels), len(entries.rows)))
-        for line, (_, (subjects, values)) in zip(weights, reported.final(), strict=True):
-            line[subjects] = np.minimum(values, self._fit.weights.cap.value)
+        for of_regime, (_, (subjects, values)) in zip(weights, reported.final(), strict=True):
+            of_regime[subjects] = np.minimum(values, self._fit.weights.cap.value)
         if (regimes := self._fit.model.request.regimes) is None:
             return entries.frame(weights, ["weight"])["weight"]
         return entries.frame(weights, as_index(regimes.index))
 
     @property
+    @needs(ESTIMATES)
     def mc_error(self) -> pd.Series | None:
         """The Monte Carlo error of each coefficient, which is its standard deviation over other seeds.
 
@@ -166,6 +169,7 @@ class MSMResults(MSMMeans):
         errors = self._fit.monte_carlo_error
         return None if errors is None else self._series(errors)
 
+    @needs(ESTIMATES)
     def plot(
         self,
         kind: str | None = None,
@@ -242,8 +246,8 @@ class MSMResults(MSMMeans):
         has_means = self._fit.panel.treatment_at(0).coding and not self._fit.model.intervals
         axes = chosen(kind or (usual if has_means else "coefficients"), kinds)()
         if isinstance(self._fit.model.entries, Trials):
-            for own in (own for own in np.ravel(axes) if own.get_xlabel() == "followup"):
-                own.set_xlabel("Follow-up, in rows")
+            for panel in (panel for panel in np.ravel(axes) if panel.get_xlabel() == "followup"):
+                panel.set_xlabel("Follow-up, in rows")
         return axes
 
     def _overlap_plot(self, term: str | None, ax: Any) -> Any:
@@ -264,8 +268,11 @@ class MSMResults(MSMMeans):
             return plots.curves_plot(table, name, alpha, ax)
         if entries.is_chosen:
             return plots.chosen_risks_plot(table, name, alpha, ax)
-        at_risk = self._ask(lambda res: numbers_at_risk(res._fit.weights, res._wanted(None)[0]))
-        return plots.risk_plot(table, at_risk, name, alpha, ax)
+        return plots.risk_plot(table, self._numbers_at_risk(), name, alpha, ax)
+
+    @needs(SUMS)
+    def _numbers_at_risk(self) -> Array | None:
+        return numbers_at_risk(self._fit.weights, self._wanted(None)[0])
 
     def _weights_plot(self, ax: Any) -> Any:
         weights = self._weighting

@@ -18,9 +18,10 @@ from causalregimes._msm.analyses import diagnostics
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._regimes.weights.truncation import read_truncation
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.needs import ROWS, SUMS, needs
 from causalregimes._results.sensitivity import SensitiveResults
 from causalregimes._results.sensitivity_path import Analysis
-from causalregimes._results.tables import estimate_table
 
 _LEVELS = (None, "99.5%", "99%", "97.5%", "95%", "90%", "75%")
 
@@ -37,6 +38,7 @@ class MSMChecks(SensitiveResults):
 
         return MSMAnalysis(self._fit, shape, scope)
 
+    @needs(SUMS)
     def positivity(self) -> pd.DataFrame:
         """Checks positivity: how many follow each regime at each time, and how great their weights are.
 
@@ -51,6 +53,7 @@ class MSMChecks(SensitiveResults):
         """
         return diagnostics.positivity(self._weighting)
 
+    @needs(SUMS)
     def trials(self, by: str = "followup") -> pd.DataFrame:
         """Counts what became of each regime's person-trials in a sequence of trials, as a flow diagram needs.
 
@@ -74,6 +77,7 @@ class MSMChecks(SensitiveResults):
             raise OptionError("trials() counts a sequence of trials. Fit with a trials: clause, or use positivity().")
         return trial_counts(self._fit.weights, one_of("by", by, ("followup", "trial", "regime")))
 
+    @needs(ROWS)
     def balance(self, covariates: str | None = None) -> pd.DataFrame:
         """Checks covariate balance between the treatments at each time, before and after weighting.
 
@@ -93,6 +97,7 @@ class MSMChecks(SensitiveResults):
         terms = parse_formula(f"Y ~ {covariates} | treat: A").structure[0].terms if covariates else None
         return diagnostics.balance(self._weighting, terms)
 
+    @needs(ROWS)
     def truncation_path(self, levels: Iterable[Any] | None = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Fits the model again at each of several levels of weight truncation.
 
@@ -122,10 +127,11 @@ class MSMChecks(SensitiveResults):
             request = replace(model.request, truncation=read_truncation(level))
             fit = type(self._fit)(replace(model, request=request), inference.sample.weights, self._fit)
             errors = np.sqrt(np.diag(inference.sample.covariance(inference.influence_of(fit))))
-            table = estimate_table(fit.params, errors, alpha, self._names, tests=False)
+            table = Estimates(fit.params, errors, labels=pd.Index(self._names)).frame(alpha)
             tables["none" if level is None else str(level)] = table.assign(cap=fit.weights.cap.value)
         return pd.concat(tables, names=["truncate", "term"])
 
+    @needs(ROWS)
     def positivity_bias(
         self, n_boot: int = 200, *, seed: Any = 0, n_jobs: int | None = None, progress: bool | None = None
     ) -> pd.DataFrame:
@@ -155,8 +161,8 @@ class MSMChecks(SensitiveResults):
         from causalregimes._msm.analyses.positivity_bias import FittedWorld
 
         count, world = whole_number("n_boot", n_boot, 2), FittedWorld(self._fit.model, self._inference.sample.weights)
-        found = run_all(partial(world.estimate, entropy_of(seed)), count, n_jobs, progress, "parametric bootstrap")
-        draws = np.array([params for params in found if params is not None])
+        refits = run_all(partial(world.estimate, entropy_of(seed)), count, n_jobs, progress, "parametric bootstrap")
+        draws = np.array([params for params in refits if params is not None])
         if len(draws) < max(2, count / 2):
             raise EstimationError(f"The fit fails on {count - len(draws)} of {count} drawn data sets. Use fewer terms.")
         if len(draws) < count:
@@ -165,6 +171,7 @@ class MSMChecks(SensitiveResults):
         columns = {"truth": world.truth, "bias": bias, "mc_error": error, "relative": bias / self._errors}
         return pd.DataFrame(columns, pd.Index(self._names, name="term"))
 
+    @needs(ROWS)
     def natural_course(self, *, alpha: float = 0.05) -> pd.DataFrame:
         """Checks the g-formula's models, by setting lives simulated under no intervention beside the data.
 

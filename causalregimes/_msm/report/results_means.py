@@ -1,8 +1,9 @@
 """The means, risks and contrasts that follow from a fitted marginal structural model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import together
-from causalregimes._msm.analyses.contrasts import contrasted, read_scale, survival_sums
+from causalregimes._msm.analyses.contrasts import contrasted, read_scale, scale_of, survival_sums
 from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._msm.analyses.median import medians, require_survival
 from causalregimes._msm.report.results_checks import MSMChecks
@@ -21,8 +22,11 @@ from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._msm.structure.working_model import Structure
 from causalregimes._panel.entries import position_of
 from causalregimes._panel.reading.cohort import as_frame
-from causalregimes._results.scales import IDENTITY, LOG, LOGIT, Scale, e_values
-from causalregimes._results.tables import estimate_table, probability_table, simultaneous
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
+from causalregimes._results.scales import IDENTITY, LOG, LOGIT, Scale, e_values, share_of
+
+T = TypeVar("T")
 
 
 class MSMMeans(MSMChecks):
@@ -55,6 +59,7 @@ class MSMMeans(MSMChecks):
             raise OptionError("Nobody's history covers all the times. Name the histories, in curves() or contrast().")
         return [regimes[d] for d in kept], structure.index().iloc[kept].reset_index(drop=True)
 
+    @needs(ROWS, with_newdata=SUMS)
     def predict(self, newdata: Any = None) -> pd.Series | pd.DataFrame:
         """Gives the structural model's fitted mean, risk or hazard, whichever the formula's left side names.
 
@@ -107,6 +112,7 @@ class MSMMeans(MSMChecks):
         entries = self._structure.entries
         return table.merge(pd.DataFrame({entries.axis: entries.times}), how="cross")
 
+    @needs(SUMS)
     def regime_means(self, newdata: Any = None, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the mean outcome or the risk under each regime, or under each observed treatment history.
 
@@ -135,18 +141,23 @@ class MSMMeans(MSMChecks):
         >>> res.regime_means().index.name
         'theta'
         """
+        return self._regime_means(newdata, time).frame(alpha)
+
+    @needs(SUMS)
+    def _regime_means(self, newdata: Any, time: Any) -> Estimates:
         (regimes, table), horizon = self._listed(), self._horizon(time)
         if newdata is None:
             means, errors = np.hstack(list(self._means.in_groups(regimes, horizon)))
-            return self._means_table(means, errors, self._critical(alpha), as_index(table))
+            return Estimates(means, errors, self._scale_of_means, as_index(table), self._df)
         people = self._people(newdata)
         means, gradients = map(
             np.hstack, zip(*(self._means.at(regime, people, horizon) for regime in regimes), strict=True)
         )
         pairs = table.merge(people[self._structure.people().columns], how="cross")
         index = pd.MultiIndex.from_frame(pairs) if pairs.shape[1] else None
-        return self._means_table(means, self._linear_errors(gradients), self._critical(alpha), index)
+        return self._fitted_means(means, gradients, index)
 
+    @needs(SUMS)
     def contrast(
         self, a: Any, b: Any, scale: str = "difference", *, newdata: Any = None, time: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -183,23 +194,24 @@ class MSMMeans(MSMChecks):
         >>> res.contrast(1, 0).index.tolist()
         ['theta=1 vs theta=0']
         """
+        return self._contrast(a, b, scale, newdata, time).frame(alpha)
+
+    @needs(SUMS)
+    def _contrast(self, a: Any, b: Any, scale: str = "difference", newdata: Any = None, time: Any = None) -> Estimates:
         scale, structure, is_list = read_scale(scale), self._structure, pd.api.types.is_list_like(time)
-        if not (horizons := [self._horizon(own) for own in (time if is_list else [time])]):
+        if not (horizons := list(map(self._horizon, time if is_list else [time]))):
             raise OptionError("time= is an empty list. Name at least one time.")
         pair, people = self._named([a, b]), None if newdata is None else self._people(newdata)
-        estimates, slopes = contrasted(self._means, pair, horizons, scale, people)
-        errors = np.linalg.norm(slopes, axis=1) if people is None else self._linear_errors(slopes.T)
+        values, slopes = contrasted(self._means, pair, horizons, scale, people)
         index = pd.Index([" vs ".join(map(structure.label, pair))], name="contrast") if people is None else people.index
         if is_list:
             times = pd.Index(structure.entries.times, name=structure.entries.axis)[horizons]
             index = times if newdata is None else pd.MultiIndex.from_product([times, index.to_flat_index()])
-        back = (np.exp, np.exp) if "ratio" in scale else None
-        return estimate_table(estimates, errors, alpha, index, back, df=self._df)
+        if people is None:
+            return Estimates.of(values, slopes, scale_of(scale), index, self._df, is_tested=True)
+        return Estimates(values, self._linear_errors(slopes.T), scale_of(scale), index, self._df, is_tested=True)
 
-    def _contrasted(self, contrast: Sequence[Any], alpha: float) -> tuple[str, float, Array]:
-        table = self.contrast(*contrast, alpha=alpha)
-        return table.index[0], float("ratio" in "".join(contrast[2:])), table.to_numpy()[0]
-
+    @needs(ESTIMATES)
     def e_value(self, a: Any = None, b: Any = None, time: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the E-value of the risk ratio of regime `a` against regime `b` (VanderWeele and Ding, 2017).
 
@@ -228,9 +240,7 @@ class MSMMeans(MSMChecks):
             raise OptionError("Name the two regimes to compare, as in e_value('always', 'never').")
         return e_values(self.contrast(a, b, "ratio", time=time, alpha=alpha))
 
-    def _rows_until(self, time: Any) -> int:
-        return len(survival_sums(self._structure.entries, [self._horizon(time)])[0])
-
+    @needs(SUMS)
     def rmst(self, time: Any = None, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Gives each regime's restricted mean survival time (RMST), counted in rows.
 
@@ -255,16 +265,19 @@ class MSMMeans(MSMChecks):
         pandas.DataFrame
             There is a row for each regime. The columns are `estimate`, `std_error`, `conf_low` and `conf_high`.
         """
-        (needed, sums), lines = survival_sums(self._structure.entries, [self._horizon(time)]), []
-        (found, table), people = self._wanted(regimes), None if newdata is None else self._people(newdata)
-        for regime in found:
-            means, deviations = self._means.averages([regime], needed, people)
-            lines.append((len(needed) + sums[0] @ means, np.linalg.norm(sums[0] @ deviations)))
-        estimates, errors = np.array(lines).T
-        return len(needed) * probability_table(
-            estimates / len(needed), errors / len(needed), self._critical(alpha), as_index(table)
-        )
+        return self._rmst(time, regimes, newdata).frame(alpha)
 
+    @needs(SUMS)
+    def _rmst(self, time: Any, regimes: Any, newdata: Any) -> Estimates:
+        (needed, sums), by_regime = survival_sums(self._structure.entries, [self._horizon(time)]), []
+        (wanted, table), people = self._wanted(regimes), None if newdata is None else self._people(newdata)
+        for regime in wanted:
+            means, deviations = self._means.averages([regime], needed, people)
+            by_regime.append((len(needed) + sums[0] @ means, np.linalg.norm(sums[0] @ deviations)))
+        values, errors = np.array(by_regime).T
+        return Estimates(values, errors, share_of(len(needed)), as_index(table), self._df)
+
+    @needs(ESTIMATES)
     def median_survival(self, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Gives each regime's median survival time, which is the first time at which its risk reaches one half.
 
@@ -289,6 +302,7 @@ class MSMMeans(MSMChecks):
         require_survival(self._structure.entries)
         return medians(self.curves(regimes=regimes, newdata=newdata, alpha=alpha))
 
+    @needs(ROWS, with_newdata=SUMS)
     def optimal(
         self,
         newdata: Any = None,
@@ -334,7 +348,7 @@ class MSMMeans(MSMChecks):
             best[better], score[better], chosen[:, better] = number, sign * means[better], gradients[:, better]
         numeric = grid.select_dtypes("number").loc[:, lambda table: table.nunique() > 1]
         at_edge = ((numeric == numeric.min()) | (numeric == numeric.max())).any(axis=1).to_numpy()
-        table = self._means_table(sign * score, self._linear_errors(chosen), self._critical(alpha), people.index)
+        table = self._fitted_means(sign * score, chosen, people.index).frame(alpha)
         parts = [people[structure.people().columns], grid.iloc[best].set_axis(people.index), table]
         return pd.concat(parts, axis=1).assign(at_edge=at_edge[best])
 
@@ -348,9 +362,10 @@ class MSMMeans(MSMChecks):
         people = people[structure.people().columns]
         surface = Surface(structure, self._fit.family, self._params, horizon, names, people)
         table, means, gradients, at_edge = optima(surface, sign, self._cov, alpha, self._critical)
-        fitted = self._means_table(means, self._linear_errors(gradients), self._critical(alpha), table.index)
+        fitted = self._fitted_means(means, gradients, table.index).frame(alpha)
         return pd.concat([table, fitted], axis=1).assign(at_edge=at_edge)
 
+    @needs(SUMS)
     def curves(
         self, kind: str | None = None, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -376,6 +391,21 @@ class MSMMeans(MSMChecks):
             `estimate`, `std_error`, `conf_low` and `conf_high`. Those limits hold at one time. `band_low` and
             `band_high` hold at all of a regime's times at once.
         """
+        tables, labels = self._by_curve(lambda curve: curve.frame(alpha, has_band=True), kind, regimes, newdata)
+        return pd.concat(tables).set_axis(labels)
+
+    @needs(SUMS)
+    def _curves(self, kind: str | None = None, *, regimes: Any = None, newdata: Any = None) -> Estimates:
+        return Estimates.joined(*self._by_curve(Estimates.without_deviations, kind, regimes, newdata))
+
+    def _curves_like(self, other: Estimates, /, *args: Any, **options: Any) -> Estimates:
+        """Curves to set beside those of another fit. Their times are the model's own."""
+        return self._curves(*args, **options)
+
+    def _by_curve(
+        self, summarise: Callable[[Estimates], T], kind: str | None, regimes: Any, newdata: Any
+    ) -> tuple[list[T], pd.Index]:
+        """A summary of each regime's curve, so that one curve's deviations are held at a time; and all their labels."""
         structure, follow_up = self._structure, self._structure.follow_up
         kinds = ("risk", "survival") if follow_up.is_event else ("mean",)
         if follow_up.kind == "end":
@@ -388,18 +418,16 @@ class MSMMeans(MSMChecks):
             raise OptionError(
                 "When events compete, 1 - risk is no chance of surviving. Model the event 'either' for that."
             )
-        (found, table), people = self._wanted(regimes), None if newdata is None else self._people(newdata)
+        (wanted, table), people = self._wanted(regimes), None if newdata is None else self._people(newdata)
 
-        def curve(regime: Any) -> pd.DataFrame:
+        def curve(regime: Any) -> T:
             means, deviations = self._means.averages([regime], range(structure.entries.n_times), people)
-            means, errors = 1 - means if kind == "survival" else means, np.linalg.norm(deviations, axis=1)
-            band = self._means_table(means, errors, simultaneous(deviations, alpha, self._df), None)
-            table = self._means_table(means, errors, self._critical(alpha), None)
-            return table.assign(band_low=band["conf_low"], band_high=band["conf_high"])
+            means = 1 - means if kind == "survival" else means
+            return summarise(Estimates.of(means, deviations, self._scale_of_means, df=self._df))
 
-        tables = together(partial(curve, regime) for regime in found)
+        curves = together(partial(curve, regime) for regime in wanted)
         labelled = table if table.shape[1] else table.assign(regime="regime")
-        return pd.concat(tables).set_axis(pd.MultiIndex.from_frame(self._with_times(labelled)))
+        return curves, pd.MultiIndex.from_frame(self._with_times(labelled))
 
     def _wanted(self, regimes: Any) -> tuple[list[Any], pd.DataFrame]:
         """The regimes that the user names or else the usual ones, and a row that identifies each."""
@@ -409,30 +437,21 @@ class MSMMeans(MSMChecks):
         if regimes is None:
             return self._listed()
         regimes = [regimes] if np.isscalar(regimes) or isinstance(regimes, dict) else list(regimes)
-        found = self._named(regimes)
-        names = [name if np.isscalar(name) else structure.label(d) for name, d in zip(regimes, found, strict=True)]
-        return found, pd.DataFrame({"regime": names})
+        resolved = self._named(regimes)
+        names = [name if np.isscalar(name) else structure.label(d) for name, d in zip(regimes, resolved, strict=True)]
+        return resolved, pd.DataFrame({"regime": names})
 
     @property
     def _scale_of_means(self) -> Scale:
-        if self._structure.follow_up.is_event or self._fit.family.name == "binomial":
-            return LOGIT
-        return LOG if self._fit.family.bounds[0] == 0 else IDENTITY
-
-    def _means_table(self, means: Array, errors: Array, z: float, index: Any) -> pd.DataFrame:
         """Intervals keep within the range of the outcome."""
-        if self._scale_of_means is LOGIT:
-            return probability_table(means, errors, z, index)
-        margin = z * errors
-        if self._scale_of_means is LOG:
-            limits = means * np.exp(-margin / means), means * np.exp(margin / means)
-        else:
-            limits = means - margin, means + margin
-        if self._structure.follow_up.is_binary:
-            limits = np.clip(limits[0], np.minimum(means, 0), None), np.clip(limits[1], None, np.maximum(means, 1))
-        return pd.DataFrame(
-            {"estimate": means, "std_error": errors, "conf_low": limits[0], "conf_high": limits[1]}, index
-        )
+        follow_up, family = self._structure.follow_up, self._fit.family
+        if follow_up.is_event or family.name == "binomial":
+            return LOGIT
+        return replace(LOG if family.bounds[0] == 0 else IDENTITY, is_clipped=follow_up.is_binary)
+
+    def _fitted_means(self, means: Array, gradients: Array, labels: pd.Index | None) -> Estimates:
+        """Those of given covariates, which depend on the coefficients alone."""
+        return Estimates(means, self._linear_errors(gradients), self._scale_of_means, labels, self._df)
 
 
 def as_index(table: pd.DataFrame) -> pd.Index:

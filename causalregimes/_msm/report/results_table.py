@@ -1,8 +1,7 @@
 """Chooses the regimes that a summary and a table of results compare."""
 
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,18 +10,16 @@ from causalregimes._core.errors import OptionError
 from causalregimes._msm.analyses.comparison import compare
 from causalregimes._msm.analyses.followers import followers_and_events
 from causalregimes._msm.analyses.means import MarginalMeans
+from causalregimes._msm.report.results_means import MSMMeans
 from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._results.display.report import Comparison
-
-if TYPE_CHECKING:
-    from causalregimes._msm.report.results import MSMResults
 
 _MOST_SHOWN, _FEW = 8, 5
 _MOST_RESAMPLED = 50_000_000
 """How many fitted means a summary makes, over all resamples, for its intervals."""
 
 
-def few_compared(res: "MSMResults", alpha: float) -> Comparison:
+def few_compared(res: MSMMeans, alpha: float) -> Comparison:
     """Of many regimes it takes a few, and it gives no intervals that would take long to resample."""
     structure, means, remarks = res._structure, res._means, []
     regimes, n_times, resamples = list(structure.regimes), structure.entries.n_times, res._inference.resamples
@@ -35,37 +32,29 @@ def few_compared(res: "MSMResults", alpha: float) -> Comparison:
             remarks.append("The intervals take a pass over every resample, so only table() gives them.")
             unknown = np.full_like(res._inference.influence, np.nan)
             means = MarginalMeans(res._fit, replace(res._inference, resamples=None, influence=unknown))
-    found = _compared(res, regimes, 0, n_times - 1, alpha, means)
-    return replace(found, remarks=[*found.remarks, *remarks])
+    comparison = compare(means, regimes, 0, n_times - 1, res._scale_of_means, res._df, alpha)
+    return replace(comparison, remarks=[*comparison.remarks, *remarks])
 
 
-def all_compared(res: "MSMResults", alpha: float, regimes: Any, reference: Any, time: Any) -> Comparison | None:
+def all_compared(res: MSMMeans, alpha: float, regimes: Any, reference: Any, time: Any) -> Comparison | None:
     """By default there is none for a model that has no means to list."""
     model = res._fit.model
     if regimes is None and reference is None and time is None:
-        codings = {own.coding and own.coding.labels for own in model.panel.treatments.values()}
+        codings = {treatment.coding and treatment.coding.labels for treatment in model.panel.treatments.values()}
         has_levels = None not in codings and (len(codings) == 1 or bool(model.panel.row))
         if model.intervals or not model.entries.has_results:
             return None
         if isinstance(model.structure, HistoryStructure) and not has_levels:
             return None
     structure, horizon = res._structure, res._horizon(time)
-    if not (found := res._wanted(regimes)[0]):
+    if not (shown := res._wanted(regimes)[0]):
         raise OptionError("regimes= is an empty list. Name at least one regime, or leave it out.")
-    base = found[0] if reference is None else res._named([reference])[0]
-    found = found if base in found else [base, *found]
-    compared = _compared(res, found, found.index(base), horizon, alpha, res._means)
+    base = shown[0] if reference is None else res._named([reference])[0]
+    shown = shown if base in shown else [base, *shown]
+    comparison = compare(res._means, shown, shown.index(base), horizon, res._scale_of_means, res._df, alpha)
     if isinstance(structure, HistoryStructure):
         labels = [
-            structure.label(d[:1]) + " throughout" if len(set(d)) == 1 < len(d) else structure.label(d) for d in found
+            structure.label(d[:1]) + " throughout" if len(set(d)) == 1 < len(d) else structure.label(d) for d in shown
         ]
-        compared = replace(compared, means=compared.means.set_axis(pd.Index(labels, name="history")))
-    return replace(compared, counts=followers_and_events(res._fit.weights, found, horizon))
-
-
-def _compared(
-    res: "MSMResults", regimes: list[Any], reference: int, horizon: int, alpha: float, means: MarginalMeans
-) -> Comparison:
-    labels = pd.Index(list(map(res._structure.label, regimes)), name="regime")
-    table = partial(res._means_table, z=res._critical(alpha), index=labels)
-    return compare(means, regimes, reference, horizon, table, alpha, res._df)
+        comparison = replace(comparison, means=replace(comparison.means, labels=pd.Index(labels, name="history")))
+    return replace(comparison, counts=followers_and_events(res._fit.weights, shown, horizon))

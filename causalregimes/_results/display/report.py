@@ -1,6 +1,6 @@
 """The tables that a paper reports: regimes against a reference, and terms with their ratios."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._results.estimates import Estimates
 
 PRODUCTS = (
     "The figure for a product is a ratio of ratios. That for a term within it holds where the other factor is 0 or at "
@@ -29,10 +30,10 @@ class Section:
         table, columns = self.table, {}
         for name in (name for name in table.columns if not name.endswith(("_low", "_high"))):
             if f"{name}_low" in table:
-                lines = table[[name + end for end in _LIMITS.values()]].to_numpy(float)
-                least = 2 if name.endswith("ratio") else 3 * ("risk" in table)
-                alike = lines[:, None] if self.reference is None else [lines]  # terms have units of their own
-                cells = [cell for own in alike for cell in _with_intervals(own, least)]
+                intervals = table[[name + end for end in _LIMITS.values()]].to_numpy(float)
+                least = 2 if name.endswith("ratio") else 3 if "risk" in table else 0
+                alike = intervals[:, None] if self.reference is None else [intervals]  # terms have units of their own
+                cells = [cell for rows in alike for cell in _with_intervals(rows, least)]
             elif name == "p_value":
                 cells = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table[name]]
             else:
@@ -44,11 +45,13 @@ class Section:
         return pd.DataFrame(columns, table.index)
 
 
-def _with_intervals(lines: Array, least_decimals: int) -> list[str]:
+def _with_intervals(intervals: Array, least_decimals: int) -> list[str]:
     """With enough decimals to give a typical interval's width to two digits."""
     with np.errstate(invalid="ignore"):
-        sizes = lines[:, 2] - lines[:, 1] if not np.isnan(lines[:, 1:]).all() else np.abs(lines[:, 0]) / 10
-    sizes = np.sort(sizes[np.isfinite(sizes) & (sizes > 1e-9 * np.abs(lines[:, 0]))])
+        sizes = (
+            intervals[:, 2] - intervals[:, 1] if not np.isnan(intervals[:, 1:]).all() else np.abs(intervals[:, 0]) / 10
+        )
+    sizes = np.sort(sizes[np.isfinite(sizes) & (sizes > 1e-9 * np.abs(intervals[:, 0]))])
     decimals = 1 - int(np.floor(np.log10(sizes[len(sizes) // 2]))) if len(sizes) else 3
     decimals = max(decimals, least_decimals)
 
@@ -57,7 +60,7 @@ def _with_intervals(lines: Array, least_decimals: int) -> list[str]:
 
     return [
         "" if np.isnan(value) else shown(value) + ("" if np.isnan(low) else f" ({shown(low)} to {shown(high)})")
-        for value, low, high in lines
+        for value, low, high in intervals
     ]
 
 
@@ -67,34 +70,43 @@ def named(table: pd.DataFrame, name: str) -> pd.DataFrame:
 
 
 def with_level(heading: str, alpha: float, table: pd.DataFrame) -> str:
-    return heading + f", with {100 * (1 - alpha):g}% confidence intervals" * bool(table["conf_low"].notna().any())
+    return (
+        f"{heading}, with {100 * (1 - alpha):g}% confidence intervals" if table["conf_low"].notna().any() else heading
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Some regimes' means, and their contrasts with the one at `reference`. A ratio that has no meaning is missing."""
+    """Some regimes' means, and their contrasts with the one at `reference`. A ratio that has no meaning is missing.
+
+    `time` is None for an outcome at the end of the study.
+    """
 
     heading: str
     measure: str
+    time: Hashable
     reference: int
-    means: pd.DataFrame
-    differences: pd.DataFrame
-    ratios: pd.DataFrame
+    means: Estimates
+    differences: Estimates
+    ratios: Estimates
     counts: pd.DataFrame = field(default_factory=pd.DataFrame)
     remarks: Sequence[str] = ()
 
     def section(self, alpha: float) -> Section:
-        parts, remarks = [*[self.counts] * (not self.counts.empty), named(self.means, self.measure)], [*self.remarks]
-        is_other = np.arange(len(self.means)) != self.reference
-        has_ratio = self.ratios["estimate"].notna().to_numpy()[is_other]
-        contrasts = [("difference", self.differences, 0.0), ("ratio", self.ratios, 1.0)]
+        with np.errstate(all="ignore"):
+            means, differences, ratios = (part.frame(alpha) for part in (self.means, self.differences, self.ratios))
+        parts, remarks = [] if self.counts.empty else [self.counts], [*self.remarks]
+        parts.append(named(means, self.measure))
+        is_other = np.arange(len(means)) != self.reference
+        has_ratio = ratios["estimate"].notna().to_numpy()[is_other]
+        contrasts = [("difference", differences, 0.0), ("ratio", ratios, 1.0)]
         for name, table, null in contrasts[: int(is_other.any()) + int(has_ratio.any())]:
             parts.append(named(table, name).copy())
             parts[-1].iloc[self.reference] = [null, np.nan, np.nan]
         if not has_ratio.all():
             remarks.append(f"A ratio is given only where both {self.measure}s are clearly above 0.")
-        table = pd.concat([part.set_axis(self.means.index) for part in parts], axis=1)
-        return Section(with_level(self.heading, alpha, self.means), table, remarks, self.reference)
+        table = pd.concat([part.set_axis(means.index) for part in parts], axis=1)
+        return Section(with_level(self.heading, alpha, means), table, remarks, self.reference)
 
 
 class Ratio(NamedTuple):
@@ -125,9 +137,9 @@ class TermRoles(NamedTuple):
     remarks: Sequence[str] = ()
 
     def section(self, tidy: pd.DataFrame) -> Section:
-        own = tidy.loc[list(self.effects)]
-        ratios = [named(self.ratio.of(tidy), self.ratio.name).reindex(own.index)] if self.ratio else []
-        return Section("", pd.concat([named(own, "coefficient"), *ratios, own["p_value"]], axis=1))
+        effects = tidy.loc[list(self.effects)]
+        ratios = [named(self.ratio.of(tidy), self.ratio.name).reindex(effects.index)] if self.ratio else []
+        return Section("", pd.concat([named(effects, "coefficient"), *ratios, effects["p_value"]], axis=1))
 
 
 def leading_sections(

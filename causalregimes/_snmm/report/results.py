@@ -22,9 +22,11 @@ from causalregimes._results.display.methods import Methods
 from causalregimes._results.display.overlap import overlap_plot
 from causalregimes._results.display.plotting import chosen
 from causalregimes._results.display.report import PRODUCTS, Ratio, TermRoles
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.needs import ROWS, SUMS, needs
 from causalregimes._results.sensitivity import SensitiveResults, refuse_sensitivity_options
 from causalregimes._results.sensitivity_path import Analysis
-from causalregimes._results.tables import critical, estimate_table
+from causalregimes._results.tables import critical
 from causalregimes._snmm.analyses.advice import FittedBlip, fitted_blips, unclear_shares
 from causalregimes._snmm.analyses.dose_range import check_extremes
 from causalregimes._snmm.analyses.skipped import warn_of_skipped_stages
@@ -62,7 +64,7 @@ class SNMMResults(SensitiveResults):
         name, heading = (
             ("risk_ratio", "Risk ratios") if problem.follow_up.is_binary else ("mean_ratio", "Ratios of means")
         )
-        remarks = [PRODUCTS] * any(":" in term for term in self._names)
+        remarks = [PRODUCTS] if any(":" in term for term in self._names) else []
         return TermRoles(self._names, Ratio(name, heading, self._names, remarks))
 
     def _write_methods(self, text: Methods) -> None:
@@ -89,15 +91,15 @@ class SNMMResults(SensitiveResults):
         parts = [blip.part for blip in problem.blips]
         views = list(new_decisions(newdata, parts, self._names, problem.decisions, problem.scope))
         warn_of_skipped_stages(as_frame(newdata), problem, [number for number, _ in views])
-        found = [(blips[number], view) for number, view in views if view.size]
+        decisions = [(blips[number], view) for number, view in views if view.size]
         check_newdata(
             as_frame(newdata),
             problem.panel,
-            [f for fitted, _ in found for f in fitted.blip.effect.design.terms.factors],
+            [f for fitted, _ in decisions for f in fitted.blip.effect.design.terms.factors],
         )
-        if not found:
+        if not decisions:
             raise DataError("newdata holds no decision: no row is at a time, or meets a condition, that treat: covers.")
-        return found
+        return decisions
 
     def _by_decision(self, views: list[tuple[FittedBlip, View]], tables: list[pd.DataFrame]) -> pd.DataFrame:
         """Joins each blip's table, labelled by subject and stage, and sorted by both."""
@@ -133,6 +135,7 @@ class SNMMResults(SensitiveResults):
 
         return SNMMAnalysis(self._fit, shape, scope)
 
+    @needs(ROWS, with_newdata=SUMS)
     def recommend(self, newdata: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
         """Recommends the best treatment for each decision.
 
@@ -157,12 +160,13 @@ class SNMMResults(SensitiveResults):
         for fitted, view in views:
             best, rival, gain, errors = fitted.advise(fitted.blip.written_on(view))
             coding = fitted.blip.effect.treatment.coding
-            table = estimate_table(gain, errors, alpha, tests=False, df=self._df).rename(columns={"estimate": "gain"})
+            table = Estimates(gain, errors, df=self._df).frame(alpha).rename(columns={"estimate": "gain"})
             for name, treatments in (("rival", rival), ("treatment", best)):
                 table.insert(0, name, np.asarray(Value(treatments, coding=coding).labelled()))
             tables.append(table)
         return self._by_decision(views, tables)
 
+    @needs(ROWS, with_newdata=SUMS)
     def predict(self, newdata: Any = None) -> pd.Series:
         """Gives the blip, which is the effect of the treatment that was taken at each decision against the reference.
 
@@ -185,6 +189,7 @@ class SNMMResults(SensitiveResults):
             tables.append(pd.DataFrame({"blip": effect.options.value(gains, taken)}))
         return self._by_decision(views, tables)["blip"]
 
+    @needs(ROWS)
     def rules(self, alpha: float = 0.05) -> list[str]:
         """States the estimated optimal treatment rule in words.
 
@@ -204,6 +209,7 @@ class SNMMResults(SensitiveResults):
         return Lines(rule_in_words(fitted, self._fit.problem, alpha) for fitted in self._fitted_blips())
 
     @property
+    @needs(ROWS)
     def regrets(self) -> pd.DataFrame:
         """How much better the best treatment is expected to be than the one that was taken.
 
@@ -226,6 +232,7 @@ class SNMMResults(SensitiveResults):
             regrets[layout.step[rows], layout.subject[rows]] = np.where(was_open, np.maximum(lost, 0), lost)
         return self._by_subject(regrets, self._fit.panel.step_labels)
 
+    @needs(ROWS)
     def value(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates the mean outcome if everyone followed the estimated rule.
 
@@ -247,6 +254,10 @@ class SNMMResults(SensitiveResults):
         pandas.DataFrame
             There is one row. The columns are `estimate`, `std_error`, `conf_low` and `conf_high`.
         """
+        return self._value().frame(alpha)
+
+    @needs(ROWS)
+    def _value(self) -> Estimates:
         fit, inference = self._fit, self._inference
 
         def resampled(weights: Array, _: Array) -> Array:
@@ -255,14 +266,15 @@ class SNMMResults(SensitiveResults):
         deviations = inference.deviations(
             lambda: fit.value_influence(inference.influence, self.cov_type != "robust"), resampled
         )
-        index = ["optimal rule" if fit.problem.request.optimal else "reference treatment"]
-        errors = np.linalg.norm(deviations, axis=1)
-        check_extremes(fit, self._cov, errors[0], findings := Findings())
+        labels = pd.Index(["optimal rule" if fit.problem.request.optimal else "reference treatment"])
+        value = Estimates.of(np.array([fit.value()]), deviations, labels=labels, df=self._df)
+        check_extremes(fit, self._cov, value.errors[0], findings := Findings())
         if fit.problem.request.is_log and fit.problem.follow_up.is_binary and fit.value() > 1:
             findings.add("value-above-one")
         emit(findings, fit.panel.usage.ignore)
-        return estimate_table(np.array([fit.value()]), errors, alpha, index, tests=False, df=self._df)
+        return value
 
+    @needs(ROWS)
     def nonregularity(self, alpha: float = 0.05) -> pd.Series:
         """Gives the share of subjects whose best treatment cannot be told from its rival, at each stage.
 
@@ -284,6 +296,7 @@ class SNMMResults(SensitiveResults):
         shares = unclear_shares(self._fit, self._cov, alpha, self._df)
         return pd.Series(list(shares.values()), self._fit.panel.step_labels[list(shares)], name="share")
 
+    @needs(ROWS)
     def plot(
         self,
         kind: str | None = None,
