@@ -67,7 +67,7 @@ class Inference:
         if self.resamples is None:
             return self.sample.shares(slopes() @ self.influence)
         return self.resamples.deviations(
-            np.array([resampled(self.sample.weights, own) for own in self.resamples.draws])
+            np.array([resampled(self.sample.weights, params) for params in self.resamples.draws])
         )
 
 

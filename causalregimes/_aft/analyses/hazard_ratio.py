@@ -39,7 +39,9 @@ class HazardRatio:
     @property
     def label(self) -> str:
         trial = self.problem.trial
-        return f"{self.arms} untreated" + ", if all switches were at time 0" * bool(trial and trial.is_all_or_nothing)
+        return f"{self.arms} untreated" + (
+            ", if all switches were at time 0" if trial and trial.is_all_or_nothing else ""
+        )
 
     def log_ratio(self, psi: Array, weights: Array) -> float:
         """Cox's, of the experimental arm as observed to the control arm untreated."""
@@ -60,9 +62,9 @@ class HazardRatio:
         starts = self.problem.strata * (ranks.max() + 1)
         try:
             if (weights * events).any():
-                found = fit_cox(self.is_experimental[None] * 1.0, starts, starts + ranks, events, weights)
-                if not found.diverged:
-                    return found
+                cox = fit_cox(self.is_experimental[None] * 1.0, starts, starts + ranks, events, weights)
+                if not cox.diverged:
+                    return cox
         except (Aliased, NoSolution):
             pass
         raise EstimationError("After recensoring, an arm has no event to compare, so there is no hazard ratio.")

@@ -22,7 +22,7 @@ def write_methods(fit: GEstimate | MaximumLikelihood, text: Methods) -> None:
         else "We fitted a rank-preserving structural accelerated failure time model"
     )
     event = formula.response.arguments[-1].text
-    sources = ["Robins and Tsiatis, 1991"] * bool(trial) + ["Robins, 1992"]
+    sources = (["Robins and Tsiatis, 1991"] if trial else []) + ["Robins, 1992"]
     text.say(f"{start} for the time to the event ({event}), with {terms_of(formula.structure[0])}", *sources)
     rate = "a function, written for this analysis, of these terms and their coefficients"
     if not text.options["rate"]:
@@ -79,7 +79,7 @@ def _g_estimation(fit: GEstimate, text: Methods) -> None:
     if len(fit.roots) > 1:
         text.figure(f"The estimating equation had {len(fit.roots)} roots, and we took the one nearest to no effect")
     if is_randomised:
-        text.estimated = "the probability of each arm" + " and the censoring model" * bool(problem.censoring)
+        text.estimated = "the probability of each arm" + (" and the censoring model" if problem.censoring else "")
     else:
         text.estimated = "the treatment and censoring models" if problem.censoring else "the treatment model"
 
@@ -108,7 +108,7 @@ def write_hazard_ratio(fit: GEstimate, resampling: str | None, text: Methods) ->
         f"{resampling or 'robust'} standard error"
     )
     text.figure(
-        f"The adjusted hazard ratio came from a {'weighted ' * bool(problem.censoring)}Cox model{how} that compared "
+        f"The adjusted hazard ratio came from a {'weighted ' if problem.censoring else ''}Cox model{how} that compared "
         "the experimental arm's observed times with the control arm's counterfactual untreated times"
     )
     text.figure(

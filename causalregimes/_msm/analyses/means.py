@@ -47,8 +47,8 @@ class MarginalMeans:
 
     def gradients(self, terms: Factored, horizon: int) -> Array:
         """Parameters by people."""
-        (reached, slopes), own = self._slopes(terms), range(horizon + 1) if self._is_hazard else [horizon]
-        return sum((terms.loading[at] @ (terms.x[at] * slopes[at]) for at in own), np.zeros(1)) * reached[horizon]
+        (reached, slopes), needed = self._slopes(terms), range(horizon + 1) if self._is_hazard else [horizon]
+        return sum((terms.loading[at] @ (terms.x[at] * slopes[at]) for at in needed), np.zeros(1)) * reached[horizon]
 
     def at(self, regime: Any, people: pd.DataFrame, horizon: int) -> tuple[Array, Array]:
         """The mean for each of some people, and its gradient."""
@@ -96,7 +96,7 @@ class MarginalMeans:
             return np.vstack([self.values(params, terms)[kept] for terms in among(part)])
 
         def gradients(part: slice, counts: Array) -> Array:
-            return np.vstack([self._summed_gradients(own, kept, counts) for own in among(part)])
+            return np.vstack([self._summed_gradients(design, kept, counts) for design in among(part)])
 
         def averaged(sampling: Array, params: Array) -> Array:
             return np.divide(*summed(lambda part, counts: values(params, part) @ counts, sampling))

@@ -25,11 +25,11 @@ def medians(risks: pd.DataFrame) -> pd.DataFrame:
     """From a table of curves(), the first time at which each regime's risk, and each of its limits, reaches a half."""
     times = risks.index.unique(-1)
     never = np.inf if pd.api.types.is_numeric_dtype(times) else None
-    found = {}
+    columns = {}
     for name, column in (("estimate", "estimate"), ("conf_low", "conf_high"), ("conf_high", "conf_low")):
         values = risks[column].to_numpy().reshape(-1, len(times))
         first = pd.Series(times[(values >= _HALF).argmax(axis=1)])
         first = (first.astype(float) if never else first).where((values >= _HALF).any(axis=1), never)
-        found[name] = first.mask(np.isnan(values).any(axis=1))
+        columns[name] = first.mask(np.isnan(values).any(axis=1))
     last = risks["estimate"].iloc[len(times) - 1 :: len(times)]
-    return pd.DataFrame(found).assign(final_risk=last.to_numpy()).set_axis(last.index.droplevel(-1))
+    return pd.DataFrame(columns).assign(final_risk=last.to_numpy()).set_axis(last.index.droplevel(-1))

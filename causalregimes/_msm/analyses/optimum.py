@@ -103,9 +103,9 @@ class Search:
                 self.sign
                 * self.surface(points := _lattice(self._within(best - reach, best + reach), _COARSE[count]))[0]
             )
-            found = np.where(is_flat, best, points[np.arange(n_people), scores.argmax(axis=1)])
-            is_inside = (np.abs(found - best) < 0.999 * reach).all(axis=1, keepdims=True)
-            best, reach = found, np.where(is_inside, reach * 3 / (_COARSE[count] - 1), reach)
+            moved = np.where(is_flat, best, points[np.arange(n_people), scores.argmax(axis=1)])
+            is_inside = (np.abs(moved - best) < 0.999 * reach).all(axis=1, keepdims=True)
+            best, reach = moved, np.where(is_inside, reach * 3 / (_COARSE[count] - 1), reach)
             if (reach < _TOLERANCE * (high - low)).all():
                 break
         near = 10 * _TOLERANCE * (high - low)
@@ -172,13 +172,13 @@ def read_indices(continuous: Any, structure: Structure) -> list[str]:
 def _ranges(grid: pd.DataFrame, names: list[str]) -> Iterator[tuple[pd.DataFrame, Array, Array]]:
     """For each value of the other indices: that, and the least and the greatest of those `names`."""
     others = [name for name in grid.columns if name not in names]
-    for own in [part for _, part in grid.groupby(others, observed=True, sort=False)] if others else [grid]:
-        if len(own) < own[names].nunique().prod():
+    for section in [part for _, part in grid.groupby(others, observed=True, sort=False)] if others else [grid]:
+        if len(section) < section[names].nunique().prod():
             raise OptionError(
                 f"The grid does not cross all values of {first_few(names)}, so a search would leave the fitted "
                 f"regimes. Search one index for each value of the others, as in continuous='{names[0]}'."
             )
-        yield own[others].iloc[:1], own[names].min().to_numpy(float), own[names].max().to_numpy(float)
+        yield section[others].iloc[:1], section[names].min().to_numpy(float), section[names].max().to_numpy(float)
 
 
 def _is_straight(surface: Surface, box: Box) -> bool:
@@ -216,7 +216,7 @@ def optima(
     table = pd.concat(
         [people.iloc[person].reset_index(drop=True), pd.concat(others).iloc[which].reset_index(drop=True)], axis=1
     )
-    low, high, found = np.array(least)[which], np.array(greatest)[which], []
+    low, high, by_piece = np.array(least)[which], np.array(greatest)[which], []
     size = _FINE[count] ** count * max(len(whole.times), 1) * len(whole.params)
     is_straight = True
     for at in pieces(len(table), 1 + _NUMBERS // size):
@@ -227,8 +227,8 @@ def optima(
         means, gradients = surface(best[:, None])
         limits = search.limits(best) if np.isfinite(cov).all() else (np.nan * best, np.nan * best)
         is_flat &= box[0] < box[1]
-        found.append((np.where(is_flat, np.nan, best), *limits, means[:, 0], gradients[:, 0]))
-    best, lower, upper, means, gradients = map(np.concatenate, zip(*found, strict=True))
+        by_piece.append((np.where(is_flat, np.nan, best), *limits, means[:, 0], gradients[:, 0]))
+    best, lower, upper, means, gradients = map(np.concatenate, zip(*by_piece, strict=True))
     at_edge = ((best == low) | (best == high)).any(axis=1)
     if is_straight and (at_edge | np.isnan(best).any(axis=1)).all():
         whole.structure.entries.panel.usage.warn("linear-index", indices=names, first=names[0])

@@ -54,9 +54,9 @@ def _colours(size: int) -> list[Any]:
 
 
 def _label(name: str, table: pd.DataFrame, alpha: float, is_drawn: bool = True) -> str:
-    return as_text(name) + f", with {100 * (1 - alpha):g}% intervals" * bool(
-        is_drawn and table["conf_low"].notna().any()
-    )
+    if is_drawn and table["conf_low"].notna().any():
+        return f"{as_text(name)}, with {100 * (1 - alpha):g}% intervals"
+    return as_text(name)
 
 
 def curves_plot(table: pd.DataFrame, name: str, alpha: float, ax: Any) -> Any:
@@ -112,7 +112,9 @@ def risk_plot(table: pd.DataFrame, at_risk: Array | None, name: str, alpha: floa
     ax.set(xlabel=as_text(_drawable(pd.DataFrame(index=times)).index.name), ylim=(0, None))
     ax.set_ylabel(_label(name, table, alpha, len(groups) <= _FEW))
     if at_risk is not None and len(groups) <= _FEW:
-        _numbers_at_risk(ax, edges, [at for at in shown if at < len(times)], at_risk, [own for own, _ in groups], lines)
+        _numbers_at_risk(
+            ax, edges, [at for at in shown if at < len(times)], at_risk, [regime for regime, _ in groups], lines
+        )
     return legend(ax, loc="upper left")
 
 
@@ -146,10 +148,10 @@ def weights_plot(counts: dict[str, pd.Series], cap: float, are_used: bool, ax: A
     ax, every = axes_or_new(ax), pd.concat(counts.values())
     counts = counts if len(counts) <= _FEW else {f"All {len(counts):,} regimes": every}
     bins = np.geomspace(every.index.min() / 1.05, every.index.max() * 1.05, 41)
-    for label, own in counts.items():
+    for label, by_weight in counts.items():
         name = entry(label) if len(counts) > 1 or label.startswith("All ") else None
         style = {"histtype": "step", "linewidth": 1.5} if len(counts) > 2 else {"histtype": "stepfilled", "alpha": 0.5}
-        ax.hist(own.index, bins, weights=own, log=True, label=name, **style)
+        ax.hist(by_weight.index, bins, weights=by_weight, log=True, label=name, **style)
     if np.isfinite(cap):
         ax.axvline(cap, color="black", linestyle="--", linewidth=1, label=f"Truncated at {cap:.3g}")
     words = "Weight, before truncation" if np.isfinite(cap) else "Weight" if are_used else "Weight that ipw would use"
@@ -158,7 +160,7 @@ def weights_plot(counts: dict[str, pd.Series], cap: float, are_used: bool, ax: A
         ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5) if span < 1e3 else (1,))
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_major_formatter(lambda value, _: f"{value:,g}")
-        axis.set_minor_formatter(lambda value, _, axis=axis: f"{value:g}" * bool(axis is ax.xaxis and span < 5))
+        axis.set_minor_formatter(lambda value, _, axis=axis: f"{value:g}" if axis is ax.xaxis and span < 5 else "")
     return legend(ax)
 
 
@@ -245,15 +247,15 @@ def bias_plot(table: pd.DataFrame, errors: pd.Series, z: float, ax: Any) -> Any:
 def natural_course_plot(table: pd.DataFrame, term: str | None, alpha: float, ax: Any) -> Any:
     """One variable on the given axes, or else each on its own."""
     names, axes = panels(list(table.index.unique("variable")), term, ax, "variable", (3.6, 3.2))
-    for own, name in zip(axes, names, strict=True):
+    for panel, name in zip(axes, names, strict=True):
         part = _drawable(table.loc[name])
-        own.plot(
+        panel.plot(
             part.index, part["observed"], "o", color="black", label=f"Observed, with {100 * (1 - alpha):g}% interval"
         )
-        own.vlines(part.index, part["conf_low"], part["conf_high"], color="black", linewidth=1)
-        own.plot(part.index, part["simulated"], marker="x", label="Simulated")
-        own.set_ylabel(as_text(f"R{name[1:]}" if name.startswith("risk of ") else f"Mean of {name}"))
-        _time_axis(own, part.index)
+        panel.vlines(part.index, part["conf_low"], part["conf_high"], color="black", linewidth=1)
+        panel.plot(part.index, part["simulated"], marker="x", label="Simulated")
+        panel.set_ylabel(as_text(f"R{name[1:]}" if name.startswith("risk of ") else f"Mean of {name}"))
+        _time_axis(panel, part.index)
     if len(names) == 1:
         return legend(axes[0])
     axes[0].figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False)

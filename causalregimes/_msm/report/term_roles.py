@@ -18,8 +18,10 @@ def term_roles(model: Model, names: list[str]) -> TermRoles:
     acting, known = set(model.panel.decided) if index is None else index, {*entries.names, *(index or ())}
     clocks = {entries.time, *({TRIAL} & (entries.names - model.panel.names))}
     read = {factor: uses(factor, known) for factor in design.terms.factors}
-    acts = {factor for factor, own in read.items() if any(use.column in acting for use in own)}
-    timed = {factor for factor, own in read.items() if any(u.column == entries.time and not u.through for u in own)}
+    acts = {factor for factor, inputs in read.items() if any(use.column in acting for use in inputs)}
+    timed = {
+        factor for factor, inputs in read.items() if any(u.column == entries.time and not u.through for u in inputs)
+    }
     columns = {name: dict(parts) for name, parts in zip(design.names, design.parts, strict=True) if name in names}
 
     def is_indicator(factor: Expression, name: str) -> bool:
@@ -27,11 +29,11 @@ def term_roles(model: Model, names: list[str]) -> TermRoles:
         return is_clock and name != factor.text and bool("[T." in name or factor.name or factor.text.startswith("C("))
 
     indicators = {name: [f.text for f in parts if is_indicator(f, parts[f])] for name, parts in columns.items()}
-    folded = [name for name, own in indicators.items() if own]
+    folded = [name for name, factors in indicators.items() if factors]
     effects = [name for name, parts in columns.items() if acts & parts.keys()]
     remarks = []
     if folded:
-        texts = " or ".join(dict.fromkeys(text for own in indicators.values() for text in own))
+        texts = " or ".join(dict.fromkeys(text for factors in indicators.values() for text in factors))
         remarks.append(f"Not shown: {counted(len(folded), 'term')} with {texts}. See tidy() or summary().tables[1].")
         if set(effects) & set(folded) and set(effects) - set(folded):
             remarks.append(f"A term that also has a product with {texts} is the effect at its reference level alone.")

@@ -22,7 +22,8 @@ def terms_of(clause: Clause) -> str:
     assert clause.terms is not None
     text = plain(clause.terms.text)
     text = text.removeprefix("0 + ") if clause.label in ("blip", "aft") else text
-    words = f"the term{'s' * (len(clause.terms.factors) > 1)} {text}" if clause.terms.factors else "an intercept alone"
+    noun = "terms" if len(clause.terms.factors) > 1 else "term"
+    words = f"the {noun} {text}" if clause.terms.factors else "an intercept alone"
     return words + (f" (where {plain(clause.condition.text)})" if clause.condition else "")
 
 
@@ -53,25 +54,25 @@ class Methods:
     def learner(self, label: str) -> str | None:
         if (given := (self.options["learners"] or {}).get(label)) is None:
             return None
-        return listed(type(own).__name__ for own in (given if isinstance(given, tuple | list) else [given]))
+        return listed(type(learner).__name__ for learner in (given if isinstance(given, tuple | list) else [given]))
 
     def models(self, models: Iterable[ProbabilityModel]) -> None:
         """A sentence for each clause."""
         groups: dict[tuple[Clause, str], list[ProbabilityModel]] = {}
         for model in models:
             groups.setdefault((model.part.clause, _subject(model)), []).append(model)
-        for (clause, subject), own in groups.items():
+        for (clause, subject), group in groups.items():
             where = f" (where {plain(clause.condition.text)})" if clause.condition else ""
             if clause.terms is None:
                 self.say(f"{subject} was taken as known{where}: {', '.join(plain(p.text) for p in clause.known)}")
-            elif not (fitted := [model for model in own if model.matrix or model.is_learnt]):
+            elif not (fitted := [model for model in group if model.matrix or model.is_learnt]):
                 self.say(f"{subject} needed no model{where}, because its response never varied")
             else:
-                self.say(f"{subject} was estimated by {self._kind(fitted[0])} on {terms_of(clause)}{_timing(own)}")
+                self.say(f"{subject} was estimated by {self._kind(fitted[0])} on {terms_of(clause)}{_timing(group)}")
 
     def _kind(self, model: ProbabilityModel) -> str:
         if model.is_learnt:
-            how = ", as a density ratio of shifted against observed doses," * bool(model.odds_of_shift)
+            how = ", as a density ratio of shifted against observed doses," if model.odds_of_shift else ""
             return f"machine learning ({self.learner(model.part.clause.label)}){how}"
         kind = model.likelihood.kind.replace("Linear", "Normal linear")
         return kind if kind.startswith("Poisson") else kind.lower()
@@ -129,7 +130,9 @@ class Methods:
 
     def shared_with(self, others: Sequence["Methods"]) -> Self:
         """Keeps only the sentences that hold for the other fits too."""
-        self._sentences = [own for own in self._sentences if all(own in other._sentences for other in others)]
+        self._sentences = [
+            sentence for sentence in self._sentences if all(sentence in other._sentences for other in others)
+        ]
         return self
 
     def text(self) -> str:
@@ -166,24 +169,24 @@ def _repair(repair: Mapping[str, Any]) -> str:
 
 
 def _subject(model: ProbabilityModel) -> str:
-    clause, own = model.part.clause, model.target.placed.clause
-    if own.label == "censor":
-        what = "probability of censoring" + f" ({own.variable})" * bool(own.variable)
-        what += " after a row's outcome" * bool(model.target.placed.timing)
+    clause, target = model.part.clause, model.target.placed.clause
+    if target.label == "censor":
+        what = "probability of censoring" + (f" ({target.variable})" if target.variable else "")
+        what += " after a row's outcome" if model.target.placed.timing else ""
         if (placed := model.target.placed).stage is not None and placed.tags:
             what += f" after stage {placed.stage + 1}"
-    elif own.label == "outcome":
+    elif target.label == "outcome":
         what = f"model for the outcome {model.variable.name if model.variable else ''}".rstrip()
-    elif own.label == "covariate":
-        what = f"model for the covariate {own.variable}"
+    elif target.label == "covariate":
+        what = f"model for the covariate {target.variable}"
     elif clause.is_adherence and clause.label == "treat":
         what = "probability of adhering to each regime"
     else:
-        what = f"{'density' if model.is_dose else 'probability'} of treatment {own.variable}"
+        what = f"{'density' if model.is_dose else 'probability'} of treatment {target.variable}"
     return f"For the numerator, the {what}" if clause.label == "numer" else f"The {what}"
 
 
 def _timing(models: Sequence[ProbabilityModel]) -> str:
     if any(len(model.steps) > 1 for model in models):
         return ", pooled over time"
-    return ", separately at each time" * (len({step for model in models for step in model.steps}) > 1)
+    return ", separately at each time" if len({step for model in models for step in model.steps}) > 1 else ""

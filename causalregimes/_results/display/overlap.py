@@ -36,18 +36,18 @@ def overlap_plot(fits: Sequence[ProbabilityFit], term: str | None, ax: Any, firs
             f"There are {len(scores)} panels. Leave out ax=, or choose one, as in term={next(iter(scores))!r}."
         )
     names, axes = panels(list(scores), term, ax, "panel", (5.0, 3.8))
-    for own, name in zip(axes, names, strict=True):
+    for panel_ax, name in zip(axes, names, strict=True):
         score, took = (np.concatenate(part) for part in zip(*scores[name], strict=True))
         for group, sign, label in ((took, 1, f"With {name}"), (~took, -1, "Others")):
             counts, edges = np.histogram(np.clip(score[group], 0, 1), 50, (0, 1))
             shares = 100 * counts / max(group.sum(), 1)
-            own.stairs(sign * shares, edges, fill=True, alpha=0.8, label=as_text(f"{label} ({group.sum():,})"))
-        own.axhline(0, color="black", linewidth=0.8)
-        own.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
-        own.set(
+            panel_ax.stairs(sign * shares, edges, fill=True, alpha=0.8, label=as_text(f"{label} ({group.sum():,})"))
+        panel_ax.axhline(0, color="black", linewidth=0.8)
+        panel_ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
+        panel_ax.set(
             xlabel=as_text(f"Propensity score: probability of {name}"),
             ylabel="Per cent of the group" + ("'s decisions" if first_rows is None else ", on the trials' first rows"),
             xlim=(0, 1),
         )
-        own.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
+        panel_ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return axes[0] if len(names) == 1 else axes

@@ -70,7 +70,7 @@ class Summary:
         """What a reader sees of each table: a heading, cells of text, and remarks."""
         shown = self._coefficients().drop(index=list(self._folded))
         blocks = [(section.heading, section.formatted(), section.remarks) for section in self._sections]
-        return [*blocks, ("Coefficients" * bool(blocks), shown, self._remarks)]
+        return [*blocks, ("Coefficients" if blocks else "", shown, self._remarks)]
 
     @property
     def tables(self) -> "list[SimpleTable]":
@@ -106,7 +106,9 @@ class Summary:
             lines += ["=" * width, *_wrapped(heading, "", width)]
             if table:
                 head, _, *body = (_widened(line, max(len(str(name)) for name in cells.index), width) for line in table)
-                lines += [head, "-" * width, *body, *["-" * width] * bool(remarks)]
+                lines += [head, "-" * width, *body]
+                if remarks:
+                    lines.append("-" * width)
             lines += _wrapped(" ".join(remarks), "", width)
         lines.append("=" * width)
         for heading, notes in self._notes.items():
@@ -132,12 +134,14 @@ class Summary:
         lines = ['<table class="simpletable">', f"<caption><strong>{html.escape(self._title)}</strong></caption>"]
         lines += [*(row(fact, "td", "left") for fact in self._facts.items()), "</table>"]
         for heading, cells, remarks in self._blocks():
-            lines += [f"<p><strong>{html.escape(heading)}</strong></p>"] * bool(heading)
+            if heading:
+                lines.append(f"<p><strong>{html.escape(heading)}</strong></p>")
             if len(cells):
                 head, *body = _rows(cells)
                 lines += ['<table class="simpletable" style="margin-top:1em">', row(head, "th", "right")]
-                lines += [*(row(own, "td", "right") for own in body), "</table>"]
-            lines += [f"<p>{html.escape(' '.join(remarks))}</p>"] * bool(remarks)
+                lines += [*(row(texts, "td", "right") for texts in body), "</table>"]
+            if remarks:
+                lines.append(f"<p>{html.escape(' '.join(remarks))}</p>")
         for heading, notes in self._notes.items():
             lines += [f"<p>{heading}:</p>", "<ul>", *(f"<li>{html.escape(note)}</li>" for note in notes), "</ul>"]
         return "\n".join(lines)
@@ -154,12 +158,14 @@ class Summary:
         lines += [r"\begin{tabular}{lp{0.7\linewidth}}", r"\toprule"]
         lines += [*(latex_row(fact) for fact in self._facts.items()), r"\end{tabular}\par"]
         for heading, cells, remarks in self._blocks():
-            lines += [rf"\medskip\textbf{{{latex(heading)}}}\par\smallskip"] * bool(heading)
+            if heading:
+                lines.append(rf"\medskip\textbf{{{latex(heading)}}}\par\smallskip")
             if len(cells):
                 head, *body = map(latex_row, _rows(cells))
                 lines += [rf"\begin{{tabular}}{{l{'r' * cells.shape[1]}}}", r"\toprule", head, r"\midrule"]
                 lines += [*body, r"\bottomrule", r"\end{tabular}\par"]
-            lines += [rf"\smallskip{{\small {latex(' '.join(remarks))}\par}}"] * bool(remarks)
+            if remarks:
+                lines.append(rf"\smallskip{{\small {latex(' '.join(remarks))}\par}}")
         lines.append(r"\end{center}")
         for heading, notes in self._notes.items():
             lines += [f"{heading}:", r"\begin{itemize}", *(rf"\item {latex(note)}" for note in notes), r"\end{itemize}"]
@@ -178,7 +184,9 @@ class Summary:
         for section in self._sections:
             rows += [[section.heading], *_rows(section.table.astype(object).where(section.table.notna(), ""))]
             rows += [[remark] for remark in section.remarks]
-        rows += [*[["Coefficients"]] * bool(self._sections), *_rows(self._table)]
+        if self._sections:
+            rows.append(["Coefficients"])
+        rows += _rows(self._table)
         rows += [[heading, note] for heading, notes in self._notes.items() for note in notes]
         output = io.StringIO()
         safe = [[_inert(c) if isinstance(c, str) else c for c in row] for row in rows]

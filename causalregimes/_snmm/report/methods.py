@@ -21,7 +21,7 @@ def write_methods(fit: SNMMFit, text: Methods) -> None:
     problem, request = fit.problem, fit.problem.request
     kind = "a multiplicative" if request.is_log else "an additive"
     blips = _by_stage([blip.part for blip in problem.blips], problem.panel)
-    blips += ", separately at each time" * any(c.by_time for c in request.formula.structure)
+    blips += ", separately at each time" if any(c.by_time for c in request.formula.structure) else ""
     function = "functions" if len(problem.blips) > 1 else "function"
     text.say(f"We fitted {kind} structural nested mean model, whose blip {function} had {blips}", "Moodie et al., 2007")
     text.estimand("It modelled")
@@ -54,8 +54,8 @@ def write_methods(fit: SNMMFit, text: Methods) -> None:
         how = "multiplied by the exponential of" if request.is_log else "plus"
         text.say(
             "Its value, which is the mean outcome had everyone followed it, was estimated as the "
-            f"{'weighted ' * bool(problem.censoring)}mean of each subject's outcome {how} the sum, over the stages, of "
-            "the blip of the best treatment minus that of the treatment taken"
+            f"{'weighted ' if problem.censoring else ''}mean of each subject's outcome {how} the sum, over the "
+            "stages, of the blip of the best treatment minus that of the treatment taken"
         )
 
 
@@ -67,6 +67,6 @@ def _by_stage(parts: Sequence[Part], panel: Panel) -> str:
             {} if part.step is None else {panel.step_name(part.step): None}
         )
     return listed(
-        f"{terms} at stage{'s' * (len(own) > 1)} {listed(own)}" if own and len(stages) > 1 else terms
-        for terms, own in stages.items()
+        f"{terms} at stage{'s' if len(names) > 1 else ''} {listed(names)}" if names and len(stages) > 1 else terms
+        for terms, names in stages.items()
     )

@@ -26,7 +26,9 @@ def blip_plot(fit: SNMMFit, fitted_blips: Sequence[FittedBlip], z: float, ax: An
     ax = axes_or_new(ax)
     along: dict[str, None] = {}
     ticks: dict[object, int] = {}
-    modifiers = [None if isinstance(own.blip.effect.options, Doses) else _modifier(fit, own) for own in fitted_blips]
+    modifiers = [
+        None if isinstance(shown.blip.effect.options, Doses) else _modifier(fit, shown) for shown in fitted_blips
+    ]
     is_shared_axis = len({modifier and modifier[0] for modifier in modifiers}) > 1
     for fitted, modifier in zip(fitted_blips, modifiers, strict=True):
         effect, label, terms = fitted.blip.effect, fitted.blip.label, fitted.blip.written
@@ -54,15 +56,15 @@ def blip_plot(fit: SNMMFit, fitted_blips: Sequence[FittedBlip], z: float, ax: An
             order = rows[np.argsort(x[rows])][np.linspace(0, len(rows) - 1, min(len(rows), _MOST_POINTS)).astype(int)]
             for level, contrast in zip(levels, terms.dense(order), strict=True):
                 text = label if (reference, *levels) == (0, 1) else f"{label}: {level} vs {reference}"
-                text += f", by {name}" * (is_shared_axis and name != "Stage") + group
+                text += (f", by {name}" if is_shared_axis and name != "Stage" else "") + group
                 _draw(ax, fitted, x[order], contrast, z, text, is_alone and len(np.unique(x[rows])) > 2)
     if ticks:
         ax.set_xticks(list(ticks.values()), list(map(as_text, ticks)))
     ax.axhline(0, color="black", linewidth=0.8)
     outcome = fit.problem.request.formula.response.place.text
-    scale = " (log ratio of means)" * fit.problem.request.is_log + ", below 0 is better" * (
-        not fit.problem.request.maximize
-    )
+    scale = " (log ratio of means)" if fit.problem.request.is_log else ""
+    if not fit.problem.request.maximize:
+        scale += ", below 0 is better"
     ax.set(xlabel=as_text(", ".join(along)), ylabel=as_text(f"Effect of treatment on {outcome}{scale}"))
     labels = ax.get_legend_handles_labels()[1]
     if len(labels) > _MOST_LINES or max(map(len, labels)) <= _SHORT_LABEL:

@@ -51,7 +51,7 @@ class Gains:
         scales = self._scales[:, self._columns]
         params, largest = np.zeros(self._scales.shape), np.abs(scales).argmax(axis=0)
         params[largest, self._columns] = coefficients / scales[largest, range(len(largest))]
-        return np.sum([self._z.with_lines(z).predict(own) for z, own in zip(self._z.x, params, strict=True)], axis=0)
+        return np.sum([self._z.with_lines(z).predict(psi) for z, psi in zip(self._z.x, params, strict=True)], axis=0)
 
     def text(self, coefficients: Array) -> str:
         """With enough digits that the sum, as printed, is right to a thousandth of its own size."""
@@ -75,15 +75,15 @@ def rule_in_words(fitted: FittedBlip, problem: Problem, alpha: float) -> str:
 
 def _codes(fitted: FittedBlip, panel: Panel, rule: str) -> str:
     """Says which label is 1, for each treatment with two labels that the rule uses as a number."""
-    effect, found = fitted.blip.effect, {}
+    effect, codes = fitted.blip.effect, {}
     for factor in effect.design.terms.factors:
         is_shown = re.search(rf"(?<![\w.]){re.escape(factor.text)}(?![\w\[])", rule)
         if factor in effect.acting or not is_shown or re.search("['\"]", factor.text):
             continue
         for name in sorted({use.column for use in uses(factor, panel.names)} & set(panel.treatments)):
             if (coding := panel.treatments[name].coding) and coding.is_text and not coding.is_factor:
-                found[name] = f"{name} is 1 for {coding.labels[1]} and 0 for {coding.labels[0]}"
-    return f" ({'; '.join(found.values())})" if found else ""
+                codes[name] = f"{name} is 1 for {coding.labels[1]} and 0 for {coding.labels[0]}"
+    return f" ({'; '.join(codes.values())})" if codes else ""
 
 
 def _rule(fitted: FittedBlip, gains: Gains, alpha: float, is_log: bool) -> str:
@@ -95,7 +95,7 @@ def _rule(fitted: FittedBlip, gains: Gains, alpha: float, is_log: bool) -> str:
         if np.ptp(gain) > 1e-9 * gain[0]:
             return f"{choice}, within the range of the data"
         low, high = gain[0] + np.array([-1, 1]) * critical(alpha, fitted.df) * errors[0]
-        scale = " in the log of the mean" * is_log
+        scale = " in the log of the mean" if is_log else ""
         return f"{choice} (gain {number(gain[0])}{scale}, {_level(alpha)} {number(low)} to {number(high)})"
     extreme = "greatest" if fitted.sign > 0 else "least"
     if not gains.separates:
