@@ -56,10 +56,10 @@ def check_kept_treatment(clauses: Sequence[Clause], decisions: Decisions, findin
     panel, name = decisions.panel, decisions.panel.treatment_at(0).name
     conditions = [c for item in decisions.placed if (c := item.clause.condition)]
     is_kept = (decisions.taken[~decisions.made] > panel.treatment_at(0).reference).any()
-    if panel.is_wide or panel.layout.n_steps < 3 or not is_kept or name not in columns_of(conditions, panel.names):
+    if panel.is_wide or panel.layout.n_steps < 3 or not is_kept or name not in columns_of(conditions, _names(panel)):
         return
     for terms in (clause.terms for clause in clauses if clause.label == "outcome" and clause.terms):
-        read = {e.text for e in terms.factors if name in columns_of([e], panel.names)} - {f"{name}_lag"}
+        read = {e.text for e in terms.factors if name in columns_of([e], _names(panel))} - {f"{name}_lag"}
         if read and read <= {f"cum({name})", f"cummean({name})"}:
             findings.add(
                 "outcome-lacks-current-treatment", condition=conditions[0].text, terms=terms.text, treatment=name
@@ -168,6 +168,11 @@ def _check_fixed(
     return True
 
 
+def _names(panel: Panel) -> frozenset[str]:
+    """In long data the user's own A_lag reads A. In wide data A0_lag is from before the stage of A0."""
+    return panel.names if panel.is_wide else panel.names_without_lags
+
+
 def _follows_time(clause: Clause, panel: Panel) -> bool:
     return bool(clause.by_time) or panel.time in columns_of(list(clause.inputs()), panel.names)
 
@@ -178,7 +183,7 @@ def _beyond_time_terms(steps: list[int], mask: Array, moved: Array, clause: Clau
     It can if all are treated alike there, or if it knows the treatment before and changes die out or go one way.
     """
     panel, layout, taken = decisions.panel, decisions.panel.layout, decisions.taken
-    terms = [columns_of(term, panel.names) for term in (clause.terms.terms if clause.terms else ())]
+    terms = [columns_of(term, _names(panel)) for term in (clause.terms.terms if clause.terms else ())]
     if knowing := [term for term in terms if clause.variable in term]:
         if clause.by_time or any(panel.time in term for term in knowing):
             return []
@@ -213,7 +218,7 @@ def _check_never_left(
             continue
         if left and (clause.known or clause.is_adherence):
             return
-        if left and _has_own_lag(clause, stayed, mask & ~stayed & ~np.isnan(before), panel):
+        if left and _covariate_separates(clause, stayed, mask & ~stayed & ~np.isnan(before), panel):
             return
         lag = earlier if panel.is_wide else f"{earlier}_lag"
         condition, lacking = f"{lag} != {label!r}", lag
@@ -231,8 +236,8 @@ def _check_never_left(
         )
 
 
-def _has_own_lag(clause: Clause, stayed: Array, others: Array, panel: Panel) -> bool:
-    """Whether a column that the clause reads sets these rows apart from most others, as the user's own lag does."""
+def _covariate_separates(clause: Clause, stayed: Array, others: Array, panel: Panel) -> bool:
+    """Whether a column that the clause reads sets these rows apart from most others, as a lag by any name does."""
     for name in columns_of(list(clause.inputs()), panel.names) - {panel.time, *panel.decided} if others.any() else ():
         values = as_floats(panel.raw(name))
         own, usual = (values[rows & ~np.isnan(values)] for rows in (stayed, others))
@@ -243,9 +248,9 @@ def _has_own_lag(clause: Clause, stayed: Array, others: Array, panel: Panel) -> 
 
 def _separates(term: Sequence[Expression], earlier: str, panel: Panel) -> bool:
     """Whether a term can set the treated apart. A product with a covariate of both signs cannot."""
-    if earlier not in columns_of(term, panel.names):
+    if earlier not in columns_of(term, names := _names(panel)):
         return False
-    plain = (panel.raw(e.text) for e in term if e.name in panel.names - {earlier, panel.time})
+    plain = (panel.raw(e.text) for e in term if e.name in names - {earlier, panel.time})
     return not any(np.nanmin(x) < 0 < np.nanmax(x) for x in map(as_floats, plain))
 
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, FormulaError
+from causalregimes._core.errors import FormulaError
 from causalregimes._formula.evaluate import complete, evaluate
 from causalregimes._formula.names import as_lag
 from causalregimes._formula.syntax.expression import expression_from
-from causalregimes._formula.values import Invalid, Value
+from causalregimes._formula.values import Value
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading.cohort import own_copy
 from causalregimes._panel.view import View
@@ -81,18 +81,3 @@ class HistoryFrame:
             view = View(panel, rows)
             with suppress(FormulaError):  # no term could read it, as it holds lists or other objects
                 complete(named(name, view), view, "the regime")
-
-
-def supplied_lags(panel: Panel) -> set[str]:
-    """The data's columns that are named like a lag of the treatment, and hold one."""
-    found = set()
-    for name in () if panel.is_wide else panel.names:
-        if lagged := as_lag(name, panel.decided):
-            try:
-                own = panel.treatments[lagged[0]].coded(panel.raw(name))
-            except (DataError, Invalid):
-                continue
-            expected = View(panel, panel.layout.all).earlier(lagged[1])[0].column(lagged[0])
-            if ((own.data == expected.data) | own.missing(panel.layout.n_rows)).all():
-                found.add(name)
-    return found

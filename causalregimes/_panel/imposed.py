@@ -1,13 +1,16 @@
 """Panels in which the treatment is not as the data have it."""
 
+from collections.abc import Collection
 from copy import copy
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._formula.names import as_lag
-from causalregimes._formula.values import Coding, Value
+from causalregimes._core.errors import DataError
+from causalregimes._formula.values import Coding, Invalid, Value, merged
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.treatment import Treatment
@@ -35,11 +38,36 @@ def with_codes(panel: Panel, name: str, treatment: str, codes: Array) -> Panel:
     vars(other).update(names=panel.names | {name}, treatments={**panel.treatments, name: coded}, layout=panel.layout)
     values = np.resize(codes[rows], panel.n_records) * 1.0 if panel.is_wide else codes * 1.0
     vars(other).update(taken=name)
-    for lag in (own for own in panel.names if name == treatment and as_lag(own, [name])):  # the user's own, as A_lag
-        levels, value = panel.treatments[name].levels, panel.if_readable(lag)
-        if value and not value.is_text and tuple(levels) != (0, 1) and (value.data == levels[1]).any():
+    for lag in panel.supplied_lags([name]) if name == treatment else ():
+        levels, value = panel.treatments[name].levels, panel.raw(lag)
+        if not value.is_text and tuple(levels) != (0, 1) and (value.data == levels[1]).any():
             other = other.with_column(lag, Value((value.data == levels[1]) * 1.0, gaps=value.gaps))
     return other.with_column(name, Value(values, coding=coded.coding))
+
+
+def with_lags_at(panel: Panel, fitted: Panel, treatment: Treatment, level: float, names: Collection[str]) -> Panel:
+    """The panel with those of `names` that the `fitted` data supply as lags of a treatment, had that been at one level.
+
+    What they tell of the time before entry stays as it is. So does a lag that is coded otherwise than the treatment.
+    """
+    for name, lag in () if fitted.is_wide else fitted.supplied_lags([treatment.name]).items():
+        if name not in names or name not in panel.names:
+            continue
+        try:
+            treatment.coded(fitted.raw(name, np.flatnonzero(fitted.layout.step >= lag.steps)))
+        except (DataError, Invalid):
+            continue
+        value = panel.stored(name)
+        is_set = np.ones(panel.n_records, bool) if panel.is_wide else panel.layout.step >= lag.steps
+        if isinstance(value.data, pd.Categorical):
+            coding = treatment.coding
+            label = coding.labels[coding.code(level)] if coding and value.is_text else level
+            data: Any = value.data.copy() if label in value.data.categories else value.data.add_categories([label])
+            data[is_set] = label
+        else:
+            data = np.where(is_set, level, value.data).astype(value.data.dtype if treatment.coding else float)
+        panel = panel.with_column(name, replace(value, data=data, gaps=merged([value.gaps], ~is_set)))
+    return panel
 
 
 def continued(panel: Panel, subjects: Array) -> tuple[Panel, Array]:
@@ -53,7 +81,7 @@ def continued(panel: Panel, subjects: Array) -> tuple[Panel, Array]:
     own = subjects[order][layout.subject]
     rows = panel.layout.offsets[np.minimum(layout.step, panel.layout.lengths[own] - 1)] + own
     names = columns_of(panel.usage.expressions, panel.names) - {panel.time, *panel.decided}
-    frame = panel.frame[sorted(name for name in names if not as_lag(name, panel.decided))].take(panel.source[own])
+    frame = panel.frame[sorted(names.difference(panel.supplied_lags(panel.decided)))].take(panel.source[own])
     times = panel.frame[panel.time].array.take(
         panel.source[panel.calendar.rows[panel.calendar.entry[own] + layout.step]]
     )

@@ -1,6 +1,6 @@
 """The one internal form of the data: a row for each subject and step, whether they came long or wide."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -12,10 +12,12 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array, Rows, length
 from causalregimes._core.errors import DataError, OptionError, first_few
-from causalregimes._core.partitions import Mention, is_partitioned, mention
+from causalregimes._core.partitions import Mention, is_partitioned, mention, must_agree
+from causalregimes._formula.names import as_lag
 from causalregimes._formula.text import yes_or_no
 from causalregimes._formula.values import Value, from_series
 from causalregimes._panel.calendar import Calendar
+from causalregimes._panel.lags import SuppliedLag, equals_built_in, has_too_many_values
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.reading.cohort import Cohort, long_cohort, series_of, wide_cohort
 from causalregimes._panel.treatment import Treatment, levels_of, read_treatment
@@ -300,6 +302,51 @@ class Panel:
     def _mention(self, count: int, noun: str, ids: pd.Index) -> Mention:
         is_whole = self.usage.is_own is None  # new data are whole in each partition
         return replace(mention(count, noun, ids, "ids" if self.id else "index"), is_whole=is_whole)
+
+    def supplied_lag(self, name: str) -> SuppliedLag | None:
+        """What a column of the data is the lag of, if it is one. Terms read the column as it stands in either case.
+
+        A column that is named like a lag of another, as A_lag and L_lag2 are, is taken at its word. It need not match
+        the rows before: it may know of a time before entry, or of a visit that has no row, or be rescaled. It is an
+        ordinary covariate only if it cannot be that lag, because
+
+        - it is fixed within every subject while the earlier value is not, as a delay from diagnosis to treatment is; or
+        - it has more values than the treatment could have left in it.
+
+        All the partitions of a Dask frame are made to agree on the answer.
+        """
+        if ("lag", name) not in self._cache:
+            named = as_lag(name, self.names - {name}) if name in self.names else None
+            self._cache["lag", name] = named and self._read_lag(name, *named)
+            if named:
+                must_agree((name, self._cache["lag", name]))
+        lag: SuppliedLag | None = self._cache["lag", name]
+        return lag
+
+    def supplied_lags(self, columns: Collection[str]) -> dict[str, SuppliedLag]:
+        """The data's own lags of these columns, by name."""
+        candidates = sorted(name for name in self.names if as_lag(name, columns))
+        return {name: lag for name in candidates if (lag := self.supplied_lag(name))}
+
+    @property
+    def names_without_lags(self) -> frozenset[str]:
+        """Among these names, `uses` takes the data's own lag of a treatment for a use of the treatment."""
+        return self.names.difference(self.supplied_lags(self.decided))
+
+    def _read_lag(self, name: str, of: str, steps: int) -> SuppliedLag | None:
+        lag, current, layout = self.if_readable(name), self.if_readable(of), self.layout
+        treatment = self.treatments.get(of)
+        if lag is None or current is None or (treatment and has_too_many_values(lag, treatment)):
+            return None
+        if self.is_wide:
+            return SuppliedLag(of, steps, is_redundant=False)
+        if treatment and equals_built_in(lag, self.column(of), steps, treatment, layout):
+            return SuppliedLag(of, steps, is_redundant=True)
+        is_too_late = layout.step + steps >= layout.spread(layout.lengths)  # no row looks back to these
+        earlier = replace(current, gaps={of: current.missing(layout.n_rows) | is_too_late})
+        if self.is_constant(name) and self.varying(earlier).any():
+            return None
+        return SuppliedLag(of, steps, is_redundant=False)
 
     def is_constant(self, name: str) -> bool:
         """Whether a column is fixed within every subject. One that cannot be read is not."""

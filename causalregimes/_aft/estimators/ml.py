@@ -17,7 +17,7 @@ from causalregimes._aft.model import Model, read_model
 from causalregimes._core.arrays import Array, length
 from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.names import Scope, as_lag, uses_of
+from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.newton import NoSolution, invert, solve
 from causalregimes._models.report import Report
@@ -105,7 +105,7 @@ def prepare(
     modelled = {c.variable for c in formula.labelled("covariate") if any(UNTREATED in e.names for e in c.inputs())}
     read = uses_of((e for clause in formula.labelled("treat") for e in clause.inputs()), panel.names)
     known = {*modelled, *panel.stages, str(panel.time)}
-    if ignored := sorted({column for column, _ in read if column not in known and not as_lag(column, known)}):
+    if ignored := sorted({column for column, _ in read}.difference(known, panel.supplied_lags(known))):
         findings.add("unmodelled-confounder", columns=ignored, first=ignored[0])
     return likelihood_of(model, scope, findings)
 

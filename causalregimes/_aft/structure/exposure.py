@@ -14,6 +14,7 @@ from causalregimes._formula.values import Coding, Value
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._models.effects import Effect, effect_design
 from causalregimes._panel.decisions import Decisions
+from causalregimes._panel.imposed import with_lags_at
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
@@ -82,7 +83,8 @@ class Exposure:
         """The panel, had the treatment been at this level throughout."""
         for name in (self.treatment.name, *self.supplied_lags(panel)):
             panel = panel.with_column(name, Value(np.full(panel.n_records, level), coding=self.treatment.coding))
-        return panel
+        names = {name for factor in self.terms.factors for name in factor.names}
+        return with_lags_at(panel, self.panel, self.treatment, level, names)
 
     def on(self, view: View) -> Array:
         untreated = View(self.always(self.treatment.reference, view.panel), view.rows)

@@ -11,7 +11,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import as_numbers, complete, evaluate
 from causalregimes._formula.functions import State
-from causalregimes._formula.names import Scope, as_lag, uses
+from causalregimes._formula.names import Scope, uses
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Coding
@@ -71,7 +71,7 @@ class GFormula:
         for expression in expressions:
             for column, through in uses(expression, panel.names):
                 if not (column in (*self.variables, panel.time) or "baseline" in through or panel.is_constant(column)):
-                    if as_lag(column, panel.names - {column}):
+                    if panel.supplied_lag(column):
                         raise expression.error(
                             f"Simulation cannot update the data's own column '{column}'. Drop it from the frame, and "
                             "the lag is made for you."

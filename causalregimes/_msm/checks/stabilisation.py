@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 
 from causalregimes._core.errors import CausalRegimesError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.names import RUNNING, as_lag, uses_of
+from causalregimes._formula.names import RUNNING, uses_of
 from causalregimes._inference.newton import invert
 from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.structure.over_histories import HistoryStructure
@@ -40,7 +40,7 @@ def _check_earlier(
     factors = [
         e for fit in weights.numerators.treatment if (terms := fit.model.part.clause.terms) for e in terms.factors
     ]
-    names = {name for name in panel.names if not as_lag(name, panel.stages)}  # the user's own A_lag is a lag too
+    names = panel.names_without_lags
     kept = [e for e in factors if any(use.column in panel.stages for use in uses_of([e], names))]
     held = [use for use in uses_of(structure.design.terms.factors, names) if use.column in panel.stages]
     has_all = len(panel.stages) > 1 and {use.column for use in held} == set(panel.stages)

@@ -15,7 +15,6 @@ from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.values import Basis, Value
 from causalregimes._msm.structure.covariates import cells_of
 from causalregimes._panel.entries import Entries
-from causalregimes._panel.history_frame import supplied_lags
 from causalregimes._panel.trials import Trials
 from causalregimes._panel.view import View
 
@@ -29,8 +28,9 @@ class Conditions:
 
     @cached_property
     def treatments(self) -> set[str]:
-        """The columns that hold treatment."""
-        return {*self.panel.decided, *supplied_lags(self.panel)}
+        """The columns that hold treatment. A lag that also knows of treatment before entry is a covariate."""
+        lags = self.panel.supplied_lags(self.panel.decided)
+        return {*self.panel.decided, *(name for name, lag in lags.items() if lag.is_redundant)}
 
     @cached_property
     def hold_time(self) -> bool:
