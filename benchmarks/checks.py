@@ -18,7 +18,7 @@ from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
-from columns import CLEAN, SOUND, doubted, with_code
+from columns import CLEAN, SOUND, share_warned_of, with_code
 from workloads import HEADLINE, LONG, TRIAL_HAZARDS, WORKLOADS, cohort, events, over, registry, stages
 
 import causalregimes as cr
@@ -29,7 +29,7 @@ CHECKS = {
     "_fitting.steps": ["check_slips"],
     "_fitting.missing": ["miscoding_findings", "without_closing_rows"],
     "_panel.reading.read": ["_with_trimmed_ids"],
-    "_checks.subjects_and_times": ["_check_entry", "_check_order"],
+    "_checks.subjects_and_times": ["_check_late_entry", "_check_time_order"],
     "_msm.fit": ["check_earlier_treatment"],
     "_msm.checks.weights": ["_check_flattening"],
     "_msm.checks.specification": ["check_time_term"],
@@ -152,15 +152,15 @@ def timed_checks() -> Iterator[Counter[str]]:
 def added_time(name: str, n: int, runs: int) -> tuple[float, float]:
     """The milliseconds of a fit outside its checks, and the share that they add. Each is the median over the runs."""
     make, formula, options = FITS[name]
-    data, found = make(n), []
+    data, timings = make(n), []
     with timed_checks() as spent, warnings.catch_warnings(action="ignore"):
         for _ in range(runs):
             spent.clear()
             start = time.process_time_ns()
             cr.fit(formula, data, **options)
             rest = time.process_time_ns() - start - spent.total()
-            found.append((rest / 1e6, spent.total() / rest))
-    rest, share = np.median(found, axis=0)
+            timings.append((rest / 1e6, spent.total() / rest))
+    rest, share = np.median(timings, axis=0)
     return rest, share
 
 
@@ -176,7 +176,7 @@ def print_false_alarms(count: int = 4_000) -> None:
     random = np.random.default_rng(0)
 
     def rate(make: Any, n: int, columns: int) -> float:
-        return float(np.mean([doubted(make(random, (n, 500))) for _ in range(columns // 500)]))
+        return float(np.mean([share_warned_of(make(random, (n, 500))) for _ in range(columns // 500)]))
 
     print("| Sound columns | Kinds | Mean | Worst | The worst kind |\n|---|---|---|---|---|")
     for family, makers in SOUND.items():
@@ -193,8 +193,8 @@ def print_codes_found(shares: tuple[float, ...] = (0.01, 0.05, 0.2, 0.4)) -> Non
     print("|---" * (2 + len(shares)) + "|")
     for name, (make, codes) in CLEAN.items():
         for code in codes:
-            found = (doubted(with_code(make, code, share, random, (1_000, 50))) for share in shares)
-            print(f"| {name} | {code} | {' | '.join(f'{share:.0%}' for share in found)} |", flush=True)
+            rates = (share_warned_of(with_code(make, code, share, random, (1_000, 50))) for share in shares)
+            print(f"| {name} | {code} | {' | '.join(f'{share:.0%}' for share in rates)} |", flush=True)
 
 
 if __name__ == "__main__":

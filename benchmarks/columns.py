@@ -102,7 +102,7 @@ CLEAN: dict[str, tuple[Maker, list[float]]] = {
 }
 
 
-def doubted(columns: Any) -> float:
+def share_warned_of(columns: Any) -> float:
     """The share of the columns that get a warning."""
     panel = Panel.of(pd.DataFrame(columns).rename(columns=str))
     panel.usage.read.update(panel.names)

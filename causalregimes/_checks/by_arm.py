@@ -13,29 +13,34 @@ from causalregimes._formula.values import Value
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.subsample import floats_at
 
-_EVIDENCE = 15  # subjects
-_FIRST_LOOK, _SUBJECTS = 12, 300  # in each arm
-_HEAD = 2_000  # rows
+_LEAST_SUBJECTS = 15
+_SCREEN_SUBJECTS, _ARM_SUBJECTS = 12, 300  # in each arm
+_FIRST_ROWS = 2_000
 
 
 def defined_by_arm(
     columns: Mapping[str, Value], read_at: Mapping[int, Sequence[str]], decisions: Decisions
 ) -> Iterator[str]:
-    """`read_at` gives the columns to try at each step. Any of `columns` may be the covariate."""
+    """Finds the columns that follow a covariate differently among the treated and the untreated.
+
+    `read_at` gives the columns to try at each step. Any of `columns` may be the covariate.
+    """
     if len(names := list(columns)) < 2:
         return
-    found = {step: _arms(decisions, step) for step in read_at}
-    if not (arms := {step: pair for step, pair in found.items() if min(map(len, pair)) >= _EVIDENCE}):
+    arms_by_step = {step: _arms(decisions, step) for step in read_at}
+    if not (arms := {step: pair for step, pair in arms_by_step.items() if min(map(len, pair)) >= _LEAST_SUBJECTS}):
         return
-    rows = np.concatenate([arm[:_FIRST_LOOK] for pair in arms.values() for arm in pair])
-    first = np.array([floats_at(value, rows) for value in columns.values()]).reshape(len(names), -1, _FIRST_LOOK)
-    in_order = _keeps_order(first.swapaxes(0, 1))
-    for (step, pair), is_possible in zip(arms.items(), in_order[::2] & in_order[1::2], strict=True):
-        for other, j in zip(*is_possible.nonzero(), strict=True):
-            if j != other and names[j] in read_at[step]:
-                lines = ([floats_at(columns[names[k]], arm) for k in (other, j)] for arm in pair)
-                if _differs(map(np.array, lines)):
-                    yield names[j]
+    rows = np.concatenate([arm[:_SCREEN_SUBJECTS] for pair in arms.values() for arm in pair])
+    screened = np.array([floats_at(value, rows) for value in columns.values()]).reshape(
+        len(names), -1, _SCREEN_SUBJECTS
+    )
+    is_monotone = _are_monotone(screened.swapaxes(0, 1))
+    for (step, pair), is_possible in zip(arms.items(), is_monotone[::2] & is_monotone[1::2], strict=True):
+        for covariate, suspect in zip(*is_possible.nonzero(), strict=True):
+            if suspect != covariate and names[suspect] in read_at[step]:
+                values = ([floats_at(columns[names[k]], arm) for k in (covariate, suspect)] for arm in pair)
+                if _curves_differ(map(np.array, values)):
+                    yield names[suspect]
 
 
 def _arms(decisions: Decisions, step: int) -> list[Array]:
@@ -45,35 +50,35 @@ def _arms(decisions: Decisions, step: int) -> list[Array]:
 
     def among(most: int | None) -> list[Array]:
         taken = np.where(decisions.made[rows][:most], decisions.taken[rows][:most], np.nan)
-        return [start + (taken == end.reduce(taken)).nonzero()[0][:_SUBJECTS] for end in (np.fmin, np.fmax)]
+        return [start + (taken == end.reduce(taken)).nonzero()[0][:_ARM_SUBJECTS] for end in (np.fmin, np.fmax)]
 
-    if rows.stop - rows.start > _HEAD and decisions.n_levels == 2:  # the first rows usually hold enough of both
-        low, high = among(_HEAD)
-        if len(low) == len(high) == _SUBJECTS and low[0] != high[0]:
+    if rows.stop - rows.start > _FIRST_ROWS and decisions.n_levels == 2:  # the first rows usually hold enough of both
+        low, high = among(_FIRST_ROWS)
+        if len(low) == len(high) == _ARM_SUBJECTS and low[0] != high[0]:
             return [low, high]
     return among(None)
 
 
-def _keeps_order(x: Array) -> Array:
-    """For each group and pair of its lines, whether the second never falls, or never rises, along the first."""
+def _are_monotone(x: Array) -> Array:
+    """For each group and pair of its variables, whether the second never falls, or never rises, along the first."""
     above = (x[..., None] > x[..., None, :]).astype(np.float32)
     above, below = above.reshape(*x.shape[:2], -1), above.swapaxes(2, 3).reshape(*x.shape[:2], -1)
     return np.asarray((above @ above.swapaxes(1, 2)) * (above @ below.swapaxes(1, 2)) == 0)
 
 
-def _differs(arms: Iterable[Array]) -> bool:
-    """Each arm has the covariate on its first line and the suspect on its second."""
+def _curves_differ(arms: Iterable[Array]) -> bool:
+    """Whether the suspect is another function of the covariate in each arm. An arm holds the two in that order."""
     curves = []
     for covariate, suspect in (arm[:, np.isfinite(arm).all(axis=0)] for arm in arms):
-        x, first, which = np.unique(covariate, return_index=True, return_inverse=True)
+        x, first, inverse = np.unique(covariate, return_index=True, return_inverse=True)
         steps = np.diff(y := suspect[first])
-        if len(x) < _EVIDENCE or (y[which] != suspect).any() or steps.min() < 0 < steps.max():
+        if len(x) < _LEAST_SUBJECTS or (y[inverse] != suspect).any() or steps.min() < 0 < steps.max():
             return False
         curves.append((x, y))
     for (x, y), (other_x, other_y) in (curves, curves[::-1]):
         is_inside = (x[0] < other_x) & (other_x < x[-1])
-        after, found = np.searchsorted(x, other_x[is_inside]), other_y[is_inside]
-        is_apart = (found - y[after - 1]) * (found - y[after]) > 0
-        if len(y) - np.unique(y, return_counts=True)[1].max() >= _EVIDENCE <= np.count_nonzero(is_apart):
+        after, inside_y = np.searchsorted(x, other_x[is_inside]), other_y[is_inside]
+        is_apart = (inside_y - y[after - 1]) * (inside_y - y[after]) > 0
+        if len(y) - np.unique(y, return_counts=True)[1].max() >= _LEAST_SUBJECTS <= np.count_nonzero(is_apart):
             return True
     return False

@@ -25,18 +25,21 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.subsample import in_order
 from causalregimes._panel.view import View
 
-_LEVEL = 0.001
-_ROWS, _STEPS = 12_000, 4
+_ALPHA = 0.001
+_MOST_ROWS, _MOST_STEPS = 12_000, 4
 _FEW_TERMS = 10
-_PROMISING = 6.0  # a chi-square on 2 degrees of freedom that 5% exceed by chance
-_PLAIN = 30.0  # and one so great that the test without products can be spared
-_GLARING, _FEW_ROWS = 40.0, 1_000  # the chi-square and the rows that a part of the sample should still have
+SCREEN_CHI2 = 6.0  # a chi-square on 2 degrees of freedom that 5% exceed by chance
+_CERTAIN_CHI2 = 30.0  # and one so great that the test without products can be spared
+_SUBSAMPLE_CHI2, _SUBSAMPLE_ROWS = (
+    40.0,
+    1_000,
+)  # the chi-square and the rows that a part of the sample should still have
 
 _Groups = list[tuple[int, Array]]
 """Steps, each with some of its subjects."""
 _Regression = tuple[Array, Array, Array, Array]
 """The subjects, their terms, their earlier treatment and their response."""
-_Noise = tuple[Array, Array]
+_PredictionError = tuple[Array, Array]
 """Of a response that is a prediction: its derivatives by the coefficients, and each subject's influence on those."""
 
 
@@ -49,9 +52,10 @@ def check_forgotten_treatment(
     built: Mapping[int, Array],
     findings: Findings,
 ) -> None:
-    """A score test of adding the last treatment and the sum of all earlier ones to the regression of the outcome.
+    """Finds an outcome model that leaves out earlier treatment which still has an effect.
 
-    `built` holds the terms that the fit has made already, by step, as orthonormal lines.
+    It is a score test of adding the last treatment and the sum of all earlier ones to the regression of the outcome.
+    `built` holds the terms that the fit has made already, by step, as orthonormal features.
     """
     panel = decisions.panel
     # G-computation uses treat: and censor: only with reduce=True, which adds their predictors to the outcome model.
@@ -64,11 +68,11 @@ def check_forgotten_treatment(
     def design_of(item: Placed) -> Design:
         terms = item.clause.terms
         assert terms is not None
-        whole = replace(terms, terms=tuple(dict.fromkeys([*terms.terms, *added]))) if added else terms
-        return Design(whole, scope, item.purpose)
+        all_terms = replace(terms, terms=tuple(dict.fromkeys([*terms.terms, *added]))) if added else terms
+        return Design(all_terms, scope, item.purpose)
 
     # Many terms are built anew, since which of their squares are tried depends on how they are combined.
-    is_built = not added and len(built) == follow_up.n_steps and all(len(own) < _FEW_TERMS for own in built.values())
+    is_built = not added and len(built) == follow_up.n_steps and all(len(x) < _FEW_TERMS for x in built.values())
     is_built = is_built and all(item.clause.terms and () in item.clause.terms.terms for item in placed)
 
     def terms_of(item: Placed, groups: _Groups) -> list[Array]:
@@ -76,12 +80,12 @@ def check_forgotten_treatment(
             return [built[k].take(subjects, axis=1) for k, subjects in groups]
         rows = [panel.layout.offsets[k] + subjects for k, subjects in groups]
         x = design_of(item).fit(View(panel, np.concatenate(rows)))
-        return np.split(x, np.cumsum([len(own) for own in rows[:-1]], dtype=int), axis=1)
+        return np.split(x, np.cumsum([len(step_rows) for step_rows in rows[:-1]], dtype=int), axis=1)
 
     # The regressions are chained only if each stage has one of its own.
     is_chain = follow_up.kind == "end" and [item.stage for item in placed] == list(range(panel.layout.n_steps))
     is_chain = is_chain and not added and all(item.clause.terms and not item.clause.condition for item in placed)
-    later = _Later(placed, design_of, decisions, follow_up, sample)
+    iterated = _IteratedOutcome(placed, design_of, decisions, follow_up, sample)
     for item in reversed(placed):
         terms, is_last = item.clause.terms, item.stage in (None, panel.layout.n_steps - 1)
         if terms is None or not (is_last or is_chain):
@@ -91,28 +95,32 @@ def check_forgotten_treatment(
         if any(_sums_treatment(term, panel) for term in terms.terms) or (panel.is_wide and not lacking):
             continue
         try:
-            regressions, noise = list(_regressions(item, terms_of, decisions, follow_up, scope)), None
-            if (rough := _rough_statistic(regressions)) < _PROMISING:
+            regressions, prediction_error = list(_regressions(item, terms_of, decisions, follow_up, scope)), None
+            if (screen_chi2 := _screening_statistic(regressions)) < SCREEN_CHI2:
                 continue
             if not is_last:
-                regressions, noise = later.regression_at(item.stage or 0)
+                regressions, prediction_error = iterated.regression_at(item.stage or 0)
         except CausalRegimesError:  # the terms cannot be learnt from so few rows, or the fit will say what is wrong
             continue
         # A curve in the terms could pass for an effect of what predicts them, so the test must outlast their products.
-        forms = (True,) if is_last and rough > _PLAIN else (False, True)
+        with_products = (True,) if is_last and screen_chi2 > _CERTAIN_CHI2 else (False, True)
         if not (is_built and is_last):  # the fit's own terms are orthonormal already, and span the constant
             regressions = [(subjects, _standardised(x), past, y) for subjects, x, past, y in regressions]
-        tests = (_p_value(regressions, follow_up.is_binary, sample, curved, noise) for curved in forms)
-        if (is_last and _is_glaring(regressions, rough, follow_up.is_binary, sample)) or all(p < _LEVEL for p in tests):
+        tests = (
+            _p_value(regressions, follow_up.is_binary, sample, curved, prediction_error) for curved in with_products
+        )
+        if (is_last and _rejects_on_subsample(regressions, screen_chi2, follow_up.is_binary, sample)) or all(
+            p < _ALPHA for p in tests
+        ):
             name, coding = (treatment := panel.treatment_at(0)).name, treatment.coding
             sums = [f"{name} == {label!r}" for label in coding.labels[1:]] if coding and coding.is_factor else [name]
-            cure = lacking if panel.is_wide else [f"{name}_lag", *(f"lag(cum({text}))" for text in sums)]
+            needed_terms = lacking if panel.is_wide else [f"{name}_lag", *(f"lag(cum({text}))" for text in sums)]
             findings.add(
                 "outcome-lacks-earlier-treatment",
                 treatment=(lacking or [name])[0],
                 terms=terms.text,
                 method=method,
-                lacking=cure,
+                lacking=needed_terms,
                 is_wide=panel.is_wide,
             )
             if panel.is_wide:  # the cure covers the earlier stages
@@ -128,7 +136,7 @@ def _sums_treatment(term: Term, panel: Panel) -> bool:
 
 
 @dataclass(frozen=True, eq=False)
-class _Later:
+class _IteratedOutcome:
     """What a middle stage of wide data regresses: the next stage's prediction, here without any later treatment.
 
     The observed outcome would not do, since earlier treatment also predicts it by way of later treatment.
@@ -139,16 +147,18 @@ class _Later:
     decisions: Decisions
     follow_up: FollowUp
     sample: Sample
-    _predictions: dict[int, tuple[Array, _Noise]] = field(default_factory=dict)
+    _predictions: dict[int, tuple[Array, _PredictionError]] = field(default_factory=dict)
 
-    def regression_at(self, k: int) -> tuple[list[_Regression], _Noise]:
-        subjects, y, noise = self._response(k)
+    def regression_at(self, k: int) -> tuple[list[_Regression], _PredictionError]:
+        subjects, y, prediction_error = self._response(k)
         layout = self.decisions.panel.layout
         x = self.design_of(self.placed[k]).fit(View(self.decisions.panel, layout.offsets[k] + subjects))
-        assert noise is not None
-        return [(subjects, x, _past(self.decisions, k, subjects), y)] * (len(y) > 3 * (len(x) + 2)), noise
+        assert prediction_error is not None
+        if len(y) <= 3 * (len(x) + 2):
+            return [], prediction_error
+        return [(subjects, x, _past_treatment(self.decisions, k, subjects), y)], prediction_error
 
-    def _response(self, k: int) -> tuple[Array, Array, _Noise | None]:
+    def _response(self, k: int) -> tuple[Array, Array, _PredictionError | None]:
         """Who is in the regression at this stage, and their response."""
         layout = self.decisions.panel.layout
         if k == layout.n_steps - 1:
@@ -158,9 +168,9 @@ class _Later:
             self._predictions[k + 1] = self._predict(k + 1)
         return np.arange(layout.sizes[k + 1]), *self._predictions[k + 1]
 
-    def _predict(self, k: int) -> tuple[Array, _Noise]:
+    def _predict(self, k: int) -> tuple[Array, _PredictionError]:
         panel, design, is_binary = self.decisions.panel, self.design_of(self.placed[k]), self.follow_up.is_binary
-        (subjects, y, noise), rows = self._response(k), panel.layout.at[k]
+        (subjects, y, prediction_error), rows = self._response(k), panel.layout.at[k]
         untreated = np.where(self.decisions.made[rows], panel.treatment_at(k).reference, np.nan)
         seen = design.fit(View(panel, rows.start + subjects))
         both = _standardised(np.hstack([seen, design.matrix(View(panel, rows, untreated))]))
@@ -171,8 +181,8 @@ class _Later:
         bread = invert((x * (weights * variances if is_binary else weights)) @ x.T)
         influence = np.zeros((len(x), len(self.sample.weights)))
         influence[:, subjects] = x * residuals
-        if noise:
-            influence += (x * weights) @ noise[0].T @ noise[1]
+        if prediction_error:
+            influence += (x * weights) @ prediction_error[0].T @ prediction_error[1]
         predicted = invert(x @ x.T) @ (x @ eta) @ new
         if is_binary:
             predicted = expit(predicted)
@@ -180,7 +190,7 @@ class _Later:
         return predicted, (new, bread @ influence)
 
 
-def _past(decisions: Decisions, k: int, subjects: Array) -> Array:
+def _past_treatment(decisions: Decisions, k: int, subjects: Array) -> Array:
     """The sum of the treatments before a step, and the last of them."""
     past = decisions.taken.take(decisions.panel.layout.offsets[:k, None] + subjects)
     past[past != past] = 0
@@ -197,16 +207,21 @@ def _regressions(
     """Those of the observed outcome, at a few steps and for some subjects."""
     panel, layout = decisions.panel, decisions.panel.layout
     last = follow_up.horizons[-1]
-    steps = [last] if follow_up.kind == "end" else sorted({int(k) for k in np.linspace(last, 1, _STEPS) if k and last})
+    steps = (
+        [last] if follow_up.kind == "end" else sorted({int(k) for k in np.linspace(last, 1, _MOST_STEPS) if k and last})
+    )
     usable = ~follow_up.censoring.lost
     if follow_up.kind == "repeated":  # it may go unmeasured at some times
         usable = np.zeros(layout.n_rows, bool)
         usable[follow_up.measured_rows] = True
     if item.clause.condition:
         usable = item.covers(panel, scope, usable)
-    found = [usable[layout.at[k]].nonzero()[0] for k in steps]
-    most = _ROWS // max(len(steps), 1)
-    groups = [(k, s if len(s) <= most else s.take(in_order(len(s), most))) for k, s in zip(steps, found, strict=True)]
+    usable_subjects = [usable[layout.at[k]].nonzero()[0] for k in steps]
+    most = _MOST_ROWS // max(len(steps), 1)
+    groups = [
+        (k, s if len(s) <= most else s.take(in_order(len(s), most)))
+        for k, s in zip(steps, usable_subjects, strict=True)
+    ]
     if not (groups := [(k, subjects) for k, subjects in groups if len(subjects)]):
         return
     responses, stage = [follow_up.values[layout.at[k]].take(subjects) for k, subjects in groups], item.stage
@@ -217,17 +232,21 @@ def _regressions(
         terms = terms_of(item, groups)
     for (k, subjects), x, y in zip(groups, terms, responses, strict=True):
         if len(subjects) > 3 * (len(x) + 2):
-            yield subjects, x, _past(decisions, k, subjects), y
+            yield subjects, x, _past_treatment(decisions, k, subjects), y
 
 
-def _rough_statistic(regressions: list[_Regression]) -> float:
+def _screening_statistic(regressions: list[_Regression]) -> float:
     """The same test by plain least squares, which clears most sound models at little cost."""
     statistic = 0.0
     for _, terms, past, y in regressions:
-        rest = np.concatenate([past, y[None]])
-        shared = rest @ terms.T
-        left = rest @ rest.T - shared @ invert(terms @ terms.T) @ shared.T
-        statistic += len(y) * _chi_square(left[2, :2], left[:2, :2]) / (left[2, 2] + 1e-300)
+        responses = np.concatenate([past, y[None]])
+        cross_products = responses @ terms.T
+        residual_products = responses @ responses.T - cross_products @ invert(terms @ terms.T) @ cross_products.T
+        statistic += (
+            len(y)
+            * _chi_square(residual_products[2, :2], residual_products[:2, :2])
+            / (residual_products[2, 2] + 1e-300)
+        )
     return statistic
 
 
@@ -240,20 +259,24 @@ def _chi_square(score: Array, variance: Array) -> float:
     return float(u * u / a + (v - u * b / a) ** 2 / max(c - b * b / a, ridge))
 
 
-def _is_glaring(regressions: list[_Regression], rough: float, is_binary: bool, sample: Sample) -> bool:
+def _rejects_on_subsample(regressions: list[_Regression], screen_chi2: float, is_binary: bool, sample: Sample) -> bool:
     """Whether a part of the sample settles the matter, at a tenth of the level."""
-    if (stride := int(min(rough / _GLARING, *(len(y) / _FEW_ROWS for *_, y in regressions)))) < 2:
+    if (stride := int(min(screen_chi2 / _SUBSAMPLE_CHI2, *(len(y) / _SUBSAMPLE_ROWS for *_, y in regressions)))) < 2:
         return False
-    part = [(s[::stride], x[:, ::stride].copy(), past[:, ::stride], y[::stride]) for s, x, past, y in regressions]
-    return _p_value(part, is_binary, sample, True, None) < _LEVEL / 10
+    subsample = [(s[::stride], x[:, ::stride].copy(), past[:, ::stride], y[::stride]) for s, x, past, y in regressions]
+    return _p_value(subsample, is_binary, sample, True, None) < _ALPHA / 10
 
 
 def _p_value(
-    regressions: list[_Regression], is_binary: bool, sample: Sample, curved: bool, noise: _Noise | None
+    regressions: list[_Regression],
+    is_binary: bool,
+    sample: Sample,
+    curved: bool,
+    prediction_error: _PredictionError | None,
 ) -> float:
     """The variance is the larger of the model's own and the subjects', since few events make the second too small."""
-    influence, modelled = np.zeros((2, len(sample.weights))), np.zeros((2, 2))
-    carried = 0
+    influence, model_variance = np.zeros((2, len(sample.weights))), np.zeros((2, 2))
+    inherited = 0
     for subjects, terms, past, y in regressions:
         weights, x = sample.weights[subjects], _with_products(terms) if curved else terms
         if y.min() == y.max() or not weights.any():
@@ -263,35 +286,39 @@ def _p_value(
             if len(y) < 2 * len(x):
                 continue
             _, residuals, variances = _fitted(x, y, weights, is_binary)
-            surplus, _ = _unexplained(past, x, weights * variances)
+            past_residuals, _ = _residuals(past, x, weights * variances)
         else:
-            left, rank = _unexplained(np.concatenate([past, y[None]]), x, weights)
+            all_residuals, rank = _residuals(np.concatenate([past, y[None]]), x, weights)
             if len(y) < 2 * rank:
                 continue
-            surplus, residuals = left[:2], left[2]
+            past_residuals, residuals = all_residuals[:2], all_residuals[2]
             variances = residuals @ residuals / (len(y) - rank) + 1e-12 * (y @ y) / len(y)
-        surplus[np.einsum("pr,pr->p", surplus, surplus) < 1e-12 * np.einsum("pr,pr->p", past, past)] = 0
-        for line, own in zip(influence, surplus, strict=True):
-            line[subjects] += own * residuals
-        modelled += (surplus * (variances * weights**2)) @ surplus.T
-        carried = (surplus * weights) @ noise[0].T @ noise[1] if noise else 0
+        past_residuals[
+            np.einsum("pr,pr->p", past_residuals, past_residuals) < 1e-12 * np.einsum("pr,pr->p", past, past)
+        ] = 0
+        for score_influence, past_residual in zip(influence, past_residuals, strict=True):
+            score_influence[subjects] += past_residual * residuals
+        model_variance += (past_residuals * (variances * weights**2)) @ past_residuals.T
+        inherited = (past_residuals * weights) @ prediction_error[0].T @ prediction_error[1] if prediction_error else 0
     score = influence @ sample.weights
-    candidates = [sample.covariance(influence + carried)] + [modelled] * (noise is None)
+    candidates = [sample.covariance(influence + inherited)]
+    if prediction_error is None:
+        candidates.append(model_variance)
     return float(chdtrc(2, min(_chi_square(score, v) for v in candidates)))
 
 
 def _standardised(x: Array) -> Array:
-    """A constant, and orthonormal lines that span the rest."""
+    """A constant, and orthonormal features that span the rest."""
     x = x - x.sum(axis=1, keepdims=True) / x.shape[1]
     whitening = _whitening(x @ x.T)
-    found = np.empty((len(whitening) + 1, x.shape[1]))
-    found[0] = x.shape[1] ** -0.5
-    np.matmul(whitening, x, out=found[1:])
-    return found
+    features = np.empty((len(whitening) + 1, x.shape[1]))
+    features[0] = x.shape[1] ** -0.5
+    np.matmul(whitening, x, out=features[1:])
+    return features
 
 
 def _whitening(gram: Array) -> Array:
-    """What turns lines with these inner products into orthonormal ones, as many as their rank."""
+    """What turns features with these inner products into orthonormal ones, as many as their rank."""
     scale = np.sqrt(gram.diagonal())[:, None] + 1e-9
     values, vectors, _ = lapack.dsyev(gram / scale / scale.T)
     is_kept = values > 1e-9
@@ -299,17 +326,17 @@ def _whitening(gram: Array) -> Array:
 
 
 def _with_products(x: Array) -> Array:
-    """The lines span the constant, so their products span the lines. Many lines get only their squares."""
+    """The features span the constant, so their products span the features. Many features get only their squares."""
     if len(x) > _FEW_TERMS:
         return np.concatenate([x, x[1:] ** 2])
-    found, at = np.empty((len(x) * (len(x) + 1) // 2, x.shape[1])), 0
-    for j, line in enumerate(x):
-        np.multiply(line, x[j:], out=found[at : (at := at + len(x) - j)])
-    return found
+    products, at = np.empty((len(x) * (len(x) + 1) // 2, x.shape[1])), 0
+    for j, feature in enumerate(x):
+        np.multiply(feature, x[j:], out=products[at : (at := at + len(x) - j)])
+    return products
 
 
-def _unexplained(z: Array, x: Array, weights: Array) -> tuple[Array, int]:
-    """The residuals of each line of z in its regression on x, and the rank of x."""
+def _residuals(z: Array, x: Array, weights: Array) -> tuple[Array, int]:
+    """The residuals of each feature of z in its regression on x, and the rank of x."""
     weighted = x if weights.min() == weights.max() else x * weights
     whitening = _whitening(weighted @ x.T)
     return z - z @ weighted.T @ whitening.T @ whitening @ x, len(whitening)

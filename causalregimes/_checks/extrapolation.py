@@ -25,9 +25,11 @@ def beyond_range(name: str, values: Array, fitted: Array) -> Reason | None:
     if not len(fitted := fitted[np.isfinite(fitted)]):
         return None
     low, high = fitted.min(), fitted.max()
-    if not len(far := values[np.abs(values - (low + high) / 2) > (0.5 + _MARGIN) * (high - low) + 1e-9 * abs(high)]):
+    if not len(
+        outside := values[np.abs(values - (low + high) / 2) > (0.5 + _MARGIN) * (high - low) + 1e-9 * abs(high)]
+    ):
         return None
-    return {"case": "values", "column": name, "low": low, "high": high, "value": far[0]}
+    return {"case": "values", "column": name, "low": low, "high": high, "value": outside[0]}
 
 
 def warn_of_extrapolation(fitted: Panel, reasons: Iterable[Reason | None]) -> None:
@@ -38,7 +40,7 @@ def warn_of_extrapolation(fitted: Panel, reasons: Iterable[Reason | None]) -> No
 
 
 def check_newdata(frame: pd.DataFrame, fitted: Panel, factors: Iterable[Expression]) -> None:
-    """Warns of the numeric columns that these factors read."""
+    """Finds new values far outside the fitted range, in the numeric columns that these factors read."""
     names = sorted({use.column for use in uses_of(factors, fitted.names)} & set(frame.columns))
     pairs = [(name, from_series(frame[name], name), fitted.raw(name)) for name in names]
     numeric = [(name, new.numeric(), old.numeric()) for name, new, old in pairs if not (new.is_text or old.is_text)]

@@ -10,13 +10,16 @@ from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.view import View
 
-_Z, _LEAST_GAP = 4.5, 0.02
+_CRITICAL_Z, _LEAST_GAP = 4.5, 0.02
 
 
 def check_known(
     decisions: Decisions, used: Array | bool, sample: Sample, scope: Scope, is_aft: bool, findings: Findings
 ) -> None:
-    """On the `used` rows. First and later decisions are looked at apart, and later ones by the treatment before."""
+    """Finds probabilities in known() that the treatments given contradict.
+
+    It reads the `used` rows. First and later decisions are tested apart, and later ones by the treatment before.
+    """
     panel, layout = decisions.panel, decisions.panel.layout
     for item, mask in zip(decisions.placed, decisions.masks, strict=True):
         treatment, clause = panel.treatments[item.clause.variable], item.clause
@@ -25,26 +28,26 @@ def check_known(
         view, before = View(panel, rows, undecided=True), layout.previous(decisions.codes, -1)[rows]
         for code, expression in enumerate(clause.known, len(clause.known) == 1):
             stated, took = as_numbers(expression, view, scope, item.purpose), decisions.codes[rows] == code
-            for group in (before == own for own in np.unique(before)):
-                if found := _shares(layout.subject[rows[group]], took[group], stated[group], sample):
+            for group in (before == previous_code for previous_code in np.unique(before)):
+                if shares := _differing_shares(layout.subject[rows[group]], took[group], stated[group], sample):
                     findings.add(
                         "contradicted-probabilities",
                         treatment=treatment.name,
                         level=str(treatment.coding.labels[code]),
-                        observed=found[0],
-                        stated=found[1],
+                        observed=shares[0],
+                        stated=shares[1],
                         rows=panel.locate(rows[group]),
                         is_aft=is_aft,
                     )
                     return
 
 
-def _shares(subjects: Array, took: Array, stated: Array, sample: Sample) -> tuple[float, float] | None:
+def _differing_shares(subjects: Array, took: Array, stated: Array, sample: Sample) -> tuple[float, float] | None:
     """The observed and the stated share, if they differ beyond chance. Whole clusters may have been randomised."""
     weights = sample.weights[subjects]
     excess, size = weights @ (took - stated), weights.sum()
     by_unit = sample.shares(np.bincount(subjects, took - stated, len(sample.weights))[None])
     variance = max((by_unit**2).sum(), weights**2 @ (stated * (1 - stated)))
-    if excess**2 <= _Z**2 * variance or abs(excess) <= _LEAST_GAP * size:
+    if excess**2 <= _CRITICAL_Z**2 * variance or abs(excess) <= _LEAST_GAP * size:
         return None
     return weights @ took / size, weights @ stated / size

@@ -27,9 +27,12 @@ _UNTREATED = re.compile(
 def check_reference_level(
     formula: Formula, clauses: Sequence[Clause], panel: Panel, options: Mapping[str, Any], findings: Findings
 ) -> None:
-    """`clauses` are those that the method uses, and `options` holds regimes=, grid= and optimal=."""
+    """Finds a reference level that only the alphabet chose, where the result depends on it.
+
+    `clauses` are those that the method uses, and `options` holds regimes=, grid= and optimal=.
+    """
     for name, treatment in panel.treatments.items():
-        _check_order(formula, panel, name, findings)
+        _check_level_order(formula, panel, name, findings)
         if not (treatment.coding and is_alphabetical(panel, name)):
             continue
         labels = treatment.coding.labels
@@ -47,13 +50,16 @@ def check_reference_level(
             )
 
 
-def _check_order(formula: Formula, panel: Panel, name: str, findings: Findings) -> None:
-    """Labels that are plain text have no order and no size, so neither ordinal() nor a term can use those."""
+def _check_level_order(formula: Formula, panel: Panel, name: str, findings: Findings) -> None:
+    """Finds text labels that are used as ordered levels or as doses.
+
+    Labels that are plain text have no order and no size, so neither ordinal() nor a term can use those.
+    """
     coding, is_ordinal = panel.treatments[name].coding, panel.treatments[name].kind == "ordinal"
     if not (coding and coding.is_text) or panel.frame[name].dtype == "category":
         return
     labels = [str(label).strip() for label in coding.labels]
-    numbers = [float(found[0]) for label in labels if (found := _NUMBER.search(label))]
+    numbers = [float(match[0]) for label in labels if (match := _NUMBER.search(label))]
     if is_ordinal and max(map(len, labels)) > 1 and (len(numbers) < len(labels) or numbers != sorted(numbers)):
         findings.add("alphabetical-levels", treatment=name, levels=coding.labels)
     is_rescaled = len(labels) == 2 and all(map(_NUMBER.fullmatch, labels)) and numbers[1] - numbers[0] != 1
@@ -78,9 +84,14 @@ def _folded(label: Any) -> str:
 
 
 def _roles(
-    formula: Formula, clauses: Sequence[Clause], panel: Panel, name: str, is_odd: bool, options: Mapping[str, Any]
+    formula: Formula,
+    clauses: Sequence[Clause],
+    panel: Panel,
+    name: str,
+    has_untreated_label: bool,
+    options: Mapping[str, Any],
 ) -> Iterator[str]:
-    """The finding's `role`: what the reference level decides. It `is_odd` if another label means no treatment."""
+    """The finding's `role`: what the reference level decides. An untreated label is one like 'placebo'."""
     coding = panel.treatments[name].coding
     assert coding is not None
     rules = list(_rules([options["regimes"], *(c.rule for c in formula.labelled("regime"))], coding.labels))
@@ -95,13 +106,19 @@ def _roles(
     others = [e for c in formula.clauses for e in (c.condition, c.rule, *c.known) if e]
     if any(use.column == name and "lag" in use.through for use in uses_of([*pooled, *others, *written], panel.names)):
         yield "lag"
-    if name in panel.decided and any(_picks_by_place(rule, coding.labels, panel, options["grid"]) for rule in rules):
+    if name in panel.decided and any(_picks_by_position(rule, coding.labels, panel, options["grid"]) for rule in rules):
         yield "regime"
     read = [use for c in formula.structure for use in uses_of(c.inputs(), panel.names) if use.column == name]
-    if read and formula.backend != "msm" and (is_odd or formula.backend == "aft" or options["optimal"] is False):
+    if (
+        read
+        and formula.backend != "msm"
+        and (has_untreated_label or formula.backend == "aft" or options["optimal"] is False)
+    ):
         yield "aft" if formula.backend == "aft" else "blip"
     counts = {f"{function}({name})" for function in RUNNING}
-    if is_odd and any(count in factor.text for factor in formula.structure[0].inputs() for count in counts):
+    if has_untreated_label and any(
+        count in factor.text for factor in formula.structure[0].inputs() for count in counts
+    ):
         yield "count"
 
 
@@ -128,16 +145,16 @@ def _rules(written: Any, labels: Collection[Any]) -> Iterator[Any]:
         yield written
 
 
-def _picks_by_place(rule: Any, labels: Collection[Any], panel: Panel, grid: Any) -> bool:
+def _picks_by_position(rule: Any, labels: Collection[Any], panel: Panel, grid: Any) -> bool:
     """Whether a rule gives true and false, or numbers, in place of labels."""
     if callable(rule):  # one that works with labels nearly always spells one out
         code = getattr(rule, "__code__", None)
         return code is not None and not any(repr(label) in repr(code.co_consts) for label in labels)
     match getattr(rule, "tree", rule):
         case ast.IfExp(body=a, orelse=b) | ast.Call(func=ast.Name(id="where" | "ifelse"), args=[_, a, b]):
-            return any(_picks_by_place(branch, labels, panel, grid) for branch in (a, b))
+            return any(_picks_by_position(branch, labels, panel, grid) for branch in (a, b))
         case ast.Call(func=ast.Name(id="mix" | "initially"), args=[*_, inner]):
-            return _picks_by_place(inner, labels, panel, grid)
+            return _picks_by_position(inner, labels, panel, grid)
         case ast.Call(func=ast.Name(id=function)):
             return function in ("bernoulli", "grace", "I")
         case ast.Constant(value=value):

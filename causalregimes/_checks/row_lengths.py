@@ -12,12 +12,14 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.subsample import as_floats, rows_of, some_of
 from causalregimes._panel.usage import columns_of
 
-_ROWS = 20_000
-_UNEVEN = 0.25  # the lengths' standard deviation, as a share of their mean
-_APART = 0.05  # the same for the part of it that goes with treatment
-_COARSE = 0.05  # the unit of rounding as a share of the mean failure time, which is about the bias as a share of psi
+_MOST_ROWS = 20_000
+_LENGTH_SPREAD = 0.25  # the lengths' standard deviation, as a share of their mean
+_SPREAD_BY_TREATMENT = 0.05  # the same for the part of it that goes with treatment
+_COARSE_ROUNDING = (
+    0.05  # the unit of rounding as a share of the mean failure time, which is about the bias as a share of psi
+)
 _FEW_FAILURES = 10
-_STARTS = {"start", "tstart", "t_start", "t.start", "start_time", "time_start", "start_day", "start_date"}
+_START_NAMES = {"start", "tstart", "t_start", "t.start", "start_time", "time_start", "start_day", "start_date"}
 
 
 def _elapsed(clock: Value) -> Array:
@@ -31,7 +33,7 @@ def _elapsed(clock: Value) -> Array:
 def _row_starts(panel: Panel, rows: Array, goes_on: Array) -> tuple[str, Array]:
     """The column that times these rows, and its times. If time= counts rows, another may say when each starts."""
     time, flat = str(panel.time), rows.ravel()
-    for name in sorted(name for name in panel.names - {time} if name.lower() in _STARTS):
+    for name in sorted(name for name in panel.names - {time} if name.lower() in _START_NAMES):
         if (series := panel.frame[name]).ndim == 1 and series.dtype.kind in "iufmM":
             starts = _elapsed(from_series(series.iloc[panel.source[flat]], name)).reshape(rows.shape)
             if (lengths := np.diff(starts, axis=0)[goes_on]).min() > 0 and lengths.max() > 1.2 * lengths.min():
@@ -40,30 +42,35 @@ def _row_starts(panel: Panel, rows: Array, goes_on: Array) -> tuple[str, Array]:
 
 
 def check_row_lengths(formula: Formula, panel: Panel, findings: Findings) -> None:
-    """hazard() models the chance of the event on a row, which grows with the row's length."""
+    """Finds rows of unequal length in a hazard model.
+
+    hazard() models the chance of the event on a row, which grows with the row's length.
+    """
     layout, clock = panel.layout, panel.raw(str(panel.time))
     if clock.is_text or layout.n_steps == 1:
         return
-    is_scheduled = panel.shares_times and _STARTS.isdisjoint(map(str.lower, panel.names))
+    is_scheduled = panel.shares_times and _START_NAMES.isdisjoint(map(str.lower, panel.names))
     if is_scheduled and not np.ptp(np.diff(_elapsed(clock.take(layout.offsets[:-1])))):
         return
-    rows, exists = rows_of(layout, some_of(layout.sizes[1], max(_ROWS // layout.n_steps, 100)))
+    rows, exists = rows_of(layout, some_of(layout.sizes[1], max(_MOST_ROWS // layout.n_steps, 100)))
     name, times = _row_starts(panel, rows, goes_on := exists[1:])
     lengths = (times[1:] - times[:-1])[goes_on]
-    if lengths.max() < (1 + 2 * _APART) * lengths.min():
+    if lengths.max() < (1 + 2 * _SPREAD_BY_TREATMENT) * lengths.min():
         return
-    surplus = lengths / lengths.mean() - 1
-    if of_time := [e for e in formula.structure[0].inputs() if panel.time in columns_of([e], panel.names)]:
+    deviations = lengths / lengths.mean() - 1
+    if time_terms := [e for e in formula.structure[0].inputs() if panel.time in columns_of([e], panel.names)]:
         starts, start = np.unique(_elapsed(clock.take(rows[:-1][goes_on])), return_inverse=True)
         if len(starts) <= 2 * layout.n_steps:  # a schedule that all share, which the time terms can follow
-            followed = (np.bincount(start, surplus) / np.bincount(start))[start]
-            if len(starts) > 2 and all(e.name == panel.time for e in of_time):  # but only as far as a line can
+            explained = (np.bincount(start, deviations) / np.bincount(start))[start]
+            if len(starts) > 2 and all(e.name == panel.time for e in time_terms):  # but only as far as a line can
                 x = starts[start] - starts[start].mean()
-                followed = x * (x @ surplus) / (x @ x)
-            surplus -= followed
+                explained = x * (x @ deviations) / (x @ x)
+            deviations -= explained
     taken = np.nan_to_num(panel.column(panel.treatment_at(0).name, rows[:-1][goes_on]).data)
-    with_treatment = abs(surplus @ (taken - taken.mean())) / (len(taken) * taken.std() + 1e-300)
-    if surplus.std() > _UNEVEN or with_treatment > max(_APART / 2, 4 * surplus.std() / np.sqrt(len(taken))):
+    with_treatment = abs(deviations @ (taken - taken.mean())) / (len(taken) * taken.std() + 1e-300)
+    if deviations.std() > _LENGTH_SPREAD or with_treatment > max(
+        _SPREAD_BY_TREATMENT / 2, 4 * deviations.std() / np.sqrt(len(taken))
+    ):
         findings.add(
             "unequal-rows",
             case="hazard",
@@ -79,9 +86,9 @@ def unequal_rows(panel: Panel, case: str) -> list[Finding]:
     layout, clock = panel.layout, panel.raw(str(panel.time))
     if clock.is_text or layout.n_steps == 1:
         return []
-    rows, exists = rows_of(layout, some_of(layout.sizes[1], max(_ROWS // layout.n_steps, 100)))
+    rows, exists = rows_of(layout, some_of(layout.sizes[1], max(_MOST_ROWS // layout.n_steps, 100)))
     lengths = np.diff(_elapsed(clock.take(rows.ravel())).reshape(rows.shape), axis=0)[exists[1:]]
-    if lengths.std() <= 2 * _APART * lengths.mean():
+    if lengths.std() <= 2 * _SPREAD_BY_TREATMENT * lengths.mean():
         return []
     return [Finding.of("unequal-rows", case=case, column=panel.time, shortest=lengths.min(), longest=lengths.max())]
 
@@ -89,8 +96,11 @@ def unequal_rows(panel: Panel, case: str) -> list[Finding]:
 def check_rounded_events(
     formula: Formula, follow_up: FollowUp, starts: Array, stops: Array, findings: Findings
 ) -> None:
-    """A Cox model compares whoever fails with those at risk just then. If events are dated at the ends of rows that
-    are staggered, those others are on a later row than the one who fails."""
+    """Finds events that are dated at the ends of staggered rows, in a Cox model.
+
+    A Cox model compares whoever fails with those at risk just then. If events are dated at the ends of rows that
+    are staggered, those others are on a later row than the one who fails.
+    """
     events, lengths = follow_up.values == 1, stops - starts
     if events.sum() < _FEW_FAILURES or not follow_up.goes_on.any():
         return
@@ -105,11 +115,14 @@ def check_rounded_events(
 
 
 def check_rounded_failures(formula: Formula, lifetimes: Lifetimes, findings: Findings) -> None:
-    """aft() takes the whole of a last row as lived, under that row's treatment."""
+    """Finds failure times that are rounded to the ends of rows.
+
+    aft() takes the whole of a last row as lived, under that row's treatment.
+    """
     layout = lifetimes.panel.layout
     if layout.n_steps == 1:
         return
-    subjects = some_of(layout.n_subjects, max(_ROWS // layout.n_steps, 500))
+    subjects = some_of(layout.n_subjects, max(_MOST_ROWS // layout.n_steps, 500))
     if share := _at_shared_ends(lifetimes, subjects) or _at_own_ends(lifetimes, subjects):
         findings.add("rounded-failure-times", share=share, time=formula.response.arguments[-2].text)
 
@@ -144,4 +157,4 @@ def _harmful_share(is_rounded: Array, last: Array, failures: Array) -> float:
     """Times in whole days meet the ends of rows too, but then some last rows are short."""
     if np.count_nonzero(is_rounded) < max(_FEW_FAILURES, 0.6 * len(last)):
         return 0
-    return float(is_rounded.mean()) if last[is_rounded].min() > _COARSE * failures.mean() else 0
+    return float(is_rounded.mean()) if last[is_rounded].min() > _COARSE_ROUNDING * failures.mean() else 0

@@ -20,13 +20,13 @@ from causalregimes._panel.panel import Panel
 
 def quick_uses(expressions: Iterable[Expression], columns: Collection[str]) -> set[Use]:
     """As `uses_of`, without walking the tree of a term that is only a column's name."""
-    found: set[Use] = set()
+    column_uses: set[Use] = set()
     for expression in expressions:
         if (name := expression.name) is not None and name in columns:
-            found.add(Use(name, frozenset()))
+            column_uses.add(Use(name, frozenset()))
         else:
-            found |= uses(expression, columns)
-    return found
+            column_uses |= uses(expression, columns)
+    return column_uses
 
 
 def with_stages(clauses: Sequence[Clause], panel: Panel) -> list[tuple[Clause, int]]:
@@ -56,33 +56,33 @@ def rules_in(written: Any, panel: Panel, stage: int | None = None) -> Iterator[t
             yield from rules_in(rule, panel, k if stages else None)
 
 
-def words_in(thing: Any, depth: int = 6) -> Iterator[str]:
+def mentioned_names(source: Any, depth: int = 6) -> Iterator[str]:
     """The names and text within a function's reach, among which are the columns that it reads. It is not called."""
     parts: list[Any] = []
-    if isinstance(thing, str):
-        yield thing
-    elif isinstance(thing, CodeType):
-        parts = [*thing.co_names, *thing.co_consts]
-    elif isinstance(thing, FunctionType):
-        parts = [thing.__code__, thing.__defaults__, *(thing.__kwdefaults__ or {}).values()]
-        parts += [thing.__globals__.get(name) for name in thing.__code__.co_names]
+    if isinstance(source, str):
+        yield source
+    elif isinstance(source, CodeType):
+        parts = [*source.co_names, *source.co_consts]
+    elif isinstance(source, FunctionType):
+        parts = [source.__code__, source.__defaults__, *(source.__kwdefaults__ or {}).values()]
+        parts += [source.__globals__.get(name) for name in source.__code__.co_names]
         with suppress(ValueError):  # a variable that has no value yet
-            parts += [cell.cell_contents for cell in thing.__closure__ or ()]
-    elif isinstance(thing, partial):
-        parts = [thing.func, thing.args, *thing.keywords.values()]
-    elif isinstance(thing, MethodType):
-        parts = [thing.__func__, *getattr(thing.__self__, "__dict__", {}).values()]
-    elif isinstance(thing, list | tuple):
-        parts = list(thing[:100])
-    elif callable(thing) and isinstance(call := getattr(thing, "__call__", None), MethodType):  # noqa: B004
+            parts += [cell.cell_contents for cell in source.__closure__ or ()]
+    elif isinstance(source, partial):
+        parts = [source.func, source.args, *source.keywords.values()]
+    elif isinstance(source, MethodType):
+        parts = [source.__func__, *getattr(source.__self__, "__dict__", {}).values()]
+    elif isinstance(source, list | tuple):
+        parts = list(source[:100])
+    elif callable(source) and isinstance(call := getattr(source, "__call__", None), MethodType):  # noqa: B004
         parts = [call]
     for part in parts if depth else ():
-        yield from words_in(part, depth - 1)
+        yield from mentioned_names(part, depth - 1)
 
 
-def steps_that_heed(function: Callable[..., Any], column: str, panel: Panel, grid: Any, most: int) -> list[int]:
+def steps_that_read(function: Callable[..., Any], column: str, panel: Panel, grid: Any, most: int) -> list[int]:
     """Those of the first steps at which the column's value on the row itself changes what the function decides."""
-    layout, found = panel.layout, []
+    layout, steps = panel.layout, []
     order = np.lexsort((layout.step, panel.subjects[layout.subject]))
     history = HistoryFrame(panel, order)
 
@@ -95,10 +95,10 @@ def steps_that_heed(function: Callable[..., Any], column: str, panel: Panel, gri
     with suppress(Exception):  # the fit will say what is wrong with the function
         values = {} if grid is None else {name: np.ravel(v).tolist() for name, v in dict(grid).items()}
         index, rows = {name: v[len(v) // 2] for name, v in values.items()}, np.arange(layout.n_rows)
-        usual = decided(rows, index)
+        unchanged = decided(rows, index)
         for k in range(min(layout.n_steps, most)):
             here, donors = np.flatnonzero(layout.step[order] == k), rows.copy()
             donors[here] = np.roll(here, 1)
-            if not decided(donors, index).iloc[here].equals(usual.iloc[here]):
-                found.append(k)
-    return found
+            if not decided(donors, index).iloc[here].equals(unchanged.iloc[here]):
+                steps.append(k)
+    return steps

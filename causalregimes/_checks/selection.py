@@ -16,7 +16,7 @@ from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import MissingValues
 
 
-def _keys(panel: Panel, rows: Array) -> Array:
+def _row_keys(panel: Panel, rows: Array) -> Array:
     """A number for each row that stays the same when the panel is shortened."""
     return panel.layout.step[rows].astype(np.int64) * len(panel.cohort.ids) + panel.subjects[panel.layout.subject[rows]]
 
@@ -31,20 +31,23 @@ class Selection:
     steps: set[int] = field(default_factory=set)
 
     def add(self, gap: MissingValues, subjects: Array, steps: Array) -> None:
-        self.needed.append(_keys(gap.panel, gap.needed))
+        self.needed.append(_row_keys(gap.panel, gap.needed))
         self.subjects.append(subjects)
         self.steps.update(np.unique(steps).tolist())
 
     def check(self, panel: Panel, lost: Array, has_events: bool, findings: Findings) -> None:
-        """`panel` is the repaired one, and `lost` marks its rows that are censored before their outcome."""
+        """Finds censoring or dropping for gaps that selects on treatment or outcome.
+
+        `panel` is the repaired one, and `lost` marks its rows that are censored before their outcome.
+        """
         layout, subjects = panel.layout, np.unique(np.concatenate(self.subjects))
-        needed = np.isin(_keys(panel, np.arange(layout.n_rows)), np.concatenate(self.needed))
-        in_play = np.isin(layout.step, list(self.steps))
+        needed = np.isin(_row_keys(panel, np.arange(layout.n_rows)), np.concatenate(self.needed))
+        at_gap_steps = np.isin(layout.step, list(self.steps))
         is_minor = len(subjects) <= NEGLIGIBLE_SHARE * len(panel.cohort.ids)
         if np.isin(subjects, panel.subjects).any():
-            if (in_play & ~needed & ~lost).any():
+            if (at_gap_steps & ~needed & ~lost).any():
                 findings.add("selection-by-censoring", is_minor=is_minor, column=self.column)
-        elif all(np.ptp(layout.totals(rows.astype(float))) for rows in (needed, needed & in_play)):
+        elif all(np.ptp(layout.totals(rows.astype(float))) for rows in (needed, needed & at_gap_steps)):
             findings.add(
                 "selection-by-dropping",
                 is_minor=is_minor,
@@ -55,7 +58,10 @@ class Selection:
 
 
 def check_first_rows(given: Panel, fitted: Panel, columns: list[str], findings: Findings) -> None:
-    """A gap on the first row leaves no row to be censored on, so no weight makes up for those whom it removes."""
+    """Finds subjects who are removed for a gap at baseline, and differ from the rest.
+
+    A gap on the first row leaves no row to be censored on, so no weight makes up for those whom it removes.
+    """
     layout, removed = given.layout, fitted.cohort.lengths[given.subjects] == 0
     if removed.mean() <= NEGLIGIBLE_SHARE:
         return
@@ -65,11 +71,13 @@ def check_first_rows(given: Panel, fitted: Panel, columns: list[str], findings: 
             continue
         if value.is_text:
             codes = value.data.codes[layout.at[0]]
-            lines = [np.where(codes < 0, np.nan, codes == code) for code in pd.Series(codes).value_counts().index[:10]]
+            features = [
+                np.where(codes < 0, np.nan, codes == code) for code in pd.Series(codes).value_counts().index[:10]
+            ]
         else:
             data = value.numeric()
-            lines = [layout.reduce(np.fmax, data) if name in outcomes else data[layout.at[0]]]
-        if any(_differs(line, removed) for line in lines):
+            features = [layout.reduce(np.fmax, data) if name in outcomes else data[layout.at[0]]]
+        if any(_differs(feature, removed) for feature in features):
             differing.append(name)
     if differing:
         findings.add("missing-at-baseline", columns=columns, subjects=given.name_subjects(removed), differing=differing)

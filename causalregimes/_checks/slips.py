@@ -10,7 +10,7 @@ from causalregimes._checks.reference_level import check_reference_level
 from causalregimes._checks.row_lengths import check_rounded_events, check_rounded_failures, check_row_lengths
 from causalregimes._checks.rule_inputs import rules_in
 from causalregimes._checks.treatment_changes import check_changes, check_kept_treatment
-from causalregimes._checks.treatment_derived import check_ready_made
+from causalregimes._checks.treatment_derived import check_treatment_derived
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
@@ -53,7 +53,7 @@ def check_slips(
         sets_idle_rows = not decisions.made.all() and _sets_later_rows(formula, panel, options["regimes"])
         check_changes(formula, decisions, scope, method, findings, sets_idle_rows)
         own = [c for c in clauses if c.label not in ("treat", "numer") or not decisions.panel.is_later(c.variable)]
-        check_ready_made(formula, own, decisions, options, findings)
+        check_treatment_derived(formula, own, decisions, options, findings)
         if "treat" not in unused:
             rows = problem.entries.covered if panel.usage.has_trials else True
             check_known(decisions, rows, sample, scope, formula.backend == "aft", findings)

@@ -20,21 +20,27 @@ _ID_NAMES = {"id", "subject", "subject_id", "subjid", "usubjid", "patient", "pat
 def check_subjects_and_times(
     panel: Panel, expressions: Collection[Expression], findings: Findings, grouped: bool
 ) -> None:
-    """Notes the conventions that these data and expressions call on. `grouped` is whether a cluster is given."""
+    """Finds late entry, times in alphabetical order, and repeated ids in data that are read as wide.
+
+    It also notes the conventions that the expressions call on. `grouped` is whether a cluster is given.
+    """
     for treatment in panel.treatments.values():
         treatment.note_coding(findings)
     if any("lag" in use.through for use in uses_of(expressions, panel.names)):
         findings.add("first-lag")
-    _check_entry(panel, expressions, findings)
-    _check_order(panel, findings)
+    _check_late_entry(panel, expressions, findings)
+    _check_time_order(panel, findings)
     if panel.id is None and not grouped:
         for name in panel.names:
             if name.lower() in _ID_NAMES and series_of(panel.frame, name).dropna().duplicated().any():
                 findings.add("repeated-ids", column=name)
 
 
-def _check_order(panel: Panel, findings: Findings) -> None:
-    """An ordered categorical whose categories were not listed has them in alphabetical order."""
+def _check_time_order(panel: Panel, findings: Findings) -> None:
+    """Finds numbered times in alphabetical order, such as week11 before week2.
+
+    An ordered categorical whose categories were not listed has them in alphabetical order.
+    """
     if panel.time is None or not (times := panel.stored(panel.time)).is_text:
         return
     labels = times.data.categories.astype(str)
@@ -45,8 +51,11 @@ def _check_order(panel: Panel, findings: Findings) -> None:
             return findings.add("alphabetical-times", time=panel.time, before=before[2], after=after[2])
 
 
-def _check_entry(panel: Panel, expressions: Collection[Expression], findings: Findings) -> None:
-    """If time counts from 0 or 1 and most subjects start there, the others lack rows that their history should hold."""
+def _check_late_entry(panel: Panel, expressions: Collection[Expression], findings: Findings) -> None:
+    """Finds subjects who enter late, where a term reads their history.
+
+    If time counts from 0 or 1 and most subjects start there, the others lack rows that their history should hold.
+    """
     if panel.shares_times or not any(use.through for use in uses_of(expressions, panel.names)):
         return
     starts = np.asarray(panel.raw(str(panel.time), panel.layout.at[0]).sortable)

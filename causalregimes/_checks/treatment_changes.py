@@ -19,8 +19,8 @@ from causalregimes._panel.subsample import as_floats, some_of
 from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import View
 
-_EXPECTED = 12  # changes that a model must expect, for the lack of any to be no accident
-_STRAY = 0.02  # up to this share of the changes that a model expects are as good as none
+_LEAST_EXPECTED = 12  # changes that a model must expect, for the lack of any to be no accident
+_STRAY_SHARE = 0.02  # up to this share of the changes that a model expects are as good as none
 _FEW_VALUES = 8
 _MOST_ROWS = 20_000
 
@@ -28,7 +28,10 @@ _MOST_ROWS = 20_000
 def check_changes(
     formula: Formula, decisions: Decisions, scope: Scope, method: str, findings: Findings, sets_idle_rows: bool
 ) -> None:
-    """`sets_idle_rows` is whether some rows hold no decision, and the regimes mean to set them."""
+    """Finds treatment that changes without a decision, or never changes where a model expects it to.
+
+    `sets_idle_rows` is whether some rows hold no decision, and the regimes mean to set them.
+    """
     layout = decisions.panel.layout
     # A G-test holds whatever happens between decisions.
     has_idle_rows = formula.backend != "aft" and sets_idle_rows
@@ -46,13 +49,16 @@ def check_changes(
             before = layout.previous(np.append(decisions.taken, np.nan)[latest], np.nan)
             changed = (decisions.taken > before) | (decisions.taken < before)
         for item, mask in zip(decisions.placed, decisions.masks, strict=True):
-            if not _check_fixed(item, mask, decisions, changed, scope, findings):
-                _check_never_left(item, mask, decisions, before, changed, scope, findings)
+            if not _check_never_changes(item, mask, decisions, changed, scope, findings):
+                _check_absorbing(item, mask, decisions, before, changed, scope, findings)
 
 
 def check_kept_treatment(clauses: Sequence[Clause], decisions: Decisions, findings: Findings) -> None:
-    """Where treatment rules out later decisions, it goes on whatever the regime. An iterated regression must then tell
-    who is on it, which the sum so far does not."""
+    """Finds an outcome model that holds only the sum of a treatment which is never stopped.
+
+    Where treatment rules out later decisions, it goes on whatever the regime. An iterated regression must then tell
+    who is on it, which the sum so far does not.
+    """
     panel, name = decisions.panel, decisions.panel.treatment_at(0).name
     conditions = [c for item in decisions.placed if (c := item.clause.condition)]
     is_kept = (decisions.taken[~decisions.made] > panel.treatment_at(0).reference).any()
@@ -67,7 +73,10 @@ def check_kept_treatment(clauses: Sequence[Clause], decisions: Decisions, findin
 
 
 def _check_first_rows(decisions: Decisions, findings: Findings) -> None:
-    """A condition such as 'if A_lag == 1' fails on every first row, only because of what a lag is taken to be there."""
+    """Finds a condition that leaves out the choice to start treatment.
+
+    A condition such as 'if A_lag == 1' fails on every first row, only because of what a lag is taken to be there.
+    """
     panel, first = decisions.panel, decisions.panel.layout.at[0]
     if panel.is_wide or decisions.made[first].any():
         return
@@ -80,7 +89,7 @@ def _check_first_rows(decisions: Decisions, findings: Findings) -> None:
             treatment=treatment.name,
             reference=repr(reference),
             condition=conditions[0].text,
-            first_row=_first_row(decisions),
+            first_row=_first_row_condition(decisions),
             time=panel.time,
         )
 
@@ -88,10 +97,13 @@ def _check_first_rows(decisions: Decisions, findings: Findings) -> None:
 def _check_undecided(
     formula: Formula, decisions: Decisions, before: Array, changed: Array, method: str, findings: Findings
 ) -> None:
-    """Without a decision, treatment stays as it was or is forced: alike for all who fail the condition alike."""
+    """Finds treatment that changes on rows which no treat: clause covers.
+
+    Without a decision, treatment stays as it was or is forced: alike for all who fail the condition alike.
+    """
     panel, layout, idle = decisions.panel, decisions.panel.layout, ~decisions.made
     idle[: layout.at[layout.step[decisions.made.argmax()]].start if idle[0] else 0] = False
-    if not (changed & idle).any() or np.nanmin(left := decisions.taken[idle]) == np.nanmax(left):
+    if not (changed & idle).any() or np.nanmin(idle_treatments := decisions.taken[idle]) == np.nanmax(idle_treatments):
         return
     read = [u for u in uses_of(formula.structure[0].inputs(), panel.names) if panel.is_treatment(u.column)]
     if read and (method == "naive" or all("baseline" in use.through for use in read)):
@@ -99,13 +111,13 @@ def _check_undecided(
     rows = np.flatnonzero(idle)
     rows = rows[some_of(len(rows), _MOST_ROWS)] if len(rows) > _MOST_ROWS else rows
     rows = rows[~np.isnan(decisions.taken[rows] + before[rows])]
-    cells = _alike(decisions, rows, before)
+    cells = _condition_cells(decisions, rows, before)
     level = np.empty(len(rows))
     level[cells] = decisions.taken[rows]
     is_free = np.bincount(cells, decisions.taken[rows] != level[cells]) > 0
-    if not (odd := rows[is_free[cells] & changed[rows]]).size:
+    if not (changed_rows := rows[is_free[cells] & changed[rows]]).size:
         return
-    name = panel.treatment_at(int(layout.step[odd.min()])).name
+    name = panel.treatment_at(int(layout.step[changed_rows.min()])).name
     conditions = [
         {"condition": c.text} for p in decisions.placed if (c := p.clause.condition) and p.clause.variable == name
     ]
@@ -113,12 +125,12 @@ def _check_undecided(
         "change-without-decision",
         treatment=name,
         is_sampled=idle.sum() > _MOST_ROWS,
-        rows=panel.locate(odd),
+        rows=panel.locate(changed_rows),
         conditions=conditions,
     )
 
 
-def _alike(decisions: Decisions, rows: Array, before: Array) -> Array:
+def _condition_cells(decisions: Decisions, rows: Array, before: Array) -> Array:
     """Numbers the groups of rows that share a step, the treatment before, and whatever the conditions read."""
     panel, layout = decisions.panel, decisions.panel.layout
     keys = [before[rows]] if decisions.n_levels else []
@@ -137,7 +149,7 @@ def _alike(decisions: Decisions, rows: Array, before: Array) -> Array:
     return cells
 
 
-def _check_fixed(
+def _check_never_changes(
     item: Placed, mask: Array, decisions: Decisions, changed: Array, scope: Scope, findings: Findings
 ) -> bool:
     """Warns of times at which the clause expects changes of treatment and nobody makes one."""
@@ -155,12 +167,12 @@ def _check_fixed(
     else:  # chance may leave a few small steps without a change, but not the largest of them
         later = np.count_nonzero(mask[layout.n_subjects :]) - len(rows)
         expected = np.bincount(layout.step[rows]).max() * np.count_nonzero(moved) / later
-    if expected < _EXPECTED or _is_certain(clause, View(panel, rows), scope):
+    if expected < _LEAST_EXPECTED or _is_certain(clause, View(panel, rows), scope):
         return False
     if panel.is_wide:
         case: dict[str, Any] = {"case": "stage"}
     elif is_fixed:
-        case = {"case": "baseline", "first_row": _first_row(decisions)}
+        case = {"case": "baseline", "first_row": _first_row_condition(decisions)}
     else:
         times = list(map(str, panel.step_labels[steps]))
         case = {"case": "times", "times": times, "axis": panel.step_labels.name, "time": panel.time}
@@ -184,25 +196,29 @@ def _beyond_time_terms(steps: list[int], mask: Array, moved: Array, clause: Clau
     """
     panel, layout, taken = decisions.panel, decisions.panel.layout, decisions.taken
     terms = [columns_of(term, _names(panel)) for term in (clause.terms.terms if clause.terms else ())]
-    if knowing := [term for term in terms if clause.variable in term]:
-        if clause.by_time or any(panel.time in term for term in knowing):
+    if treatment_terms := [term for term in terms if clause.variable in term]:
+        if clause.by_time or any(panel.time in term for term in treatment_terms):
             return []
         if len(np.unique(layout.previous(taken)[moved])) < 2:
             return []
         steps = [k for k in steps if moved[layout.at[k].stop :].any()]
-    own = [taken[layout.at[k]][mask[layout.at[k]]] for k in steps]
-    return [k for k, x in zip(steps, own, strict=True) if min((x > x.min()).sum(), (x < x.max()).sum()) >= _EXPECTED]
+    treatments = [taken[layout.at[k]][mask[layout.at[k]]] for k in steps]
+    return [
+        k
+        for k, x in zip(steps, treatments, strict=True)
+        if min((x > x.min()).sum(), (x < x.max()).sum()) >= _LEAST_EXPECTED
+    ]
 
 
-def _check_never_left(
+def _check_absorbing(
     item: Placed, mask: Array, decisions: Decisions, before: Array, changed: Array, scope: Scope, findings: Findings
 ) -> None:
     """Warns of a level that next to nobody leaves, unless the model reads earlier treatment and so finds that out."""
     panel, clause, first = decisions.panel, item.clause, decisions.panel.layout.at[0]
     coding = panel.treatments[clause.variable].coding
     for label, number in zip(coding.labels, coding.numbers, strict=True) if coding else ():
-        stayed = mask & (before == number)
-        if (left := np.count_nonzero(stayed & changed)) >= _STRAY * np.count_nonzero(stayed):
+        at_level = mask & (before == number)
+        if (n_leaving := np.count_nonzero(at_level & changed)) >= _STRAY_SHARE * np.count_nonzero(at_level):
             continue
         earlier = panel.treatment_at((item.stage or 1) - 1).name
         # First rows count as following the reference level, so a pooled model cannot tell them from those who stay.
@@ -212,23 +228,26 @@ def _check_never_left(
         terms = clause.terms.terms if clause.terms and not is_mixed else ()
         if any(_separates(term, earlier, panel) for term in terms):
             return
-        rows = np.flatnonzero(stayed)
+        rows = np.flatnonzero(at_level)
         expected = len(rows) * np.mean(decisions.taken[mask] != number)
-        if expected < max(_EXPECTED, left / _STRAY) or _is_certain(clause, View(panel, rows), scope):
+        if expected < max(_LEAST_EXPECTED, n_leaving / _STRAY_SHARE) or _is_certain(clause, View(panel, rows), scope):
             continue
-        if left and (clause.known or clause.is_adherence):
+        if n_leaving and (clause.known or clause.is_adherence):
             return
-        if left and _covariate_separates(clause, stayed, mask & ~stayed & ~np.isnan(before), panel):
+        if n_leaving and _covariate_separates(clause, at_level, mask & ~at_level & ~np.isnan(before), panel):
             return
         lag = earlier if panel.is_wide else f"{earlier}_lag"
         condition, lacking = f"{lag} != {label!r}", lag
         if not panel.is_wide and number == panel.treatments[earlier].reference:
-            condition, lacking = f"{condition} or {_first_row(decisions)}", f"{lag} + I({_first_row(decisions)})"
+            condition, lacking = (
+                f"{condition} or {_first_row_condition(decisions)}",
+                f"{lag} + I({_first_row_condition(decisions)})",
+            )
         findings.add(
             "absorbing-treatment",
             earlier=earlier,
             level=repr(label),
-            has_exceptions=left > 0,
+            has_exceptions=n_leaving > 0,
             rows=panel.locate(rows),
             treatment=clause.variable,
             terms=lacking,
@@ -236,12 +255,16 @@ def _check_never_left(
         )
 
 
-def _covariate_separates(clause: Clause, stayed: Array, others: Array, panel: Panel) -> bool:
+def _covariate_separates(clause: Clause, at_level: Array, others: Array, panel: Panel) -> bool:
     """Whether a column that the clause reads sets these rows apart from most others, as a lag by any name does."""
     for name in columns_of(list(clause.inputs()), panel.names) - {panel.time, *panel.decided} if others.any() else ():
         values = as_floats(panel.raw(name))
-        own, usual = (values[rows & ~np.isnan(values)] for rows in (stayed, others))
-        if len(own) and len(usual) and not np.quantile(own, 0.01) <= np.median(usual) <= np.quantile(own, 0.99):
+        inside, outside = (values[rows & ~np.isnan(values)] for rows in (at_level, others))
+        if (
+            len(inside)
+            and len(outside)
+            and not np.quantile(inside, 0.01) <= np.median(outside) <= np.quantile(inside, 0.99)
+        ):
             return True
     return False
 
@@ -260,7 +283,7 @@ def _is_certain(clause: Clause, view: View, scope: Scope) -> bool:
     return bool(chances) and bool(np.isin(chances, (0, 1)).all())
 
 
-def _first_row(decisions: Decisions) -> str:
+def _first_row_condition(decisions: Decisions) -> str:
     panel = decisions.panel
     first = panel.times[0] if panel.times else None
     return f"{panel.time} == {first if isinstance(first, int) else f'baseline({panel.time})'}"

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from causalregimes._checks.by_arm import defined_by_arm
-from causalregimes._checks.rule_inputs import quick_uses, rules_in, steps_that_heed, with_stages, words_in
+from causalregimes._checks.rule_inputs import mentioned_names, quick_uses, rules_in, steps_that_read, with_stages
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Clause, Formula
@@ -21,31 +21,34 @@ from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.subsample import as_floats, rows_of, some_of
 from causalregimes._panel.usage import columns_of
 
-_SUBJECTS, _STEPS, _COLUMNS = 600, 6, 200
-_EVIDENCE = 15  # subjects on each side of the pairs that differ
+_MOST_SUBJECTS, _MOST_STEPS, _MOST_COLUMNS = 600, 6, 200
+_LEAST_SUBJECTS = 15  # subjects on each side of the pairs that differ
 
 _Readers = dict[str, dict[int | None, str]]
 """Each column that is read as it is now, with the stages at which it is, and the first model that reads it."""
 
 
-def check_ready_made(
+def check_treatment_derived(
     formula: Formula, clauses: Sequence[Clause], decisions: Decisions, options: Mapping[str, Any], findings: Findings
 ) -> None:
-    """`clauses` are those that the method uses, and `options` holds regimes= and grid=."""
+    """Finds a column that was computed from the current treatment, and is read as a covariate.
+
+    `clauses` are those that the method uses, and `options` holds regimes= and grid=.
+    """
     panel = decisions.panel
     rules = list(rules_in(options["regimes"], panel))
     readers = _readers(formula, clauses, [(rule, k) for rule, k in rules if not callable(rule)], decisions)
     for function, stage in ((rule, k) for rule, k in rules if callable(rule)):
         # A function may shift such a column to the past, so it is tried, but only once it mentions one.
-        words = sorted(panel.names.intersection(words_in(function)) - {panel.time, panel.id})
+        words = sorted(panel.names.intersection(mentioned_names(function)) - {panel.time, panel.id})
         named = {name: panel.stored(name) for name in words if not panel.is_treatment(name) and panel.if_readable(name)}
-        for name, _ in _ready_made({name: {None: "regime"} for name in named}, named, decisions):
-            for k in steps_that_heed(function, name, panel, options["grid"], _STEPS):
+        for name, _ in _treatment_derived({name: {None: "regime"} for name in named}, named, decisions):
+            for k in steps_that_read(function, name, panel, options["grid"], _MOST_STEPS):
                 if stage in (None, k):
                     readers.setdefault(name, {}).setdefault(k if panel.is_wide else None, "regime")
     columns = {name: panel.stored(name) for name in readers}
-    terms = dict(_ready_made(readers, columns, decisions))
-    steps = [k for k, rows in enumerate(panel.layout.at[:_STEPS]) if np.count_nonzero(decisions.made[rows])]
+    terms = dict(_treatment_derived(readers, columns, decisions))
+    steps = [k for k, rows in enumerate(panel.layout.at[:_MOST_STEPS]) if np.count_nonzero(decisions.made[rows])]
     read_at = {
         k: [name for name, stages in readers.items() if k in stages or None in stages]
         for k in (steps if panel.is_wide else steps[:1])
@@ -69,7 +72,9 @@ def _sets_the_options(name: str, clauses: Sequence[Clause], decisions: Decisions
     return len(np.unique(x)) == 2 and not np.intersect1d(taken[x == x[0]], taken[x != x[0]]).size
 
 
-def _ready_made(readers: _Readers, columns: Mapping[str, Value], decisions: Decisions) -> Iterator[tuple[str, str]]:
+def _treatment_derived(
+    readers: _Readers, columns: Mapping[str, Value], decisions: Decisions
+) -> Iterator[tuple[str, str]]:
     """The columns that are functions of the treatment, each with its term if that is known."""
     if not (names := _suspects(columns, decisions)):
         return
@@ -77,20 +82,25 @@ def _ready_made(readers: _Readers, columns: Mapping[str, Value], decisions: Deci
     x = np.array([as_floats(decisions.panel.raw(name, pairs.rows.ravel())) for name in names])
     x = x.reshape(len(names), *pairs.rows.shape)
     signs = _signs(x[:, 0], x[:, 1])
-    for line, name in zip(signs, names, strict=True) if decisions.panel.is_wide else ():
-        line *= np.array([k in readers[name] or None in readers[name] for k in range(len(decisions.panel.stages))])[
-            pairs.step
-        ]
+    for column_signs, name in zip(signs, names, strict=True) if decisions.panel.is_wide else ():
+        column_signs *= np.array(
+            [k in readers[name] or None in readers[name] for k in range(len(decisions.panel.stages))]
+        )[pairs.step]
     differs = np.abs(signs)
     count = differs.sum(axis=1)
     follows = (np.abs(signs @ pairs.orders.T) == count[:, None]).any(axis=1)
-    follows |= (differs @ pairs.same == 0) & (4 * pairs.same.sum() > count)
-    vanishes = (differs @ (pairs.fresh & pairs.arms).T == 0).any(axis=1) & (differs @ pairs.fresh >= _EVIDENCE)
-    for j in np.flatnonzero((count >= _EVIDENCE) & (follows | vanishes | pairs.is_signed)):
-        if follows[j] and pairs.are_many(signs[j]):
-            term: str | None = _spelling(x[j], pairs, decisions)
+    follows |= (differs @ pairs.is_same_treatment == 0) & (4 * pairs.is_same_treatment.sum() > count)
+    vanishes = (differs @ (pairs.is_untreated_before & pairs.arms).T == 0).any(axis=1) & (
+        differs @ pairs.is_untreated_before >= _LEAST_SUBJECTS
+    )
+    for j in np.flatnonzero((count >= _LEAST_SUBJECTS) & (follows | vanishes | pairs.is_signed)):
+        if follows[j] and pairs.have_enough_subjects(signs[j]):
+            term: str | None = _equivalent_term(x[j], pairs, decisions)
         else:
-            terms = (_multiplier(x[j], signs[j] * pairs.fresh, pairs, arm, names, decisions) for arm in (0, 1))
+            terms = (
+                _product_term(x[j], signs[j] * pairs.is_untreated_before, pairs, arm, names, decisions)
+                for arm in (0, 1)
+            )
             term = next((term for term in terms if term is not None), None)
         if term is not None:
             yield names[j], term
@@ -101,12 +111,12 @@ def _suspects(columns: Mapping[str, Value], decisions: Decisions) -> list[str]:
     panel, names = decisions.panel, list(columns)
     if not names or panel.treatment_at(0).reference:
         return names
-    never = panel.layout.reduce(np.logical_and, decisions.taken == 0).nonzero()[0][:_SUBJECTS]
+    never = panel.layout.reduce(np.logical_and, decisions.taken == 0).nonzero()[0][:_MOST_SUBJECTS]
     if not len(never):
         return names
     is_treated = decisions.taken > 0
     is_treated = panel.layout.reduce(np.logical_and, is_treated) if panel.is_wide else is_treated
-    treated = is_treated.nonzero()[0][:_SUBJECTS]
+    treated = is_treated.nonzero()[0][:_MOST_SUBJECTS]
 
     def differs(column: Any, rows: Array) -> bool:
         if len({x for x in column[rows[:8]].tolist() if x == x}) > 1:
@@ -133,13 +143,13 @@ def _readers(
         is_staged = len(panel.stages) > 1 and label in ("outcome", "treat", "regime", "blip")
         staged = with_stages(group, panel) if is_staged else [(clause, None) for clause in group]
         inputs += [(clause.inputs(), stage, label) for clause, stage in staged]
-    found: _Readers = {}
+    readers: _Readers = {}
     known = {*panel.decided, panel.taken, panel.time, panel.id}
     for expressions, stage, label in [*inputs, *(([rule], k, "regime") for rule, k in rules)]:
         for column, through in sorted(quick_uses(expressions, panel.names)):
             if column not in known and past.isdisjoint(through):
-                found.setdefault(column, {}).setdefault(stage, label)
-    return found
+                readers.setdefault(column, {}).setdefault(stage, label)
+    return readers
 
 
 def _signs(a: Array, b: Array) -> Array:
@@ -148,10 +158,10 @@ def _signs(a: Array, b: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class _Pairs:
-    """`rows`, `subjects` and `taken` have two lines, one for each side, and `summaries` two for each summary.
+    """`rows`, `subjects` and `taken` start with an axis for the two sides, as each of the `summaries` does.
 
-    `orders` tells which side has more of each summary. `fresh` marks the pairs that were never treated before.
-    `arms` has a line for the pairs of which neither is treated now, and one for those of which both are.
+    `orders` tells which side has more of each summary. `arms` marks first the pairs of which neither is treated now,
+    and then those of which both are.
     """
 
     rows: Array
@@ -159,8 +169,8 @@ class _Pairs:
     step: Array
     summaries: Array
     orders: Array
-    same: Array
-    fresh: Array
+    is_same_treatment: Array
+    is_untreated_before: Array
     arms: Array
     taken: Array
     is_signed: bool
@@ -170,64 +180,79 @@ class _Pairs:
     def of(cls, decisions: Decisions) -> "_Pairs":
         panel, layout = decisions.panel, decisions.panel.layout
         reference = panel.treatment_at(0).reference
-        steps = np.array([k for k, rows in enumerate(layout.at) if decisions.made[rows].any()][:_STEPS])
-        subjects = _subjects(decisions, reference, int(steps[-1]))
+        steps = np.array([k for k, rows in enumerate(layout.at) if decisions.made[rows].any()][:_MOST_STEPS])
+        subjects = _sampled_subjects(decisions, reference, int(steps[-1]))
         rows, exists = rows_of(layout, subjects)
         taken = decisions.taken[rows]
         exists &= taken == taken
         dose = np.where(exists, taken - reference, 0.0)
-        marks = dose * np.sqrt(np.arange(2, layout.n_steps + 2) + np.pi)[:, None]  # sums that no two histories share
-        past = np.zeros_like(marks)
-        np.cumsum(marks[:-1], axis=0, out=past[1:])
+        signatures = (
+            dose * np.sqrt(np.arange(2, layout.n_steps + 2) + np.pi)[:, None]
+        )  # sums that no two histories share
+        past = np.zeros_like(signatures)
+        np.cumsum(signatures[:-1], axis=0, out=past[1:])
         past = np.where(exists & decisions.made[rows], past, np.nan)[steps]
         order = np.argsort(past, axis=1, kind="stable")
         past = np.sort(past, axis=1)
-        line, at = np.nonzero(past[:, 1:] == past[:, :-1])
-        sides, step = np.array([order[line, at], order[line, at + 1]]), steps[line]
+        step_index, at = np.nonzero(past[:, 1:] == past[:, :-1])
+        sides, step = np.array([order[step_index, at], order[step_index, at + 1]]), steps[step_index]
         cells = step * len(subjects) + sides
         now, total = dose.take(cells), dose.sum(axis=0)
-        lasting = np.array([total, total / np.maximum(exists.sum(axis=0), 1), taken[-1]]).take(sides, axis=1)
-        coming = np.vstack([dose[1:], np.zeros(len(subjects))]).take(cells)
-        summaries = np.concatenate([[now, np.abs(now), coming], lasting])
+        whole_study = np.array([total, total / np.maximum(exists.sum(axis=0), 1), taken[-1]]).take(sides, axis=1)
+        next_dose = np.vstack([dose[1:], np.zeros(len(subjects))]).take(cells)
+        summaries = np.concatenate([[now, np.abs(now), next_dose], whole_study])
         orders, untreated = _signs(summaries[:, 0], summaries[:, 1]), (now[0] == 0) & (now[1] == 0)
-        is_signed = reference != 0 or np.count_nonzero(untreated) < _EVIDENCE
-        fresh, same, arms = past[line, at] == 0, orders[0] == 0, np.array([untreated, (now != 0).all(axis=0)])
+        is_signed = reference != 0 or np.count_nonzero(untreated) < _LEAST_SUBJECTS
+        is_untreated_before, is_same_treatment, arms = (
+            past[step_index, at] == 0,
+            orders[0] == 0,
+            np.array([untreated, (now != 0).all(axis=0)]),
+        )
         return cls(
-            rows.take(cells), sides, step, summaries, orders, same, fresh, arms, now + reference, bool(is_signed)
+            rows.take(cells),
+            sides,
+            step,
+            summaries,
+            orders,
+            is_same_treatment,
+            is_untreated_before,
+            arms,
+            now + reference,
+            bool(is_signed),
         )
 
-    def are_many(self, signs: Array) -> bool:
+    def have_enough_subjects(self, signs: Array) -> bool:
         """One odd subject makes a pair differ at every step, so it is subjects that count."""
         first, second = self.subjects[:, signs != 0]
         is_higher = signs[signs != 0] > 0
         sides = np.where(is_higher, first, second), np.where(is_higher, second, first)
-        return min(len(np.unique(side)) for side in sides) >= _EVIDENCE
+        return min(len(np.unique(side)) for side in sides) >= _LEAST_SUBJECTS
 
 
-def _subjects(decisions: Decisions, reference: float, last_step: int) -> Array:
+def _sampled_subjects(decisions: Decisions, reference: float, last_step: int) -> Array:
     """In large data, as many who are treated by that step as who are not, so that a rare treatment shows."""
     layout = decisions.panel.layout
-    if layout.n_subjects <= _SUBJECTS:
-        return some_of(layout.n_subjects, _SUBJECTS)
+    if layout.n_subjects <= _MOST_SUBJECTS:
+        return some_of(layout.n_subjects, _MOST_SUBJECTS)
     rows = slice(0, layout.at[last_step].stop)
     is_treated = layout.totals(decisions.taken[rows] != reference, rows) > 0
     groups = np.flatnonzero(is_treated), np.flatnonzero(~is_treated)
-    chosen = np.concatenate([group[some_of(len(group), _SUBJECTS // 2)] for group in groups])
-    return chosen[some_of(len(chosen), _SUBJECTS)]
+    chosen = np.concatenate([group[some_of(len(group), _MOST_SUBJECTS // 2)] for group in groups])
+    return chosen[some_of(len(chosen), _MOST_SUBJECTS)]
 
 
-def _multiplier(
+def _product_term(
     x: Array, signs: Array, pairs: _Pairs, arm: int, names: Sequence[str], decisions: Decisions
 ) -> str | None:
     """The term that x is, if it is something times A, or for `arm` 1 times 1 - A. Empty if that is no column."""
     panel = decisions.panel
-    is_first = pairs.fresh & np.isfinite(x).all(axis=0)
-    vanishes = np.count_nonzero(alike := pairs.arms[arm] & is_first) >= _EVIDENCE and not signs[alike].any()
+    is_first = pairs.is_untreated_before & np.isfinite(x).all(axis=0)
+    vanishes = np.count_nonzero(alike := pairs.arms[arm] & is_first) >= _LEAST_SUBJECTS and not signs[alike].any()
     # A covariate that forces treatment vanishes in one arm too, but is no product with another column.
     others = [name for name, dtype in panel.frame.dtypes.items() if dtype.kind in "biuf"] if vanishes else []
     x, rows, taken = x[:, is_first], pairs.rows[:, is_first], pairs.taken[:, is_first]
     records, taken = panel.source[rows], taken == 0 if arm else taken
-    for name in dict.fromkeys([*names, *(n for n in others[:_COLUMNS] if not panel.is_treatment(n))]):
+    for name in dict.fromkeys([*names, *(n for n in others[:_MOST_COLUMNS] if not panel.is_treatment(n))]):
         if name in names:
             other = as_floats(panel.raw(name))[rows]
         elif (series := panel.frame[name]).ndim == 1:
@@ -235,15 +260,15 @@ def _multiplier(
         else:
             continue
         is_product = (np.abs(taken * other - x) <= 1e-6 * np.abs(x)).all()
-        if is_product and np.count_nonzero(other != x) >= _EVIDENCE and pairs.are_many(signs):
+        if is_product and np.count_nonzero(other != x) >= _LEAST_SUBJECTS and pairs.have_enough_subjects(signs):
             coding = panel.treatment_at(0).coding
             label = coding.labels[0] if coding and coding.is_text else 0
             return f"I(({{A}} == {label!r}) * {name})" if arm else "{A}:" + name
     split = is_first & ~pairs.arms.any(axis=0)
-    return "" if vanishes and pairs.are_many(signs) and np.abs(signs[split]).mean() > 0.98 else None
+    return "" if vanishes and pairs.have_enough_subjects(signs) and np.abs(signs[split]).mean() > 0.98 else None
 
 
-def _spelling(x: Array, pairs: _Pairs, decisions: Decisions) -> str:
+def _equivalent_term(x: Array, pairs: _Pairs, decisions: Decisions) -> str:
     """The term that x is, if it is a usual one."""
     layout = decisions.panel.layout
     total = layout.accumulate(np.add, np.nan_to_num(decisions.taken))[pairs.rows]

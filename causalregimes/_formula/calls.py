@@ -55,8 +55,8 @@ def apply(
         _require_row_wise(call, inputs, per_row, result, memory)
     if basis:
         return replace(inherited, data=basis)
-    found = from_series(pd.Series(result), text)
-    return replace(found, gaps=merged([inherited.gaps, merged([found.gaps], ~inherited.missing(size))]))
+    returned = from_series(pd.Series(result), text)
+    return replace(returned, gaps=merged([inherited.gaps, merged([returned.gaps], ~inherited.missing(size))]))
 
 
 def _require_row_wise(
@@ -71,8 +71,8 @@ def _require_row_wise(
     if first is inputs or all(old.equals(new) for old, new, is_column in pairs if is_column):
         return
     mixed = [pd.concat([old[:_PROBE], new], ignore_index=True) if is_column else new for old, new, is_column in pairs]
-    expected, found = np.concatenate([_by_row(first_result)[:_PROBE], _by_row(result)]), _by_row(call(mixed))
-    if not are_same(expected, found):
+    expected, actual = np.concatenate([_by_row(first_result)[:_PROBE], _by_row(result)]), _by_row(call(mixed))
+    if not are_same(expected, actual):
         raise Invalid(
             "This depends on the whole sample, so it would change its meaning under another treatment or on other "
             "rows. Compute it as a column first, or use center(), scale() or mean()."
@@ -85,7 +85,10 @@ def _require_same_on_fewer_rows(
     """In a partition, such a function would mean something else than in the whole cohort."""
     whole = _by_row(result)
     for size in (2, 2 + len(whole) // 16):
-        fewer = [own[:size].copy() if is_column else own for own, is_column in zip(inputs, per_row, strict=True)]
+        fewer = [
+            argument[:size].copy() if is_column else argument
+            for argument, is_column in zip(inputs, per_row, strict=True)
+        ]
         with suppress(ValueError, LookupError):  # it may need more rows, or some level
             if not are_same(whole[:size], _by_row(call(fewer))):
                 raise Invalid(
@@ -94,10 +97,10 @@ def _require_same_on_fewer_rows(
                 )
 
 
-def are_same(expected: Any, found: Any) -> bool:
-    if expected.dtype.kind in "biuf" and found.dtype.kind in "biuf":
-        return bool(np.allclose(expected, found, rtol=1e-9, atol=0, equal_nan=True))
-    return bool(np.array_equal(expected.astype(str), found.astype(str)))
+def are_same(expected: Any, actual: Any) -> bool:
+    if expected.dtype.kind in "biuf" and actual.dtype.kind in "biuf":
+        return bool(np.allclose(expected, actual, rtol=1e-9, atol=0, equal_nan=True))
+    return bool(np.array_equal(expected.astype(str), actual.astype(str)))
 
 
 def _by_row(result: Any) -> Any:

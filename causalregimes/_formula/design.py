@@ -88,34 +88,38 @@ class Design:
         if not chosen:
             return None
         times, codes = np.zeros(1, int), [factor.codes(value) for factor, value in chosen]
-        for (factor, _), own in zip(chosen, codes, strict=True):
-            times = pd.factorize(times * len(factor.levels) + own, sort=True)[0]
+        for (factor, _), factor_codes in zip(chosen, codes, strict=True):
+            times = pd.factorize(times * len(factor.levels) + factor_codes, sort=True)[0]
         members = np.empty(times.max() + 1, int)
         members[times] = np.arange(len(times))
-        must_agree([own[members].tolist() for own in codes])
+        must_agree([factor_codes[members].tolist() for factor_codes in codes])
         design = self.sharing([*self.shared, *(factor.expression for factor, _ in chosen)])
         return Staggering(design, times.astype(np.min_scalar_type(len(members))), members)
 
     @cached_property
-    def _own(self) -> tuple[list[_Column], Array]:
+    def _unshared(self) -> tuple[list[_Column], Array]:
         """The distinct products of the factors that are not shared, and which of them each column holds."""
-        own = [tuple(key for key in column if self._expressions[key[0]] not in self.shared) for column in self._columns]
-        position = {column: i for i, column in enumerate(dict.fromkeys(own))}
+        unshared = [
+            tuple(key for key in column if self._expressions[key[0]] not in self.shared) for column in self._columns
+        ]
+        position = {column: i for i, column in enumerate(dict.fromkeys(unshared))}
         return (
-            (list(position), np.array([position[c] for c in own], int)) if self.shared else (own, np.arange(len(own)))
+            (list(position), np.array([position[c] for c in unshared], int))
+            if self.shared
+            else (unshared, np.arange(len(unshared)))
         )
 
     def own_lines(self, table: Table, learnt: Sequence[Value] | None = None) -> Array:
         """`learnt` spares evaluating again the rows that `learn` saw."""
-        return self._assemble(self._values(table, self.shared, learnt), table, self._own[0])
+        return self._assemble(self._values(table, self.shared, learnt), table, self._unshared[0])
 
     def loadings(self, table: Table, learnt: Sequence[Value] | None = None, among: Array | None = None) -> Array:
         """For each row of the table, terms by own lines. It may stand for the rows `among` those of `learnt`."""
         values = self._values(table, [e for e in self._expressions if e not in self.shared], learnt)
         if among is not None:
             values = [value and _taken(value, among) for value in values]
-        lines, which = self._own
-        return self._assemble(values, table, self._columns).T[..., None] * (which[:, None] == np.arange(len(lines)))
+        products, which = self._unshared
+        return self._assemble(values, table, self._columns).T[..., None] * (which[:, None] == np.arange(len(products)))
 
     def learn(self, table_for: Callable[[Expression], Table]) -> list[Value]:
         """Learns each factor from its own rows."""
@@ -146,9 +150,9 @@ class Design:
         self._check_width(sum(prod(map(len, part)) for part in parts))
         self.parts = [list(pick[::-1]) for part in parts for pick in product(*part[::-1])]
         self._columns = [
-            tuple((*key, line) for key, line in zip(block[::-1], lines, strict=True))
+            tuple((*key, at) for key, at in zip(block[::-1], picks, strict=True))
             for block, part in zip(self._blocks, parts, strict=True)
-            for lines in product(*(range(len(names)) for names in part[::-1]))
+            for picks in product(*(range(len(names)) for names in part[::-1]))
         ]
         self.names = [":".join(name for _, name in column) or "Intercept" for column in self.parts]
         return values
@@ -163,8 +167,8 @@ class Design:
         expression = self._expressions[i]
         value = evaluate(expression, table, self.scope, self._states[i])
         if not value.per_row:
-            for name in names.outside_names(expression, table.names):
-                raise names.unknown_name(expression, name, table.names)
+            if unknown := names.outside_names(expression, table.names):
+                raise names.unknown_name(expression, min(unknown), table.names)
             raise expression.error(f"'{expression.text}' is the same on every row, so it cannot be a term.")
         return complete(value, table, self.purpose)
 
@@ -181,11 +185,11 @@ class Design:
             if (value := values[i]) is not None
         }
         matrix = np.empty((len(columns), table.size))
-        for line, column in zip(matrix, columns, strict=True):
+        for term, column in zip(matrix, columns, strict=True):
             picked = [coded[i, reduced][at] for i, reduced, at in column if (i, reduced) in coded]
-            line[:] = picked[0] if picked else 1.0
+            term[:] = picked[0] if picked else 1.0
             for other in picked[1:]:
-                line *= other
+                term *= other
         return matrix
 
 
@@ -221,4 +225,4 @@ def _full_rank_blocks(terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, 
 def reading_only(terms: Terms, wanted: Collection[str | None], columns: Collection[str]) -> list[Expression]:
     """The factors that read some of the wanted columns, and no other."""
     read = {factor: {use.column for use in names.uses(factor, columns)} for factor in terms.factors}
-    return [factor for factor, own in read.items() if own and own <= set(wanted)]
+    return [factor for factor, factor_columns in read.items() if factor_columns and factor_columns <= set(wanted)]

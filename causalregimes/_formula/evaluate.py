@@ -67,8 +67,8 @@ def _placed(cause: Exception, expression: Expression) -> FormulaError:
 
 def complete(value: Value, table: Table, purpose: str) -> Value:
     """The value, once it is known to have no gap."""
-    for column, mask in value.gaps.items():
-        raise table.gap_error(column, mask, purpose)
+    if value.gaps:
+        raise table.gap_error(*next(iter(value.gaps.items())), purpose)
     return value
 
 
@@ -152,8 +152,8 @@ class _Evaluator:
             if not (method := names.method_of(name, table.names)):
                 raise names.unknown_name(self.expression, name, table.names) from None
         owner = self.named(method[0], table)
-        found = operator.attrgetter(".".join(method[1]))(pd.Series(owner.data))
-        return replace(from_series(pd.Series(found), name), gaps=owner.gaps)
+        attribute = operator.attrgetter(".".join(method[1]))(pd.Series(owner.data))
+        return replace(from_series(pd.Series(attribute), name), gaps=owner.gaps)
 
     def defined(self, node: ast.expr, value: Value) -> Value:
         """Marks as gaps the rows on which arithmetic gave NaN, before a comparison hides them."""
@@ -178,8 +178,8 @@ class _Evaluator:
                 raise DataError(f"'{self.expression.text}' never saw {first_few(unseen)}. Use {first_few(known)}.")
         if not is_membership:
             return operators.compare(_COMPARISONS[type(relation)], left, right)
-        found = operators.member(left, constants if left.per_row else right.data)
-        return found if isinstance(relation, ast.In) else operators.negated(found)
+        is_member = operators.member(left, constants if left.per_row else right.data)
+        return is_member if isinstance(relation, ast.In) else operators.negated(is_member)
 
     def call(self, node: ast.Call, table: Table) -> Value:
         if quoted := names.quoted_name(node):
@@ -240,13 +240,13 @@ class _Evaluator:
     def apply(
         self, node: ast.expr, function: Callable[..., Any], table: Table, args: list[Value], options: dict[str, Value]
     ) -> Value:
-        found = calls.apply(function, args, options, table.size, self.memory(node), ast.unparse(node))
+        returned = calls.apply(function, args, options, table.size, self.memory(node), ast.unparse(node))
         if "summary" in self.memory(node) and self.own(node, table) is not None:
             raise Invalid(
                 "On a Dask frame, a summary of a column would differ among the partitions. Compute it first, and write "
                 "the number or a variable that holds it."
             )
-        return found
+        return returned
 
     def own(self, node: ast.expr, table: Table) -> Array | None:
         """The rows that are this partition's own, unless all partitions see the same values."""

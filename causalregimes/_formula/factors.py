@@ -56,15 +56,15 @@ class Categorical:
 
     def codes(self, value: Value) -> Array:
         """The position of each row's level, or -1."""
-        found = pd.Categorical(value.at_offset(self.offset).labelled())
+        labels = pd.Categorical(value.at_offset(self.offset).labelled())
         position = {level: i for i, level in enumerate(self.levels)}  # a dict takes True for 1
-        return np.array([*(position.get(level, -1) for level in found.categories), -1])[found.codes]
+        return np.array([*(position.get(level, -1) for level in labels.categories), -1])[labels.codes]
 
     def columns(self, value: Value, reduced: bool, table: Table, purpose: str) -> Array:
         if ((codes := self.codes(value)) < 0).any():
-            found = pd.Categorical(value.at_offset(self.offset).labelled())
+            labels = pd.Categorical(value.at_offset(self.offset).labelled())
             raise DataError(
-                f"'{self.expression.text}' is {Example(first_few(pd.unique(found[codes < 0])))} on "
+                f"'{self.expression.text}' is {Example(first_few(pd.unique(labels[codes < 0])))} on "
                 f"{table.locate(codes < 0)}, a level that {purpose} never saw. "
                 f"Use one of {first_few(self.levels)}, or merge levels."
             )
@@ -82,10 +82,10 @@ def learn(expression: Expression, value: Value) -> Numeric | Categorical:
     if not (is_factor or (value.coding and value.coding.is_factor)):
         return Numeric(expression, None, False, offset)
     options = value.categorical or AsFactor()
-    found = pd.Categorical(value.at_offset(offset).labelled())
-    seen = found.categories if value.coding else found.categories[_is_used(found)]
+    labels = pd.Categorical(value.at_offset(offset).labelled())
+    seen = labels.categories if value.coding else labels.categories[_is_used(labels)]
     if value.categorical is None and value.is_text:
-        _refuse_numbers_as_text(expression.text, found.categories)
+        _refuse_numbers_as_text(expression.text, labels.categories)
     levels = list(options.levels or seen)
     if len(levels) > MAX_COLUMNS:
         raise DataError(
@@ -103,9 +103,9 @@ def learn(expression: Expression, value: Value) -> Numeric | Categorical:
     return factor
 
 
-def _is_used(found: pd.Categorical) -> Array:
-    is_used = np.zeros(len(found.categories) + 1, bool)  # the last place is that of a missing value's code, -1
-    is_used[found.codes] = True
+def _is_used(labels: pd.Categorical) -> Array:
+    is_used = np.zeros(len(labels.categories) + 1, bool)  # the last place is that of a missing value's code, -1
+    is_used[labels.codes] = True
     return is_used[:-1]
 
 

@@ -89,23 +89,23 @@ def columns_of(result: Any) -> Basis | None:
     return _as_basis(result) if isinstance(result, dict | Basis) or np.ndim(result) == 2 else None
 
 
-def apply_learnt(learn: Callable[[Observed], Any], x: Value, state: State, own: Array | None) -> Value:
-    """Applies a function of `learnt.LEARNT` to the rows on which x is known. A partition learns from its `own` rows."""
+def apply_learnt(learn: Callable[[Observed], Any], x: Value, state: State, is_own: Array | None) -> Value:
+    """Applies a function of `learnt.LEARNT` to the rows on which x is known. A partition learns from its own rows."""
     if "offset" not in state:
         state["offset"] = x.steady_offset()
     data = x.at_offset(state["offset"]).numeric()
     known = ~x.missing(len(data)) & np.isfinite(data)
     if "learnt" not in state:
-        if own is not None and not is_aside():
+        if is_own is not None and not is_aside():
             raise Invalid("On a Dask frame, only a model's terms can learn from the data. Write this with numbers.")
-        with alone() if own is None else nullcontext():
-            _, low, high = (observed := Observed(data[known if own is None else known & own])).extent
+        with alone() if is_own is None else nullcontext():
+            _, low, high = (observed := Observed(data[known if is_own is None else known & is_own])).extent
             state.update(learnt=learn(observed) if low < high else None, origin=low if low == high else 0.0)
     if state["learnt"] is None:  # no spline or scale exists for a constant, whose column is then dropped as aliased
         return Value(data - state["origin"], gaps=x.gaps)
     result = state["learnt"](data[known])
     basis = columns_of(result)
-    found = basis.columns if basis else np.asarray(result)
-    whole = np.full((*found.shape[:-1], len(data)), np.nan)
-    whole[..., known] = found
+    on_known = basis.columns if basis else np.asarray(result)
+    whole = np.full((*on_known.shape[:-1], len(data)), np.nan)
+    whole[..., known] = on_known
     return Value(replace(basis, columns=whole) if basis else whole, gaps=x.gaps)

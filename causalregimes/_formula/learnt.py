@@ -91,10 +91,10 @@ def _poly(x: Observed, degree: int = 1, raw: bool = False) -> Transform:
 
     def monic(new: Array) -> list[Array]:
         """As far as they have been learnt."""
-        found = [np.zeros(len(new)), np.ones(len(new))]
+        polynomials = [np.zeros(len(new)), np.ones(len(new))]
         for k, centre in enumerate(centres):
-            found.append((new - centre) * found[-1] - squares[k + 1] / squares[k] * found[-2])
-        return found
+            polynomials.append((new - centre) * polynomials[-1] - squares[k + 1] / squares[k] * polynomials[-2])
+        return polynomials
 
     for _ in range(degree):
         centres.append(float(x.sum(lambda values: values * monic(values)[-1] ** 2) / squares[-1]))

@@ -82,7 +82,7 @@ def nearer_lags(expression: Expression, columns: Collection[str]) -> Iterator[Ex
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "lag":
             given = [*node.args[1:2], *(keyword.value for keyword in node.keywords if keyword.arg != "fill")]
             back = next((k.value for k in given if isinstance(k, ast.Constant) and isinstance(k.value, int)), 1)
-        yield from (back + own for child in ast.iter_child_nodes(node) for own in distances(child, column))
+        yield from (back + distance for child in ast.iter_child_nodes(node) for distance in distances(child, column))
 
     for column in columns:
         farthest = max(distances(expression.tree, column), default=0)
@@ -122,14 +122,14 @@ def from_outside(name: str, scope: Scope, as_function: bool = False) -> Any:
     root, *attributes = name.split(".")
     for layer in (scope, functions.PLAIN):
         try:
-            found = layer[root]
+            target = layer[root]
             for attribute in attributes:
-                found = getattr(found, attribute)
+                target = getattr(target, attribute)
         except (KeyError, AttributeError):
             continue
         # The math module's functions share NumPy's names, but take no column.
-        if not as_function or (callable(found) and getattr(found, "__module__", "") != "math"):
-            return found
+        if not as_function or (callable(target) and getattr(target, "__module__", "") != "math"):
+            return target
     raise LookupError(name)
 
 

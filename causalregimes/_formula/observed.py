@@ -41,13 +41,13 @@ class Observed:
     def distinct(self) -> Array:
         if not is_partitioned():
             return np.unique(self.values)
-        found = total("a column's histogram", partial(_Histogram.of, _sortable(self.values)), _Histogram.plus)
-        if found.shift:
+        histogram = total("a column's histogram", partial(_Histogram.of, _sortable(self.values)), _Histogram.plus)
+        if histogram.shift:
             raise Invalid(
                 f"On a Dask frame, this spline finds its knots only among {_BINS:,} distinct values or fewer. Give "
                 "knots=, or use ns() or bs()."
             )
-        return _floats(found.bins)
+        return _floats(histogram.bins)
 
     def quantiles(self, shares: Array) -> Array:
         """NumPy's, exactly."""
@@ -81,7 +81,9 @@ class _Histogram(NamedTuple):
 
     def plus(self, other: "_Histogram") -> "_Histogram":
         shift = max(self.shift, other.shift)
-        bins, counts = map(np.concatenate, zip(*(own.coarser(shift)[1:] for own in (self, other)), strict=True))
+        bins, counts = map(
+            np.concatenate, zip(*(histogram.coarser(shift)[1:] for histogram in (self, other)), strict=True)
+        )
         return _Histogram(shift, bins, counts).coarser(shift).limited()
 
     def ranked(self, keys: Array, rank: float) -> np.uint64:

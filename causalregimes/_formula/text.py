@@ -98,9 +98,9 @@ def _as_numbers(text: pd.Index, column: str) -> tuple[pd.Index, str, list[Any]]:
 
 def _as_amounts(text: pd.Index, column: str) -> tuple[Array, str, list[Any]]:
     """The same for numbers that all carry one unit."""
-    found = [re.fullmatch(_AMOUNT, label) for label in text]
-    units = {(match[1] or match[2]).strip() for match in found if match}
-    fits = np.array([bool(match) and len(units) == 1 for match in found])
+    matches = [re.fullmatch(_AMOUNT, label) for label in text]
+    units = {(match[1] or match[2]).strip() for match in matches if match}
+    fits = np.array([bool(match) and len(units) == 1 for match in matches])
     return fits, f"pd.to_numeric({column}.astype('string').str.extract(r'(-?[0-9][0-9.]*)')[0]", []
 
 
@@ -109,12 +109,12 @@ def _as_dates(text: pd.Index, column: str) -> tuple[pd.Index, str, list[Any]]:
     if (fits := text.str.match(_DATE)).mean() < 0.5:
         return fits, "", []
     sample = text[fits][:: len(text) // 500 + 1].str.upper()
-    found = [f for f in _FORMATS if pd.to_datetime(sample, format=f, errors="coerce", utc=True).notna().all()]
-    if not found and pd.to_datetime(sample, format="mixed", errors="coerce", utc=True).isna().any():
+    formats = [f for f in _FORMATS if pd.to_datetime(sample, format=f, errors="coerce", utc=True).notna().all()]
+    if not formats and pd.to_datetime(sample, format="mixed", errors="coerce", utc=True).isna().any():
         return fits & False, "", []
-    form = found[0] if found else "mixed"
-    cautions = [{"case": "format", "format": found[1]}] if found[1:] else []
-    if not found and sample.str.match(r"\d\d?\W\d").any():
+    form = formats[0] if formats else "mixed"
+    cautions = [{"case": "format", "format": formats[1]}] if formats[1:] else []
+    if not formats and sample.str.match(r"\d\d?\W\d").any():
         cautions = [{"case": "dayfirst"}]
     zone = ", utc=True" if sample.str.contains(r":\d\d.*[-+Z]").any() else ""
     return fits, f"pd.to_datetime({column}.astype('string'), format={form!r}{zone}", cautions

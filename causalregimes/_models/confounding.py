@@ -38,7 +38,7 @@ TREATMENT = "A"
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """That for a value of 1, under fitted treatment models. `shape` is given on every row."""
+    """The correction for each unit of bias, under fitted treatment models. `shape` is given on every row."""
 
     shape: Array
     fits: Sequence[ProbabilityFit]
@@ -53,18 +53,22 @@ class Correction:
 
     @cached_property
     def _slopes(self) -> list[Array]:
-        found = []
+        slopes = []
         for fit in self.fits:
             model = fit.model
             on_rows = fit.observed * self.shape[model.part.rows]
-            found.append(np.zeros((len(fit.root.params), model.panel.layout.n_subjects)))
+            slopes.append(np.zeros((len(fit.root.params), model.panel.layout.n_subjects)))
             for step, (_, loading, values) in fit.scores.items():
-                found[-1][:, : values.shape[1]] += loading @ (values * fit.by_subject(step, on_rows[model.steps[step]]))
-        return found
+                slopes[-1][:, : values.shape[1]] += loading @ (
+                    values * fit.by_subject(step, on_rows[model.steps[step]])
+                )
+        return slopes
 
     def scores(self, value: float) -> list[Score]:
         """The derivative of each subject's corrected outcome in the treatment models."""
-        return [Score(fit, value * np.eye(len(own)), own) for fit, own in zip(self.fits, self._slopes, strict=True)]
+        return [
+            Score(fit, value * np.eye(len(slope)), slope) for fit, slope in zip(self.fits, self._slopes, strict=True)
+        ]
 
     def applied(self, follow_up: FollowUp, value: float) -> FollowUp:
         values = follow_up.values.copy()
@@ -112,7 +116,7 @@ def _arms(shape: Array, decisions: Decisions, follow_up: FollowUp) -> Array:
     last = layout.reduce(np.maximum, np.where(decisions.made, np.arange(layout.n_rows), -1))
     is_counted = follow_up.finished & (last >= 0) & follow_up.is_binary
     arms = (is_counted & (decisions.codes[last] == code) for code in (0, 1))
-    means = [(follow_up.values[layout.last[own]].mean(), shape[last[own]].mean()) for own in arms if own.any()]
+    means = [(follow_up.values[layout.last[arm]].mean(), shape[last[arm]].mean()) for arm in arms if arm.any()]
     return np.array(means).reshape(-1, 2)
 
 
@@ -123,10 +127,9 @@ def require_two_levels(nodes: Nodes) -> None:
         raise OptionError(
             "A sensitivity analysis needs one treatment with two levels. Group its levels or doses into two."
         )
-    for name in (name for name in panel.stages if is_alphabetical(panel, name)):
+    if name := next((name for name in panel.stages if is_alphabetical(panel, name)), None):
         off, on = cast(Coding, panel.treatments[name].coding).labels
         panel.usage.warn("alphabetical-treated-level", treated=on, untreated=off)
-        break
 
 
 def _shape_on_rows(shape: Expression, decisions: Decisions, scope: Scope) -> Array:
@@ -147,7 +150,8 @@ def _shape_on_rows(shape: Expression, decisions: Decisions, scope: Scope) -> Arr
     }
     for name in panel.stages:
         known |= {name, *by_stage[name]}
-        for column in sorted(read.intersection(set().union(*by_stage.values())) - known):
+        if too_early := read.intersection(set().union(*by_stage.values())) - known:
+            column = min(too_early)
             raise shape.error(
                 f"shape= holds at every stage, but only a later stage's treat: clause reads '{column}', so it seems to "
                 f"come after '{name}'. Keep to what is known at the first stage, or use long data.",

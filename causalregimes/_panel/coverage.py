@@ -48,7 +48,7 @@ class Placed:
     @property
     def timing(self) -> str:
         """The suffix that puts another censor: clause at the same place in the row."""
-        return f" {LATE}" * self.clause.is_late
+        return f" {LATE}" if self.clause.is_late else ""
 
     def span(self, panel: Panel) -> slice:
         return panel.layout.all if self.stage is None else panel.rows_of(list(panel.stages)[self.stage])
@@ -146,10 +146,13 @@ def place(clauses: Sequence[Clause], panel: Panel) -> list[Placed]:
 def _stage_mismatch(clauses: Sequence[Clause], names: Sequence[str]) -> FormulaError:
     label = clauses[0].label
     kind = "blip()" if label == "blip" else f"{label}: clause"
-    odd = f"the stage of '{names[len(clauses)]}' has none" if len(clauses) < len(names) else "this one has no stage"
+    mismatch = (
+        f"the stage of '{names[len(clauses)]}' has none" if len(clauses) < len(names) else "this one has no stage"
+    )
+    hint = f" ({LOSSLESS})" if label == "censor" else ""
     return clauses[-1].place.error(
-        f"There are {len(names)} stages ({', '.join(names)}) but {counted(len(clauses), kind)}, so {odd}. "
-        f"In wide data, write one for each stage, in order{f' ({LOSSLESS})' * (label == 'censor')}."
+        f"There are {len(names)} stages ({', '.join(names)}) but {counted(len(clauses), kind)}, so {mismatch}. "
+        f"In wide data, write one for each stage, in order{hint}."
     )
 
 
@@ -174,9 +177,9 @@ def refuse_overlap(placed: Sequence[Placed], masks: Sequence[Array], panel: Pane
 
 
 def refuse_uncovered(placed: Sequence[Placed], masks: Sequence[Array], needed: Array, panel: Panel) -> None:
-    if (left := needed & ~np.logical_or.reduce(masks)).any():
+    if (missed := needed & ~np.logical_or.reduce(masks)).any():
         raise placed[-1].clause.place.error(
-            f"No {placed[-1].clause.label} clause covers {panel.locate(left)}. Widen the condition, or add a clause."
+            f"No {placed[-1].clause.label} clause covers {panel.locate(missed)}. Widen the condition, or add a clause."
         )
 
 

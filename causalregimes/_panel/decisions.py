@@ -61,8 +61,8 @@ class Decisions:
 
     def open_levels(self, treatment: str) -> Array:
         """Which levels anyone was given by a decision. A stage that gave only one rules none out."""
-        found = (self.model or self)._open[treatment]
-        return np.ones_like(found) if found.sum() < 2 else found
+        is_open = (self.model or self)._open[treatment]
+        return np.ones_like(is_open) if is_open.sum() < 2 else is_open
 
     def setting(self, code: int, only_open: bool = False) -> Array:
         """A `View.current` for all rows that puts every decision at this level, where its stage has one."""

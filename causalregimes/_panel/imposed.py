@@ -78,12 +78,12 @@ def continued(panel: Panel, subjects: Array) -> tuple[Panel, Array]:
     assert panel.calendar is not None
     order = np.argsort(panel.calendar.entry[subjects], kind="stable")
     layout = Layout(len(panel.calendar) - panel.calendar.entry[subjects[order]])
-    own = subjects[order][layout.subject]
-    rows = panel.layout.offsets[np.minimum(layout.step, panel.layout.lengths[own] - 1)] + own
+    originals = subjects[order][layout.subject]
+    rows = panel.layout.offsets[np.minimum(layout.step, panel.layout.lengths[originals] - 1)] + originals
     names = columns_of(panel.usage.expressions, panel.names) - {panel.time, *panel.decided}
-    frame = panel.frame[sorted(names.difference(panel.supplied_lags(panel.decided)))].take(panel.source[own])
+    frame = panel.frame[sorted(names.difference(panel.supplied_lags(panel.decided)))].take(panel.source[originals])
     times = panel.frame[panel.time].array.take(
-        panel.source[panel.calendar.rows[panel.calendar.entry[own] + layout.step]]
+        panel.source[panel.calendar.rows[panel.calendar.entry[originals] + layout.step]]
     )
     taken = {name: panel.column(name).data[rows] for name in panel.decided}
     frame = frame.reset_index(drop=True).assign(**{str(panel.time): times, " subject": layout.subject}, **taken)

@@ -68,8 +68,8 @@ class Layout:
                     totals[..., start - step.start : stop - step.start] += piece
         else:
             subjects = self.subject[rows]
-            for line in np.ndindex(values.shape[:-1]):
-                totals[line] += np.bincount(subjects, values[line], self.n_subjects)
+            for index in np.ndindex(values.shape[:-1]):
+                totals[index] += np.bincount(subjects, values[index], self.n_subjects)
         return totals
 
     def reduce(self, operation: np.ufunc, values: Array) -> Array:

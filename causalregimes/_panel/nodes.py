@@ -83,7 +83,7 @@ class Nodes:
         outcomes = self._at_each_step(Kind.OUTCOME, len(row))
         self.outcomes = {step: outcomes[step] for step in (follow_up.measured if follow_up else ())}
 
-        treatments = (node for own in self.treatments for node in own)
+        treatments = (node for nodes in self.treatments for node in nodes)
         self._all = sorted([*treatments, *self._early, *self.outcomes.values(), *self._late], key=lambda n: n.step)
         self._runs: dict[tuple[Role, ...], tuple[Run, ...]] = {}
         self.runs = self.runs_for((Role.STARTS, *[Role.JOINS] * (len(row) - 1)))
@@ -103,12 +103,12 @@ class Nodes:
     def runs_for(self, roles: tuple[Role, ...]) -> tuple[Run, ...]:
         """A natural treatment is in no run, unless all are natural: every row needs one."""
         if roles not in self._runs:
-            own = [*roles, Role.JOINS, Role.STARTS]
+            slot_roles = [*roles, Role.JOINS, Role.STARTS]
             if set(roles) == {Role.NATURAL}:
-                own[len(roles) - 1] = Role.STARTS
+                slot_roles[len(roles) - 1] = Role.STARTS
             runs: list[Run] = []
-            for node in (n for n in self._all if n.kind is not Kind.OUTCOME and own[n.slot] is not Role.NATURAL):
-                joins = own[node.slot] is Role.JOINS and own[node.slot - 1] is not Role.NATURAL
+            for node in (n for n in self._all if n.kind is not Kind.OUTCOME and slot_roles[n.slot] is not Role.NATURAL):
+                joins = slot_roles[node.slot] is Role.JOINS and slot_roles[node.slot - 1] is not Role.NATURAL
                 runs.append((*runs.pop(), node) if joins else (node,))
             self._runs[roles] = tuple(runs)
         return self._runs[roles]
@@ -118,5 +118,7 @@ class Nodes:
         if placed.clause.label != "treat":
             return self._late if placed.clause.is_late else self._early
         return next(
-            own for own, d in zip(self.treatments, self.row, strict=True) if placed.clause.variable in d.panel.stages
+            nodes
+            for nodes, d in zip(self.treatments, self.row, strict=True)
+            if placed.clause.variable in d.panel.stages
         )

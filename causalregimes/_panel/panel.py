@@ -151,8 +151,10 @@ class Panel:
     @cached_property
     def is_own(self) -> Array:
         """For each subject, whether they count. A partition also holds copies of some subjects of the others."""
-        own = self.usage.is_own
-        return np.ones(self.layout.n_subjects, bool) if own is None else own[self.source[self.layout.at[0]]]
+        is_own_row = self.usage.is_own
+        return (
+            np.ones(self.layout.n_subjects, bool) if is_own_row is None else is_own_row[self.source[self.layout.at[0]]]
+        )
 
     def owns(self, rows: Rows) -> Array:
         """Which of some rows count in a sum."""
@@ -222,9 +224,11 @@ class Panel:
         forms = {**self.decided, **({self.taken: ""} if self.taken else {})}
         raw = {name: self.raw(name, self.rows_of(name)) for name in forms}
         levels = {name: levels_of(value, self.frame[name].dtype == "category") for name, value in raw.items()}
-        for name, own in levels.items():  # a stage at which everyone is treated alike borrows another's levels
-            if len(own) == 1 and not self.row:
-                levels[name] = next((other for other in levels.values() if len(other) > 1 and own[0] in other), own)
+        for name, stage_levels in levels.items():  # a stage at which everyone is treated alike borrows another's levels
+            if len(stage_levels) == 1 and not self.row:
+                levels[name] = next(
+                    (other for other in levels.values() if len(other) > 1 and stage_levels[0] in other), stage_levels
+                )
         return {name: read_treatment(name, form, raw[name], levels[name]) for name, form in forms.items()}
 
     def rows_of(self, treatment: str) -> slice:
@@ -264,10 +268,10 @@ class Panel:
         if self.times is not None:
             return self.times
         values = pd.factorize(self.raw(str(self.time)).sortable)[0]
-        odd = np.concatenate([values[step] != np.bincount(values[step]).argmax() for step in self.layout.at])
+        unusual = np.concatenate([values[step] != np.bincount(values[step]).argmax() for step in self.layout.at])
         raise DataError(
             f"{purpose} needs all subjects to share the same times, but '{self.time}' shows a skipped visit or a "
-            f"late entry on {self.locate(np.flatnonzero(odd))}. Add the missing rows, count time from entry, "
+            f"late entry on {self.locate(np.flatnonzero(unusual))}. Add the missing rows, count time from entry, "
             "or keep to what takes irregular times: 'pooled' models, and their coefficients."
         )
 

@@ -44,14 +44,14 @@ def steps_of(part: Part, layout: Layout) -> range:
 
 def spans_of(parts: Iterable[Part], layout: Layout) -> list[tuple[Span, list[Part]]]:
     """Groups the parts whose steps overlap, in order of time."""
-    found: list[tuple[Span, list[Part]]] = []
+    spans: list[tuple[Span, list[Part]]] = []
     for part in sorted(parts, key=lambda part: steps_of(part, layout).start):
         steps = steps_of(part, layout)
-        if found and steps.start < found[-1][0].steps.stop:
-            before, members = found.pop()
-            found.append(
+        if spans and steps.start < spans[-1][0].steps.stop:
+            before, members = spans.pop()
+            spans.append(
                 (Span(layout, range(before.steps.start, max(before.steps.stop, steps.stop))), [*members, part])
             )
         else:
-            found.append((Span(layout, steps), [part]))
-    return found
+            spans.append((Span(layout, steps), [part]))
+    return spans

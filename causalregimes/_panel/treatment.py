@@ -83,8 +83,8 @@ def levels_of(raw: Value, has_order: bool) -> list[Any]:
 def read_treatment(name: str, form: str, raw: Value, labels: Sequence[Any], role: str = "treatment") -> Treatment:
     """`form` is the function that the formula puts around the treatment, if any."""
     if len(labels) < 2:
-        found = f"is always {labels[0]!r}" if labels else "is always missing"
-        raise DataError(f"The {role} '{name}' {found}. A model of it needs subjects at two levels or more.")
+        problem = f"is always {labels[0]!r}" if labels else "is always missing"
+        raise DataError(f"The {role} '{name}' {problem}. A model of it needs subjects at two levels or more.")
     is_categorical = isinstance(raw.data, pd.Categorical)
     if form in DOSES or not (form or is_categorical or len(labels) == 2):
         if raw.is_text:

@@ -84,14 +84,14 @@ class TrialView(View):
         if rule not in self.clocks:
             self.clocks[rule] = np.zeros((2, layout.n_rows), np.int32)
         waited, has_held = self.clocks[rule]
-        while len(own := np.flatnonzero(needed & (has_held[start] == 0) & (waited[start] <= now))):
-            entry = start[own]
+        while len(waiting := np.flatnonzero(needed & (has_held[start] == 0) & (waited[start] <= now))):
+            entry = start[waiting]
             rows = layout.offsets[layout.step[entry] + waited[entry]] + layout.subject[entry]
-            value = condition(view := replace(self.among(own), rows=rows, natural=None))
-            for column, gap in value.gaps.items():
-                raise view.gap_error(column, gap, purpose)
+            value = condition(view := replace(self.among(waiting), rows=rows, natural=None))
+            if value.gaps:
+                raise view.gap_error(*next(iter(value.gaps.items())), purpose)
             try:
-                has_held[entry] = holds(value, len(own))
+                has_held[entry] = holds(value, len(waiting))
             except Invalid as error:
                 raise rule.error(f"In '{rule.text}': {error}") from None
             waited[entry] += 1 - has_held[entry]
@@ -204,12 +204,12 @@ class Trials(Entries):
         return pd.DataFrame(values.T[order], index=index, columns=columns)
 
 
-def read_trials(formula: Formula, whole: Entries, limit: int | None, scope: Scope, findings: Findings) -> Trials:
+def read_trials(formula: Formula, entries: Entries, limit: int | None, scope: Scope, findings: Findings) -> Trials:
     """`limit` is the most rows of follow-up."""
-    (clause,), panel, follow_up = formula.labelled("trials"), whole.panel, whole.follow_up
+    (clause,), panel, follow_up = formula.labelled("trials"), entries.panel, entries.follow_up
     condition = clause.rule
     assert condition is not None
-    _refuse_later_columns(condition, whole)
+    _refuse_later_columns(condition, entries)
     layout = panel.layout
     eligible = np.array(as_mask(condition, View(panel, layout.all, undecided=True), scope, "the trials: clause"))
     if not eligible.any():
@@ -219,7 +219,7 @@ def read_trials(formula: Formula, whole: Entries, limit: int | None, scope: Scop
                 "in the data, or loosen it."
             )
         )
-    followups = _followups(eligible, follow_up.has_outcome, whole)
+    followups = _followups(eligible, follow_up.has_outcome, entries)
     if not (followups := [k for k in followups if limit is None or k < limit]):
         raise DataError("No eligible subject's outcome is seen within their trial. Loosen trials:, or follow longer.")
     if limit and limit > followups[-1] + 1:
@@ -233,25 +233,25 @@ def read_trials(formula: Formula, whole: Entries, limit: int | None, scope: Scop
         )
     for name in (name for name in (FOLLOWUP, TRIAL) if name in columns_of(panel.usage.expressions, panel.names)):
         findings.add("column-hides-trial-variable", column=name, is_followup=name == FOLLOWUP)
-    return Trials(follow_up, whole.decisions, eligible, followups)
+    return Trials(follow_up, entries.decisions, eligible, followups)
 
 
-def _followups(eligible: Array, has_outcome: Array, whole: Entries) -> list[int]:
+def _followups(eligible: Array, has_outcome: Array, entries: Entries) -> list[int]:
     """Those at which some person-trial has an outcome."""
-    layout = whole.panel.layout
-    if len(whole.follow_up.measured) == whole.follow_up.n_steps:
+    layout = entries.panel.layout
+    if len(entries.follow_up.measured) == entries.follow_up.n_steps:
         seen = layout.reduce(np.add, has_outcome.astype(np.int32)) - layout.first_step(eligible)
         return list(range(seen.max()))
-    found = set()
-    for step in whole.follow_up.measured:
+    followups = set()
+    for step in entries.follow_up.measured:
         seen = has_outcome[layout.at[step]]
-        found |= {step - k for k in range(step + 1) if (eligible[layout.at[k]][: len(seen)] & seen).any()}
-    return sorted(found)
+        followups |= {step - k for k in range(step + 1) if (eligible[layout.at[k]][: len(seen)] & seen).any()}
+    return sorted(followups)
 
 
-def _refuse_later_columns(condition: Expression, whole: Entries) -> None:
+def _refuse_later_columns(condition: Expression, entries: Entries) -> None:
     """Eligibility is settled at a row's start, before its treatment and loss."""
-    panel = whole.panel
+    panel = entries.panel
     later = [*panel.usage.outcomes, *panel.usage.losses]
     marks = set().union(*(read for e in later if len(read := columns_of([e], panel.names) - {panel.time}) == 1))
     for column, through in sorted(uses(condition, panel.names), key=str):

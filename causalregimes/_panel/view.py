@@ -97,11 +97,11 @@ class View:
             return Value(data, gaps=gaps, coding=value.coding)
         if not self.panel.is_treatment(name) or not self.size:
             return value
-        own = self.panel.rows_of(name)
+        decision_rows = self.panel.rows_of(name)
         first = self.rows.start if isinstance(self.rows, slice) else self.rows[0]
-        if first >= own.stop:
+        if first >= decision_rows.stop:
             return value
-        if first < own.start:
+        if first < decision_rows.start:
             raise Invalid(f"'{name}' is decided at a later stage, so it is not known here. Use earlier variables.")
         if self.panel.is_later(name) and np.any(self.undecided):
             raise Invalid(
@@ -111,7 +111,8 @@ class View:
         is_in_focus = name in self.panel.stages or not self.panel.row
         if is_in_focus and np.any(self.undecided):
             cure = "Use earlier variables." if self.panel.is_wide else f"Use {name}_lag or lag(cum({name}))."
-            cure += f" For the treatment that would be given, write natural({name})." * (self.natural is not None)
+            if self.natural is not None:
+                cure += f" For the treatment that would be given, write natural({name})."
             raise Invalid(f"The current '{name}' is not decided yet at this point. {cure}")
         # Where there are two treatments, it is the one taken whose effect is modelled.
         current = self.setting.get(name, self.current if is_in_focus and self.panel.taken in (None, name) else None)
@@ -125,9 +126,11 @@ class View:
     def natural_value(self, name: str) -> Value:
         if self.natural is None:
             raise Invalid("natural() belongs in a regime's rule, outside its 'if' and outside any history term.")
-        own = self.panel.treatment_at(self.panel.layout.step_of(int(numbers_at(self.rows, 0))) if self.size else 0).name
-        if name != own:
-            raise Invalid(f"This rule sets '{own}', so it may read only natural({own}).")
+        treatment = self.panel.treatment_at(
+            self.panel.layout.step_of(int(numbers_at(self.rows, 0))) if self.size else 0
+        ).name
+        if name != treatment:
+            raise Invalid(f"This rule sets '{treatment}', so it may read only natural({treatment}).")
         return View(self.panel, self.rows, self.natural).column(name)
 
     def earlier(self, steps: int) -> tuple["View", Array]:
@@ -166,10 +169,10 @@ class View:
     def among(self, positions: Array) -> Self:
         """Some of these rows."""
 
-        def own(part: Any) -> Any:
+        def subset(part: Any) -> Any:
             return part[positions] if isinstance(part, np.ndarray) else part
 
-        parts = {part.name: own(getattr(self, part.name)) for part in fields(self)}
+        parts = {part.name: subset(getattr(self, part.name)) for part in fields(self)}
         parts["extras"] = {name: v.take(positions) if v.per_row else v for name, v in self.extras.items()}
         parts["setting"] = {name: values[positions] for name, values in self.setting.items()}
         parts["rows"] = numbers_at(self.rows, positions)
@@ -183,12 +186,12 @@ class View:
     def since_first(self, condition: Argument, rule: Expression, needed: Array, purpose: str) -> Array:
         """The rows of follow-up since a rule first held, and -1 before that. Only the `needed` rows must know it."""
         try:
-            found = since(condition, self)
+            elapsed = since(condition, self)
         except Invalid as error:
             raise rule.error(f"In '{rule.text}': {error}") from None
-        for column, gap in merged([found.gaps], needed).items():
-            raise self.gap_error(column, gap, purpose)
-        return np.asarray(found.data)
+        if gaps := merged([elapsed.gaps], needed):
+            raise self.gap_error(*next(iter(gaps.items())), purpose)
+        return np.asarray(elapsed.data)
 
     def as_observed(self) -> "View":
         return View(self.panel, self.rows, extras=self.extras, before_entry=self.before_entry)

@@ -216,9 +216,9 @@ class MaximumLikelihood:
         }
 
     def _weibull(self) -> Report:
-        own = slice(len(self.names), len(self.names) + 2)
-        values = np.exp(self.solution[own])
-        influence = partial(np.multiply, values[:, None], self._influence[own])
+        weibull = slice(len(self.names), len(self.names) + 2)
+        values = np.exp(self.solution[weibull])
+        influence = partial(np.multiply, values[:, None], self._influence[weibull])
         return Report("Weibull", UNTREATED, len(self.sampling), ["scale", "shape"], values, influence, [])
 
     def _covariate(self, factor: CovariateFactor, place: slice) -> Report:

@@ -52,10 +52,12 @@ def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
     pairs = [pair for sides in chains for pair in (pairwise(sides) if len(sides) > 1 else [sides])]
     plain = re.sub(r"([=,])-", r"\g<1>0-", ",".join(map("=".join, pairs)))
     try:
-        found = LinearConstraints.from_spec(plain, [f"p{i}" for i in range(len(names))])
+        constraints = LinearConstraints.from_spec(plain, [f"p{i}" for i in range(len(names))])
     except (FormulaicError, RuntimeError, ValueError, TypeError):
         raise FormulaError(f"'{text}' is not a linear hypothesis. Write one such as '{names[-1]} = 0'.") from None
-    return np.asarray(found.constraint_matrix, dtype=float), np.asarray(found.constraint_values, dtype=float)
+    return np.asarray(constraints.constraint_matrix, dtype=float), np.asarray(
+        constraints.constraint_values, dtype=float
+    )
 
 
 def _squeezed(text: str) -> str:

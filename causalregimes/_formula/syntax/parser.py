@@ -40,16 +40,16 @@ def parse_formula(text: str) -> Formula:
         raise place_of(tokens).error("No clause names the treatment. Add one such as '| treat: A ~ L'.")
     _check_late(formula)
     _check_adherence(formula)
-    for clause in formula.labelled("trials")[1:]:
-        raise clause.place.error("A formula has one trials: clause. Join the conditions with 'and'.")
+    if len(trials := formula.labelled("trials")) > 1:
+        raise trials[1].place.error("A formula has one trials: clause. Join the conditions with 'and'.")
     for clause in formula.labelled("competing"):
         if clause.left and clause.variable not in [e.text for key, e in response.keywords if key == "competing"]:
             raise clause.left.error(
                 "outcome: takes terms alone, as in 'outcome: V + L*A'. Only the competing event of risk() may stand "
                 "on its left."
             )
-    for clause in (c for c in formula.clauses if c.form in _DISTRIBUTIONS and backend != "msm"):
-        raise clause.place.error(f"{clause.form}() is for marginal structural models. Use gaussian() or ordinal().")
+    if backend != "msm" and (dose := next((c for c in formula.clauses if c.form in _DISTRIBUTIONS), None)):
+        raise dose.place.error(f"{dose.form}() is for marginal structural models. Use gaussian() or ordinal().")
     return formula
 
 
@@ -95,7 +95,7 @@ def _response(tokens: Tokens) -> Response:
         elif piece[0].text in allowed and piece[0].text not in keywords:
             keywords[piece[0].text] = parse_expression(piece[2:])
         else:
-            hint = " Only risk() takes a competing event." * (piece[0].text == "competing" and form != "risk")
+            hint = " Only risk() takes a competing event." if piece[0].text == "competing" and form != "risk" else ""
             raise piece[0].place.error(f"{form}() cannot take this.{hint or suggestion(piece[0].text, allowed)}")
     if not least <= len(arguments) <= most:
         wanted = "one variable" if most == 1 else "(time, event) or (start, stop, event)"
@@ -183,17 +183,17 @@ def _with_left(clause: Clause, tokens: Tokens) -> Clause:
 
 
 def _limits(pieces: list[Tokens], clause: Clause) -> tuple[float, float]:
-    found = {"low": -inf, "high": inf}
+    bounds = {"low": -inf, "high": inf}
     error = clause.place.error("truncated() takes a lower limit, a higher one or both: truncated(L, low=0, high=60).")
     for piece in pieces:
         name, _, number = "".join(token.text for token in piece).partition("=")
         try:
-            found[name] = float(number)
+            bounds[name] = float(number)
         except ValueError:
             raise error from None
-    if not pieces or len(found) > 2 or not found["low"] < found["high"]:
+    if not pieces or len(bounds) > 2 or not bounds["low"] < bounds["high"]:
         raise error
-    return found["low"], found["high"]
+    return bounds["low"], bounds["high"]
 
 
 def _with_model(clause: Clause, tokens: Tokens) -> Clause:

@@ -111,7 +111,7 @@ def prepare_likelihood(
         competing = list(_outcome_models(formula, panel, scope, variable, follow_up.competing, spared, ("competing",)))
     drawn = name if name in panel.late else None
     variables |= dict.fromkeys(panel.late, variable)
-    found = GFormula(
+    g_formula = GFormula(
         follow_up,
         row,
         scope,
@@ -122,12 +122,12 @@ def prepare_likelihood(
         drawn if follow_up.kind == "repeated" else None,
     )
     clauses = [*formula.labelled("covariate"), *formula.labelled("outcome"), *formula.labelled("competing")]
-    found.check_simulated(
+    g_formula.check_simulated(
         [*(e for c in clauses for e in c.inputs()), *filter(None, (c.condition for c in formula.labelled("treat")))]
     )
     for clause in formula.labelled("covariate"):
         _require_first_values(clause.inputs(), panel, scope)
-    return found
+    return g_formula
 
 
 def _require_first_values(expressions: Iterable[Expression], panel: Panel, scope: Scope) -> None:
@@ -174,8 +174,13 @@ def _covariate_model(part: Part, variable: Treatment, y: Array, panel: Panel, sc
 def _outcome_models(
     formula: Formula, panel: Panel, scope: Scope, variable: Treatment, values: Array, rows: Array, tags: Sequence[str]
 ) -> Iterator[ProbabilityModel]:
-    own = [replace(clause, label="outcome", left=None) for clause in formula.labelled("competing") if tags]
-    placed = [replace(item, tags=(*tags, *item.tags)) for item in place(own or formula.labelled("outcome"), panel)]
+    competing_clauses = [
+        replace(clause, label="outcome", left=None) for clause in formula.labelled("competing") if tags
+    ]
+    placed = [
+        replace(item, tags=(*tags, *item.tags))
+        for item in place(competing_clauses or formula.labelled("outcome"), panel)
+    ]
     masks = disjoint_masks(placed, panel, scope, rows)
     refuse_uncovered(placed, masks, rows, panel)
     for item, mask in zip(placed, masks, strict=True):

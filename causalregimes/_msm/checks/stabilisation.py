@@ -17,11 +17,12 @@ from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.subsample import in_order
 
-_LEVEL = 0.002
-_STEPS, _ROWS = 12, 40_000
+_ALPHA = 0.002
+_MOST_STEPS, _MOST_ROWS = 12, 40_000
 
 
 def check_earlier_treatment(weights: FittedWeights, findings: Findings) -> None:
+    """Finds earlier treatment that has an effect, and is in the numerator but not in the structural model."""
     structure = weights.model.structure
     if (
         isinstance(structure, HistoryStructure)
@@ -29,10 +30,10 @@ def check_earlier_treatment(weights: FittedWeights, findings: Findings) -> None:
         and not weights.model.request.regimes
     ):
         for decisions in structure.row:
-            _check_earlier(weights, structure, decisions, findings)
+            _test_earlier_treatment(weights, structure, decisions, findings)
 
 
-def _check_earlier(
+def _test_earlier_treatment(
     weights: FittedWeights, structure: HistoryStructure, decisions: Decisions, findings: Findings
 ) -> None:
     """A weighted score test of adding the treatment's recent values and its sum, with time's own coefficients."""
@@ -41,21 +42,26 @@ def _check_earlier(
         e for fit in weights.numerators.treatment if (terms := fit.model.part.clause.terms) for e in terms.factors
     ]
     names = panel.names_without_lags
-    kept = [e for e in factors if any(use.column in panel.stages for use in uses_of([e], names))]
-    held = [use for use in uses_of(structure.design.terms.factors, names) if use.column in panel.stages]
-    has_all = len(panel.stages) > 1 and {use.column for use in held} == set(panel.stages)
-    if not kept or has_all or any(use.through & (RUNNING - {"ever"}) for use in held) or not follow_up.horizons[-1]:
+    in_numerator = [e for e in factors if any(use.column in panel.stages for use in uses_of([e], names))]
+    in_structure = [use for use in uses_of(structure.design.terms.factors, names) if use.column in panel.stages]
+    has_all = len(panel.stages) > 1 and {use.column for use in in_structure} == set(panel.stages)
+    if (
+        not in_numerator
+        or has_all
+        or any(use.through & (RUNNING - {"ever"}) for use in in_structure)
+        or not follow_up.horizons[-1]
+    ):
         return
     try:
         reported = (weights if model.request.uses_weights else with_weights(weights)).own
     except CausalRegimesError:  # there is no model to weight by
         return
     steps = [step for step in follow_up.horizons if step]
-    steps, whose, scores = steps[:: -(-len(steps) // _STEPS)], [], []
+    steps, tested_subjects, scores = steps[:: -(-len(steps) // _MOST_STEPS)], [], []
     for step in steps:
         subjects, weight = reported.followers(0).at[step]
-        own = in_order(int(subjects.searchsorted(panel.layout.sizes[step])), _ROWS // len(steps))
-        subjects, weight = subjects[own], weight[own]
+        sampled = in_order(int(subjects.searchsorted(panel.layout.sizes[step])), _MOST_ROWS // len(steps))
+        subjects, weight = subjects[sampled], weight[sampled]
         weight = np.minimum(weight, weights.cap.value) * weights.sampling[subjects]
         loading, x = structure.at(0, step, subjects).terms
         x = x if structure.has_cells else loading @ x
@@ -63,28 +69,28 @@ def _check_earlier(
             continue
         past = decisions.taken.take(panel.layout.offsets[step - 1 :: -1, None] + subjects)
         past[past != past] = 0
-        lines = np.zeros((len(x) + 6, len(subjects)))  # four of the past, the outcome, a constant, and the terms
-        lines[: min(step, 3)], lines[3] = past[:3], past[3:].sum(axis=0)
-        lines[4], lines[5], lines[6:] = follow_up.values[panel.layout.at[step]][subjects], 1, x - x[:, :1]
-        gram = (lines * weight) @ lines.T
-        sizes, inner = gram.diagonal(), gram[5:, 5:]
-        left = lines[:5] - gram[:5, 5:] @ invert(inner + np.diag(sizes[5:] == 0)) @ lines[5:]
-        left[left**2 @ weight <= 1e-14 * sizes[:5]] = 0
-        whose.append(subjects)
-        scores.append(left[:-1] * (weight * left[-1]))
+        features = np.zeros((len(x) + 6, len(subjects)))  # four of the past, the outcome, a constant, and the terms
+        features[: min(step, 3)], features[3] = past[:3], past[3:].sum(axis=0)
+        features[4], features[5], features[6:] = follow_up.values[panel.layout.at[step]][subjects], 1, x - x[:, :1]
+        gram = (features * weight) @ features.T
+        squares, inner = gram.diagonal(), gram[5:, 5:]
+        residuals = features[:5] - gram[:5, 5:] @ invert(inner + np.diag(squares[5:] == 0)) @ features[5:]
+        residuals[residuals**2 @ weight <= 1e-14 * squares[:5]] = 0
+        tested_subjects.append(subjects)
+        scores.append(residuals[:-1] * (weight * residuals[-1]))
     if not scores:
         return
-    subjects = np.concatenate(whose)
-    influence = np.array([np.bincount(subjects, line) for line in np.hstack(scores)])
+    subjects = np.concatenate(tested_subjects)
+    influence = np.array([np.bincount(subjects, row_scores) for row_scores in np.hstack(scores)])
     influence = influence[influence.any(axis=1)]
     # A few subjects with rare events would make the variance too small.
     if not len(influence) or (influence**2).sum() ** 2 < 20 * ((influence**2).sum(axis=0) ** 2).sum():
         return
     score = influence.sum(axis=1)
-    if chdtrc(len(score), score @ invert(influence @ influence.T) @ score) < _LEVEL:
+    if chdtrc(len(score), score @ invert(influence @ influence.T) @ score) < _ALPHA:
         findings.add(
             "omitted-earlier-treatment",
-            term=kept[0].text,
+            term=in_numerator[0].text,
             treatments=list(panel.stages),
             has_stages=len(panel.stages) > 1,
         )

@@ -38,15 +38,19 @@ class Conditions:
         its period, as I(trial >= 4) does."""
         if not isinstance(trials := self._entries, Trials):
             return True
-        own = [e for e in self.terms.factors if {use.column for use in self._at_entry([e])} == {self.panel.time}]
+        time_factors = [
+            e for e in self.terms.factors if {use.column for use in self._at_entry([e])} == {self.panel.time}
+        ]
         entry = trials.view(np.arange(len(trials.rows)), {})
-        must_agree(is_held := bool(own and self._groups(own, entry).max() + 1 == trials.starts.nunique()))
+        must_agree(
+            is_held := bool(time_factors and self._groups(time_factors, entry).max() + 1 == trials.starts.nunique())
+        )
         return is_held
 
     @cached_property
     def timing(self) -> set[str]:
         """The columns that hold treatment or time."""
-        return {*self.treatments, *filter(None, [self.panel.time] * self.hold_time)}
+        return {*self.treatments, self.panel.time} if self.hold_time and self.panel.time else set(self.treatments)
 
     def hold(self, expression: Expression) -> bool:
         """Whether the expression involves only treatment, time and the structural model's covariates.
@@ -104,19 +108,19 @@ class Conditions:
 
     def _at_entry(self, expressions: Iterable[Expression]) -> set[Use]:
         """What they read on an entry row, where `trial` is the time."""
-        found = uses_of(expressions, self.panel.names | self._index_names)
+        read = uses_of(expressions, self.panel.names | self._index_names)
         names = {TRIAL: str(self.panel.time)} if TRIAL not in self.panel.names else {}
-        return {Use(names.get(column, column), through - {"baseline"}) for column, through in found}
+        return {Use(names.get(column, column), through - {"baseline"}) for column, through in read}
 
     def unknown_at_entry(self, factors: Iterable[Expression], rows: Array) -> list[Expression]:
         """Those of some factors that differ among these entry rows, in a way that the structural model cannot tell."""
-        untreated = {name: np.full(len(rows), own.reference) for name, own in self.panel.treatments.items()}
+        untreated = {name: np.full(len(rows), treatment.reference) for name, treatment in self.panel.treatments.items()}
         view, unknown = View(self.panel, rows, setting=untreated), []
-        own = [e for e in self.terms.factors if self._columns([e]) <= {*self.panel.names, TRIAL}]
+        structural = [e for e in self.terms.factors if self._columns([e]) <= {*self.panel.names, TRIAL}]
         entry = self._entries.view(np.searchsorted(self._entries.rows, rows), {})
         for factor in factors if len(rows) else ():
             read, values = self._at_entry([factor]), _codes(self._value(factor, view), len(rows))
-            related = [e for e in own if self._at_entry([e]) & read]
+            related = [e for e in structural if self._at_entry([e]) & read]
             groups = self._groups(related, entry)
             is_told = len(pd.unique(groups * len(rows) + values)) == groups.max() + 1
             # A covariate with many values tells every other apart, so each must be there by name.

@@ -19,7 +19,7 @@ from causalregimes._panel.coverage import Placed, place, refuse_overlap
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import MissingValues, View
 
-_FEW = 5
+_FEW_GAPS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +70,7 @@ def without_padding(formula: Formula, panel: Panel, scope: Scope, findings: Find
 def check_unseen(formula: Formula, panel: Panel, scope: Scope, gap: MissingValues) -> None:
     """If an outcome is missing for all who count as staying, the indicator that marks most is likely reversed."""
     placed = [item for item in place(formula.labelled("censor"), panel) if item.clause.left]
-    if len(gap.rows) < max(len(gap.needed), _FEW) or panel.raw(gap.column).missing(panel.layout.n_rows).all():
+    if len(gap.rows) < max(len(gap.needed), _FEW_GAPS) or panel.raw(gap.column).missing(panel.layout.n_rows).all():
         return
     shares = [np.mean(indicator(e, View(panel, p.span(panel)), scope)[1] == 1) for p in placed if (e := p.clause.left)]
     if any(shares) and (left := placed[int(np.argmax(shares))].clause.left):
@@ -136,10 +136,10 @@ def checked_indicator(expression: Expression, view: View, scope: Scope, needed: 
     for column, gap in value.gaps.items():
         if (gap & needed).any():
             raise view.gap_error(column, gap & needed, purpose, needed)
-    if (odd := needed & (data != 0) & (data != 1)).any():
+    if (is_invalid := needed & (data != 0) & (data != 1)).any():
         raise DataError(
-            f"'{expression.text}' must be 0 or 1, but is {Example(first_few(pd.unique(data[odd])))} on "
-            f"{view.locate(odd)}. Recode it so that 1 marks the row on which it happens."
+            f"'{expression.text}' must be 0 or 1, but is {Example(first_few(pd.unique(data[is_invalid])))} on "
+            f"{view.locate(is_invalid)}. Recode it so that 1 marks the row on which it happens."
         )
     return data == 1
 
@@ -186,8 +186,8 @@ def read_causes(
 
 def _declared_by(placed: Sequence[Placed], which: Sequence[int], span: slice, panel: Panel, scope: Scope) -> Array:
     """The rows of `span` on which one of these clauses' indicators is 1."""
-    found = np.zeros(span.stop - span.start, bool)
+    is_declared = np.zeros(span.stop - span.start, bool)
     for item in (placed[i] for i in which):
         if item.clause.left is not None and item.span(panel) == span:
-            found |= indicator(item.clause.left, View(panel, span), scope)[1] == 1
-    return found
+            is_declared |= indicator(item.clause.left, View(panel, span), scope)[1] == 1
+    return is_declared

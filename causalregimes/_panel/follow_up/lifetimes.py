@@ -168,12 +168,12 @@ def _read_clock(formula: Formula, panel: Panel, scope: Scope) -> bool:
         first = f"'{panel.time}'" if panel.time else "the start (0, without time=)"
         kinds[first] = kind(panel.raw(panel.time)) if panel.time else "f"
     for expression in _clock_expressions(formula):
-        own = kind(evaluate(expression, View(panel, panel.layout.at[0]), scope))
+        clock_kind = kind(evaluate(expression, View(panel, panel.layout.at[0]), scope))
         read = {kind(panel.raw(use.column)) for use in uses(expression, panel.names)}
         in_days |= bool(read & {"M", "m"})
-        if own == "M" or "M" not in read:  # arithmetic on dates may stand for a date or for a span
-            kinds[f"'{expression.text}'"] = own
-    dates, others = ([name for name, own in kinds.items() if own in group] for group in ("M", "biufm"))
+        if clock_kind == "M" or "M" not in read:  # arithmetic on dates may stand for a date or for a span
+            kinds[f"'{expression.text}'"] = clock_kind
+    dates, others = ([name for name, clock_kind in kinds.items() if clock_kind in group] for group in ("M", "biufm"))
     if dates and others:
         raise DataError(
             f"{dates[0]} holds dates, but {others[0]} does not, so they are not on one clock. Give the rows' times, "

@@ -110,7 +110,8 @@ def check_losses(
         np.bincount(position[rows], minlength=position.max() + 1)
         for rows in (lost & recorded, ~lost & ~ends, ends & ~lost)
     )
-    for k in np.flatnonzero((marked >= _MANY) & (others == 0) & (events > 0)):
+    if (all_censored := (marked >= _MANY) & (others == 0) & (events > 0)).any():
+        k = all_censored.argmax()
         raise DataError(
             f"At {View(panel, panel.layout.all).when(position == k)}, everyone without an event is censored, which "
             "would make the risk 1. Those who reach the end of the study are not lost: set their censoring indicator "

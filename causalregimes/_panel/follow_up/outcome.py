@@ -83,9 +83,9 @@ class FollowUp:
 
     @cached_property
     def has_outcome(self) -> Array:
-        found = np.zeros(self.panel.layout.n_rows, bool)
-        found[self.measured_rows] = True
-        return found
+        is_measured = np.zeros(self.panel.layout.n_rows, bool)
+        is_measured[self.measured_rows] = True
+        return is_measured
 
     @cached_property
     def goes_on(self) -> Array:
@@ -160,12 +160,12 @@ def _refuse_gaps(formula: Formula, value: Value, outcome: Array, finished: Array
             f"The outcome '{text}' is infinite or undefined for {panel.name_subjects(infinite)}. "
             "Replace those values with finite ones, or with NaN if they are unknown."
         )
-    each = f" for each stage ({LOSSLESS})" * (len(panel.stages) > 1)
+    per_stage = f" for each stage ({LOSSLESS})" if len(panel.stages) > 1 else ""
     for column, gap in value.gaps.items():
         if (gap := gap & finished).any():
             error = MissingValues(
                 f"The outcome '{column}' is missing for {panel.name_subjects(gap)} who are not censored.",
-                f"Model the loss with a clause such as 'censor: ~ L + A'{each}, or pass missing=\"drop\".",
+                f"Model the loss with a clause such as 'censor: ~ L + A'{per_stage}, or pass missing=\"drop\".",
                 column,
                 panel,
                 panel.layout.last[gap],
@@ -184,9 +184,9 @@ def _refuse_changes_and_leaks(formula: Formula, panel: Panel, scope: Scope, fini
                 f"The outcome '{expression.text}' varies within {panel.name_subjects(varies)}. Write "
                 f"last({expression.text}) for its final value, or repeated({expression.text}) for one on every row."
             )
-    own = {use.column for use in uses(expression, panel.names)}
-    if len(own) == 1:
-        refuse_leaks(formula, own.pop(), panel)
+    columns = {use.column for use in uses(expression, panel.names)}
+    if len(columns) == 1:
+        refuse_leaks(formula, columns.pop(), panel)
 
 
 def refuse_leaks(formula: Formula, outcome: str, panel: Panel) -> None:
@@ -199,6 +199,10 @@ def refuse_leaks(formula: Formula, outcome: str, panel: Panel) -> None:
 def in_options(formula: Formula, panel: Panel) -> list[Expression]:
     """The expressions of regimes= and regime_weights=, but for text that is a treatment's label."""
     written = set(map(id, (panel.usage.formula or formula).expressions()))
-    found = [e for e in panel.usage.expressions if id(e) not in written]
-    labels = [label for own in panel.treatments.values() if own.coding for label in own.coding.labels] if found else []
-    return [e for e in found if e.text not in labels]
+    expressions = [e for e in panel.usage.expressions if id(e) not in written]
+    labels = (
+        [label for treatment in panel.treatments.values() if treatment.coding for label in treatment.coding.labels]
+        if expressions
+        else []
+    )
+    return [e for e in expressions if e.text not in labels]

@@ -53,7 +53,7 @@ def without_empty_rows(
 
 def _may_decide(formula: Formula, panel: Panel, scope: Scope) -> Array:
     """The rows that a treat: clause covers, or might if its condition were known."""
-    found = np.zeros(panel.layout.n_rows, bool)
+    may_decide = np.zeros(panel.layout.n_rows, bool)
     for item in place(formula.labelled("treat"), panel):
         span = item.span(panel)
         may = np.ones(span.stop - span.start, bool)
@@ -63,8 +63,8 @@ def _may_decide(formula: Formula, panel: Panel, scope: Scope) -> Array:
             view = View(panel.focused(item.clause.variable), rows_where(~may, span.start), undecided=True)
             value = evaluate(condition, view, scope)
             may[~may] = value.missing(view.size) | converted(condition, value, operators.truth, view.size)
-        found[span] |= may
-    return found
+        may_decide[span] |= may
+    return may_decide
 
 
 def _inputs(formula: Formula, panel: Panel) -> list[tuple[slice, str]]:
@@ -79,25 +79,25 @@ def _inputs(formula: Formula, panel: Panel) -> list[tuple[slice, str]]:
 
 def _are_complete(formula: Formula, panel: Panel, blanks: _Blanks) -> Array:
     """Whether rows hold every covariate that the usual ones do."""
-    found = np.ones(panel.layout.n_rows, bool)
+    is_complete = np.ones(panel.layout.n_rows, bool)
     for span, name in _inputs(formula, panel):
         gaps = panel.raw(name, span).missing(span.stop - span.start)
         must_agree(is_needed := not gaps[blanks.usual[span]].any())
-        found[span] &= ~(gaps & is_needed)
-    return found
+        is_complete[span] &= ~(gaps & is_needed)
+    return is_complete
 
 
 def _measured(formula: Formula, panel: Panel, blanks: _Blanks) -> Array:
     """The rows whose covariates show that the subject was there."""
-    found = np.zeros(panel.layout.n_rows, bool)
+    is_measured = np.zeros(panel.layout.n_rows, bool)
     if not panel.is_wide:
         signs = (_changes(as_floats(panel.raw(name)), panel, blanks) for _, name in _inputs(formula, panel))
-        return np.logical_and.reduce([sign for sign in signs if sign is not None] or [found])
+        return np.logical_and.reduce([sign for sign in signs if sign is not None] or [is_measured])
     for span, name in _inputs(formula, panel):
         # A baseline covariate is known for those who missed this stage's decision too.
         must_agree(is_new := bool(panel.raw(name, span).missing(span.stop - span.start)[blanks.missed[span]].all()))
-        found[span] |= is_new
-    return found
+        is_measured[span] |= is_new
+    return is_measured
 
 
 def _changes(values: Array, panel: Panel, blanks: _Blanks) -> Array | None:
@@ -106,15 +106,17 @@ def _changes(values: Array, panel: Panel, blanks: _Blanks) -> Array | None:
     None if it cannot tell: it is fixed at baseline, or keeps pace with time as age does.
     """
     steps = values - panel.layout.previous(values, np.nan)
-    usual, own = (steps[rows & ~np.isnan(steps)] for rows in (blanks.usual, blanks.doubtful))
-    varies = len(usual) and np.ptp(values[blanks.usual & ~np.isnan(steps)]) > 0
-    if not len(usual) or not usual.any() or (varies and np.ptp(usual) <= 1e-6 * abs(usual[0])):
+    usual_steps, trailing_steps = (steps[rows & ~np.isnan(steps)] for rows in (blanks.usual, blanks.doubtful))
+    varies = len(usual_steps) and np.ptp(values[blanks.usual & ~np.isnan(steps)]) > 0
+    if not len(usual_steps) or not usual_steps.any() or (varies and np.ptp(usual_steps) <= 1e-6 * abs(usual_steps[0])):
         must_agree("no sign")
         return None
-    is_filled = varies and len(own) > 5 and not np.ptp(values[blanks.doubtful & ~np.isnan(steps)])
-    if usual.all():  # a measurement that never repeats itself tells of each row
+    is_filled = varies and len(trailing_steps) > 5 and not np.ptp(values[blanks.doubtful & ~np.isnan(steps)])
+    if usual_steps.all():  # a measurement that never repeats itself tells of each row
         must_agree(("each row", bool(is_filled)))
         return (steps != 0) & (not is_filled)
-    is_measured = not is_filled and len(own) > 0 and np.mean(own != 0) > np.mean(usual != 0) / 2
+    is_measured = (
+        not is_filled and len(trailing_steps) > 0 and np.mean(trailing_steps != 0) > np.mean(usual_steps != 0) / 2
+    )
     must_agree(("all rows", bool(is_measured)))
     return np.full(len(values), is_measured)

@@ -27,7 +27,8 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, findings: Find
     formula, layout = usage.formula, seen.layout
     if formula is None or not usage.has_final_outcome or panel.is_wide or layout.n_steps == 1:
         return None
-    name, structure = next(iter(panel.stages)), list(formula.structure[0].inputs()) * (formula.backend == "msm")
+    name = next(iter(panel.stages))
+    structure = list(formula.structure[0].inputs()) if formula.backend == "msm" else []
     conditions = [clause.condition for clause in formula.labelled("treat")]
     is_timed = all(condition and panel.time in columns_of([condition], panel.names) for condition in conditions)
     counting = {e.text for e in structure if is_timed and _is_last(e, panel)}
@@ -39,7 +40,9 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, findings: Find
         return np.array(gaps, bool).reshape(len(names), len(layout.step[rows]))
 
     outcomes, losses = (columns_of(group, panel.names) for group in (usage.outcomes, usage.losses))
-    inputs = columns_of([e for e in usage.expressions if not any(e is own for own in usage.outcomes)], panel.names)
+    inputs = columns_of(
+        [e for e in usage.expressions if not any(e is outcome for outcome in usage.outcomes)], panel.names
+    )
     others = inputs - outcomes - losses - {str(panel.time)}
     covariates = {column for column in others if not panel.is_treatment(column) and not seen.is_constant(column)}
     has_outcome, is_bare = ~lacks(outcomes).any(axis=0), np.asarray(lacks(covariates).all(axis=0))

@@ -31,8 +31,10 @@ def new_decisions(
     has_stage = np.zeros(len(frame), bool)
     for number, part in enumerate(parts):
         name, factors = fitted.treatment_at(part.step or 0).name, list(part.clause.inputs())
-        own = frame if name in frame.columns else frame.assign(**{name: np.nan})
-        panel = Panel.of(own, id, fitted.time if is_long else None, {name: ""}, {**fitted.treatments, **codings})
+        with_treatment = frame if name in frame.columns else frame.assign(**{name: np.nan})
+        panel = Panel.of(
+            with_treatment, id, fitted.time if is_long else None, {name: ""}, {**fitted.treatments, **codings}
+        )
         placed = [item for item in decisions.placed if item.clause.variable == name]
         # Whether the treatment is recorded says nothing of a decision that is yet to be made.
         conditions = [c for p in placed if (c := p.clause.condition) and not reads_current(c, name, fitted.names)]

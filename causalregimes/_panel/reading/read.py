@@ -102,8 +102,8 @@ def per_subject(panel: Panel, name: str, option: str) -> Value:
     if (varies := panel.varying(value)).any():
         raise DataError(f"{option}='{name}' varies within {panel.name_subjects(varies)}. Give each subject one value.")
     first = View(panel, panel.layout.at[0])
-    for gap in value.take(first.rows).gaps.values():
-        raise first.gap_error(name, gap, f"{option}=")
+    if gaps := value.take(first.rows).gaps:
+        raise first.gap_error(name, next(iter(gaps.values())), f"{option}=")
     return value.take(first.rows)
 
 
@@ -127,8 +127,8 @@ def _sampling_weights(panel: Panel, name: str | None) -> Array:
         raise error
     weights = value.numeric()
     if (weights < 0).any() or not weights.any():
-        odd = f"negative for {panel.name_subjects(weights < 0)}" if weights.any() else "0 for everyone"
-        raise DataError(f"weights='{name}' is {odd}. Sampling weights must be 0 or more, and not all 0.")
+        problem = f"negative for {panel.name_subjects(weights < 0)}" if weights.any() else "0 for everyone"
+        raise DataError(f"weights='{name}' is {problem}. Sampling weights must be 0 or more, and not all 0.")
     return weights
 
 

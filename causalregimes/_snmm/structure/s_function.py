@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._checks.look_ahead import check_look_ahead
-from causalregimes._checks.treatment_derived import check_ready_made
+from causalregimes._checks.treatment_derived import check_treatment_derived
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import CausalRegimesError, DataError, EstimationError, OptionError, counted
 from causalregimes._core.findings.finding import Findings
@@ -50,7 +50,9 @@ def read_s(given: Any, formula: Formula) -> SFunctions:
     choices, frame = list(map(_read_one, listed)), inspect.currentframe()
     while frame is not None and frame.f_globals.get("__name__", "").startswith("causalregimes."):
         frame = frame.f_back
-    return SFunctions(choices, capture(frame, (f for own in choices if isinstance(own, Terms) for f in own.factors)))
+    return SFunctions(
+        choices, capture(frame, (f for terms in choices if isinstance(terms, Terms) for f in terms.factors))
+    )
 
 
 def _read_one(given: Any) -> Terms | Function | None:
@@ -72,12 +74,12 @@ def with_s(
     findings: Findings,
 ) -> list[Blip]:
     """The blips with the user's S. The columns that it reads get the checks that a blip's own get."""
-    panel, found = decisions.panel, []
+    panel, updated = decisions.panel, []
     read: dict[int, Terms] = {}
     for number, blip in enumerate(blips):
         clause = number if len(s.choices) > 1 else 0
         if (choice := s.choices[clause]) is None:
-            found.append(blip)
+            updated.append(blip)
             continue
         view, purpose = View(panel, blip.part.rows), f"s= for {blip.label}"
         if isinstance(choice, Terms):
@@ -85,11 +87,13 @@ def with_s(
         else:
             z, columns = _from_function(choice, blip, view, purpose)
             read[clause] = Terms((_as_factors(columns),), blip.part.clause.place)
-        found.append(_with_terms(blip, z, decisions, finished, purpose))
-    own = tuple(_as_clause(clause, read.get(i)) for i, clause in enumerate(formula.structure))
-    check_look_ahead(replace(formula, structure=own), panel, findings)
-    check_ready_made(replace(formula, structure=own), [], decisions, {"regimes": None, "grid": None}, findings)
-    return found
+        updated.append(_with_terms(blip, z, decisions, finished, purpose))
+    structure = tuple(_as_clause(clause, read.get(i)) for i, clause in enumerate(formula.structure))
+    check_look_ahead(replace(formula, structure=structure), panel, findings)
+    check_treatment_derived(
+        replace(formula, structure=structure), [], decisions, {"regimes": None, "grid": None}, findings
+    )
+    return updated
 
 
 def _as_clause(blip: Clause, terms: Terms | None) -> Clause:
@@ -132,7 +136,7 @@ def _from_function(function: Function, blip: Blip, view: View, purpose: str) -> 
     frames, back, read = HistoryFrame(panel, rows[order]), np.argsort(order), set[str]()
 
     def at(level: Array | float) -> Array:
-        history, own = frames.fresh()
+        history, accessed = frames.fresh()
         a = Value(np.broadcast_to(level, len(rows))[order], coding=treatment.coding).labelled()
         history[treatment.name] = a = pd.Series(np.asarray(a), name=treatment.name)
         try:
@@ -145,7 +149,7 @@ def _from_function(function: Function, blip: Blip, view: View, purpose: str) -> 
                 f"{purpose} failed with {type(error).__name__}: {error}. It is called as function(a, history), and "
                 "returns a list with a column of numbers for each of the blip's parameters."
             ) from error
-        new = {name for name in own - read - {treatment.name} if name in panel.names or as_lag(name, panel.names)}
+        new = {name for name in accessed - read - {treatment.name} if name in panel.names or as_lag(name, panel.names)}
         _refuse_future(_as_factors(new), panel, purpose)
         for name in sorted(new):
             complete(named(name, view), view, purpose)
@@ -166,13 +170,13 @@ def _from_function(function: Function, blip: Blip, view: View, purpose: str) -> 
 
 
 def _columns(result: Any, size: int) -> Array:
-    """A line for each column of a list, a frame or an array, or for the only one."""
+    """The columns of a list, a frame or an array, or the only one, as columns by rows."""
     if not isinstance(result, list | tuple):
         result = [column for _, column in pd.DataFrame(result if np.ndim(result) else [result]).items()]
-    lines = [np.asarray(own.sort_index() if isinstance(own, pd.Series) else own, float) for own in result]
-    if not lines or any(line.shape != (size,) for line in lines):
+    columns = [np.asarray(item.sort_index() if isinstance(item, pd.Series) else item, float) for item in result]
+    if not columns or any(values.shape != (size,) for values in columns):
         raise ValueError(f"its columns must each have {size} values, one for each row of the history")
-    return np.array(lines)
+    return np.array(columns)
 
 
 def _as_factors(columns: Iterable[str]) -> tuple[Expression, ...]:
@@ -181,7 +185,7 @@ def _as_factors(columns: Iterable[str]) -> tuple[Expression, ...]:
 
 def _refuse_future(factors: Iterable[Expression], panel: Panel, purpose: str) -> None:
     """An outcome that is made of several columns, such as a change, may well hold one from the history."""
-    made_of = (columns_of([own], panel.names) for own in (*panel.usage.outcomes, *panel.usage.losses))
+    made_of = (columns_of([expression], panel.names) for expression in (*panel.usage.outcomes, *panel.usage.losses))
     late = {columns.pop() for columns in made_of if len(columns) == 1} - {panel.time}
     for name, through in uses_of(factors, panel.names):
         if name in late and (through.isdisjoint({"lag", "filled lag", "baseline"}) or panel.is_constant(name)):
