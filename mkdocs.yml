@@ -101,6 +101,7 @@ nav:
           - speed.md
   - Reference:
       - formulas.md
+      - capabilities.md
       - glossary.md
       - warnings.md
       - API:

@@ -10,8 +10,11 @@ from causalregimes._core.arguments import column_name
 from causalregimes._core.errors import FormulaError, OptionError
 from causalregimes._core.findings.finding import emit
 from causalregimes._core.pickling import Portable
-from causalregimes._fitting.backend import Plan, plan_for
-from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_options
+from causalregimes._fitting.backend import Plan, choose_method, plan_for
+from causalregimes._fitting.capabilities.features import analysis_of
+from causalregimes._fitting.capabilities.refusals import check, check_backend
+from causalregimes._fitting.capabilities.rules import OF_THE_FIT, OF_THE_MODEL
+from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_option_names
 from causalregimes._fitting.steps import Fitting
 from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
@@ -80,12 +83,14 @@ class ModelSpec(Portable):
         if not isinstance(text, str):
             raise FormulaError(f"The formula must be text, not {type(text).__name__}. It comes before the data.")
         formula = parse_formula(text)
-        check_options(options, SPEC_OPTIONS, formula.backend)
+        check_option_names(options, SPEC_OPTIONS, formula.backend)
+        check_backend(formula, options)
         options = dict.fromkeys(SPEC_OPTIONS) | dict(options)
         id, time = column_name("id", options["id"]), column_name("time", options["time"])
         if time is not None and id in (None, time):
             raise OptionError("time= makes the data long, so id= must name another column, that of the subjects.")
         plan = plan_for(formula, options)
+        check(OF_THE_MODEL, analysis_of(formula, options, plan.listed))
         time = time or (plan.time if id else None)
         self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
         scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])
@@ -157,10 +162,13 @@ class ModelSpec(Portable):
         'ipw'
         """
         options = {name: value for name, value in locals().items() if name in FIT_OPTIONS}
-        check_options(options | others, FIT_OPTIONS, self.backend)
-        settings, job = Settings.read(options, self.backend), self._plan.job(options)
-        given = self.formula, self._parsed, self._scope, self.id, self.time, self._plan
-        fitting = Fitting(*given, settings, job, {**self._written, **options})
+        check_option_names(others, FIT_OPTIONS, self.backend)
+        formula, plan, options = self._parsed, self._plan, {**self._written, **options}
+        check_backend(formula, options)
+        settings, chosen = Settings.read(options, self.backend), choose_method(formula, plan, method)
+        check(OF_THE_FIT, analysis_of(formula, options, plan.listed, chosen, is_dask(data)))
+        job = plan.job(chosen, options)
+        fitting = Fitting(self.formula, formula, self._scope, self.id, self.time, plan, settings, job, options)
         if is_dask(data):
             from causalregimes._dask.fit import fit_partitions
 
@@ -349,7 +357,7 @@ def fit(
     given = dict(locals())
     spec = ModelSpec.__new__(ModelSpec)
     spec._read(formula, {name: given[name] for name in SPEC_OPTIONS}, _caller())
-    check_options(others, SPEC_OPTIONS | FIT_OPTIONS, spec.backend)
+    check_option_names(others, (*SPEC_OPTIONS, *FIT_OPTIONS), spec.backend)
     return spec.fit(data, **{name: given[name] for name in FIT_OPTIONS})
 
 

@@ -15,15 +15,14 @@ from causalregimes._core.arguments import column_name, flag, one_of
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, refuse_foreign, start_column
+from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, start_column
+from causalregimes._fitting.capabilities.methods import Method
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.variance.bootstrap import Resampling
-from causalregimes._models.learning import LABELS, Learning
 
 
 class AFTPlan(Plan):
     def __init__(self, formula: Formula, options: Mapping[str, Any]) -> None:
-        refuse_foreign(formula, "An aft() model", ["Surv"], ("treat", "censor", "outcome", "covariate"))
         self.formula, self.rate = formula, options["rate"]
         if self.rate is not None and not callable(self.rate):
             raise OptionError("rate= takes a function of psi and z, such as lambda psi, z: 1 + psi[0] * z[0].")
@@ -43,46 +42,25 @@ class AFTPlan(Plan):
             if isinstance(recensor, str)
             else flag("recensor", recensor, True)
         )
-        is_ranked = recensor is not True or strata is not None
         if q is None:
-            q = "logrank" if is_ranked else "remaining"
-        if is_ranked and q != "logrank":
-            raise OptionError(
-                "recensor= and strata= belong to the log-rank test. Any other q needs all arms censored alike, and "
-                "takes strata as terms of treat:. Use q='logrank', or remove them."
-            )
+            q = "remaining" if recensor is True and strata is None else "logrank"
         return problem.Request(
             self.formula, self.rate, q if callable(q) else one_of("q", q, CHOICES), options["bounds"], recensor, strata
         )
 
-    def job(self, options: Mapping[str, Any]) -> Job:
-        method = "gest" if options["method"] is None else one_of("method", options["method"], ("gest", "ml"))
-        learning = read_learning(self.formula, options, method, LABELS if method == "gest" else ())
-        if method == "gest":
+    def job(self, method: Method, options: Mapping[str, Any]) -> Job:
+        if method.name == "gest":
+            learning = read_learning(options, method)
             prepare = partial(problem.prepare, self._request(options))
-            learnt = _learnt(learning, options) if learning else None
-            return Job(method, prepare, partial(g_estimate, learning), AFTResults, _review, learnt)
-        if options["q"] is not None or options["bounds"] is not None:
-            raise OptionError("q= and bounds= apply only to method='gest'. Remove them.")
-        if options["recensor"] is not None or options["strata"] is not None:
-            raise OptionError("recensor= and strata= apply only to method='gest'. Remove them.")
+            words = "from the influence function, with the learners held fixed"
+            learnt = Learnt(learning.words, words, chained=True) if learning else None
+            return Job(method.name, prepare, partial(g_estimate, learning), AFTResults, _review, learnt)
         return Job(
-            method,
+            method.name,
             partial(ml.prepare, self.formula, self.rate),
             lambda likelihood, sample: ml.MaximumLikelihood(likelihood, sample.weights),
             AFTResults,
         )
-
-
-def _learnt(learning: Learning, options: Mapping[str, Any]) -> Learnt:
-    if "censor" in learning.learners:
-        raise OptionError(
-            "aft() handles losses by weighting alone, so the error of a learner for censor: would bias the G-test. "
-            "Remove that learner, and give the clause splines and interactions."
-        )
-    if options["cov_type"] in ("model", "robust"):
-        raise OptionError(f"cov_type='{options['cov_type']}' does not apply with learners. Remove it.")
-    return Learnt(learning.words, "from the influence function, with the learners held fixed", chained=True)
 
 
 def _review(fit: GEstimate, _: Array, plan: Resampling | None, __: int, findings: Findings) -> Resampling | None:

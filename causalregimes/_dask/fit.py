@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from causalregimes._core.errors import CausalRegimesError, DataWarning, OptionError
+from causalregimes._core.errors import CausalRegimesError, DataWarning
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import Key
 from causalregimes._dask.frames import by_subject, unpacked, with_index_as_column
@@ -21,12 +21,6 @@ from causalregimes._panel.usage import columns_of
 
 
 def fit_partitions(fitting: Fitting, data: Any) -> PartitionedResults:
-    if refused := _unserved(fitting):
-        raise OptionError(
-            f"A Dask frame does not take {refused}. It takes marginal structural models on long data, with sandwich "
-            "standard errors: 'ipw', 'gcomp' and 'dr' over regimes, and 'ipw' over treatment histories. If the data "
-            "fit in memory, pass data.compute()."
-        )
     data, id = with_index_as_column(data), str(fitting.id)
     named, kept = _columns(fitting, data)
     partitions, n_rows = by_subject(data[kept], id, str(fitting.time))
@@ -55,28 +49,6 @@ def fit_partitions(fitting: Fitting, data: Any) -> PartitionedResults:
 
 def _opened(id: str, piece: list[Any]) -> Piece:
     return Piece.of(unpacked(piece[0]), piece[1], id)
-
-
-def _unserved(fitting: Fitting) -> str | None:
-    formula, plan, method, settings = fitting.formula, fitting.plan, fitting.job.method, fitting.settings
-    if not isinstance(plan, MSMPlan):
-        return "blip()" if formula.backend == "snmm" else "aft()"
-    is_simulated = method != "ipw" and (fitting.options["reduce"] or formula.labelled("covariate"))
-    reasons = {
-        "Surv()": formula.response.form == "Surv",
-        "data without id= and time=": fitting.time is None,
-        f"method='{method}'": method not in ("ipw", "gcomp", "dr"),
-        f"method='{method}' over treatment histories": plan.regimes is None and method != "ipw",
-        "forward simulation": is_simulated,
-        "allowed: over treatment histories": plan.regimes is None and formula.labelled("allowed"),
-        "options that are learnt with prob() or ratio()": plan.regimes and plan.regimes.uses_prob,
-        "adherence()": formula.models_adherence,
-        "learners=": fitting.job.learnt,
-        f"cov_type='{settings.cov_type}'": settings.resampling,
-        f"missing='{settings.missing}'": settings.missing != "raise",
-        "a truncated() dose": any(clause.form == "truncated" for clause in formula.labelled("treat")),
-    }
-    return next((reason for reason, holds in reasons.items() if holds), None)
 
 
 def _columns(fitting: Fitting, data: Any) -> tuple[set[str], list[str]]:

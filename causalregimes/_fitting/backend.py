@@ -1,15 +1,15 @@
 """What `ModelSpec` asks of a backend."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, cast
 
 from causalregimes._core.arguments import entropy_of, whole_number
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
+from causalregimes._fitting.capabilities.methods import BACKENDS, Method
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -17,6 +17,7 @@ from causalregimes._inference.variance.bootstrap import Resampling
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.learning import Learning, read_learners
 from causalregimes._panel.panel import Panel
+from causalregimes._regimes.rules.options import RegimeList
 from causalregimes._results.base import Results
 from causalregimes._results.fit import Fit
 
@@ -64,18 +65,31 @@ class Plan(ABC):
     time: str | None = None
     """The column that orders each subject's rows, where the formula itself names one."""
 
+    listed: RegimeList | None = None
+    """The regimes to compare, or the limits that allowed: puts on treatment histories."""
+
+    def default_method(self) -> str | None:
+        """None leaves it to the table of methods, whose first it then is."""
+        return None
+
     def expressions(self, certain: bool) -> Iterator[Expression]:
         """Those in the options. Unless `certain`, also text that may turn out to be a treatment's label."""
         return iter(())
 
     @abstractmethod
-    def job(self, options: Mapping[str, Any]) -> Job: ...
+    def job(self, method: Method, options: Mapping[str, Any]) -> Job:
+        """The table of capabilities has already allowed this combination."""
 
 
 def plan_for(formula: Formula, options: Mapping[str, Any]) -> Plan:
     """Loads only the backend that the formula asks for."""
     module = import_module(f"causalregimes._{formula.backend}.plan")
     return cast(Plan, getattr(module, f"{formula.backend.upper()}Plan")(formula, options))
+
+
+def choose_method(formula: Formula, plan: Plan, written: Any) -> Method:
+    backend = BACKENDS[formula.backend]
+    return backend.method((plan.default_method() or backend.methods[0].name) if written is None else written)
 
 
 def start_column(formula: Formula, options: Mapping[str, Any]) -> str | None:
@@ -88,34 +102,12 @@ def start_column(formula: Formula, options: Mapping[str, Any]) -> str | None:
     return start.name
 
 
-def refuse_foreign(formula: Formula, model: str, responses: Collection[str], labels: Collection[str]) -> None:
-    """Refuses a left side or a clause that no method of this backend could use."""
-    if formula.response.form not in responses:
-        raise formula.response.place.error(
-            f"{model} takes no {formula.response.form}(). Use an end-of-study outcome, such as Y or last(Y)."
-        )
-    for clause in formula.clauses:
-        if clause.label not in labels:
-            raise clause.place.error(f"{model} takes no {clause.label}: clause. Remove it.")
-
-
-def read_learning(formula: Formula, options: Mapping[str, Any], method: str, used: Collection[str]) -> Learning | None:
-    """`used` lists the clauses that the method fits. The learners of the others are left unused, as they are."""
+def read_learning(options: Mapping[str, Any], method: Method) -> Learning | None:
+    """The learners of clauses that the method does not read are left unused, as those clauses are."""
     if options["learners"] is None:
-        if options["folds"] is not None:
-            raise OptionError("folds= applies only to learners. Add learners=, or remove it.")
         return None
     learners = read_learners(options["learners"])
-    for label in learners:
-        if not any(clause.terms for clause in formula.labelled(label)):
-            raise OptionError(
-                f"learners['{label}'] takes its features from the terms of a {label}: clause, and there are none. "
-                "Write them, or remove the learner."
-            )
-    if not (learners := {label: choice for label, choice in learners.items() if label in used}):
-        raise OptionError(f"method='{method}' fits none of the models in learners=. Remove it, or change the method.")
-    if (kind := options["cov_type"]) in ("bootstrap", "jackknife"):
-        raise OptionError(f"The {kind} is not valid with learners. Remove cov_type=, to use the influence function.")
+    used = {label: estimators for label, estimators in learners.items() if label in method.reads}
     folds = whole_number("folds", 5 if options["folds"] is None else options["folds"], 2)
     seed = entropy_of(0 if options["seed"] is None else options["seed"])
-    return Learning(learners, folds, seed, options["n_jobs"], options["progress"])
+    return Learning(used, folds, seed, options["n_jobs"], options["progress"])

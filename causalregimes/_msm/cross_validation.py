@@ -10,6 +10,7 @@ import pandas as pd
 from causalregimes._core.arguments import entropy_of, one_of, whole_number
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
+from causalregimes._fitting.capabilities.refusals import check_found
 from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.analyses.transformed_loss import transformed_losses
 from causalregimes._msm.fit import MSMFit
@@ -90,10 +91,9 @@ def _check_comparable(fits: list[MSMFit]) -> None:
             followers.digest(),
         )
 
-    if any(fit.model.intervals for fit in fits):
-        raise OptionError("cross_validate() compares fitted means, and a Cox model has none. Use hazard().")
-    if any(fit.model.cross_fitting for fit in fits):
-        raise OptionError("cross_validate() takes no fit with an outcome learner. Compare fits by method='ipw'.")
+    for model in (fit.model for fit in fits):
+        features = {"cross_validate()": True, "Cox": model.intervals, "outcome learner": model.cross_fitting}
+        check_found("msm", model.request.capabilities, features)
     if any(target(fit) != target(fits[0]) for fit in fits[1:]):
         raise OptionError("These fits differ in their data, outcome or regimes. Change only the structural model.")
 
@@ -104,11 +104,11 @@ def _losses(fits: list[MSMFit]) -> Array:
     entries = fits[0].model.entries
     totals = np.zeros((len(fits) + 1, len(entries.rows)))
     for regime, horizon, subjects, total, weight in weights[0].weighting().contributions():
-        designs = [own.working.at(regime, horizon, subjects) for own in weights]
+        designs = [fitted.working.at(regime, horizon, subjects) for fitted in weights]
         errors = [
             total / weight - f.family.mean(d.terms.predict(f.params))[d.cells]
             for f, d in zip(fits, designs, strict=True)
         ]
         h = np.broadcast_to(designs[0].h, designs[0].terms.x.shape[1])[designs[0].cells]
         totals[:, subjects] += weight * h * np.array([*np.square(errors), np.ones(len(total))])
-    return np.array([np.bincount(entries.subjects, line, len(fits[0].sampling)) for line in totals])
+    return np.array([np.bincount(entries.subjects, by_entry, len(fits[0].sampling)) for by_entry in totals])

@@ -1,9 +1,11 @@
 """What to estimate with a marginal structural model, and by which method."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
-from causalregimes._core.errors import OptionError
+from causalregimes._fitting.capabilities.features import simulates
+from causalregimes._fitting.capabilities.methods import MSM, Method
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.terms import Terms
@@ -11,15 +13,7 @@ from causalregimes._inference.families import Family
 from causalregimes._regimes.rules.options import RegimeList
 from causalregimes._regimes.weights.truncation import Truncation
 
-METHODS = {
-    "ipw": "Inverse probability weighting",
-    "gcomp": "G-computation",
-    "dr": "Doubly robust",
-    "dr_yu": "Yu and van der Laan's doubly robust estimator",
-    "tmle": "Targeted maximum likelihood",
-    "naive": "Naive: no adjustment for confounding or censoring",
-}
-SYNONYMS = {"iptw": "ipw", "aipw": "dr", "aiptw": "dr", "gformula": "gcomp", "gcomputation": "gcomp", "ltmle": "tmle"}
+METHODS = {method.name: method.title for method in MSM.methods}
 
 
 @dataclass(frozen=True)
@@ -46,12 +40,10 @@ class Request:
     adjusts_entry: bool = False
     max_followup: int | None = None
 
-    def __post_init__(self) -> None:
-        if self.method == "dr_yu" and not self.simulates:
-            raise OptionError(
-                "method='dr_yu' simulates from a model of the covariates. Add covariate: clauses or reduce=True, or "
-                "use method='dr', which needs neither."
-            )
+    @cached_property
+    def capabilities(self) -> Method:
+        """The method's entry in the table."""
+        return MSM.method(self.method)
 
     @property
     def terms(self) -> Terms:
@@ -61,25 +53,13 @@ class Request:
 
     @property
     def uses_weights(self) -> bool:
-        return self.method not in ("gcomp", "naive")
+        return self.capabilities.uses_weights
 
     @property
     def uses_outcome_model(self) -> bool:
-        return self.method not in ("ipw", "naive")
+        return self.capabilities.uses_outcome_model
 
     @property
     def simulates(self) -> bool:
         """Whether conditional means come from forward simulation, not from iterated regression."""
-        return self.uses_outcome_model and (self.reduce or bool(self.formula.labelled("covariate")))
-
-
-def default_method(formula: Formula) -> str:
-    has_weights = all(clause.has_model for clause in (*formula.labelled("treat"), *formula.labelled("censor")))
-    has_outcome = bool(formula.labelled("outcome"))
-    if not (has_weights or has_outcome):
-        bare = next(c for c in formula.clauses if c.label in ("treat", "censor") and not c.has_model)
-        raise bare.place.error(
-            f"Nothing adjusts for confounding. Give this clause terms ('{bare.label}: {bare.variable} ~ L'), "
-            "add an outcome: clause, or pass method='naive'."
-        )
-    return "dr" if has_weights and has_outcome else "ipw" if has_weights else "gcomp"
+        return simulates(self.formula, self.capabilities, self.reduce)

@@ -1,169 +1,283 @@
-"""Every combination of left side, kind of regime, method and layout gives the truth, or a clear refusal.
+"""What the table of capabilities serves gives the truth, and what it does not serve is refused in its words."""
 
-The world has two times and is small enough to list. Each possible life is a subject, with its probability as the
-sampling weight, so an estimate has no sampling error. The truth is the same list, made under the regime.
-"""
-
-from functools import cache
 from itertools import product
+from typing import NamedTuple
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import LONG, quiet_fit
+from helpers import LONG, assert_same, quiet_fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from listed_world import REGIMES, lives, population
 from scipy.special import expit
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import causalregimes as cr
+from causalregimes._fitting.backend import plan_for
+from causalregimes._fitting.capabilities.features import Analysis, analysis_of
+from causalregimes._fitting.capabilities.methods import AFT, BACKENDS, MSM, SNMM
+from causalregimes._fitting.capabilities.refusals import broken_rule, refusal
+from causalregimes._fitting.capabilities.rules import FOUND_LATER, OF_THE_FIT, OF_THE_MODEL
+from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS
+from causalregimes._formula.syntax.parser import parse_formula
 
-LEFT = ["Y", "repeated(Y)", "risk(Y)", "risk(Y, competing=E)", "hazard(Y)"]
-METHODS = ["ipw", "gcomp", "dr", "dr, wrong outcome", "dr, wrong treatment", "tmle", "tmle, wrong outcome"]
-METHODS += ["naive", "simulated gcomp", "simulated dr"]
+WORLD = (0.8, 0.8, -1.0, 0.8)
+COX = "Surv(t, t + 1, Y)"
+LEFT = ["Y", "repeated(Y)", "risk(Y)", "risk(Y, competing=E)", "hazard(Y)", COX]
 LAYOUTS = ["long", "long, no loss", "long, loss after outcome", "wide"]
-
-
-def propensity(world, marker, before):
-    return expit(world[0] * (marker - 0.5) + world[1] * before)
-
-
-# For each kind: its options, any clause, and the probability of treatment given the time, the marker, the earlier
-# marker and treatment, and the propensity. {L} and {A} stand for the current columns.
-REGIMES = {
-    "static": ({"regimes": 1}, "", lambda t, x, x0, a0, p: 1),
-    "sequence": ({"regimes": [1, 0]}, "", lambda t, x, x0, a0, p: 1 - t),
-    "dynamic": ({}, "regime: {L} == 1", lambda t, x, x0, a0, p: x),
-    "random": ({}, "regime: bernoulli(0.2 + 0.5 * {L})", lambda t, x, x0, a0, p: 0.2 + 0.5 * x),
-    "mixed": ({"regimes": "mix(0.5, 1)"}, "numer: {A} ~ known(0.3)", lambda t, x, x0, a0, p: 0.65),
-    "resume": ({"regimes": 1, "fallback": "resume"}, "allowed: {A} == 0 or {L} == 0", lambda t, x, x0, a0, p: 1 - x),
-    "closest": ({"regimes": 1}, "allowed: {A} == 0 or {L} == 0", lambda t, x, x0, a0, p: (1 - x) * (1 - x0)),
-    "intention to treat": (
-        {"regimes": 1, "fallback": "natural"},
-        "allowed: {A} == 0 or {L} == 0",
-        lambda t, x, x0, a0, p: p if x or x0 else 1,
-    ),
-    "function": ({"regimes": lambda h: 1 - current(h, "L")}, "", lambda t, x, x0, a0, p: 1 - x),
-    "natural value": (
-        {"regimes": lambda h: np.maximum(current(h, "A"), current(h, "L"))},
-        "",
-        lambda t, x, x0, a0, p: 1 if x else p,
-    ),
-    "written natural value": ({}, "regime: maximum(natural({A}), {L})", lambda t, x, x0, a0, p: 1 if x else p),
-    "incremental": ({}, "regime: incremental(2 + {L})", lambda t, x, x0, a0, p: (2 + x) * p / ((1 + x) * p + 1)),
-    "grace": ({}, "regime: grace({L} == 1, 1)", lambda t, x, x0, a0, p: 1 if x0 or a0 else x * p),
-    "uniform grace": ({}, "regime: grace({L} == 1, 1, 'uniform')", lambda t, x, x0, a0, p: 1 if x0 or a0 else x / 2),
-    "initially": ({"regimes": "initially(1)"}, "", lambda t, x, x0, a0, p: p if t else 1),
-    "history": ({}, "", lambda t, x, x0, a0, p: 1 - t),
+FEATURES_IN_THE_DATA = {
+    "natural value": {"policy"},
+    "written natural value": {"policy"},
+    "incremental": {"policy", "incremental()"},
+}
+SATURATED = {"treat": DecisionTreeClassifier(), "outcome": DecisionTreeRegressor()}
+OPTIONS = {
+    # Each cluster is a copy of the world, and so is each fold.
+    "learners=": {"learners": SATURATED, "cluster": "copy", "folds": 2},
+    "truncate=": {"truncate": 1e9},
+    "stabilize=": {"stabilize": True},
+    "optimal=False": {"optimal": False},
+    "log link": {"family": "poisson"},
+    "piecewise=": {"piecewise": True},
+    "s=": {"s": [None, "A1 + A1:L1 + A1:A0 + A1:L1:A0"]},
+    "q= or bounds=": {"q": "log"},
+    "recensor= or strata=": {"recensor": False},
 }
 
 
-def current(history, name):
-    return history[name] if name in history else history[f"{name}1"].where(history.stage == 1, history[f"{name}0"])
+def options_for(extras):
+    return {name: value for extra in extras for name, value in OPTIONS.get(extra, {}).items()}
 
 
-def lives(world, left, layout, policy=None):
-    """Each possible life's rows, and its probability. Under a policy nobody is lost."""
-
-    def coin(p):
-        return [(value, share) for value, share in ((0, 1 - p), (1, p)) if share > 0]
-
-    def from_time(t, x0, a0):
-        for x, p_x in coin(expit(-0.3 + x0 - 0.8 * a0)):
-            natural = propensity(world, x, a0)
-            for a, p_a in coin(policy(t, x, x0, a0, natural) if policy else natural):
-                loss = 0 if policy or layout == "long, no loss" else expit(-2 + world[2] * (x - a))
-                event = expit(-1.5 + world[3] * x - 0.7 * a - 0.4 * a0) if t or left != "Y" else 0
-                outcomes = [(1, 0, event), *((0, e, (1 - event) * p) for e, p in coin(0.1 * ("E" in left) * (1 + a)))]
-                for (y, e, p_y), (c, p_c) in product(outcomes, coin(loss)):
-                    ends = t == 1 or bool((y or e) and left not in ("Y", "repeated(Y)"))
-                    is_late = layout == "long, loss after outcome"
-                    row = {"t": t, "L": x, "A": a, "C": c * (not (is_late and ends))}
-                    row |= {"Y": np.nan, "E": np.nan} if c and not is_late else {"Y": y, "E": e}
-                    for rest, p in [([], 1)] if ends or c else from_time(1, x, a):
-                        yield [row, *rest], p_x * p_a * p_y * p_c * p
-
-    return [(rows, p) for rows, p in from_time(0, 0, 0) if p > 0]
-
-
-@cache
-def population(world, left, layout):
-    listed = enumerate(lives(world, left, layout))
-    data = pd.DataFrame([{**row, "id": number, "w": p} for number, (rows, p) in listed for row in rows])
-    if left == "Y":
-        data["Y"] = data.groupby("id").Y.transform(lambda y: y.iloc[-1])
-    if layout != "wide":
-        return data
-    wide = data.pivot(index="id", columns="t", values=["L", "A", "C"])
-    return wide.set_axis([f"{name}{t}" for name, t in wide.columns], axis=1).join(
-        data.groupby("id")[["Y", "E", "w"]].first()
+def refusal_in_table(text, options, is_dask, features_in_the_data=()):
+    """The error that the table holds for this analysis, if any."""
+    formula, options = (
+        parse_formula(text),
+        dict.fromkeys([*SPEC_OPTIONS, *FIT_OPTIONS]) | {"missing": "raise"} | options,
     )
+    method = BACKENDS[formula.backend].method(options["method"])
+    seen = analysis_of(formula, options, plan_for(formula, options).listed, method, is_dask)
+    words = {**seen.words, "regime": "the regime"}
+    analysis = Analysis(seen.backend, seen.features.union(features_in_the_data), method, seen.places, words)
+    rule = broken_rule([*OF_THE_MODEL, *OF_THE_FIT, *FOUND_LATER], analysis)
+    return rule and refusal(rule, analysis)
 
 
-def fit(world, left, regime, method, layout):
-    options, clause, _ = REGIMES[regime]
-    terms = "1" if left == "Y" else "C(t)"
-    if regime == "history":
-        terms = "A0 * A1" if layout == "wide" else "A * A_lag" if left == "Y" else "C(t) * A + A_lag + A:A_lag"
-    wrong_treatment, wrong_outcome = ("wrong treatment" in method), ("wrong outcome" in method)
-    if layout == "wide":
-        treat = ("1", "1") if wrong_treatment else ("L0", "L1 + A0")
-        clauses = [f"treat: A{t} ~ {treat[t]} | censor: C{t} ~ L{t} + A{t}" for t in (0, 1)]
-        clauses += ["outcome: L0"] if wrong_outcome else ["outcome: L0 * A0 | outcome: L0 * A0 * L1 * A1"]
-        clauses += [clause.format(L=f"L{t}", A=f"A{t}") for t in (0, 1)]
-    else:
-        clauses = [f"treat: A ~ {'1' if wrong_treatment else 'L + A_lag'}", clause.format(L="L", A="A")]
-        clauses += [f"outcome: {'L' if wrong_outcome else 'L * A * L_lag * A_lag'} by time"]
-        clauses += [f"censor: C ~ L + A {'after outcome' * ('after' in layout)}"] * (layout != "long, no loss")
-        options = {**options, **LONG}
-    clauses += ["covariate: L ~ L_lag + A_lag"] * (method.startswith("simulated") and layout != "wide")
-    formula = " | ".join([f"{left} ~ {terms}", *filter(None, clauses)])
-    name = method.split(",")[0].removeprefix("simulated ")
-    return quiet_fit(formula, population(world, left, layout), weights="w", method=name, **options)
+def fit_unless_refused(text, data, options, extras, features_in_the_data=()):
+    """None after the refusal that the table holds. A fit to a Dask frame must equal that to the pandas frame."""
+    options, is_dask = options | options_for(extras), "Dask" in extras
+    if "learners=" in extras:
+        data = pd.concat([data.assign(copy=0), data.assign(copy=1, id=data["id"] + len(data))], ignore_index=True)
+    frame = dd.from_pandas(data, 2) if is_dask else data
+    with dask.config.set(scheduler="synchronous"):
+        if expected := refusal_in_table(text, options, is_dask, features_in_the_data):
+            with pytest.raises(type(expected)) as raised:
+                quiet_fit(text, frame, **options)
+            assert str(raised.value).split(". ")[0] == str(expected).split(". ")[0]
+            return None
+        res = quiet_fit(text, frame, **options)
+        if is_dask:
+            assert_same(res, in_memory := quiet_fit(text, data, **options), rtol=1e-5)
+            return in_memory
+    return res
 
 
-def is_refused(left, regime, method, layout):
-    if method == "naive" and regime in ("natural value", "written natural value", "incremental"):
-        return True
-    if layout == "wide":
-        return left != "Y" or "grace" in regime
-    if left == "Y" and "after" in layout:
-        return True
-    return method == "simulated dr" and regime == "incremental"
+class Case(NamedTuple):
+    """A marginal structural model. `wrong` names a clause whose model is wrong, and `extras` are further features."""
+
+    method: str
+    left: str = "risk(Y)"
+    regime: str = "dynamic"
+    layout: str = "long"
+    wrong: str = ""
+    extras: tuple[str, ...] = ()
+
+    @property
+    def can_be_written(self):
+        """Wide data have no rows to count or to carry an outcome, and only such an outcome can come before a loss."""
+        if self.layout == "wide":
+            return self.left == "Y" and "grace" not in self.regime and "simulation" not in self.extras
+        return not (self.left == "Y" and "after" in self.layout)
+
+    @property
+    def has_a_truth(self):
+        """A naive fit weighs a treatment that is left natural more than one that is assigned, even in a trial.
+
+        An incremental policy is defined by the treatment model, so that must be right.
+        """
+        method = MSM.method(self.method)
+        if self.wrong:
+            is_doubly_robust = method.uses_weights and method.uses_outcome_model
+            return is_doubly_robust and (self.regime, self.wrong) != ("incremental", "treat")
+        return self.left != COX and (method.adjusts or self.regime not in ("intention to treat", "grace"))
+
+    @property
+    def terms(self):
+        if self.regime != "history":
+            return "1" if self.left in ("Y", COX) else "C(followup)" if "trials:" in self.extras else "C(t)"
+        if self.layout == "wide":
+            return "A0 * A1"
+        return "A * A_lag" if self.left in ("Y", COX) else "C(t) * A + A_lag + A:A_lag"
+
+    @property
+    def formula(self):
+        rule, is_treat_wrong = REGIMES[self.regime][1], self.wrong == "treat"
+        if self.layout == "wide":
+            treat = ("L0", "L0") if is_treat_wrong else ("L0", "L1 + A0")
+            clauses = [f"treat: A{t} ~ {treat[t]} | censor: C{t} ~ L{t} + A{t}" for t in (0, 1)]
+            clauses += ["outcome: L0" if self.wrong == "outcome" else "outcome: L0 * A0 | outcome: L0 * A0 * L1 * A1"]
+            clauses += [rule.format(L=f"L{t}", A=f"A{t}") for t in (0, 1)]
+        else:
+            clauses = [f"treat: A ~ {'t' if is_treat_wrong else 'L + A_lag'}", rule.format(L="L", A="A")]
+            clauses += [f"outcome: {'L' if self.wrong == 'outcome' else 'L * A * L_lag * A_lag'} by time"]
+            if self.layout != "long, no loss":
+                clauses += ["censor: C ~ L + A after outcome" if "after" in self.layout else "censor: C ~ L + A"]
+        if "simulation" in self.extras:
+            clauses += ["covariate: L ~ L_lag + A_lag"]
+        if "trials:" in self.extras:  # only the first trial reaches the last follow-up, but hazards pool all trials
+            clauses += ["trials: t == 0" if self.left == "hazard(Y)" else "trials: A_lag == 0"]
+        return " | ".join([f"{self.left} ~ {self.terms}", *filter(None, clauses)])
 
 
-def check(world, left, regime, method, layout):
-    if method == "naive":  # it is right only in a trial with random losses
+def check_msm(case, world=WORLD):
+    """Returns whether it was served."""
+    if not MSM.method(case.method).adjusts:  # it is right only in a trial with random losses
         world = (0, 0, 0, world[3])
-    if is_refused(left, regime, method, layout):
-        with pytest.raises(cr.CausalRegimesError, match=r"\. [A-Z]"):  # the cause, and then the cure
-            fit(world, left, regime, method, layout)
-        return
-    res = fit(world, left, regime, method, layout)
-    truth = sum(p * (rows[-1]["Y"] == 1) for rows, p in lives(world, left, layout, REGIMES[regime][2]))
-    found = res.regime_means()["estimate"]
-    tolerance = 1e-7 if res.mc_error is None else 1e-7 + 5 * np.abs(res.mc_error).sum()
-    assert found["1,0" if regime == "history" else found.index[0]] == pytest.approx(truth, abs=tolerance)
+    left, (options, _, policy) = "risk(Y)" if case.left == COX else case.left, REGIMES[case.regime]
+    options = {**options, **({} if case.layout == "wide" else LONG), "weights": "w", "method": case.method}
+    data = population(world, left, case.layout).reset_index(drop=case.layout != "wide")
+    res = fit_unless_refused(case.formula, data, options, case.extras, FEATURES_IN_THE_DATA.get(case.regime, ()))
+    if res is None:
+        return False
+    assert np.isfinite(res.params).all()
+    if case.has_a_truth:
+        truth = sum(p * (rows[-1]["Y"] == 1) for rows, p in lives(world, left, case.layout, policy))
+        means = res.regime_means()["estimate"]
+        tolerance = 1e-7 if res.mc_error is None else 1e-7 + 5 * np.abs(res.mc_error).sum()
+        assert means["1,0" if case.regime == "history" else means.index[0]] == pytest.approx(truth, abs=tolerance)
+    return True
 
 
-def has_a_truth(left, regime, method, layout):
-    """A naive fit weighs a treatment that is left natural more than one that is assigned, even in a trial.
+def check_blip(method, extras):
+    """Treatment lowers Y, which is to be great. So later treatment is none, whether it is the best or the reference."""
+    text = (
+        "Y ~ blip(A0 + A0:L0) + blip(A1 + A1:L1 + A1:A0 + A1:L1:A0) | treat: A0 ~ L0 | treat: A1 ~ L1 + A0"
+        " | censor: C0 ~ L0 + A0 | censor: C1 ~ L1 + A1 | outcome: L0 | outcome: L1 * A0"
+    )
+    data = population(WORLD, "Y", "wide").reset_index()
+    res = fit_unless_refused(text, data, {"weights": "w", "method": method}, extras)
+    if res is not None:
+        scale, marker = np.log if "log link" in extras else np.array, expit(-0.3 - 0.8 * np.array([0, 1]))
+        untreated_later = [
+            np.dot([1 - marker[a], marker[a]], expit(-1.5 - 0.4 * a + np.array([0, WORLD[3]]))) for a in (0, 1)
+        ]
+        truth = [np.diff(scale(untreated_later))[0], np.diff(scale(expit([-1.5, -2.2])))[0]]
+        np.testing.assert_allclose(res.params.iloc[[0, 2]], truth, atol=1e-7)
+    return res is not None
 
-    An incremental policy is defined by the treatment model, so that must be right.
-    """
-    is_partly_natural = regime in ("intention to treat", "grace") and method == "naive"
-    return not is_partly_natural and (regime, method) != ("incremental", "dr, wrong treatment")
+
+def check_aft(method, extras):
+    """In a randomised trial, treatment multiplies exponential lifetimes by exp(0.5)."""
+    random, n = np.random.default_rng(0), 1000
+    data = pd.DataFrame({"id": range(n), "A": random.integers(0, 2, n), "W": random.integers(0, 2, n), "died": 1})
+    data["time"] = random.exponential(1, n) * np.exp(0.5 * data["A"])
+    text = "Surv(time, died) ~ aft(A) | treat: A ~ W | outcome: W"
+    res = fit_unless_refused(text, data, {"method": method}, extras)
+    if res is not None:  # the standard error is 2 / sqrt(n) at best, and about 1.3 times that for q="log"
+        assert res.params["A"] == pytest.approx(-0.5, abs=3 * 1.3 * 2 / np.sqrt(n))
+    return res is not None
 
 
-COMBINATIONS = [found for found in product(LEFT, REGIMES, METHODS, LAYOUTS) if has_a_truth(*found)]
+def subsets(features, most):
+    chosen = (
+        tuple(f for f, is_in in zip(features, mask, strict=True) if is_in)
+        for mask in product((0, 1), repeat=len(features))
+    )
+    return [subset for subset in chosen if len(subset) <= most]
+
+
+MSM_METHODS = [method.name for method in MSM.methods]
+MSM_EXTRAS = subsets(["simulation", "trials:", "learners=", "Dask", "truncate=", "stabilize="], 2)
+BLIPS = list(
+    product(
+        [m.name for m in SNMM.methods],
+        subsets(["optimal=False", "log link", "piecewise=", "s=", "learners=", "Dask"], 2),
+    )
+)
+AFTS = list(
+    product([m.name for m in AFT.methods], subsets(["q= or bounds=", "recensor= or strata=", "learners=", "Dask"], 2))
+)
+
+
+def cases(extras):
+    every = map(Case._make, product(MSM_METHODS, LEFT, REGIMES, LAYOUTS, ["", "treat", "outcome"], extras))
+    return [case for case in every if case.can_be_written and (case.has_a_truth or not case.wrong)]
+
+
+def plainest_case(method, feature):
+    """The feature, with nothing else that could be refused."""
+    fields = {
+        "Cox": {"left": COX, "regime": "history"},
+        "policy": {"regime": "written natural value"},
+        "Dask over histories": {"regime": "history", "extras": ("Dask",)},
+    }
+    case = Case(method.name, extras=(feature,))._replace(**fields.get(feature, {}))
+    must_simulate = method.uses_outcome_model and "iterated regression" not in method.serves
+    return case._replace(extras=(*case.extras, "simulation")) if must_simulate else case
+
+
+@pytest.mark.parametrize(
+    ("backend", "method", "feature"),
+    [(name, m.name, feature) for name, backend in BACKENDS.items() for m in backend.methods for feature in m.serves],
+)
+def test_each_method_gives_the_truth_with_each_feature_that_it_serves(backend, method, feature):
+    if backend == "msm":
+        assert check_msm(plainest_case(MSM.method(method), feature))
+    else:
+        assert {"snmm": check_blip, "aft": check_aft}[backend](method, (feature,))
+
+
+WORLDS = st.tuples(*[st.sampled_from([-1.0, 0.8])] * 4)
 
 
 @settings(max_examples=250)
-@given(st.tuples(*[st.sampled_from([-1.0, 0.8])] * 4), st.sampled_from(COMBINATIONS))
-def test_each_combination_gives_the_truth_or_a_clear_refusal(world, combination):
-    check(world, *combination)
+@given(WORLDS, st.sampled_from(cases([(), ("simulation",)])))
+def test_each_left_side_regime_and_layout_gives_the_truth_or_the_tables_refusal(world, case):
+    check_msm(case, world)
 
 
-if __name__ == "__main__":  # all of them, which takes a few minutes
-    for combination in COMBINATIONS:
-        check((0.8, 0.8, -1.0, 0.8), *combination)
-    print(f"{len(COMBINATIONS)} combinations, of which {sum(is_refused(*c) for c in COMBINATIONS)} are refused")
+@settings(max_examples=100)
+@given(WORLDS, st.sampled_from(cases([()])), st.sampled_from(MSM_EXTRAS))
+def test_trials_learners_and_dask_give_the_truth_or_the_tables_refusal(world, case, extras):
+    if (case := case._replace(extras=extras)).can_be_written:
+        check_msm(case, world)
+
+
+def test_each_blip_gives_the_truth_or_the_tables_refusal():
+    assert 0 < sum(check_blip(*combination) for combination in BLIPS) < len(BLIPS)
+
+
+def test_each_failure_time_model_gives_the_truth_or_the_tables_refusal():
+    assert 0 < sum(check_aft(*combination) for combination in AFTS) < len(AFTS)
+
+
+@pytest.mark.parametrize(
+    "case",
+    [
+        *(Case("ipw", left, layout="wide") for left in LEFT[1:-1]),
+        Case("ipw", "Y", "grace", "wide"),
+        Case("ipw", "Y", layout="long, loss after outcome"),
+    ],
+)
+def test_what_a_layout_cannot_hold_is_an_error_with_a_cure(case):
+    options = {} if case.layout == "wide" else LONG
+    with pytest.raises(cr.CausalRegimesError, match=r"\. [A-Z]"):
+        quiet_fit(case.formula, population(WORLD, "Y", case.layout), weights="w", method=case.method, **options)
+
+
+if __name__ == "__main__":  # all of them, which takes over an hour
+    served = [check_msm(case) for case in cases(MSM_EXTRAS)]
+    print(f"{len(served)} marginal structural models, of which {served.count(False)} are refused")

@@ -9,6 +9,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import each, total
+from causalregimes._fitting.capabilities.refusals import check_found
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._msm.model import Model
 from causalregimes._panel.decisions import Decisions
@@ -23,12 +24,12 @@ _BY_GCOMP = "Use method='gcomp', with an outcome: clause."
 def require_ratio(model: Model, regime: int, assignments: Assignments, propensities: Propensities) -> None:
     """Refuses a policy that has no followers to compare naively, or no density ratio to weight them by."""
     request = model.request
-    if request.regimes is None or request.method == "gcomp":
+    if request.regimes is None or (request.uses_outcome_model and not request.uses_weights):
         return
     label = request.regimes.labels[regime]
-    for slot, own in enumerate(assignments.each):
+    for slot, assigned in enumerate(assignments.each):
         name = model.nodes.row[slot].panel.treatment_at(0).name
-        if isinstance(own, DoseAssignment) and own.is_fixed:
+        if isinstance(assigned, DoseAssignment) and assigned.is_fixed:
             decisions = model.nodes.row[slot]
             first = View(decisions.panel, model.nodes.layout.all).when(decisions.made)
             raise DataError(
@@ -36,21 +37,19 @@ def require_ratio(model: Model, regime: int, assignments: Assignments, propensit
                 f"no density ratio. {_BY_GCOMP} Or shift the dose, as in natural({name}) + 1; write "
                 f"'treat: ordinal({name})' if it has a few levels; or model its history, as in 'Y ~ cum({name})'."
             )
-        is_policy = own and not (isinstance(own, Assignment) and own.given_natural is None and own.odds is None)
-        if is_policy and request.method == "naive":
-            raise OptionError(
-                f"For {label}, the policy reads the current treatment, as natural() does, or is incremental(). So "
-                "it has no followers of its own, and no naive estimate. Use another method."
-            )
-        if not isinstance(own, DoseAssignment) or own.keeps_observed.all():
+        is_policy = assigned and not (
+            isinstance(assigned, Assignment) and assigned.given_natural is None and assigned.odds is None
+        )
+        check_found("msm", request.capabilities, {"policy": is_policy}, regime=label)
+        if not isinstance(assigned, DoseAssignment) or assigned.keeps_observed.all():
             continue
-        if own.on_natural.is_flat:
+        if assigned.on_natural.is_flat:
             raise OptionError(
                 f"For {label}, different natural doses lead to the same dose, as at a threshold or a fixed dose. "
                 f"No density ratio exists, so there are no weights. {_BY_GCOMP}"
             )
         for fit in (fit for fit in propensities.of_treatment(slot).treatment if not fit.model.odds_of_shift):
-            if own.on_natural.line is None or not fit.model.variable or fit.model.variable.kind != "gaussian":
+            if assigned.on_natural.line is None or not fit.model.variable or fit.model.variable.kind != "gaussian":
                 raise OptionError(
                     f"For {label}, the density ratio has a formula only if '{name}' is Gaussian and the policy is "
                     f"a + b * natural({name}). Give a classifier as the 'treat' learner, or use method='gcomp'."
@@ -71,8 +70,8 @@ def check_doses(rules: JointRules, assignment: Callable[[int], Assignments], fin
         for rows in map(panel.rows_of, panel.stages):
             low, high = _range(decisions.taken[rows][decisions.made[rows]])
             for regime, label in enumerate(rules.labels):
-                if isinstance(own := assignment(regime).each[slot], DoseAssignment):
-                    given = own.dose.values[rows][made[rows]]
+                if isinstance(assigned := assignment(regime).each[slot], DoseAssignment):
+                    given = assigned.dose.values[rows][made[rows]]
                     beyond[label] += int(np.count_nonzero((given < low) | (given > high)))
         size, counts = total("the decisions", made.sum), total("the doses beyond those seen", beyond.copy)
         shares = {label: count / size for label, count in counts.items()}
@@ -90,5 +89,5 @@ def check_heaps(rules: JointRules, assignment: Callable[[int], Assignments], fin
             if count < max(2, _HEAP * size):
                 continue
             assigned = (assignment(regime).each[slot] for regime in range(len(rules.labels)))
-            if any(own and not own.keeps_observed[is_heaped].all() for own in assigned):
+            if any(doses and not doses.keeps_observed[is_heaped].all() for doses in assigned):
                 findings.add("heaped-dose", treatments=list(part.panel.stages), dose=end, share=count / size)

@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 
-from causalregimes._core.errors import DataError, OptionError, first_few
+from causalregimes._core.errors import DataError, first_few
 from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.partitions import Example
 from causalregimes._formula.names import uses_of
@@ -18,7 +18,6 @@ from causalregimes._panel.coverage import Placed
 from causalregimes._panel.entries import Entries
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.panel import Panel
-from causalregimes._regimes.adherence import MODEL_LEVELS
 from causalregimes._regimes.rules.evaluation import Rules
 from causalregimes._regimes.rules.grace import periods_in
 
@@ -36,19 +35,6 @@ def check_outcome(request: Request, follow_up: FollowUp, findings: Findings) -> 
         findings.add("constant-outcome")
 
 
-def check_adherence(request: Request) -> None:
-    formula, regimes = request.formula, request.regimes
-    obstacles = {
-        "a model over treatment histories": not regimes,
-        "a sequence of trials": formula.labelled("trials"),
-        "stabilize=": request.stabilize,
-        "forward simulation": request.simulates,
-        "mix(), prob() or ratio()": regimes and (regimes.uses_prob or regimes.uses_q),
-    }
-    for name in (name for name, applies in obstacles.items() if applies and formula.models_adherence):
-        raise formula.labelled("treat")[0].place.error(f"adherence() does not serve {name}. {MODEL_LEVELS}")
-
-
 def check_time_term(request: Request, entries: Entries, findings: Findings) -> None:
     time, read = entries.axis, {use.column for use in uses_of(request.terms.factors, entries.names)}
     if entries.follow_up.kind == "risk" and len(entries.horizons) > 1 and time not in read:
@@ -59,7 +45,7 @@ def check_grace_lengths(rules: Rules, entries: Entries, findings: Findings) -> N
     """A period that was counted in days never ends."""
     count, too_long = entries.measured[-1] + 1, dict[Real, None]()
     for regime, rule in ((d, rule) for d, rule in enumerate(rules.rules) if rule and rules.calls(d, "grace")):
-        for length in (own.length for expression in rule.expressions() for own in periods_in(expression)):
+        for length in (period.length for expression in rule.expressions() for period in periods_in(expression)):
             known = {**rules.scope, **rules.regimes.index_of(regime)}
             m = known.get(length.name) if length.name else getattr(length.tree, "value", None)
             if isinstance(m, Real) and length.name not in rules.panel.names and float(m) > count:
@@ -82,10 +68,10 @@ def check_numerators(
     check_numerator_terms([*limits, *written], conditions, is_fatal, findings, "histories")
     read = uses_of((e for model, _ in numerators for e in model.part.clause.inputs()), conditions.panel.names)
     held = {use.column for use in uses_of(conditions.terms.factors, conditions.panel.names)}
-    for name in (name for name in conditions.panel.row if name not in held):
+    if absent := [name for name in conditions.panel.row if name not in held]:
         raise conditions.terms.place.error(
-            f"The structural model has no term in the treatment '{name}'. Add one, such as cum({name}); or, to let it "
-            "run its natural course, remove its treat: clause."
+            f"The structural model has no term in the treatment '{absent[0]}'. Add one, such as cum({absent[0]}); or, "
+            "to let it run its natural course, remove its treat: clause."
         )
     for column in sorted(conditions.without_main_effect() & {use.column for use in read}):
         findings.add("confounded-numerator", case="main_effect", term=column)
@@ -108,13 +94,11 @@ def check_numerator_terms(
 
 def check_outcome_model(request: Request, panel: Panel, findings: Findings) -> None:
     clauses, regimes = request.formula.labelled("outcome"), request.regimes
-    if not clauses:
-        raise OptionError(f"method='{request.method}' needs an outcome model. Add a clause such as '| outcome: L*A'.")
     inputs = (e for clause in (*clauses, *request.formula.labelled("covariate")) for e in clause.inputs())
     read = {use.column for use in uses_of(inputs, panel.names)}
-    if request.method == "gcomp" and read.isdisjoint(panel.decided):
+    if not request.uses_weights and read.isdisjoint(panel.decided):
         findings.add("outcome-lacks-treatment", case="any")
-    elif request.method == "gcomp":
+    elif not request.uses_weights:
         named = {name for rule in regimes.distinct_rules() for name in rule.by_name() or ()} if regimes else panel.row
         for name in (name for name in panel.row if name in named and name not in read):
             findings.add("outcome-lacks-treatment", case="one", treatment=name)
