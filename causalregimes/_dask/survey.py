@@ -22,7 +22,7 @@ from causalregimes._inference.variance.sample import Sample
 from causalregimes._msm.checks.stabilisation import check_earlier_treatment
 from causalregimes._msm.model import Model
 from causalregimes._msm.structure.over_histories import HistoryStructure
-from causalregimes._msm.weights.fitted import fitted_weights
+from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._regimes.rules.joint import JointRules
 
 _ROUNDS = 12
@@ -160,10 +160,10 @@ def _check(fitting: Fitting, sample: pd.DataFrame, shared: pd.DataFrame) -> Chec
     def check_further(model: Model, subjects: Sample, findings: Findings) -> None:
         with suppress(CausalRegimesError):  # the fit itself tells of these
             if isinstance(model.structure, HistoryStructure):
-                check_earlier_treatment(fitted_weights(model, subjects.weights), findings)
+                check_earlier_treatment(FittedWeights(model, subjects.weights), findings)
             if regimes := model.request.regimes:  # a function shows only now which columns it reads
                 own = (
-                    fitted_weights(model, subjects.weights).assignment
+                    FittedWeights(model, subjects.weights).assignment
                     if regimes.consults_models
                     else model.assignments()
                 )

@@ -25,7 +25,7 @@ class MarginalCoxFit(MSMFit):
         rows, names = structure.rows, structure.design.names
         kept = [place for place, name in enumerate(names) if structure.design.parts[place]]
         self.names, self._rows = [names[place] for place in kept], rows
-        self._weights = self.weights.own.greatest[rows]
+        self._weights = self.weights.observed.greatest[rows]
         weights = np.minimum(self._weights, self.weights.cap.value) * self.sampling[self.panel.layout.subject[rows]]
         if not (events := self.model.follow_up.values[rows] == 1)[weights > 0].any():
             raise EstimationError(
@@ -53,7 +53,7 @@ class MarginalCoxFit(MSMFit):
         terms[:, self._rows] = self._cox.residuals * np.minimum(self._weights, cap)
         layout.totals(terms, into=into.terms)
         terms[:, self._rows[self._weights >= cap]] = 0
-        onwards, ratio = np.zeros_like(into.terms), self.weights.own.regime(0)
+        onwards, ratio = np.zeros_like(into.terms), self.weights.observed.product(0)
         for node in reversed(list(self.model.nodes)) if chained else ():
             if node.kind is Kind.OUTCOME:
                 onwards[:, : node.size] += terms[:, node.rows] * self.sampling[: node.size]

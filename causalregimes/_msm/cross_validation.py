@@ -13,6 +13,7 @@ from causalregimes._core.errors import OptionError
 from causalregimes._fitting.capabilities.refusals import check_found
 from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.analyses.transformed_loss import transformed_losses
+from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.report.results import MSMResults
 
@@ -81,7 +82,7 @@ def _check_comparable(fits: list[MSMFit]) -> None:
     def target(fit: MSMFit) -> tuple[Any, ...]:
         weights, follow_up = with_weights(fit.weights), fit.model.follow_up
         followers = hashlib.sha256()
-        for part in weights.weighting().contributions():
+        for part in InverseProbabilityWeighting(weights).contributions():
             followers.update(weights.model.entries.rows[part.subjects].tobytes() + b" ")
         return (
             follow_up.kind,
@@ -103,7 +104,7 @@ def _losses(fits: list[MSMFit]) -> Array:
     weights = [with_weights(fit.weights) for fit in fits]
     entries = fits[0].model.entries
     totals = np.zeros((len(fits) + 1, len(entries.rows)))
-    for regime, horizon, subjects, total, weight in weights[0].weighting().contributions():
+    for regime, horizon, subjects, total, weight in InverseProbabilityWeighting(weights[0]).contributions():
         designs = [fitted.working.at(regime, horizon, subjects) for fitted in weights]
         errors = [
             total / weight - f.family.mean(d.terms.predict(f.params))[d.cells]

@@ -1,7 +1,5 @@
 """Solves a marginal structural model for one set of subject weights, and finds each subject's influence."""
 
-from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Self
@@ -9,26 +7,24 @@ from typing import Self
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import EstimationError, first_few
+from causalregimes._core.errors import EstimationError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._core.partitions import Key, add, alone, each, is_partitioned, once, reserve, together, total, within
-from causalregimes._inference.blocks import Block, Blocks
-from causalregimes._inference.cells import collapsed, joined
-from causalregimes._inference.newton import NoSolution
+from causalregimes._core.partitions import Key, is_partitioned, once, reserve, together, within
 from causalregimes._inference.progress import SILENT, Progress
-from causalregimes._inference.projection import Aliased, Projection, project
+from causalregimes._inference.projection import Projection
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.influence import Influence
 from causalregimes._models.learning import CrossFitting, Learning
 from causalregimes._models.probability.model import ProbabilityFit
-from causalregimes._msm.checks import weights as caveats
 from causalregimes._msm.checks.stabilisation import check_earlier_treatment
-from causalregimes._msm.estimators.dr_yu import CorrectedAtMLE
-from causalregimes._msm.estimators.equations import Estimator, Solution, cell_sums, held_as_one
-from causalregimes._msm.estimators.standardisation import ConditionalMeans, Standardisation
+from causalregimes._msm.checks.weights import check_weights, followed_horizons, require_followers
+from causalregimes._msm.estimators.by_method import ESTIMATORS
+from causalregimes._msm.estimators.equations import Solution
+from causalregimes._msm.estimators.solving import StructuralEquations
+from causalregimes._msm.estimators.standardisation import Standardisation
 from causalregimes._msm.model import Model
 from causalregimes._msm.report import description as reporting
-from causalregimes._msm.weights.fitted import FittedWeights, fitted_weights
+from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._results.fit import Description, Reports
 
 
@@ -41,24 +37,22 @@ class MSMFit:
     ) -> None:
         self.panel, self.family, self.sampling, self.findings = model.panel, model.request.family, sampling, Findings()
         self._progress, self._key = progress, reserve()
-        self.weights: FittedWeights = fitted_weights(model, sampling, start.weights if start else None, progress)
-        checks = [] if start else [partial(caveats.require_followers, self.weights.reported)]
+        self.weights: FittedWeights = FittedWeights(model, sampling, start.weights if start else None, progress)
+        checks = [] if start else [partial(require_followers, self.weights.reported)]
         together([*checks, partial(self._solve_as_far_as_followed, is_refit=start is not None)])
         self.params: Array = self.projection.params
 
     def _solve_as_far_as_followed(self, is_refit: bool) -> None:
-        model = self.model
+        """If the structural model needs times at which some regime has no follower, those are left out."""
         try:
             self._solve()
         except EstimationError:
-            horizons = model.entries.horizons
-            if (
-                is_refit
-                or model.histories
-                or not 0 < (count := caveats.followed_horizons(self.weights.reported)) < len(horizons)
-            ):
+            model, horizons = self.model, self.model.entries.horizons
+            if is_refit or model.histories:
                 raise
-            self.weights = fitted_weights(model.before(horizons[count]), self.sampling)
+            if not 0 < (count := followed_horizons(self.weights.reported)) < len(horizons):
+                raise
+            self.weights = FittedWeights(model.before(horizons[count]), self.sampling)
             self._solve()
             self.findings.add("times-without-followers", time=model.entries.horizon_name(horizons[count]))
 
@@ -70,80 +64,13 @@ class MSMFit:
         return type(self)(self.model, weights, self)
 
     def _solve(self) -> None:
-        model, self.source = self.model, _conditional_means(self.weights, self._progress, self.findings)
-        self.estimator: Estimator = self.weights.weighting()
-        if self.source:
-            # A hazard, or a link that is not canonical, weighs residuals by more than the x that TMLE fluctuates on.
-            leaves_remainder = model.follow_up.kind == "hazard" or self.family.other is not None
-            is_corrected = model.request.method == "dr" or (model.request.method == "tmle" and leaves_remainder)
-            self.estimator = plain = Standardisation(self.source, is_corrected)
-            if model.request.method == "dr_yu":
-                self.estimator = CorrectedAtMLE(self.source, True, plain, self._project()[0])
-        (self.projection, is_at_edge), self.names = (
-            once("the structural model", self._project),
-            model.structure.design.names,
-        )
+        self.estimator = ESTIMATORS[self.model.request.method](self.weights, self._progress, self.findings)
+        self.source = self.estimator.source if isinstance(self.estimator, Standardisation) else None
+        self._equations = StructuralEquations(self.estimator, self.weights, self._progress)
+        self.projection, is_at_edge = once("the structural model", self._equations.solve)
+        self.names = self.model.structure.design.names
         if is_at_edge:
             self.findings.add("mean-out-of-range")
-
-    def _cell_sums(self) -> Iterator[Block]:
-        return cell_sums(self.estimator, self.weights.working, self.sampling, self._progress)
-
-    @cached_property
-    def _blocks(self) -> Blocks:
-        return held_as_one(self._cell_sums, self.panel.layout.budget)
-
-    def _project(self) -> tuple[Projection, bool]:
-        if not (design := self.model.structure.design).names:
-            raise design.terms.place.error("The structural model has no term. Write 1 at least.")
-        vars(self).pop("_blocks", None)
-        cells = (
-            total("the cells of the structural model", lambda: collapsed(self._cell_sums()), joined)
-            if is_partitioned()
-            else None
-        )
-        try:
-            return self._project_within_range(cells)
-        except Aliased as error:
-            raise self._aliased(design.names[error.args[0]]) from None
-        except NoSolution:
-            raise EstimationError(
-                f"The structural model has no solution in the {self.family.name} family: some estimated mean lies "
-                "at or beyond the edge of its range. Use fewer terms, truncate=, or family='gaussian'."
-            ) from None
-
-    def _project_within_range(self, cells: list[Block] | None) -> tuple[Projection, bool]:
-        """Also whether some means had to be moved into the outcome's range. `cells` are the sums of all partitions."""
-        model, budget, blocks = self.model, self.panel.layout.budget, (lambda: cells) if cells else self._blocks
-        try:
-            with alone() if cells else nullcontext():
-                return project(blocks, self.family, budget), False
-        except NoSolution:
-            has_cells = model.regimes and model.structure.has_cells and (cells or not is_partitioned())
-            if model.follow_up.kind == "end" or not has_cells:
-                raise
-            n_cells, n_subjects = total(
-                "the cells and subjects", lambda: (len(model.structure.cells), model.panel.is_own.sum()), each(max, add)
-            )
-            if 20 * n_cells > n_subjects:
-                raise
-        least = 1e-9 * max(block.weights.max(initial=0) for block in blocks())
-        with alone():
-            return project(lambda: (self._within_range(block, least) for block in blocks()), self.family, budget), True
-
-    def _within_range(self, block: Block, least_weight: float) -> Block:
-        weights = np.maximum(block.weights, least_weight)
-        return block._replace(y=np.clip(block.y / weights, *self.family.bounds) * weights, weights=weights)
-
-    def _aliased(self, name: str) -> EstimationError:
-        message = (
-            f"In the structural model, '{name}' is aliased: it is constant, or a combination of the terms "
-            "before it. Remove it, or use regimes and subjects that tell them apart."
-        )
-        by_weights = self.source is None or isinstance(self.estimator, CorrectedAtMLE)
-        if by_weights and (empty := caveats.unfollowed(self.weights)):
-            message += f" Nobody follows {first_few(empty)}."
-        return EstimationError(message)
 
     def _solution(self, chained: bool) -> Solution:
         return Solution(self.weights.working, self.family, self.params, self.sampling, chained)
@@ -152,10 +79,10 @@ class MSMFit:
         into = Influence([*self.weights.fits, *self._simulated], len(self.params), len(self.sampling))
         with within((*self._key, chained)):
             self.estimator.differentiate(self._solution(chained), into, self._progress)
-            found = into.total(self.projection.bread)
+            influence = into.total(self.projection.bread)
         for fit in self.weights.fits:
             fit.release_scores()
-        return found
+        return influence
 
     @cached_property
     def monte_carlo_error(self) -> Array | None:
@@ -175,10 +102,10 @@ class MSMFit:
         if self.projection.diverged:
             findings.add("structural-separation")
         if self.model.follow_up.is_event and self.family.name != "binomial":
-            means = (self.family.mean(self.params @ block.loading @ block.x) for block in self._blocks())
+            means = (self.family.mean(self.params @ block.loading @ block.x) for block in self._equations.blocks())
             if any((np.abs(mean - 0.5) > 0.5 + 1e-6).any() for mean in means):
                 findings.add("risk-out-of-range")
-        caveats.check(self.weights, findings)
+        check_weights(self.weights, findings)
         if not is_partitioned():  # there, a sample of all partitions is checked for slips
             check_earlier_treatment(self.weights, findings)
         if self.source:
@@ -190,20 +117,6 @@ class MSMFit:
     def reports(self) -> Reports:
         fits = [*self.weights.propensities.fits, *self.weights.numerators.fits, *self._simulated]
         return {**{fit.model.part.name: fit.report for fit in fits}, **(self.source.reports() if self.source else {})}
-
-
-def _conditional_means(weights: FittedWeights, progress: Progress, findings: Findings) -> ConditionalMeans | None:
-    """Each method's code is loaded only if it is used."""
-    if not weights.model.request.uses_outcome_model:
-        return None
-    if weights.model.request.simulates:
-        from causalregimes._msm.estimators.simulated import Simulation
-
-        return Simulation(weights, progress, findings)
-    from causalregimes._msm.estimators.gcomp import GComputation
-    from causalregimes._msm.estimators.tmle import Targeted
-
-    return (Targeted if weights.model.request.method == "tmle" else GComputation)(weights)
 
 
 def learnt_fit(kind: type[MSMFit], learning: Learning, model: Model, sample: Sample) -> MSMFit:

@@ -79,7 +79,7 @@ def test_influence_is_the_derivative_in_a_subjects_weight(left, rule, late_loss,
 def test_influence_is_right_when_a_long_curve_is_differentiated_in_parts(monkeypatch):
     text, regimes = formula("risk(D)", "regime * C(followup)"), {"never": 0, "soon": "grace(L > 0, 1)"}
     whole = fit(text, cohort(1), regimes)
-    monkeypatch.setattr("causalregimes._msm.estimators.trial_ipw._EQUATIONS", 1)
+    monkeypatch.setattr("causalregimes._regimes.weights.slopes._EQUATIONS", 1)
     assert_same(fit(text, cohort(1), regimes), whole)
 
 

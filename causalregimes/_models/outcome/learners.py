@@ -5,7 +5,7 @@ through a later time's pseudo-outcomes.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,13 @@ from causalregimes._core.errors import OptionError
 from causalregimes._inference.newton import Root
 from causalregimes._models.learning import CrossFitting, features_of
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
-from causalregimes._models.outcome.regressions import Predicted, Q, response
-from causalregimes._panel.nodes import Expectation, Run, Setting
+from causalregimes._models.outcome.fitted import Predicted, Q
+from causalregimes._models.outcome.recursion import Recursion
+from causalregimes._panel.nodes import Setting
 
 _EDGE = 1e-4  # keeps a predicted risk from 0 and 1, where no fluctuation could move it
+HeldOut = dict[Setting, Array]
+"""Q under each setting, on the subjects of one fold."""
 
 
 class _Predictions(dict[Setting, Array]):
@@ -36,7 +39,8 @@ class _Predictions(dict[Setting, Array]):
         stage = self.regression.stage
         parts = zip(stage.submodels, stage.written, stage.views(setting), strict=True)
         return [
-            (numbers(stage.span.local(view.rows)), features_of(own.names, terms(view))) for own, terms, view in parts
+            (numbers(stage.span.local(view.rows)), features_of(submodel.names, terms(view)))
+            for submodel, terms, view in parts
         ]
 
     def __missing__(self, setting: Setting) -> Array:
@@ -49,41 +53,53 @@ class _Predictions(dict[Setting, Array]):
 def learnt_roots(
     model: OutcomeModel,
     cross: CrossFitting,
-    regime: Callable[[int], tuple[Expectation, Sequence[Run]]],
+    recursion_of: Callable[[tuple[int, int]], Recursion],
     wanted: Mapping[int, Sequence[int]],
 ) -> dict[tuple[int, int], dict[Stage, Root]]:
     """Predictions by regime and horizon. `wanted` lists each horizon's regimes."""
     is_risk, horizons = model.follow_up.is_binary, list(wanted)
-    regressions = {(d, horizon): model.until(horizon, regime(d)[1]) for horizon in horizons for d in wanted[horizon]}
-    for stage in (r.stage for r in model.regressions.values() if r.stage.is_pooled):
-        raise OptionError(f"A learner cannot fit {stage.purpose} pooled over time. Remove 'pooled'.")
+    keys = [(regime, horizon) for horizon in horizons for regime in wanted[horizon]]
+    regressions = {key: recursion_of(key).regressions for key in keys}
+    if pooled := [regression.stage for regression in model.regressions.values() if regression.stage.is_pooled]:
+        raise OptionError(f"A learner cannot fit {pooled[0].purpose} pooled over time. Remove 'pooled'.")
 
-    def job(number: int, fold: int) -> list[list[dict[Setting, Array]]]:
-        horizon, found = horizons[number], []
-        outcome = model.follow_up.outcome(horizon)
-        of_outcome = cache(lambda last: _Predictions(last, response(last.node, None, outcome), cross, fold, is_risk))
-        for d in wanted[horizon]:
-            value, own = None, []
-            for regression in reversed(regressions[d, horizon]):
-                y = response(regression.node, value, outcome)
-                means = of_outcome(regression) if value is None else _Predictions(regression, y, cross, fold, is_risk)
-                q, asked = Q(regression, Predicted.of(means), outcome, is_risk), dict[Setting, None]({(): None})
-                value = regime(d)[0](regression.run, lambda setting: (asked.setdefault(setting), q(setting))[1])  # noqa: B023
-                own.append({setting: means[setting][cross.fold[: len(y)] == fold] for setting in asked})
-            found.append(own[::-1])
-        return found
-
-    def joined(parts: Sequence[dict[Setting, Array]]) -> Root:
-        means = np.zeros((len(parts[0]), sum(len(part[()]) for part in parts)))
-        for number, part in enumerate(parts):
-            means[:, cross.fold[: means.shape[1]] == number] = [part[setting] for setting in parts[0]]
-        if is_risk and np.ptp(means) == 0:
-            return Predicted.of(float(means.flat[0]))
-        return Predicted.of(dict(zip(parts[0], np.clip(means, _EDGE, 1 - _EDGE) if is_risk else means, strict=True)))
+    def job(number: int, fold: int) -> list[list[HeldOut]]:
+        of_outcome: dict[Regression, _Predictions] = {}
+        recursions = (recursion_of((regime, horizons[number])) for regime in wanted[horizons[number]])
+        return [_held_out(recursion, cross, fold, is_risk, of_outcome) for recursion in recursions]
 
     roots, by_horizon = {}, cross.run(job, len(horizons), "outcomes")
     for horizon in horizons:  # the folds' predictions are let go as they are joined
-        for d, *by_fold in zip(wanted[horizon], *by_horizon.pop(0), strict=True):
-            each = zip(regressions[d, horizon], *by_fold, strict=True)
-            roots[d, horizon] = {regression.stage: joined(parts) for regression, *parts in each}
+        for regime, *by_fold in zip(wanted[horizon], *by_horizon.pop(0), strict=True):
+            steps = zip(regressions[regime, horizon], *by_fold, strict=True)
+            roots[regime, horizon] = {regression.stage: _joined(parts, cross, is_risk) for regression, *parts in steps}
     return roots
+
+
+def _held_out(
+    recursion: Recursion, cross: CrossFitting, fold: int, is_risk: bool, of_outcome: dict[Regression, _Predictions]
+) -> list[HeldOut]:
+    """For each regression, in order of time. The last is of the outcome itself, so regimes share it in `of_outcome`."""
+
+    def regress(regression: Regression, response: Array) -> Q:
+        shared = of_outcome if regression is recursion.regressions[-1] else {}
+        if regression not in shared:
+            shared[regression] = _Predictions(regression, response, cross, fold, is_risk)
+        return Q(regression, Predicted.of(shared[regression]), recursion.outcome, is_risk)
+
+    held_out = []
+    for step in recursion.run(regress):
+        size, predictions = len(step.value), cast(Predicted, step.q.root)  # the value asks for the regime's settings
+        held_out.append(
+            {setting: predictions.at(setting, size)[cross.fold[:size] == fold] for setting in step.q.settings}
+        )
+    return held_out[::-1]
+
+
+def _joined(folds: Sequence[HeldOut], cross: CrossFitting, is_risk: bool) -> Root:
+    means = np.zeros((len(folds[0]), sum(len(held_out[()]) for held_out in folds)))
+    for fold, held_out in enumerate(folds):
+        means[:, cross.fold[: means.shape[1]] == fold] = [held_out[setting] for setting in folds[0]]
+    if is_risk and np.ptp(means) == 0:
+        return Predicted.of(float(means.flat[0]))
+    return Predicted.of(dict(zip(folds[0], np.clip(means, _EDGE, 1 - _EDGE) if is_risk else means, strict=True)))

@@ -1,9 +1,7 @@
-"""Outcome regressions, Q. A fit keeps their coefficients, and predicts again whenever it needs to."""
+"""Outcome regressions by a linear or logistic model. A fit keeps only their coefficients."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logit
@@ -13,92 +11,11 @@ from causalregimes._core.errors import EstimationError
 from causalregimes._core.partitions import is_partitioned, once, reserve, total
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
-from causalregimes._inference.regression import Moments, expit, solve_linear, solve_logistic
+from causalregimes._inference.regression import Moments, solve_linear, solve_logistic
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
-from causalregimes._panel.nodes import Expectation, Node, Setting
-
-
-@dataclass(frozen=True, eq=False)
-class Predicted(Root):
-    """In place of coefficients: Q under each setting. It is a learner's, or one number for everyone."""
-
-    means: Mapping[Setting, Array] | float
-
-    @classmethod
-    def of(cls, means: Mapping[Setting, Array] | float) -> "Predicted":
-        return cls(np.zeros(0), np.zeros((0, 0)), 0, means)
-
-    @property
-    def is_constant(self) -> bool:
-        return isinstance(self.means, float)
-
-    def at(self, setting: Setting, size: int) -> Array:
-        return np.full(size, self.means) if isinstance(self.means, float) else self.means[setting]
-
-
-class Linear(NamedTuple):
-    """The linear predictor `root.params @ loading @ x`."""
-
-    root: Root
-    loading: Array
-    x: Array
-
-
-class Q:
-    """A fitted regression as a function of the treatment. `outcome` is each subject's, if it is already settled."""
-
-    def __init__(
-        self, regression: Regression, root: Root, outcome: Array, is_logistic: bool, fluctuation: Linear | None = None
-    ) -> None:
-        self.regression, self.root, self.outcome, self.is_logistic = regression, root, outcome, is_logistic
-        self.is_constant = isinstance(root, Predicted) and root.is_constant
-        self.fluctuation = None if self.is_constant else fluctuation
-        self._means: dict[Setting, Array] = {}
-
-    def fluctuated(self, fluctuation: Linear | None) -> "Q":
-        return Q(self.regression, self.root, self.outcome, self.is_logistic, fluctuation)
-
-    def predictors(self, setting: Setting = ()) -> list[Linear]:
-        """The parts of the linear predictor that have coefficients."""
-        own = (
-            []
-            if isinstance(self.root, Predicted)
-            else [Linear(self.root, self.regression.loading, self.regression.x(setting))]
-        )
-        return [*own, *filter(None, [self.fluctuation])]
-
-    def link(self, setting: Setting = ()) -> Array:
-        """Q on the scale of its link."""
-        parts = [root.params @ loading @ x for root, loading, x in self.predictors(setting)]
-        if isinstance(self.root, Predicted):
-            means = self.root.at(setting, self.regression.node.size)
-            parts.append(logit(means) if self.is_logistic else means)
-        return parts[0] if len(parts) == 1 else parts[0] + parts[1]
-
-    def __call__(self, setting: Setting = ()) -> Array:
-        if setting not in self._means:
-            node = self.regression.node
-            if isinstance(self.root, Predicted) and not self.fluctuation:
-                mean = self.root.at(setting, node.size)
-            else:
-                mean = expit(self.link(setting)) if self.is_logistic else self.link(setting)
-            self._means[setting] = (
-                mean if node.settled is None else np.where(node.settled, self.outcome[: node.size], mean)
-            )
-        return self._means[setting]
-
-    def gradient(self, setting: Setting = ()) -> Array:
-        """In the coefficients of each of the `predictors`' x, one below the other."""
-        lines = [predictor.x for predictor in self.predictors(setting)]
-        x = lines[0] if len(lines) == 1 else np.vstack([np.zeros((0, self.regression.node.size)), *lines])
-        return x * ((mean := self(setting)) - mean * mean) if self.is_logistic else x
-
-
-def response(node: Node, later: Array | None, outcome: Array) -> Array:
-    """v_{t+1} for each subject of a node: the `later` value, or the outcome if no row follows."""
-    if later is None:
-        return outcome[: node.size]
-    return later if len(later) == node.size else np.concatenate([later, outcome[len(later) : node.size]])
+from causalregimes._models.outcome.fitted import Predicted, Q
+from causalregimes._models.outcome.recursion import Recursion
+from causalregimes._panel.nodes import Expectation
 
 
 class Regressions:
@@ -190,22 +107,21 @@ class Regressions:
 
     def _solve_pooled(self, regressions: list[Regression], last_y: Array, expect: Expectation, outcome: Array) -> Root:
         """Murphy et al. (2001), equation 5.6, in which the parameters stand in the responses too."""
-        width = len(regressions[0].loading)
+        width, recursion = len(regressions[0].loading), Recursion(regressions, expect, outcome)
 
         def equations(params: Array) -> tuple[Array, Array]:
             return total("the equations of a pooled outcome regression", lambda: part(params))
 
         def part(params: Array) -> tuple[Array, Array]:
             score, information, later = np.zeros(width), np.zeros((width, width)), None
-            for regression in reversed(regressions):
-                q, loading = Q(regression, Root(params, params, 0), outcome, self.is_logistic), regression.loading
-                weighted, y = regression.x() * self.weights(regression), last_y
+            root = Root(params, params, 0)
+            for step in recursion.run(lambda regression, _: Q(regression, root, outcome, self.is_logistic), last_y):
+                q, loading = step.q, step.q.regression.loading
+                weighted = q.regression.x() * self.weights(q.regression)
                 if later:
-                    node = later.regression.node
-                    y = response(regression.node, expect(later.regression.run, later), outcome)
-                    crossed = weighted[:, : node.size] @ expect(later.regression.run, later.gradient).T
+                    crossed = weighted[:, : later.regression.node.size] @ expect(later.regression.run, later.gradient).T
                     information -= loading @ crossed @ later.regression.loading.T
-                score += loading @ (weighted @ (y - q()))
+                score += loading @ (weighted @ (step.response - q()))
                 information += loading @ (weighted @ q.gradient().T) @ loading.T
                 later = q
             return score, information

@@ -17,8 +17,8 @@ from causalregimes._models.probability.propensity import Propensities
 from causalregimes._models.stepwise import terms_of
 from causalregimes._msm.checks.weights import effective_size, moments
 from causalregimes._msm.model import weight_models
-from causalregimes._msm.weights.adherence import AdherenceWeights
-from causalregimes._msm.weights.fitted import FittedWeights, fitted_weights
+from causalregimes._msm.weights.adherence import chance_of_adhering
+from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.view import View
 
@@ -34,7 +34,7 @@ def with_weights(weights: FittedWeights) -> FittedWeights:
         denominators = weight_models(targets, model.regimes, model.follow_up, model.scope)
     regimes = model.regimes if model.request.regimes or model.follow_up.kind == "risk" else None
     model = replace(model, request=replace(model.request, method="ipw"), denominators=denominators, regimes=regimes)
-    return fitted_weights(model, weights.sampling, weights if denominators is weights.model.denominators else None)
+    return FittedWeights(model, weights.sampling, weights if denominators is weights.model.denominators else None)
 
 
 def _treatment_factors(propensities: Propensities, nodes: Nodes, slot: int) -> Array:
@@ -44,8 +44,8 @@ def _treatment_factors(propensities: Propensities, nodes: Nodes, slot: int) -> A
 
 def _least_propensities(weights: FittedWeights, regime: int, slot: int) -> Array:
     """On each row, the least fitted probability of a level that the regime may assign; for a dose, its density."""
-    if isinstance(weights, AdherenceWeights):
-        return weights.chance(regime)
+    if weights.of_adherence:
+        return chance_of_adhering(weights.of_adherence[regime], weights.model.panel.layout.n_rows)
     decisions, fitted = weights.model.nodes.row[slot], weights.propensities.of_treatment(slot)
     panel = decisions.panel
     if not all(panel.treatments[name].coding for name in panel.stages):
@@ -64,8 +64,8 @@ def positivity(weights: FittedWeights) -> pd.DataFrame:
 
 
 def balance(weights: FittedWeights, covariates: Terms | None) -> pd.DataFrame:
-    if isinstance(weights, AdherenceWeights):
-        each = {own: _balance(weights.alone(d), covariates, 0) for d, own in enumerate(weights.reported.labels)}
+    if weights.of_adherence:
+        each = {own: _balance(weights.of_one_regime(d), covariates, 0) for d, own in enumerate(weights.reported.labels)}
         table = pd.concat(each, names=["regime"])
     else:
         table = _for_each_treatment(weights, lambda slot: _balance(weights, covariates, slot))
@@ -166,7 +166,7 @@ def _balancing_weights(weights: FittedWeights, slot: int, taken: Array, limit: A
 
     each = (weights.reported.risk_sets(regime, slot) for regime in range(len(weights.reported.labels)))
     layout, total = weights.model.nodes.layout, np.zeros(len(taken))
-    if weights.model.trials is None:
+    if not weights.reported.has_trials:
         for k, (rows, before, *_) in (item for risk_sets in each for item in enumerate(risk_sets)):
             total[rows] += own_weights(k, rows, before)
         yield from (total * (layout.step == k) for k in range(layout.n_steps))

@@ -14,7 +14,8 @@ from causalregimes._models.probability.propensity import Propensities
 from causalregimes._msm.model import Model
 from causalregimes._panel.treatment import Treatment
 from causalregimes._regimes.interventions import Stabilised
-from causalregimes._regimes.weights.product import RegimeWeights
+from causalregimes._regimes.weights.followers import NextRow
+from causalregimes._regimes.weights.product import RatioProduct
 from causalregimes._results.tables import probability_table
 
 
@@ -25,7 +26,7 @@ def natural_course(model: Model, simulator: Simulator, sample: Sample, z: float)
     likelihood.check_simulated(e for fit in treatment for e in fit.model.part.clause.inputs())
     targets = [target for target in censoring_targets(nodes) if target.placed.clause.has_model]
     causes = Propensities.fit(list(own_models(targets, panel, model.scope)), sampling, None)
-    uncensored = RegimeWeights([], lambda _: Stabilised(Propensities(), causes), nodes, follow_up)
+    uncensored = RatioProduct(NextRow(model.entries), nodes, [Stabilised(Propensities(), causes)])
     before, _, after = uncensored.around_treatment(0)
     variables = [v for name, v in likelihood.variables.items() if name not in panel.late]
     times, steps = panel.common_times("Simulation"), range(follow_up.n_steps)

@@ -8,10 +8,11 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._msm.analyses.diagnostics import with_weights
+from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.model import Model
 from causalregimes._msm.realistic_histories import with_listed_histories
-from causalregimes._msm.weights.fitted import fitted_weights
+from causalregimes._msm.weights.fitted import FittedWeights
 
 
 def transformed_losses(fits: list[MSMFit]) -> Callable[[list[MSMFit]], Array]:
@@ -19,9 +20,9 @@ def transformed_losses(fits: list[MSMFit]) -> Callable[[list[MSMFit]], Array]:
     models = [_with_regimes(with_weights(fit.weights).model) for fit in fits]
 
     def losses(refits: list[MSMFit]) -> Array:
-        weights = [fitted_weights(model, refits[0].sampling) for model in models]
+        weights = [FittedWeights(model, refits[0].sampling) for model in models]
         totals = np.zeros((len(refits) + 1, len(refits[0].sampling)))
-        for regime, horizon, subjects, total, _ in weights[0].weighting().contributions():
+        for regime, horizon, subjects, total, _ in InverseProbabilityWeighting(weights[0]).contributions():
             transformed = np.zeros(totals.shape[1])
             transformed[subjects] = total
             designs = [own.working.at(regime, horizon, slice(None)) for own in weights]

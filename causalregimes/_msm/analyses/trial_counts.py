@@ -11,7 +11,6 @@ from causalregimes._core.partitions import total
 from causalregimes._formula.names import TRIAL
 from causalregimes._msm.analyses.diagnostics import by_regime_and_time
 from causalregimes._msm.weights.fitted import FittedWeights
-from causalregimes._msm.weights.trials import TrialWeights
 from causalregimes._panel.trials import Trials
 
 _AT_ENTRY = ("eligible", "followers")
@@ -19,7 +18,7 @@ _AT_ENTRY = ("eligible", "followers")
 
 def trial_counts(weights: FittedWeights, by: str) -> pd.DataFrame:
     trials, regimes = weights.model.entries, range(len(weights.reported.labels))
-    assert isinstance(weights, TrialWeights) and isinstance(trials, Trials)
+    assert isinstance(trials, Trials)
     if by == "regime":
         return pd.DataFrame(
             total("the person-trials of each regime", lambda: [_in_all(weights, d) for d in regimes]),
@@ -38,7 +37,7 @@ def trial_counts(weights: FittedWeights, by: str) -> pd.DataFrame:
     return by_regime_and_time(weights, pd.concat(tables), tables[0].index)
 
 
-def _by_trial(weights: TrialWeights, trials: Trials, regime: int) -> pd.DataFrame:
+def _by_trial(weights: FittedWeights, trials: Trials, regime: int) -> pd.DataFrame:
     (trial, starts), totals = pd.factorize(trials.starts, sort=True), dict[str, Array]()
     for followup, fates in enumerate(_fates(weights, regime)):
         for name, entries in fates.items():
@@ -47,7 +46,7 @@ def _by_trial(weights: TrialWeights, trials: Trials, regime: int) -> pd.DataFram
     return pd.DataFrame(totals, pd.Index(starts, name=TRIAL))
 
 
-def _in_all(weights: TrialWeights, regime: int) -> dict[str, int]:
+def _in_all(weights: FittedWeights, regime: int) -> dict[str, int]:
     """A subject has one event at most, however many of their trials count it."""
     subjects, totals, counted_once = weights.model.entries.subjects, Counter[str](), dict[str, Array]()
     for followup, fates in enumerate(_fates(weights, regime)):
@@ -59,19 +58,24 @@ def _in_all(weights: TrialWeights, regime: int) -> dict[str, int]:
     return {**totals, **{new: int(counted_once[name].sum()) for name, new in names.items() if name in totals}}
 
 
-def _fates(weights: TrialWeights, regime: int) -> Iterator[dict[str, Array]]:
+def _fates(weights: FittedWeights, regime: int) -> Iterator[dict[str, Array]]:
     """At each follow-up, the person-trials in each column. Whoever is lost on a row counts as that, and not as one who
     deviates on it."""
-    follow_up, n_rows, last = weights.model.follow_up, weights.course.n_rows, weights.model.entries.horizons[-1]
+    follow_up, n_rows, last = (
+        weights.model.follow_up,
+        weights.model.panel.layout.n_rows,
+        weights.model.entries.horizons[-1],
+    )
     endings = {"events": follow_up.values == 1} if follow_up.is_event else {}
     endings |= {} if follow_up.competing is None else {"competing": follow_up.competing}
     endings |= {} if follow_up.censoring.left is None else {"lost_after": follow_up.censoring.left}
     is_free = ~np.logical_or.reduce([np.zeros(n_rows, bool), *endings.values()])
-    for step in weights.trial(regime).steps():
-        follows = np.zeros(len(step.reached.rows), bool)
-        follows[step.kept] = True
-        is_counted = (step.reached.rows < n_rows) & weights.model.entries.is_own[step.reached.entries]
-        entries, rows, follows = (part[is_counted] for part in (*step.reached[:2], follows))
+    for step in weights.reported.product(regime).steps(last):
+        assert step.passage is not None
+        reached, follows = step.passage.reached, np.zeros(len(step.passage.reached.rows), bool)
+        follows[step.passage.kept] = True
+        is_counted = (reached.rows < n_rows) & weights.model.entries.is_own[reached.entries]
+        entries, rows, follows = reached.entries[is_counted], reached.rows[is_counted], follows[is_counted]
         is_lost, stops = follow_up.censoring.lost[rows], ~follow_up.goes_on[rows] | (step.followup == last)
         yield {
             "eligible": entries,

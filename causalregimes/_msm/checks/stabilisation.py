@@ -53,13 +53,13 @@ def _test_earlier_treatment(
     ):
         return
     try:
-        reported = (weights if model.request.uses_weights else with_weights(weights)).own
+        reported = (weights if model.request.uses_weights else with_weights(weights)).observed
     except CausalRegimesError:  # there is no model to weight by
         return
     steps = [step for step in follow_up.horizons if step]
     steps, tested_subjects, scores = steps[:: -(-len(steps) // _MOST_STEPS)], [], []
     for step in steps:
-        subjects, weight = reported.followers(0).at[step]
+        subjects, _, weight = reported.followers(0, step)
         sampled = in_order(int(subjects.searchsorted(panel.layout.sizes[step])), _MOST_ROWS // len(steps))
         subjects, weight = subjects[sampled], weight[sampled]
         weight = np.minimum(weight, weights.cap.value) * weights.sampling[subjects]

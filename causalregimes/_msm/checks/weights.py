@@ -14,15 +14,15 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import anywhere, mention, together, total
 from causalregimes._formula.names import uses_of
 from causalregimes._models.probability.model import NEGLIGIBLE
+from causalregimes._msm.checks.adherence import check_adherence_models
 from causalregimes._msm.checks.policies import check_doses, check_heaps
-from causalregimes._msm.weights.adherence import AdherenceWeights
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Kind
 from causalregimes._regimes.rules.allowed import Allowed
 from causalregimes._regimes.rules.evaluation import Rules
 from causalregimes._regimes.rules.joint import JointRules
 from causalregimes._regimes.rules.levels import calls
-from causalregimes._regimes.weights.product import Followers, ReportedWeights
+from causalregimes._regimes.weights.regimes import RegimeWeights, Weighted
 
 TINY_SAMPLE = 10
 TINY_SHARE = 0.05
@@ -43,15 +43,7 @@ def effective_size(sums: Array) -> float:
     return float(sums[0] ** 2 / sums[1]) if sums[1] else 0.0
 
 
-def unfollowed(weights: FittedWeights) -> list[str]:
-    sums = total(
-        "the followers' weight",
-        lambda: [weights.entry_sampling[subjects].sum() for _, (subjects, _) in weights.reported.final()],
-    )
-    return [label for label, own in zip(weights.reported.labels, sums, strict=True) if not own]
-
-
-def require_followers(weights: ReportedWeights) -> None:
+def require_followers(weights: RegimeWeights) -> None:
     if not anywhere("whether anyone follows", lambda: any(map(weights.has_followers, range(len(weights.labels))))):
         raise EstimationError(
             "No subject follows any regime to the end, so the data say nothing of them. Check the rule and the "
@@ -59,7 +51,7 @@ def require_followers(weights: ReportedWeights) -> None:
         )
 
 
-def followed_horizons(weights: ReportedWeights) -> int:
+def followed_horizons(weights: RegimeWeights) -> int:
     """For how many of the first horizons every regime has a follower at risk."""
     counts = total(
         "the followers at risk", lambda: np.array([weights.at_risk(regime) for regime in range(len(weights.labels))])
@@ -67,7 +59,7 @@ def followed_horizons(weights: ReportedWeights) -> int:
     return int(np.count_nonzero(counts, axis=1).min())
 
 
-def check(weights: FittedWeights, findings: Findings) -> None:
+def check_weights(weights: FittedWeights, findings: Findings) -> None:
     model = weights.model
     checks = [
         partial(_check_models, weights),
@@ -98,8 +90,8 @@ def check(weights: FittedWeights, findings: Findings) -> None:
 def _check_models(weights: FittedWeights, findings: Findings) -> None:
     """Over regimes, a treatment that is impossible for some does no harm unless a regime assigns it to them."""
     regimes, slots = weights.model.request.regimes, range(len(weights.model.nodes.row))
-    if isinstance(weights, AdherenceWeights):
-        weights.check(findings)
+    if weights.of_adherence:
+        check_adherence_models(weights, findings)
         slots = range(0)
     is_harmless = bool(regimes) and not [
         slot for slot in slots if _check_impossible_assignments(weights, slot, findings)
@@ -113,10 +105,11 @@ def _note_truncation(weights: FittedWeights, findings: Findings) -> None:
     is_capped = np.zeros(nodes.layout.n_subjects, bool)
     for subjects, used in weights.reported.used():
         is_capped[subjects[used > cap]] = True
-    own = weights.of_regimes if weights.model.request.regimes else weights.own
     for node, *_ in nodes.runs if weights.model.request.uses_outcome_model else ():
         if node.kind is Kind.LOSS:  # its own regression has a weight too
-            is_capped[: node.size] |= own.greatest[node.rows] * own.regime(0).ratio(node) > cap
+            is_capped[: node.size] |= (
+                weights.reported.greatest[node.rows] * weights.reported.product(0).ratio(node) > cap
+            )
     capped = mention((is_capped & weights.model.panel.is_own).sum(), "subject")
     findings.add("truncated-weights", cap=cap, subjects=capped)
 
@@ -129,9 +122,7 @@ def _check_flattening(weights: FittedWeights, findings: Findings) -> None:
         ((subjects, final),) = groups.values()
         last = model.decisions.codes[model.nodes.layout.last[subjects]]
         labels = enumerate(treatment.coding.labels)
-        groups = {
-            f"{treatment.name} = {label}": Followers(subjects[last == k], final[last == k]) for k, label in labels
-        }
+        groups = {f"{treatment.name} = {label}": Weighted(subjects[last == k], final[last == k]) for k, label in labels}
 
     def sums(is_counted: Array, own: Array) -> Array:
         own = own[is_counted]
@@ -195,7 +186,7 @@ def _check_all_histories(weights: FittedWeights, findings: Findings) -> None:
     """Few follow any one history, and the structural model borrows from the others. So their weights count together."""
     summed, last = np.zeros(len(weights.sampling)), weights.model.follow_up.horizons[-1]
     for regime in (regime for regime, horizon in weights.working.pairs if horizon == last):
-        subjects, own = weights.of_regimes.followers(regime).at[last]
+        subjects, _, own = weights.of_regimes.followers(regime, last)
         _, h, cells = weights.working.at(regime, last, subjects)
         summed[subjects] += own * np.asarray(h)[cells] * weights.sampling[subjects]
     size, least = effective_size(moments(summed)), TINY_SHARE * effective_size(moments(weights.sampling[summed > 0]))
@@ -203,7 +194,7 @@ def _check_all_histories(weights: FittedWeights, findings: Findings) -> None:
         findings.add("few-followers", case="histories", size=size)
 
 
-def _check_events(weights: ReportedWeights, is_timed: bool, findings: Findings) -> None:
+def _check_events(weights: RegimeWeights, is_timed: bool, findings: Findings) -> None:
     """If the outcome `is_timed`, followers who all have the event still differ in when."""
     counts = total(
         "the followers' outcomes",
@@ -231,7 +222,9 @@ def _check_sequences(weights: FittedWeights, rules: Rules, slot: int, findings: 
             continue
         made, ignored = rules.decisions.made, np.zeros(layout.n_rows, bool)
         idle = (
-            layout.accumulate(np.logical_or, made) & ~made & (weights.of_regimes.around_treatment(regime, slot)[1] > 0)
+            layout.accumulate(np.logical_or, made)
+            & ~made
+            & (weights.of_regimes.product(regime).around_treatment(slot)[1] > 0)
         )
         for k, choice in zip(rules.steps_for(len(rule.by_time)), rule.by_time, strict=True):
             rows, coding = layout.at[k], panel.treatment_at(k).coding

@@ -7,7 +7,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._panel.nodes import Run
-from causalregimes._regimes.weights.product import Weights
+from causalregimes._regimes.weights.runs import RunWeights
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +21,7 @@ class ConditionalMean:
     """Under incremental(), (Q_t(1) - Q_t(0)) δ (A - π) / s²."""
 
 
-def doubly_robust(means: Sequence[ConditionalMean], weights: Weights) -> Array:
+def doubly_robust(means: Sequence[ConditionalMean], weights: RunWeights) -> Array:
     """Each subject's v_0 + Σ W_t (v_{t+1} - Q_t): Murphy et al. (2001), equation 8.2."""
     total = means[0].value.copy()
     for mean in means:
@@ -29,7 +29,7 @@ def doubly_robust(means: Sequence[ConditionalMean], weights: Weights) -> Array:
     return total
 
 
-def further_terms(means: Sequence[ConditionalMean], weights: Weights) -> Array:
+def further_terms(means: Sequence[ConditionalMean], weights: RunWeights) -> Array:
     """What a policy adds that depends on the propensity, each weighted by W_{t-1}: Kennedy (2019), Theorem 2."""
     total = np.zeros(len(means[0].value))
     for mean in means:

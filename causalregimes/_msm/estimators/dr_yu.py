@@ -21,16 +21,19 @@ from causalregimes._models.influence import Influence
 from causalregimes._msm.estimators.equations import Contribution, Solution
 from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
 from causalregimes._msm.estimators.standardisation import EVERYONE, Standardisation
+from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._regimes.weights.followers import Followers
 
 
-@dataclass(frozen=True, eq=False)
 class _WeightedPredictions(InverseProbabilityWeighting):
     """The residual W (m_ml - m)."""
 
-    mle: Solution
+    def __init__(self, fitted: FittedWeights, mle: Solution) -> None:
+        super().__init__(fitted)
+        self.mle, self.outcome_scores = mle, []
 
-    def weighted_outcomes(self, regime: int, horizon: int) -> tuple[Contribution, Array | None]:
-        part, is_capped = super().weighted_outcomes(regime, horizon)
+    def weighted_outcomes(self, regime: int, horizon: int, followers: Followers) -> tuple[Contribution, Array | None]:
+        part, is_capped = super().weighted_outcomes(regime, horizon, followers)
         return part._replace(total=part.weight * self.mle.instrument(regime, horizon, part.subjects)[1]), is_capped
 
 
@@ -40,6 +43,7 @@ class CorrectedAtMLE(Standardisation):
 
     gcomp: Standardisation
     projection: Projection
+    needs_followers = True
 
     @cached_property
     def _mle(self) -> Solution:
@@ -48,10 +52,7 @@ class CorrectedAtMLE(Standardisation):
 
     @cached_property
     def _weighting(self) -> _WeightedPredictions:
-        weights = self.source.weights
-        return _WeightedPredictions(
-            weights.of_regimes, weights.cap, weights.working, self.source.follow_up, (), self._mle
-        )
+        return _WeightedPredictions(self.source.weights, self._mle)
 
     @cached_property
     def _dr(self) -> Standardisation:

@@ -31,6 +31,10 @@ class Contribution(NamedTuple):
 
 
 class Estimator(Protocol):
+    @property
+    def needs_followers(self) -> bool:
+        """Whether a regime that nobody follows drops out of the equations."""
+
     def contributions(self) -> Iterable[Contribution]: ...
 
     def differentiate(self, solution: "Solution", into: Influence, progress: Progress) -> None:
@@ -43,9 +47,9 @@ def cell_sums(estimator: Estimator, working: WorkingModel, sampling: Array, prog
 
     def summed(part: Contribution) -> Block:
         (loading, x), h, cells = working.at(part.regime, part.horizon, part.subjects)
-        own = sampling[part.subjects]
+        sampled = sampling[part.subjects]
         totals, weights = (
-            (own * values if isinstance(cells, slice) else np.bincount(cells, own * values, x.shape[1])) * h
+            (sampled * values if isinstance(cells, slice) else np.bincount(cells, sampled * values, x.shape[1])) * h
             for values in (part.total, part.weight)
         )
         used = rows_where((weights != 0) | (totals != 0))
@@ -57,10 +61,10 @@ def cell_sums(estimator: Estimator, working: WorkingModel, sampling: Array, prog
 
 
 def held_as_one(blocks: Blocks, budget: int) -> Blocks:
-    found = held(blocks, budget)
-    if found is blocks or sum(len(block.loading) * len(block.y) for block in found()) > BUDGET // 4:
-        return found
-    x, y, weights = map(np.hstack, zip(*((b.loading @ b.x, b.y, b.weights) for b in found()), strict=True))
+    kept = held(blocks, budget)
+    if kept is blocks or sum(len(block.loading) * len(block.y) for block in kept()) > BUDGET // 4:
+        return kept
+    x, y, weights = map(np.hstack, zip(*((b.loading @ b.x, b.y, b.weights) for b in kept()), strict=True))
     return lambda: [Block(np.eye(len(x)), x, y, weights)]  # small blocks are quicker as one
 
 
@@ -91,12 +95,16 @@ class Solution:
             slopes = loading @ (x * (part.weight * self.sampling[subjects]))
             into.add_slopes(slopes, (score._replace(values=score.values[:, subjects]) for score in scores))
 
-    def add_terms(self, part: Contribution, into: Influence) -> Factored:
-        """Adds the subjects' terms of the equations, and returns them times their sampling weights."""
+    def terms(self, part: Contribution) -> Factored:
+        """The terms of the equations, one for each of the part's entries."""
         (loading, x), mean = self.instrument(part.regime, part.horizon, part.subjects)
         x *= part.total - part.weight * mean
-        into.add_terms(loading, x, part.subjects)
-        x *= self.sampling[part.subjects]
-        if self.chained:
-            self.working.differentiate_h(part.regime, part.horizon, part.subjects, Factored(loading, x), into)
         return Factored(loading, x)
+
+    def add_terms(self, part: Contribution, into: Influence) -> None:
+        """Adds those, and their slopes in any fitted model that h holds."""
+        loading, x = self.terms(part)
+        into.add_terms(loading, x, part.subjects)
+        if self.chained:
+            x *= self.sampling[part.subjects]
+            self.working.differentiate_h(part.regime, part.horizon, part.subjects, Factored(loading, x), into)

@@ -1,7 +1,7 @@
 """G-computation by iterated regression: Murphy et al. (2001), equations 5.4 and 5.9. The residual is v_0 - m."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,34 +15,22 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.outcome.design import Regression
+from causalregimes._models.outcome.fitted import Predicted, Q
 from causalregimes._models.outcome.learners import learnt_roots
-from causalregimes._models.outcome.regressions import Predicted, Q, Regressions, response
+from causalregimes._models.outcome.recursion import Recursion
+from causalregimes._models.outcome.regressions import Regressions
 from causalregimes._models.report import Report
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.sandwich import STRUCTURAL, Term, add_influence, narrow
 from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.coverage import tagged
-from causalregimes._regimes.regime import Regime
 from causalregimes._results.fit import Reports
 
 
 @dataclass(frozen=True, eq=False)
 class RegressedMean(ConditionalMean):
     q: Q
-
-
-def iterated_regression(
-    regressions: Sequence[Regression], regime: Regime, outcome: Array, regress: Callable[[Regression, Array], Q]
-) -> list[RegressedMean]:
-    """Going backwards, Q_t regresses v_{t+1} on the history, and v_t is the mean of Q_t under the regime."""
-    value, means = None, []
-    for regression in reversed(regressions):
-        pseudo_outcome = response(regression.node, value, outcome)
-        q = regress(regression, pseudo_outcome)
-        value = regime.expect(regression.run, q)
-        means.append(RegressedMean(regression.run, value, (pseudo_outcome - q()) * regression.counts, q))
-    return means[::-1]
 
 
 class GComputation(ConditionalMeans):
@@ -54,9 +42,7 @@ class GComputation(ConditionalMeans):
         self.model, self.regime = weights.model.outcome, weights.regime
         self.regressions = Regressions(self.model, weights.sampling)
         if cross := weights.model.cross_fitting:
-            self.regressions.roots = learnt_roots(
-                self.model, cross, lambda d: (self.regime(d).expect, self.regime(d).runs), self.wanted
-            )
+            self.regressions.roots = learnt_roots(self.model, cross, self.recursion, self.wanted)
         self._means = Cache(self._iterate, lambda means: 8 * sum(len(mean.value) for mean in means), 40 * BUDGET)
         if is_partitioned():  # all regimes and horizons share their passes
             together(partial(self._solve, key) for key in self.needed)
@@ -67,13 +53,17 @@ class GComputation(ConditionalMeans):
     def means(self, key: Key) -> list[RegressedMean]:
         return self._means(key)
 
+    def recursion(self, key: Key) -> Recursion:
+        return Recursion(self.until(key), self.regime(key[0]).expect, self.follow_up.outcome(key[1]))
+
     def _iterate(self, key: Key) -> list[RegressedMean]:
-        regime, outcome = self.regime(key[0]), self.follow_up.outcome(key[1])
-        means = iterated_regression(self.until(key), regime, outcome, partial(self.regress, key, outcome))
-        for at, mean in enumerate(means if self.weights.model.request.uses_weights else ()):
-            if further := regime.augmentation(mean.run):
-                means[at] = replace(mean, further=further.expect(mean.run, mean.q))
-        return means
+        regime, recursion, means = self.regime(key[0]), self.recursion(key), []
+        for step in recursion.run(partial(self.regress, key, recursion.outcome)):
+            run, further = step.q.regression.run, None
+            if self.weights.model.request.uses_weights and (augmentation := regime.augmentation(run)):
+                further = augmentation.expect(run, step.q)
+            means.append(RegressedMean(run, step.value, step.residual, step.q, further=further))
+        return means[::-1]
 
     def until(self, key: Key) -> list[Regression]:
         return self.model.until(key[1], self.weights.assignment(key[0]).runs)
@@ -85,7 +75,7 @@ class GComputation(ConditionalMeans):
         """The regimes whose equations share parameters with this one's."""
         return [regime]
 
-    def own_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
+    def solved_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
         """The terms of the equations that were solved at one run of nodes."""
         if not (q := mean.q).is_constant:
             yield Term(q.root, q.regression.loading, q.regression.x(), q.regression.counts, mean.residual, later, q)
@@ -109,7 +99,7 @@ class GComputation(ConditionalMeans):
                     run,
                     further,
                 )
-            yield from self.own_terms(key, mean, later)
+            yield from self.solved_terms(key, mean, later)
             if instrument and is_corrected:
                 weight, x = (
                     self.weights.through_runs(key[0])[mean.run] * mean.q.regression.counts,
@@ -118,7 +108,7 @@ class GComputation(ConditionalMeans):
                 yield Term(STRUCTURAL, instrument.loading, x, weight, mean.residual, later, mean.q, mean.run)
 
     def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
-        groups = [(horizon, own) for d, horizon in self.needed if (own := self.solved_with(d, horizon))[0] == d]
+        groups = [(horizon, regimes) for d, horizon in self.needed if (regimes := self.solved_with(d, horizon))[0] == d]
 
         def add_group(horizon: int, regimes: Sequence[int]) -> None:
             back, narrowed = narrow(instrument, regimes, horizon)
@@ -134,8 +124,8 @@ class GComputation(ConditionalMeans):
         diverged = {
             stage for roots in self.regressions.roots.values() for stage, root in roots.items() if root.was_slow
         }
-        if slow := dict.fromkeys(r.stage.purpose for r in self.model.regressions.values() if r.stage in diverged):
-            findings.add("outcome-separation", models=list(slow))
+        if separated := dict.fromkeys(r.stage.purpose for r in self.model.regressions.values() if r.stage in diverged):
+            findings.add("outcome-separation", models=list(separated))
 
     def _check_determined(self, findings: Findings) -> None:
         """Warns if a regime needs a prediction that rests on a dropped term."""
@@ -143,26 +133,26 @@ class GComputation(ConditionalMeans):
         for regime in range(self.weights.working.n_regimes):
             expect = self.regime(regime).expect
             for regression in self.until((regime, self.follow_up.horizons[-1])):
-                if len(own := np.flatnonzero(expect(regression.run, regression.unknown))):
-                    rows.setdefault(regression.stage.purpose, []).append(own + regression.node.rows.start)
-        for purpose, found in rows.items():
+                if len(subjects := np.flatnonzero(expect(regression.run, regression.unknown))):
+                    rows.setdefault(regression.stage.purpose, []).append(subjects + regression.node.rows.start)
+        for purpose, parts in rows.items():
             findings.add(
                 "undetermined-predictions",
                 model=purpose,
-                rows=self.follow_up.panel.locate(np.unique(np.concatenate(found))),
+                rows=self.follow_up.panel.locate(np.unique(np.concatenate(parts))),
             )
 
     def reports(self) -> Reports:
-        model, labels, found = self.weights.model, self.weights.of_regimes.labels, {}
+        model, labels, reports = self.weights.model, self.weights.of_regimes.labels, {}
         for (regime, horizon), roots in () if model.cross_fitting else self.regressions.roots.items():
             tags = [labels[regime]] if len(labels) > 1 else []
             tags += [f"for {model.panel.step_name(horizon)}"] if self.follow_up.kind != "end" else []
             for stage, root in reversed(roots.items()):
                 for submodel in stage.submodels:
-                    found[tagged("outcome", (*submodel.part.tags, *tags))] = partial(
+                    reports[tagged("outcome", (*submodel.part.tags, *tags))] = partial(
                         self._report, (regime, horizon), root, submodel
                     )
-        return found
+        return reports
 
     def _report(self, key: Key, root: Root, submodel: Submodel) -> Report:
         if isinstance(root, Predicted):

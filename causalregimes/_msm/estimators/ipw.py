@@ -1,55 +1,103 @@
-"""Inverse probability weighting: van der Laan and Petersen (2007), Results 1, 5 and 9. The residual is W (Y - m)."""
+"""Inverse probability weighting: van der Laan and Petersen (2007), Results 1, 5 and 9.
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+The residual is W (Y - m), summed over a subject's entries.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
-from causalregimes._inference.staggered import widened
 from causalregimes._models.influence import Influence
-from causalregimes._models.probability.model import Score
 from causalregimes._msm.estimators.equations import Contribution, Solution
-from causalregimes._msm.structure.working_model import WorkingModel
-from causalregimes._panel.follow_up.outcome import FollowUp
-from causalregimes._regimes.interventions import DensityRatio
-from causalregimes._regimes.weights.product import Cap, RegimeWeights, cumulative_scores, split_at_cap
+from causalregimes._msm.structure.working_model import Structure
+from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._regimes.weights.factors import Factor
+from causalregimes._regimes.weights.followers import Followers
+from causalregimes._regimes.weights.slopes import CohortSlopes, FixedWeights, TrialSlopes
 
 
-@dataclass(frozen=True, eq=False)
 class InverseProbabilityWeighting:
-    weights: RegimeWeights
-    cap: Cap
-    working: WorkingModel
-    follow_up: FollowUp
-    outcome_scores: Sequence[Score]
+    needs_followers = True
 
-    def weighted_outcomes(self, regime: int, horizon: int) -> tuple[Contribution, Array | None]:
-        """W Y and W for the regime's followers, and which of those weights are truncated."""
-        follow_up, (subjects, weights) = self.follow_up, self.weights.followers(regime).at[horizon]
-        weights, is_capped = self.cap(self.weights.nodes.outcomes[horizon], subjects, weights)
-        outcome = follow_up.values[follow_up.rows_at(horizon, subjects)]
-        return Contribution(regime, horizon, subjects, weights * outcome, weights), is_capped
+    def __init__(self, fitted: FittedWeights) -> None:
+        self.fitted, self.weights, self.cap, self.working = fitted, fitted.of_regimes, fitted.cap, fitted.working
+        self.nodes, self.follow_up = fitted.model.nodes, fitted.model.follow_up
+        self.outcome_scores = fitted.outcome_scores
+
+    @cached_property
+    def _outcomes(self) -> Array:
+        values = self.follow_up.values
+        return self.weights.next_row.extended(values, values[self.nodes.layout.last])
+
+    @cached_property
+    def _has_outcome(self) -> Array | None:
+        """Unless every follower has one."""
+        skips_times = self.follow_up.kind == "repeated" and len(self.follow_up.measured) < self.nodes.layout.n_steps
+        return self.weights.next_row.extended(self.follow_up.has_outcome, True) if skips_times else None
+
+    def _measured(self, followers: Followers) -> Followers:
+        if self._has_outcome is None:
+            return followers
+        return followers.among(np.flatnonzero(self._has_outcome[followers.rows]))
+
+    def weighted_outcomes(self, regime: int, horizon: int, followers: Followers) -> tuple[Contribution, Array | None]:
+        """W Y and W, and which of those weights are truncated."""
+        weights, is_capped = self.cap(self.nodes.outcomes.get(horizon), followers.entries, followers.weights)
+        totals = weights * self._outcomes.take(followers.rows)
+        return Contribution(regime, horizon, followers.entries, totals, weights), is_capped
 
     def contributions(self) -> Iterator[Contribution]:
-        return (self.weighted_outcomes(*pair)[0] for pair in self.working.pairs)
+        for regime in range(self.working.n_regimes):
+            horizons = set(self.working.horizons(regime))
+            for step in self.weights.steps(regime, max(horizons)):
+                if step.followup in horizons:
+                    yield self.weighted_outcomes(regime, step.followup, self._measured(step.followers))[0]
 
     def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:
-        for regime in progress(range(len(self.weights.labels)), len(self.weights.labels), "standard errors"):
-            self.differentiate_regime(regime, self.weights.scored(regime), solution, into)
+        for regime in progress(range(self.working.n_regimes), self.working.n_regimes, "standard errors"):
+            factor = self.weights.factor(regime)
+            is_defining = factor is not None and not factor.is_nuisance
+            self._differentiate(regime, factor, replace(solution, chained=True) if is_defining else solution, into)
 
-    def differentiate_regime(self, regime: int, ratio: DensityRatio, solution: Solution, into: Influence) -> None:
-        """A term is proportional to W, so its derivative is itself times the scores of the nodes so far."""
-        horizons, nodes = self.working.horizons(regime), self.weights.nodes
-        first = self.weights.followers(regime).at[horizons[0]].subjects  # later followers are among these
-        place = np.zeros(nodes.layout.n_subjects, int)
-        place[first] = np.arange(len(first))
-        passes = {own: cumulative_scores(nodes, own, first, into) for own in (ratio, self.cap.scale) if own}
-        for horizon in horizons:
-            part, is_capped = self.weighted_outcomes(regime, horizon)
-            loading, terms = solution.add_terms(part, into)
+    def _differentiate(self, regime: int, factor: Factor | None, solution: Solution, into: Influence) -> None:
+        """A term is proportional to W, so it is its own slope in log W. A weight at the cap moves only with the cap."""
+        horizons, subjects = set(self.working.horizons(regime)), self.weights.entries.subjects
+        of_weights, of_cap = self._slopes(regime, solution, into)
+        for step in self.weights.steps(regime, max(horizons)):
+            of_weights.advance(step)
+            of_cap.advance(step)
+            if (horizon := step.followup) not in horizons:
+                continue
+            followers = self._measured(step.followers)
+            part, is_capped = self.weighted_outcomes(regime, horizon, followers)
+            loading, terms = solution.terms(part)
             solution.add_outcome_slopes(part, self.outcome_scores, into)
-            for own, slopes in split_at_cap(ratio, self.cap, terms, is_capped) if solution.chained else ():
-                scores = next(scores for node, scores in passes[own] if node.step == horizon)
-                into.jacobian += loading @ (widened(slopes, place[part.subjects], len(first)) @ scores.T)
+            if solution.chained and not isinstance(self.working, Structure):  # h holds the numerator models
+                slopes = Factored(loading, terms * solution.sampling[followers.entries])
+                self.working.differentiate_h(regime, horizon, followers.entries, slopes, into)
+            if is_capped is not None:
+                of_cap.add(followers, loading, terms * is_capped)
+                terms = terms * ~is_capped
+            of_weights.add(followers, loading, terms)
+            if solution.chained and factor:
+                slopes = Factored(loading, terms * solution.sampling[subjects[followers.entries]])
+                factor.differentiate(horizon, followers, slopes, into)
+        of_weights.finish()
+        of_cap.finish()
+
+    def _slopes(self, regime: int, solution: Solution, into: Influence) -> tuple[FixedWeights, FixedWeights]:
+        """What takes the terms whose weights are below the cap, and what takes the others."""
+        fixed, sampling = FixedWeights(self.weights.entries, into), solution.sampling
+        if not solution.chained:
+            return fixed, fixed
+        if self.weights.has_trials:
+            nobody = np.zeros(0, int)
+            loadings = {k: self.working.at(regime, k, nobody).terms.loading for k in self.working.horizons(regime)}
+            return TrialSlopes(self.weights.product(regime), loadings, sampling, into), fixed
+        of_cap = CohortSlopes(self.cap.scale, sampling, into) if self.cap.scale else fixed
+        return CohortSlopes(self.fitted.scored(regime), sampling, into), of_cap

@@ -22,12 +22,12 @@ from causalregimes._core.partitions import add, total
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.newton import Root
 from causalregimes._models.influence import Influence
-from causalregimes._models.outcome.regressions import Q
+from causalregimes._models.outcome.fitted import Q
 from causalregimes._msm.estimators.standardisation import Instrument, Key
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Run
 from causalregimes._regimes.regime import Regime
-from causalregimes._regimes.weights.product import WeightSlopes
+from causalregimes._regimes.weights.runs import RunSlopes
 
 STRUCTURAL = Root(np.zeros(0), np.zeros((0, 0)), 0)
 """Stands for the equations whose influence is wanted."""
@@ -52,17 +52,17 @@ class Term(NamedTuple):
 
 
 def narrow(instrument: Instrument, regimes: Sequence[int], horizon: int) -> tuple[Array, Callable[[int], Factored]]:
-    """As few equations as span these regimes' instruments: one for each term in use, or for each of their lines.
+    """As few equations as span these regimes' instruments: one for each term in use, or for each of their features.
 
     Returns the matrix that takes those back to all the terms, and each regime's instrument in them.
     """
-    instruments = Cache(lambda regime: instrument(regime, horizon), lambda found: found.x.size, BUDGET)
+    instruments = Cache(lambda regime: instrument(regime, horizon), lambda factored: factored.x.size, BUDGET)
     loadings = [instruments(regime).loading for regime in regimes]
     back, ends = np.hstack(loadings), np.cumsum([loading.shape[1] for loading in loadings])
     used = back.any(axis=1)
     back, inner = (np.eye(len(back))[:, used], back[used]) if used.sum() < ends[-1] else (back, np.eye(ends[-1]))
-    own = dict(zip(regimes, np.split(inner, ends[:-1], axis=1), strict=True))
-    return back, lambda regime: Factored(own[regime], instruments(regime).x)
+    by_regime = dict(zip(regimes, np.split(inner, ends[:-1], axis=1), strict=True))
+    return back, lambda regime: Factored(by_regime[regime], instruments(regime).x)
 
 
 def add_influence(
@@ -118,9 +118,9 @@ def _add_blocks(terms: list[Term], regime: Regime, sampling: Array, jacobian: di
                 continue
             crossed, at = sign * term.loading @ (instrument[:, : q.regression.node.size] @ gradient(q, under).T), 0
             for root, loading, x in predictors(q):
-                own = crossed[:, at : (at := at + len(x))]
+                in_root = crossed[:, at : (at := at + len(x))]
                 if root is not term.root:
-                    blocks[root] = blocks.get(root, 0) + own @ loading.T
+                    blocks[root] = blocks.get(root, 0) + in_root @ loading.T
 
 
 def _add_subjects(
@@ -128,19 +128,19 @@ def _add_subjects(
 ) -> None:
     """A term moves with its subject's weight, with the W_t and h in it, and with a regime that consults a model."""
     regime, sampling, on_h = weights.regime(key[0]), weights.sampling, np.zeros_like(into.terms)
-    through_weights = WeightSlopes(weights.through_runs(key[0]), into) if any(term.run for term in terms) else None
+    through_weights = RunSlopes(weights.through_runs(key[0]), into) if any(term.run for term in terms) else None
     for term in reversed(terms):
         size = term.x.shape[1]
-        on_residual = np.dot(multipliers[term.root] @ term.loading, term.x)  # @ is slow for a single line
+        on_residual = np.dot(multipliers[term.root] @ term.loading, term.x)  # @ is slow for a single feature
         on_residual *= term.weight
-        own = on_residual * term.residual
+        contribution = on_residual * term.residual
         if term.root is not STRUCTURAL:
-            into.terms[:, :size] += own
+            into.terms[:, :size] += contribution
         if term.run and through_weights:
-            own *= sampling[:size]
-            through_weights.add(term.run, own)
+            contribution *= sampling[:size]
+            through_weights.add(term.run, contribution)
             if term.root is not STRUCTURAL:
-                on_h[:, :size] += own
+                on_h[:, :size] += contribution
         if term.fitted and weights.outcome_scores:  # where no row follows, v_{t+1} is the outcome
             last = slice(term.later.regression.node.size if term.later else 0, size)
             on_outcome = (score._replace(values=score.values[:, last]) for score in weights.outcome_scores)

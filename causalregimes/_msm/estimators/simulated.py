@@ -17,7 +17,7 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.gformula.forward import COVARIATES, OUTCOME, TREATMENT, Policy, Simulator, Starts
 from causalregimes._models.gformula.reduced import reduced_likelihood
 from causalregimes._models.influence import Influence
-from causalregimes._models.outcome.regressions import response
+from causalregimes._models.outcome.recursion import response_at
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.simulated_policy import policy_of
@@ -25,7 +25,7 @@ from causalregimes._msm.estimators.standardisation import ConditionalMeans, Inst
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Kind
 from causalregimes._regimes.rules.joint import JointRules
-from causalregimes._regimes.weights.product import WeightSlopes
+from causalregimes._regimes.weights.runs import RunSlopes
 
 DEFAULT_LIVES = 20_000
 _BUDGET = 10_000_000
@@ -152,7 +152,7 @@ class Simulation(ConditionalMeans):
         value, means = None, []
         for run in reversed([run for run in self.nodes.runs if run[0].first_outcome <= horizon]):
             node = run[0]
-            pseudo_outcome = response(node, value, outcome)
+            pseudo_outcome = response_at(node, value, outcome)
             value, q = on_rows[COVARIATES, node.rows], fitted[node.rows]
             if node.settled is not None:
                 value = q = np.where(node.settled, outcome[: node.size], on_rows[OUTCOME, node.rows])
@@ -168,7 +168,7 @@ class Simulation(ConditionalMeans):
                 slopes[horizon] = Factored(loading, x := x * self.weights.sampling)
                 if is_corrected:
                     weights, narrow = self.weights.through_runs(regime), into.narrow(len(x))
-                    through_weights = WeightSlopes(weights, narrow)
+                    through_weights = RunSlopes(weights, narrow)
                     for mean in reversed(self.means((regime, horizon))):
                         through_weights.add(mean.run, x[:, : len(mean.residual)] * (weights[mean.run] * mean.residual))
                     through_weights.finish()

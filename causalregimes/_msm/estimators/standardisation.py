@@ -37,6 +37,8 @@ class ConditionalMeans(ABC):
     """A source of v_t and Q_t, for each of the `needed` keys. `wanted` lists the same by horizon."""
 
     simulator: "Simulator | None" = None
+    is_targeted = False
+    """Whether the doubly robust correction adds up to 0, as it does under TMLE."""
 
     def __init__(self, weights: FittedWeights) -> None:
         self.weights, self.follow_up, pairs = weights, weights.model.follow_up, weights.working.pairs
@@ -70,6 +72,7 @@ class Standardisation:
 
     source: ConditionalMeans
     is_corrected: bool
+    needs_followers = False
 
     def _pseudo_outcome(self, key: Key) -> Array:
         means = self.source.means(key)
@@ -95,19 +98,19 @@ class Standardisation:
         return solution
 
     def _instrument(self, solution: Solution, regime: int, horizon: int) -> Factored:
-        own, parts = solution.working.horizons(regime), []
-        if horizon in own:
+        horizons, parts = solution.working.horizons(regime), []
+        if horizon in horizons:
             parts.append(solution.instrument(regime, horizon, EVERYONE)[0])
-        if self.source.follow_up.kind == "hazard" and horizon + 1 in own:
+        if self.source.follow_up.kind == "hazard" and horizon + 1 in horizons:
             (loading, x), hazard = solution.instrument(regime, horizon + 1, EVERYONE)
-            if (other := self._corrected_at(solution)) is not solution:
-                hazard = other.instrument(regime, horizon + 1, EVERYONE)[1]
+            if (corrected_at := self._corrected_at(solution)) is not solution:
+                hazard = corrected_at.instrument(regime, horizon + 1, EVERYONE)[1]
             parts.append(Factored(loading, x * (hazard - 1)))
         return Factored(np.hstack([part.loading for part in parts]), np.vstack([part.x for part in parts]))
 
     def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:
         """With the other models held fixed, TMLE's influence function has the correction, though that adds up to 0."""
-        is_efficient = not solution.chained and self.source.weights.model.request.method == "tmle"
+        is_efficient = not solution.chained and self.source.is_targeted
         for part in (replace(self, is_corrected=True) if is_efficient else self).contributions():
             solution.add_terms(part, into)
         if solution.chained:

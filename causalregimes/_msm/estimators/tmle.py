@@ -16,7 +16,8 @@ from causalregimes._inference.blocks import Block, Blocks, conditioned, conditio
 from causalregimes._inference.newton import NoSolution, Root
 from causalregimes._inference.regression import linear_equations, logistic_equations, solve_linear, solve_logistic
 from causalregimes._models.outcome.design import Regression
-from causalregimes._models.outcome.regressions import Linear, Q, response
+from causalregimes._models.outcome.fitted import Linear, Q
+from causalregimes._models.outcome.recursion import response_at
 from causalregimes._msm.estimators.gcomp import GComputation, RegressedMean
 from causalregimes._msm.estimators.sandwich import Term
 from causalregimes._msm.estimators.standardisation import Key
@@ -25,18 +26,20 @@ from causalregimes._panel.nodes import Node
 
 
 class Targeted(GComputation):
+    is_targeted = True
+
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
         self._budget = weights.model.nodes.layout.budget
         self._fluctuations: dict[tuple[int, Node], tuple[Root, Array, Array]] = {}
         """For each horizon and last node of a run: the coefficients, the terms in use, and their conditioning."""
-        self.covariates = Cache(self._covariates, lambda found: 2 * found[1].size, 10 * BUDGET)
+        self.covariates = Cache(self._covariates, lambda covariates: 2 * covariates[1].size, 10 * BUDGET)
 
     def _covariates(self, key: Key) -> tuple[Array, Array, Array]:
         """The loading of a regime's terms at a horizon, and each subject's x and h."""
         (loading, x), h, cells = self.weights.working.at(*key, slice(None))
-        own = x if isinstance(cells, slice) else x.take(cells, axis=1)
-        return loading, own, np.broadcast_to(h, x.shape[1])[cells]
+        by_subject = x if isinstance(cells, slice) else x.take(cells, axis=1)
+        return loading, by_subject, np.broadcast_to(h, x.shape[1])[cells]
 
     def regress(self, key: Key, outcome: Array, regression: Regression, y: Array) -> Q:
         if (key[1], regression.run[-1]) not in self._fluctuations:
@@ -55,8 +58,8 @@ class Targeted(GComputation):
 
         ending: dict[Node, list[tuple[int, Regression, Regression | None]]] = {}
         for regime in regimes:
-            own = self.until((regime, horizon))
-            for regression, later in zip(own, [*own[1:], None], strict=True):
+            regressions = self.until((regime, horizon))
+            for regression, later in zip(regressions, [*regressions[1:], None], strict=True):
                 ending.setdefault(regression.run[-1], []).append((regime, regression, later))
 
         def followers(node: Node) -> Iterator[Block]:
@@ -64,13 +67,15 @@ class Targeted(GComputation):
             for regime, regression, later in ending[node]:
                 key, (loading, x, h) = (regime, horizon), self.covariates((regime, horizon))
                 value = self.regime(regime).expect(later.run, self._fluctuated(key, outcome, later)) if later else None
-                y = response(regression.node, value, outcome)
+                y = response_at(regression.node, value, outcome)
                 q = GComputation.regress(self, key, outcome, regression, y)
                 weights = (
                     h[:size] * self.weights.through_runs(regime)[regression.run] * self.regressions.weights(regression)
                 )
-                if not q.is_constant and len(own := np.flatnonzero(weights != 0)):
-                    yield Block(loading[used], x.take(own, axis=1), y[own], weights[own], q.link()[own])
+                if not q.is_constant and len(weighted := np.flatnonzero(weights != 0)):
+                    yield Block(
+                        loading[used], x.take(weighted, axis=1), y[weighted], weights[weighted], q.link()[weighted]
+                    )
 
         for node in sorted(ending, key=lambda node: (node.step, node.slot), reverse=True):
             blocks = held(partial(followers, node), self._budget)
@@ -101,14 +106,14 @@ class Targeted(GComputation):
     def solved_with(self, regime: int, horizon: int) -> Sequence[int]:
         return self.wanted[horizon]
 
-    def own_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
+    def solved_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
         """Those of the regression before its fluctuation, and then the fluctuation's."""
         q, regression, initial, before = mean.q, mean.q.regression, mean.q.fluctuated(None), later
         residual = mean.residual + q() - initial()
         if later and later.regression.stage is regression.stage:  # a pooled model is solved before any fluctuation
             value = self.regime(key[0]).expect(later.regression.run, before := later.fluctuated(None))
-            residual = response(regression.node, value, q.outcome) - initial()
-        yield from super().own_terms(key, replace(mean, q=initial, residual=residual), before)
+            residual = response_at(regression.node, value, q.outcome) - initial()
+        yield from super().solved_terms(key, replace(mean, q=initial, residual=residual), before)
         if q.fluctuation:
             weight = self.covariates(key)[2][: len(residual)] * self.weights.through_runs(key[0])[mean.run]
             yield Term(*q.fluctuation, weight * regression.seen, mean.residual, later, q, mean.run)

@@ -1,6 +1,6 @@
 """A marginal structural model's fitted treatment and censoring models, and the regimes and weights that follow."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,123 +10,186 @@ import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
 from causalregimes._core.errors import OptionError
-from causalregimes._core.partitions import once, reserve
+from causalregimes._core.partitions import is_partitioned, once, reserve, together, total, within
 from causalregimes._inference.progress import SILENT, Progress
 from causalregimes._models.probability.model import ProbabilityFit, Score
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._msm.checks.policies import require_ratio
-from causalregimes._msm.estimators.equations import Estimator
-from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
-from causalregimes._msm.estimators.naive import NaiveRisk, Unadjusted
 from causalregimes._msm.model import Model
 from causalregimes._msm.structure.histories import Histories
 from causalregimes._msm.structure.working_model import WorkingModel
+from causalregimes._msm.weights.adherence import by_regime
+from causalregimes._msm.weights.entry import require_certain_entry
 from causalregimes._panel.follow_up.outcome import FollowUp
-from causalregimes._regimes.interventions import Stabilised
+from causalregimes._regimes.interventions import DensityRatio, Stabilised
 from causalregimes._regimes.regime import Regime
-from causalregimes._regimes.weights.product import Cap, RegimeWeights, ReportedWeights, Weights
+from causalregimes._regimes.rules.joint import JointRules
+from causalregimes._regimes.weights.continued import Continuation, Continued
+from causalregimes._regimes.weights.factors import Factor, StillFollowing, Unadjusted
+from causalregimes._regimes.weights.followers import NextRow
+from causalregimes._regimes.weights.product import RatioProduct
+from causalregimes._regimes.weights.regimes import RegimeWeights
+from causalregimes._regimes.weights.runs import RunWeights
+from causalregimes._regimes.weights.truncation import Cap
 
 
 class FittedWeights:
     """`propensities` are all the fitted denominators. A method without weights fits them only to consult them.
 
     The equations use the weights `of_regimes`. Those `reported` are the same, but over treatment histories they are
-    each subject's `own` stabilised weight.
+    each subject's stabilised weight for the history that was `observed`.
     """
 
     def __init__(
         self, model: Model, sampling: Array, start: "FittedWeights | None" = None, progress: Progress = SILENT
     ) -> None:
-        self.model, self.sampling, nodes, regimes = model, sampling, model.nodes, model.regimes
+        self.model, self.sampling, request, regimes = model, sampling, model.request, model.regimes
         self.propensities: Propensities = Propensities.fit(
             model.denominators, sampling, start.propensities if start else None, progress
         )
         self.numerators: Propensities = Propensities.fit(
             model.numerators, sampling, start.numerators if start else None, progress
         )
-        self.applied = self.propensities if model.request.uses_weights else Propensities()
-        is_naive_risk = model.request.method == "naive" and model.follow_up.kind == "risk"
-        if is_naive_risk and isinstance(regimes, Histories):  # so that every stabilised weight is 1
-            self.applied = self.numerators
-        self._is_unadjusted = is_naive_risk and model.request.regimes is not None
         self.fits = [*self.propensities.fits, *self.numerators.fits]
         self.outcome_scores: list[Score] = []
         """The derivative of each subject's outcome, if it is corrected by fitted models."""
         self.assignment = model.assignments(self.propensities, self.numerators)
-        self._checked, self._key = set[int](), reserve()
-        stabilised = Stabilised(self.numerators, self.applied)
-        self.own = RegimeWeights(["the treatment histories"], lambda _: stabilised, nodes, model.follow_up)
-        self.of_regimes = self.own
+        self._checked, self._key, self._next_row = set[int](), reserve(), NextRow(model.entries)
+
+        self._is_naive_risk = (
+            not (request.uses_weights or request.uses_outcome_model) and model.follow_up.kind == "risk"
+        )
+        self.applied = self.propensities if request.uses_weights else Propensities()
+        """The denominators in the weights."""
+        if self._is_naive_risk and isinstance(regimes, Histories):  # so that every stabilised weight is 1
+            self.applied = self.numerators
+        self.of_adherence = by_regime(self.propensities, len(regimes.labels)) if regimes and self._is_adherence else []
+        """Where each regime has its own model of adherence, only these may be multiplied together."""
+
+        stabilised = self._product_of(Stabilised(self.numerators, self.applied))
+        self.observed = RegimeWeights(["the treatment histories"], self._next_row, lambda _: stabilised)
+        self.of_regimes = self.observed
         if regimes:
-            self.of_regimes = RegimeWeights(
-                regimes.labels, self._unadjusted if self._is_unadjusted else self.regime, nodes, model.follow_up
-            )
-            if not (model.request.regimes and model.request.regimes.may_depend_on_models):
-                self.of_regimes.scored = lambda _: Stabilised(Propensities(), self.applied)
-        self.reported: ReportedWeights = self.of_regimes if model.request.regimes else self.own
+            all_rows = model.trials is None
+            self.of_regimes = RegimeWeights(regimes.labels, self._next_row, self._product, self._factor, all_rows)
+        self.reported = self.of_regimes if request.regimes else self.observed
         histories = regimes if isinstance(regimes, Histories) else model.histories
         self.working: WorkingModel = histories.weighted_by(self.numerators) if histories else model.structure
-        self.through_runs = Cache(
-            lambda regime: Weights(nodes, self.regime(regime), self.cap),
-            lambda found: found.size,
-            nodes.layout.budget,
-        )
+        self.through_runs = Cache(self._through_runs, lambda weights: weights.size, model.nodes.layout.budget)
+        if is_partitioned() and request.stabilize and model.trials:  # all regimes share one pass
+            unfixed = (number for number, is_fixed in enumerate(model.trials.is_fixed) if not is_fixed)
+            together(partial(self._sum_factor, number) for number in unfixed)
 
-    def with_outcome(self, follow_up: FollowUp, fits: Sequence[ProbabilityFit], scores: list[Score]) -> Self:
-        """The same weights for another outcome, which depends on these fits."""
-        other = copy(self)
-        other.model, other.cap = replace(self.model, entries=replace(self.model.entries, follow_up=follow_up)), self.cap
-        other.fits, other.outcome_scores = list(dict.fromkeys([*self.fits, *fits])), scores
-        return other
+    @property
+    def _is_adherence(self) -> bool:
+        return self.model.request.formula.models_adherence and self.model.request.uses_weights
 
     @property
     def entry_sampling(self) -> Array:
         """The sampling weight of each subject, or of each person-trial."""
         return self.sampling[self.model.entries.subjects]
 
-    def regime(self, number: int) -> Regime:
-        if number not in self._checked:
-            require_ratio(self.model, number, self.assignment(number), self.propensities)
-            self._checked.add(number)
-        return Regime.of(self.assignment(number), self.applied, self.propensities, self.numerators)
+    def with_outcome(self, follow_up: FollowUp, fits: Sequence[ProbabilityFit], scores: list[Score]) -> Self:
+        """The same weights for another outcome, which depends on these fits."""
+        corrected = copy(self)
+        corrected.model = replace(self.model, entries=replace(self.model.entries, follow_up=follow_up))
+        corrected.fits, corrected.outcome_scores = list(dict.fromkeys([*self.fits, *fits])), scores
+        corrected.cap = self.cap
+        return corrected
 
-    def _unadjusted(self, number: int) -> Unadjusted:
-        return Unadjusted(self.regime(number), self.model.nodes, self.sampling, self.numerators.fits)
+    def of_one_regime(self, number: int) -> Self:
+        """What a diagnostic needs of a regime that has its own model of adherence."""
+        single = copy(self)
+        single.propensities, single.cap = self.of_adherence[number], self.cap
+        single.reported = RegimeWeights([self.reported.labels[number]], self._next_row, lambda _: self._product(number))
+        return single
+
+    def regime(self, number: int) -> Regime:
+        assignments = self.assignment(number)
+        if self.of_adherence:
+            return Regime.of(assignments, self.of_adherence[number], self.of_adherence[number], self.numerators)
+        if number not in self._checked:
+            require_ratio(self.model, number, assignments, self.propensities)
+            self._checked.add(number)
+        return Regime.of(assignments, self.applied, self.propensities, self.numerators)
+
+    def unfollowed(self) -> list[str]:
+        """The labels of the regimes that nobody follows to the end."""
+        finals = self.reported.final
+        sums = total(
+            "the followers' weight", lambda: [self.entry_sampling[entries].sum() for _, (entries, _) in finals()]
+        )
+        return [label for label, weight in zip(self.reported.labels, sums, strict=True) if not weight]
+
+    def _product_of(self, *ratios: DensityRatio) -> RatioProduct:
+        return RatioProduct(self._next_row, self.model.nodes, ratios)
+
+    def _product(self, number: int) -> RatioProduct:
+        trials, request = self.model.trials, self.model.request
+        product = replace(self._product_of(self.regime(number)), regime=number, propensities=self.applied)
+        if trials is None:
+            return product
+        product = replace(product, trial_rules=trials.rules_of(number))
+        if request.stabilize and trials.is_fixed[number]:
+            product = replace(product, ratios=[*product.ratios, Stabilised(self.numerators, Propensities())])
+        if request.adjusts_entry:
+            unweighted = Regime.of(self.assignment(number), Propensities(), self.propensities, self.numerators)
+            product = replace(product, at_entry=[unweighted])
+            require_certain_entry(product, self.assignment(number), self.reported.labels[number])
+        return product
+
+    def scored(self, number: int) -> RatioProduct:
+        """A product with this regime's derivatives. All the regimes that consult no fitted model have the same."""
+        regimes = self.model.request.regimes
+        if (
+            not self.model.regimes
+            or self.of_adherence
+            or self.model.trials
+            or (regimes and regimes.may_depend_on_models)
+        ):
+            return self.of_regimes.product(number)
+        return self._product_of(Stabilised(Propensities(), self.applied))
+
+    def _factor(self, number: int) -> Factor | None:
+        model, trials, weights = self.model, self.model.trials, self.of_regimes
+        if self._is_naive_risk and model.request.regimes:
+            return Unadjusted(weights.product(number), weights.last, self.sampling, self.numerators.fits)
+        if not (trials and model.request.stabilize):
+            return None
+        if not trials.is_fixed[number]:
+            with within((*self._key, number)):
+                return StillFollowing(weights.product(number), weights.last, self.sampling)
+        if model.follow_up.kind != "risk":
+            return None
+        if number not in trials.continuations:
+            assert isinstance(model.regimes, JointRules)
+            trials.continuations[number] = Continuation(weights.product(number), model.regimes, trials.numerators)
+        continuation = trials.continuations[number]
+        return Continued(continuation, self.numerators.fits) if continuation.factors else None
+
+    def _sum_factor(self, number: int) -> None:
+        self.of_regimes.factor(number)
+
+    def _through_runs(self, number: int) -> RunWeights:
+        regime = self.regime(number)
+        return RunWeights(self._product_of(regime), regime.runs, self.cap)
 
     @cached_property
     def cap(self) -> Cap:
         """Where histories are regimes, the numerator stands in h. It is still the stabilised weight that is capped."""
         model, truncation = self.model, self.model.request.truncation
-        value = np.inf
-        if truncation and model.histories:
+        if not truncation:
+            return Cap(np.inf)
+        if model.histories:
             raise OptionError(
                 "With allowed:, a subject follows several histories, so there is no one stabilised weight to truncate. "
                 "Rule out the rare treatments instead, as in 'allowed: prob(A) > 0.05'."
             )
-        if truncation:
-            weights = partial(truncation.cap, lambda: ((w, self.sampling[own]) for own, w in self.reported.used()))
-            value = once("the cap on the weights", weights, (*self._key, "cap"))
-        return Cap(
-            value,
-            model.nodes,
-            Stabilised(Propensities(), self.numerators) if isinstance(model.regimes, Histories) else None,
-        )
 
-    def weighting(self) -> Estimator:
-        return (NaiveRisk if self._is_unadjusted else InverseProbabilityWeighting)(
-            self.of_regimes, self.cap, self.working, self.model.follow_up, self.outcome_scores
-        )
+        def population() -> Iterator[tuple[Array, Array]]:
+            return ((weights, self.sampling[subjects]) for subjects, weights in self.reported.used())
 
-
-def fitted_weights(
-    model: Model, sampling: Array, start: FittedWeights | None = None, progress: Progress = SILENT
-) -> FittedWeights:
-    if model.request.formula.models_adherence and model.request.uses_weights:
-        from causalregimes._msm.weights.adherence import AdherenceWeights
-
-        return AdherenceWeights(model, sampling, start, progress)
-    if model.trials is None:
-        return FittedWeights(model, sampling, start, progress)
-    from causalregimes._msm.weights.trials import TrialWeights
-
-    return TrialWeights(model, sampling, start, progress)
+        value = once("the cap on the weights", partial(truncation.cap, population), (*self._key, "cap"))
+        if isinstance(model.regimes, Histories):
+            return Cap(value, self._product_of(Stabilised(Propensities(), self.numerators)))
+        return Cap(value)

@@ -37,11 +37,11 @@ class CensoringWeights:
     @cached_property
     def _scores_onwards(self) -> list[Array]:
         """For each model, the derivative of log `onwards` in its parameters, on each row."""
-        found = {fit: np.zeros((len(fit.root.params), self._layout.n_rows)) for fit in self.fits}
+        by_fit = {fit: np.zeros((len(fit.root.params), self._layout.n_rows)) for fit in self.fits}
         for node in self._losses:
             for fit, loading, values in self._regime.ratio_scores(node):
-                found[cast(ProbabilityFit, fit)][:, node.rows] += loading @ values
-        return list(map(self._layout.sum_onwards, found.values()))
+                by_fit[cast(ProbabilityFit, fit)][:, node.rows] += loading @ values
+        return list(map(self._layout.sum_onwards, by_fit.values()))
 
     def chain(self, slopes: Array, rows: Rows | None = None) -> Array | float:
         """The influence, through the models, on what has these slopes in log `onwards`: by default, on first rows.

@@ -23,7 +23,8 @@ from causalregimes._regimes.rules.evaluation import Rules
 from causalregimes._regimes.rules.joint import JointRules
 from causalregimes._regimes.rules.trials import TrialRules
 from causalregimes._regimes.weights.factors import Factor
-from causalregimes._regimes.weights.trials import PersonTrials, Trial
+from causalregimes._regimes.weights.followers import Followers
+from causalregimes._regimes.weights.product import RatioProduct
 
 
 class Continuation:
@@ -33,30 +34,32 @@ class Continuation:
     """
 
     def __init__(
-        self, trial: Trial, rules: JointRules, numerators: Sequence[tuple[ProbabilityModel, list[Placed]]]
+        self, product: RatioProduct, rules: JointRules, numerators: Sequence[tuple[ProbabilityModel, list[Placed]]]
     ) -> None:
-        self.entries = entries = trial.course.entries
-        real, self._n_rows, is_resting = entries.panel, trial.course.n_rows, np.zeros(len(entries.rows), bool)
-        for step in trial.steps(entries.measured[-1]):
+        self.entries = entries = product.next_row.entries
+        real, self._n_rows, is_resting = entries.panel, product.next_row.n_rows, np.zeros(len(entries.rows), bool)
+        for step in product.steps(entries.measured[-1]):
             is_resting[step.followers.entries[step.followers.rows >= self._n_rows]] = True
         resting, self._copy = np.flatnonzero(is_resting), np.zeros(len(is_resting), int)
         self.factors: list[tuple[Array, Array, Array]] = []
         """For each numerator model: the rows from which it counts, and its inputs and response."""
         if not len(resting):
             return
-        _, first, which = np.unique(resting if trial.rules else entries.subjects[resting], True, True)
+        _, first, which = np.unique(resting if product.trial_rules else entries.subjects[resting], True, True)
         self.panel, order = continued(real, entries.subjects[resting[first]])
         self._copy[resting], copied = np.argsort(order)[which], resting[first][order]
         self._starts, self._lengths = (
             real.layout.step[entries.rows[copied]],
             real.layout.lengths[entries.subjects[copied]],
         )
-        self._treat(trial, rules)
+        self._treat(product, rules)
         self.factors = [self._inputs(model, within) for model, within in numerators]
 
-    def _treat(self, trial: Trial, rules: JointRules) -> None:
+    def _treat(self, product: RatioProduct, rules: JointRules) -> None:
         """A treatment without a decision stays as it was."""
-        columns = {name: replace(own := self.panel.column(name), data=own.data.copy()) for name in self.panel.decided}
+        columns = {
+            name: replace(column := self.panel.column(name), data=column.data.copy()) for name in self.panel.decided
+        }
         for name, value in columns.items():
             self.panel = self.panel.with_column(name, value)
         layout = self.panel.layout
@@ -76,21 +79,26 @@ class Continuation:
                     taken=value.data,
                     model=real.decisions,
                 )
-                for rows, probabilities in self._assigned(trial.number, trial.rules.get(slot, real), decisions, step):
+                for rows, probabilities in self._assigned(
+                    product.regime, product.trial_rules.get(slot, real), decisions, step
+                ):
                     value.data[rows] = np.array(panel.treatment_at(0).levels) @ probabilities
 
     def _assigned(self, regime: int, real: Rules, decisions: Decisions, step: int) -> Iterator[tuple[Array, Array]]:
         rows, layout = np.flatnonzero(decisions.made), decisions.panel.layout
         if not isinstance(real, TrialRules):
-            own = Rules(real.regimes, real.rules, decisions, real.scope, real)
-            yield rows, own.probabilities(regime, None).fixed[:, rows]
+            rules = Rules(real.regimes, real.rules, decisions, real.scope, real)
+            yield rows, rules.probabilities(regime, None).fixed[:, rows]
             return
         copies = layout.subject[rows]
         for start in np.unique(self._starts[copies]).tolist():
             if step - start <= self.entries.measured[-1]:
                 alike = np.flatnonzero(self._starts[copies] == start)
                 view = TrialView(decisions.panel, rows[alike], start=layout.offsets[start] + copies[alike])
-                yield from ((rows[alike[own]], found.fixed) for own, found in real.read(regime, view, step - start))
+                yield from (
+                    (rows[alike[covered]], assigned.fixed)
+                    for covered, assigned in real.read(regime, view, step - start)
+                )
 
     def _inputs(self, model: ProbabilityModel, within: list[Placed]) -> tuple[Array, Array, Array]:
         """A loss after the outcome counts from the next row, so that of the event's own row is among them."""
@@ -106,12 +114,12 @@ class Continuation:
         x = model.inputs(View(self.panel, rows)) if len(rows) else model.x[:, :0]
         return layout.offsets[counts_from[rows]] + layout.subject[rows], x, y
 
-    def rows_of(self, followup: int, followers: PersonTrials) -> tuple[Array, Array]:
+    def rows_of(self, followup: int, followers: Followers) -> tuple[Array, Array]:
         """Which of the followers are past their event, and their copies' rows."""
         resting = np.flatnonzero(followers.rows >= self._n_rows)
         copies, steps = (
-            self._copy[own := followers.entries[resting]],
-            self.entries.panel.layout.step[self.entries.rows[own]],
+            self._copy[entries := followers.entries[resting]],
+            self.entries.panel.layout.step[self.entries.rows[entries]],
         )
         return resting, self.panel.layout.offsets[steps + followup] + copies
 
@@ -119,7 +127,7 @@ class Continuation:
 class Continued(Factor):
     def __init__(self, continuation: Continuation, fits: Sequence[ProbabilityFit]) -> None:
         self._continuation, self._layout = continuation, continuation.panel.layout
-        self._parts = [(fit, *own) for fit, own in zip(fits, continuation.factors, strict=True) if len(own[0])]
+        self._parts = [(fit, *inputs) for fit, inputs in zip(fits, continuation.factors, strict=True) if len(inputs[0])]
         factors = np.ones(self._layout.n_rows)
         for fit, rows, x, y in self._parts:
             factors[rows] *= fit.model.likelihood.observed(fit.root.params, x, y)
@@ -127,19 +135,19 @@ class Continued(Factor):
 
     @cached_property
     def _scores(self) -> dict[ProbabilityFit, Array]:
-        found = {}
+        by_fit = {}
         for fit, rows, x, y in self._parts:
             likelihood, scores = fit.model.likelihood, np.zeros((len(fit.root.params), self._layout.n_rows))
             scores[:, rows] = likelihood.scores(fit.root.params, x, y, likelihood.observed(fit.root.params, x, y))
-            found[fit] = self._layout.accumulate(np.add, scores)
-        return found
+            by_fit[fit] = self._layout.accumulate(np.add, scores)
+        return by_fit
 
-    def at(self, followup: int, followers: PersonTrials) -> Array:
+    def at(self, followup: int, followers: Followers) -> Array:
         factors, (resting, rows) = np.ones(len(followers.rows)), self._continuation.rows_of(followup, followers)
         factors[resting] = self._products[rows]
         return factors
 
-    def differentiate(self, followup: int, followers: PersonTrials, slopes: Factored, into: Influence) -> None:
+    def differentiate(self, followup: int, followers: Followers, slopes: Factored, into: Influence) -> None:
         resting, rows = self._continuation.rows_of(followup, followers)
         for fit, scores in self._scores.items():
             into.jacobian[:, into.places[fit]] += slopes.loading @ (slopes.x[:, resting] @ scores[:, rows].T)

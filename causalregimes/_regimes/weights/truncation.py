@@ -8,11 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.errors import OptionError
 from causalregimes._core.partitions import add, each, total
+from causalregimes._panel.nodes import Node
+from causalregimes._regimes.weights.product import RatioProduct
 
 _BINS = 2**15
+_ROUNDING = 1 - 1e-12
+"""A percentile is often one of the weights, which is at the cap in whatever order its ratios were multiplied."""
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,21 @@ class Truncation:
         below = shares[: used[low]].sum() + np.cumsum(weights[order]) - weights[order]
         last = below[-1] + shares[used[high] + 1 : used[-1]].sum()
         return float(np.interp(self.level / 100 * last, below, values[order]))
+
+
+class Cap:
+    """The greatest weight: `value`, times each subject's weight under `scale` if there is one."""
+
+    def __init__(self, value: float, scale: RatioProduct | None = None) -> None:
+        self.value, self.scale = value, scale if np.isfinite(value) else None
+        self._limits = {node: value * weights for node, weights in self.scale.through_nodes()} if self.scale else {}
+
+    def __call__(self, node: Node | None, subjects: Rows, weights: Array) -> tuple[Array, Array | None]:
+        """The truncated weights, and which of them are at the cap. Only a `scale` needs the node and the subjects."""
+        if np.isinf(self.value):
+            return weights, None
+        limit = self._limits[node][subjects] if self.scale and node else self.value
+        return np.minimum(weights, limit), weights >= limit * _ROUNDING
 
 
 def _histogram(population: Iterable[tuple[Array, Array]]) -> tuple[Array, float]:

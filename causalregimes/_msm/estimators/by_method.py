@@ -1,0 +1,55 @@
+"""The estimator of each method. What a method serves, and which models it fits, stands in the table of capabilities."""
+
+from collections.abc import Callable
+
+from causalregimes._core.findings.finding import Findings
+from causalregimes._inference.progress import Progress
+from causalregimes._msm.estimators.dr_yu import CorrectedAtMLE
+from causalregimes._msm.estimators.equations import Estimator
+from causalregimes._msm.estimators.gcomp import GComputation
+from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
+from causalregimes._msm.estimators.solving import StructuralEquations
+from causalregimes._msm.estimators.standardisation import ConditionalMeans, Standardisation
+from causalregimes._msm.estimators.tmle import Targeted
+from causalregimes._msm.weights.fitted import FittedWeights
+
+
+def _ipw(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
+    return InverseProbabilityWeighting(weights)
+
+
+def _gcomp(weights: FittedWeights, progress: Progress, findings: Findings) -> Standardisation:
+    return Standardisation(_conditional_means(weights, progress, findings), is_corrected=False)
+
+
+def _dr(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
+    return Standardisation(_conditional_means(weights, progress, findings), is_corrected=True)
+
+
+def _tmle(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
+    """A hazard, or a link that is not canonical, weighs residuals by more than the x that TMLE fluctuates on."""
+    leaves_remainder = weights.model.follow_up.kind == "hazard" or weights.model.request.family.other is not None
+    return Standardisation(Targeted(weights), is_corrected=leaves_remainder)
+
+
+def _dr_yu(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
+    gcomp = _gcomp(weights, progress, findings)
+    return CorrectedAtMLE(gcomp.source, True, gcomp, StructuralEquations(gcomp, weights, progress).solve()[0])
+
+
+def _conditional_means(weights: FittedWeights, progress: Progress, findings: Findings) -> ConditionalMeans:
+    if not weights.model.request.simulates:
+        return GComputation(weights)
+    from causalregimes._msm.estimators.simulated import Simulation  # it is slow to load
+
+    return Simulation(weights, progress, findings)
+
+
+ESTIMATORS: dict[str, Callable[[FittedWeights, Progress, Findings], Estimator]] = {
+    "ipw": _ipw,
+    "naive": _ipw,  # with no model in its weights
+    "gcomp": _gcomp,
+    "dr": _dr,
+    "tmle": _tmle,
+    "dr_yu": _dr_yu,
+}

@@ -1,0 +1,79 @@
+"""Solves the structural model's equations, given an estimator's totals and weights."""
+
+from collections.abc import Iterator
+from contextlib import nullcontext
+from functools import cached_property
+
+import numpy as np
+
+from causalregimes._core.errors import EstimationError, first_few
+from causalregimes._core.partitions import add, alone, each, is_partitioned, total
+from causalregimes._inference.blocks import Block, Blocks
+from causalregimes._inference.cells import collapsed, joined
+from causalregimes._inference.newton import NoSolution
+from causalregimes._inference.progress import Progress
+from causalregimes._inference.projection import Aliased, Projection, project
+from causalregimes._msm.estimators.equations import Estimator, cell_sums, held_as_one
+from causalregimes._msm.weights.fitted import FittedWeights
+
+
+class StructuralEquations:
+    def __init__(self, estimator: Estimator, weights: FittedWeights, progress: Progress) -> None:
+        self._estimator, self._weights, self._progress = estimator, weights, progress
+        self._model, self._family = weights.model, weights.model.request.family
+
+    def _cell_sums(self) -> Iterator[Block]:
+        return cell_sums(self._estimator, self._weights.working, self._weights.sampling, self._progress)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return held_as_one(self._cell_sums, self._model.panel.layout.budget)
+
+    def solve(self) -> tuple[Projection, bool]:
+        """Also whether some means had to be moved into the outcome's range."""
+        if not (design := self._model.structure.design).names:
+            raise design.terms.place.error("The structural model has no term. Write 1 at least.")
+        cells = None
+        if is_partitioned():
+            cells = total("the cells of the structural model", lambda: collapsed(self._cell_sums()), joined)
+        try:
+            return self._solve_within_range(cells)
+        except Aliased as error:
+            raise self._aliased(design.names[error.args[0]]) from None
+        except NoSolution:
+            raise EstimationError(
+                f"The structural model has no solution in the {self._family.name} family: some estimated mean lies "
+                "at or beyond the edge of its range. Use fewer terms, truncate=, or family='gaussian'."
+            ) from None
+
+    def _solve_within_range(self, cells: list[Block] | None) -> tuple[Projection, bool]:
+        """`cells` are the sums of all partitions."""
+        model, budget, blocks = self._model, self._model.panel.layout.budget, (lambda: cells) if cells else self.blocks
+        try:
+            with alone() if cells else nullcontext():
+                return project(blocks, self._family, budget), False
+        except NoSolution:
+            has_cells = model.regimes and model.structure.has_cells and (cells or not is_partitioned())
+            if model.follow_up.kind == "end" or not has_cells:
+                raise
+            n_cells, n_subjects = total(
+                "the cells and subjects", lambda: (len(model.structure.cells), model.panel.is_own.sum()), each(max, add)
+            )
+            if 20 * n_cells > n_subjects:
+                raise
+        least = 1e-9 * max(block.weights.max(initial=0) for block in blocks())
+        with alone():
+            return project(lambda: (self._within_range(block, least) for block in blocks()), self._family, budget), True
+
+    def _within_range(self, block: Block, least_weight: float) -> Block:
+        weights = np.maximum(block.weights, least_weight)
+        return block._replace(y=np.clip(block.y / weights, *self._family.bounds) * weights, weights=weights)
+
+    def _aliased(self, name: str) -> EstimationError:
+        message = (
+            f"In the structural model, '{name}' is aliased: it is constant, or a combination of the terms "
+            "before it. Remove it, or use regimes and subjects that tell them apart."
+        )
+        if self._estimator.needs_followers and (labels := self._weights.unfollowed()):
+            message += f" Nobody follows {first_few(labels)}."
+        return EstimationError(message)

@@ -1,0 +1,67 @@
+"""The entries that still follow a regime, and the rows that they pass through."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from causalregimes._core.arrays import Array
+from causalregimes._panel.entries import Entries
+from causalregimes._panel.trials import Trials
+
+
+class Followers(NamedTuple):
+    """Subjects, or person-trials, at one follow-up. Each has its row, as `NextRow` numbers them, and its weight."""
+
+    entries: Array
+    rows: Array
+    weights: Array
+
+    def among(self, positions: Array) -> "Followers":
+        return Followers(self.entries.take(positions), self.rows.take(positions), self.weights.take(positions))
+
+
+class NextRow:
+    """Where each row leads. Beyond the data's rows lies one for each subject, in which they rest once their outcome is
+    final, and then one for all whose rows have stopped."""
+
+    def __init__(self, entries: Entries) -> None:
+        self.entries, self._follow_up, self._layout = entries, entries.follow_up, entries.panel.layout
+        self.n_rows = self._layout.n_rows
+        self.size = self.n_rows + self._layout.n_subjects + 1
+
+    @cached_property
+    def following(self) -> Array:
+        follow_up, layout = self._follow_up, self._layout
+        resting, is_final = self.n_rows + np.arange(layout.n_subjects), follow_up.finished
+        if follow_up.kind != "end":
+            ends = follow_up.values if follow_up.competing is None else follow_up.values + follow_up.competing
+            is_final = (ends[layout.last] == 1) & (follow_up.kind == "risk")
+        following = layout.following(np.arange(self.n_rows), np.where(is_final, resting, self.size - 1))
+        return np.concatenate([following, resting, [self.size - 1]])
+
+    def extended(self, values: Array, resting: Array | float) -> Array:
+        """A value for each of the data's rows, followed by those for the resting rows and a 0."""
+        extended = np.zeros(self.size, values.dtype)
+        extended[: self.n_rows], extended[self.n_rows : -1] = values, resting
+        return extended
+
+    def in_data(self, rows: Array) -> Array:
+        """Each resting row as its subject's last."""
+        rows, is_resting = rows.copy(), rows >= self.n_rows
+        rows[is_resting] = self._layout.last[rows[is_resting] - self.n_rows]
+        return rows
+
+    @cached_property
+    def is_last(self) -> Array:
+        """The rows on which follow-up ends, other than by a loss after the outcome."""
+        return self.extended(~self._follow_up.goes_on, False)
+
+    @cached_property
+    def reach(self) -> Array | None:
+        """For a risk in a sequence of trials, the longest follow-up that the data's last time leaves each entry."""
+        panel = self.entries.panel
+        if self._follow_up.kind != "risk" or panel.calendar is None or not isinstance(self.entries, Trials):
+            return None
+        position = panel.calendar.position
+        return np.asarray(position[self._follow_up.measured_rows].max() - position[self.entries.rows])
