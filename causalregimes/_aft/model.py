@@ -12,6 +12,7 @@ from causalregimes._aft.structure.q import Q
 from causalregimes._aft.structure.rate import OwnRate, Rate
 from causalregimes._aft.structure.trial import Trial
 from causalregimes._aft.structure.untreated import UntreatedTime
+from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, Rows, rows_where
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
@@ -135,6 +136,9 @@ class Problem:
     @property
     def lost_rows(self) -> Array:
         return self.model.lifetimes.censoring.lost
+
+    def for_checks(self) -> Prepared:
+        return Prepared(self.model.lifetimes, [self.decisions])
 
 
 def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Problem:

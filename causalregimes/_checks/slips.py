@@ -1,86 +1,85 @@
 """Looks for slips that leave an analysis able to run, and its numbers wrong. Each check warns, and changes nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
+from causalregimes._checks.analysis import Analysis
 from causalregimes._checks.earlier_treatment import check_forgotten_treatment
 from causalregimes._checks.known_probabilities import check_known
 from causalregimes._checks.look_ahead import check_look_ahead
 from causalregimes._checks.reference_level import check_reference_level
 from causalregimes._checks.row_lengths import check_rounded_events, check_rounded_failures, check_row_lengths
 from causalregimes._checks.rule_inputs import rules_in
+from causalregimes._checks.subjects_and_times import check_subjects_and_times
 from causalregimes._checks.treatment_changes import check_changes, check_kept_treatment
 from causalregimes._checks.treatment_derived import check_treatment_derived
-from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
-from causalregimes._inference.variance.sample import Sample
-from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.follow_up.outcome import FollowUp
+from causalregimes._panel.follow_up.intervals import Intervals
+from causalregimes._panel.follow_up.lifetimes import Lifetimes
 from causalregimes._panel.panel import Panel
 
-_UNUSED = {
-    "ipw": ("outcome", "competing", "covariate"),
-    "naive": ("treat", "censor", "numer", "outcome", "competing", "covariate"),
-    "gcomp": ("treat", "censor"),
-    "gest": ("covariate",),
-    "imor": ("outcome",),
-    "qlearning": ("treat",),
-    "ml": ("treat", "censor", "outcome"),
-}
-"""The clauses whose terms a method leaves unused."""
+
+def check_slips(analysis: Analysis, findings: Findings) -> None:
+    for check in CHECKS:
+        check(analysis, findings)
 
 
-def check_slips(
-    formula: Formula,
-    problem: Any,
-    sample: Sample,
-    scope: Scope,
-    method: str,
-    options: Mapping[str, Any],
-    findings: Findings,
-) -> None:
-    """`problem` is what a backend has prepared. `options` holds those of the fit, and regimes=, grid= and optimal=."""
-    panel: Panel = problem.panel
-    row: list[Decisions] = problem.nodes.row if panel.row else list(filter(None, [getattr(problem, "decisions", None)]))
-    follow_up: FollowUp | None = getattr(problem, "follow_up", None)
-    unused = () if options["reduce"] or options["q"] == "optimal" else _UNUSED.get(method, ())
-    clauses = [clause for clause in formula.clauses if clause.label not in unused]
-    check_look_ahead(formula, panel, findings)
-    check_reference_level(formula, clauses, panel, options, findings)
-    for decisions in row:
-        sets_idle_rows = not decisions.made.all() and _sets_later_rows(formula, panel, options["regimes"])
-        check_changes(formula, decisions, scope, method, findings, sets_idle_rows)
-        own = [c for c in clauses if c.label not in ("treat", "numer") or not decisions.panel.is_later(c.variable)]
-        check_treatment_derived(formula, own, decisions, options, findings)
-        if "treat" not in unused:
-            rows = problem.entries.covered if panel.usage.has_trials else True
-            check_known(decisions, rows, sample, scope, formula.backend == "aft", findings)
-    if formula.backend == "aft":
-        check_rounded_failures(formula, problem.model.lifetimes, findings)
-    if follow_up is not None and formula.response.form == "Surv" and formula.backend == "msm":
-        check_rounded_events(formula, follow_up, problem.intervals.starts, problem.intervals.stops, findings)
-    if follow_up is not None and formula.response.form == "hazard" and not panel.usage.has_trials:
-        check_row_lengths(formula, panel, findings)
-    if follow_up is not None and method == "gcomp":
-        for decisions in row:
-            check_forgotten_treatment(clauses, decisions, follow_up, sample, scope, _built_terms(problem), findings)
-            if problem.outcome:
+def _look_ahead(analysis: Analysis, findings: Findings) -> None:
+    check_look_ahead(analysis.formula, analysis.panel, findings)
+
+
+def _reference_level(analysis: Analysis, findings: Findings) -> None:
+    check_reference_level(analysis.formula, analysis.clauses, analysis.panel, analysis.options, findings)
+
+
+def _treatment_changes(analysis: Analysis, findings: Findings) -> None:
+    formula, regimes = analysis.formula, analysis.options["regimes"]
+    for decisions in analysis.prepared.treatments:
+        sets_idle_rows = not decisions.made.all() and _sets_later_rows(formula, analysis.panel, regimes)
+        check_changes(formula, decisions, analysis.scope, analysis.method, findings, sets_idle_rows)
+
+
+def _treatment_derived(analysis: Analysis, findings: Findings) -> None:
+    """A later treatment of the row may read an earlier one."""
+    for decisions in analysis.prepared.treatments:
+        is_later = decisions.panel.is_later
+        clauses = [c for c in analysis.clauses if c.label not in ("treat", "numer") or not is_later(c.variable)]
+        check_treatment_derived(analysis.formula, clauses, decisions, analysis.options, findings)
+
+
+def _known_probabilities(analysis: Analysis, findings: Findings) -> None:
+    if analysis.uses("treat"):
+        rows, is_aft = analysis.prepared.modelled_rows, analysis.formula.backend == "aft"
+        for decisions in analysis.prepared.treatments:
+            check_known(decisions, rows, analysis.sample, analysis.scope, is_aft, findings)
+
+
+def _row_lengths(analysis: Analysis, findings: Findings) -> None:
+    formula, outcomes = analysis.formula, analysis.prepared.outcomes
+    if isinstance(outcomes, Lifetimes):
+        check_rounded_failures(formula, outcomes, findings)
+    elif isinstance(outcomes, Intervals):
+        check_rounded_events(formula, outcomes, outcomes.starts, outcomes.stops, findings)
+    elif formula.response.form == "hazard" and not analysis.panel.usage.has_trials:
+        check_row_lengths(formula, analysis.panel, findings)
+
+
+def _outcome_terms(analysis: Analysis, findings: Findings) -> None:
+    """G-computation and Q-learning rest on their outcome models alone."""
+    if (follow_up := analysis.follow_up) is None:
+        return
+    panel, clauses, sample, scope = analysis.panel, analysis.clauses, analysis.sample, analysis.scope
+    regression_terms = analysis.prepared.regression_terms
+    for decisions in analysis.prepared.treatments:
+        if analysis.method == "gcomp":
+            terms = regression_terms() if regression_terms else {}
+            check_forgotten_treatment(clauses, decisions, follow_up, sample, scope, terms, findings)
+            if regression_terms:
                 check_kept_treatment(clauses, decisions, findings)
-    if follow_up is not None and method == "qlearning" and row[0].made[panel.layout.at[-1]].all():
-        blips = formula.structure[-1:] if panel.is_wide else formula.structure
-        check_forgotten_treatment([*clauses, *blips], row[0], follow_up, sample, scope, {}, findings)
-
-
-def _built_terms(problem: Any) -> dict[int, Array]:
-    """The terms of each step's outcome regression, where the fit has one for that step alone."""
-    regressions = problem.outcome.regressions.values() if problem.outcome and not problem.panel.row else ()
-    return {
-        own.node.step: own.x()
-        for own in regressions
-        if own.node.settled is None and not own.stage.is_pooled and len(own.stage.submodels) == 1
-    }
+        elif analysis.method == "qlearning" and decisions.made[panel.layout.at[-1]].all():
+            blips = analysis.formula.structure[-1:] if panel.is_wide else analysis.formula.structure
+            check_forgotten_treatment([*clauses, *blips], decisions, follow_up, sample, scope, {}, findings)
 
 
 def _sets_later_rows(formula: Formula, panel: Panel, regimes: Any) -> bool:
@@ -88,3 +87,16 @@ def _sets_later_rows(formula: Formula, panel: Panel, regimes: Any) -> bool:
     rules = [*(rule for rule, _ in rules_in(regimes, panel)), *(clause.rule for clause in formula.labelled("regime"))]
     count = len(regimes) if isinstance(regimes, Mapping) else 1
     return len(rules) < count or not all(getattr(rule, "text", "").startswith("initially(") for rule in rules)
+
+
+CHECKS: list[Callable[[Analysis, Findings], None]] = [
+    check_subjects_and_times,
+    _look_ahead,
+    _reference_level,
+    _treatment_changes,
+    _treatment_derived,
+    _known_probabilities,
+    _row_lengths,
+    _outcome_terms,
+]
+"""Every fit runs these, in this order, before any model is fitted."""

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from causalregimes._checks.analysis import Analysis
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import uses_of
@@ -17,13 +18,9 @@ from causalregimes._panel.subsample import NEGLIGIBLE_SHARE
 _ID_NAMES = {"id", "subject", "subject_id", "subjid", "usubjid", "patient", "patient_id", "pid", "person_id"}
 
 
-def check_subjects_and_times(
-    panel: Panel, expressions: Collection[Expression], findings: Findings, grouped: bool
-) -> None:
-    """Finds late entry, times in alphabetical order, and repeated ids in data that are read as wide.
-
-    It also notes the conventions that the expressions call on. `grouped` is whether a cluster is given.
-    """
+def check_subjects_and_times(analysis: Analysis, findings: Findings) -> None:
+    """Notes the conventions that these data call on, and finds late entry, times out of order and an unnamed id."""
+    panel, expressions, grouped = analysis.panel, analysis.panel.usage.expressions, analysis.sample.clustered
     for treatment in panel.treatments.values():
         treatment.note_coding(findings)
     if any("lag" in use.through for use in uses_of(expressions, panel.names)):

@@ -20,7 +20,7 @@ from causalregimes._dask.shared import Piece, further_subjects, representatives
 from causalregimes._fitting.steps import Fitting
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._msm.checks.stabilisation import check_earlier_treatment
-from causalregimes._msm.model import Model
+from causalregimes._msm.model import ByRegression, Model
 from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._regimes.rules.joint import JointRules
@@ -59,16 +59,17 @@ def _record_facts(model: Model, *_: Any) -> None:
     must_agree(calendar and (len(calendar), calendar.position[follow_up.measured_rows].max()))
     must_agree((follow_up.measured, follow_up.is_binary, entries.horizons, entries.has_results))
     must_agree(structure.has_cells and len(structure.cells) > 1)
-    must_agree((isinstance(structure, HistoryStructure) and structure.lead, model.trials and model.trials.is_fixed))
+    must_agree((isinstance(structure, HistoryStructure) and structure.lead, sorted(model.stabiliser.fixed)))
     for own in (*model.denominators, *model.numerators):
         seen = None if own.is_dose else np.flatnonzero(np.bincount(own.y))
         must_agree((own.part.name, own.likelihood.kind, list(own.steps), seen, own.target.is_open))
+    design = model.means.design if isinstance(model.means, ByRegression) else None
     if isinstance(rules := model.regimes, JointRules):
         must_agree([part.reads_natural(d) for part in rules.parts for d, rule in enumerate(part.rules) if rule])
-        if model.outcome and panel.row and not rules.regimes.consults_models:  # each regime has its own regressions
+        if design and panel.row and not rules.regimes.consults_models:  # each regime has its own regressions
             for regime in range(len(rules.labels)):
-                model.outcome.until(follow_up.n_steps - 1, model.assignments()(regime).runs)
-    for regression in model.outcome.regressions.values() if model.outcome else ():
+                design.until(follow_up.n_steps - 1, model.assignments()(regime).runs)
+    for regression in design.regressions.values() if design else ():
         must_agree([submodel.part.name for submodel in regression.stage.submodels])
 
 

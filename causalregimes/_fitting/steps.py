@@ -4,14 +4,15 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, TypeVar, cast
 
+from causalregimes._checks.analysis import Analysis
 from causalregimes._checks.slips import check_slips
-from causalregimes._checks.subjects_and_times import check_subjects_and_times
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._fitting.backend import Job, Plan
 from causalregimes._fitting.missing import Repairs
 from causalregimes._fitting.options import Settings
+from causalregimes._fitting.problem import Problem
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -25,6 +26,16 @@ from causalregimes._results.inference import Inference, resample
 
 T = TypeVar("T")
 _FEW_CLUSTERS = 20
+_UNUSED = {
+    "ipw": ("outcome", "competing", "covariate"),
+    "naive": ("treat", "censor", "numer", "outcome", "competing", "covariate"),
+    "gcomp": ("treat", "censor"),
+    "gest": ("covariate",),
+    "imor": ("outcome",),
+    "qlearning": ("treat",),
+    "ml": ("treat", "censor", "outcome"),
+}
+"""The clauses whose terms a method leaves unused."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +88,16 @@ class Fitting:
             if checked:
                 repairs.check(problem.panel, problem.lost_rows, findings)
                 findings.extend(formula.findings())
-                check_subjects_and_times(problem.panel, [*expressions, *possible], findings, sample.clustered)
-                check_slips(formula, problem, sample, scope, self.job.method, self.options, findings)
+                check_slips(self._analysis(problem, sample, scope), findings)
             return then(problem, sample, findings)
 
         return (repairs.run if checked else repairs.until_complete)(attempt, panel)
+
+    def _analysis(self, problem: Problem, sample: Sample, scope: Scope) -> Analysis:
+        options, method = self.options, self.job.method
+        unused = () if options["reduce"] or options["q"] == "optimal" else _UNUSED.get(method, ())
+        clauses = [clause for clause in self.formula.clauses if clause.label not in unused]
+        return Analysis(self.formula, clauses, method, options, scope, problem.panel, sample, problem.for_checks())
 
     def infer(self, fitted: Fit, sample: Sample, findings: Findings) -> Inference:
         job, settings, learnt = self.job, self.settings, self.job.learnt

@@ -14,14 +14,15 @@ from causalregimes._models.influence import Influence
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.report.results import MSMResults
 from causalregimes._msm.structure.over_histories import HistoryStructure
+from causalregimes._panel.follow_up.intervals import Intervals
 from causalregimes._panel.nodes import Kind
 from causalregimes._results.fit import Description
 
 
 class MarginalCoxFit(MSMFit):
     def _solve(self) -> None:
-        structure, intervals, self.source = self.model.structure, self.model.intervals, None
-        assert isinstance(structure, HistoryStructure) and intervals is not None
+        structure, intervals, self.source = self.model.structure, self.model.follow_up, None
+        assert isinstance(structure, HistoryStructure) and isinstance(intervals, Intervals)
         rows, names = structure.rows, structure.design.names
         kept = [place for place, name in enumerate(names) if structure.design.parts[place]]
         self.names, self._rows = [names[place] for place in kept], rows
@@ -66,10 +67,10 @@ class MarginalCoxFit(MSMFit):
         return None
 
     def describe(self) -> Description:
-        found = super().describe()
-        facts = {name: text for name, text in found.facts.items() if name != "Family"}
+        description = super().describe()
+        facts = {name: text for name, text in description.facts.items() if name != "Family"}
         facts |= {"Coefficients": "log hazard ratios; ties by Efron's method"}
-        return replace(found, title="Marginal structural Cox model", facts=facts)
+        return replace(description, title="Marginal structural Cox model", facts=facts)
 
 
 class CoxResults(MSMResults):

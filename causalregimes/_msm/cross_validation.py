@@ -93,7 +93,7 @@ def _check_comparable(fits: list[MSMFit]) -> None:
         )
 
     for model in (fit.model for fit in fits):
-        features = {"cross_validate()": True, "Cox": model.intervals, "outcome learner": model.cross_fitting}
+        features = {"cross_validate()": True, "Cox": model.is_cox, "outcome learner": model.has_outcome_learner}
         check_found("msm", model.request.capabilities, features)
     if any(target(fit) != target(fits[0]) for fit in fits[1:]):
         raise OptionError("These fits differ in their data, outcome or regimes. Change only the structural model.")

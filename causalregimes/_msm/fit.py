@@ -15,6 +15,7 @@ from causalregimes._inference.projection import Projection
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.influence import Influence
 from causalregimes._models.learning import CrossFitting, Learning
+from causalregimes._models.probability.learners import learnt_models
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._msm.checks.stabilisation import check_earlier_treatment
 from causalregimes._msm.checks.weights import check_weights, followed_horizons, require_followers
@@ -22,7 +23,7 @@ from causalregimes._msm.estimators.by_method import ESTIMATORS
 from causalregimes._msm.estimators.equations import Solution
 from causalregimes._msm.estimators.solving import StructuralEquations
 from causalregimes._msm.estimators.standardisation import Standardisation
-from causalregimes._msm.model import Model
+from causalregimes._msm.model import ByRegression, Model
 from causalregimes._msm.report import description as reporting
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._results.fit import Description, Reports
@@ -48,7 +49,7 @@ class MSMFit:
             self._solve()
         except EstimationError:
             model, horizons = self.model, self.model.entries.horizons
-            if is_refit or model.histories:
+            if is_refit or model.has_realistic_histories:
                 raise
             if not 0 < (count := followed_horizons(self.weights.reported)) < len(horizons):
                 raise
@@ -120,14 +121,11 @@ class MSMFit:
 
 
 def learnt_fit(kind: type[MSMFit], learning: Learning, model: Model, sample: Sample) -> MSMFit:
-    from causalregimes._models.probability.learners import learnt_models
-
     cross, findings = CrossFitting(learning, sample), Findings()
-    denominators, of_outcome = (
-        learnt_models(model.denominators, cross, findings, bool(model.request.regimes)),
-        "outcome" in learning.learners,
-    )
-    model = replace(model, denominators=denominators, cross_fitting=cross if of_outcome else None)
+    model = replace(model, denominators=learnt_models(model.denominators, cross, findings, bool(model.request.regimes)))
+    if "outcome" in learning.learners:
+        assert isinstance(model.means, ByRegression)
+        model = replace(model, means=replace(model.means, cross_fitting=cross))
     fit = kind(model, sample.weights, progress=Progress(learning.progress))
     fit.findings.extend(findings)
     return fit

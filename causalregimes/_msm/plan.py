@@ -18,7 +18,7 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.learning import Learning
 from causalregimes._msm.analyses.learnt_sets import review
 from causalregimes._msm.fit import MSMFit, learnt_fit
-from causalregimes._msm.model import prepare
+from causalregimes._msm.prepare import prepare
 from causalregimes._msm.report.results import MSMResults
 from causalregimes._msm.request import Request, Simulating
 from causalregimes._regimes.rules.fallback import FALLBACKS

@@ -9,18 +9,17 @@ from dataclasses import replace
 import pandas as pd
 
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.names import Scope, uses_of
+from causalregimes._formula.names import uses_of
 from causalregimes._models.probability.model import censoring_targets, own_models, treatment_targets
 from causalregimes._models.probability.numerators import numerator_models
 from causalregimes._msm.checks import specification as checks
-from causalregimes._msm.model import Model, prepare
+from causalregimes._msm.model import Model, RealisticHistories
 from causalregimes._msm.request import Request
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._msm.structure.histories import Histories
 from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._panel.panel import Panel
-from causalregimes._regimes.rules.joint import JointRules
-from causalregimes._regimes.rules.options import Choice, Rule
+from causalregimes._regimes.rules.options import Choice, RegimeList, Rule
 
 _CURE = "With allowed:, every method lists them. Name those that matter with regimes=, as lists of levels."
 
@@ -36,10 +35,10 @@ def with_listed_histories(model: Model, findings: Findings, cure: str) -> Model:
     numerators = list(numerator_models(request.formula, targets, model.panel, model.scope, conditions.hold))
     checks.check_numerators(request.formula, targets, numerators, conditions, True, findings)
     histories = Histories(structure, nodes, numerators, True, findings, cure)
-    return replace(model, regimes=histories, numerators=[own for own, _ in numerators])
+    return replace(model, regimes=histories, numerators=[numerator for numerator, _ in numerators])
 
 
-def prepare_realistic(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Model:
+def require_limitable(request: Request, panel: Panel) -> None:
     assert request.regimes is not None
     if not any(use.column in panel.decided for use in uses_of(request.terms.factors, panel.names)):
         raise request.regimes.allowed[0].place.error(
@@ -50,17 +49,22 @@ def prepare_realistic(request: Request, scope: Scope, panel: Panel, findings: Fi
         raise request.regimes.allowed[0].place.error(
             "allowed: takes a treatment with levels. Write ordinal() around it in treat:, or remove this clause."
         )
-    model = with_listed_histories(prepare(replace(request, regimes=None), scope, panel, findings), findings, _CURE)
+
+
+def as_far_as_allowed(model: Model, allowed: RegimeList, findings: Findings) -> Model:
+    """From the model over treatment histories without limits. `allowed` has the limits, and as yet no rules."""
+    model, scope = with_listed_histories(model, findings, _CURE), model.scope
     histories = model.regimes
     assert isinstance(histories, Histories)
     listed = replace(
-        request.regimes,
+        allowed,
         rules=[_as_rule(histories, regime) for regime in range(histories.n_regimes)],
         index=pd.DataFrame({"history": histories.labels}),
     )
-    request, rules = replace(model.request, regimes=listed), JointRules(listed, model.nodes, scope)
-    for own in rules.parts if request.simulates else ():
-        own.remember()
+    request, rules = replace(model.request, regimes=listed), RealisticHistories(listed, model.nodes, scope, histories)
+    if request.simulates:
+        for of_treatment in rules.parts:
+            of_treatment.remember()
     if request.uses_outcome_model:
         checks.check_outcome_model(request, model.panel, findings)
     denominators = model.denominators
@@ -69,7 +73,7 @@ def prepare_realistic(request: Request, scope: Scope, panel: Panel, findings: Fi
             t for t in treatment_targets(model.nodes) if rules.needs_propensity(t.nodes[0].slot, request.simulates)
         ]
         denominators = list(own_models(needed, model.panel, scope))
-    return replace(model, request=request, regimes=rules, histories=histories, denominators=denominators)
+    return replace(model, request=request, regimes=rules, denominators=denominators)
 
 
 def _as_rule(histories: Histories, regime: int) -> Rule:

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.errors import OptionError, first_few, suggestion
-from causalregimes._formula.names import Scope, as_lag, capture
+from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from
+from causalregimes._panel.panel import Panel
 from causalregimes._panel.usage import columns_of
 from causalregimes._results.base import Results
 from causalregimes._results.display.plotting import as_text, axes_or_new, band
@@ -171,7 +172,7 @@ class SensitiveResults(Results):
         """
         path = self._path(shape, contrast, 0.05)
         names = list(confounder) if pd.api.types.is_list_like(confounder) else [confounder]
-        fit = path.analysis.with_formula(_without(path.analysis.formula, names, self._fit.panel.names))
+        fit = path.analysis.with_formula(_without(path.analysis.formula, names, self._fit.panel))
         analytic = replace(self._inference, resamples=None, model_cov=None)
         without = self._of(fit, analytic.of(fit))._effects(contrast, 0.05).shown[:, ESTIMATE]
         benchmarks = {
@@ -225,9 +226,9 @@ def refuse_sensitivity_options(kind: str | None, **options: Any) -> None:
         raise OptionError(f"{given[0]}= applies only to the plot 'sensitivity'. Remove it.")
 
 
-def _without(formula: Formula, names: list[Any], columns: frozenset[str]) -> Formula:
+def _without(formula: Formula, names: list[Any], panel: Panel) -> Formula:
     """The censoring models keep the confounder, since a sensitivity value is about the choice of treatment."""
-    read: Callable[..., set[str]] = partial(columns_of, names=columns)
+    read: Callable[..., set[str]] = partial(columns_of, names=panel.names)
     adjusting = [c for c in formula.clauses if c.label in ("treat", "outcome") and c.terms]
     known = read([e for clause in adjusting if clause.terms for e in clause.terms.factors])
     known -= {clause.variable for clause in formula.labelled("treat")}
@@ -243,7 +244,7 @@ def _without(formula: Formula, names: list[Any], columns: frozenset[str]) -> For
                 "is estimated. Name another confounder."
             )
 
-    lags = {column for column in columns if as_lag(column, names)}  # the user's own, such as L_lag
+    lags = set(panel.supplied_lags(names))  # the user's own, such as L_lag
 
     def is_kept(factor: Expression) -> bool:
         return read([factor]).isdisjoint({*names, *lags})

@@ -4,12 +4,10 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._results.scales import LOGIT
 
 _NORMAL = 1e10  # degrees of freedom
 COLUMNS = ["estimate", "std_error", "statistic", "p_value", "conf_low", "conf_high"]
@@ -30,12 +28,6 @@ def z_values(estimates: Array, errors: Array) -> Array:
 
 def p_values(z: Array, df: Array | float = np.inf) -> Array:
     return 2 * (ndtr(-np.abs(z)) if np.isinf(df).all() else stdtr(np.minimum(df, _NORMAL), -np.abs(z)))
-
-
-def probability_table(estimates: Array, errors: Array, z: float, index: Any) -> pd.DataFrame:
-    """Intervals of z standard errors on the logit scale, so that they stay within [0, 1]."""
-    low, high = LOGIT.limits(estimates, z * errors)
-    return pd.DataFrame({"estimate": estimates, "std_error": errors, "conf_low": low, "conf_high": high}, index=index)
 
 
 def simultaneous(deviations: Array, alpha: float, df: float = np.inf) -> float:

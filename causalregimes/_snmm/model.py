@@ -8,6 +8,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
+from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
@@ -130,6 +131,9 @@ class Problem:
     @property
     def lost_rows(self) -> Array:
         return self.follow_up.censoring.lost
+
+    def for_checks(self) -> Prepared:
+        return Prepared(self.follow_up, [self.decisions])
 
     @property
     def blips(self) -> list[Blip]:

@@ -14,6 +14,7 @@ import numpy as np
 
 from causalregimes._aft.estimators.covariates import UNTREATED, CovariateFactor, Quadrature, covariate_factors
 from causalregimes._aft.model import Model, read_model
+from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, length
 from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._core.findings.finding import Findings
@@ -41,6 +42,9 @@ class Likelihood:
     @property
     def lost_rows(self) -> Array:
         return self.model.lifetimes.censoring.lost
+
+    def for_checks(self) -> Prepared:
+        return Prepared(self.model.lifetimes)
 
     @cached_property
     def places(self) -> list[slice]:

@@ -66,7 +66,7 @@ def _read_by_treat(decisions: Decisions) -> set[str]:
 
 def covariates_of(decisions: Decisions) -> set[str]:
     name = decisions.panel.treatment_at(0).name
-    return _read_by_treat(decisions) - {name, f"{name}_lag", decisions.panel.time}
+    return _read_by_treat(decisions) - {name, *decisions.panel.supplied_lags([name]), decisions.panel.time}
 
 
 def _at_first_row(panel: Panel) -> str:

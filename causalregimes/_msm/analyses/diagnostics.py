@@ -16,7 +16,7 @@ from causalregimes._models.probability.model import ProbabilityFit, censoring_ta
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._models.stepwise import terms_of
 from causalregimes._msm.checks.weights import effective_size, moments
-from causalregimes._msm.model import weight_models
+from causalregimes._msm.prepare import weight_models
 from causalregimes._msm.weights.adherence import chance_of_adhering
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Nodes

@@ -47,7 +47,7 @@ def _counts(weights: FittedWeights, regimes: Sequence[Any]) -> tuple[Array, Sequ
     """Also the position of each of the results' times. Nobody is counted for a dose, or between a grid's points."""
     model, structure = weights.model, weights.model.structure
     if isinstance(structure, HistoryStructure):
-        is_counted = not model.histories and all(own.coding for own in model.panel.treatments.values())
+        is_counted = not model.has_realistic_histories and all(own.coding for own in model.panel.treatments.values())
     else:
         is_counted = all(regime in structure.regimes for regime in regimes)
         is_counted &= model.request.uses_weights or all(own.coding for own in model.panel.treatments.values())

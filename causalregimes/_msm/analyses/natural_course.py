@@ -16,7 +16,7 @@ from causalregimes._panel.treatment import Treatment
 from causalregimes._regimes.interventions import Stabilised
 from causalregimes._regimes.weights.followers import NextRow
 from causalregimes._regimes.weights.product import RatioProduct
-from causalregimes._results.tables import probability_table
+from causalregimes._results.scales import LOGIT
 
 
 def natural_course(model: Model, simulator: Simulator, sample: Sample, z: float) -> pd.DataFrame:
@@ -54,7 +54,7 @@ def natural_course(model: Model, simulator: Simulator, sample: Sample, z: float)
         value, error = found[0], np.linalg.norm(sample.shares(found[1][None]))
         limits = value - z * error, value + z * error
         if is_share:
-            limits = tuple(probability_table(np.array([value]), np.array([error]), z, None).iloc[0, 2:])
+            limits = tuple(LOGIT.limits(np.array([value]), np.array([z * error]))[:, 0])
         return name, times[step], value, simulated, *limits
 
     rows = []

@@ -17,7 +17,8 @@ from causalregimes._models.gformula.likelihood import prepare_likelihood
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.fit import MSMFit
-from causalregimes._msm.model import Model, prepare
+from causalregimes._msm.model import Model
+from causalregimes._msm.prepare import prepare
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._regimes.adherence import MODEL_LEVELS
@@ -100,7 +101,7 @@ class FittedWorld:
 
 def _check(model: Model) -> None:
     request, response = model.request, model.request.formula.response
-    is_learnt = model.cross_fitting or any(own.is_learnt for own in model.denominators)
+    is_learnt = model.has_outcome_learner or any(own.is_learnt for own in model.denominators)
     if request.formula.labelled("trials") or request.stabilize or response.form == "Surv":
         raise OptionError(
             "The parametric bootstrap finds its truth by g-computation, which serves neither trials:, stabilize= nor a "

@@ -12,7 +12,7 @@ from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._inference.progress import SILENT
 from causalregimes._models.confounding import BiasFunction, Correction
 from causalregimes._msm.fit import MSMFit
-from causalregimes._msm.model import prepare
+from causalregimes._msm.prepare import prepare
 from causalregimes._regimes.adherence import MODEL_LEVELS
 from causalregimes._results.sensitivity import SHAPE
 from causalregimes._results.sensitivity_path import Analysis, main_effects
@@ -61,7 +61,11 @@ class MSMAnalysis(Analysis):
         self._fit, self._correction = fit, self._bias.fit(fits, fit.sampling)
         self.formula, self.unit = request.formula, self._bias.unit
         self.is_linear = fit.family.is_linear and not (request.uses_outcome_model and model.follow_up.is_binary)
-        arms = set(request.regimes.index.columns if request.regimes and not model.histories else model.panel.decided)
+        arms = set(
+            request.regimes.index.columns
+            if request.regimes and not model.has_realistic_histories
+            else model.panel.decided
+        )
         self.effects = main_effects(model.structure.design, arms, model.panel.names)
 
     def at(self, value: float) -> MSMFit:

@@ -63,7 +63,7 @@ def check_weights(weights: FittedWeights, findings: Findings) -> None:
     model = weights.model
     checks = [
         partial(_check_models, weights),
-        partial(_check_all_histories if model.histories else _check_followers, weights),
+        partial(_check_all_histories if model.has_realistic_histories else _check_followers, weights),
     ]
     if np.isfinite(weights.cap.value):
         checks += [partial(_note_truncation, weights), partial(_check_flattening, weights)]
@@ -75,10 +75,10 @@ def check_weights(weights: FittedWeights, findings: Findings) -> None:
             if allowed := model.regimes.allowed(slot):
                 checks.append(partial(_note_fallbacks, weights, slot, rules.regimes.fallback))
                 checks.append(partial(_check_allowed, rules, allowed))
-            if not model.histories:
+            if not model.has_realistic_histories:
                 checks.append(partial(_check_sequences, weights, rules, slot))
             checks.append(partial(_check_periods, weights, rules))
-    if model.follow_up.is_binary and model.request.method != "gcomp" and not model.histories:
+    if model.follow_up.is_binary and model.request.method != "gcomp" and not model.has_realistic_histories:
         checks.append(
             partial(
                 _check_events, weights.reported, model.follow_up.kind == "hazard" and model.nodes.layout.n_steps > 1
@@ -266,7 +266,7 @@ def _has_varying_start(rules: Rules) -> bool:
 
 
 def _note_fallbacks(weights: FittedWeights, slot: int, fallback: str, findings: Findings) -> None:
-    labels = weights.reported.labels[: _HISTORIES_SHOWN if weights.model.histories else None]
+    labels = weights.reported.labels[: _HISTORIES_SHOWN if weights.model.has_realistic_histories else None]
 
     def sums() -> Iterator[Array]:
         for regime in range(len(labels)):

@@ -23,6 +23,7 @@ from causalregimes._models.report import Report
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.sandwich import STRUCTURAL, Term, add_influence, narrow
 from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
+from causalregimes._msm.model import ByRegression
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.coverage import tagged
 from causalregimes._results.fit import Reports
@@ -38,10 +39,10 @@ class GComputation(ConditionalMeans):
 
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
-        assert weights.model.outcome is not None
-        self.model, self.regime = weights.model.outcome, weights.regime
+        assert isinstance(weights.model.means, ByRegression)
+        self.model, self.regime = weights.model.means.design, weights.regime
         self.regressions = Regressions(self.model, weights.sampling)
-        if cross := weights.model.cross_fitting:
+        if cross := weights.model.means.cross_fitting:
             self.regressions.roots = learnt_roots(self.model, cross, self.recursion, self.wanted)
         self._means = Cache(self._iterate, lambda means: 8 * sum(len(mean.value) for mean in means), 40 * BUDGET)
         if is_partitioned():  # all regimes and horizons share their passes
@@ -144,7 +145,7 @@ class GComputation(ConditionalMeans):
 
     def reports(self) -> Reports:
         model, labels, reports = self.weights.model, self.weights.of_regimes.labels, {}
-        for (regime, horizon), roots in () if model.cross_fitting else self.regressions.roots.items():
+        for (regime, horizon), roots in () if model.has_outcome_learner else self.regressions.roots.items():
             tags = [labels[regime]] if len(labels) > 1 else []
             tags += [f"for {model.panel.step_name(horizon)}"] if self.follow_up.kind != "end" else []
             for stage, root in reversed(roots.items()):

@@ -22,6 +22,7 @@ from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.simulated_policy import policy_of
 from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument
+from causalregimes._msm.model import BySimulation
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Kind
 from causalregimes._regimes.rules.joint import JointRules
@@ -43,7 +44,8 @@ class Simulation(ConditionalMeans):
         self.regimes, self.nodes = model.regimes, model.nodes
         self.is_robust = request.uses_weights
         self.mix = np.array([0.5, 0.5])
-        likelihood = model.likelihood or reduced_likelihood(
+        assert isinstance(model.means, BySimulation)
+        likelihood = model.means.likelihood or reduced_likelihood(
             request.formula,
             self.follow_up,
             weights.propensities.fits,

@@ -35,7 +35,9 @@ def estimand(model: Model) -> str:
         text += f" {who} took a given treatment history"
     else:
         followed = f"each of {len(regimes)} regimes" if len(regimes) > 1 else "the regime"
-        text += f" {who} took a given treatment history" if model.histories else f" {who} followed {followed}"
+        text += (
+            f" {who} took a given treatment history" if model.has_realistic_histories else f" {who} followed {followed}"
+        )
         rules = regimes.distinct_rules()
         if len(rules) == 1 and not rules[0].by_name() and len(texts := [e.text for e in rules[0].expressions()]) == 1:
             text += f" ({texts[0]})"

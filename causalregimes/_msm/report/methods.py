@@ -42,12 +42,12 @@ def write_methods(fit: MSMFit, text: Methods) -> None:
     elif request.method == "gcomp" and fit.weights.fits:
         text.say("No inverse probability weights were used")
         text.models(own.model for own in fit.weights.propensities.fits)
-        if fit.weights.numerators.fits and (request.regimes is None or model.histories):
+        if fit.weights.numerators.fits and (request.regimes is None or model.has_realistic_histories):
             text.say(
                 "In the structural model, each treatment history counted by its probability under a numerator model"
             )
         text.models(own.model for own in fit.weights.numerators.fits)
-    if not model.intervals and model.entries.has_results:
+    if not model.is_cox and model.entries.has_results:
         if model.follow_up.kind == "hazard":
             text.say("Risks were computed from the fitted hazards by the product-limit formula")
         if model.structure.covariates:
@@ -58,13 +58,13 @@ def write_methods(fit: MSMFit, text: Methods) -> None:
 
 def _structure(model: Model, text: Methods) -> None:
     request, terms, family = model.request, terms_of(model.request.formula.structure[0]), model.request.family
-    if model.intervals:
+    if model.is_cox:
         text.say(
             f"We fitted a marginal structural Cox model with {terms}, using Efron's method for ties",
             "Hernán et al., 2000",
         )
     else:
-        is_regime = request.regimes is not None and not model.histories
+        is_regime = request.regimes is not None and not model.has_realistic_histories
         sources = ("Murphy et al., 2001", "van der Laan and Petersen, 2007") if is_regime else ("Robins et al., 2000",)
         kind = f"the {family.link_name} link ({family.name} family)"
         if model.follow_up.kind == "hazard" and family.link_name == "logit":
@@ -177,7 +177,7 @@ def _outcome_models(fit: MSMFit, text: Methods) -> None:
         if exact:
             text.say(f"The simulation computed {listed(sorted(exact))} exactly from the history")
         return
-    learner = text.learner("outcome") if model.cross_fitting else None
+    learner = text.learner("outcome") if model.has_outcome_learner else None
     kind = (
         f"machine learning ({learner})"
         if learner
@@ -230,11 +230,11 @@ def _weights(fit: MSMFit, text: Methods) -> None:
 
 def _stabilisation(fit: MSMFit, text: Methods) -> None:
     model, numerators = fit.model, [own.model for own in fit.weights.numerators.fits]
-    if model.request.regimes is None or model.histories:
+    if model.request.regimes is None or model.has_realistic_histories:
         text.say("The weights were stabilised")
-    elif model.request.stabilize and model.trials:
+    elif model.request.stabilize:
         is_fixed, by_curve = (
-            model.trials.is_fixed,
+            [number in model.stabiliser.fixed for number in range(len(model.request.regimes))],
             "the product-limit estimate of the probability of still following it",
         )
         if all(is_fixed):

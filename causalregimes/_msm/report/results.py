@@ -243,7 +243,7 @@ class MSMResults(MSMMeans):
             "sensitivity": lambda: self._sensitivity_plot(ax, alpha, term, values, shape, contrast),
         }
         usual = "curves" if follow_up.kind != "end" else "response"
-        has_means = self._fit.panel.treatment_at(0).coding and not self._fit.model.intervals
+        has_means = self._fit.panel.treatment_at(0).coding and not self._fit.model.is_cox
         axes = chosen(kind or (usual if has_means else "coefficients"), kinds)()
         if isinstance(self._fit.model.entries, Trials):
             for panel in (panel for panel in np.ravel(axes) if panel.get_xlabel() == "followup"):

@@ -14,7 +14,7 @@ _LOGISTIC = (
 
 def term_roles(model: Model, names: list[str]) -> TermRoles:
     design, entries, regimes = model.structure.design, model.entries, model.request.regimes
-    index = set(regimes.index.columns) if regimes is not None and not model.histories else None
+    index = set(regimes.index.columns) if regimes is not None and not model.has_realistic_histories else None
     acting, known = set(model.panel.decided) if index is None else index, {*entries.names, *(index or ())}
     clocks = {entries.time, *({TRIAL} & (entries.names - model.panel.names))}
     read = {factor: uses(factor, known) for factor in design.terms.factors}
@@ -58,7 +58,7 @@ def _is_contrast(factor: Expression, name: str) -> bool:
 
 def _ratio_words(model: Model) -> tuple[str, str, list[str]] | None:
     """The ratio's name, a heading, and what the reader should know of it."""
-    if model.intervals:
+    if model.is_cox:
         return "hazard_ratio", "Hazard ratios", []
     match model.follow_up.kind, model.request.family.link_name:
         case "hazard", "logit":

@@ -15,7 +15,7 @@ from causalregimes._inference.progress import SILENT, Progress
 from causalregimes._models.probability.model import ProbabilityFit, Score
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._msm.checks.policies import require_ratio
-from causalregimes._msm.model import Model
+from causalregimes._msm.model import Model, RealisticHistories
 from causalregimes._msm.structure.histories import Histories
 from causalregimes._msm.structure.working_model import WorkingModel
 from causalregimes._msm.weights.adherence import by_regime
@@ -70,14 +70,16 @@ class FittedWeights:
         self.observed = RegimeWeights(["the treatment histories"], self._next_row, lambda _: stabilised)
         self.of_regimes = self.observed
         if regimes:
-            all_rows = model.trials is None
+            all_rows = not (model.has_trials or request.stabilize)
             self.of_regimes = RegimeWeights(regimes.labels, self._next_row, self._product, self._factor, all_rows)
         self.reported = self.of_regimes if request.regimes else self.observed
-        histories = regimes if isinstance(regimes, Histories) else model.histories
-        self.working: WorkingModel = histories.weighted_by(self.numerators) if histories else model.structure
+        histories = regimes.histories if isinstance(regimes, RealisticHistories) else regimes
+        self.working: WorkingModel = model.structure
+        if isinstance(histories, Histories):
+            self.working = histories.weighted_by(self.numerators)
         self.through_runs = Cache(self._through_runs, lambda weights: weights.size, model.nodes.layout.budget)
-        if is_partitioned() and request.stabilize and model.trials:  # all regimes share one pass
-            unfixed = (number for number, is_fixed in enumerate(model.trials.is_fixed) if not is_fixed)
+        if is_partitioned() and request.stabilize:  # all regimes share one pass
+            unfixed = sorted(set(range(len(self.reported.labels))) - model.stabiliser.fixed)
             together(partial(self._sum_factor, number) for number in unfixed)
 
     @property
@@ -125,46 +127,45 @@ class FittedWeights:
         return RatioProduct(self._next_row, self.model.nodes, ratios)
 
     def _product(self, number: int) -> RatioProduct:
-        trials, request = self.model.trials, self.model.request
-        product = replace(self._product_of(self.regime(number)), regime=number, propensities=self.applied)
-        if trials is None:
-            return product
-        product = replace(product, trial_rules=trials.rules_of(number))
-        if request.stabilize and trials.is_fixed[number]:
-            product = replace(product, ratios=[*product.ratios, Stabilised(self.numerators, Propensities())])
-        if request.adjusts_entry:
-            unweighted = Regime.of(self.assignment(number), Propensities(), self.propensities, self.numerators)
-            product = replace(product, at_entry=[unweighted])
+        model, at_entry = self.model, None
+        ratios: list[DensityRatio] = [self.regime(number)]
+        if number in model.stabiliser.fixed:
+            ratios.append(Stabilised(self.numerators, Propensities()))
+        if model.request.adjusts_entry:
+            at_entry = [Regime.of(self.assignment(number), Propensities(), self.propensities, self.numerators)]
+        trial_rules = {slot: rules for slot, rules in enumerate(model.trial_rules) if rules.rules[number]}
+        product = RatioProduct(self._next_row, model.nodes, ratios, at_entry, number, trial_rules, self.applied)
+        if at_entry:
             require_certain_entry(product, self.assignment(number), self.reported.labels[number])
         return product
 
     def scored(self, number: int) -> RatioProduct:
-        """A product with this regime's derivatives. All the regimes that consult no fitted model have the same."""
-        regimes = self.model.request.regimes
-        if (
-            not self.model.regimes
-            or self.of_adherence
-            or self.model.trials
-            or (regimes and regimes.may_depend_on_models)
-        ):
+        """A product with this regime's derivatives. All those that consult no fitted model have the same."""
+        request = self.model.request
+        has_own_scores = (
+            self.of_adherence or request.stabilize or (request.regimes and request.regimes.may_depend_on_models)
+        )
+        if has_own_scores or not self.model.regimes:
             return self.of_regimes.product(number)
         return self._product_of(Stabilised(Propensities(), self.applied))
 
     def _factor(self, number: int) -> Factor | None:
-        model, trials, weights = self.model, self.model.trials, self.of_regimes
+        model, stabiliser, weights = self.model, self.model.stabiliser, self.of_regimes
         if self._is_naive_risk and model.request.regimes:
             return Unadjusted(weights.product(number), weights.last, self.sampling, self.numerators.fits)
-        if not (trials and model.request.stabilize):
+        if not model.request.stabilize:
             return None
-        if not trials.is_fixed[number]:
+        if number not in stabiliser.fixed:
             with within((*self._key, number)):
                 return StillFollowing(weights.product(number), weights.last, self.sampling)
         if model.follow_up.kind != "risk":
             return None
-        if number not in trials.continuations:
+        if number not in stabiliser.continuations:
             assert isinstance(model.regimes, JointRules)
-            trials.continuations[number] = Continuation(weights.product(number), model.regimes, trials.numerators)
-        continuation = trials.continuations[number]
+            stabiliser.continuations[number] = Continuation(
+                weights.product(number), model.regimes, stabiliser.numerators
+            )
+        continuation = stabiliser.continuations[number]
         return Continued(continuation, self.numerators.fits) if continuation.factors else None
 
     def _sum_factor(self, number: int) -> None:
@@ -180,7 +181,7 @@ class FittedWeights:
         model, truncation = self.model, self.model.request.truncation
         if not truncation:
             return Cap(np.inf)
-        if model.histories:
+        if model.has_realistic_histories:
             raise OptionError(
                 "With allowed:, a subject follows several histories, so there is no one stabilised weight to truncate. "
                 "Rule out the rare treatments instead, as in 'allowed: prob(A) > 0.05'."

@@ -1,6 +1,6 @@
 """The rows of a Cox model, each at risk from its start to its stop."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -17,12 +17,13 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import MissingValues, View
 
 
-class Intervals(NamedTuple):
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Intervals(FollowUp):
     starts: Array
     stops: Array
 
 
-def read_intervals(formula: Formula, panel: Panel, scope: Scope, findings: Findings) -> tuple[FollowUp, Intervals]:
+def read_intervals(formula: Formula, panel: Panel, scope: Scope, findings: Findings) -> Intervals:
     *start, _, event = formula.response.arguments
     timed = read_times(formula, panel, scope, findings)
     panel, layout = timed.local, timed.panel.layout
@@ -47,5 +48,13 @@ def read_intervals(formula: Formula, panel: Panel, scope: Scope, findings: Findi
     if not start:
         lifetime_checks.check_last_rows(panel, durations, findings)
     measured = list(range(int(layout.step[~lost.lost].max()) + 1))
-    follow_up = FollowUp(panel, lost, ~lost.gone[layout.last], (ends & ~lost.lost) * 1.0, "hazard", measured)
-    return follow_up, Intervals(timed.starts, stops)
+    return Intervals(
+        panel,
+        lost,
+        ~lost.gone[layout.last],
+        (ends & ~lost.lost) * 1.0,
+        "hazard",
+        measured,
+        starts=timed.starts,
+        stops=stops,
+    )

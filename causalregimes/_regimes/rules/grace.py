@@ -62,7 +62,7 @@ def _was_treated(view: View, treatment: Treatment) -> Array:
     """Whether the subject was treated on the row before. For a first row, the data's own column of lags may say."""
     earlier, is_first = view.earlier(1)
     before = earlier.column(treatment.name)
-    if is_first.any() and f"{treatment.name}_lag" in view.panel.names:
+    if is_first.any() and view.panel.supplied_lag(f"{treatment.name}_lag"):
         with suppress(DataError, Invalid):
             given_lag = treatment.coded(view.panel.raw(f"{treatment.name}_lag", view.rows))
             before = replace(

@@ -1,0 +1,204 @@
+"""From a request and a panel to a `Model`, by way of the follow-up, the entries, the nodes and each model's design."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from causalregimes._core.errors import DataError, OptionError
+from causalregimes._core.findings.finding import Findings
+from causalregimes._formula.names import Scope
+from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.parser import with_inferred_losses
+from causalregimes._models.gformula.likelihood import prepare_likelihood
+from causalregimes._models.outcome.design import OutcomeModel
+from causalregimes._models.probability.model import (
+    ProbabilityModel,
+    Target,
+    censoring_targets,
+    own_models,
+    treatment_targets,
+)
+from causalregimes._models.probability.numerators import numerator_models
+from causalregimes._msm.checks import specification as checks
+from causalregimes._msm.checks.trials import check_entry_rows
+from causalregimes._msm.model import ByRegression, BySimulation, Model
+from causalregimes._msm.realistic_histories import as_far_as_allowed, require_limitable
+from causalregimes._msm.request import Request
+from causalregimes._msm.stabiliser import Stabiliser
+from causalregimes._msm.structure.conditions import Conditions
+from causalregimes._msm.structure.histories import Histories
+from causalregimes._msm.structure.over_histories import HistoryStructure
+from causalregimes._msm.structure.over_regimes import RegimeStructure
+from causalregimes._panel.decisions import read_decisions
+from causalregimes._panel.entries import Entries
+from causalregimes._panel.follow_up.intervals import read_intervals
+from causalregimes._panel.follow_up.losses import widen_gap
+from causalregimes._panel.follow_up.outcome import FollowUp, read_follow_up
+from causalregimes._panel.follow_up.over_time import read_over_time
+from causalregimes._panel.nodes import Nodes
+from causalregimes._panel.panel import Panel
+from causalregimes._panel.trials import Trials, read_trials
+from causalregimes._panel.view import MissingValues
+from causalregimes._regimes.adherence import Adherence, for_each_regime
+from causalregimes._regimes.rules.joint import JointRules
+from causalregimes._regimes.rules.options import RegimeList
+from causalregimes._regimes.rules.trials import TrialRules, reads_trial
+
+
+def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Model:
+    if request.regimes is None or not request.regimes.are_histories:
+        return _prepare(request, scope, panel, findings)
+    require_limitable(request, panel)
+    return as_far_as_allowed(
+        _prepare(replace(request, regimes=None), scope, panel, findings), request.regimes, findings
+    )
+
+
+def _prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Model:
+    request, follow_up = _with_follow_up(request, scope, panel, findings)
+    checks.check_outcome(request, follow_up, findings)
+    entries, nodes = _entries_and_nodes(request, follow_up, scope, findings)
+    if request.regimes is None:
+        model = _over_histories(request, entries, nodes, scope, findings)
+    else:
+        model = _over_regimes(request, request.regimes, entries, nodes, scope, findings)
+    checks.check_time_term(request, entries, findings)
+    return replace(model, means=_conditional_means(model, findings))
+
+
+def _with_follow_up(request: Request, scope: Scope, panel: Panel, findings: Findings) -> tuple[Request, FollowUp]:
+    """The simulated g-formula fits no model of loss, so rows that stop early need no censor: clause there."""
+
+    def read(formula: Formula) -> FollowUp:
+        if formula.response.form == "Surv":
+            return read_intervals(formula, panel, scope, findings)
+        if formula.response.form in ("", "last"):
+            return read_follow_up(formula, panel, scope, findings)
+        return read_over_time(formula, panel, scope, findings, by_row=not request.uses_outcome_model)
+
+    try:
+        return request, read(request.formula)
+    except DataError as error:
+        if request.uses_weights or not request.simulates or request.reduce or request.formula.labelled("censor"):
+            raise
+        if isinstance(error, MissingValues) and not error.is_at_early_end:
+            raise
+    formula = with_inferred_losses(request.formula)
+    findings.add("inferred-losses")
+    return replace(request, formula=formula), read(formula)
+
+
+def _entries_and_nodes(
+    request: Request, follow_up: FollowUp, scope: Scope, findings: Findings
+) -> tuple[Entries, Nodes]:
+    formula, panel = request.formula, follow_up.panel
+    treatments = [read_decisions(formula, panel.focused(name), scope) for name in panel.row or list(panel.stages)[:1]]
+    decisions = treatments[0]
+    if panel.row:
+        decisions = replace(decisions, made=np.logical_or.reduce([treatment.made for treatment in treatments]))
+    entries = Entries(follow_up, decisions)
+    if formula.labelled("trials"):
+        entries = read_trials(formula, entries, request.max_followup, scope, findings)
+    if request.times is not None:
+        entries = entries.choose(request.times)
+    return entries, Nodes(treatments, entries.follow_up.censoring, entries.follow_up)
+
+
+def _over_regimes(
+    request: Request, listed: RegimeList, entries: Entries, nodes: Nodes, scope: Scope, findings: Findings
+) -> Model:
+    formula, rules = request.formula, JointRules(listed, nodes, scope)
+    for of_treatment in rules.parts:
+        checks.check_grace_lengths(of_treatment, entries, findings)
+        if request.simulates:
+            of_treatment.remember()
+    treated = treatment_targets(nodes)
+    targets = [*treated, *censoring_targets(nodes)]
+    modelled = targets
+    if not (request.uses_weights or request.reduce):  # only what a regime consults
+        modelled = [target for target in treated if rules.needs_propensity(target.nodes[0].slot, request.simulates)]
+    denominators = weight_models(modelled, rules, entries.follow_up, scope)
+    conditions = Conditions(request.terms, entries, scope, listed.index.columns)
+    structure = RegimeStructure(request, listed, entries, scope)
+    stabiliser = (
+        Stabiliser.of(request, entries, rules, targets, conditions, scope, findings)
+        if request.stabilize
+        else Stabiliser()
+    )
+    trial_rules = (
+        _trial_rules(request, entries, rules, conditions, scope, findings) if isinstance(entries, Trials) else []
+    )
+    numerators = stabiliser.numerators
+    if listed.uses_q and not numerators:
+        numerators = list(numerator_models(formula, treated, entries.panel, scope, conditions.hold))
+    if formula.labelled("numer") and not numerators:
+        findings.add("unused-numerator", can_stabilize=request.method == "ipw" and not request.stabilize)
+    models = [model for model, _ in numerators]
+    return Model(request, scope, entries, nodes, structure, rules, denominators, models, None, stabiliser, trial_rules)
+
+
+def _trial_rules(
+    request: Request, trials: Trials, rules: JointRules, conditions: Conditions, scope: Scope, findings: Findings
+) -> list[TrialRules]:
+    listed = rules.regimes
+    if listed.uses_q or (listed.allowed and listed.fallback != "resume"):
+        raise OptionError(
+            "A sequence of trials takes neither mix() nor ratio(), and allowed: only with fallback='resume', as "
+            "the others remember what happened before a trial's start. Write the limits into the rule with where()."
+        )
+    check_entry_rows(request, trials, rules, conditions, findings)
+    set_apart = zip(rules.parts, rules.set_apart(reads_trial), strict=True)
+    trial_rules = [TrialRules(listed, timed, part.decisions, scope) for part, timed in set_apart]
+    for of_treatment in trial_rules:
+        of_treatment.check(trials.followups[-1] + 1)
+    return trial_rules
+
+
+def _over_histories(request: Request, entries: Entries, nodes: Nodes, scope: Scope, findings: Findings) -> Model:
+    """A risk, or an outcome model, needs each possible history as a regime. Otherwise subjects stand for their own."""
+    formula, targets = request.formula, [*treatment_targets(nodes), *censoring_targets(nodes)]
+    denominators = weight_models(
+        targets if request.uses_weights or request.reduce else [], None, entries.follow_up, scope
+    )
+    conditions = Conditions(request.terms, entries, scope)
+    structure = HistoryStructure(request.terms, conditions, entries, nodes.row, scope)
+    lists_histories, numerators = request.uses_outcome_model or entries.follow_up.kind == "risk", []
+    if request.uses_weights or lists_histories:
+        numerators = list(numerator_models(formula, targets, entries.panel, scope, conditions.hold))
+        checks.check_numerators(formula, targets, numerators, conditions, lists_histories, findings)
+    needs_followers = request.uses_weights or not request.uses_outcome_model
+    histories = Histories(structure, nodes, numerators, needs_followers, findings) if lists_histories else None
+    return Model(
+        request, scope, entries, nodes, structure, histories, denominators, [model for model, _ in numerators], None
+    )
+
+
+def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySimulation | None:
+    request, nodes, follow_up = model.request, model.nodes, model.follow_up
+    if not request.uses_outcome_model:
+        return None
+    checks.check_outcome_model(request, model.panel, findings)
+    if request.simulates:
+        if request.reduce:
+            return BySimulation(None)
+        return BySimulation(prepare_likelihood(request.formula, follow_up, nodes.row, model.scope, findings))
+    design = OutcomeModel(request.formula, nodes, follow_up, model.scope, findings)
+    if not model.panel.row:  # with several treatments, each regime has its own runs
+        design.until(follow_up.n_steps - 1, nodes.runs)
+    return ByRegression(design)
+
+
+def weight_models(
+    targets: list[Target], regimes: JointRules | Histories | None, follow_up: FollowUp, scope: Scope
+) -> list[ProbabilityModel]:
+    targets = for_each_regime(targets, regimes) if isinstance(regimes, JointRules) else targets
+    return [model for target in targets for model in _models(target, follow_up, scope)]
+
+
+def _models(target: Target, follow_up: FollowUp, scope: Scope) -> list[ProbabilityModel]:
+    scope = {**scope, **target.index} if isinstance(target, Adherence) else scope
+    try:
+        return list(own_models([target], follow_up.panel, scope))
+    except MissingValues as gap:
+        widen_gap(gap, target.placed, follow_up, scope)
+        raise
