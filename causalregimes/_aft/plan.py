@@ -48,7 +48,7 @@ class AFTPlan(Plan):
             self.formula, self.rate, q if callable(q) else one_of("q", q, CHOICES), options["bounds"], recensor, strata
         )
 
-    def job(self, method: Method, options: Mapping[str, Any]) -> Job:
+    def job(self, method: Method, options: Mapping[str, Any]) -> Job[Any]:
         if method.name == "gest":
             learning = read_learning(options, method)
             prepare = partial(problem.prepare, self._request(options))

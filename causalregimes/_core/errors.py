@@ -51,7 +51,7 @@ class OptionError(CausalRegimesError):
     >>> import causalregimes as cr
     >>> cr.ModelSpec("Y ~ A | treat: A ~ L", optimal=False)
     Traceback (most recent call last):
-    causalregimes._core.errors.OptionError: 'optimal' does not apply to a marginal structural model. Remove it.
+    causalregimes._core.errors.OptionError: 'optimal' does not apply to a marginal structural model. ...
     """
 
 

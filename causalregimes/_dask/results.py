@@ -150,7 +150,7 @@ class PartitionedResults(MSMResults):
     @property
     def weights(self) -> Any:
         """As for a pandas frame, but a lazy Dask frame. In a sequence of trials, `trial` is its first column."""
-        return None if self.method == "gcomp" else self._lazily(_flat_weights)
+        return None if self._fitting.method.rests_on_outcome_model else self._lazily(_flat_weights)
 
     @property
     def models(self) -> Mapping[str, NuisanceResults]:

@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, cast
+from typing import Any, Generic, TypeVar, cast
 
 from causalregimes._core.arguments import entropy_of, whole_number
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
 from causalregimes._fitting.capabilities.methods import BACKENDS, Method
+from causalregimes._fitting.problem import Problem
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -20,6 +21,8 @@ from causalregimes._panel.panel import Panel
 from causalregimes._regimes.rules.options import RegimeList
 from causalregimes._results.base import Results
 from causalregimes._results.fit import Fit
+
+P = TypeVar("P", bound=Problem)
 
 
 @dataclass(frozen=True)
@@ -38,16 +41,16 @@ class Learnt:
 
 
 @dataclass(frozen=True)
-class Job:
-    """One way to fit a spec. `prepare` gives a problem that has a `panel` and `lost_rows`, and `fit` solves it.
+class Job(Generic[P]):
+    """One way to fit a spec. `prepare` gives the backend's problem, and `fit` solves it.
 
     `review` sees the fit, its analytic covariance and the number of independent units before any bootstrap, whose
     plan it may change.
     """
 
     method: str
-    prepare: Callable[[Scope, Panel, Findings], Any]
-    fit: Callable[[Any, Sample], Fit]
+    prepare: Callable[[Scope, Panel, Findings], P]
+    fit: Callable[[P, Sample], Fit]
     results: type[Results]
     review: Callable[[Any, Array, Resampling | None, int, Findings], Resampling | None] | None = None
     learnt: Learnt | None = None
@@ -77,7 +80,7 @@ class Plan(ABC):
         return iter(())
 
     @abstractmethod
-    def job(self, method: Method, options: Mapping[str, Any]) -> Job:
+    def job(self, method: Method, options: Mapping[str, Any]) -> Job[Any]:
         """The table of capabilities has already allowed this combination."""
 
 

@@ -10,6 +10,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._fitting.backend import Job, Plan
+from causalregimes._fitting.capabilities.methods import BACKENDS, Method
 from causalregimes._fitting.missing import Repairs
 from causalregimes._fitting.options import Settings
 from causalregimes._fitting.problem import Problem
@@ -26,16 +27,6 @@ from causalregimes._results.inference import Inference, resample
 
 T = TypeVar("T")
 _FEW_CLUSTERS = 20
-_UNUSED = {
-    "ipw": ("outcome", "competing", "covariate"),
-    "naive": ("treat", "censor", "numer", "outcome", "competing", "covariate"),
-    "gcomp": ("treat", "censor"),
-    "gest": ("covariate",),
-    "imor": ("outcome",),
-    "qlearning": ("treat",),
-    "ml": ("treat", "censor", "outcome"),
-}
-"""The clauses whose terms a method leaves unused."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,8 +40,12 @@ class Fitting:
     time: str | None
     plan: Plan
     settings: Settings
-    job: Job
+    job: Job[Any]
     options: Mapping[str, Any]
+
+    @property
+    def method(self) -> Method:
+        return BACKENDS[self.formula.backend].method(self.job.method)
 
     @property
     def expressions(self) -> list[Expression]:
@@ -94,10 +89,10 @@ class Fitting:
         return (repairs.run if checked else repairs.until_complete)(attempt, panel)
 
     def _analysis(self, problem: Problem, sample: Sample, scope: Scope) -> Analysis:
-        options, method = self.options, self.job.method
-        unused = () if options["reduce"] or options["q"] == "optimal" else _UNUSED.get(method, ())
+        options, method = self.options, self.method
+        unused = () if options["reduce"] or options["q"] == "optimal" else method.unused_clauses
         clauses = [clause for clause in self.formula.clauses if clause.label not in unused]
-        return Analysis(self.formula, clauses, method, options, scope, problem.panel, sample, problem.for_checks())
+        return Analysis(self.formula, clauses, method.name, options, scope, problem.panel, sample, problem.for_checks())
 
     def infer(self, fitted: Fit, sample: Sample, findings: Findings) -> Inference:
         job, settings, learnt = self.job, self.settings, self.job.learnt
@@ -119,7 +114,7 @@ class Fitting:
             findings.add("learners", learners=learnt.learners)
         elif settings.cov_type == "robust":
             words = "robust, with the other models held fixed"
-            if job.method == "gcomp":
+            if self.formula.backend == "msm" and self.method.rests_on_outcome_model:
                 findings.add("outcome-model-held-fixed")
         elif settings.cov_type == "model":
             words, cov = "model-based, from the information", cast(HasInformation, fitted).model_covariance()

@@ -11,11 +11,11 @@ from causalregimes._core.arguments import entropy_of, one_of, whole_number
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._fitting.capabilities.refusals import check_found
-from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.analyses.transformed_loss import transformed_losses
 from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.report.results import MSMResults
+from causalregimes._msm.weights.fitted import with_weights
 
 
 def cross_validate(

@@ -18,6 +18,7 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.learning import Learning
 from causalregimes._msm.analyses.learnt_sets import review
 from causalregimes._msm.fit import MSMFit, learnt_fit
+from causalregimes._msm.model import Model
 from causalregimes._msm.prepare import prepare
 from causalregimes._msm.report.results import MSMResults
 from causalregimes._msm.request import Request, Simulating
@@ -59,7 +60,7 @@ class MSMPlan(Plan):
         for rule in self.regimes.distinct_rules() if self.regimes and not certain else ():
             yield from rule.expressions()
 
-    def job(self, method: Method, options: Mapping[str, Any]) -> Job:
+    def job(self, method: Method, options: Mapping[str, Any]) -> Job[Model]:
         prepared, (kind, results) = partial(prepare, self._request(method, options)), self._classes()
         if learning := read_learning(options, method):
             fit = partial(learnt_fit, kind, learning)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from causalregimes._core.errors import DataError, OptionError
+from causalregimes._core.errors import DataError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
@@ -132,7 +132,9 @@ def _over_regimes(
     if listed.uses_q and not numerators:
         numerators = list(numerator_models(formula, treated, entries.panel, scope, conditions.hold))
     if formula.labelled("numer") and not numerators:
-        findings.add("unused-numerator", can_stabilize=request.method == "ipw" and not request.stabilize)
+        findings.add(
+            "unused-numerator", can_stabilize="stabilize=" in request.capabilities.serves and not request.stabilize
+        )
     models = [model for model, _ in numerators]
     return Model(request, scope, entries, nodes, structure, rules, denominators, models, None, stabiliser, trial_rules)
 
@@ -140,15 +142,9 @@ def _over_regimes(
 def _trial_rules(
     request: Request, trials: Trials, rules: JointRules, conditions: Conditions, scope: Scope, findings: Findings
 ) -> list[TrialRules]:
-    listed = rules.regimes
-    if listed.uses_q or (listed.allowed and listed.fallback != "resume"):
-        raise OptionError(
-            "A sequence of trials takes neither mix() nor ratio(), and allowed: only with fallback='resume', as "
-            "the others remember what happened before a trial's start. Write the limits into the rule with where()."
-        )
     check_entry_rows(request, trials, rules, conditions, findings)
     set_apart = zip(rules.parts, rules.set_apart(reads_trial), strict=True)
-    trial_rules = [TrialRules(listed, timed, part.decisions, scope) for part, timed in set_apart]
+    trial_rules = [TrialRules(rules.regimes, timed, part.decisions, scope) for part, timed in set_apart]
     for of_treatment in trial_rules:
         of_treatment.check(trials.followups[-1] + 1)
     return trial_rules
@@ -166,7 +162,7 @@ def _over_histories(request: Request, entries: Entries, nodes: Nodes, scope: Sco
     if request.uses_weights or lists_histories:
         numerators = list(numerator_models(formula, targets, entries.panel, scope, conditions.hold))
         checks.check_numerators(formula, targets, numerators, conditions, lists_histories, findings)
-    needs_followers = request.uses_weights or not request.uses_outcome_model
+    needs_followers = not request.capabilities.rests_on_outcome_model
     histories = Histories(structure, nodes, numerators, needs_followers, findings) if lists_histories else None
     return Model(
         request, scope, entries, nodes, structure, histories, denominators, [model for model, _ in numerators], None
@@ -191,7 +187,8 @@ def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySim
 def weight_models(
     targets: list[Target], regimes: JointRules | Histories | None, follow_up: FollowUp, scope: Scope
 ) -> list[ProbabilityModel]:
-    targets = for_each_regime(targets, regimes) if isinstance(regimes, JointRules) else targets
+    if isinstance(regimes, JointRules):
+        targets = list(for_each_regime(targets, regimes))
     return [model for target in targets for model in _models(target, follow_up, scope)]
 
 

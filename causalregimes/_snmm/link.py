@@ -8,7 +8,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, EstimationError, OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.families import Family, read_family
-from causalregimes._snmm.model import METHODS, Problem
+from causalregimes._snmm.model import Problem
 from causalregimes._snmm.structure.blips import Blip
 
 _LOG_LINK = "family='poisson', which gives log ratios of means or of risks"
@@ -23,13 +23,6 @@ def read_link(given: Any) -> Family:
             f"that. Use {_LOG_LINK}; or remove family=, for differences."
         )
     return family
-
-
-def require_method(family: Family, method: str) -> None:
-    if family.link_name == "log" and method != "gest":
-        raise OptionError(
-            f"{METHODS[method]} is a least squares method, so it has no log link. Use method='gest', or remove family=."
-        )
 
 
 def check_outcome(problem: Problem, findings: Findings) -> None:

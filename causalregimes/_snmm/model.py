@@ -11,6 +11,7 @@ import pandas as pd
 from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.findings.finding import Findings
+from causalregimes._fitting.capabilities.methods import SNMM
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Clause, Formula
@@ -33,12 +34,7 @@ from causalregimes._panel.view import View
 from causalregimes._snmm.structure.blips import Blip, read_blips
 from causalregimes._snmm.structure.s_function import SFunctions, with_s
 
-METHODS = {
-    "gest": "G-estimation",
-    "dwols": "Dynamic weighted least squares",
-    "imor": "Iterative minimization for optimal regimes",
-    "qlearning": "Q-learning",
-}
+METHODS = {method.name: method.title for method in SNMM.methods}
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from causalregimes._snmm.analyses.dose_range import check_doses, read_doses
 from causalregimes._snmm.fit import SNMMFit
 from causalregimes._snmm.learnt import learnt_fit
 from causalregimes._snmm.link import check_outcome, read_link
+from causalregimes._snmm.model import Problem
 from causalregimes._snmm.report.results import SNMMResults
 from causalregimes._snmm.structure.s_function import read_s
 
@@ -29,7 +30,7 @@ class SNMMPlan(Plan):
         self.doses = read_doses(options["doses"])
         self.family = read_link(options["family"])
 
-    def job(self, method: Method, options: Mapping[str, Any]) -> Job:
+    def job(self, method: Method, options: Mapping[str, Any]) -> Job[Problem]:
         piecewise = flag("piecewise", options["piecewise"], False)
         s = None if options["s"] is None else read_s(options["s"], self.formula)
         request = snmm.Request(

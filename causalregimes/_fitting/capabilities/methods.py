@@ -39,6 +39,11 @@ class Method:
         return bool(self.reads)
 
     @property
+    def rests_on_outcome_model(self) -> bool:
+        """Whether that alone adjusts for confounding, as in g-computation."""
+        return self.uses_outcome_model and not self.uses_weights
+
+    @property
     def unused_clauses(self) -> tuple[str, ...]:
         return tuple(label for label in MODEL_CLAUSES if label not in self.reads)
 

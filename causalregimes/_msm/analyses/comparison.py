@@ -71,7 +71,7 @@ def heading(model: Model, horizon: int) -> str:
 
 def _remarks(model: Model) -> list[str]:
     remarks = []
-    if model.request.method == "naive":
+    if not model.request.capabilities.adjusts:
         remarks.append("These are not weighted for confounding or censoring.")
     if model.structure.covariates:
         people = "person-trials" if isinstance(model.entries, Trials) else "subjects"

@@ -1,7 +1,6 @@
 """Tables that show how well a fit's weights behave."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,29 +11,14 @@ from causalregimes._core.errors import OptionError
 from causalregimes._core.partitions import add, each, total
 from causalregimes._formula.design import Design
 from causalregimes._formula.syntax.terms import Terms
-from causalregimes._models.probability.model import ProbabilityFit, censoring_targets, treatment_targets
+from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._models.stepwise import terms_of
-from causalregimes._msm.checks.weights import effective_size, moments
-from causalregimes._msm.prepare import weight_models
 from causalregimes._msm.weights.adherence import chance_of_adhering
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.view import View
-
-
-def with_weights(weights: FittedWeights) -> FittedWeights:
-    """The weights that `ipw` would use, whatever method the model was fitted by."""
-    model = weights.model
-    if model.request.method == "naive":
-        raise OptionError("A naive fit has no weights. Fit with another method.")
-    targets = [*treatment_targets(model.nodes), *censoring_targets(model.nodes)]
-    denominators = model.denominators
-    if not model.request.uses_weights:
-        denominators = weight_models(targets, model.regimes, model.follow_up, model.scope)
-    regimes = model.regimes if model.request.regimes or model.follow_up.kind == "risk" else None
-    model = replace(model, request=replace(model.request, method="ipw"), denominators=denominators, regimes=regimes)
-    return FittedWeights(model, weights.sampling, weights if denominators is weights.model.denominators else None)
+from causalregimes._regimes.weights.regimes import effective_size, moments
 
 
 def _treatment_factors(propensities: Propensities, nodes: Nodes, slot: int) -> Array:

@@ -15,10 +15,10 @@ from causalregimes._inference.progress import SILENT
 from causalregimes._models.gformula.forward import Lives, Simulator, Starts, natural_policy
 from causalregimes._models.gformula.likelihood import prepare_likelihood
 from causalregimes._models.probability.model import ProbabilityFit
-from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.model import Model
 from causalregimes._msm.prepare import prepare
+from causalregimes._msm.weights.fitted import with_weights
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._regimes.adherence import MODEL_LEVELS

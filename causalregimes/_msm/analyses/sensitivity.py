@@ -40,7 +40,7 @@ class MSMAnalysis(Analysis):
 
     def __init__(self, fit: MSMFit, shape: Expression | None, scope: Scope) -> None:
         model, request, fits = fit.model, fit.model.request, fit.weights.propensities.treatment
-        if request.method == "naive" or request.simulates:
+        if not request.capabilities.adjusts or request.simulates:
             raise OptionError(
                 "A sensitivity analysis refits by weighting or by iterated regression. Fit with method='ipw', or with "
                 "'gcomp', 'dr' or 'tmle' and no covariate: clause."

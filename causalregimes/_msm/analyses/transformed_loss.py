@@ -7,12 +7,11 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.model import Model
 from causalregimes._msm.realistic_histories import with_listed_histories
-from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._msm.weights.fitted import FittedWeights, with_weights
 
 
 def transformed_losses(fits: list[MSMFit]) -> Callable[[list[MSMFit]], Array]:

@@ -11,9 +11,8 @@ from causalregimes._core.errors import CausalRegimesError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import RUNNING, uses_of
 from causalregimes._inference.newton import invert
-from causalregimes._msm.analyses.diagnostics import with_weights
 from causalregimes._msm.structure.over_histories import HistoryStructure
-from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._msm.weights.fitted import FittedWeights, with_weights
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.subsample import in_order
 
@@ -26,7 +25,7 @@ def check_earlier_treatment(weights: FittedWeights, findings: Findings) -> None:
     structure = weights.model.structure
     if (
         isinstance(structure, HistoryStructure)
-        and weights.model.request.method != "naive"
+        and weights.model.request.capabilities.adjusts
         and not weights.model.request.regimes
     ):
         for decisions in structure.row:

@@ -22,7 +22,7 @@ from causalregimes._regimes.rules.allowed import Allowed
 from causalregimes._regimes.rules.evaluation import Rules
 from causalregimes._regimes.rules.joint import JointRules
 from causalregimes._regimes.rules.levels import calls
-from causalregimes._regimes.weights.regimes import RegimeWeights, Weighted
+from causalregimes._regimes.weights.regimes import RegimeWeights, Weighted, effective_size, moments
 
 TINY_SAMPLE = 10
 TINY_SHARE = 0.05
@@ -32,15 +32,6 @@ CUT_SHARE, CUT_WEIGHT = 0.2, 0.1
 LOST_WEIGHT = 0.25
 """A cap on fewer of them does harm if it takes this share."""
 _HISTORIES_SHOWN = 8
-
-
-def moments(weights: Array) -> Array:
-    return np.array([weights.sum(), weights @ weights])
-
-
-def effective_size(sums: Array) -> float:
-    """Kish's, from the `moments`: the number of equally weighted subjects that would be as precise."""
-    return float(sums[0] ** 2 / sums[1]) if sums[1] else 0.0
 
 
 def require_followers(weights: RegimeWeights) -> None:
@@ -78,7 +69,11 @@ def check_weights(weights: FittedWeights, findings: Findings) -> None:
             if not model.has_realistic_histories:
                 checks.append(partial(_check_sequences, weights, rules, slot))
             checks.append(partial(_check_periods, weights, rules))
-    if model.follow_up.is_binary and model.request.method != "gcomp" and not model.has_realistic_histories:
+    if (
+        model.follow_up.is_binary
+        and not model.request.capabilities.rests_on_outcome_model
+        and not model.has_realistic_histories
+    ):
         checks.append(
             partial(
                 _check_events, weights.reported, model.follow_up.kind == "hazard" and model.nodes.layout.n_steps > 1
@@ -178,7 +173,7 @@ def _check_followers(weights: FittedWeights, findings: Findings) -> None:
         findings.add(
             "no-followers", regimes=[{"label": label, "time": time} for label, time in empty.items()], has_grid=has_grid
         )
-    if tiny and model.request.method != "gcomp":
+    if tiny and not model.request.capabilities.rests_on_outcome_model:
         findings.add("few-followers", case="regimes", regimes=tiny)
 
 
@@ -190,7 +185,7 @@ def _check_all_histories(weights: FittedWeights, findings: Findings) -> None:
         _, h, cells = weights.working.at(regime, last, subjects)
         summed[subjects] += own * np.asarray(h)[cells] * weights.sampling[subjects]
     size, least = effective_size(moments(summed)), TINY_SHARE * effective_size(moments(weights.sampling[summed > 0]))
-    if size < max(TINY_SAMPLE, least) and weights.model.request.method != "gcomp":
+    if size < max(TINY_SAMPLE, least) and not weights.model.request.capabilities.rests_on_outcome_model:
         findings.add("few-followers", case="histories", size=size)
 
 
@@ -255,7 +250,8 @@ def _check_periods(weights: FittedWeights, rules: Rules, findings: Findings) -> 
     is_regressed = request.uses_outcome_model and not request.simulates and layout.n_steps > 1
     if is_regressed and any_calls("grace") and not any(calls(expression, "since", "ever") for expression in outcome):
         findings.add(
-            "outcome-lacks-grace-period", is_minor=not (request.method == "gcomp" and _has_varying_start(rules))
+            "outcome-lacks-grace-period",
+            is_minor=not (request.capabilities.rests_on_outcome_model and _has_varying_start(rules)),
         )
 
 

@@ -10,8 +10,8 @@ from itertools import groupby
 import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
-from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
+from causalregimes._fitting.capabilities.refusals import check_found
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
 from causalregimes._models.gformula.forward import COVARIATES, OUTCOME, TREATMENT, Policy, Simulator, Starts
@@ -58,14 +58,13 @@ class Simulation(ConditionalMeans):
         likelihood.check_simulated(e for fit in drawn_from for e in fit.model.part.clause.inputs())
         for assignments in map(weights.assignment, range(len(self.regimes.labels))):
             is_random |= bool(drawn_from) or not all(a and a.is_fixed for a in assignments.each)
-            if self.is_robust and (
-                len(assignments.each) > 1 or any(a.odds is not None for _, a in assignments.of_levels)
-            ):
-                raise OptionError(
-                    f"By simulation, method='{request.method}' takes neither several treatments nor incremental(). Use "
-                    "method='gcomp', or leave out covariate: and use method='dr', which then works by iterated "
-                    "regression."
-                )
+            features = {
+                "simulation": True,
+                "weights": self.is_robust,
+                "several treatments": len(assignments.each) > 1,
+                "incremental()": any(assignment.odds is not None for _, assignment in assignments.of_levels),
+            }
+            check_found("msm", request.capabilities, features)
         copies = 2 * -(-(plan.count or DEFAULT_LIVES) // (2 * len(weights.sampling)))
         self.simulator = Simulator(
             likelihood, weights.sampling, copies, is_random, plan.entropy, plan.n_jobs, progress, drawn_from

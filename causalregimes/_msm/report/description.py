@@ -29,7 +29,7 @@ def estimand(model: Model) -> str:
         "hazard": f"Hazard of {name} at each time, among those still without it,",
         "risk": f"Risk of {name} by each time",
     }[model.follow_up.kind]
-    is_naive = request.method == "naive"
+    is_naive = not request.capabilities.adjusts
     who = "in subjects who" if is_naive else "if everyone"
     if regimes is None:
         text += f" {who} took a given treatment history"
@@ -149,7 +149,7 @@ def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_
         kind = "stabilised, " if request.regimes is None or request.stabilize else ""
         weight_range = WeightRange(least, greatest, weight / size)
         facts["Weights"] = f"{kind}{least:.3g} to {greatest:.4g}, mean {weight_range.mean:.3g}"
-    how = " by iterated regression" if request.method == "gcomp" else ""
+    how = " by iterated regression" if request.capabilities.rests_on_outcome_model else ""
     if simulator and monte_carlo_error is not None:
         how = " by forward simulation" + " of reduced covariates" * request.reduce
         errors = f"up to {monte_carlo_error.max().round(12):.2g} (see mc_error)"

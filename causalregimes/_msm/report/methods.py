@@ -157,9 +157,11 @@ def _estimator(model: Model, text: Methods) -> None:
         text.say(f"{start} targeted maximum likelihood", "van der Laan and Gruber, 2012")
     elif method == "dr_yu":
         text.say(f"{start} Yu and van der Laan's doubly robust estimator", "Yu and van der Laan, 2003")
-    else:
+    elif method == "dr":
         source = "Yu and van der Laan, 2003" if model.request.simulates else "Murphy et al., 2001"
         text.say(f"{start} augmented inverse probability weighting", source)
+    else:
+        text.say(f"{start} the method '{method}' ({model.request.capabilities.title})")
 
 
 def _outcome_models(fit: MSMFit, text: Methods) -> None:

@@ -146,7 +146,7 @@ class MSMResults(MSMMeans):
             gives a series of stabilised weights, unless it has an `allowed:` clause, which makes each history a regime.
             G-computation has no weights and gives None.
         """
-        if self.method == "gcomp":
+        if self._fit.model.request.capabilities.rests_on_outcome_model:
             return None
         reported, entries = self._fit.weights.reported, self._fit.model.entries
         weights = np.zeros((len(reported.labels), len(entries.rows)))

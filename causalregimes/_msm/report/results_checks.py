@@ -16,7 +16,7 @@ from causalregimes._formula.syntax.parser import parse_formula
 from causalregimes._inference.parallel import run_all
 from causalregimes._msm.analyses import diagnostics
 from causalregimes._msm.fit import MSMFit
-from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._msm.weights.fitted import FittedWeights, with_weights
 from causalregimes._regimes.weights.truncation import read_truncation
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ROWS, SUMS, needs
@@ -31,7 +31,7 @@ class MSMChecks(SensitiveResults):
 
     @cached_property
     def _weighting(self) -> FittedWeights:
-        return diagnostics.with_weights(self._fit.weights)
+        return with_weights(self._fit.weights)
 
     def _analysis(self, shape: Expression | None, scope: Scope) -> Analysis:
         from causalregimes._msm.analyses.sensitivity import MSMAnalysis

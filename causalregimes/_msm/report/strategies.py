@@ -99,7 +99,7 @@ def strategy(rule: Rule, model: Model, treatment: str = "treatment") -> str:
 def effect_of(rule: Rule, model: Model) -> str | None:
     """What a comparison of such regimes is called. A sustained strategy is a protocol only in a trial."""
     request, choice = model.request, _choice(rule)
-    if choice is None or request.method == "naive" or request.formula.labelled("allowed"):
+    if choice is None or not request.capabilities.adjusts or request.formula.labelled("allowed"):
         return None
     if (first := _initial(choice.expression)) and _level(first, model) is not None:
         return _INTENTION_TO_TREAT

@@ -12,13 +12,14 @@ from causalregimes._core.arrays import Array, Cache
 from causalregimes._core.errors import OptionError
 from causalregimes._core.partitions import is_partitioned, once, reserve, together, total, within
 from causalregimes._inference.progress import SILENT, Progress
-from causalregimes._models.probability.model import ProbabilityFit, Score
+from causalregimes._models.probability.model import ProbabilityFit, Score, censoring_targets, treatment_targets
 from causalregimes._models.probability.propensity import Propensities
-from causalregimes._msm.checks.policies import require_ratio
 from causalregimes._msm.model import Model, RealisticHistories
+from causalregimes._msm.prepare import weight_models
 from causalregimes._msm.structure.histories import Histories
 from causalregimes._msm.structure.working_model import WorkingModel
 from causalregimes._msm.weights.adherence import by_regime
+from causalregimes._msm.weights.density_ratio import require_ratio
 from causalregimes._msm.weights.entry import require_certain_entry
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._regimes.interventions import DensityRatio, Stabilised
@@ -56,9 +57,7 @@ class FittedWeights:
         self.assignment = model.assignments(self.propensities, self.numerators)
         self._checked, self._key, self._next_row = set[int](), reserve(), NextRow(model.entries)
 
-        self._is_naive_risk = (
-            not (request.uses_weights or request.uses_outcome_model) and model.follow_up.kind == "risk"
-        )
+        self._is_naive_risk = not request.capabilities.adjusts and model.follow_up.kind == "risk"
         self.applied = self.propensities if request.uses_weights else Propensities()
         """The denominators in the weights."""
         if self._is_naive_risk and isinstance(regimes, Histories):  # so that every stabilised weight is 1
@@ -194,3 +193,17 @@ class FittedWeights:
         if isinstance(model.regimes, Histories):
             return Cap(value, self._product_of(Stabilised(Propensities(), self.numerators)))
         return Cap(value)
+
+
+def with_weights(weights: FittedWeights) -> FittedWeights:
+    """The weights that `ipw` would use, whatever method the model was fitted by."""
+    model = weights.model
+    if not model.request.capabilities.adjusts:
+        raise OptionError("A naive fit has no weights. Fit with another method.")
+    targets = [*treatment_targets(model.nodes), *censoring_targets(model.nodes)]
+    denominators = model.denominators
+    if not model.request.uses_weights:
+        denominators = weight_models(targets, model.regimes, model.follow_up, model.scope)
+    regimes = model.regimes if model.request.regimes or model.follow_up.kind == "risk" else None
+    model = replace(model, request=replace(model.request, method="ipw"), denominators=denominators, regimes=regimes)
+    return FittedWeights(model, weights.sampling, weights if denominators is weights.model.denominators else None)

@@ -179,3 +179,12 @@ class RegimeWeights:
 
 def _times(factor: Factor | None, followup: int, followers: Followers) -> Followers:
     return followers._replace(weights=followers.weights * factor.at(followup, followers)) if factor else followers
+
+
+def moments(weights: Array) -> Array:
+    return np.array([weights.sum(), weights @ weights])
+
+
+def effective_size(sums: Array) -> float:
+    """Kish's, from the `moments`: the number of equally weighted subjects that would be as precise."""
+    return float(sums[0] ** 2 / sums[1]) if sums[1] else 0.0

@@ -2,11 +2,11 @@
 
 import pickle
 
+import listed_world as listed
 import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-import test_every_combination as listed
 from helpers import LONG, assert_influence_is_derivative, assert_same, flat, quiet_fit
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st

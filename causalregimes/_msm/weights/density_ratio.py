@@ -1,0 +1,45 @@
+"""Refuses a regime whose density ratio the fitted models cannot give."""
+
+from causalregimes._core.errors import DataError, OptionError
+from causalregimes._fitting.capabilities.refusals import check_found
+from causalregimes._models.probability.propensity import Propensities
+from causalregimes._msm.model import Model
+from causalregimes._panel.view import View
+from causalregimes._regimes.rules.assignment import Assignment, Assignments, DoseAssignment
+
+_BY_GCOMP = "Use method='gcomp', with an outcome: clause."
+
+
+def require_ratio(model: Model, regime: int, assignments: Assignments, propensities: Propensities) -> None:
+    """Refuses a policy that has no followers to compare naively, or no density ratio to weight them by."""
+    request = model.request
+    if request.regimes is None or (request.uses_outcome_model and not request.uses_weights):
+        return
+    label = request.regimes.labels[regime]
+    for slot, assigned in enumerate(assignments.each):
+        name = model.nodes.row[slot].panel.treatment_at(0).name
+        if isinstance(assigned, DoseAssignment) and assigned.is_fixed:
+            decisions = model.nodes.row[slot]
+            first = View(decisions.panel, model.nodes.layout.all).when(decisions.made)
+            raise DataError(
+                f"'{name}' is continuous, so nobody takes exactly the dose that {label} assigns at {first}, and it has "
+                f"no density ratio. {_BY_GCOMP} Or shift the dose, as in natural({name}) + 1; write "
+                f"'treat: ordinal({name})' if it has a few levels; or model its history, as in 'Y ~ cum({name})'."
+            )
+        is_policy = assigned and not (
+            isinstance(assigned, Assignment) and assigned.given_natural is None and assigned.odds is None
+        )
+        check_found("msm", request.capabilities, {"policy": is_policy}, regime=label)
+        if not isinstance(assigned, DoseAssignment) or assigned.keeps_observed.all():
+            continue
+        if assigned.on_natural.is_flat:
+            raise OptionError(
+                f"For {label}, different natural doses lead to the same dose, as at a threshold or a fixed dose. "
+                f"No density ratio exists, so there are no weights. {_BY_GCOMP}"
+            )
+        for fit in (fit for fit in propensities.of_treatment(slot).treatment if not fit.model.odds_of_shift):
+            if assigned.on_natural.line is None or not fit.model.variable or fit.model.variable.kind != "gaussian":
+                raise OptionError(
+                    f"For {label}, the density ratio has a formula only if '{name}' is Gaussian and the policy is "
+                    f"a + b * natural({name}). Give a classifier as the 'treat' learner, or use method='gcomp'."
+                )
