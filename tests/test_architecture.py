@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import inspect
 import re
 import subprocess
@@ -21,13 +22,13 @@ FILES = sorted((ROOT / "causalregimes").rglob("*.py"))
 
 @cache
 def imports(path):
-    found = []
+    names = []
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            found += [alias.name.split(".") for alias in node.names]
+            names += [alias.name.split(".") for alias in node.names]
         elif isinstance(node, ast.ImportFrom):
-            found += [[*node.module.split("."), alias.name] for alias in node.names]
-    return found
+            names += [[*node.module.split("."), alias.name] for alias in node.names]
+    return names
 
 
 def layer(path):
@@ -44,6 +45,44 @@ def test_imports_run_one_way():
     assert upward == []
 
 
+def name_of(path):
+    return path.relative_to(ROOT).with_suffix("").parts
+
+
+def imported_modules(path):
+    """Those within functions and under TYPE_CHECKING too."""
+    modules = set(map(name_of, FILES))
+    return {name for parts in imports(path) for name in (tuple(parts), tuple(parts[:-1])) if name in modules}
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    order = graphlib.TopologicalSorter({name_of(path): imported_modules(path) for path in FILES}).static_order()
+    assert len(list(order)) == len(FILES)
+
+
+def test_no_folders_of_one_layer_import_each_other_in_a_circle():
+    graph = {}
+    for path in (path for path in FILES if len(name_of(path)) == 4):
+        folders = {name[:3] for name in imported_modules(path) if len(name) == 4}
+        graph.setdefault(name_of(path)[:3], set()).update(folders - {name_of(path)[:3]})
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
+
+
+def test_the_tests_have_the_folders_of_the_source_and_import_no_test():
+    folders = {"/".join(name_of(path)[1:-1]).lstrip("_") for path in FILES}
+    tests = sorted((ROOT / "tests").rglob("test_*.py"))
+    assert {"/".join(name_of(path)[1:-1]) for path in tests} <= folders
+    assert [path.name for path in tests for parts in imports(path) if parts[0].startswith("test_")] == []
+
+
+def test_the_architecture_page_names_only_files_that_exist():
+    named = re.findall(
+        r"`((?:_|tests/|docs/)[\w/]*(?:\.py|\.toml|/))`", (ROOT / "docs" / "architecture.md").read_text()
+    )
+    assert len(named) > 30
+    assert [name for name in named if not ((ROOT / name).exists() or (ROOT / "causalregimes" / name).exists())] == []
+
+
 def test_only_the_formula_layer_touches_formulaic():
     assert {layer(path) for path in FILES for parts in imports(path) if parts[0] == "formulaic"} == {"_formula"}
 
@@ -56,7 +95,9 @@ def test_nothing_beyond_the_panel_and_its_checks_asks_which_layout_it_has():
 def test_no_backend_imports_another():
     backends = {"_msm", "_snmm", "_aft"}
     pairs = {(layer(path), parts[1]) for path in FILES for parts in imports(path) if parts[0] == "causalregimes"}
-    assert {(own, other) for own, other in pairs if own != other and {own, other} <= backends} == set()
+    assert {
+        (importer, other) for importer, other in pairs if importer != other and {importer, other} <= backends
+    } == set()
 
 
 @pytest.mark.parametrize("module", [cr, cr.datasets])

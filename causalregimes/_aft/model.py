@@ -8,9 +8,9 @@ import numpy as np
 
 from causalregimes._aft.structure.arms import Arms, check_as_treated, read_strata
 from causalregimes._aft.structure.exposure import Exposure, Instruments, read_instruments, with_exposure
-from causalregimes._aft.structure.q import Q
-from causalregimes._aft.structure.rate import OwnRate, Rate
-from causalregimes._aft.structure.trial import Trial
+from causalregimes._aft.structure.q import QFunction
+from causalregimes._aft.structure.rate import Rate, UserRate
+from causalregimes._aft.structure.trial import SwitchingTrial
 from causalregimes._aft.structure.untreated import UntreatedTime
 from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, Rows, rows_where
@@ -20,7 +20,12 @@ from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._models.matrix import Submodel, require_rows
-from causalregimes._models.probability.model import ProbabilityModel, censoring_targets, own_models, treatment_targets
+from causalregimes._models.probability.model import (
+    ProbabilityModel,
+    censoring_targets,
+    probability_models,
+    treatment_targets,
+)
 from causalregimes._models.report import note_aliased
 from causalregimes._models.stepwise import Stepwise, terms_of
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place
@@ -35,7 +40,7 @@ TITLE = "Structural accelerated failure time model"
 
 
 @dataclass(frozen=True)
-class Request:
+class AFTRequest:
     """`recensor` is true, false or "switching"."""
 
     formula: Formula
@@ -47,7 +52,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Model:
+class AFTModel:
     """What g-estimation and maximum likelihood both start from."""
 
     formula: Formula
@@ -82,11 +87,11 @@ def read_model(
     panel: Panel,
     findings: Findings,
     must_weight: bool,
-) -> Model:
+) -> AFTModel:
     lifetimes = read_lifetimes(formula, with_exposure(formula, panel), scope, findings, must_weight)
     exposure = Exposure(formula, lifetimes.panel, scope)
-    rate = Rate(exposure) if user_rate is None else OwnRate(exposure, user_rate)
-    return Model(formula, lifetimes, exposure, UntreatedTime(exposure, lifetimes, rate))
+    rate = Rate(exposure) if user_rate is None else UserRate(exposure, user_rate)
+    return AFTModel(formula, lifetimes, exposure, UntreatedTime(exposure, lifetimes, rate))
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,7 +105,7 @@ class Centring:
 
     @classmethod
     def of(
-        cls, model: Model, part: Part, design: Design, rows: Rows, x: Stepwise, more: Sequence[str] = ()
+        cls, model: AFTModel, part: Part, design: Design, rows: Rows, x: Stepwise, more: Sequence[str] = ()
     ) -> "Centring":
         """`more` names the terms of x that follow the design's."""
         stays = ~model.lifetimes.lost[model.panel.layout.subject[part.rows]]
@@ -110,20 +115,20 @@ class Centring:
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class AFTProblem:
     """`bounds` has a pair for each parameter. `q` is the default until a first estimate gives an optimal one."""
 
-    request: Request
-    model: Model
+    request: AFTRequest
+    model: AFTModel
     nodes: Nodes
     instruments: Instruments
-    q: Q
+    q: QFunction
     bounds: Array
     treatment: list[ProbabilityModel]
     censoring: list[ProbabilityModel]
     centring: list[Centring]
     strata: Array
-    trial: Trial | None
+    trial: SwitchingTrial | None
 
     @property
     def panel(self) -> Panel:
@@ -141,7 +146,7 @@ class Problem:
         return Prepared(self.model.lifetimes, [self.decisions])
 
 
-def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Problem:
+def prepare(request: AFTRequest, scope: Scope, panel: Panel, findings: Findings) -> AFTProblem:
     formula = request.formula
     must_weight = request.recensor is not False or bool(formula.labelled("censor"))
     model = read_model(formula, request.rate, scope, panel, findings, must_weight)
@@ -154,18 +159,18 @@ def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) ->
     nodes = Nodes([decisions], censoring)
     instruments = read_instruments(model.exposure, decisions)
     if panel.taken:
-        findings.add("assigned-arm", arm=next(iter(panel.stages)), treatment=panel.taken)
-    if trial := Trial.of(decisions, model.exposure, model.lifetimes.durations, request.strata):
+        findings.add("assigned-arm", arm=next(iter(panel.treatment_columns)), treatment=panel.taken)
+    if trial := SwitchingTrial.of(decisions, model.exposure, model.lifetimes.durations, request.strata):
         trial.check_spells(model.lifetimes.durations, findings)
-    causes = [cause for cause in own_models(censoring_targets(nodes), panel, scope) if cause.y.any()]
-    return Problem(
+    causes = [cause for cause in probability_models(censoring_targets(nodes), panel, scope) if cause.y.any()]
+    return AFTProblem(
         request,
         model,
         nodes,
         instruments,
-        Q("remaining" if request.q == "optimal" else request.q, model.untreated_time, instruments, strata),
+        QFunction("remaining" if request.q == "optimal" else request.q, model.untreated_time, instruments, strata),
         _read_bounds(request.bounds, model),
-        list(own_models(treatment_targets(nodes), panel, scope)),
+        list(probability_models(treatment_targets(nodes), panel, scope)),
         causes,
         _centring(model, decisions, scope, findings),
         strata,
@@ -173,7 +178,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) ->
     )
 
 
-def _recensored(model: Model, recensor: bool | str, decisions: Decisions, findings: Findings) -> Model:
+def _recensored(model: AFTModel, recensor: bool | str, decisions: Decisions, findings: Findings) -> AFTModel:
     """The model with artificial censoring only in the arms with switching, or in none."""
     arms = Arms.of(decisions, f"recensor={recensor!r}")
     is_cut = arms.with_switching(model.exposure) & bool(recensor)
@@ -182,7 +187,7 @@ def _recensored(model: Model, recensor: bool | str, decisions: Decisions, findin
     return replace(model, untreated_time=UntreatedTime(model.exposure, model.lifetimes, model.rate, is_cut))
 
 
-def _centring(model: Model, decisions: Decisions, scope: Scope, findings: Findings) -> list[Centring]:
+def _centring(model: AFTModel, decisions: Decisions, scope: Scope, findings: Findings) -> list[Centring]:
     panel = model.panel
     centrings = []
     placed = place(model.formula.labelled("outcome"), panel)
@@ -198,7 +203,7 @@ def _centring(model: Model, decisions: Decisions, scope: Scope, findings: Findin
     return centrings
 
 
-def _read_bounds(bounds: Any, model: Model) -> Array:
+def _read_bounds(bounds: Any, model: AFTModel) -> Array:
     names = model.exposure.names
     default = model.rate.default_bounds()
     if bounds is None:

@@ -15,7 +15,7 @@ from causalregimes._core.arguments import column_name, flag, one_of
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, start_column
+from causalregimes._fitting.backend import Job, LearnerVariance, Plan, read_learning, start_column
 from causalregimes._fitting.capabilities.methods import Method
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.variance.bootstrap import Resampling
@@ -30,7 +30,7 @@ class AFTPlan(Plan):
             self.index_names = (UNTREATED,)
         self.time = start_column(formula, options)
 
-    def _request(self, options: Mapping[str, Any]) -> problem.Request:
+    def _request(self, options: Mapping[str, Any]) -> problem.AFTRequest:
         if isinstance(names := options["strata"], list | tuple) and 0 < len(names) < 10:
             raise OptionError(
                 "strata= takes one column's name. Combine several columns into one, as in "
@@ -44,7 +44,7 @@ class AFTPlan(Plan):
         )
         if q is None:
             q = "remaining" if recensor is True and strata is None else "logrank"
-        return problem.Request(
+        return problem.AFTRequest(
             self.formula, self.rate, q if callable(q) else one_of("q", q, CHOICES), options["bounds"], recensor, strata
         )
 
@@ -53,7 +53,7 @@ class AFTPlan(Plan):
             learning = read_learning(options, method)
             prepare = partial(problem.prepare, self._request(options))
             words = "from the influence function, with the learners held fixed"
-            learnt = Learnt(learning.words, words, chained=True) if learning else None
+            learnt = LearnerVariance(learning.words, words, include_nuisance=True) if learning else None
             return Job(method.name, prepare, partial(g_estimate, learning), AFTResults, _review, learnt)
         return Job(
             method.name,

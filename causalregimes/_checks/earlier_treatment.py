@@ -91,7 +91,7 @@ def check_forgotten_treatment(
         if terms is None or not (is_last or is_chain):
             continue
         read = {use.column for use in quick_uses(terms.factors, panel.names)} if panel.is_wide else ()
-        lacking = [name for name in list(panel.stages)[: item.stage or 0] if name not in read]
+        lacking = [name for name in list(panel.treatment_columns)[: item.stage or 0] if name not in read]
         if any(_sums_treatment(term, panel) for term in terms.terms) or (panel.is_wide and not lacking):
             continue
         try:
@@ -132,7 +132,9 @@ def _sums_treatment(term: Term, panel: Panel) -> bool:
     if all(factor.name for factor in term):
         return False
     read = quick_uses(term, panel.names)
-    return all(use.column in panel.stages for use in read) and any(use.through & {"cum", "cummean"} for use in read)
+    return all(use.column in panel.treatment_columns for use in read) and any(
+        use.through & {"cum", "cummean"} for use in read
+    )
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,7 @@ from causalregimes._panel.panel import Panel
 
 def check_look_ahead(formula: Formula, panel: Panel, findings: Findings) -> None:
     """Warns where wide data plainly use a later covariate: L2 before A2, when only A2's own model reads it."""
-    names = list(panel.stages)
+    names = list(panel.treatment_columns)
     if len(names) < 2:
         return
     stem = os.path.commonprefix(names)  # noqa: RUF071 (these are no paths)

@@ -31,7 +31,7 @@ def quick_uses(expressions: Iterable[Expression], columns: Collection[str]) -> s
 
 def with_stages(clauses: Sequence[Clause], panel: Panel) -> list[tuple[Clause, int]]:
     """Each of the clauses with one label, and its stage in wide data. The usual layouts are spared `place`."""
-    names = list(panel.stages)
+    names = list(panel.treatment_columns)
     if all(clause.label == "treat" for clause in clauses):
         return [(clause, names.index(clause.variable)) for clause in clauses]
     if len(clauses) == len(names) and clauses[0].label != "regime":
@@ -41,7 +41,7 @@ def with_stages(clauses: Sequence[Clause], panel: Panel) -> list[tuple[Clause, i
 
 def rules_in(written: Any, panel: Panel, stage: int | None = None) -> Iterator[tuple[Any, int | None]]:
     """Each expression and function, with its stage if it is for one stage of wide data. Labels are left out."""
-    stages = list(panel.stages) if panel.is_wide else []
+    stages = list(panel.treatment_columns) if panel.is_wide else []
     if callable(written):
         yield written, stage
     elif isinstance(written, str):

@@ -84,7 +84,7 @@ def _treatment_derived(
     signs = _signs(x[:, 0], x[:, 1])
     for column_signs, name in zip(signs, names, strict=True) if decisions.panel.is_wide else ():
         column_signs *= np.array(
-            [k in readers[name] or None in readers[name] for k in range(len(decisions.panel.stages))]
+            [k in readers[name] or None in readers[name] for k in range(len(decisions.panel.treatment_columns))]
         )[pairs.step]
     differs = np.abs(signs)
     count = differs.sum(axis=1)
@@ -133,14 +133,16 @@ def _readers(
     panel = decisions.panel
     groups: dict[str, list[Clause]] = {}
     for clause in clauses:
-        if clause.label not in ("censor", "allowed") and (clause.label != "numer" or clause.variable in panel.stages):
+        if clause.label not in ("censor", "allowed") and (
+            clause.label != "numer" or clause.variable in panel.treatment_columns
+        ):
             groups.setdefault(clause.label, []).append(clause)
     if formula.backend != "aft":  # there the treatment taken may follow from the one assigned
         groups["blip" if formula.backend == "snmm" else "msm"] = list(formula.structure)
     past = {"lag", "filled lag", *(() if decisions.made[: panel.layout.n_subjects].any() else ["baseline"])}
     inputs: list[tuple[Any, int | None, str]] = []
     for label, group in groups.items():
-        is_staged = len(panel.stages) > 1 and label in ("outcome", "treat", "regime", "blip")
+        is_staged = len(panel.treatment_columns) > 1 and label in ("outcome", "treat", "regime", "blip")
         staged = with_stages(group, panel) if is_staged else [(clause, None) for clause in group]
         inputs += [(clause.inputs(), stage, label) for clause, stage in staged]
     readers: _Readers = {}
@@ -284,9 +286,11 @@ def _report(
     """`term` is one that gives the column, with {A} for the treatment, if any is known to."""
     panel = decisions.panel
     stage, label = next(iter(readers.items()))
-    name = "the treatments" if stage is None and len(panel.stages) > 1 else panel.treatment_at(stage or 0).name
+    name = (
+        "the treatments" if stage is None and len(panel.treatment_columns) > 1 else panel.treatment_at(stage or 0).name
+    )
     replacement = {"case": "stages" if panel.is_wide else "usual"}
-    if term and name in panel.stages and len(readers) == 1:
+    if term and name in panel.treatment_columns and len(readers) == 1:
         replacement = {"case": "term", "term": term.replace("{A}", name)}
     findings.add(
         "treatment-derived-column",

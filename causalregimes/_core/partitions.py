@@ -110,7 +110,7 @@ class Example(Placeholder):
 
 
 @dataclass
-class Run:
+class PartitionRun:
     """One run of the code. `known` holds the sums so far, and `parts` what this run adds to the next ones.
 
     The client runs it without rows of its own, and so leaves no part.
@@ -153,10 +153,10 @@ def packed(label: str, value: Any) -> bytes:
     return pickle.dumps((label, value))
 
 
-RUN: ContextVar[Run | None] = ContextVar("run", default=None)
+RUN: ContextVar[PartitionRun | None] = ContextVar("run", default=None)
 
 
-def _summing() -> Run | None:
+def _summing() -> PartitionRun | None:
     run = RUN.get()
     return None if run is None or run.is_alone else run
 
@@ -179,7 +179,7 @@ def add(first: Any, second: Any) -> Any:
     return first + second
 
 
-def each(*merges: Merge) -> Merge:
+def elementwise(*merges: Merge) -> Merge:
     """For tuples, whose entries are merged each in its own way."""
     return lambda first, second: tuple(merge(*pair) for merge, *pair in zip(merges, first, second, strict=True))
 
@@ -263,7 +263,7 @@ def alone() -> AbstractContextManager[None]:
 
 
 @contextmanager
-def running(run: Run | None) -> Iterator[None]:
+def running(run: PartitionRun | None) -> Iterator[None]:
     token = RUN.set(run)
     try:
         yield

@@ -15,7 +15,7 @@ from dask.delayed import Delayed, delayed
 
 from causalregimes._core.errors import CausalRegimesError, EstimationError
 from causalregimes._core.findings.finding import emit
-from causalregimes._core.partitions import DISAGREEMENT, Key, PartialSum, Pending, Run, packed, running
+from causalregimes._core.partitions import DISAGREEMENT, Key, PartialSum, PartitionRun, Pending, packed, running
 from causalregimes._dask.messages import Errors, PartitionError, merged
 from causalregimes._inference.progress import Progress
 
@@ -81,7 +81,7 @@ def tidy(function: Callable[..., T]) -> Callable[..., T]:
 
 @tidy
 def _attempt(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> _Parts:
-    with running(run := Run(known, has_rows=True)):
+    with running(run := PartitionRun(known, has_rows=True)):
         try:
             pickle.loads(pickled_code)(piece)
         except Pending:
@@ -94,7 +94,7 @@ def _attempt(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> _Parts
 
 @tidy
 def _finish(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> Any:
-    with running(Run(known, has_rows=True)):
+    with running(PartitionRun(known, has_rows=True)):
         return pickle.loads(pickled_code)(piece)
 
 
@@ -113,7 +113,7 @@ class Passes(Generic[P]):
         seen: set[Key] = set()
         for _ in Progress(self.shown)(count(), None, "passes over the data"):
             error = None
-            with running(run := Run(known, has_rows=False)):
+            with running(run := PartitionRun(known, has_rows=False)):
                 try:
                     result = code(self.own)
                     break

@@ -33,7 +33,7 @@ class Totals(NamedTuple):
 
     words: str
     root: Array
-    chained: bool
+    include_nuisance: bool
     findings: Keyed
     description: Description
     n_subjects: int
@@ -63,7 +63,7 @@ def solve(fitting: Fitting, piece: Piece) -> Solved:
             partial(sample.shares, inference.influence),
             partial(require_agreement, inference.influence, fit.panel, piece.shared),
         ]
-        return inference.words, together(jobs)[0], inference.chained, keyed(findings)
+        return inference.words, together(jobs)[0], inference.include_nuisance, keyed(findings)
 
     def checks() -> Keyed:
         fit.check(findings := Findings())
@@ -77,12 +77,14 @@ def solve(fitting: Fitting, piece: Piece) -> Solved:
 
     def conclude() -> Totals:
         jobs: list[Callable[[], Any]] = [variance, checks, fit.describe, sizes]
-        (words, root, chained, on_variance), findings, description, counts = together(jobs)
-        return Totals(words, root, chained, {**findings, **on_variance}, description, *counts)
+        (words, root, include_nuisance, on_variance), findings, description, counts = together(jobs)
+        return Totals(words, root, include_nuisance, {**findings, **on_variance}, description, *counts)
 
     (fit, sample), preparing = fitting.run(piece.frame, fitted, False, piece.is_own)
     totals = once("the variance and the checks", conclude)
-    inference = PartitionInference(fitting.settings.cov_type, totals.words, sample, fit, totals.root, totals.chained)
+    inference = PartitionInference(
+        fitting.settings.cov_type, totals.words, sample, fit, totals.root, totals.include_nuisance
+    )
     return Solved(fit, inference, totals, keyed(preparing))
 
 

@@ -12,7 +12,7 @@ from dask.delayed import Delayed
 
 from causalregimes._core.errors import CausalRegimesError, EstimationError
 from causalregimes._core.findings.finding import Finding, Findings
-from causalregimes._core.partitions import DISAGREEMENT, Run, must_agree, running
+from causalregimes._core.partitions import DISAGREEMENT, PartitionRun, must_agree, running
 from causalregimes._dask.frames import in_order, luck_of, stacked, subject_keys, unpacked
 from causalregimes._dask.messages import Errors, Keyed, PartitionError, PartitionFinding, findings_of, keyed, merged
 from causalregimes._dask.passes import constant, reduced, task, tidy
@@ -38,7 +38,7 @@ class Reading(NamedTuple):
 
 
 def _read(fitting: Fitting, piece: Piece, then: Callable[[Model, Sample, Findings], None], checked: bool) -> Reading:
-    with running(run := Run({}, has_rows=True, is_alone=True)):
+    with running(run := PartitionRun({}, has_rows=True, is_alone=True)):
         try:
             findings = fitting.run(piece.frame, then, checked, piece.is_own)[1]
         except CausalRegimesError as error:
@@ -66,7 +66,9 @@ def _record_facts(model: Model, *_: Any) -> None:
     design = model.means.design if isinstance(model.means, ByRegression) else None
     if isinstance(rules := model.regimes, JointRules):
         must_agree([part.reads_natural(d) for part in rules.parts for d, rule in enumerate(part.rules) if rule])
-        if design and panel.row and not rules.regimes.consults_models:  # each regime has its own regressions
+        if (
+            design and panel.joint_treatments and not rules.regimes.consults_models
+        ):  # each regime has its own regressions
             for regime in range(len(rules.labels)):
                 design.until(follow_up.n_steps - 1, model.assignments()(regime).runs)
     for regression in design.regressions.values() if design else ():

@@ -9,7 +9,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, OptionError
-from causalregimes._core.partitions import DISAGREEMENT, each, total
+from causalregimes._core.partitions import DISAGREEMENT, elementwise, total
 from causalregimes._dask.frames import subject_keys
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.panel import Panel
@@ -70,7 +70,9 @@ def require_agreement(influence: Array, panel: Panel, shared: pd.Index) -> None:
     place = shared.get_indexer(subject_keys(panel.ids.to_series()))
     of_shared = np.zeros((len(influence), len(shared)))
     np.add.at(of_shared.T, place[place >= 0], influence.T[place >= 0])
-    low, high = total("the shared subjects' influence", lambda: (of_shared, of_shared), each(np.minimum, np.maximum))
+    low, high = total(
+        "the shared subjects' influence", lambda: (of_shared, of_shared), elementwise(np.minimum, np.maximum)
+    )
     spread = np.maximum(high, of_shared) - np.minimum(low, of_shared)
     if (spread > 1e-4 * np.abs(of_shared).max(axis=1, keepdims=True) + 1e-9 * np.abs(of_shared).max()).any():
         raise EstimationError(DISAGREEMENT)
@@ -82,13 +84,21 @@ class PartitionInference(Inference):
     root: Array
     _fit: Fit
 
-    def __init__(self, cov_type: str, words: str, sample: Sample, fit: Fit, root: Array, chained: bool) -> None:
-        fields = {"cov_type": cov_type, "kind": words, "sample": sample, "resamples": None, "chained": chained}
+    def __init__(
+        self, cov_type: str, words: str, sample: Sample, fit: Fit, root: Array, include_nuisance: bool
+    ) -> None:
+        fields = {
+            "cov_type": cov_type,
+            "kind": words,
+            "sample": sample,
+            "resamples": None,
+            "include_nuisance": include_nuisance,
+        }
         vars(self).update(fields, model_cov=root @ root.T, root=root, _fit=fit)
 
     @cached_property
     def influence(self) -> Array:
-        return self._fit.influence(self.chained)
+        return self._fit.influence(self.include_nuisance)
 
     @property
     def has_errors(self) -> bool:

@@ -26,16 +26,16 @@ P = TypeVar("P", bound=Problem)
 
 
 @dataclass(frozen=True)
-class Learnt:
+class LearnerVariance:
     """What a summary says of a fit's learners and of its standard errors, and how those are found."""
 
     learners: str
     words: str
-    chained: bool
+    include_nuisance: bool
     is_valid: bool = True
 
-    def invalid(self, what: str, cure: str) -> "Learnt":
-        return Learnt(
+    def invalid(self, what: str, cure: str) -> "LearnerVariance":
+        return LearnerVariance(
             self.learners, f"none: with learners, {what} has no valid analytic variance. {cure}", False, False
         )
 
@@ -53,7 +53,7 @@ class Job(Generic[P]):
     fit: Callable[[P, Sample], Fit]
     results: type[Results]
     review: Callable[[Any, Array, Resampling | None, int, Findings], Resampling | None] | None = None
-    learnt: Learnt | None = None
+    learnt: LearnerVariance | None = None
 
 
 class Plan(ABC):

@@ -97,8 +97,8 @@ class Fitting:
     def infer(self, fitted: Fit, sample: Sample, findings: Findings) -> Inference:
         job, settings, learnt = self.job, self.settings, self.job.learnt
         plan, resamples, cov = settings.resampling, None, None
-        chained = settings.cov_type != "robust" and (learnt is None or learnt.chained)
-        influence = fitted.influence(chained)
+        include_nuisance = settings.cov_type != "robust" and (learnt is None or learnt.include_nuisance)
+        influence = fitted.influence(include_nuisance)
         if job.review:
             plan = job.review(fitted, sample.covariance(influence), plan, sample.n_units, findings)
         if plan:
@@ -127,4 +127,4 @@ class Fitting:
                 findings.add("few-clusters", count=sample.n_units)
         if settings.weights:
             design.append(f"sampling weights ({settings.weights})")
-        return Inference(settings.cov_type, words, sample, influence, resamples, cov, chained, tuple(design))
+        return Inference(settings.cov_type, words, sample, influence, resamples, cov, include_nuisance, tuple(design))

@@ -34,7 +34,7 @@ class Design:
     """Terms whose levels, knots and centres are learnt once. `purpose` names the model in errors.
 
     The factors in `contrasted` always give up their first level, whatever else the model holds. Those in `shared`, such
-    as C(t), are the same for a whole block of subjects. The matrix of a block is its `loadings` times `own_lines`.
+    as C(t), are the same for a whole block of subjects. The matrix of a block is its `loadings` times `features`.
     """
 
     def __init__(
@@ -109,7 +109,7 @@ class Design:
             else (unshared, np.arange(len(unshared)))
         )
 
-    def own_lines(self, table: Table, learnt: Sequence[Value] | None = None) -> Array:
+    def features(self, table: Table, learnt: Sequence[Value] | None = None) -> Array:
         """`learnt` spares evaluating again the rows that `learn` saw."""
         return self._assemble(self._values(table, self.shared, learnt), table, self._unshared[0])
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.partitions import add, each, is_partitioned, together, total
+from causalregimes._core.partitions import add, elementwise, is_partitioned, together, total
 from causalregimes._formula.values import Invalid
 
 _BINS = 50_000
@@ -26,7 +26,7 @@ class Observed:
         return total(
             "a column's size and range",
             lambda: (len(x), x.min(initial=np.inf), x.max(initial=-np.inf)),
-            each(add, min, max),
+            elementwise(add, min, max),
         )
 
     def sum(self, function: Callable[[Array], Array]) -> Array:

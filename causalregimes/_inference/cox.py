@@ -101,4 +101,4 @@ def fit_cox(x: Array, starts: Array, stops: Array, events: Array, weights: Array
     root = solve(lambda params: risk_sets.equations(params, z), start)
     bread = transform.T @ invert(risk_sets.equations(root.params, z)[1]) @ transform
     params = conditioner.coefficients(root.params)
-    return CoxFit(params, bread, root.was_slow, np.array(list(risk_sets.residuals(params, centred))))
+    return CoxFit(params, bread, root.likely_separated, np.array(list(risk_sets.residuals(params, centred))))

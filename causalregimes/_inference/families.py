@@ -18,15 +18,15 @@ _SYNONYMS = {
 
 @dataclass(frozen=True)
 class Family:
-    """`other` is the statsmodels family, unless it is one of the three with their canonical links."""
+    """`statsmodels_family` is the statsmodels family, unless it is one of the three with their canonical links."""
 
     name: str
     link_name: str
-    other: Any = None
+    statsmodels_family: Any = None
 
     @property
     def is_linear(self) -> bool:
-        return self.other is None and self.name == "gaussian"
+        return self.statsmodels_family is None and self.name == "gaussian"
 
     @property
     def bounds(self) -> tuple[float, float]:
@@ -34,31 +34,31 @@ class Family:
         return {"gaussian": (-np.inf, np.inf), "binomial": (0.0, 1.0)}.get(self.name, (0.0, np.inf))
 
     def link(self, mean: float) -> float:
-        if self.other is not None:
-            return float(self.other.link(np.array([mean]))[0])
+        if self.statsmodels_family is not None:
+            return float(self.statsmodels_family.link(np.array([mean]))[0])
         return mean if self.is_linear else float(np.log(mean / (1 - mean) if self.name == "binomial" else mean))
 
     def mean(self, eta: Array) -> Array:
-        if self.other is not None:
-            return self.other.link.inverse(eta)
+        if self.statsmodels_family is not None:
+            return self.statsmodels_family.link.inverse(eta)
         return eta if self.is_linear else expit(eta) if self.name == "binomial" else np.exp(eta)
 
     def slope(self, eta: Array) -> Array:
         """The derivative of the mean."""
-        if self.other is not None:
-            return self.other.link.inverse_deriv(eta)
+        if self.statsmodels_family is not None:
+            return self.statsmodels_family.link.inverse_deriv(eta)
         mean = self.mean(eta)
         return np.ones_like(eta) if self.is_linear else mean * (1 - mean) if self.name == "binomial" else mean
 
     def gain(self, eta: Array) -> Array | float:
         """What the quasi-score multiplies a residual by: slope over variance, 1 for a canonical link."""
-        if self.other is None:
+        if self.statsmodels_family is None:
             return 1.0
         mean, (low, high) = self.mean(eta), self.bounds
-        return np.where((mean > low) & (mean < high), self.slope(eta) / self.other.variance(mean), np.nan)
+        return np.where((mean > low) & (mean < high), self.slope(eta) / self.statsmodels_family.variance(mean), np.nan)
 
     def gain_slope(self, eta: Array) -> Array | float:
-        if self.other is None:
+        if self.statsmodels_family is None:
             return 0.0
         step = 1e-5 * np.maximum(np.abs(eta), 1e-3)
         return (self.gain(eta + step) - self.gain(eta - step)) / (2 * step)

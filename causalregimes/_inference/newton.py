@@ -28,7 +28,7 @@ class Root:
     steps: int
 
     @property
-    def was_slow(self) -> bool:
+    def likely_separated(self) -> bool:
         """Newton's method crawls, a unit of log odds a step, when the root lies at infinity."""
         return self.steps > _SLOW
 

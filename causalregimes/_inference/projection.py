@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.partitions import add, each, total
+from causalregimes._core.partitions import add, elementwise, total
 from causalregimes._inference.blocks import Block, Blocks, conditioned, held, joined_roots, stacked_root, summed
 from causalregimes._inference.conditioning import Conditioner, root_of
 from causalregimes._inference.families import Family
@@ -37,7 +37,7 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     root, sums = total(
         "the structural model's design",
         lambda: (stacked_root(map(root_with_outcome, blocks())), sums),
-        each(joined_roots, add),
+        elementwise(joined_roots, add),
     )
     terms, ones, outcomes = root[:, :-2], root[:, -2], root[:, -1]
     size = float(ones @ ones)
@@ -53,14 +53,14 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
         eta = params @ block.x
         residuals = block.y - block.weights * family.mean(eta)
         curvature = block.weights * family.gain(eta) * family.slope(eta)
-        if is_observed and family.other is not None:
+        if is_observed and family.statsmodels_family is not None:
             curvature = curvature - family.gain_slope(eta) * residuals
         return block.x @ (family.gain(eta) * residuals), (block.x * curvature) @ block.x.T
 
     def equations(params: Array) -> tuple[Array, Array]:
         """With the observed information where that is positive definite, and else the expected."""
         score, observed = summed(quasi_score, blocks)(params)
-        if family.other is None or (np.isfinite(observed).all() and np.linalg.eigvalsh(observed)[0] > 0):
+        if family.statsmodels_family is None or (np.isfinite(observed).all() and np.linalg.eigvalsh(observed)[0] > 0):
             return score, observed
         return summed(lambda params, block: quasi_score(params, block, False), blocks)(params)
 
@@ -70,4 +70,4 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     with np.errstate(all="ignore"):
         solution = solve(equations, regress @ ones * family.link(mean))
         bread = transform.T @ invert(equations(solution.params)[1]) @ transform
-    return Projection(conditioner.coefficients(solution.params), bread, solution.was_slow)
+    return Projection(conditioner.coefficients(solution.params), bread, solution.likely_separated)

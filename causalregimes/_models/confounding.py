@@ -23,7 +23,7 @@ from causalregimes._models.probability.model import (
     ProbabilityFit,
     ProbabilityModel,
     Score,
-    own_models,
+    probability_models,
     treatment_targets,
 )
 from causalregimes._panel.decisions import Decisions
@@ -97,7 +97,7 @@ class BiasFunction:
                 "use e_value(); or put the outcome at one time on the left, as in 'Y ~ regime'."
             )
         values = _shape_on_rows(shape, nodes.decisions, scope)
-        models = [] if has_fits else list(own_models(treatment_targets(nodes), follow_up.panel, scope))
+        models = [] if has_fits else list(probability_models(treatment_targets(nodes), follow_up.panel, scope))
         spread = follow_up.values[follow_up.measured_rows].std() or 1.0
         unit = float(spread / np.sqrt(np.mean(values[nodes.decisions.made] ** 2)))
         return cls(values, models, unit, _arms(values, nodes.decisions, follow_up))
@@ -123,11 +123,11 @@ def _arms(shape: Array, decisions: Decisions, follow_up: FollowUp) -> Array:
 def require_two_levels(nodes: Nodes) -> None:
     """It warns too if only the alphabet says which of them is the treatment."""
     panel = nodes.decisions.panel
-    if panel.row or any(len(panel.treatments[name].levels) != 2 for name in panel.stages):
+    if panel.joint_treatments or any(len(panel.treatments[name].levels) != 2 for name in panel.treatment_columns):
         raise OptionError(
             "A sensitivity analysis needs one treatment with two levels. Group its levels or doses into two."
         )
-    if name := next((name for name in panel.stages if is_alphabetical(panel, name)), None):
+    if name := next((name for name in panel.treatment_columns if is_alphabetical(panel, name)), None):
         off, on = cast(Coding, panel.treatments[name].coding).labels
         panel.usage.warn("alphabetical-treated-level", treated=on, untreated=off)
 
@@ -146,9 +146,9 @@ def _shape_on_rows(shape: Expression, decisions: Decisions, scope: Scope) -> Arr
         name: columns_of(
             [e for p in decisions.placed if p.clause.variable == name for e in p.clause.inputs()], panel.names
         )
-        for name in panel.stages
+        for name in panel.treatment_columns
     }
-    for name in panel.stages:
+    for name in panel.treatment_columns:
         known |= {name, *by_stage[name]}
         if too_early := read.intersection(set().union(*by_stage.values())) - known:
             column = min(too_early)

@@ -118,7 +118,7 @@ class Effect:
             self.options = doses or Doses(float(taken.min()), float(taken.max()))
         self._step = _step(treatment, taken)
         try:
-            z = expanded(lambda current: design.own_lines(replace(view, current=current)), treatment, taken)
+            z = expanded(lambda current: design.features(replace(view, current=current)), treatment, taken)
         except DataError:
             if treatment.coding:
                 raise
@@ -136,9 +136,9 @@ class Effect:
         """The z_k of the terms on any rows: basis by terms by rows."""
         return _z(lambda a: self.design.matrix(replace(view, current=a), without), self.treatment, self._step)
 
-    def lines_on(self, view: View) -> Array:
+    def features_on(self, view: View) -> Array:
         """The z_k of the design's features on any rows."""
-        return _z(lambda a: self.design.own_lines(replace(view, current=a)), self.treatment, self._step)
+        return _z(lambda a: self.design.features(replace(view, current=a)), self.treatment, self._step)
 
 
 def expanded(at: Callable[[Array | float], Array], treatment: Treatment, taken: Array) -> Array | None:

@@ -61,7 +61,7 @@ class ModelMatrix:
             self.design, self.times, first = staggering
             self.positions = dict(enumerate(positions_by_time(self.times, len(first))))
         self.is_factored = bool(self.design.shared)
-        x = self.design.own_lines(view, values)
+        x = self.design.features(view, values)
         require_rows(used, purpose)
 
         def kept(at: Rows) -> Array:
@@ -102,7 +102,7 @@ class ModelMatrix:
 
     def on(self, view: View) -> tuple[Array, Array]:
         """`x` for rows under another treatment, and those whose prediction rests on an aliased term."""
-        x, unknown = self.design.own_lines(view), np.zeros(view.size, bool)
+        x, unknown = self.design.features(view), np.zeros(view.size, bool)
         steps = positions_by_step(view.rows, view.panel.layout)
         if self.is_factored and any(self._written_at(step) is None for step in steps):
             self.design.matrix(view)  # which raises the error, and names the rows

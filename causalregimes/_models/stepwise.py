@@ -29,10 +29,10 @@ class Stepwise(NamedTuple):
 
     @property
     def width(self) -> int:
-        return int(self.n_lines if self.loadings is None else self.loadings.shape[1])
+        return int(self.n_features if self.loadings is None else self.loadings.shape[1])
 
     @property
-    def n_lines(self) -> int:
+    def n_features(self) -> int:
         return int(self.x.shape[-2])
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
@@ -48,7 +48,7 @@ class Stepwise(NamedTuple):
             else self.loadings
         )
 
-    def with_lines(self, x: Array) -> "Stepwise":
+    def with_features(self, x: Array) -> "Stepwise":
         return Stepwise(x, self.loadings, self.at)
 
     def times(self, factors: Array | float) -> "Stepwise":
@@ -118,7 +118,9 @@ class Stepwise(NamedTuple):
         if self.loadings is None:
             yield self.x
         else:
-            yield from map(self.predict, np.split(np.eye(self.width), range(self.n_lines, self.width, self.n_lines)))
+            yield from map(
+                self.predict, np.split(np.eye(self.width), range(self.n_features, self.width, self.n_features))
+            )
 
     def _among(self, used: Array) -> Iterator[Factored]:
         for at, loading in self.blocks():
@@ -177,7 +179,7 @@ def terms_of(design: Design, view: View) -> Stepwise:
     """Learns the design on the view's rows, and gives its terms there."""
     values = design.learn(lambda _: view)
     shared = sharing_time(design, view)
-    return written(shared, view, shared.own_lines(view, values))
+    return written(shared, view, shared.features(view, values))
 
 
 def stacked(parts: Sequence[tuple[Rows, Stepwise]], rows: Rows, layout: Layout) -> Stepwise:
@@ -195,8 +197,8 @@ def stacked(parts: Sequence[tuple[Rows, Stepwise]], rows: Rows, layout: Layout) 
     for part_rows, terms in parts:
         part_steps = positions_by_step(part_rows, layout)
         first = heights[list(part_steps)].max()
-        heights[list(part_steps)] = first + terms.n_lines
-        placed.append((part_rows, terms, part_steps, slice(first, first + terms.n_lines)))
+        heights[list(part_steps)] = first + terms.n_features
+        placed.append((part_rows, terms, part_steps, slice(first, first + terms.n_features)))
     x = np.zeros((heights.max(), length(rows)))
     for part_rows, terms, _, features in placed:
         source, target = _in_common(part_rows, rows)
@@ -237,6 +239,6 @@ def joined(first: Stepwise, second: Stepwise) -> Stepwise:
     if not (steps := first.at or second.at):
         return Stepwise(x)
     loadings = np.zeros((len(steps), first.width + second.width, len(x)))
-    loadings[:, : first.width, : first.n_lines] = first.loadings_for(steps)
-    loadings[:, first.width :, first.n_lines :] = second.loadings_for(steps)
+    loadings[:, : first.width, : first.n_features] = first.loadings_for(steps)
+    loadings[:, first.width :, first.n_features :] = second.loadings_for(steps)
     return Stepwise(x, loadings, steps)

@@ -46,7 +46,7 @@ class MarginalCoxFit(MSMFit):
             raise EstimationError("The Cox model did not converge. Use fewer terms, or truncate=.") from None
         self.projection = Projection(self._cox.params, self._cox.bread, self._cox.diverged)
 
-    def influence(self, chained: bool) -> Array:
+    def influence(self, include_nuisance: bool) -> Array:
         """A row's term is proportional to its W, so it is its own slope in log W, unless W is at the cap."""
         layout, cap = self.panel.layout, self.weights.cap.value
         into = Influence(self.weights.fits, len(self.params), layout.n_subjects)
@@ -55,7 +55,7 @@ class MarginalCoxFit(MSMFit):
         layout.totals(terms, into=into.terms)
         terms[:, self._rows[self._weights >= cap]] = 0
         onwards, ratio = np.zeros_like(into.terms), self.weights.observed.product(0)
-        for node in reversed(list(self.model.nodes)) if chained else ():
+        for node in reversed(list(self.model.nodes)) if include_nuisance else ():
             if node.kind is Kind.OUTCOME:
                 onwards[:, : node.size] += terms[:, node.rows] * self.sampling[: node.size]
             else:

@@ -73,13 +73,13 @@ class MSMFit:
         if is_at_edge:
             self.findings.add("mean-out-of-range")
 
-    def _solution(self, chained: bool) -> Solution:
-        return Solution(self.weights.working, self.family, self.params, self.sampling, chained)
+    def _solution(self, include_nuisance: bool) -> Solution:
+        return Solution(self.weights.working, self.family, self.params, self.sampling, include_nuisance)
 
-    def influence(self, chained: bool) -> Array:
+    def influence(self, include_nuisance: bool) -> Array:
         into = Influence([*self.weights.fits, *self._simulated], len(self.params), len(self.sampling))
-        with within((*self._key, chained)):
-            self.estimator.differentiate(self._solution(chained), into, self._progress)
+        with within((*self._key, include_nuisance)):
+            self.estimator.differentiate(self._solution(include_nuisance), into, self._progress)
             influence = into.total(self.projection.bread)
         for fit in self.weights.fits:
             fit.release_scores()

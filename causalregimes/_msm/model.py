@@ -14,7 +14,7 @@ from causalregimes._models.probability.model import (
     ProbabilityModel,
 )
 from causalregimes._models.probability.propensity import Propensities
-from causalregimes._msm.request import Request
+from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.stabiliser import Stabiliser
 from causalregimes._msm.structure.histories import Histories
 from causalregimes._msm.structure.over_histories import HistoryStructure
@@ -63,7 +63,7 @@ class Model:
     method has no outcome model.
     """
 
-    request: Request
+    request: MSMRequest
     scope: Scope
     entries: Entries
     nodes: Nodes
@@ -113,13 +113,18 @@ class Model:
     def for_checks(self) -> Prepared:
         modelled_rows = self.entries.covered if isinstance(self.entries, Trials) else True
         terms = self._regression_terms if isinstance(self.means, ByRegression) else None
-        return Prepared(self.follow_up, self.nodes.row if self.panel.row else [self.decisions], modelled_rows, terms)
+        return Prepared(
+            self.follow_up,
+            self.nodes.by_treatment if self.panel.joint_treatments else [self.decisions],
+            modelled_rows,
+            terms,
+        )
 
     def _regression_terms(self) -> dict[int, Array]:
         assert isinstance(self.means, ByRegression)
         return {
             regression.node.step: regression.x()
-            for regression in (() if self.panel.row else self.means.design.regressions.values())
+            for regression in (() if self.panel.joint_treatments else self.means.design.regressions.values())
             if regression.node.settled is None
             and not regression.stage.is_pooled
             and len(regression.stage.submodels) == 1

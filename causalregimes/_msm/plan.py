@@ -8,7 +8,7 @@ import pandas as pd
 
 from causalregimes._core.arguments import entropy_of, flag, one_of, whole_number
 from causalregimes._core.errors import OptionError
-from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning, start_column
+from causalregimes._fitting.backend import Job, LearnerVariance, Plan, read_learning, start_column
 from causalregimes._fitting.capabilities.methods import MSM, Method
 from causalregimes._formula.names import FOLLOWUP, TRIAL
 from causalregimes._formula.syntax.clauses import Formula
@@ -21,7 +21,7 @@ from causalregimes._msm.fit import MSMFit, learnt_fit
 from causalregimes._msm.model import Model
 from causalregimes._msm.prepare import prepare
 from causalregimes._msm.report.results import MSMResults
-from causalregimes._msm.request import Request, Simulating
+from causalregimes._msm.request import MSMRequest, Simulating
 from causalregimes._regimes.rules.fallback import FALLBACKS
 from causalregimes._regimes.rules.options import RegimeList, read_regimes
 from causalregimes._regimes.weights.truncation import read_truncation
@@ -74,10 +74,10 @@ class MSMPlan(Plan):
             review if has_learnt_options else None,
         )
 
-    def _request(self, method: Method, options: Mapping[str, Any]) -> Request:
+    def _request(self, method: Method, options: Mapping[str, Any]) -> MSMRequest:
         n_sim = None if options["n_sim"] is None else whole_number("n_sim", options["n_sim"], 1)
         entropy, entry = entropy_of(0 if options["seed"] is None else options["seed"]), options["entry"]
-        return Request(
+        return MSMRequest(
             self.formula,
             self.listed,
             self.h,
@@ -101,8 +101,8 @@ class MSMPlan(Plan):
         return MarginalCoxFit, CoxResults
 
 
-def _learner_variance(method: Method, learning: Learning) -> Learnt:
-    variance = Learnt(learning.words, "from the efficient influence function", chained=False)
+def _learner_variance(method: Method, learning: Learning) -> LearnerVariance:
+    variance = LearnerVariance(learning.words, "from the efficient influence function", include_nuisance=False)
     if method.has_variance_with_learners:
         return variance
     valid = " or ".join(repr(other.name) for other in MSM.methods if other.has_variance_with_learners)

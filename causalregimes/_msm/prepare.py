@@ -15,7 +15,7 @@ from causalregimes._models.probability.model import (
     ProbabilityModel,
     Target,
     censoring_targets,
-    own_models,
+    probability_models,
     treatment_targets,
 )
 from causalregimes._models.probability.numerators import numerator_models
@@ -23,7 +23,7 @@ from causalregimes._msm.checks import specification as checks
 from causalregimes._msm.checks.trials import check_entry_rows
 from causalregimes._msm.model import ByRegression, BySimulation, Model
 from causalregimes._msm.realistic_histories import as_far_as_allowed, require_limitable
-from causalregimes._msm.request import Request
+from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.stabiliser import Stabiliser
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._msm.structure.histories import Histories
@@ -45,7 +45,7 @@ from causalregimes._regimes.rules.options import RegimeList
 from causalregimes._regimes.rules.trials import TrialRules, reads_trial
 
 
-def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Model:
+def prepare(request: MSMRequest, scope: Scope, panel: Panel, findings: Findings) -> Model:
     if request.regimes is None or not request.regimes.are_histories:
         return _prepare(request, scope, panel, findings)
     require_limitable(request, panel)
@@ -54,7 +54,7 @@ def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) ->
     )
 
 
-def _prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Model:
+def _prepare(request: MSMRequest, scope: Scope, panel: Panel, findings: Findings) -> Model:
     request, follow_up = _with_follow_up(request, scope, panel, findings)
     checks.check_outcome(request, follow_up, findings)
     entries, nodes = _entries_and_nodes(request, follow_up, scope, findings)
@@ -66,7 +66,7 @@ def _prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -
     return replace(model, means=_conditional_means(model, findings))
 
 
-def _with_follow_up(request: Request, scope: Scope, panel: Panel, findings: Findings) -> tuple[Request, FollowUp]:
+def _with_follow_up(request: MSMRequest, scope: Scope, panel: Panel, findings: Findings) -> tuple[MSMRequest, FollowUp]:
     """The simulated g-formula fits no model of loss, so rows that stop early need no censor: clause there."""
 
     def read(formula: Formula) -> FollowUp:
@@ -89,12 +89,15 @@ def _with_follow_up(request: Request, scope: Scope, panel: Panel, findings: Find
 
 
 def _entries_and_nodes(
-    request: Request, follow_up: FollowUp, scope: Scope, findings: Findings
+    request: MSMRequest, follow_up: FollowUp, scope: Scope, findings: Findings
 ) -> tuple[Entries, Nodes]:
     formula, panel = request.formula, follow_up.panel
-    treatments = [read_decisions(formula, panel.focused(name), scope) for name in panel.row or list(panel.stages)[:1]]
+    treatments = [
+        read_decisions(formula, panel.focused(name), scope)
+        for name in panel.joint_treatments or list(panel.treatment_columns)[:1]
+    ]
     decisions = treatments[0]
-    if panel.row:
+    if panel.joint_treatments:
         decisions = replace(decisions, made=np.logical_or.reduce([treatment.made for treatment in treatments]))
     entries = Entries(follow_up, decisions)
     if formula.labelled("trials"):
@@ -105,7 +108,7 @@ def _entries_and_nodes(
 
 
 def _over_regimes(
-    request: Request, listed: RegimeList, entries: Entries, nodes: Nodes, scope: Scope, findings: Findings
+    request: MSMRequest, listed: RegimeList, entries: Entries, nodes: Nodes, scope: Scope, findings: Findings
 ) -> Model:
     formula, rules = request.formula, JointRules(listed, nodes, scope)
     for of_treatment in rules.parts:
@@ -140,7 +143,7 @@ def _over_regimes(
 
 
 def _trial_rules(
-    request: Request, trials: Trials, rules: JointRules, conditions: Conditions, scope: Scope, findings: Findings
+    request: MSMRequest, trials: Trials, rules: JointRules, conditions: Conditions, scope: Scope, findings: Findings
 ) -> list[TrialRules]:
     check_entry_rows(request, trials, rules, conditions, findings)
     set_apart = zip(rules.parts, rules.set_apart(reads_trial), strict=True)
@@ -150,14 +153,14 @@ def _trial_rules(
     return trial_rules
 
 
-def _over_histories(request: Request, entries: Entries, nodes: Nodes, scope: Scope, findings: Findings) -> Model:
+def _over_histories(request: MSMRequest, entries: Entries, nodes: Nodes, scope: Scope, findings: Findings) -> Model:
     """A risk, or an outcome model, needs each possible history as a regime. Otherwise subjects stand for their own."""
     formula, targets = request.formula, [*treatment_targets(nodes), *censoring_targets(nodes)]
     denominators = weight_models(
         targets if request.uses_weights or request.reduce else [], None, entries.follow_up, scope
     )
     conditions = Conditions(request.terms, entries, scope)
-    structure = HistoryStructure(request.terms, conditions, entries, nodes.row, scope)
+    structure = HistoryStructure(request.terms, conditions, entries, nodes.by_treatment, scope)
     lists_histories, numerators = request.uses_outcome_model or entries.follow_up.kind == "risk", []
     if request.uses_weights or lists_histories:
         numerators = list(numerator_models(formula, targets, entries.panel, scope, conditions.hold))
@@ -177,9 +180,9 @@ def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySim
     if request.simulates:
         if request.reduce:
             return BySimulation(None)
-        return BySimulation(prepare_likelihood(request.formula, follow_up, nodes.row, model.scope, findings))
+        return BySimulation(prepare_likelihood(request.formula, follow_up, nodes.by_treatment, model.scope, findings))
     design = OutcomeModel(request.formula, nodes, follow_up, model.scope, findings)
-    if not model.panel.row:  # with several treatments, each regime has its own runs
+    if not model.panel.joint_treatments:  # with several treatments, each regime has its own runs
         design.until(follow_up.n_steps - 1, nodes.runs)
     return ByRegression(design)
 
@@ -195,7 +198,7 @@ def weight_models(
 def _models(target: Target, follow_up: FollowUp, scope: Scope) -> list[ProbabilityModel]:
     scope = {**scope, **target.index} if isinstance(target, Adherence) else scope
     try:
-        return list(own_models([target], follow_up.panel, scope))
+        return list(probability_models([target], follow_up.panel, scope))
     except MissingValues as gap:
         widen_gap(gap, target.placed, follow_up, scope)
         raise

@@ -10,11 +10,11 @@ import pandas as pd
 
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import uses_of
-from causalregimes._models.probability.model import censoring_targets, own_models, treatment_targets
+from causalregimes._models.probability.model import censoring_targets, probability_models, treatment_targets
 from causalregimes._models.probability.numerators import numerator_models
 from causalregimes._msm.checks import specification as checks
 from causalregimes._msm.model import Model, RealisticHistories
-from causalregimes._msm.request import Request
+from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._msm.structure.histories import Histories
 from causalregimes._msm.structure.over_histories import HistoryStructure
@@ -38,7 +38,7 @@ def with_listed_histories(model: Model, findings: Findings, cure: str) -> Model:
     return replace(model, regimes=histories, numerators=[numerator for numerator, _ in numerators])
 
 
-def require_limitable(request: Request, panel: Panel) -> None:
+def require_limitable(request: MSMRequest, panel: Panel) -> None:
     assert request.regimes is not None
     if not any(use.column in panel.decided for use in uses_of(request.terms.factors, panel.names)):
         raise request.regimes.allowed[0].place.error(
@@ -72,7 +72,7 @@ def as_far_as_allowed(model: Model, allowed: RegimeList, findings: Findings) -> 
         needed = [
             t for t in treatment_targets(model.nodes) if rules.needs_propensity(t.nodes[0].slot, request.simulates)
         ]
-        denominators = list(own_models(needed, model.panel, scope))
+        denominators = list(probability_models(needed, model.panel, scope))
     return replace(model, request=request, regimes=rules, denominators=denominators)
 
 

@@ -26,7 +26,7 @@ class Simulating:
 
 
 @dataclass(frozen=True)
-class Request:
+class MSMRequest:
     formula: Formula
     regimes: RegimeList | None
     regime_weights: Expression | None

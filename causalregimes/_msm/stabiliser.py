@@ -10,7 +10,7 @@ from causalregimes._formula.names import Scope
 from causalregimes._models.probability.model import ProbabilityModel, Target
 from causalregimes._models.probability.numerators import numerator_models
 from causalregimes._msm.checks.trials import check_stabilised
-from causalregimes._msm.request import Request
+from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
@@ -34,7 +34,7 @@ class Stabiliser:
     @classmethod
     def of(
         cls,
-        request: Request,
+        request: MSMRequest,
         entries: Entries,
         rules: JointRules,
         targets: list[Target],

@@ -51,7 +51,7 @@ class Placed:
         return f" {LATE}" if self.clause.is_late else ""
 
     def span(self, panel: Panel) -> slice:
-        return panel.layout.all if self.stage is None else panel.rows_of(list(panel.stages)[self.stage])
+        return panel.layout.all if self.stage is None else panel.rows_of(list(panel.treatment_columns)[self.stage])
 
     def covers(self, panel: Panel, scope: Scope, within: Array | None = None, **view: Any) -> Array:
         """A mask over all rows: those of `within` that lie in the stage and meet the condition."""
@@ -113,7 +113,7 @@ def stages_of(formula: Formula, is_wide: bool) -> dict[str, str]:
 
 def place(clauses: Sequence[Clause], panel: Panel) -> list[Placed]:
     """Gives each of the clauses with one label its stage, and tags that tell it from the others."""
-    names = list(panel.stages)
+    names = list(panel.treatment_columns)
     stages: Sequence[int | None]
     if not clauses or not panel.is_wide or len(names) == 1:
         stages = [0 if panel.is_wide else None] * len(clauses)

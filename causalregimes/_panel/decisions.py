@@ -32,7 +32,9 @@ class Decisions:
     @property
     def n_levels(self) -> int:
         return max(
-            len(treatment.levels) for name, treatment in self.panel.treatments.items() if name in self.panel.stages
+            len(treatment.levels)
+            for name, treatment in self.panel.treatments.items()
+            if name in self.panel.treatment_columns
         )
 
     @cached_property
@@ -40,7 +42,7 @@ class Decisions:
         """The position of each row's level; 0 where there is none."""
         codes = np.zeros(len(self.taken), np.int8)
         for name, treatment in self.panel.treatments.items():
-            if treatment.coding and name in self.panel.stages:
+            if treatment.coding and name in self.panel.treatment_columns:
                 rows = self.panel.rows_of(name)
                 codes[rows] = np.maximum(treatment.coding.codes(self.taken[rows]), 0)
         return codes
@@ -53,7 +55,8 @@ class Decisions:
     @cached_property
     def _open(self) -> dict[str, Array]:
         spans = {
-            name: (self.panel.rows_of(name), len(self.panel.treatments[name].levels)) for name in self.panel.stages
+            name: (self.panel.rows_of(name), len(self.panel.treatments[name].levels))
+            for name in self.panel.treatment_columns
         }
         return {
             name: (self.indicators[:count, rows] & self.made[rows]).max(axis=1) for name, (rows, count) in spans.items()
@@ -67,7 +70,7 @@ class Decisions:
     def setting(self, code: int, only_open: bool = False) -> Array:
         """A `View.current` for all rows that puts every decision at this level, where its stage has one."""
         current = np.full(len(self.taken), np.nan)
-        for name in self.panel.stages:
+        for name in self.panel.treatment_columns:
             if code < len(levels := self.panel.treatments[name].levels) and (not only_open or self._open[name][code]):
                 current[self.panel.rows_of(name)] = levels[code]
         current[~self.made] = np.nan
@@ -76,14 +79,16 @@ class Decisions:
 
 def read_decisions(formula: Formula, panel: Panel, scope: Scope) -> Decisions:
     """Those on the treatment in focus."""
-    placed = place([clause for clause in formula.labelled("treat") if clause.variable in panel.stages], panel)
-    if panel.row:
-        placed = [replace(item, tags=tuple(dict.fromkeys((*panel.stages, *item.tags)))) for item in placed]
+    placed = place(
+        [clause for clause in formula.labelled("treat") if clause.variable in panel.treatment_columns], panel
+    )
+    if panel.joint_treatments:
+        placed = [replace(item, tags=tuple(dict.fromkeys((*panel.treatment_columns, *item.tags)))) for item in placed]
     masks = disjoint_masks(placed, panel, scope, undecided=True)
     for item, mask in zip(placed, masks, strict=True):
         if item.clause.condition and not mask.any():
             raise item.clause.condition.error("This condition holds on no row. Change it, or remove the clause.")
         view = View(panel, rows_where(mask))
         complete(view.column(item.clause.variable), view, item.purpose)
-    taken = np.concatenate([panel.column(name, panel.rows_of(name)).data for name in panel.stages])
+    taken = np.concatenate([panel.column(name, panel.rows_of(name)).data for name in panel.treatment_columns])
     return Decisions(panel, placed, masks, np.logical_or.reduce(masks), taken)

@@ -56,7 +56,7 @@ class HistoryFrame:
         With `donors`, each row takes its current treatment from the row at that position. Lags stay as received.
         """
         history = _History(own_copy(self.frame))
-        for name in self.panel.stages if donors is not None else ():
+        for name in self.panel.treatment_columns if donors is not None else ():
             span = self.panel.rows_of(name)
             is_current = (self.rows >= span.start) & (self.rows < span.stop)
             assert donors is not None
@@ -70,7 +70,7 @@ class HistoryFrame:
     def refuse_gaps(self, names: set[str], made: Array) -> None:
         """A comparison with NaN is false, which would pass for a decision on the rows where one is `made`."""
         panel = self.panel
-        for name in sorted(names - set(panel.stages)):
+        for name in sorted(names - set(panel.treatment_columns)):
             if panel.is_wide and name in panel.names:
                 # Which stage a function reads a column for is unknown, so only complete follow-up is checked.
                 rows = np.flatnonzero(made & (panel.layout.step == panel.layout.n_steps - 1))

@@ -20,8 +20,8 @@ from causalregimes._panel.usage import columns_of
 def with_histories(panel: Panel, people: pd.DataFrame, treatments: Array) -> Panel:
     """A panel like this one, in which each of `people` takes some treatments: steps by people by the row's."""
     if panel.is_wide:
-        frame = people.assign(**dict(zip(panel.stages, treatments, strict=True)))
-        return Panel.of(frame, None, None, panel.stages, panel.treatments)
+        frame = people.assign(**dict(zip(panel.treatment_columns, treatments, strict=True)))
+        return Panel.of(frame, None, None, panel.treatment_columns, panel.treatments)
     subjects, steps = np.divmod(np.arange(len(people) * len(treatments)), len(treatments))
     calendar = panel.calendar
     times = panel.frame[panel.time].array.take(panel.source[calendar.rows[steps]]) if calendar else steps

@@ -68,10 +68,18 @@ class Role(Enum):
 
 
 class Nodes:
-    """`row` holds the decisions on each treatment of a row, and `runs` are those of a regime that sets all at once."""
+    """`by_treatment` holds the decisions on each treatment of a row.
+
+    `runs` are those of a regime that sets all of them at once.
+    """
 
     def __init__(self, row: Sequence[Decisions], censoring: Censoring, follow_up: FollowUp | None = None) -> None:
-        self.row, self.decisions, self.censoring, self.layout = list(row), row[0], censoring, row[0].panel.layout
+        self.by_treatment, self.decisions, self.censoring, self.layout = (
+            list(row),
+            row[0],
+            censoring,
+            row[0].panel.layout,
+        )
         self.treatments = [self._at_each_step(Kind.TREATMENT, slot) for slot in range(len(row))]
         self._early: list[Node] = []
         self._late: list[Node] = []
@@ -119,6 +127,6 @@ class Nodes:
             return self._late if placed.clause.is_late else self._early
         return next(
             nodes
-            for nodes, d in zip(self.treatments, self.row, strict=True)
-            if placed.clause.variable in d.panel.stages
+            for nodes, d in zip(self.treatments, self.by_treatment, strict=True)
+            if placed.clause.variable in d.panel.treatment_columns
         )

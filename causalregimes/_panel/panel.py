@@ -28,23 +28,23 @@ from causalregimes._panel.usage import Usage
 class Panel:
     """Columns are read from the frame when they are first needed, so the unused ones may hold anything.
 
-    `stages` maps each treatment column to the function that the formula puts around it: one column in
+    `treatment_columns` maps each treatment column to the function that the formula puts around it: one column in
     long data, one for each stage in wide data. `codings` imposes a fit's treatments on new data.
     `taken` names a second treatment, which follows from the one that is decided, as a dose taken from one assigned.
-    `late` names the outcomes that are known only at the end of each row. If long data have several treatments, `row`
-    holds them all in their order, and `stages` the one in focus: by default, the first.
+    `late` names the outcomes that are known only at the end of each row. If long data have several treatments,
+    `joint_treatments` holds them all in their order, and `treatment_columns` the one in focus: by default, the first.
     """
 
     frame: pd.DataFrame
     cohort: Cohort
     id: str | None
     time: str | None
-    stages: Mapping[str, str]
+    treatment_columns: Mapping[str, str]
     codings: Mapping[str, Treatment] = field(default_factory=dict)
     taken: str | None = None
     late: frozenset[str] = frozenset()
     usage: Usage = field(default_factory=Usage)
-    row: Mapping[str, str] = field(default_factory=dict)
+    joint_treatments: Mapping[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -62,26 +62,30 @@ class Panel:
         else:
             cohort = wide_cohort(frame, id, max(len(stages), 1))
         if time is not None and len(stages) > 1:
-            return cls(frame, cohort, id, time, dict([next(iter(stages.items()))]), codings or {}, row=stages)
+            return cls(
+                frame, cohort, id, time, dict([next(iter(stages.items()))]), codings or {}, joint_treatments=stages
+            )
         return cls(frame, cohort, id, time, stages, codings or {})
 
     @property
     def decided(self) -> Mapping[str, str]:
         """Every treatment that has a treat: clause."""
-        return self.row or self.stages
+        return self.joint_treatments or self.treatment_columns
 
     def focused(self, name: str) -> "Panel":
         """The same panel, as the decision on one treatment of the row sees it."""
-        if not self.row or name in self.stages:
+        if not self.joint_treatments or name in self.treatment_columns:
             return self
         other = copy(self)
-        vars(other).update(stages={name: self.row[name]}, layout=self.layout, _cache=self._cache)
+        vars(other).update(
+            treatment_columns={name: self.joint_treatments[name]}, layout=self.layout, _cache=self._cache
+        )
         return other
 
     def is_later(self, name: str) -> bool:
         """Whether this treatment of the row is decided after the one in focus."""
-        order = list(self.row)
-        return name in order and order.index(name) > order.index(next(iter(self.stages)))
+        order = list(self.joint_treatments)
+        return name in order and order.index(name) > order.index(next(iter(self.treatment_columns)))
 
     def shortened(self, lengths: Array, cut_short: Array | None = None) -> "Panel":
         """The panel with only each subject's first rows. A length of 0 removes the subject."""
@@ -116,7 +120,9 @@ class Panel:
         if not self.is_wide:
             return self
         frame = self.frame.iloc[self.source].assign(**{"subject id": np.arange(len(self.source)), "only time": 0})
-        return replace(Panel.of(frame, "subject id", "only time", self.stages, self.treatments), usage=self.usage)
+        return replace(
+            Panel.of(frame, "subject id", "only time", self.treatment_columns, self.treatments), usage=self.usage
+        )
 
     @cached_property
     def subjects(self) -> Array:
@@ -225,7 +231,7 @@ class Panel:
         raw = {name: self.raw(name, self.rows_of(name)) for name in forms}
         levels = {name: levels_of(value, self.frame[name].dtype == "category") for name, value in raw.items()}
         for name, stage_levels in levels.items():  # a stage at which everyone is treated alike borrows another's levels
-            if len(stage_levels) == 1 and not self.row:
+            if len(stage_levels) == 1 and not self.joint_treatments:
                 levels[name] = next(
                     (other for other in levels.values() if len(other) > 1 and stage_levels[0] in other), stage_levels
                 )
@@ -235,13 +241,13 @@ class Panel:
         """The rows on which this column is the current treatment."""
         if not self.is_wide or treatment == self.taken:
             return self.layout.all
-        stage = list(self.stages).index(treatment)
+        stage = list(self.treatment_columns).index(treatment)
         if stage >= self.layout.n_steps:
             raise DataError(f"Every subject is censored before '{treatment}'. Censoring must be 1 when lost.")
         return self.layout.at[stage]
 
     def treatment_at(self, step: int) -> Treatment:
-        return self.treatments[list(self.stages)[step if self.is_wide else 0]]
+        return self.treatments[list(self.treatment_columns)[step if self.is_wide else 0]]
 
     @cached_property
     def shares_times(self) -> bool:
@@ -252,7 +258,7 @@ class Panel:
     def times(self) -> list[Any] | None:
         """The time of each step, or None if subjects differ. In wide data, each stage's treatment."""
         if self.time is None:
-            return list(self.stages)
+            return list(self.treatment_columns)
         if not self.shares_times:
             return None
         return list(self.frame[self.time].iloc[self.source[self.layout.offsets[:-1]]])
@@ -285,7 +291,7 @@ class Panel:
     def step_name(self, step: int) -> str:
         """'t=1' in long data, and the stage's treatment in wide data."""
         if self.time is None:
-            return list(self.stages)[step]
+            return list(self.treatment_columns)[step]
         time = self.common_times("A model by time")[step]
         if isinstance(time, pd.Timestamp) and time.time() == time.time().min:
             time = time.date()

@@ -34,7 +34,7 @@ class SimulatedPanel(Panel):
         cohort = Cohort(pd.RangeIndex(size), None, np.arange(size), lengths, np.zeros(size, bool))
         shared = {
             name: getattr(real, name)
-            for name in ("id", "time", "stages", "row", "taken", "late", "names", "treatments")
+            for name in ("id", "time", "treatment_columns", "joint_treatments", "taken", "late", "names", "treatments")
         }
         self.__dict__.update(
             shared, cohort=cohort, codings={}, layout=Layout(lengths), times=real.common_times("Simulation")[:n_steps]

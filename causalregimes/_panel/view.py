@@ -108,7 +108,7 @@ class View:
                 f"'{name}' is decided later in the row, so it is not known here. Use {name}_lag, or put the treat: "
                 "clauses in the order of the decisions."
             )
-        is_in_focus = name in self.panel.stages or not self.panel.row
+        is_in_focus = name in self.panel.treatment_columns or not self.panel.joint_treatments
         if is_in_focus and np.any(self.undecided):
             cure = "Use earlier variables." if self.panel.is_wide else f"Use {name}_lag or lag(cum({name}))."
             if self.natural is not None:

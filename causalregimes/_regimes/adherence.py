@@ -57,7 +57,7 @@ def for_each_regime(targets: Sequence[Target], rules: JointRules) -> Iterator[Ta
 
 
 def _certain(rules: JointRules, regime: int) -> Assignment:
-    (assignment,) = rules.assign(regime).each
+    (assignment,) = rules.assign(regime).by_treatment
     if not isinstance(assignment, Assignment) or assignment.given_natural is not None or assignment.odds is not None:
         problem = "depends on the natural treatment or its propensity"
     elif not np.isin(assignment.probabilities, (0, 1)).all():

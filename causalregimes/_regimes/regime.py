@@ -54,7 +54,7 @@ class Regime(DensityRatio):
     ) -> "Regime":
         treatments = [
             intervention_for(assignment, applied.of_treatment(slot), fitted.of_treatment(slot), numerators)
-            for slot, assignment in enumerate(assignments.each)
+            for slot, assignment in enumerate(assignments.by_treatment)
         ]
         return cls(treatments, NeverCensored(applied), assignments.runs)
 

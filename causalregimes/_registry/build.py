@@ -12,7 +12,7 @@ from causalregimes._registry.output import limits
 from causalregimes._registry.reading import Reader
 from causalregimes._registry.refills import check_refills
 from causalregimes._registry.rows.build import build_rows
-from causalregimes._registry.rows.follow_up import FollowUp, follow
+from causalregimes._registry.rows.follow_up import SubjectRows, follow
 from causalregimes._registry.slips import check_carried_date
 from causalregimes._registry.tables import Table, frame_of
 
@@ -27,7 +27,7 @@ class Tables(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Request:
+class PersonTimeRequest:
     """The options of `person_time`."""
 
     id: str
@@ -55,7 +55,7 @@ class Request:
             *[(self.episode_id, [self.episode_start, self.episode_stop])] * len(tables.episodes),
         ]
 
-    def follow_up(self, people: Table) -> tuple[Any, FollowUp]:
+    def follow_up(self, people: Table) -> tuple[Any, SubjectRows]:
         """The order of `people` by id, and their rows, without the other tables."""
         reader = Reader.of(people, self.id, self.start, self.every, Findings())
         subjects = reader.people(people, self.end, self.events)

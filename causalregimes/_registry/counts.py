@@ -9,7 +9,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError
 from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._registry.rows.build import PersonTime
-from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.joins import covered_before, covered_rows
 from causalregimes._registry.rows.records import Episodes, Measurements, People, Schedule
 from causalregimes._registry.rows.tallies import Subjects, tally
@@ -25,11 +25,11 @@ _CUT_SHARE = 0.05  # staggered entry always cuts some rows short, and leaving th
 _MISSED_SHARE, _MISSED_SUBJECTS = 0.2, 5
 
 
-def _subjects_without_rows(rows: FollowUp) -> dict[str, Array]:
+def _subjects_without_rows(rows: SubjectRows) -> dict[str, Array]:
     return dict(zip(_NO_ROW, (rows.left_early, (rows.lengths == 0) & ~rows.left_early), strict=True))
 
 
-def _fates_of_first_events(rows: FollowUp, schedule: Schedule) -> dict[str, Array]:
+def _fates_of_first_events(rows: SubjectRows, schedule: Schedule) -> dict[str, Array]:
     """Each first event has one of these."""
     after_until = schedule.clock.is_before(schedule.until, rows.event_time)
     within = rows.observed & ~after_until
@@ -42,7 +42,7 @@ def _fates_of_first_events(rows: FollowUp, schedule: Schedule) -> dict[str, Arra
     }
 
 
-def _missed(table: Episodes, column: Array, rows: FollowUp) -> tuple[Array, Array]:
+def _missed(table: Episodes, column: Array, rows: SubjectRows) -> tuple[Array, Array]:
     """The subjects with an episode that began between their first and last rows' starts, and those with no 1."""
     t, first = rows.grid.first_row_from(table.start, table.subject), rows.first[table.subject]
     began = np.flatnonzero(np.bincount(table.subject[(first < t) & (t < first + rows.lengths[table.subject])]))

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.lengths import DAY
 from causalregimes._registry.rows.tallies import tally
 from causalregimes._registry.tables import Table, take, time_column
 
 
-def limits(rows: FollowUp, people: Table, start: str) -> dict[str, Any]:
+def limits(rows: SubjectRows, people: Table, start: str) -> dict[str, Any]:
     clock, origins, entry = rows.grid.clock, rows.grid.origins, people.column(start).dtype
     uneven = tally("the origins' units", lambda: {unit: np.count_nonzero(origins % unit) for unit in (1, DAY)})
 

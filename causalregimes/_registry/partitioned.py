@@ -17,7 +17,7 @@ from causalregimes._core.errors import CausalRegimesError
 from causalregimes._core.partitions import Key, add
 from causalregimes._dask.frames import stacked
 from causalregimes._dask.passes import Passes, constant, reduced, task
-from causalregimes._registry.build import Request, Tables
+from causalregimes._registry.build import PersonTimeRequest, Tables
 from causalregimes._registry.tables import Table
 from causalregimes._registry.times import Form, form_of
 
@@ -29,7 +29,7 @@ _KEEP_OBJECTS = {"dataframe.convert-string": False}
 """Dask would otherwise turn any column of objects into text."""
 
 
-class Survey(NamedTuple):
+class TableSurvey(NamedTuple):
     """Of some partitions of a table. `head` is a row in the types that suit them all, with all their categories."""
 
     size: int
@@ -37,12 +37,14 @@ class Survey(NamedTuple):
     forms: dict[str, Form]
 
     @classmethod
-    def of(cls, times: Sequence[Any], part: pd.DataFrame) -> "Survey":
+    def of(cls, times: Sequence[Any], part: pd.DataFrame) -> "TableSurvey":
         forms = {name: form_of(part[name]) for name in part.columns if name in times}
         return cls(len(part), part.iloc[:1].copy(), forms)
 
-    def plus(self, other: "Survey") -> "Survey":
-        return Survey(self.size + other.size, stacked([self.head, other.head]).iloc[:1], add(self.forms, other.forms))
+    def plus(self, other: "TableSurvey") -> "TableSurvey":
+        return TableSurvey(
+            self.size + other.size, stacked([self.head, other.head]).iloc[:1], add(self.forms, other.forms)
+        )
 
     def table(self, label: str, part: pd.DataFrame) -> Table:
         """These rows, in the types of the whole table."""
@@ -50,12 +52,12 @@ class Survey(NamedTuple):
         return Table(frame, "pandas", list(frame.columns), label, self.forms)
 
 
-def person_time_in_partitions(request: Request, tables: Tables) -> tuple[Any, dict[str, int]]:
+def person_time_in_partitions(request: PersonTimeRequest, tables: Tables) -> tuple[Any, dict[str, int]]:
     """The checks and counts are done now, and the rows are built when they are asked for."""
     given, keys = tables.all(), request.keys(tables)
     parts = [_partitions_of(table) for table in given]
-    surveys: list[Survey] = [
-        reduced([task(partial(Survey.of, times), part) for part in own], Survey.plus)
+    surveys: list[TableSurvey] = [
+        reduced([task(partial(TableSurvey.of, times), part) for part in own], TableSurvey.plus)
         for own, (_, times) in zip(parts, keys, strict=True)
     ]
     fewest = min(max(table.frame.npartitions for table in given if table.library == "dask"), 16)
@@ -91,13 +93,15 @@ def _plain(part: pd.DataFrame) -> pd.DataFrame:
     return Table.of(part, "").frame.reset_index(drop=True)
 
 
-def _tables(labels: list[str], episodes: list[str], surveys: list[Survey], *parts: pd.DataFrame) -> Tables:
+def _tables(labels: list[str], episodes: list[str], surveys: list[TableSurvey], *parts: pd.DataFrame) -> Tables:
     people, *others = (survey.table(*own) for survey, *own in zip(surveys, labels, parts, strict=True))
     n_measures = len(others) - len(episodes)
     return Tables(people, others[:n_measures], dict(zip(episodes, others[n_measures:], strict=True)))
 
 
-def _plan(request: Request, people: list[Delayed], surveys: list[Survey], fewest: int) -> tuple[Array, bool]:
+def _plan(
+    request: PersonTimeRequest, people: list[Delayed], surveys: list[TableSurvey], fewest: int
+) -> tuple[Array, bool]:
     """A worker cuts the ids into ranges, from a sample of the people."""
     step = surveys[0].size // _SAMPLE + 1
     needed = [request.id, *surveys[0].forms]
@@ -106,7 +110,9 @@ def _plan(request: Request, people: list[Delayed], surveys: list[Survey], fewest
     return found
 
 
-def _bounds(request: Request, surveys: list[Survey], fewest: int, sample: pd.DataFrame) -> tuple[Array, bool]:
+def _bounds(
+    request: PersonTimeRequest, surveys: list[TableSurvey], fewest: int, sample: pd.DataFrame
+) -> tuple[Array, bool]:
     """The first key of each range but the first, and whether the sample has no fault."""
     if request.id not in list(sample.columns) or not len(sample := sample[sample[request.id].notna()]):
         return np.zeros(0), False
@@ -133,7 +139,7 @@ def _keys(ids: pd.Series, as_numbers: bool) -> Array:
     return np.array([str(float(id) if isinstance(id, Real) else id).strip() for id in ids.tolist()], object)
 
 
-def _placed(id: str, bounds: Array, survey: Survey, part: pd.DataFrame) -> pd.DataFrame:
+def _placed(id: str, bounds: Array, survey: TableSurvey, part: pd.DataFrame) -> pd.DataFrame:
     part = survey.table("", part).frame
     if id not in list(part.columns):  # the checks will say so
         return part.assign(**{_PLACE: np.int64(0)})
@@ -142,7 +148,7 @@ def _placed(id: str, bounds: Array, survey: Survey, part: pd.DataFrame) -> pd.Da
     return part.assign(**{_PLACE: np.append(places, 0).astype(np.int64)[codes]})
 
 
-def _by_range(parts: list[Delayed], survey: Survey, id: str, bounds: Array) -> list[Delayed]:
+def _by_range(parts: list[Delayed], survey: TableSurvey, id: str, bounds: Array) -> list[Delayed]:
     """A table's rows in each range. A shuffle by tasks keeps every type of column as it is."""
     cuts, whole = constant(bounds), constant(survey)
     placed = [task(partial(_placed, id), cuts, whole, part) for part in parts]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from causalregimes._core.findings.table import read_ignore
-from causalregimes._registry.build import Request, Tables
+from causalregimes._registry.build import PersonTimeRequest, Tables
 from causalregimes._registry.options import event_columns, measure_tables, named
 from causalregimes._registry.tables import Table
 
@@ -121,7 +121,9 @@ def person_time(
     spells = {name: Table.of(table, f"episodes['{name}']") for name, table in given.items()}
     tables = Tables(cohort, measure_tables(measures), spells)
     columns = measure_id or id, measure_date, episode_id or id, episode_start, episode_stop
-    request = Request(id, start, end, every, until, origin, events, max_age, gap, lags, *columns, read_ignore(ignore))
+    request = PersonTimeRequest(
+        id, start, end, every, until, origin, events, max_age, gap, lags, *columns, read_ignore(ignore)
+    )
     if any(table.library == "dask" for table in tables.all()):
         from causalregimes._registry.partitioned import person_time_in_partitions
 

@@ -11,7 +11,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, OptionError, counted, first_few
 from causalregimes._core.findings.finding import Findings
-from causalregimes._core.partitions import add, each
+from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry import slips
 from causalregimes._registry.rows.clock import FAR_FUTURE, Clock
 from causalregimes._registry.rows.lengths import Length, read_length
@@ -143,7 +143,7 @@ class Reader:
         unknown, is_near, *kinds = tally(
             "the ids that are not among the people",
             lambda: _strangers(ids[subject < 0], self.ids),
-            each(add, or_, or_, or_),
+            elementwise(add, or_, or_, or_),
         )
         if not unknown:
             return subject

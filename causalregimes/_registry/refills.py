@@ -7,8 +7,8 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
-from causalregimes._core.partitions import add, each
-from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._core.partitions import add, elementwise
+from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.joins import covered_rows
 from causalregimes._registry.rows.lengths import DAY
 from causalregimes._registry.rows.records import Episodes
@@ -18,7 +18,7 @@ _MANY, _SHARE = 10, 0.2
 _LATE = 15 * DAY  # however short the rows, a refill may be nearly this late
 
 
-def _stops(table: Episodes, column: Array, rows: FollowUp) -> tuple[int, int, float]:
+def _stops(table: Episodes, column: Array, rows: SubjectRows) -> tuple[int, int, float]:
     """How often the column goes from 1 to 0, how often that is in a short break, and the longest of those breaks.
 
     A short break lasts less than a row, and at most half as long as the episode before it.
@@ -36,11 +36,13 @@ def _stops(table: Episodes, column: Array, rows: FollowUp) -> tuple[int, int, fl
     return int(is_stop.sum()), int(is_short.sum()), float(length[is_short].max(initial=0))
 
 
-def check_refills(name: str, table: Episodes, column: Array, rows: FollowUp, findings: Findings) -> None:
+def check_refills(name: str, table: Episodes, column: Array, rows: SubjectRows, findings: Findings) -> None:
     """A gap of 0 says that the breaks are real."""
     if table.gap is not None and not table.gap.amount:
         return
-    stops, short, longest = tally("the stops of treatment", lambda: _stops(table, column, rows), each(add, add, max))
+    stops, short, longest = tally(
+        "the stops of treatment", lambda: _stops(table, column, rows), elementwise(add, add, max)
+    )
     if short < max(_MANY, _SHARE * stops):
         return
     gap = f"{longest:g}"

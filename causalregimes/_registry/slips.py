@@ -9,9 +9,9 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
-from causalregimes._core.partitions import each
+from causalregimes._core.partitions import elementwise
 from causalregimes._registry.rows.clock import FAR_FUTURE
-from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.lengths import DAY
 from causalregimes._registry.rows.records import People
 from causalregimes._registry.rows.tallies import Subjects, tally
@@ -34,7 +34,7 @@ def check_packed_dates(start: Times, findings: Findings) -> None:
         return bool(np.isin(values // 100 % 100, range(1, 13)).all() and np.isin(values % 100, range(1, 32)).all())
 
     all_packed, first = tally(
-        "the dates packed into numbers", lambda: (are_packed(), values.min(initial=np.inf)), each(min, min)
+        "the dates packed into numbers", lambda: (are_packed(), values.min(initial=np.inf)), elementwise(min, min)
     )
     if start.kind == NUMBERS and all_packed:
         findings.add("dates-as-numbers", column=start.label, example=first)
@@ -60,7 +60,7 @@ def check_event(event: Times, end: Array, findings: Findings) -> None:
 
 
 def check_carried_date(
-    table: Table, name: str, order: Array, people: People, rows: FollowUp, findings: Findings
+    table: Table, name: str, order: Array, people: People, rows: SubjectRows, findings: Findings
 ) -> None:
     """A date that only some have, and that comes after their entry, is probably that of an event such as death."""
 

@@ -86,10 +86,10 @@ class Fit(Protocol):
     def refit(self, weights: Array) -> Self:
         """The same estimator with other weights, started from this solution."""
 
-    def influence(self, chained: bool) -> Array:
+    def influence(self, include_nuisance: bool) -> Array:
         """The derivative of `params` with respect to each subject's weight.
 
-        Unless `chained`, the other fitted models are held fixed.
+        Unless `include_nuisance`, the other fitted models are held fixed.
         """
 
     def check(self, findings: Findings) -> None:

@@ -25,7 +25,7 @@ class Inference:
     influence: Array
     resamples: Bootstrap | Jackknife | None
     model_cov: Array | None = None
-    chained: bool = True
+    include_nuisance: bool = True
     design: tuple[str, ...] = ()
 
     @property
@@ -43,7 +43,7 @@ class Inference:
 
     def influence_of(self, fit: Fit) -> Array:
         """The same kind of influence for a related fit."""
-        return fit.influence(self.chained) if self.has_errors else self.influence
+        return fit.influence(self.include_nuisance) if self.has_errors else self.influence
 
     def of(self, fit: Fit) -> "Inference":
         """The same kind of uncertainty for a related fit, with the same resamples."""

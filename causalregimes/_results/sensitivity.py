@@ -1,4 +1,4 @@
-"""How the estimates would change if a confounder was missed. Every backend gives its own `Analysis`."""
+"""How the estimates would change if a confounder was missed. Every backend gives its own `SensitivityAnalysis`."""
 
 import inspect
 from abc import abstractmethod
@@ -21,7 +21,7 @@ from causalregimes._results.base import Results
 from causalregimes._results.display.plotting import as_text, axes_or_new, band
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ESTIMATES, ROWS, needs
-from causalregimes._results.sensitivity_path import ESTIMATE, Analysis, Effects, Path
+from causalregimes._results.sensitivity_path import ESTIMATE, Effects, Path, SensitivityAnalysis
 from causalregimes._results.tables import critical
 
 SHAPE = "2*A - 1"
@@ -29,7 +29,7 @@ SHAPE = "2*A - 1"
 
 class SensitiveResults(Results):
     @abstractmethod
-    def _analysis(self, shape: Expression | None, scope: Scope) -> Analysis:
+    def _analysis(self, shape: Expression | None, scope: Scope) -> SensitivityAnalysis:
         """`shape` is None for the default."""
 
     def _contrast(self, a: Any, b: Any, scale: str = "difference") -> Estimates:

@@ -27,7 +27,7 @@ ESTIMATE, _LOW, _HIGH = range(len(_COLUMNS))
 _TOLERANCE, _MOST_NODES = 1e-5, 10
 
 
-class Analysis(ABC):
+class SensitivityAnalysis(ABC):
     """One fit under unmeasured confounding of any strength.
 
     `unit` is a value that is large enough to matter, and `effects` marks the terms that hold the treatment
@@ -83,7 +83,7 @@ class Path(Generic[R]):
     """The effects that `read` takes from the results, as a function of the value."""
 
     def __init__(
-        self, results: R, analysis: Analysis, read: Callable[[R], Effects], is_contrast: bool, alpha: float
+        self, results: R, analysis: SensitivityAnalysis, read: Callable[[R], Effects], is_contrast: bool, alpha: float
     ) -> None:
         self._results, self.analysis, self._read = results, analysis, read
         self._is_contrast, self._alpha = is_contrast, alpha

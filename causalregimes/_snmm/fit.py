@@ -20,8 +20,8 @@ from causalregimes._snmm.estimators.gest import GEstimation, Piecewise
 from causalregimes._snmm.estimators.imor import IterativeMinimization
 from causalregimes._snmm.estimators.least_squares import QLearning, WeightedLeastSquares
 from causalregimes._snmm.estimators.multiplicative import Multiplicative
-from causalregimes._snmm.estimators.system import Solution, System
-from causalregimes._snmm.model import METHODS, Problem, Stage
+from causalregimes._snmm.estimators.system import StageSolution, System
+from causalregimes._snmm.model import METHODS, BlipStage, SNMMProblem
 
 _EQUATIONS: dict[str, type[Equations]] = {
     "gest": GEstimation,
@@ -32,7 +32,7 @@ _EQUATIONS: dict[str, type[Equations]] = {
 
 
 class SNMMFit:
-    def __init__(self, problem: Problem, sampling: Array, start: "SNMMFit | None" = None) -> None:
+    def __init__(self, problem: SNMMProblem, sampling: Array, start: "SNMMFit | None" = None) -> None:
         self.problem, self.panel, self.sampling = problem, problem.panel, sampling
         self.findings = Findings()
         request, layout = problem.request, problem.panel.layout
@@ -55,7 +55,7 @@ class SNMMFit:
     def _solve_stages(self, outcome: Array, starts: list[Array] | None) -> None:
         self.outcome = outcome
         """Each subject's outcome with all regrets: what it would have been under the best treatments."""
-        self.solutions: list[Solution] = []
+        self.solutions: list[StageSolution] = []
         for i, stage in reversed(list(enumerate(self.problem.stages))):
             solution = self._solve(stage, starts[i] if starts else None)
             regrets = stage.layout.totals(solution.regret_terms.predict(solution.psi), stage.rows)
@@ -74,18 +74,18 @@ class SNMMFit:
     def refit(self, weights: Array) -> "SNMMFit":
         return SNMMFit(self.problem, weights, self)
 
-    def system(self, stage: Stage) -> System:
+    def system(self, stage: BlipStage) -> System:
         """The stage's equations at these weights. They are as large as the data, so the fit does not keep them."""
         return self.scale(self.equations, stage, self.row_weights[stage.rows])
 
-    def _solve(self, stage: Stage, start: Array | None) -> Solution:
+    def _solve(self, stage: BlipStage, start: Array | None) -> StageSolution:
         system, psi = self.system(stage), slice(stage.n_psi)
         y = self.outcome[stage.layout.subjects_of(stage.rows)]
         try:
             theta, information, inverse = system.solve(y, start)
         except NoSolution:
             raise self._failure(stage, has_converged=False) from None
-        solution = Solution(stage, theta, inverse, y, system.regret_terms(theta))
+        solution = StageSolution(stage, theta, inverse, y, system.regret_terms(theta))
         is_singular = np.abs((inverse @ information - np.eye(len(theta)))[psi]).max() > 1e-3
         # Under separation the equations are not singular, only vanishingly small. A dose far from 0 is like that too.
         is_faint = np.abs(inverse[psi, psi]).max() * system.weights.sum() * system.unit(solution) > 1e9
@@ -93,7 +93,7 @@ class SNMMFit:
             raise self._failure(stage, has_converged=True)
         return solution
 
-    def _failure(self, stage: Stage, has_converged: bool) -> EstimationError:
+    def _failure(self, stage: BlipStage, has_converged: bool) -> EstimationError:
         request = self.problem.request
         if request.is_log:
             text = (
@@ -114,7 +114,7 @@ class SNMMFit:
             text += " Or choose an s= that is closer to the blip's own terms."
         return EstimationError(text)
 
-    def stage_influences(self, chained: bool, whole: bool = False) -> list[Array]:
+    def stage_influences(self, include_nuisance: bool, whole: bool = False) -> list[Array]:
         """Each subject's influence on each stage's blips, and with `whole` on its other parameters too."""
         influences = []
         later: list[tuple[Array, Array]] = []
@@ -123,7 +123,7 @@ class SNMMFit:
             loading = solution.inverse if whole else solution.inverse[: stage.n_psi]
             u, residuals, weights = system.instruments.mapped(loading), system.residuals(solution), system.weights
             stage_influence = u.times(residuals * self.censoring.onwards[stage.rows]).by_subject(stage)
-            if chained:
+            if include_nuisance:
                 system.add_chain(stage_influence, loading, solution.theta, residuals)
                 if self.censoring.fits:
                     groups = u.times(residuals * weights).in_groups()
@@ -139,8 +139,8 @@ class SNMMFit:
             influences.append(stage_influence)
         return influences[::-1]
 
-    def influence(self, chained: bool) -> Array:
-        return self.to_params @ np.vstack(self.stage_influences(chained))
+    def influence(self, include_nuisance: bool) -> Array:
+        return self.to_params @ np.vstack(self.stage_influences(include_nuisance))
 
     @property
     def _final_weights(self) -> Array:
@@ -150,13 +150,13 @@ class SNMMFit:
         """The mean outcome had everyone been given the best treatments, and nobody been lost."""
         return float(np.average(self.outcome, weights=self._final_weights))
 
-    def value_influence(self, params_influence: Array, chained: bool) -> Array:
+    def value_influence(self, params_influence: Array, include_nuisance: bool) -> Array:
         weights, deviations = self._final_weights, self.outcome - self.value()
         on_regrets = weights * self.scale.slope(self.outcome)
         slopes = np.concatenate([solution.subject_terms() @ on_regrets for solution in self.solutions])
         total = deviations * self.censoring.onwards[: len(weights)]
         total = total[None] + np.linalg.solve(self.to_params.T, slopes) @ params_influence
-        return (total + (self.censoring.chain((weights * deviations)[None]) if chained else 0)) / weights.sum()
+        return (total + (self.censoring.chain((weights * deviations)[None]) if include_nuisance else 0)) / weights.sum()
 
     def check(self, findings: Findings) -> None:
         findings.extend(self.findings)

@@ -10,10 +10,10 @@ from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.learning import CrossFitting, Learning
 from causalregimes._models.probability.learners import learnt_models
 from causalregimes._snmm.fit import SNMMFit
-from causalregimes._snmm.model import Problem
+from causalregimes._snmm.model import SNMMProblem
 
 
-def learnt_fit(learning: Learning, problem: Problem, sample: Sample) -> SNMMFit:
+def learnt_fit(learning: Learning, problem: SNMMProblem, sample: Sample) -> SNMMFit:
     cross, findings = CrossFitting(learning, sample), Findings()
     censoring = learnt_models(problem.censoring, cross, findings)
     problem = replace(problem, treatment=learnt_models(problem.treatment, cross, findings), censoring=censoring)
@@ -28,7 +28,7 @@ def learnt_fit(learning: Learning, problem: Problem, sample: Sample) -> SNMMFit:
     return fit
 
 
-def _treatment_free(problem: Problem, cross: CrossFitting, fold: int) -> list[Array]:
+def _treatment_free(problem: SNMMProblem, cross: CrossFitting, fold: int) -> list[Array]:
     """On each stage's rows of the fold, the mean of H: learnt on the other folds, at their own estimate of psi."""
     fit = SNMMFit(problem, cross.sample.weights * (cross.fold != fold))
     offsets = []

@@ -8,7 +8,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, EstimationError, OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.families import Family, read_family
-from causalregimes._snmm.model import Problem
+from causalregimes._snmm.model import SNMMProblem
 from causalregimes._snmm.structure.blips import Blip
 
 _LOG_LINK = "family='poisson', which gives log ratios of means or of risks"
@@ -25,9 +25,9 @@ def read_link(given: Any) -> Family:
     return family
 
 
-def check_outcome(problem: Problem, findings: Findings) -> None:
+def check_outcome(problem: SNMMProblem, findings: Findings) -> None:
     request, follow_up = problem.request, problem.follow_up
-    if request.family.other is not None:
+    if request.family.statsmodels_family is not None:
         findings.add("link-alone")
     if not request.is_log:
         return

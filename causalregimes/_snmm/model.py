@@ -20,7 +20,12 @@ from causalregimes._inference.families import Family
 from causalregimes._models.effects import Doses
 from causalregimes._models.learning import features_among
 from causalregimes._models.matrix import Submodel, require_rows, width_of
-from causalregimes._models.probability.model import ProbabilityModel, censoring_targets, own_models, treatment_targets
+from causalregimes._models.probability.model import (
+    ProbabilityModel,
+    censoring_targets,
+    probability_models,
+    treatment_targets,
+)
 from causalregimes._models.report import note_aliased
 from causalregimes._models.stepwise import Stepwise, joined, stacked, terms_of
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
@@ -38,7 +43,7 @@ METHODS = {method.name: method.title for method in SNMM.methods}
 
 
 @dataclass(frozen=True)
-class Request:
+class SNMMRequest:
     formula: Formula
     optimal: bool
     maximize: bool
@@ -67,7 +72,7 @@ class Request:
 
 
 @dataclass(frozen=True, eq=False)
-class Stage(Span):
+class BlipStage(Span):
     """Blips and treatment-free models that are solved together. Its parameters are the blips', then the rest.
 
     `x` holds, on the span's rows, the blips' terms as observed and then the treatment-free terms. `observed` is its
@@ -95,11 +100,11 @@ class Stage(Span):
 
     def blips_part(self, x: Stepwise) -> Stepwise:
         """The blips' terms in `x`, which come before the treatment-free terms."""
-        return x.section(slice(self.n_psi), slice(x.n_lines - self.free_x.n_lines))
+        return x.section(slice(self.n_psi), slice(x.n_features - self.treatment_free_x.n_features))
 
     @cached_property
-    def free_x(self) -> Stepwise:
-        return self.x.section(slice(self.n_psi, None), slice(self.observed.n_lines, None))
+    def treatment_free_x(self) -> Stepwise:
+        return self.x.section(slice(self.n_psi, None), slice(self.observed.n_features, None))
 
     @property
     def label(self) -> str:
@@ -107,14 +112,14 @@ class Stage(Span):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
-    request: Request
+class SNMMProblem:
+    request: SNMMRequest
     follow_up: FollowUp
     nodes: Nodes
     scope: Scope
     treatment: list[ProbabilityModel]
     censoring: list[ProbabilityModel]
-    stages: list[Stage]
+    stages: list[BlipStage]
 
     @property
     def panel(self) -> Panel:
@@ -144,7 +149,7 @@ class Problem:
         return features_among(design, view)
 
 
-def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) -> Problem:
+def prepare(request: SNMMRequest, scope: Scope, panel: Panel, findings: Findings) -> SNMMProblem:
     follow_up = read_follow_up(request.formula, panel, scope, findings)
     panel, layout = follow_up.panel, follow_up.panel.layout
     decisions = read_decisions(request.formula, panel, scope)
@@ -152,8 +157,10 @@ def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) ->
     blips = read_blips(request.formula, decisions, follow_up.finished, scope, request.doses)
     if request.s:
         blips = with_s(blips, request.s, request.formula, decisions, follow_up.finished, scope, findings)
-    treatment = [] if request.method == "qlearning" else list(own_models(treatment_targets(nodes), panel, scope))
-    causes = list(own_models(censoring_targets(nodes), panel, scope))
+    treatment = (
+        [] if request.method == "qlearning" else list(probability_models(treatment_targets(nodes), panel, scope))
+    )
+    causes = list(probability_models(censoring_targets(nodes), panel, scope))
     parts = [*(blip.part for blip in blips), *_free_parts(request, decisions, scope)]
     spans = spans_of(parts, layout)
     if request.is_coupled:
@@ -163,10 +170,10 @@ def prepare(request: Request, scope: Scope, panel: Panel, findings: Findings) ->
         stage_blips = [blip for blip in blips if any(blip.part is part for part in members)]
         free = [part for part in members if part.clause.label == "outcome"]
         stages.append(_stage(request, span, stage_blips, free, follow_up, decisions, scope, findings))
-    return Problem(request, follow_up, nodes, scope, treatment, causes, stages)
+    return SNMMProblem(request, follow_up, nodes, scope, treatment, causes, stages)
 
 
-def _free_parts(request: Request, decisions: Decisions, scope: Scope) -> list[Part]:
+def _free_parts(request: SNMMRequest, decisions: Decisions, scope: Scope) -> list[Part]:
     panel, clauses = decisions.panel, request.formula.labelled("outcome")
     if not clauses and request.is_least_squares:
         blip = request.formula.structure[0]
@@ -181,7 +188,7 @@ def _free_parts(request: Request, decisions: Decisions, scope: Scope) -> list[Pa
 
 
 def _stage(
-    request: Request,
+    request: SNMMRequest,
     span: Span,
     blips: list[Blip],
     parts: list[Part],
@@ -189,7 +196,7 @@ def _stage(
     decisions: Decisions,
     scope: Scope,
     findings: Findings,
-) -> Stage:
+) -> BlipStage:
     panel, layout = follow_up.panel, span.layout
     blocks: list[tuple[Rows, Stepwise]] = []
     submodels: list[Submodel] = []
@@ -212,7 +219,9 @@ def _stage(
     whole = s_x = joined(observed, free)
     if request.s:
         s_x = joined(stacked([(blip.part.rows, blip.s_observed) for blip in blips], span.rows, layout), free)
-    return Stage(layout, span.steps, blips, submodels, whole, observed.with_lines(whole.x[: observed.n_lines]), s_x)
+    return BlipStage(
+        layout, span.steps, blips, submodels, whole, observed.with_features(whole.x[: observed.n_features]), s_x
+    )
 
 
 def _written(part: Part, panel: Panel, scope: Scope) -> tuple[list[str], Stepwise]:
@@ -230,7 +239,7 @@ def _with_main_effects(
     rows, names = submodel.part.rows, list(submodel.names)
     parts = [(rows, x)]
     for blip in blips:
-        parts += [(blip.part.rows, blip.written.with_lines(z)) for z in blip.written.x]
+        parts += [(blip.part.rows, blip.written.with_features(z)) for z in blip.written.x]
         names += [f"main effect of {name}" for name in blip.effect.design.names] * len(blip.written.x)
     extended = stacked(parts, rows, layout)
     added = extended.conditioner(used).kept

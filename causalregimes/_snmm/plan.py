@@ -7,7 +7,7 @@ from typing import Any
 
 from causalregimes._core.arguments import flag
 from causalregimes._core.findings.finding import Findings
-from causalregimes._fitting.backend import Job, Learnt, Plan, read_learning
+from causalregimes._fitting.backend import Job, LearnerVariance, Plan, read_learning
 from causalregimes._fitting.capabilities.methods import Method
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
@@ -18,7 +18,7 @@ from causalregimes._snmm.analyses.dose_range import check_doses, read_doses
 from causalregimes._snmm.fit import SNMMFit
 from causalregimes._snmm.learnt import learnt_fit
 from causalregimes._snmm.link import check_outcome, read_link
-from causalregimes._snmm.model import Problem
+from causalregimes._snmm.model import SNMMProblem
 from causalregimes._snmm.report.results import SNMMResults
 from causalregimes._snmm.structure.s_function import read_s
 
@@ -30,10 +30,10 @@ class SNMMPlan(Plan):
         self.doses = read_doses(options["doses"])
         self.family = read_link(options["family"])
 
-    def job(self, method: Method, options: Mapping[str, Any]) -> Job[Problem]:
+    def job(self, method: Method, options: Mapping[str, Any]) -> Job[SNMMProblem]:
         piecewise = flag("piecewise", options["piecewise"], False)
         s = None if options["s"] is None else read_s(options["s"], self.formula)
-        request = snmm.Request(
+        request = snmm.SNMMRequest(
             self.formula, self.optimal, self.maximize, method.name, piecewise, self.doses, self.family, s
         )
         job = Job(
@@ -45,7 +45,9 @@ class SNMMPlan(Plan):
         )
         if (learning := read_learning(options, method)) is None:
             return job
-        variance = Learnt(learning.words, "from the influence function, with the learners held fixed", chained=True)
+        variance = LearnerVariance(
+            learning.words, "from the influence function, with the learners held fixed", include_nuisance=True
+        )
         if not self.formula.labelled("outcome"):
             variance = variance.invalid("a fit without an outcome model", "Add an outcome: clause.")
         return replace(
@@ -53,7 +55,7 @@ class SNMMPlan(Plan):
         )
 
 
-def _prepare(request: snmm.Request, scope: Scope, panel: Panel, findings: Findings) -> snmm.Problem:
+def _prepare(request: snmm.SNMMRequest, scope: Scope, panel: Panel, findings: Findings) -> snmm.SNMMProblem:
     problem = snmm.prepare(request, scope, panel, findings)
     check_doses(problem, findings)
     check_outcome(problem, findings)

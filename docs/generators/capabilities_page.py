@@ -5,10 +5,17 @@ from collections.abc import Iterable, Sequence
 from itertools import groupby
 from pathlib import Path
 
-from causalregimes._fitting.capabilities.features import Analysis
+from causalregimes._fitting.capabilities.features import Specification
 from causalregimes._fitting.capabilities.methods import BACKENDS, Backend, Method
 from causalregimes._fitting.capabilities.refusals import gaps, verdict
-from causalregimes._fitting.capabilities.rules import FOUND_LATER, NO_MEANING, NOT_BUILT, OF_THE_FIT, OF_THE_MODEL, Rule
+from causalregimes._fitting.capabilities.rules import (
+    FOUND_LATER,
+    NO_MEANING,
+    NOT_BUILT,
+    OF_THE_FIT,
+    OF_THE_MODEL,
+    Restriction,
+)
 
 PAGE = Path(__file__).parents[1] / "capabilities.md"
 OPENING = """\
@@ -89,12 +96,12 @@ def section(name: str, backend: Backend) -> list[str]:
     ]
 
 
-def refusal_row(rule: Rule) -> tuple[str, str]:
-    words = gaps(rule, Analysis("snmm" if "piecewise=" in rule.when else "msm", frozenset(), words=FOR_ANY_VALUE))
+def refusal_row(rule: Restriction) -> tuple[str, str]:
+    words = gaps(rule, Specification("snmm" if "piecewise=" in rule.when else "msm", frozenset(), words=FOR_ANY_VALUE))
     return as_code(rule.problem.format_map(words)), as_code(rule.instead.format_map(words))
 
 
-def refusals(rules: Iterable[Rule]) -> str:
+def refusals(rules: Iterable[Restriction]) -> str:
     return table(["Not built", "What to do"], [row for row, _ in groupby(map(refusal_row, rules))])
 
 

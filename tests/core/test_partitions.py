@@ -3,11 +3,11 @@
 import pytest
 
 import causalregimes as cr
-from causalregimes._core.partitions import Pending, Run, once, packed, running, total
+from causalregimes._core.partitions import PartitionRun, Pending, once, packed, running, total
 
 
 def part_of(code, known=None):
-    with running(run := Run(known or {}, has_rows=True)), pytest.raises(Pending):
+    with running(run := PartitionRun(known or {}, has_rows=True)), pytest.raises(Pending):
         code()
     ((key, part),) = run.parts.items()
     return key, part
@@ -15,7 +15,7 @@ def part_of(code, known=None):
 
 def test_the_parts_of_one_sum_are_added_up_and_read_in_the_next_pass():
     (key, first), (_, second) = (part_of(lambda n=n: total("the rows", lambda: n)) for n in (3, 4))
-    with running(Run({key: packed("the rows", first.plus(second).value)}, has_rows=True)):
+    with running(PartitionRun({key: packed("the rows", first.plus(second).value)}, has_rows=True)):
         assert total("the rows", lambda: 3) == 7
 
 
@@ -29,7 +29,10 @@ def test_partitions_that_ask_for_different_sums_of_the_same_shape_are_an_error()
 @pytest.mark.parametrize("ask", [total, once])
 def test_a_known_sum_is_not_given_for_another(ask):
     key, _ = part_of(lambda: total("the rows", lambda: 1))
-    with running(Run({key: packed("the rows", 7)}, has_rows=True)), pytest.raises(cr.EstimationError, match="agree"):
+    with (
+        running(PartitionRun({key: packed("the rows", 7)}, has_rows=True)),
+        pytest.raises(cr.EstimationError, match="agree"),
+    ):
         ask("the events", lambda: 1)
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalregimes._aft.model import Model
+from causalregimes._aft.model import AFTModel
 from causalregimes._core.arrays import Array
 from causalregimes._formula.names import uses_of
 from causalregimes._inference.survival import kaplan_meier, kaplan_meier_influence
@@ -15,7 +15,7 @@ from causalregimes._panel.view import View
 class Curve:
     """`z` holds each subject's terms under the treatment."""
 
-    model: Model
+    model: AFTModel
     z: Array
 
     def lifetimes(self, psi: Array) -> tuple[Array, Array]:
@@ -44,7 +44,7 @@ class Curve:
         return np.array(changes).T
 
 
-def curve_under(model: Model, level: float) -> Curve | None:
+def curve_under(model: AFTModel, level: float) -> Curve | None:
     """None if the rate under this treatment changes over time, and so rests on what is not modelled."""
     exposure, panel = model.exposure, model.panel
     z = exposure.on(View(exposure.always(level, panel), panel.layout.all))

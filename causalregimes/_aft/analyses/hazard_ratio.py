@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._aft.estimators.gtest import GTest
-from causalregimes._aft.model import Problem
+from causalregimes._aft.model import AFTProblem
 from causalregimes._aft.structure.arms import Arms, covariates_of
-from causalregimes._aft.structure.q import Q
+from causalregimes._aft.structure.q import QFunction
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, OptionError, first_few
 from causalregimes._inference.cox import CoxFit, fit_cox
@@ -18,13 +18,13 @@ from causalregimes._inference.projection import Aliased
 
 @dataclass(frozen=True, eq=False)
 class HazardRatio:
-    problem: Problem
+    problem: AFTProblem
     is_experimental: Array
     arms: str
     """The experimental arm against the control arm, in words."""
 
     @classmethod
-    def of(cls, problem: Problem) -> "HazardRatio":
+    def of(cls, problem: AFTProblem) -> "HazardRatio":
         arms, model = Arms.of(problem.decisions, "The hazard ratio"), problem.model
         if covariates := [name for name in covariates_of(problem.decisions) if _varies_in_a_stratum(name, problem)]:
             raise OptionError(
@@ -73,10 +73,12 @@ class HazardRatio:
         """The z of the log-rank test of the arms as observed."""
         problem, none = self.problem, np.zeros(len(self.problem.bounds))
         one = replace(problem.instruments, z=np.ones_like(problem.instruments.z[:, :1]), delays=np.zeros(1, int))
-        ranked = replace(problem, instruments=one, q=Q("logrank", problem.model.untreated_time, one, problem.strata))
+        ranked = replace(
+            problem, instruments=one, q=QFunction("logrank", problem.model.untreated_time, one, problem.strata)
+        )
         return float(np.sqrt(GTest(ranked, test.sample, test).statistic(none)))
 
 
-def _varies_in_a_stratum(name: str, problem: Problem) -> bool:
+def _varies_in_a_stratum(name: str, problem: AFTProblem) -> bool:
     values = problem.panel.raw(name, problem.panel.layout.at[0]).sortable
     return bool(pd.Series(values).groupby(problem.strata).nunique().max() > 1)

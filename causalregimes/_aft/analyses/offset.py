@@ -143,7 +143,7 @@ class _Refit(NamedTuple):
     key: tuple[float, float]
     solved: list[_Solved]
     residuals: Array
-    own_information: Array
+    q_information: Array
     crossed: list[Array]
 
 
@@ -230,12 +230,12 @@ class OffsetTest(GTest):
             return self.sample.covariance(self.influence(g))
         refit = self._at(g)[1]
         pairs = zip(refit.crossed, refit.solved, strict=True)
-        return refit.own_information - sum(crossed @ own.inverse @ crossed.T for crossed, own in pairs)
+        return refit.q_information - sum(crossed @ own.inverse @ crossed.T for crossed, own in pairs)
 
-    def influence(self, g: Array, chained: bool = True) -> Array:
+    def influence(self, g: Array, include_nuisance: bool = True) -> Array:
         added, refit = self._at(g)
         terms = self.centred(self.z[0] * refit.residuals) * added.centred
-        if not chained:
+        if not include_nuisance:
             return self.layout.totals(terms * self.staying, self.rows)
         total = np.zeros((len(terms), self.layout.n_subjects))
         for model, crossed, own in zip(self.offsets.models, refit.crossed, refit.solved, strict=True):

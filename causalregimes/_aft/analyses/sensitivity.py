@@ -15,10 +15,10 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._models.confounding import require_two_levels
-from causalregimes._results.sensitivity_path import Analysis, main_effects
+from causalregimes._results.sensitivity_path import SensitivityAnalysis, main_effects
 
 
-class AFTAnalysis(Analysis):
+class AFTAnalysis(SensitivityAnalysis):
     meaning = "Sensitivity value: log odds of treatment for each unit of q"
 
     def __init__(self, fit: GEstimate, shape: Expression | None) -> None:

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 
 from causalregimes._aft.analyses.offset import Offsets, OffsetTest
 from causalregimes._aft.estimators.gest import GEstimate
-from causalregimes._aft.estimators.search import Line, root_from, roots_in_box
+from causalregimes._aft.estimators.search import ScoreCurve, root_from, roots_in_box
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
 from causalregimes._inference.newton import invert
@@ -54,7 +54,7 @@ class _OneParameter(Sweep):
     """A table of the standardised score, at some points of the search and each value, that is on the right side of 0
     and of the critical values. The score is monotone in the value, so most of it follows from a few entries."""
 
-    def __init__(self, plain: Line, offsets: Offsets, values: Array, alpha: float) -> None:
+    def __init__(self, plain: ScoreCurve, offsets: Offsets, values: Array, alpha: float) -> None:
         self.offsets, self.knots, self._values = offsets, plain.knots, values
         self._criticals = sorted({float(-ndtri(level / 2)) for level in (0.05, alpha)})
         self.levels = np.sort([0, *self._criticals, *np.negative(self._criticals)])
@@ -140,7 +140,7 @@ class _Contour(NamedTuple):
     params: Track
 
 
-class _SweptLine(Line):
+class _SweptLine(ScoreCurve):
     """`tabled` is right only in its side of each level, so a dip in it is looked at with the value's own test."""
 
     def __init__(self, test: OffsetTest, sweep: _OneParameter, tabled: dict[float, float]) -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalregimes._aft.model import Model
+from causalregimes._aft.model import AFTModel
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
@@ -55,7 +55,7 @@ class Quadrature:
 class CovariateFactor:
     """One model's factor of the likelihood, on each of its rows at each of that subject's points."""
 
-    def __init__(self, part: Part, model: Model, scope: Scope, points: Quadrature, first_guess: Array) -> None:
+    def __init__(self, part: Part, model: AFTModel, scope: Scope, points: Quadrature, first_guess: Array) -> None:
         panel = model.panel
         variable, y = covariate_response(part, panel)
         self.part, self.panel, self._model_y = part, panel, y
@@ -101,7 +101,7 @@ class CovariateFactor:
 
 
 def covariate_factors(
-    model: Model, scope: Scope, points: Quadrature, first_guess: Array, findings: Findings
+    model: AFTModel, scope: Scope, points: Quadrature, first_guess: Array, findings: Findings
 ) -> Iterator[CovariateFactor]:
     for part in covariate_parts(model.formula, model.panel, scope, findings):
         if part.clause.terms and np.ptp(covariate_response(part, model.panel)[1]):

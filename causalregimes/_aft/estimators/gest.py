@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, ndtri
 
 from causalregimes._aft.estimators.gtest import GTest
-from causalregimes._aft.estimators.search import Line, root_from, roots_in_box
+from causalregimes._aft.estimators.search import ScoreCurve, root_from, roots_in_box
 from causalregimes._aft.model import Centring
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, OptionError
@@ -26,11 +26,15 @@ class GEstimate:
     """The roots are sought near those of a `start`, or else within all the bounds, unless they are given."""
 
     def __init__(
-        self, test: GTest, start: "GEstimate | None" = None, line: Line | None = None, roots: list[Array] | None = None
+        self,
+        test: GTest,
+        start: "GEstimate | None" = None,
+        line: ScoreCurve | None = None,
+        roots: list[Array] | None = None,
     ) -> None:
         self.test, self.problem, self.model, self.panel = test, test.problem, test.problem.model, test.problem.panel
         self.names, self.findings = self.model.exposure.names, Findings()
-        self.line = line or (Line(self.test) if len(self.names) == 1 else None)
+        self.line = line or (ScoreCurve(self.test) if len(self.names) == 1 else None)
         self.met: list[tuple[Array, float]] = []
         """The points that a search for several parameters met, with their test statistics."""
         self.roots = roots or (self._roots_near(start.params) if start else self._all_roots())
@@ -76,8 +80,8 @@ class GEstimate:
             raise EstimationError("The G-test's score is flat at its root, so it pins down no effect. Use fewer terms.")
         return -invert(slope) / np.outer(scale, scale)
 
-    def influence(self, chained: bool) -> Array:
-        on_score = self.test.influence(self.test.g(self.params), chained)
+    def influence(self, include_nuisance: bool) -> Array:
+        on_score = self.test.influence(self.test.g(self.params), include_nuisance)
         return self._bread @ on_score
 
     def model_covariance(self) -> Array:

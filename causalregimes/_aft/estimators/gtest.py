@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from causalregimes._aft.model import Problem
+from causalregimes._aft.model import AFTProblem
 from causalregimes._core.arrays import Array, Rows, rows_where
 from causalregimes._inference.newton import invert
 from causalregimes._inference.survival import log_rank_variance
@@ -25,7 +25,7 @@ class GTest:
     tolerance = 1e-13
     """The share of the bounds within which a root or a limit is sought."""
 
-    def __init__(self, problem: Problem, sample: Sample, start: "GTest | None" = None) -> None:
+    def __init__(self, problem: AFTProblem, sample: Sample, start: "GTest | None" = None) -> None:
         self.problem, self.sample, self.layout = problem, sample, problem.panel.layout
         self.rows, self.z = problem.instruments.rows, problem.instruments.z
         self.treatment: list[ProbabilityFit] = [
@@ -112,16 +112,16 @@ class GTest:
             )
         return informations
 
-    def own_information(self, g: Array) -> Array:
+    def q_information(self, g: Array) -> Array:
         """The information for the terms of Q, were the treatment model known: equation 9.2."""
         return self._spread @ (g[0] * g[0]) if len(g) == 1 else np.einsum("pqr,pr,qr->pq", self._spread, g, g)
 
-    def influence(self, g: Array, chained: bool = True) -> Array:
+    def influence(self, g: Array, include_nuisance: bool = True) -> Array:
         """Each subject's influence on the score."""
         g = self.centred(g)
         terms = self.residuals * g
         total = self.layout.totals(terms * self.staying, self.rows)
-        if not chained:
+        if not include_nuisance:
             return total
         for fit, crossed in zip(self.treatment, self.crossed(g * self.weights), strict=True):
             total -= fit.chain(crossed)
@@ -133,7 +133,7 @@ class GTest:
             return self.sample.covariance(self.influence(g))
         g = self.centred(g)
         pairs = zip(self.treatment, self.crossed(g), strict=True)
-        return self.own_information(g) - sum(crossed @ fit.root.inverse @ crossed.T for fit, crossed in pairs)
+        return self.q_information(g) - sum(crossed @ fit.root.inverse @ crossed.T for fit, crossed in pairs)
 
     def standardised(self, psi: Array) -> Array:
         """The score in units of its spread. Its squares sum to the test statistic, equation 5.6.

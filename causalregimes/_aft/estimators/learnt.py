@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from causalregimes._aft.estimators.gest import GEstimate
-from causalregimes._aft.model import Centring, Problem
+from causalregimes._aft.model import AFTProblem, Centring
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
@@ -20,7 +20,7 @@ from causalregimes._models.stepwise import Stepwise, joined, terms_of
 from causalregimes._panel.view import View
 
 
-def with_learnt_treatment(problem: Problem, cross: CrossFitting, findings: Findings) -> Problem:
+def with_learnt_treatment(problem: AFTProblem, cross: CrossFitting, findings: Findings) -> AFTProblem:
     treatment = learnt_models(problem.treatment, cross, findings)
     for part in (model.part for model in treatment if model.is_learnt):
         assert part.clause.terms is not None
@@ -30,7 +30,7 @@ def with_learnt_treatment(problem: Problem, cross: CrossFitting, findings: Findi
     return replace(problem, treatment=treatment)
 
 
-def _check_centring(problem: Problem, rows: Array, read: set[Use], cross: CrossFitting, findings: Findings) -> None:
+def _check_centring(problem: AFTProblem, rows: Array, read: set[Use], cross: CrossFitting, findings: Findings) -> None:
     """g must be centred on all the rows of a learnt treatment model, and on all that it reads."""
     panel, lacking = problem.panel, set[Use]()
     for part in (centring.submodel.part for centring in problem.centring):
@@ -50,7 +50,7 @@ def _check_centring(problem: Problem, rows: Array, read: set[Use], cross: CrossF
         findings.add("learner-without-outcome-model", case="terms", columns=columns)
 
 
-def with_learnt_centring(problem: Problem, first: GEstimate, cross: CrossFitting) -> Problem:
+def with_learnt_centring(problem: AFTProblem, first: GEstimate, cross: CrossFitting) -> AFTProblem:
     """Each outcome: regression gets one more term: the mean of g at a first estimate, as learnt on the other folds."""
     test = first.test
     g = problem.q(first.params, test.weights)
@@ -61,7 +61,7 @@ def with_learnt_centring(problem: Problem, first: GEstimate, cross: CrossFitting
     )
 
 
-def _learnt(centring: Centring, g: Array, problem: Problem, cross: CrossFitting) -> Centring:
+def _learnt(centring: Centring, g: Array, problem: AFTProblem, cross: CrossFitting) -> Centring:
     part, design = centring.submodel.part, centring.design
     view, subjects = View(problem.panel, part.rows, undecided=True), problem.panel.layout.subject[part.rows]
     features = features_among(design, view)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from causalregimes._aft.estimators.covariates import UNTREATED, CovariateFactor, Quadrature, covariate_factors
-from causalregimes._aft.model import Model, read_model
+from causalregimes._aft.model import AFTModel, read_model
 from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, length
 from causalregimes._core.errors import EstimationError, OptionError
@@ -27,10 +27,10 @@ from causalregimes._results.fit import Description, Reports
 
 
 @dataclass(frozen=True, eq=False)
-class Likelihood:
+class AFTLikelihood:
     """The parameters: psi times the clock's scale, Weibull's log scale and log shape, then each factor's."""
 
-    model: Model
+    model: AFTModel
     points: Quadrature
     factors: list[CovariateFactor]
     start: Array
@@ -102,29 +102,29 @@ class Likelihood:
 
 def prepare(
     formula: Formula, rate: Callable[..., Any] | None, scope: Scope, panel: Panel, findings: Findings
-) -> Likelihood:
+) -> AFTLikelihood:
     model = read_model(formula, rate, scope, panel, findings, must_weight=False)
     if model.panel.taken:
         raise OptionError("method='ml' needs the treatment in aft() to be the one in treat:. Use method='gest'.")
     modelled = {c.variable for c in formula.labelled("covariate") if any(UNTREATED in e.names for e in c.inputs())}
     read = uses_of((e for clause in formula.labelled("treat") for e in clause.inputs()), panel.names)
-    known = {*modelled, *panel.stages, str(panel.time)}
+    known = {*modelled, *panel.treatment_columns, str(panel.time)}
     if ignored := sorted({column for column, _ in read}.difference(known, panel.supplied_lags(known))):
         findings.add("unmodelled-confounder", columns=ignored, first=ignored[0])
     return likelihood_of(model, scope, findings)
 
 
-def likelihood_of(model: Model, scope: Scope, findings: Findings) -> Likelihood:
+def likelihood_of(model: AFTModel, scope: Scope, findings: Findings) -> AFTLikelihood:
     failed, time = model.lifetimes.event, model.panel.layout.totals(model.lifetimes.durations)
     points, typical = Quadrature.of(failed), time.sum() / failed.sum()
     factors = list(covariate_factors(model, scope, points, time + ~failed * typical / 2, findings))
     start = np.concatenate(
         [0 * model.untreated_time.scale, [np.log(typical), 0], *(factor.start for factor in factors)]
     )
-    return Likelihood(model, points, factors, start)
+    return AFTLikelihood(model, points, factors, start)
 
 
-def fit_at(likelihood: Likelihood, psi: Array, sampling: Array) -> Array:
+def fit_at(likelihood: AFTLikelihood, psi: Array, sampling: Array) -> Array:
     """All the parameters, as near to their maximum as a climb gets with psi held fixed."""
     params = np.concatenate([psi * likelihood.model.rate.scale, likelihood.start[len(psi) :]])
     with np.errstate(all="ignore"), suppress(NoSolution):
@@ -133,7 +133,7 @@ def fit_at(likelihood: Likelihood, psi: Array, sampling: Array) -> Array:
     return params
 
 
-def _ascent(likelihood: Likelihood, sampling: Array, params: Array, free: slice) -> Iterator[tuple[Array, Array]]:
+def _ascent(likelihood: AFTLikelihood, sampling: Array, params: Array, free: slice) -> Iterator[tuple[Array, Array]]:
     """Each point of a climb, and the scores' outer product there, which as a Hessian never leads downhill."""
     values, scores = likelihood.by_subject(params)
     step = np.zeros(len(params))
@@ -147,7 +147,7 @@ def _ascent(likelihood: Likelihood, sampling: Array, params: Array, free: slice)
 
 
 def _climb(
-    likelihood: Likelihood, sampling: Array, params: Array, step: Array, height: float
+    likelihood: AFTLikelihood, sampling: Array, params: Array, step: Array, height: float
 ) -> tuple[Array, Array, Array]:
     for _ in range(40):
         try:
@@ -161,7 +161,7 @@ def _climb(
 
 
 class MaximumLikelihood:
-    def __init__(self, likelihood: Likelihood, sampling: Array, start: "MaximumLikelihood | None" = None) -> None:
+    def __init__(self, likelihood: AFTLikelihood, sampling: Array, start: "MaximumLikelihood | None" = None) -> None:
         self.likelihood, self.model, self.panel = likelihood, likelihood.model, likelihood.panel
         self.names, self.sampling = self.model.exposure.names, sampling / sampling.mean()
         self._mean_weight = sampling.mean()
@@ -200,7 +200,7 @@ class MaximumLikelihood:
     def _influence(self) -> Array:
         return self.inverse @ self.likelihood.by_subject(self.solution)[1] / self._mean_weight
 
-    def influence(self, chained: bool) -> Array:
+    def influence(self, include_nuisance: bool) -> Array:
         return self._influence[: len(self.names)] / self.model.untreated_time.scale[:, None]
 
     def model_covariance(self) -> Array:

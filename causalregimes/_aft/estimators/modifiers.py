@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from causalregimes._aft.estimators.gtest import GTest
-from causalregimes._aft.model import Problem
+from causalregimes._aft.model import AFTProblem
 from causalregimes._aft.structure.exposure import first_aliased
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, first_few
@@ -24,7 +24,7 @@ from causalregimes._models.stepwise import Stepwise, joined
 _LEVEL = 0.001
 
 
-def balanced(problem: Problem, written: list[ProbabilityModel], sample: Sample, findings: Findings) -> Problem:
+def balanced(problem: AFTProblem, written: list[ProbabilityModel], sample: Sample, findings: Findings) -> AFTProblem:
     """The problem itself, unless some modifier predicts the decision beyond what the treatment model knows.
 
     `written` holds the treatment models before any learner took their place.
@@ -57,7 +57,7 @@ def balanced(problem: Problem, written: list[ProbabilityModel], sample: Sample, 
     return replace(problem, instruments=instruments)
 
 
-def _unknown_modifiers(problem: Problem) -> list[set[str]]:
+def _unknown_modifiers(problem: AFTProblem) -> list[set[str]]:
     """For each term, the columns that neither a lag nor the treatment model shows to come before the decision."""
     panel, exposure = problem.panel, problem.model.exposure
     models = [uses_of(item.clause.inputs(), panel.names) for item in problem.decisions.placed]

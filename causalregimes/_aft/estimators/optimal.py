@@ -16,9 +16,9 @@ from causalregimes._aft.estimators.covariates import CovariateFactor
 from causalregimes._aft.estimators.gest import GEstimate
 from causalregimes._aft.estimators.gtest import GTest
 from causalregimes._aft.estimators.ml import fit_at, likelihood_of
-from causalregimes._aft.model import Problem
-from causalregimes._aft.structure.q import Q
-from causalregimes._aft.structure.untreated import Reading
+from causalregimes._aft.model import AFTProblem
+from causalregimes._aft.structure.q import QFunction
+from causalregimes._aft.structure.untreated import RecensoredTime
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import EstimationError
 from causalregimes._core.findings.finding import Findings
@@ -34,7 +34,7 @@ _FADE = 0.2
 """The last share of the way to artificial censoring, over which g passes from a failure's value to a survivor's."""
 
 
-def with_optimal_q(first: GEstimate, findings: Findings) -> Problem:
+def with_optimal_q(first: GEstimate, findings: Findings) -> AFTProblem:
     """This q is made for the values near the first estimate. Farther off it may have false roots."""
     errors = np.sqrt(np.diag(first.test.sample.covariance(first.influence(True))))
     bounds = first.problem.bounds
@@ -44,7 +44,7 @@ def with_optimal_q(first: GEstimate, findings: Findings) -> Problem:
     return replace(first.problem, q=_OptimalQ(first, findings), bounds=near)
 
 
-class _OptimalQ(Q):
+class _OptimalQ(QFunction):
     """Each row's g is tabulated over the share of the way to artificial censoring, so it is continuous in psi."""
 
     def __init__(self, first: GEstimate, findings: Findings) -> None:
@@ -71,7 +71,7 @@ class _OptimalQ(Q):
     def _expanded(self, squeezed: Array) -> Array:
         return np.asarray(self._typical * (squeezed / (1 - squeezed)) ** (1 / self._power))
 
-    def _reach(self, reading: Reading) -> Array:
+    def _reach(self, reading: RecensoredTime) -> Array:
         bound = np.full(len(reading.seen), np.inf) if reading.bound is None else reading.bound
         return self._squeezed(np.clip(bound, 1e-12 * self._typical, self._longest))
 
@@ -117,7 +117,7 @@ def _tabulated(density: "_Density", gain: "_Gain", rows: Array, used: Array, edg
 class _Gain:
     """d(r), as a broken line through 0. The treatment's residual is unrelated to r, so it serves as the regressor."""
 
-    def __init__(self, test: GTest, psi: Array, reading: Reading) -> None:
+    def __init__(self, test: GTest, psi: Array, reading: RecensoredTime) -> None:
         model, used = test.problem.model, reading.event & (test.weights > 0)
         if not used.any():
             raise EstimationError("Artificial censoring leaves no event, so q='optimal' cannot be fitted. Remove it.")
@@ -183,7 +183,7 @@ class _Density:
         return low + (high - low) * (place - below)
 
 
-def _comes_first(factor: CovariateFactor, problem: Problem, findings: Findings) -> bool:
+def _comes_first(factor: CovariateFactor, problem: AFTProblem, findings: Findings) -> bool:
     """Whether the other clauses show that a row's covariate is known at its decision. Q may hold nothing later."""
     formula, panel, clause = problem.model.formula, problem.panel, factor.part.clause
 

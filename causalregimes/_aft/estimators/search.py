@@ -14,7 +14,7 @@ _REJECTED = 1e6
 """The standardised score where the rate is not positive."""
 
 
-class Line:
+class ScoreCurve:
     """The standardised score of a single parameter, from a grid over the bounds, refined where it matters."""
 
     def __init__(self, test: GTest) -> None:

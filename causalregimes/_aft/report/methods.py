@@ -3,7 +3,7 @@
 from causalregimes._aft.estimators.gest import GEstimate
 from causalregimes._aft.estimators.ml import MaximumLikelihood
 from causalregimes._aft.structure.arms import covariates_of
-from causalregimes._aft.structure.trial import Trial
+from causalregimes._aft.structure.trial import SwitchingTrial
 from causalregimes._core.errors import counted, listed
 from causalregimes._results.display.methods import Methods, terms_of
 
@@ -51,7 +51,7 @@ def _g_estimation(fit: GEstimate, text: Methods) -> None:
     )
     strata = f", stratified by {request.strata}" if request.strata else ""
     text.say(f"The model was estimated by g-estimation, with a test that used {words}{strata}")
-    trial, arm, taken = problem.trial, next(iter(fit.panel.stages)), fit.model.exposure.treatment.name
+    trial, arm, taken = problem.trial, next(iter(fit.panel.treatment_columns)), fit.model.exposure.treatment.name
     is_randomised = trial is not None and trial.is_simple
     if trial or fit.panel.taken:
         what = f"arm ({arm}) was randomised, and" if is_randomised else f"assigned treatment ({arm})"
@@ -84,7 +84,7 @@ def _g_estimation(fit: GEstimate, text: Methods) -> None:
         text.estimated = "the treatment and censoring models" if problem.censoring else "the treatment model"
 
 
-def _switching(trial: Trial, text: Methods) -> None:
+def _switching(trial: SwitchingTrial, text: Methods) -> None:
     if not trial.has_untreated_controls:
         return text.figure(f"The treatment changed during follow-up for {counted(trial.changes.sum(), 'subject')}")
     arms, is_control = trial.arms, trial.is_control

@@ -35,7 +35,7 @@ from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.scales import LOG_RATIO, LOGIT
 from causalregimes._results.sensitivity import SHAPE, SensitiveResults, refuse_sensitivity_options
-from causalregimes._results.sensitivity_path import Analysis
+from causalregimes._results.sensitivity_path import SensitivityAnalysis
 from causalregimes._results.tables import critical
 
 if TYPE_CHECKING:
@@ -281,7 +281,7 @@ class AFTResults(SensitiveResults):
             emit((finding for finding in findings if finding not in self._findings), self._fit.panel.usage.ignore)
         return np.array([[intervals[0][0]], [intervals[-1][1]]])
 
-    def _analysis(self, shape: Expression | None, scope: Scope) -> Analysis:
+    def _analysis(self, shape: Expression | None, scope: Scope) -> SensitivityAnalysis:
         from causalregimes._aft.analyses.sensitivity import AFTAnalysis
 
         return AFTAnalysis(self._g_estimate("A sensitivity analysis"), shape)

@@ -24,7 +24,7 @@ PURPOSE = "the structural model"
 
 def with_exposure(formula: Formula, panel: Panel) -> Panel:
     """Tells the panel of the treatment taken, if aft() holds another variable than treat: does (section 11)."""
-    terms, assigned = _terms(formula), next(iter(panel.stages))
+    terms, assigned = _terms(formula), next(iter(panel.treatment_columns))
     read = [{use.column for use in uses_of(term, panel.names)} for term in terms.terms]
     if all(assigned in columns for columns in read):
         return panel
@@ -60,7 +60,7 @@ class Exposure:
 
     def __init__(self, formula: Formula, panel: Panel, scope: Scope) -> None:
         self.panel, self.scope, self.terms = panel, scope, _terms(formula)
-        self.treatment = panel.treatments[panel.taken or next(iter(panel.stages))]
+        self.treatment = panel.treatments[panel.taken or next(iter(panel.treatment_columns))]
         view = View(panel, panel.layout.all)
         self.design = effect_design(self.terms, self.treatment, view, scope, PURPOSE)
         self.names = self.design.names

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from causalregimes._aft.structure.exposure import Instruments
-from causalregimes._aft.structure.untreated import Reading, UntreatedTime
+from causalregimes._aft.structure.untreated import RecensoredTime, UntreatedTime
 from causalregimes._core.arrays import Array, numbers, rows_where
 from causalregimes._core.errors import CausalRegimesError, OptionError
 from causalregimes._inference.survival import cumulative_hazard
@@ -26,7 +26,7 @@ CHOICES = {
 _ARGUMENTS = ("time", "event", "remaining", "history")
 
 
-class Q:
+class QFunction:
     """Gives g, the factor that multiplies each term of Q, on the rows with a decision."""
 
     def __init__(
@@ -74,7 +74,7 @@ class Q:
             g = g * np.maximum(1 - self.delays[:, None] * self._interval / reading.remaining, 0)
         return g
 
-    def _pick(self, psi: Array, reading: Reading, weights: Array) -> Array:
+    def _pick(self, psi: Array, reading: RecensoredTime, weights: Array) -> Array:
         match self.choice:
             case "remaining":
                 return reading.remaining
@@ -91,7 +91,7 @@ class Q:
                 return scores
         return self._call_function(psi, reading)
 
-    def _time(self, psi: Array, reading: Reading) -> Array:
+    def _time(self, psi: Array, reading: RecensoredTime) -> Array:
         layout = self.untreated_time.layout
         return (
             self.untreated_time.onwards(psi, layout.at[0])[layout.subjects_of(self.rows)]
@@ -125,7 +125,7 @@ class Q:
             )
         return places, keywords
 
-    def _call_function(self, psi: Array, reading: Reading) -> Array:
+    def _call_function(self, psi: Array, reading: RecensoredTime) -> Array:
         assert callable(self.choice)
         given: dict[str, Callable[[], Any]] = {
             "time": lambda: self._time(psi, reading),

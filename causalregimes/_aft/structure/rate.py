@@ -65,7 +65,7 @@ class Rate:
         return limits
 
 
-class OwnRate(Rate):
+class UserRate(Rate):
     """A function of psi and z. Where it is not positive it is kept just above 0, so that a search may pass through."""
 
     estimand = "Parameters of your own rate at which treatment uses up the untreated lifetime; 0 is no effect"

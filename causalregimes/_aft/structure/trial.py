@@ -15,7 +15,7 @@ _FEW_TIMES = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class SwitchingTrial:
     """The arrays mark subjects. `is_simple` is whether the arms compare as they stand, at least within strata."""
 
     panel: Panel
@@ -27,7 +27,9 @@ class Trial:
     changes: Array
 
     @classmethod
-    def of(cls, decisions: Decisions, exposure: Exposure, durations: Array, strata: str | None) -> "Trial | None":
+    def of(
+        cls, decisions: Decisions, exposure: Exposure, durations: Array, strata: str | None
+    ) -> "SwitchingTrial | None":
         panel, layout, treatment = decisions.panel, decisions.panel.layout, exposure.treatment
         if not is_single_decision(decisions) or len(panel.treatment_at(0).levels) != 2:
             return None

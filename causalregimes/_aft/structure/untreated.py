@@ -13,7 +13,7 @@ _FEW_RATES = 6
 
 
 @dataclass(frozen=True, eq=False)
-class Reading:
+class RecensoredTime:
     """From some rows on: the untreated time that is seen, and the least that any treatment would show."""
 
     seen: Array
@@ -54,7 +54,7 @@ class UntreatedTime:
             return self.rate(psi, self._rates) @ self._time_at[:, rows]
         return self.layout.sum_onwards(self.lifetimes.durations * self.rate(psi, self.z))[rows]
 
-    def read(self, psi: Array, rows: Rows) -> Reading:
+    def read(self, psi: Array, rows: Rows) -> RecensoredTime:
         until_end = self._until_end
         bound = None if until_end is None else until_end[rows] * self.rate.slowest(psi)
-        return Reading(self.onwards(psi, rows), bound, self._failed[rows])
+        return RecensoredTime(self.onwards(psi, rows), bound, self._failed[rows])

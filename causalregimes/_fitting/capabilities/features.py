@@ -16,7 +16,7 @@ from causalregimes._regimes.rules.options import RegimeList
 
 
 @dataclass(frozen=True)
-class Analysis:
+class Specification:
     """`places` says where the formula has a feature. `words` fill the gaps in a refusal's text."""
 
     backend: str
@@ -32,7 +32,7 @@ def analysis_of(
     regimes: RegimeList | None,
     method: Method | None = None,
     is_dask: bool = False,
-) -> Analysis:
+) -> Specification:
     """Each clause is a feature, as "trials:", and so are the left side, as "risk()", and each option, as "times=".
 
     Without a method, `options` are those of `ModelSpec` alone.
@@ -45,7 +45,7 @@ def analysis_of(
         holds |= _of_fit(formula, options, method, holds["regimes"])
         holds |= {"Dask": is_dask, "Dask over histories": is_dask and holds["histories"]}
     features = frozenset(name for name, is_present in holds.items() if is_present)
-    return Analysis(formula.backend, features, method, places, options)
+    return Specification(formula.backend, features, method, places, options)
 
 
 def simulates(formula: Formula, method: Method, reduce: bool) -> bool:

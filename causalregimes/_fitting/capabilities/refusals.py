@@ -4,9 +4,9 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from causalregimes._core.errors import CausalRegimesError, OptionError
-from causalregimes._fitting.capabilities.features import Analysis
+from causalregimes._fitting.capabilities.features import Specification
 from causalregimes._fitting.capabilities.methods import BACKENDS, Backend, Method
-from causalregimes._fitting.capabilities.rules import FOUND_LATER, NO_MEANING, NOT_BUILT, Rule
+from causalregimes._fitting.capabilities.rules import FOUND_LATER, NO_MEANING, NOT_BUILT, Restriction
 from causalregimes._formula.syntax.clauses import Formula
 
 
@@ -25,7 +25,7 @@ def check_backend(formula: Formula, options: Mapping[str, Any]) -> None:
         )
 
 
-def check(rules: Iterable[Rule], analysis: Analysis) -> None:
+def check(rules: Iterable[Restriction], analysis: Specification) -> None:
     if rule := broken_rule(rules, analysis):
         raise refusal(rule, analysis)
 
@@ -33,26 +33,26 @@ def check(rules: Iterable[Rule], analysis: Analysis) -> None:
 def check_found(backend: str, method: Method, features: Mapping[str, object], **words: str) -> None:
     """For features that show only in the data or in a finished fit. Those whose value is true are present."""
     present = frozenset(name for name, is_present in features.items() if is_present)
-    check(FOUND_LATER, Analysis(backend, present, method, words=words))
+    check(FOUND_LATER, Specification(backend, present, method, words=words))
 
 
-def broken_rule(rules: Iterable[Rule], analysis: Analysis) -> Rule | None:
+def broken_rule(rules: Iterable[Restriction], analysis: Specification) -> Restriction | None:
     features, served = analysis.features, analysis.method.serves if analysis.method else ()
     applying = (rule for rule in rules if features.issuperset(rule.when) and features.isdisjoint(rule.unless))
     return next((rule for rule in applying if not (rule.by_method and rule.when[0] in served)), None)
 
 
-def refusal(rule: Rule, analysis: Analysis) -> CausalRegimesError:
+def refusal(rule: Restriction, analysis: Specification) -> CausalRegimesError:
     message = f"{rule.problem} {verdict(rule, analysis.method)} {rule.instead}".format_map(gaps(rule, analysis))
     return analysis.places[rule.at].error(message) if rule.at else OptionError(message)
 
 
-def verdict(rule: Rule, method: Method | None) -> str:
+def verdict(rule: Restriction, method: Method | None) -> str:
     has_nothing_to_act_on = method is not None and rule.acts_on and set(rule.acts_on).isdisjoint(method.reads)
     return NO_MEANING if has_nothing_to_act_on else rule.verdict
 
 
-def gaps(rule: Rule, analysis: Analysis) -> dict[str, Any]:
+def gaps(rule: Restriction, analysis: Specification) -> dict[str, Any]:
     """What fills the gaps in the rule's texts."""
     words = {**analysis.words, "serving": _serving(rule.when[0], BACKENDS[analysis.backend])}
     if method := analysis.method:

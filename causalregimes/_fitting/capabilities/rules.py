@@ -15,7 +15,7 @@ NOT_BUILT = "This combination is not built."
 
 
 @dataclass(frozen=True)
-class Rule:
+class Restriction:
     """Refuses an analysis that has all the features in `when`, and none of those in `unless`.
 
     `at` names the clause that a `FormulaError` points at. Without one, the refusal is an `OptionError`. A rule that is
@@ -33,26 +33,28 @@ class Rule:
     acts_on: tuple[str, ...] = ()
 
 
-def clash(features: list[str], verdict: str, problem: str, instead: str, at: str | None = None) -> Rule:
+def clash(features: list[str], verdict: str, problem: str, instead: str, at: str | None = None) -> Restriction:
     """These features do not go together, whatever the method."""
-    return Rule(tuple(features), verdict, problem, instead, at=at)
+    return Restriction(tuple(features), verdict, problem, instead, at=at)
 
 
-def needs(feature: str, one_of: list[str], verdict: str, problem: str, instead: str, at: str | None = None) -> Rule:
+def needs(
+    feature: str, one_of: list[str], verdict: str, problem: str, instead: str, at: str | None = None
+) -> Restriction:
     """This feature needs one of those."""
-    return Rule((feature,), verdict, problem, instead, tuple(one_of), at)
+    return Restriction((feature,), verdict, problem, instead, tuple(one_of), at)
 
 
-def unserved(feature: str, verdict: str, problem: str, instead: str, acts_on: tuple[str, ...] = ()) -> Rule:
+def unserved(feature: str, verdict: str, problem: str, instead: str, acts_on: tuple[str, ...] = ()) -> Restriction:
     """This feature needs a method that lists it under `serves`."""
-    return Rule((feature,), verdict, problem, instead, by_method=True, acts_on=acts_on)
+    return Restriction((feature,), verdict, problem, instead, by_method=True, acts_on=acts_on)
 
 
-def _not_with_adherence(feature: str, words: str) -> Rule:
+def _not_with_adherence(feature: str, words: str) -> Restriction:
     return clash(["adherence()", feature], NOT_BUILT, f"adherence() does not serve {words}.", MODEL_LEVELS, "treat:")
 
 
-def _not_on_dask(features: list[str], words: str) -> Rule:
+def _not_on_dask(features: list[str], words: str) -> Restriction:
     return clash(["Dask", *features], NOT_BUILT, f"A Dask frame does not take {words}.", _ON_DASK)
 
 
@@ -189,7 +191,7 @@ OF_THE_FIT = (
 
     # Regimes that are limited or mixed
     clash(["trials:", "mix() or ratio()"], NOT_BUILT, _TRIALS_FORGET, _USE_WHERE),
-    Rule(("trials:", "allowed:"), NOT_BUILT, _TRIALS_FORGET, _USE_WHERE, unless=("fallback='resume'",)),
+    Restriction(("trials:", "allowed:"), NOT_BUILT, _TRIALS_FORGET, _USE_WHERE, unless=("fallback='resume'",)),
     clash(["truncate=", "allowed:", "histories"], NO_MEANING,
           "With allowed:, a subject follows several histories, so there is no one stabilised weight to truncate.",
           "Rule out the rare treatments instead, as in 'allowed: prob(A) > 0.05'."),

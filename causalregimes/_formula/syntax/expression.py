@@ -97,12 +97,12 @@ def _parse(words: list[str], tokens: Tokens) -> ast.expr:
         raise place_of(tokens).error("This is not a valid expression.") from None
     pending: list[tuple[ast.AST, int]] = [(tree, 0)]
     while pending:
-        node, chained = pending.pop()
-        if (chained := chained + _operations(node)) > MAX_CHAIN:
+        node, include_nuisance = pending.pop()
+        if (include_nuisance := include_nuisance + _operations(node)) > MAX_CHAIN:
             raise place_of(tokens).error(
                 f"An expression may chain {MAX_CHAIN} operations at most. Use a column, or a test like 'x in [...]'."
             )
-        pending += [(child, chained) for child in ast.iter_child_nodes(node)]
+        pending += [(child, include_nuisance) for child in ast.iter_child_nodes(node)]
     return tree
 
 

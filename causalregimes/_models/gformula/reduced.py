@@ -33,13 +33,15 @@ def reduced_likelihood(
     panel.require_long(
         needs := "reduce=True needs long data and one treatment, with two levels. Use covariate: clauses."
     )
-    if panel.row or panel.treatment_at(0).kind != "binary":
+    if panel.joint_treatments or panel.treatment_at(0).kind != "binary":
         raise OptionError(needs)
     if follow_up.censoring.left is not None:
         raise OptionError("reduce=True takes no loss 'after outcome'. Write covariate: clauses in its place.")
     frame, clauses = panel.frame.copy(deep=False), []
     names: list[str] = []
-    lags = [f"lag(`{name}`)" for name in (*panel.stages, *(panel.late if follow_up.kind == "repeated" else ()))]
+    lags = [
+        f"lag(`{name}`)" for name in (*panel.treatment_columns, *(panel.late if follow_up.kind == "repeated" else ()))
+    ]
     for variable in dict.fromkeys(fit.model.part.clause.variable for fit in fits if fit.model.matrix):
         own = [fit for fit in fits if fit.model.part.clause.variable == variable and fit.model.matrix]
         name = f"logit {variable or 'dropout'}"
@@ -83,7 +85,7 @@ def _with_predictors(clause: Clause, predictors: Sequence[Expression], panel: Pa
     """Adds the predictors, and puts each of them in the place of any factor that holds a changing covariate."""
 
     def stays(factor: Expression) -> bool:
-        kept = (*panel.stages, *panel.late, panel.time)
+        kept = (*panel.treatment_columns, *panel.late, panel.time)
         return all(
             c in kept or "baseline" in through or panel.is_constant(c) for c, through in uses(factor, panel.names)
         )

@@ -134,7 +134,7 @@ class OutcomeModel:
 
     def _placed(self, run: Run) -> list[Placed]:
         """The clauses without the terms that read a later treatment of the row."""
-        names, found = list(self.panel.row), []
+        names, found = list(self.panel.joint_treatments), []
         later = names[run[-1].slot + 1 :]
         tags = (
             (" and ".join(names[node.slot] if node.kind is Kind.TREATMENT else "loss" for node in run),)
@@ -230,11 +230,11 @@ class _Settings:
         values: dict[str, Array] = {}
         for node, level in zip(self.run, setting, strict=False):
             if level is not None:
-                decisions = self.nodes.row[node.slot]
+                decisions = self.nodes.by_treatment[node.slot]
                 if isinstance(level, int) and (node.slot, level) not in self._of_level:
                     self._of_level[node.slot, level] = decisions.setting(level)
                 own = level.values if isinstance(level, Dose) else self._of_level[node.slot, level]
-                values |= dict.fromkeys(decisions.panel.stages, own)
+                values |= dict.fromkeys(decisions.panel.treatment_columns, own)
         return values
 
     def _find_masks(self, setting: Setting) -> dict[Placed, Array]:

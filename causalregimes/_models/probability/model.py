@@ -56,7 +56,7 @@ class Target:
 
 def treatment_targets(nodes: Nodes) -> list[Target]:
     targets = []
-    for decisions in nodes.row:
+    for decisions in nodes.by_treatment:
         for placed, mask in zip(decisions.placed, decisions.masks, strict=True):
             treatment = decisions.panel.treatments[placed.clause.variable]
             response = decisions.codes if treatment.coding else np.nan_to_num(decisions.taken)
@@ -72,7 +72,7 @@ def censoring_targets(nodes: Nodes) -> list[Target]:
     ]
 
 
-def own_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterator["ProbabilityModel"]:
+def probability_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterator["ProbabilityModel"]:
     """The models that the targets' own clauses give."""
     for target in targets:
         clause = target.placed.clause
@@ -359,7 +359,7 @@ class ProbabilityFit:
                 findings.add("censoring-separation", model=part.purpose, rows=model.panel.locate(doomed))
         elif model.matrix and not may_be_certain and len(certain := self.certain_rows()):
             findings.add(
-                "treatment-separation" if self.root.was_slow else "certain-treatment",
+                "treatment-separation" if self.root.likely_separated else "certain-treatment",
                 model=part.purpose,
                 rows=model.panel.locate(certain),
             )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import OptionError
-from causalregimes._core.partitions import add, each, total
+from causalregimes._core.partitions import add, elementwise, total
 from causalregimes._formula.design import Design
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._models.probability.model import ProbabilityFit
@@ -30,13 +30,13 @@ def _least_propensities(weights: FittedWeights, regime: int, slot: int) -> Array
     """On each row, the least fitted probability of a level that the regime may assign; for a dose, its density."""
     if weights.of_adherence:
         return chance_of_adhering(weights.of_adherence[regime], weights.model.panel.layout.n_rows)
-    decisions, fitted = weights.model.nodes.row[slot], weights.propensities.of_treatment(slot)
+    decisions, fitted = weights.model.nodes.by_treatment[slot], weights.propensities.of_treatment(slot)
     panel = decisions.panel
-    if not all(panel.treatments[name].coding for name in panel.stages):
+    if not all(panel.treatments[name].coding for name in panel.treatment_columns):
         return _treatment_factors(fitted, weights.model.nodes, slot)
     asked = np.zeros_like(decisions.indicators)
     if weights.model.request.regimes is None:
-        for name in panel.stages:
+        for name in panel.treatment_columns:
             asked[np.flatnonzero(decisions.open_levels(name)), panel.rows_of(name)] = True
     elif assignment := dict(weights.assignment(regime).of_levels).get(slot):
         asked = (assignment.probabilities > 0) & (assignment.released is None or ~assignment.released)
@@ -49,8 +49,10 @@ def positivity(weights: FittedWeights) -> pd.DataFrame:
 
 def balance(weights: FittedWeights, covariates: Terms | None) -> pd.DataFrame:
     if weights.of_adherence:
-        each = {own: _balance(weights.of_one_regime(d), covariates, 0) for d, own in enumerate(weights.reported.labels)}
-        table = pd.concat(each, names=["regime"])
+        elementwise = {
+            own: _balance(weights.of_one_regime(d), covariates, 0) for d, own in enumerate(weights.reported.labels)
+        }
+        table = pd.concat(elementwise, names=["regime"])
     else:
         table = _for_each_treatment(weights, lambda slot: _balance(weights, covariates, slot))
     if table.empty:
@@ -60,7 +62,7 @@ def balance(weights: FittedWeights, covariates: Terms | None) -> pd.DataFrame:
 
 def _for_each_treatment(weights: FittedWeights, table: Callable[[int], pd.DataFrame]) -> pd.DataFrame:
     """If a row has several, a first column names the treatment."""
-    if not (names := weights.model.panel.row):
+    if not (names := weights.model.panel.joint_treatments):
         return table(0)
     tables = [table(slot).assign(treatment=name) for slot, name in enumerate(names)]
     found = pd.concat([own for own in tables if len(own)] or tables)
@@ -86,7 +88,7 @@ def _positivity_sums(weights: FittedWeights, slot: int) -> tuple[Array, Array, A
 
 def _positivity(weights: FittedWeights, slot: int) -> pd.DataFrame:
     sums, least, greatest = total(
-        "the table of positivity", lambda: _positivity_sums(weights, slot), each(add, np.fmin, np.fmax)
+        "the table of positivity", lambda: _positivity_sums(weights, slot), elementwise(add, np.fmin, np.fmax)
     )
     followers, n_capped, sampling, full, capped, _ = sums.T
     sampling = np.where(sampling > 0, sampling, np.nan)
@@ -118,7 +120,7 @@ def _balance(weights: FittedWeights, covariates: Terms | None, slot: int) -> pd.
 
     A numerator at the time itself would keep its terms unbalanced on purpose, so it is left out.
     """
-    model, layout, panel = weights.model, weights.model.nodes.layout, weights.model.nodes.row[slot].panel
+    model, layout, panel = weights.model, weights.model.nodes.layout, weights.model.nodes.by_treatment[slot].panel
     taken, sampling = _treatment_factors(weights.propensities, model.nodes, slot), layout.spread(weights.sampling)
     limit = weights.cap.value / (
         np.ones(layout.n_rows) if model.request.regimes else _treatment_factors(weights.numerators, model.nodes, slot)
@@ -148,14 +150,14 @@ def _balancing_weights(weights: FittedWeights, slot: int, taken: Array, limit: A
         is_adjusted = weights.model.request.adjusts_entry and not k
         return np.minimum(before if is_adjusted else before / taken[rows], limit[rows])
 
-    each = (weights.reported.risk_sets(regime, slot) for regime in range(len(weights.reported.labels)))
+    elementwise = (weights.reported.risk_sets(regime, slot) for regime in range(len(weights.reported.labels)))
     layout, total = weights.model.nodes.layout, np.zeros(len(taken))
     if not weights.reported.has_trials:
-        for k, (rows, before, *_) in (item for risk_sets in each for item in enumerate(risk_sets)):
+        for k, (rows, before, *_) in (item for risk_sets in elementwise for item in enumerate(risk_sets)):
             total[rows] += own_weights(k, rows, before)
         yield from (total * (layout.step == k) for k in range(layout.n_steps))
         return
-    for k, together in enumerate(zip(*each, strict=True)):
+    for k, together in enumerate(zip(*elementwise, strict=True)):
         total = np.zeros(len(taken))
         for rows, before, *_ in together:
             total[rows] += own_weights(k, rows, before)

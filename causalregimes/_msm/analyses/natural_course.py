@@ -9,7 +9,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.gformula.forward import Lives, Simulator, Starts, natural_policy
-from causalregimes._models.probability.model import censoring_targets, own_models, treatment_targets
+from causalregimes._models.probability.model import censoring_targets, probability_models, treatment_targets
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._msm.model import Model
 from causalregimes._panel.treatment import Treatment
@@ -22,10 +22,10 @@ from causalregimes._results.scales import LOGIT
 def natural_course(model: Model, simulator: Simulator, sample: Sample, z: float) -> pd.DataFrame:
     likelihood, sampling, nodes = simulator.likelihood, simulator.sampling, model.nodes
     follow_up, panel, layout = likelihood.follow_up, likelihood.follow_up.panel, nodes.layout
-    treatment = [m.fit(sampling) for m in own_models(treatment_targets(nodes), panel, model.scope)]
+    treatment = [m.fit(sampling) for m in probability_models(treatment_targets(nodes), panel, model.scope)]
     likelihood.check_simulated(e for fit in treatment for e in fit.model.part.clause.inputs())
     targets = [target for target in censoring_targets(nodes) if target.placed.clause.has_model]
-    causes = Propensities.fit(list(own_models(targets, panel, model.scope)), sampling, None)
+    causes = Propensities.fit(list(probability_models(targets, panel, model.scope)), sampling, None)
     uncensored = RatioProduct(NextRow(model.entries), nodes, [Stabilised(Propensities(), causes)])
     before, _, after = uncensored.around_treatment(0)
     variables = [v for name, v in likelihood.variables.items() if name not in panel.late]

@@ -33,7 +33,9 @@ class FittedWorld:
         world = model if panel is model.panel else prepare(self.request, self.scope, panel, Findings())
         truth = MSMFit(prepare(exact, self.scope, world.panel, Findings()), sampling)
         self.truth, self.panel, self.follow_up = truth.params, world.panel, world.follow_up
-        self.likelihood = prepare_likelihood(exact.formula, world.follow_up, world.nodes.row, self.scope, Findings())
+        self.likelihood = prepare_likelihood(
+            exact.formula, world.follow_up, world.nodes.by_treatment, self.scope, Findings()
+        )
         self.simulator = Simulator(self.likelihood, sampling, 1, True, 0, None, SILENT)
         fits = with_weights(truth.weights).propensities.fits
         self.likelihood.check_simulated(e for fit in fits for e in fit.model.part.clause.inputs())
@@ -118,7 +120,9 @@ def _check(model: Model) -> None:
         raise OptionError("The parametric bootstrap draws outcomes that are 0/1 or Gaussian. Use family='gaussian'.")
     if any(e.name is None for e in (*response.arguments, *(e for _, e in response.keywords))):
         raise OptionError("The parametric bootstrap draws the outcome, so it must be a column. Put it in the data.")
-    if model.panel.layout.n_steps > 1 and (len(model.panel.stages) > 1 or not request.formula.labelled("covariate")):
+    if model.panel.layout.n_steps > 1 and (
+        len(model.panel.treatment_columns) > 1 or not request.formula.labelled("covariate")
+    ):
         raise OptionError(
             "Over several times, the parametric bootstrap must draw the covariates too. Use long data, and add a "
             "clause such as 'covariate: L ~ L_lag + A_lag' for each that changes."

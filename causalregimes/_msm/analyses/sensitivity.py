@@ -15,7 +15,7 @@ from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.prepare import prepare
 from causalregimes._regimes.adherence import MODEL_LEVELS
 from causalregimes._results.sensitivity import SHAPE
-from causalregimes._results.sensitivity_path import Analysis, main_effects
+from causalregimes._results.sensitivity_path import SensitivityAnalysis, main_effects
 
 
 class CorrectedFit(MSMFit):
@@ -35,7 +35,7 @@ class CorrectedFit(MSMFit):
         return type(self)(plain, self._bias, self._bias.fit(plain.weights.propensities.treatment, weights), self._value)
 
 
-class MSMAnalysis(Analysis):
+class MSMAnalysis(SensitivityAnalysis):
     is_smooth = True
 
     def __init__(self, fit: MSMFit, shape: Expression | None, scope: Scope) -> None:

@@ -12,7 +12,7 @@ from causalregimes._formula.names import uses_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._models.probability.model import ProbabilityModel, Target
-from causalregimes._msm.request import Request
+from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.entries import Entries
@@ -22,7 +22,7 @@ from causalregimes._regimes.rules.evaluation import Rules
 from causalregimes._regimes.rules.grace import periods_in
 
 
-def check_outcome(request: Request, follow_up: FollowUp, findings: Findings) -> None:
+def check_outcome(request: MSMRequest, follow_up: FollowUp, findings: Findings) -> None:
     (low, high), rows = request.family.bounds, follow_up.measured_rows
     outcome = follow_up.values[rows]
     if (outside := (outcome < low) | (outcome > high)).any():
@@ -35,7 +35,7 @@ def check_outcome(request: Request, follow_up: FollowUp, findings: Findings) -> 
         findings.add("constant-outcome")
 
 
-def check_time_term(request: Request, entries: Entries, findings: Findings) -> None:
+def check_time_term(request: MSMRequest, entries: Entries, findings: Findings) -> None:
     time, read = entries.axis, {use.column for use in uses_of(request.terms.factors, entries.names)}
     if entries.follow_up.kind == "risk" and len(entries.horizons) > 1 and time not in read:
         findings.add("risk-without-time", time=time, terms=request.terms.text)
@@ -68,7 +68,7 @@ def check_numerators(
     check_numerator_terms([*limits, *written], conditions, is_fatal, findings, "histories")
     read = uses_of((e for model, _ in numerators for e in model.part.clause.inputs()), conditions.panel.names)
     held = {use.column for use in uses_of(conditions.terms.factors, conditions.panel.names)}
-    if absent := [name for name in conditions.panel.row if name not in held]:
+    if absent := [name for name in conditions.panel.joint_treatments if name not in held]:
         raise conditions.terms.place.error(
             f"The structural model has no term in the treatment '{absent[0]}'. Add one, such as cum({absent[0]}); or, "
             "to let it run its natural course, remove its treat: clause."
@@ -92,15 +92,19 @@ def check_numerator_terms(
         findings.extend([finding])
 
 
-def check_outcome_model(request: Request, panel: Panel, findings: Findings) -> None:
+def check_outcome_model(request: MSMRequest, panel: Panel, findings: Findings) -> None:
     clauses, regimes = request.formula.labelled("outcome"), request.regimes
     inputs = (e for clause in (*clauses, *request.formula.labelled("covariate")) for e in clause.inputs())
     read = {use.column for use in uses_of(inputs, panel.names)}
     if not request.uses_weights and read.isdisjoint(panel.decided):
         findings.add("outcome-lacks-treatment", case="any")
     elif not request.uses_weights:
-        named = {name for rule in regimes.distinct_rules() for name in rule.by_name() or ()} if regimes else panel.row
-        for name in (name for name in panel.row if name in named and name not in read):
+        named = (
+            {name for rule in regimes.distinct_rules() for name in rule.by_name() or ()}
+            if regimes
+            else panel.joint_treatments
+        )
+        for name in (name for name in panel.joint_treatments if name in named and name not in read):
             findings.add("outcome-lacks-treatment", case="one", treatment=name)
     if (
         regimes

@@ -41,9 +41,11 @@ def _test_earlier_treatment(
         e for fit in weights.numerators.treatment if (terms := fit.model.part.clause.terms) for e in terms.factors
     ]
     names = panel.names_without_lags
-    in_numerator = [e for e in factors if any(use.column in panel.stages for use in uses_of([e], names))]
-    in_structure = [use for use in uses_of(structure.design.terms.factors, names) if use.column in panel.stages]
-    has_all = len(panel.stages) > 1 and {use.column for use in in_structure} == set(panel.stages)
+    in_numerator = [e for e in factors if any(use.column in panel.treatment_columns for use in uses_of([e], names))]
+    in_structure = [
+        use for use in uses_of(structure.design.terms.factors, names) if use.column in panel.treatment_columns
+    ]
+    has_all = len(panel.treatment_columns) > 1 and {use.column for use in in_structure} == set(panel.treatment_columns)
     if (
         not in_numerator
         or has_all
@@ -90,6 +92,6 @@ def _test_earlier_treatment(
         findings.add(
             "omitted-earlier-treatment",
             term=in_numerator[0].text,
-            treatments=list(panel.stages),
-            has_stages=len(panel.stages) > 1,
+            treatments=list(panel.treatment_columns),
+            has_stages=len(panel.treatment_columns) > 1,
         )

@@ -11,7 +11,7 @@ from causalregimes._formula.names import nearer_lags
 from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._msm.checks.specification import check_numerator_terms
-from causalregimes._msm.request import Request
+from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
@@ -25,10 +25,10 @@ _EXPECTED = 12  # events that entry rows must be due, for the lack of any to be 
 
 
 def check_entry_rows(
-    request: Request, trials: Trials, rules: JointRules, conditions: Conditions, findings: Findings
+    request: MSMRequest, trials: Trials, rules: JointRules, conditions: Conditions, findings: Findings
 ) -> None:
     for part in (part for part in rules.parts if any(part.rules)):
-        decisions, name = part.decisions, next(iter(part.panel.stages))
+        decisions, name = part.decisions, next(iter(part.panel.treatment_columns))
         if len(idle := trials.rows[~decisions.made[trials.rows]]):
             limits = [c.text for item in decisions.placed if (c := item.clause.condition)]
             findings.add("trial-without-decision", rows=trials.panel.locate(idle), treatment=name, conditions=limits)
@@ -74,7 +74,7 @@ def _check_events(trials: Trials, findings: Findings) -> None:
 
 
 def check_stabilised(
-    request: Request,
+    request: MSMRequest,
     entries: Entries,
     is_fixed: Sequence[bool],
     numerators: Sequence[tuple[ProbabilityModel, list[Placed]]],

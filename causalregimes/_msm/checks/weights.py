@@ -84,7 +84,7 @@ def check_weights(weights: FittedWeights, findings: Findings) -> None:
 
 def _check_models(weights: FittedWeights, findings: Findings) -> None:
     """Over regimes, a treatment that is impossible for some does no harm unless a regime assigns it to them."""
-    regimes, slots = weights.model.request.regimes, range(len(weights.model.nodes.row))
+    regimes, slots = weights.model.request.regimes, range(len(weights.model.nodes.by_treatment))
     if weights.of_adherence:
         check_adherence_models(weights, findings)
         slots = range(0)
@@ -299,7 +299,7 @@ def _check_impossible_assignments(weights: FittedWeights, slot: int, findings: F
     panel, fitted = weights.model.panel, weights.propensities.of_treatment(slot)
     rows, is_asked = np.zeros(panel.layout.n_rows, bool), np.zeros(len(weights.reported.labels), bool)
     if any(len(fit.certain_rows()) for fit in fitted.treatment):
-        never = (fitted.probabilities < NEGLIGIBLE) & weights.model.nodes.row[slot].made
+        never = (fitted.probabilities < NEGLIGIBLE) & weights.model.nodes.by_treatment[slot].made
         for regime in range(len(is_asked)):
             assignment, asked = dict(weights.assignment(regime).of_levels).get(slot), np.zeros_like(rows)
             for own, before, _, levels in weights.reported.risk_sets(regime, slot):

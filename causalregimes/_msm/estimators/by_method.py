@@ -28,7 +28,9 @@ def _dr(weights: FittedWeights, progress: Progress, findings: Findings) -> Estim
 
 def _tmle(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
     """A hazard, or a link that is not canonical, weighs residuals by more than the x that TMLE fluctuates on."""
-    leaves_remainder = weights.model.follow_up.kind == "hazard" or weights.model.request.family.other is not None
+    leaves_remainder = (
+        weights.model.follow_up.kind == "hazard" or weights.model.request.family.statsmodels_family is not None
+    )
     return Standardisation(Targeted(weights), is_corrected=leaves_remainder)
 
 
@@ -40,9 +42,9 @@ def _dr_yu(weights: FittedWeights, progress: Progress, findings: Findings) -> Es
 def _conditional_means(weights: FittedWeights, progress: Progress, findings: Findings) -> ConditionalMeans:
     if not weights.model.request.simulates:
         return GComputation(weights)
-    from causalregimes._msm.estimators.simulated import Simulation  # it is slow to load
+    from causalregimes._msm.estimators.simulated import SimulatedMeans  # it is slow to load
 
-    return Simulation(weights, progress, findings)
+    return SimulatedMeans(weights, progress, findings)
 
 
 ESTIMATORS: dict[str, Callable[[FittedWeights, Progress, Findings], Estimator]] = {

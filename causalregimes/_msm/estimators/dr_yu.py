@@ -93,7 +93,7 @@ class CorrectedAtMLE(Standardisation):
         self._weighting.differentiate(solution, into, progress)
         for part in self._dr.contributions():
             solution.add_terms(self._residuals(part), into)
-        if solution.chained:
+        if solution.include_nuisance:
             self.differentiate_source(solution, into, progress)
             self.gcomp.differentiate(self._mle, of_gcomp := into.narrow(len(into.terms)), progress)
             into.add(self._on_gcomp(solution), of_gcomp)

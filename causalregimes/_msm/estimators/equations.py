@@ -38,7 +38,7 @@ class Estimator(Protocol):
     def contributions(self) -> Iterable[Contribution]: ...
 
     def differentiate(self, solution: "Solution", into: Influence, progress: Progress) -> None:
-        """Adds each subject's terms and, if the solution is `chained`, all that acts through the other models."""
+        """Adds each subject's terms and, with `include_nuisance`, all that acts through the other models."""
 
 
 def cell_sums(estimator: Estimator, working: WorkingModel, sampling: Array, progress: Progress) -> Iterator[Block]:
@@ -74,7 +74,7 @@ class Solution:
     family: Family
     params: Array
     sampling: Array
-    chained: bool
+    include_nuisance: bool
 
     def instrument(self, regime: int, horizon: int, subjects: Rows) -> tuple[Factored, Array]:
         """For each subject: h x gain, and the fitted mean."""
@@ -89,7 +89,7 @@ class Solution:
 
     def add_outcome_slopes(self, part: Contribution, scores: Sequence[Score], into: Influence) -> None:
         """For a total that is the weight times an outcome with these derivatives."""
-        if scores and self.chained:
+        if scores and self.include_nuisance:
             (loading, x), _ = self.instrument(part.regime, part.horizon, part.subjects)
             subjects = self.working.entries.subjects[part.subjects]
             slopes = loading @ (x * (part.weight * self.sampling[subjects]))
@@ -105,6 +105,6 @@ class Solution:
         """Adds those, and their slopes in any fitted model that h holds."""
         loading, x = self.terms(part)
         into.add_terms(loading, x, part.subjects)
-        if self.chained:
+        if self.include_nuisance:
             x *= self.sampling[part.subjects]
             self.working.differentiate_h(part.regime, part.horizon, part.subjects, Factored(loading, x), into)

@@ -123,7 +123,7 @@ class GComputation(ConditionalMeans):
         if any(submodel.aliased for r in self.model.regressions.values() for submodel in r.stage.submodels):
             self._check_determined(findings)
         diverged = {
-            stage for roots in self.regressions.roots.values() for stage, root in roots.items() if root.was_slow
+            stage for roots in self.regressions.roots.values() for stage, root in roots.items() if root.likely_separated
         }
         if separated := dict.fromkeys(r.stage.purpose for r in self.model.regressions.values() if r.stage in diverged):
             findings.add("outcome-separation", models=list(separated))

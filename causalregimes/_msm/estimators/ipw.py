@@ -62,7 +62,9 @@ class InverseProbabilityWeighting:
         for regime in progress(range(self.working.n_regimes), self.working.n_regimes, "standard errors"):
             factor = self.weights.factor(regime)
             is_defining = factor is not None and not factor.is_nuisance
-            self._differentiate(regime, factor, replace(solution, chained=True) if is_defining else solution, into)
+            self._differentiate(
+                regime, factor, replace(solution, include_nuisance=True) if is_defining else solution, into
+            )
 
     def _differentiate(self, regime: int, factor: Factor | None, solution: Solution, into: Influence) -> None:
         """A term is proportional to W, so it is its own slope in log W. A weight at the cap moves only with the cap."""
@@ -77,14 +79,14 @@ class InverseProbabilityWeighting:
             part, is_capped = self.weighted_outcomes(regime, horizon, followers)
             loading, terms = solution.terms(part)
             solution.add_outcome_slopes(part, self.outcome_scores, into)
-            if solution.chained and not isinstance(self.working, Structure):  # h holds the numerator models
+            if solution.include_nuisance and not isinstance(self.working, Structure):  # h holds the numerator models
                 slopes = Factored(loading, terms * solution.sampling[followers.entries])
                 self.working.differentiate_h(regime, horizon, followers.entries, slopes, into)
             if is_capped is not None:
                 of_cap.add(followers, loading, terms * is_capped)
                 terms = terms * ~is_capped
             of_weights.add(followers, loading, terms)
-            if solution.chained and factor:
+            if solution.include_nuisance and factor:
                 slopes = Factored(loading, terms * solution.sampling[subjects[followers.entries]])
                 factor.differentiate(horizon, followers, slopes, into)
         of_weights.finish()
@@ -93,7 +95,7 @@ class InverseProbabilityWeighting:
     def _slopes(self, regime: int, solution: Solution, into: Influence) -> tuple[FixedWeights, FixedWeights]:
         """What takes the terms whose weights are below the cap, and what takes the others."""
         fixed, sampling = FixedWeights(self.weights.entries, into), solution.sampling
-        if not solution.chained:
+        if not solution.include_nuisance:
             return fixed, fixed
         if self.weights.has_trials:
             nobody = np.zeros(0, int)

@@ -32,7 +32,7 @@ DEFAULT_LIVES = 20_000
 _BUDGET = 10_000_000
 
 
-class Simulation(ConditionalMeans):
+class SimulatedMeans(ConditionalMeans):
     """The lives come in two replicates, which `mix` combines. For `gcomp`, only v_0 is simulated."""
 
     simulator: Simulator
@@ -57,11 +57,11 @@ class Simulation(ConditionalMeans):
         drawn_from, is_random = self._drawn_from(), not likelihood.is_certain
         likelihood.check_simulated(e for fit in drawn_from for e in fit.model.part.clause.inputs())
         for assignments in map(weights.assignment, range(len(self.regimes.labels))):
-            is_random |= bool(drawn_from) or not all(a and a.is_fixed for a in assignments.each)
+            is_random |= bool(drawn_from) or not all(a and a.is_fixed for a in assignments.by_treatment)
             features = {
                 "simulation": True,
                 "weights": self.is_robust,
-                "several treatments": len(assignments.each) > 1,
+                "several treatments": len(assignments.by_treatment) > 1,
                 "incremental()": any(assignment.odds is not None for _, assignment in assignments.of_levels),
             }
             check_found("msm", request.capabilities, features)
@@ -93,7 +93,7 @@ class Simulation(ConditionalMeans):
         for fit in self.simulator.fit_of.values():
             fit.check(findings)
 
-    def noise(self) -> "Simulation":
+    def noise(self) -> "SimulatedMeans":
         """Half the difference between the replicates, which has the variance of the Monte Carlo error."""
         difference = copy(self)
         difference.mix = np.array([0.5, -0.5])
@@ -108,7 +108,7 @@ class Simulation(ConditionalMeans):
         layout, last = self.nodes.layout, self.follow_up.n_steps - 1
         if not isinstance(self.regimes, JointRules):  # a history may be shorter
             last = self.regimes.horizons(regime)[-1]
-        assignment = self.weights.assignment(regime).each[0]
+        assignment = self.weights.assignment(regime).by_treatment[0]
         is_random = ~assignment.keeps_observed if assignment else np.zeros(layout.n_rows, bool)
         shares, is_needed = np.zeros((3, layout.n_rows)), np.zeros((3, layout.n_rows), bool)
         before, follows = np.ones(layout.n_subjects), np.ones(layout.n_subjects, bool)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from causalregimes._core.errors import EstimationError, first_few
-from causalregimes._core.partitions import add, alone, each, is_partitioned, total
+from causalregimes._core.partitions import add, alone, elementwise, is_partitioned, total
 from causalregimes._inference.blocks import Block, Blocks
 from causalregimes._inference.cells import collapsed, joined
 from causalregimes._inference.newton import NoSolution
@@ -57,7 +57,9 @@ class StructuralEquations:
             if model.follow_up.kind == "end" or not has_cells:
                 raise
             n_cells, n_subjects = total(
-                "the cells and subjects", lambda: (len(model.structure.cells), model.panel.is_own.sum()), each(max, add)
+                "the cells and subjects",
+                lambda: (len(model.structure.cells), model.panel.is_own.sum()),
+                elementwise(max, add),
             )
             if 20 * n_cells > n_subjects:
                 raise

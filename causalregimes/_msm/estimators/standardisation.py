@@ -110,10 +110,10 @@ class Standardisation:
 
     def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:
         """With the other models held fixed, TMLE's influence function has the correction, though that adds up to 0."""
-        is_efficient = not solution.chained and self.source.is_targeted
+        is_efficient = not solution.include_nuisance and self.source.is_targeted
         for part in (replace(self, is_corrected=True) if is_efficient else self).contributions():
             solution.add_terms(part, into)
-        if solution.chained:
+        if solution.include_nuisance:
             self.differentiate_source(solution, into, progress)
 
     def differentiate_source(self, solution: Solution, into: Influence, progress: Progress) -> None:

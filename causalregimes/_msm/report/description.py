@@ -8,7 +8,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import counted
-from causalregimes._core.partitions import add, each, together, total
+from causalregimes._core.partitions import add, elementwise, together, total
 from causalregimes._msm.model import Model
 from causalregimes._msm.request import METHODS
 from causalregimes._msm.weights.fitted import FittedWeights
@@ -120,7 +120,7 @@ def _weights(weights: FittedWeights) -> Any:
                 found = merge(found, (used.min(), used.max(), used.sum(), len(used)))
         return found
 
-    merge = each(min, max, add, add)
+    merge = elementwise(min, max, add, add)
     return total("the range of the weights", own, merge)
 
 

@@ -261,8 +261,8 @@ class MSMResults(MSMMeans):
 
     def _curves_plot(self, name: str, alpha: float, ax: Any) -> Any:
         table, entries = self.curves(alpha=alpha), self._structure.entries
-        if isinstance(self._structure, HistoryStructure) and not self._fit.panel.row:
-            treatment = next(iter(self._fit.panel.stages))
+        if isinstance(self._structure, HistoryStructure) and not self._fit.panel.joint_treatments:
+            treatment = next(iter(self._fit.panel.treatment_columns))
             table = table.rename(index=lambda level: f"{treatment} = {level} throughout", level=0)
         if not entries.follow_up.is_event:
             return plots.curves_plot(table, name, alpha, ax)

@@ -21,7 +21,7 @@ from causalregimes._regimes.weights.truncation import read_truncation
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ROWS, SUMS, needs
 from causalregimes._results.sensitivity import SensitiveResults
-from causalregimes._results.sensitivity_path import Analysis
+from causalregimes._results.sensitivity_path import SensitivityAnalysis
 
 _LEVELS = (None, "99.5%", "99%", "97.5%", "95%", "90%", "75%")
 
@@ -33,7 +33,7 @@ class MSMChecks(SensitiveResults):
     def _weighting(self) -> FittedWeights:
         return with_weights(self._fit.weights)
 
-    def _analysis(self, shape: Expression | None, scope: Scope) -> Analysis:
+    def _analysis(self, shape: Expression | None, scope: Scope) -> SensitivityAnalysis:
         from causalregimes._msm.analyses.sensitivity import MSMAnalysis
 
         return MSMAnalysis(self._fit, shape, scope)

@@ -41,7 +41,7 @@ def all_compared(res: MSMMeans, alpha: float, regimes: Any, reference: Any, time
     model = res._fit.model
     if regimes is None and reference is None and time is None:
         codings = {treatment.coding and treatment.coding.labels for treatment in model.panel.treatments.values()}
-        has_levels = None not in codings and (len(codings) == 1 or bool(model.panel.row))
+        has_levels = None not in codings and (len(codings) == 1 or bool(model.panel.joint_treatments))
         if model.is_cox or not model.entries.has_results:
             return None
         if isinstance(model.structure, HistoryStructure) and not has_levels:

@@ -125,7 +125,7 @@ class Histories(WorkingModel):
     def _forced_changes(self) -> list[set[History]]:
         """At each step, the level before and the level that follows without a decision; at any step, in long data."""
         changes = [{path[-2:] for path in paths} for paths in self._forced]
-        if len(self.structure.panel.stages) > 1:
+        if len(self.structure.panel.treatment_columns) > 1:
             return changes
         always = set().union(*changes[self.structure.lead + 1 :])
         return [
@@ -175,7 +175,7 @@ class Histories(WorkingModel):
         structure, scope = self.structure, self.structure.scope
         panel = structure.under(self.paths[regime])
         layout = panel.layout
-        taken = np.concatenate([panel.column(name, panel.rows_of(name)).data for name in panel.stages])
+        taken = np.concatenate([panel.column(name, panel.rows_of(name)).data for name in panel.treatment_columns])
         decided = np.logical_or.reduce([placed.covers(panel, scope) for placed in self.decisions.placed])
         paths, possible = taken.reshape(layout.n_steps, -1), np.ones(layout.n_rows, bool)
         for k in range(structure.lead, layout.n_steps):

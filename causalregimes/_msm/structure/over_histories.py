@@ -46,8 +46,8 @@ class HistoryStructure(Structure):
         self.decisions, self.entries, self.scope, follow_up = decisions, entries, scope, entries.follow_up
         self._uses = uses_of(terms.factors, panel.names)
         if not any(use.column in panel.decided for use in self._uses):
-            name = next(iter(panel.stages))
-            term = f"cum({name})" if len(panel.stages) < panel.layout.n_steps else name
+            name = next(iter(panel.treatment_columns))
+            term = f"cum({name})" if len(panel.treatment_columns) < panel.layout.n_steps else name
             raise terms.place.error(
                 f"The structural model has no treatment, and there is no regime. Add a term such as "
                 f"{term}, or a clause such as '| regime: 1'."
@@ -63,7 +63,7 @@ class HistoryStructure(Structure):
         """The number of the loading of each of `rows`, unless that is its horizon's."""
         if not self.has_cells and (staggering := self.design.staggered(of_time, values)):
             self.design, self._times, first = staggering
-        self._observed = self.design.own_lines(View(panel, self.rows), values)
+        self._observed = self.design.features(View(panel, self.rows), values)
         self._place = np.zeros(panel.layout.n_rows, int)
         self._place[self.rows] = np.arange(len(self.rows))
         self._loadings = self.design.loadings(View(panel, self.rows[first]), values, first)
@@ -191,7 +191,7 @@ class HistoryStructure(Structure):
         return people_of(self.panel, self.covariates, self.cells.members)
 
     def people(self) -> pd.DataFrame:
-        columns = [*self.covariates, *(self.panel.stages if self.lead else ())]
+        columns = [*self.covariates, *(self.panel.treatment_columns if self.lead else ())]
         return people_of(self.panel, columns, cells_of(self.panel, columns).members)
 
     def index(self) -> pd.DataFrame:
@@ -250,8 +250,8 @@ class HistoryStructure(Structure):
         if people is None:
             people, leading = self._people, self._leading[:, self.cells.members]
         else:
-            given = new_panel(people, panel, [*self.covariates, *(panel.stages if self.lead else ())])
-            leading = np.array([given.column(name).data for name in panel.stages for _ in range(self.lead)])
+            given = new_panel(people, panel, [*self.covariates, *(panel.treatment_columns if self.lead else ())])
+            leading = np.array([given.column(name).data for name in panel.treatment_columns for _ in range(self.lead)])
             people = given.frame[self.covariates]
         if any(use.column == panel.time for use in self._uses) and not panel.calendar:
             panel.common_times("A structural model that uses time")
@@ -269,7 +269,7 @@ class HistoryStructure(Structure):
         if not self.has_cells:  # unlike the data's, this panel's subjects share their times
             steps = list(range(panel.layout.n_steps))
             loadings = self.design.loadings(View(panel, panel.layout.offsets[:-1]))
-        x = self.design.own_lines(View(panel, np.concatenate([numbers(panel.layout.at[step]) for step in steps])))
+        x = self.design.features(View(panel, np.concatenate([numbers(panel.layout.at[step]) for step in steps])))
         return Factored(loadings, x.reshape(len(x), len(steps), -1).swapaxes(0, 1))
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:

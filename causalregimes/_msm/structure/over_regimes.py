@@ -19,7 +19,7 @@ from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Value, from_series
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.staggered import staggered
-from causalregimes._msm.request import Request
+from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
 from causalregimes._msm.structure.working_model import ByCell, Structure
 from causalregimes._panel.entries import Entries
@@ -31,7 +31,7 @@ Index = Mapping[str, Any]
 
 
 class RegimeStructure(Structure):
-    def __init__(self, request: Request, regimes: RegimeList, entries: Entries, scope: Scope) -> None:
+    def __init__(self, request: MSMRequest, regimes: RegimeList, entries: Entries, scope: Scope) -> None:
         self.panel, self.scope, self.entries, self._time = entries.panel, scope, entries, entries.time
         self._table, self._h, self._regimes = regimes.index, request.regime_weights, regimes.values
         self._columns = {name: Value(from_series(regimes.index[name], name).data) for name in regimes.index.columns}
@@ -198,7 +198,7 @@ class RegimeStructure(Structure):
         else:
             panel = new_panel(people, self.panel, [*self.covariates, *self._trial])
             view = View(panel, np.tile(np.arange(size), count), extras=extras)
-        return self.design.own_lines(view).reshape(-1, count, size).swapaxes(0, 1)
+        return self.design.features(view).reshape(-1, count, size).swapaxes(0, 1)
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
         used = {use.column for use in uses_of(self.design.terms.factors, self._non_covariates)}
@@ -215,7 +215,7 @@ class RegimeStructure(Structure):
     def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
         if not self.has_cells:
             view = self._on_rows(regime, rows := self.follow_up.rows_at(horizon, numbers(subjects)))
-            x = staggered(self._staggered_design.own_lines(view), self._times[rows], len(self._time_rows))
+            x = staggered(self._staggered_design.features(view), self._times[rows], len(self._time_rows))
             return ByCell(Factored(self._side_by_side(regime), x), self._h_on(view, regime), slice(None))
         terms, h = self._designs(regime)
         position = self.entries.horizons.index(horizon)

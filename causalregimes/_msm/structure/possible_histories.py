@@ -30,7 +30,7 @@ def transitions(decisions: Decisions, codes: Array, lead: int, n_steps: int) -> 
     moves_by_step = [counts[lead].sum(axis=0)[:1]]
     for step_counts in counts[lead + 1 : n_steps]:
         moves = step_counts.sum(axis=0)
-        if len(decisions.panel.stages) == 1:
+        if len(decisions.panel.treatment_columns) == 1:
             moves += decided * step_counts[1].any() + forced * ~moves.any(axis=1, keepdims=True)
         moves_by_step.append(moves)
     return [moves / np.maximum(moves.sum(axis=1, keepdims=True), 1e-300) for moves in moves_by_step][

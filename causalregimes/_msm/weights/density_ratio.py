@@ -16,10 +16,10 @@ def require_ratio(model: Model, regime: int, assignments: Assignments, propensit
     if request.regimes is None or (request.uses_outcome_model and not request.uses_weights):
         return
     label = request.regimes.labels[regime]
-    for slot, assigned in enumerate(assignments.each):
-        name = model.nodes.row[slot].panel.treatment_at(0).name
+    for slot, assigned in enumerate(assignments.by_treatment):
+        name = model.nodes.by_treatment[slot].panel.treatment_at(0).name
         if isinstance(assigned, DoseAssignment) and assigned.is_fixed:
-            decisions = model.nodes.row[slot]
+            decisions = model.nodes.by_treatment[slot]
             first = View(decisions.panel, model.nodes.layout.all).when(decisions.made)
             raise DataError(
                 f"'{name}' is continuous, so nobody takes exactly the dose that {label} assigns at {first}, and it has "

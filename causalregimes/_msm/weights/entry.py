@@ -19,13 +19,13 @@ def require_certain_entry(product: RatioProduct, assignments: Assignments, label
 def _is_certain(product: RatioProduct, assignments: Assignments) -> bool:
     rows, passage = product.next_row.entries.rows, next(product.steps(0)).passage
     assert passage is not None
-    for slot, assignment in enumerate(assignments.each):
+    for slot, assignment in enumerate(assignments.by_treatment):
         if slot in product.trial_rules:
             probabilities, _, is_natural = passage.assigned[slot]
         elif isinstance(assignment, Assignment) and assignment.given_natural is None and assignment.odds is None:
             probabilities, is_natural = assignment.probabilities[:, rows], np.zeros(len(rows), bool)
         else:
             return False
-        if ((is_natural | (probabilities.max(axis=0) < 1)) & product.nodes.row[slot].made[rows]).any():
+        if ((is_natural | (probabilities.max(axis=0) < 1)) & product.nodes.by_treatment[slot].made[rows]).any():
             return False
     return True

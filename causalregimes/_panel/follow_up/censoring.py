@@ -104,7 +104,9 @@ def _reversed_indicator(formula: Formula, panel: Panel, scope: Scope, marked: Ar
 
 
 def has_treatment(panel: Panel) -> Array:
-    return np.concatenate([~panel.raw(name).missing(panel.layout.n_rows)[panel.rows_of(name)] for name in panel.stages])
+    return np.concatenate(
+        [~panel.raw(name).missing(panel.layout.n_rows)[panel.rows_of(name)] for name in panel.treatment_columns]
+    )
 
 
 def ended_at(panel: Panel, lengths: Array, findings: Findings) -> Panel:

@@ -62,7 +62,7 @@ class Timed(NamedTuple):
 
 
 def read_times(formula: Formula, panel: Panel, scope: Scope, findings: Findings) -> Timed:
-    if len(panel.stages) > 1:
+    if len(panel.treatment_columns) > 1:
         raise formula.labelled("treat")[1].place.error("Surv() needs to know when treatment changes. Use long data.")
     *start, time, event = formula.response.arguments
     given, whole = panel, _on_one_clock(formula, panel)

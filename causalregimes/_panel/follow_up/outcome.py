@@ -160,7 +160,7 @@ def _refuse_gaps(formula: Formula, value: Value, outcome: Array, finished: Array
             f"The outcome '{text}' is infinite or undefined for {panel.name_subjects(infinite)}. "
             "Replace those values with finite ones, or with NaN if they are unknown."
         )
-    per_stage = f" for each stage ({LOSSLESS})" if len(panel.stages) > 1 else ""
+    per_stage = f" for each stage ({LOSSLESS})" if len(panel.treatment_columns) > 1 else ""
     for column, gap in value.gaps.items():
         if (gap := gap & finished).any():
             error = MissingValues(

@@ -119,7 +119,7 @@ def check_last_rows(panel: Panel, durations: Array, findings: Findings) -> None:
 
 def _rows_are_episodes(panel: Panel) -> bool:
     """Whether a new row begins only where the treatment switches, so that a long one is no sign of a gap."""
-    name = panel.taken or next(iter(panel.stages))
+    name = panel.taken or next(iter(panel.treatment_columns))
     if panel.treatments[name].coding is None and not panel.taken:
         return False
     levels = pd.factorize(panel.raw(name).data)[0]

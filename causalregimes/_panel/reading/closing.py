@@ -27,12 +27,12 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, findings: Find
     formula, layout = usage.formula, seen.layout
     if formula is None or not usage.has_final_outcome or panel.is_wide or layout.n_steps == 1:
         return None
-    name = next(iter(panel.stages))
+    name = next(iter(panel.treatment_columns))
     structure = list(formula.structure[0].inputs()) if formula.backend == "msm" else []
     conditions = [clause.condition for clause in formula.labelled("treat")]
     is_timed = all(condition and panel.time in columns_of([condition], panel.names) for condition in conditions)
     counting = {e.text for e in structure if is_timed and _is_last(e, panel)}
-    if not gap and (panel.row or not (counting and layout.n_steps > 2)):
+    if not gap and (panel.joint_treatments or not (counting and layout.n_steps > 2)):
         return None
 
     def lacks(names: Collection[str], rows: Array | slice = layout.last) -> Array:
@@ -48,7 +48,7 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, findings: Find
     has_outcome, is_bare = ~lacks(outcomes).any(axis=0), np.asarray(lacks(covariates).all(axis=0))
     undecided, is_longest = np.asarray(lacks(panel.decided).all(axis=0)), layout.lengths == layout.n_steps
     if not undecided[is_longest].all():
-        if panel.row:
+        if panel.joint_treatments:
             return None
         taken = seen.column(name).data
         is_untreated = undecided | (taken[layout.last] == seen.treatments[name].reference)
@@ -78,7 +78,7 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, findings: Find
     else:
         return _moved(panel, seen, closes, outcomes, losses, findings)
     can_stay = gap and gap.column == name and is_timed and not gap.is_for_treatment and not shifting
-    if can_stay and not panel.row and (kept := _with_untreated(formula, panel, seen, closes, findings)):
+    if can_stay and not panel.joint_treatments and (kept := _with_untreated(formula, panel, seen, closes, findings)):
         return kept
     usage.findings.add("closing-rows-kept", obstacle=obstacle, time=panel.time, treatment=name)
     return None
@@ -86,7 +86,7 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, findings: Find
 
 def _is_last(factor: Expression, panel: Panel) -> bool:
     """Whether it reads a treatment on the last row."""
-    return any(use.column in panel.stages and not use.through - RUNNING for use in uses(factor, panel.names))
+    return any(use.column in panel.treatment_columns and not use.through - RUNNING for use in uses(factor, panel.names))
 
 
 def _shifting(structure: list[Expression], outcomes: list[Expression], panel: Panel) -> Expression | None:
@@ -118,7 +118,7 @@ def _moved(panel: Panel, seen: Panel, closes: Array, outcomes: set[str], losses:
 
 def _with_untreated(formula: Formula, panel: Panel, seen: Panel, closes: Array, findings: Findings) -> Panel | None:
     """Closing rows that must stay can count as untreated, if their treatment is only ever added up."""
-    name, rows = next(iter(panel.stages)), seen.layout.last[closes]
+    name, rows = next(iter(panel.treatment_columns)), seen.layout.last[closes]
     readers = [e for c in (*formula.structure, *formula.clauses) for e in c.inputs() if _is_last(e, panel)]
     taken = seen.column(name).data
     if any(e.text != f"cum({name})" for e in readers) or not (taken == 0).any() or not np.isnan(taken[rows]).all():

@@ -26,7 +26,7 @@ def new_decisions(
     fitted, frame = decisions.panel, as_frame(newdata)
     is_long = not fitted.is_wide and {fitted.id, fitted.time} <= set(frame.columns)
     id = fitted.id if is_long or (fitted.is_wide and fitted.id in frame.columns) else None
-    lags = {name: as_lag(name, fitted.stages) for name in frame.columns if name not in fitted.names}
+    lags = {name: as_lag(name, fitted.treatment_columns) for name in frame.columns if name not in fitted.names}
     codings = {name: replace(fitted.treatments[lag[0]], name=name) for name, lag in lags.items() if lag}
     has_stage = np.zeros(len(frame), bool)
     for number, part in enumerate(parts):

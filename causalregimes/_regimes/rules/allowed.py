@@ -34,7 +34,7 @@ class Allowed:
         """Which levels are allowed on each row. `fitted(0)` gives the propensities, and `fitted(1)` the numerator's."""
         panel, made = self.panel, self.decisions.made
         is_allowed = np.ones_like(self.decisions.indicators)
-        for name in panel.stages:
+        for name in panel.treatment_columns:
             is_open, span = self.decisions.open_levels(name), panel.rows_of(name)
             is_allowed[:, span] = np.pad(is_open, (0, len(is_allowed) - len(is_open)))[:, None] | ~made[span]
         masks = disjoint_masks(self.placed, panel, self.scope, made, undecided=True, extras=extras)

@@ -90,14 +90,18 @@ class DoseAssignment:
 class Assignments(NamedTuple):
     """One for each treatment of a row, or None if it runs its natural course; and the runs that they make."""
 
-    each: tuple[Assignment | DoseAssignment | None, ...]
+    by_treatment: tuple[Assignment | DoseAssignment | None, ...]
     runs: tuple[Run, ...]
 
     @property
     def size(self) -> int:
-        return sum(assignment.size for assignment in self.each if assignment)
+        return sum(assignment.size for assignment in self.by_treatment if assignment)
 
     @property
     def of_levels(self) -> list[tuple[int, Assignment]]:
         """The assignments of the treatments with levels, each with its place in the row."""
-        return [(slot, assignment) for slot, assignment in enumerate(self.each) if isinstance(assignment, Assignment)]
+        return [
+            (slot, assignment)
+            for slot, assignment in enumerate(self.by_treatment)
+            if isinstance(assignment, Assignment)
+        ]

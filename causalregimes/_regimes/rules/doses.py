@@ -14,7 +14,7 @@ _PROBES = np.array([0, 1, 0.13, 0.37, 0.62, 0.88])
 
 
 def assign_dose(rules: Rules, regime: int, earlier: Earlier) -> DoseAssignment:
-    dose = Dose((regime, next(iter(rules.panel.stages))), rules.doses(regime, earlier))
+    dose = Dose((regime, next(iter(rules.panel.treatment_columns))), rules.doses(regime, earlier))
     probe = partial(_dependence, rules, regime, dict(earlier), dose)
     return DoseAssignment(dose, rules.decisions.taken, not rules.real.reads_natural(regime), probe)
 

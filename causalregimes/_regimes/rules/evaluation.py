@@ -67,7 +67,7 @@ class Rules:
         self._functions: dict[Rule, FunctionRule] = {}
         self._fixed: dict[Rule, list[Task]] = {}
         self._reads_natural: dict[int, bool] = {}
-        kinds = {self.panel.treatments[name].coding is None for name in self.panel.stages}
+        kinds = {self.panel.treatments[name].coding is None for name in self.panel.treatment_columns}
         if len(kinds) > 1:
             raise DataError("Regimes need every stage's treatment to have levels, or all to be doses. Write ordinal().")
         self.is_dose = kinds.pop()
@@ -259,7 +259,7 @@ class Rules:
         return steps
 
     def _stages(self, choice: Choice, within: Array | None = None) -> Iterator[Task]:
-        for stage, name in enumerate(self.panel.stages):
+        for stage, name in enumerate(self.panel.treatment_columns):
             span = self.panel.rows_of(name)
             if length(rows := rows_where((self.decisions.made if within is None else within)[span], span.start)):
                 yield self._task(rows, stage, choice)

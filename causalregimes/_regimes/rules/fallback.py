@@ -39,7 +39,7 @@ def _too_random(label: str, fallback: str, wanted: str) -> OptionError:
 def _nearest(is_allowed: Array, decisions: Decisions) -> Array:
     """For each level and row, the allowed level that is nearest in value, or for labels in order. Ties go down."""
     nearest, panel = np.zeros(is_allowed.shape, np.int8), decisions.panel
-    for name in panel.stages:
+    for name in panel.treatment_columns:
         levels, rows = np.array(panel.treatments[name].levels), panel.rows_of(name)
         for code, level in enumerate(levels):
             distance = np.where(is_allowed[: len(levels), rows], np.abs(levels - level)[:, None], np.inf)

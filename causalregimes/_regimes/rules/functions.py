@@ -84,7 +84,7 @@ class FunctionRule:
         if natural is None or self.decisions.n_levels:
             return self.history.fresh(None if natural is None else self._donors(natural))
         history, read = self.history.fresh()
-        for name in panel.stages:
+        for name in panel.treatment_columns:
             is_kept, rows = np.ones(len(natural), bool), panel.rows_of(name)
             is_kept[rows] = np.isnan(natural[rows])
             history[name] = np.where(is_kept[self.order], self.history.frame[name].astype(float), natural[self.order])
@@ -93,7 +93,7 @@ class FunctionRule:
     def _donors(self, natural: Array) -> Array:
         """For each row of the history, one whose treatment is at the wanted level."""
         decisions, donors = self.decisions, np.arange(len(natural))
-        for name in decisions.panel.stages:
+        for name in decisions.panel.treatment_columns:
             rows, coding = decisions.panel.rows_of(name), decisions.panel.treatments[name].coding
             assert coding is not None
             taking = (decisions.indicators[:, rows] & decisions.made[rows]).argmax(axis=1) + rows.start

@@ -27,10 +27,10 @@ class JointRules:
 
     def __init__(self, regimes: RegimeList, nodes: Nodes, scope: Scope) -> None:
         self.regimes, self.nodes, self.scope, self.labels = regimes, nodes, scope, regimes.labels
-        split = {rule: _by_treatment(rule, nodes.row) for rule in regimes.distinct_rules()}
+        split = {rule: _by_treatment(rule, nodes.by_treatment) for rule in regimes.distinct_rules()}
         self.parts = [
             Rules(regimes, [split[rule][slot] for rule in regimes.rules], decisions, scope)
-            for slot, decisions in enumerate(nodes.row)
+            for slot, decisions in enumerate(nodes.by_treatment)
         ]
         self._allowed = [[c for c in regimes.allowed if self._last_read(c) == slot] for slot in range(len(self.parts))]
 
@@ -48,7 +48,8 @@ class JointRules:
         assert clause.rule is not None
         panel = self.nodes.decisions.panel
         return max(
-            (slot for slot, name in enumerate(panel.row) if reads_current(clause.rule, name, panel.names)), default=0
+            (slot for slot, name in enumerate(panel.joint_treatments) if reads_current(clause.rule, name, panel.names)),
+            default=0,
         )
 
     def allowed(self, slot: int, decisions: Decisions | None = None) -> Allowed | None:
@@ -62,7 +63,9 @@ class JointRules:
                 "allowed: takes a treatment with levels. For a dose, use clip() in the rule."
             )
         return (
-            Allowed(self._allowed[slot], decisions or self.nodes.row[slot], self.scope) if self._allowed[slot] else None
+            Allowed(self._allowed[slot], decisions or self.nodes.by_treatment[slot], self.scope)
+            if self._allowed[slot]
+            else None
         )
 
     def needs_natural(self, regime: int, slot: int) -> bool:
@@ -94,7 +97,7 @@ class JointRules:
             fitted = partial(_probabilities, consulted, slot)
             assignment = self.assign_one(rules, regime, slot, earlier, fitted) if is_set else None
             assignments.append(assignment)
-            name = next(iter(rules.panel.stages))
+            name = next(iter(rules.panel.treatment_columns))
             if assignment and assignment.is_fixed and slot + 1 < len(self.parts):
                 earlier[name] = _as_set(assignment, rules.decisions)
             elif assignment:
@@ -119,7 +122,7 @@ class JointRules:
             return True
         clauses = [*(item.clause for item in rules.decisions.placed), *rule.clauses]
         limits = [*filter(None, (c.condition for c in clauses)), *(e for c in self._allowed[slot] for e in c.inputs())]
-        pairs = [(limits, list(panel.row)[:slot]), (list(rule.expressions()), list(unknown))]
+        pairs = [(limits, list(panel.joint_treatments)[:slot]), (list(rule.expressions()), list(unknown))]
         is_learnt = rules.calls(regime, "mix") or (self._allowed[slot] and self.regimes.consults_models)
         return bool(is_learnt) or any(
             reads_current(e, name, panel.names) for es, names in pairs for e in es for name in names
@@ -188,7 +191,7 @@ def _by_treatment(rule: Rule, row: list[Decisions]) -> list[Rule | None]:
         raise FormulaError(
             f"A regime sets '{name}', which is no treatment.{suggestion(name, names)} Use {first_few(names)}."
         )
-    if len(panel.stages) == 1:
+    if len(panel.treatment_columns) == 1:
         return [named.get(name) for name in names]
     natural = {name: Choice(text := f"natural(`{name}`)", expression_from(text)) for name in names}
     choices = [named[name].as_choice() if name in named else natural[name] for name in names]

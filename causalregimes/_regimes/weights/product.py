@@ -145,7 +145,7 @@ class RatioProduct(DensityRatio):
 
     @cached_property
     def _row_ratios(self) -> tuple[Array, Array]:
-        return self._ratios_before(len(self.nodes.row) + 1)
+        return self._ratios_before(len(self.nodes.by_treatment) + 1)
 
     @cached_property
     def _inverse_propensities(self) -> dict[int, Array]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.errors import OptionError
-from causalregimes._core.partitions import add, each, total
+from causalregimes._core.partitions import add, elementwise, total
 from causalregimes._panel.nodes import Node
 from causalregimes._regimes.weights.product import RatioProduct
 
@@ -31,7 +31,9 @@ class Truncation:
         """
         if not self.is_percentile:
             return self.level
-        shares, greatest = total("the histogram of the weights", lambda: _histogram(population()), each(add, max))
+        shares, greatest = total(
+            "the histogram of the weights", lambda: _histogram(population()), elementwise(add, max)
+        )
         if not shares.any():
             return np.inf
         # The values around the percentile may lie one bin further out, and the greatest does not count in the total.

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from causalregimes._core.arrays import Array
-from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.joins import covered, lagged, last_known
 from causalregimes._registry.rows.records import Episodes, Measurements, People
 
@@ -13,13 +13,13 @@ from causalregimes._registry.rows.records import Episodes, Measurements, People
 class PersonTime:
     """`measures` has, for each column, the record that each row reads. `indicators` are the columns of 0 and 1."""
 
-    follow_up: FollowUp
+    follow_up: SubjectRows
     measures: dict[str, Array]
     indicators: dict[str, Array]
 
 
 def build_rows(
-    rows: FollowUp, people: People, measures: Sequence[Measurements], episodes: Mapping[str, Episodes], lags: bool
+    rows: SubjectRows, people: People, measures: Sequence[Measurements], episodes: Mapping[str, Episodes], lags: bool
 ) -> PersonTime:
     records = {name: found for table in measures for name, found in last_known(table, rows, people.ids)}
     indicators = {name: covered(table, rows) for name, table in episodes.items()}

@@ -7,7 +7,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, counted
-from causalregimes._core.partitions import add, each
+from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry.rows.clock import FAR_FUTURE
 from causalregimes._registry.rows.grid import Grid
 from causalregimes._registry.rows.records import People, Schedule
@@ -18,7 +18,7 @@ _MOST_ROWS, _MOST_EACH = 1e9, 10_000
 
 
 @dataclass(frozen=True)
-class FollowUp:
+class SubjectRows:
     """Each subject has `lengths` rows, from t = `first`. The rows of all are in order of subject and time.
 
     `event` is the position of their first event among the events, or -1, and `event_time` its time, whether or not
@@ -59,7 +59,7 @@ class FollowUp:
         return column
 
 
-def follow(people: People, schedule: Schedule) -> FollowUp:
+def follow(people: People, schedule: Schedule) -> SubjectRows:
     clock, size = schedule.clock, len(people.ids)
     grid = Grid(clock, people.start if schedule.origin is None else np.full(size, schedule.origin))
     event, event_time = np.full(size, -1), np.full(size, np.inf)
@@ -76,14 +76,16 @@ def follow(people: People, schedule: Schedule) -> FollowUp:
         grid.row_holding(schedule.until),
     )
     lengths = np.maximum(np.minimum(last + 1, cut_short) - first, 0)
-    n_rows, n_subjects, at_once = tally("the rows", lambda: (lengths.sum(), size, lengths.sum()), each(add, add, max))
+    n_rows, n_subjects, at_once = tally(
+        "the rows", lambda: (lengths.sum(), size, lengths.sum()), elementwise(add, add, max)
+    )
     if at_once > _MOST_ROWS or n_rows > max(_MOST_ROWS, _MOST_EACH * n_subjects):
         raise DataError(
             f"Follow-up would take {counted(n_rows, 'row')}. Check that every= is in the units of the times, "
             "and that no end is a code for a missing value."
         )
     closed = (first <= last) & (last < cut_short)
-    return FollowUp(
+    return SubjectRows(
         grid, first.astype(np.int64), lengths.astype(np.int64), event, event_time, observed, closed, last < first
     )
 

@@ -7,14 +7,14 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError
-from causalregimes._core.partitions import add, each
+from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry.rows.clock import Clock
-from causalregimes._registry.rows.follow_up import FollowUp
+from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.records import Episodes, Measurements
 from causalregimes._registry.rows.tallies import Subjects, lowest, tally
 
 
-def last_known(table: Measurements, rows: FollowUp, ids: pd.Index) -> Iterator[tuple[str, Array]]:
+def last_known(table: Measurements, rows: SubjectRows, ids: pd.Index) -> Iterator[tuple[str, Array]]:
     """For each column, the record that each row takes its value from, or -1."""
     order = np.argsort(table.subject + 1j * table.time)  # by subject and then time, faster than lexsort
     subject, time = table.subject[order], table.time[order]
@@ -41,7 +41,7 @@ def _require_one_value(name: str, ids: pd.Index, times: Array, clock: Clock) -> 
     subjects, first = tally(
         "the subjects with clashing values",
         lambda: (Subjects.of(ids), list(zip(ids[:1], times[:1], strict=True))),
-        each(add, lambda one, other: lowest(one + other)),
+        elementwise(add, lambda one, other: lowest(one + other)),
     )
     if subjects:
         raise DataError(
@@ -59,20 +59,20 @@ def _disagree(subject: Array, time: Array, values: Array) -> Array:
     return np.isin(instant, instant[repeats & (values != np.roll(values, 1))])
 
 
-def covered_rows(table: Episodes, rows: FollowUp) -> tuple[Array, Array]:
+def covered_rows(table: Episodes, rows: SubjectRows) -> tuple[Array, Array]:
     """The position of the first row that starts within each episode or the gap after it, and that past the last."""
     stop = table.stop if table.gap is None else rows.grid.clock.add(table.stop, table.gap)
     first, past = (rows.grid.first_row_from(times, table.subject) for times in (table.start, stop))
     return rows.position(first, table.subject), rows.position(np.maximum(first, past), table.subject)
 
 
-def covered(table: Episodes, rows: FollowUp) -> Array:
+def covered(table: Episodes, rows: SubjectRows) -> Array:
     """1 on the rows at whose start more episodes have begun than have ended."""
     begun, ended = (np.bincount(at, minlength=len(rows.subject) + 1) for at in covered_rows(table, rows))
     return np.asarray(np.cumsum(begun - ended)[:-1] > 0, np.int64)
 
 
-def covered_before(table: Episodes, rows: FollowUp) -> Array:
+def covered_before(table: Episodes, rows: SubjectRows) -> Array:
     """The subjects with rows whom an episode covers one row before their first."""
     stop = table.stop if table.gap is None else rows.grid.clock.add(table.stop, table.gap)
     first, past = (rows.grid.first_row_from(times, table.subject) for times in (table.start, stop))
@@ -81,7 +81,7 @@ def covered_before(table: Episodes, rows: FollowUp) -> Array:
     return (found > 0) & (rows.lengths > 0)
 
 
-def lagged(column: Array, table: Episodes, rows: FollowUp) -> Array:
+def lagged(column: Array, table: Episodes, rows: SubjectRows) -> Array:
     """The column of `covered` on the row before."""
     is_first = np.diff(rows.subject, prepend=-1) != 0
     return np.where(is_first, covered_before(table, rows)[rows.subject], np.roll(column, 1))

@@ -122,7 +122,7 @@ class Methods:
             how = inference.kind
         else:
             how = "from the sandwich estimator"
-            if self.estimated and inference.chained:
+            if self.estimated and inference.include_nuisance:
                 how += f", which accounted for the estimation of {self.estimated}"
             elif self.estimated:
                 how = f"from the robust sandwich estimator, which treated {self.estimated} as known"

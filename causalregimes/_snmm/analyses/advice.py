@@ -35,7 +35,7 @@ class FittedBlip:
         """For rows with these terms: the best treatment, its rival, the gain over that, and its standard error."""
         options, gains = self.blip.effect.options, self.gains(z)
         best, rival = options.best(gains), options.rival(gains)
-        contrast = z.with_lines(combine(z.x, options.basis(best) - options.basis(rival)))
+        contrast = z.with_features(combine(z.x, options.basis(best) - options.basis(rival)))
         return best, rival, self.gains(contrast), self.errors(contrast)
 
     def errors(self, contrast: Stepwise) -> Array:

@@ -12,7 +12,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._models.effects import Doses
 from causalregimes._snmm.analyses.advice import fitted_blips
 from causalregimes._snmm.fit import SNMMFit
-from causalregimes._snmm.model import Problem
+from causalregimes._snmm.model import SNMMProblem
 
 _FEW = 5  # extreme doses whose spacing shows how far the most extreme could have fallen
 _SHARE = 0.5  # of the standard error; an error of this size that is left out makes it a tenth too small
@@ -27,7 +27,7 @@ def read_doses(doses: Any) -> Doses | None:
     return Doses(float(ends[0]), float(ends[1]))
 
 
-def check_doses(problem: Problem, findings: Findings) -> None:
+def check_doses(problem: SNMMProblem, findings: Findings) -> None:
     """A range that is given must be of use, and near the doses that were taken."""
     if (doses := problem.request.doses) is None:
         return

@@ -14,16 +14,16 @@ from causalregimes._models.confounding import BiasFunction, Correction
 from causalregimes._models.probability.model import Score
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._results.sensitivity import SHAPE
-from causalregimes._results.sensitivity_path import Analysis, main_effects
+from causalregimes._results.sensitivity_path import SensitivityAnalysis, main_effects
 from causalregimes._snmm.estimators.system import System
 from causalregimes._snmm.fit import SNMMFit
-from causalregimes._snmm.model import Stage, prepare
+from causalregimes._snmm.model import BlipStage, prepare
 
 _LARGEST_LOG = 30
 _FARTHEST = 10  # the sum of the shares' sizes, which is 7 for the next of evenly spaced values
 
 
-class CorrectedFit(SNMMFit):
+class CorrectedBlips(SNMMFit):
     """It shares the treatment and censoring models of the `plain` fit, and the `systems` of fits at other values."""
 
     def __init__(
@@ -32,7 +32,7 @@ class CorrectedFit(SNMMFit):
         bias: BiasFunction,
         correction: Correction,
         value: float,
-        systems: dict[Stage, System],
+        systems: dict[BlipStage, System],
         starts: list[Array],
     ) -> None:
         vars(self).update(vars(plain))
@@ -42,7 +42,7 @@ class CorrectedFit(SNMMFit):
         outcome, self.outcome_scores = corrected(follow_up.outcome(follow_up.n_steps - 1), follow_up, correction, value)
         self._solve_stages(outcome, starts)
 
-    def system(self, stage: Stage) -> System:
+    def system(self, stage: BlipStage) -> System:
         if stage not in self._systems:
             self._systems[stage] = super().system(stage)
         return self._systems[stage]
@@ -50,7 +50,7 @@ class CorrectedFit(SNMMFit):
     def refit(self, weights: Array) -> SNMMFit:
         plain = self._plain.refit(weights)
         correction = self._bias.fit(plain.equations.treatment, weights)
-        return CorrectedFit(plain, self._bias, correction, self._value, {}, plain.thetas)
+        return CorrectedBlips(plain, self._bias, correction, self._value, {}, plain.thetas)
 
 
 def _shifted(y: Array, follow_up: FollowUp, correction: Correction, value: float) -> tuple[Array, list[Score]]:
@@ -72,7 +72,7 @@ def _multiplied(y: Array, follow_up: FollowUp, correction: Correction, value: fl
     return y * follow_up.panel.layout.reduce(np.multiply, factors), scores
 
 
-class SNMMAnalysis(Analysis):
+class SNMMAnalysis(SensitivityAnalysis):
     def __init__(self, fit: SNMMFit, shape: Expression | None, scope: Scope) -> None:
         problem, fits = fit.problem, fit.equations.treatment
         self._bias = BiasFunction.read(
@@ -88,14 +88,14 @@ class SNMMAnalysis(Analysis):
         has_regrets = np.ptp(problem.panel.layout.step[problem.decisions.made]) > 0 or problem.request.is_coupled
         self.is_smooth = not (problem.request.optimal and has_regrets)
         self.is_linear = self.is_smooth and not problem.request.is_log
-        self._systems: dict[Stage, System] = {}
+        self._systems: dict[BlipStage, System] = {}
         self._thetas = {0.0: fit.thetas}
         if problem.request.is_log:
             self.unit = float(np.mean(self._bias.shape[problem.decisions.made] ** 2) ** -0.5)
             self.meaning = "Sensitivity value: confounding that the models miss, as a log ratio of means"
 
     def at(self, value: float) -> SNMMFit:
-        fit = CorrectedFit(self._fit, self._bias, self._correction, value, self._systems, self._starts(value))
+        fit = CorrectedBlips(self._fit, self._bias, self._correction, value, self._systems, self._starts(value))
         self._thetas[value] = fit.thetas
         return fit
 

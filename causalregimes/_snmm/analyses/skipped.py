@@ -7,10 +7,10 @@ import pandas as pd
 
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._formula.names import uses_of
-from causalregimes._snmm.model import Problem
+from causalregimes._snmm.model import SNMMProblem
 
 
-def warn_of_skipped_stages(frame: pd.DataFrame, problem: Problem, reached: Collection[int]) -> None:
+def warn_of_skipped_stages(frame: pd.DataFrame, problem: SNMMProblem, reached: Collection[int]) -> None:
     """`reached` holds the numbers of the blips that got rows. Data that just stop at a stage get no warning."""
     panel, findings, earlier = problem.panel, Findings(), set[str]()
     given = {name for name, column in frame.items() if column.notna().any()}
@@ -20,7 +20,7 @@ def warn_of_skipped_stages(frame: pd.DataFrame, problem: Problem, reached: Colle
         needed = {use.column for use in uses_of(blip.part.clause.inputs(), panel.names)} - {treatment}
         absent, begun = sorted(needed - set(frame.columns)), (needed - earlier) & given
         near = [strangers[own] for name in absent for own in get_close_matches(name.lower(), strangers, n=1)]
-        lacks_only_treatments = set(absent) <= set(panel.stages) and begun - set(panel.stages)
+        lacks_only_treatments = set(absent) <= set(panel.treatment_columns) and begun - set(panel.treatment_columns)
         if absent and number not in reached and (near or (begun and strangers) or lacks_only_treatments):
             case = {"case": "misspelt", "nearest": near[0]} if near else "absent"
             findings.add("skipped-stage", stage=blip.label, columns=absent, case=case)

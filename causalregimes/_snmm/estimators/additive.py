@@ -8,7 +8,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._inference.newton import invert, solve
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.gest import GEstimation, Piecewise
-from causalregimes._snmm.estimators.system import Solution, System
+from causalregimes._snmm.estimators.system import StageSolution, System
 
 _MAX_ROUNDS = 50
 
@@ -68,18 +68,18 @@ class Additive(System):
         information = self._information(theta)
         return target - information @ theta, information
 
-    def untreated(self, solution: Solution) -> Array:
+    def untreated(self, solution: StageSolution) -> Array:
         return self._with_regrets(solution) - self.stage.blips_part(self._x).predict(solution.psi)
 
-    def residuals(self, solution: Solution) -> Array:
+    def residuals(self, solution: StageSolution) -> Array:
         return self._with_regrets(solution) - self.stage.offset - self._x.predict(solution.theta)
 
-    def _with_regrets(self, solution: Solution) -> Array:
+    def _with_regrets(self, solution: StageSolution) -> Array:
         if not self.needs_search:
             return solution.y
         return solution.y + self.equations.held(self.stage, solution.regret_terms.predict(solution.psi))
 
-    def residual_slopes(self, solution: Solution) -> float:
+    def residual_slopes(self, solution: StageSolution) -> float:
         return 1.0
 
     @staticmethod

@@ -12,29 +12,29 @@ import numpy as np
 from causalregimes._core.arrays import Array, length
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._models.stepwise import Stepwise
-from causalregimes._snmm.model import Problem, Stage
+from causalregimes._snmm.model import BlipStage, SNMMProblem
 
 
 class Equations(ABC):
-    def __init__(self, problem: Problem, treatment: Sequence[ProbabilityFit]) -> None:
+    def __init__(self, problem: SNMMProblem, treatment: Sequence[ProbabilityFit]) -> None:
         self.problem, self.treatment = problem, treatment
 
     @abstractmethod
-    def instruments(self, stage: Stage) -> Stepwise:
+    def instruments(self, stage: BlipStage) -> Stepwise:
         """The instruments u, on the stage's rows."""
 
-    def regressors(self, stage: Stage) -> Stepwise:
+    def regressors(self, stage: BlipStage) -> Stepwise:
         """The regressors x, on the stage's rows."""
         return stage.x
 
-    def held(self, stage: Stage, regrets: Array) -> Array:
+    def held(self, stage: BlipStage, regrets: Array) -> Array:
         """On each row, the sum of the subject's regrets within the stage that its residual holds: the later ones."""
         later = np.zeros_like(regrets)
         for rows, following in reversed(stage.links):
             np.add(later[..., following], regrets[..., following], out=later[..., rows])
         return later
 
-    def cross_held(self, stage: Stage, u: Stepwise, regrets: Stepwise) -> Array:
+    def cross_held(self, stage: BlipStage, u: Stepwise, regrets: Stepwise) -> Array:
         """`u @ held(regrets).T`. The sums of the later regrets are carried back a step at a time."""
         if regrets.loadings is None:
             return u.cross(Stepwise(self.held(stage, regrets.x)))
@@ -48,11 +48,11 @@ class Equations(ABC):
         """The slopes of the quantities that a treatment model gives the equations: quantities by parameters by rows."""
         raise TypeError("This method has no treatment model.")
 
-    def on_treatment(self, stage: Stage, theta: Array, weights: Array, residuals: Array) -> Stepwise:
+    def on_treatment(self, stage: BlipStage, theta: Array, weights: Array, residuals: Array) -> Stepwise:
         """The equations' slopes in those quantities: quantities by the first equations by the stage's rows."""
         raise TypeError("This method has no treatment model.")
 
 
-def all_regrets(stage: Stage, regrets: Array) -> Array:
+def all_regrets(stage: BlipStage, regrets: Array) -> Array:
     """On each row, the sum of the subject's regrets over the whole stage."""
     return stage.layout.totals(regrets, stage.rows)[..., stage.layout.subject[stage.rows]]

@@ -8,13 +8,13 @@ from causalregimes._core.arrays import Array
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.equations import Equations
-from causalregimes._snmm.model import Stage
+from causalregimes._snmm.model import BlipStage
 
 
 class QLearning(Equations):
     """Ordinary least squares. It needs no treatment model, and a treatment-free model that is right."""
 
-    def instruments(self, stage: Stage) -> Stepwise:
+    def instruments(self, stage: BlipStage) -> Stepwise:
         return stage.x
 
 
@@ -28,11 +28,11 @@ class WeightedLeastSquares(Equations):
             overlap[fit.model.part.rows] = fit.apply(fit.model.likelihood.overlap, fit.model.y)
         return overlap
 
-    def instruments(self, stage: Stage) -> Stepwise:
+    def instruments(self, stage: BlipStage) -> Stepwise:
         return stage.x.times(self._overlap[stage.rows])
 
     def treatment_slopes(self, fit: ProbabilityFit, rows: slice) -> Array:
         return fit.apply(fit.model.likelihood.overlap_scores, fit.model.y, rows=rows)[None]
 
-    def on_treatment(self, stage: Stage, theta: Array, weights: Array, residuals: Array) -> Stepwise:
-        return stage.x.with_lines(stage.x.x[None] * (self._overlap[stage.rows] * weights * residuals))
+    def on_treatment(self, stage: BlipStage, theta: Array, weights: Array, residuals: Array) -> Stepwise:
+        return stage.x.with_features(stage.x.x[None] * (self._overlap[stage.rows] * weights * residuals))

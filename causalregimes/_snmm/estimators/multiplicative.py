@@ -12,7 +12,7 @@ from causalregimes._inference.newton import NoSolution, invert, solve
 from causalregimes._models.effects import Doses
 from causalregimes._models.stepwise import Stepwise, joined
 from causalregimes._snmm.estimators.gest import GEstimation, Piecewise
-from causalregimes._snmm.estimators.system import Solution, System
+from causalregimes._snmm.estimators.system import StageSolution, System
 
 _FLOOR = 1e-3  # of the mean of H
 _NEGLIGIBLE = 1e-9
@@ -37,7 +37,7 @@ class Multiplicative(System):
                 centre = problem.decisions.taken[blip.part.rows].mean(keepdims=True)
                 at_centre = np.tensordot(doses.basis(centre)[:, 0], blip.z.x, 1)
                 x[: len(at_centre), stage.local(blip.part.rows)] -= at_centre
-        return stage.observed.with_lines(x)
+        return stage.observed.with_features(x)
 
     def solve(self, y: Array, start: Array | None) -> tuple[Array, Array, Array]:
         if not self._decision_weights @ y:
@@ -61,7 +61,7 @@ class Multiplicative(System):
 
     def _start(self, y: Array) -> Array:
         """No effect and a constant mean. For a search, the solution if no treatment in the stage had any regret."""
-        stage, free = self.stage, self.stage.free_x
+        stage, free = self.stage, self.stage.treatment_free_x
         level = np.log(np.average(y, weights=self._decision_weights)) - stage.offset
         beta = invert(free.times(self._decision_weights).cross(free)) @ free.total(self._decision_weights * level)
         start = np.concatenate([np.zeros(stage.n_psi), beta])
@@ -89,7 +89,12 @@ class Multiplicative(System):
         if regret_terms:
             held = self.equations.cross_held(stage, joined(u.times(h), Stepwise(weighted_h[None])), regret_terms)
             on_psi, slopes = on_psi - held[:-1], slopes - held[-1]
-        return u.total(h - mean), np.hstack([on_psi, u.cross(stage.free_x.times(mean))]), weighted_h.sum(), slopes
+        return (
+            u.total(h - mean),
+            np.hstack([on_psi, u.cross(stage.treatment_free_x.times(mean))]),
+            weighted_h.sum(),
+            slopes,
+        )
 
     def _x(self, regret_terms: Stepwise) -> tuple[Stepwise, Stepwise | None]:
         """The terms for which H is y exp(-psi'x), and the regrets' terms unless x can hold them."""
@@ -110,19 +115,19 @@ class Multiplicative(System):
 
     def _mean(self, theta: Array) -> Array | float:
         stage = self.stage
-        return np.exp(stage.free_x.predict(theta[stage.n_psi :]) + stage.offset) if stage.free else 0.0
+        return np.exp(stage.treatment_free_x.predict(theta[stage.n_psi :]) + stage.offset) if stage.free else 0.0
 
-    def untreated(self, solution: Solution) -> Array:
+    def untreated(self, solution: StageSolution) -> Array:
         x, regret_terms = self._x(solution.regret_terms) if self.needs_search else (self._blip_terms, None)
         return self._h(solution.y, solution.psi, x, regret_terms)
 
-    def residuals(self, solution: Solution) -> Array:
+    def residuals(self, solution: StageSolution) -> Array:
         return self.untreated(solution) - self._mean(solution.theta)
 
-    def residual_slopes(self, solution: Solution) -> Array:
+    def residual_slopes(self, solution: StageSolution) -> Array:
         return self.untreated(solution)
 
-    def unit(self, solution: Solution) -> float:
+    def unit(self, solution: StageSolution) -> float:
         return float(np.average(self.untreated(solution), weights=self._decision_weights))
 
     @staticmethod

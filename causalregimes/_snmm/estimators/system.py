@@ -13,14 +13,14 @@ from causalregimes._models.effects import combine
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.equations import Equations
-from causalregimes._snmm.model import Stage
+from causalregimes._snmm.model import BlipStage
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class StageSolution:
     """One stage's parameters, in the solver's coordinates. `y` has the outcome with the later stages' regrets."""
 
-    stage: Stage
+    stage: BlipStage
     theta: Array
     inverse: Array
     y: Array
@@ -37,7 +37,7 @@ class Solution:
 class System(ABC):
     """A stage's equations, ready to be solved for any outcome. `weights` has one for each of the stage's rows."""
 
-    def __init__(self, equations: Equations, stage: Stage, weights: Array) -> None:
+    def __init__(self, equations: Equations, stage: BlipStage, weights: Array) -> None:
         self.equations, self.stage, self.weights = equations, stage, weights
         self._latest: tuple[list[Array], Stepwise] | None = None
 
@@ -52,8 +52,8 @@ class System(ABC):
         if self._latest is None or not all(map(np.array_equal, bases, self._latest[0])):
             features = -stage.observed.x
             for blip, basis in zip(stage.blips, bases, strict=False):
-                features[: blip.z.n_lines, stage.local(blip.part.rows)] += combine(blip.z.x, basis)
-            self._latest = bases, stage.observed.with_lines(features)
+                features[: blip.z.n_features, stage.local(blip.part.rows)] += combine(blip.z.x, basis)
+            self._latest = bases, stage.observed.with_features(features)
         return self._latest[1]
 
     @cached_property
@@ -104,18 +104,18 @@ class System(ABC):
         """The parameters, their information and its inverse. Raises `NoSolution`."""
 
     @abstractmethod
-    def untreated(self, solution: Solution) -> Array:
+    def untreated(self, solution: StageSolution) -> Array:
         """H: the outcome without each row's blip, and with the later regrets."""
 
     @abstractmethod
-    def residuals(self, solution: Solution) -> Array:
+    def residuals(self, solution: StageSolution) -> Array:
         """H less its treatment-free mean."""
 
     @abstractmethod
-    def residual_slopes(self, solution: Solution) -> Array | float:
+    def residual_slopes(self, solution: StageSolution) -> Array | float:
         """The derivative of the residuals in a later regret."""
 
-    def unit(self, solution: Solution) -> float:
+    def unit(self, solution: StageSolution) -> float:
         """The size of the information, for each unit of weight, where treatment varies freely."""
         return 1.0
 

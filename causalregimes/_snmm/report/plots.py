@@ -128,7 +128,7 @@ def profile_plot(fit: SNMMFit, errors: Array, term: str | None, ax: Any) -> Any:
     (solution,) = fit.solutions
     system = fit.system(solution.stage)
     stage, u, residuals = solution.stage, system.instruments, system.residuals(solution)
-    weights = fit.row_weights[stage.rows] * stage.free_x.x[0] / fit.sampling.sum()
+    weights = fit.row_weights[stage.rows] * stage.treatment_free_x.x[0] / fit.sampling.sum()
     to_solver = np.linalg.inv(fit.to_params).T
     for axes, name in zip(np.ravel(ax), terms, strict=True):
         j = fit.names.index(name)

@@ -25,7 +25,7 @@ from causalregimes._results.display.report import PRODUCTS, Ratio, TermRoles
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ROWS, SUMS, needs
 from causalregimes._results.sensitivity import SensitiveResults, refuse_sensitivity_options
-from causalregimes._results.sensitivity_path import Analysis
+from causalregimes._results.sensitivity_path import SensitivityAnalysis
 from causalregimes._results.tables import critical
 from causalregimes._snmm.analyses.advice import FittedBlip, fitted_blips, unclear_shares
 from causalregimes._snmm.analyses.dose_range import check_extremes
@@ -130,7 +130,7 @@ class SNMMResults(SensitiveResults):
             return 2 * self._params - np.quantile(resamples.draws, [1 - alpha / 2, alpha / 2], axis=0)
         return limits
 
-    def _analysis(self, shape: Expression | None, scope: Scope) -> Analysis:
+    def _analysis(self, shape: Expression | None, scope: Scope) -> SensitivityAnalysis:
         from causalregimes._snmm.analyses.sensitivity import SNMMAnalysis
 
         return SNMMAnalysis(self._fit, shape, scope)

@@ -15,7 +15,7 @@ from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._results.tables import critical
 from causalregimes._snmm.analyses.advice import FittedBlip
-from causalregimes._snmm.model import Problem
+from causalregimes._snmm.model import SNMMProblem
 
 
 class Lines(list[str]):
@@ -51,7 +51,7 @@ class Gains:
         scales = self._scales[:, self._columns]
         params, largest = np.zeros(self._scales.shape), np.abs(scales).argmax(axis=0)
         params[largest, self._columns] = coefficients / scales[largest, range(len(largest))]
-        return np.sum([self._z.with_lines(z).predict(psi) for z, psi in zip(self._z.x, params, strict=True)], axis=0)
+        return np.sum([self._z.with_features(z).predict(psi) for z, psi in zip(self._z.x, params, strict=True)], axis=0)
 
     def text(self, coefficients: Array) -> str:
         """With enough digits that the sum, as printed, is right to a thousandth of its own size."""
@@ -63,7 +63,7 @@ class Gains:
         return (f"-{text[3:]}" if text.startswith(" -") else text[3:]) or "0"
 
 
-def rule_in_words(fitted: FittedBlip, problem: Problem, alpha: float) -> str:
+def rule_in_words(fitted: FittedBlip, problem: SNMMProblem, alpha: float) -> str:
     name, rows = fitted.blip.effect.treatment.name, fitted.blip.part.rows
     covering = zip(problem.decisions.placed, problem.decisions.masks, strict=True)
     conditions = [p.clause.condition for p, mask in covering if p.clause.variable == name and mask[rows].any()]

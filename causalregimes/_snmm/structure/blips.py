@@ -51,7 +51,7 @@ class Blip:
         """The z_k of the terms as written, on any rows."""
         if view.panel.times is None:
             return Stepwise(self.effect.z_on(view))
-        return written(self.effect.design, view, self.effect.lines_on(view))
+        return written(self.effect.design, view, self.effect.features_on(view))
 
 
 def read_blips(
@@ -62,7 +62,7 @@ def read_blips(
 
 def _parts(formula: Formula, decisions: Decisions) -> list[Part]:
     panel, clauses = decisions.panel, formula.structure
-    if len(clauses) == 1 or len(panel.stages) > 1:
+    if len(clauses) == 1 or len(panel.treatment_columns) > 1:
         placed = place(clauses, panel)
         return [part for item in placed for part in parts_of(item, item.covers(panel, {}, decisions.made), panel)]
     stages = list(parts_of(Placed(replace(clauses[0], by_time=True), None), decisions.made, panel))
@@ -97,7 +97,7 @@ def _blip(part: Part, decisions: Decisions, finished: Array, scope: Scope, doses
             f"In {purpose}, '{effect.design.names[conditioner.kept.argmin()]}' is aliased: it is always 0, or a "
             f"combination of the terms before it, on these {counted(used.sum(), 'row')}. Remove it."
         )
-    names = [name if len(panel.stages) > 1 else tagged(name, part.tags) for name in effect.design.names]
+    names = [name if len(panel.treatment_columns) > 1 else tagged(name, part.tags) for name in effect.design.names]
     return Blip(part, label, names, effect, conditioner, as_written, z, observed, z, observed)
 
 
@@ -112,7 +112,7 @@ def read_effect(
 
 def conditioned_terms(z: Stepwise, basis: Array, used: Array) -> tuple[Conditioner, Stepwise, Stepwise]:
     """The conditioner that makes the terms under this basis orthonormal; the z_k and the terms in its coordinates."""
-    observed = z.with_lines(combine(z.x, basis))
+    observed = z.with_features(combine(z.x, basis))
     conditioner = observed.conditioner(used)
     return conditioner, z.conditioned(conditioner, observed.x), observed.conditioned(conditioner)
 

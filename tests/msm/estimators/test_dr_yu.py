@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from combinations import LAYOUTS, LEFT, Case, check_msm
 from helpers import LONG, assert_influence_is_derivative, assert_same, flat, quiet_fit
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -126,14 +127,14 @@ def test_the_influence_is_the_derivative_in_the_weights(formula, options):
 @settings(max_examples=8)
 @given(
     st.tuples(*[st.sampled_from([-1.0, 0.8])] * 4),
-    st.sampled_from(listed.LEFT[1:]),
+    st.sampled_from(LEFT[1:5]),
     st.sampled_from([name for name in listed.REGIMES if name != "incremental"]),
-    st.sampled_from(["wrong outcome", "wrong treatment"]),
-    st.sampled_from(listed.LAYOUTS[:3]),
+    st.sampled_from(["outcome", "treat"]),
+    st.sampled_from(LAYOUTS[:3]),
 )
 def test_one_right_model_gives_the_truth_in_a_population(world, left, regime, wrong, layout):
-    assume(wrong == "wrong outcome" or regime not in NATURAL)  # those draw from the treatment model
-    listed.check(world, left, regime, f"simulated dr_yu, {wrong}", layout)
+    assume(wrong == "outcome" or regime not in NATURAL)  # those draw from the treatment model
+    assert check_msm(Case("dr_yu", left, regime, layout, wrong, ("simulation",)), world)
 
 
 def test_a_right_likelihood_protects_it_from_truncation():
