@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 from causalregimes._core.arrays import Array
 from causalregimes._formula.names import Scope
@@ -27,13 +27,26 @@ class Prepared:
     """If there are outcome regressions, the terms of each step that has one to itself."""
 
 
+class MethodTraits(Protocol):
+    """What the checks ask of a method's entry in the table of capabilities."""
+
+    @property
+    def adjusts(self) -> bool: ...
+
+    @property
+    def uses_weights(self) -> bool: ...
+
+    @property
+    def rests_on_outcome_model(self) -> bool: ...
+
+
 @dataclass(frozen=True, eq=False)
 class Analysis:
     """A formula, its options and its data. `clauses` are those whose terms the method uses."""
 
     formula: Formula
     clauses: Sequence[Clause]
-    method: str
+    method: MethodTraits
     options: Mapping[str, Any]
     scope: Scope
     panel: Panel

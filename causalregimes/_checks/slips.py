@@ -67,17 +67,17 @@ def _row_lengths(analysis: Analysis, findings: Findings) -> None:
 
 def _outcome_terms(analysis: Analysis, findings: Findings) -> None:
     """G-computation and Q-learning rest on their outcome models alone."""
-    if (follow_up := analysis.follow_up) is None:
+    if (follow_up := analysis.follow_up) is None or not analysis.method.rests_on_outcome_model:
         return
     panel, clauses, sample, scope = analysis.panel, analysis.clauses, analysis.sample, analysis.scope
     regression_terms = analysis.prepared.regression_terms
     for decisions in analysis.prepared.treatments:
-        if analysis.method == "gcomp":
+        if analysis.formula.backend == "msm":
             terms = regression_terms() if regression_terms else {}
             check_forgotten_treatment(clauses, decisions, follow_up, sample, scope, terms, findings)
             if regression_terms:
                 check_kept_treatment(clauses, decisions, findings)
-        elif analysis.method == "qlearning" and decisions.made[panel.layout.at[-1]].all():
+        elif decisions.made[panel.layout.at[-1]].all():
             blips = analysis.formula.structure[-1:] if panel.is_wide else analysis.formula.structure
             check_forgotten_treatment([*clauses, *blips], decisions, follow_up, sample, scope, {}, findings)
 

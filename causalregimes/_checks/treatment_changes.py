@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalregimes._checks.analysis import MethodTraits
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import as_numbers
@@ -26,7 +27,7 @@ _MOST_ROWS = 20_000
 
 
 def check_changes(
-    formula: Formula, decisions: Decisions, scope: Scope, method: str, findings: Findings, sets_idle_rows: bool
+    formula: Formula, decisions: Decisions, scope: Scope, method: MethodTraits, findings: Findings, sets_idle_rows: bool
 ) -> None:
     """Finds treatment that changes without a decision, or never changes where a model expects it to.
 
@@ -35,7 +36,7 @@ def check_changes(
     layout = decisions.panel.layout
     # A G-test holds whatever happens between decisions.
     has_idle_rows = formula.backend != "aft" and sets_idle_rows
-    is_weighted = method not in ("gcomp", "naive")
+    is_weighted = method.uses_weights or formula.backend != "msm"
     if layout.n_steps == 1 or not (has_idle_rows or is_weighted):
         return
     before = layout.previous(decisions.taken, np.nan)
@@ -95,7 +96,7 @@ def _check_first_rows(decisions: Decisions, findings: Findings) -> None:
 
 
 def _check_undecided(
-    formula: Formula, decisions: Decisions, before: Array, changed: Array, method: str, findings: Findings
+    formula: Formula, decisions: Decisions, before: Array, changed: Array, method: MethodTraits, findings: Findings
 ) -> None:
     """Finds treatment that changes on rows which no treat: clause covers.
 
@@ -106,7 +107,7 @@ def _check_undecided(
     if not (changed & idle).any() or np.nanmin(idle_treatments := decisions.taken[idle]) == np.nanmax(idle_treatments):
         return
     read = [u for u in uses_of(formula.structure[0].inputs(), panel.names) if panel.is_treatment(u.column)]
-    if read and (method == "naive" or all("baseline" in use.through for use in read)):
+    if read and (not method.adjusts or all("baseline" in use.through for use in read)):
         return
     rows = np.flatnonzero(idle)
     rows = rows[some_of(len(rows), _MOST_ROWS)] if len(rows) > _MOST_ROWS else rows

@@ -92,7 +92,7 @@ class Fitting:
         options, method = self.options, self.method
         unused = () if options["reduce"] or options["q"] == "optimal" else method.unused_clauses
         clauses = [clause for clause in self.formula.clauses if clause.label not in unused]
-        return Analysis(self.formula, clauses, method.name, options, scope, problem.panel, sample, problem.for_checks())
+        return Analysis(self.formula, clauses, method, options, scope, problem.panel, sample, problem.for_checks())
 
     def infer(self, fitted: Fit, sample: Sample, findings: Findings) -> Inference:
         job, settings, learnt = self.job, self.settings, self.job.learnt

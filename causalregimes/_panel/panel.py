@@ -298,7 +298,7 @@ class Panel:
         return f"{self.time}={time}"
 
     def locate(self, rows: Rows) -> Mention:
-        """'14 rows (ids 7, 31, ...)'."""
+        """'14 rows (ids 7, 31, ...)', from their numbers or from a mask over all the rows."""
         subjects = self.layout.subject[rows]
         subjects = subjects[self.is_own[subjects]]
         ids = self.cohort.ids[np.unique(self.subjects[subjects])]

@@ -77,7 +77,10 @@ def learner_errors(method: Method) -> str:
 
 def section(name: str, backend: Backend) -> list[str]:
     methods = backend.methods
-    served = sorted({feature for method in methods for feature in method.serves}, key=list(LABELS).index)
+    features = {feature for method in methods for feature in method.serves}
+    if unlabelled := features - set(LABELS):
+        raise KeyError(f"Add {sorted(unlabelled)} to LABELS in this file.")
+    served = [feature for feature in LABELS if feature in features]
     sides = ", ".join(f"`{form}()`" if form else "an end-of-study outcome" for form in backend.left_sides)
     clauses = {m: ", ".join(f"`{label}:`" for label in m.reads if label != "competing") or "none" for m in methods}
     return [

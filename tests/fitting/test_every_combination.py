@@ -13,7 +13,7 @@ from combinations import (
     check_blip,
     check_msm,
 )
-from helpers import LONG, quiet_fit
+from helpers import LONG, MODELS, RULES, assert_influence_is_derivative, quiet_fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from listed_world import REGIMES, population
@@ -56,8 +56,7 @@ def plainest_case(method, feature):
         "Dask over histories": {"regime": "history", "extras": ("Dask",)},
     }
     case = Case(method.name, extras=(feature,))._replace(**fields.get(feature, {}))
-    must_simulate = method.uses_outcome_model and "iterated regression" not in method.serves
-    return case._replace(extras=(*case.extras, "simulation")) if must_simulate else case
+    return case._replace(extras=(*case.extras, *plainest_extras(method)))
 
 
 @pytest.mark.parametrize(
@@ -69,6 +68,24 @@ def test_each_method_gives_the_truth_with_each_feature_that_it_serves(backend, m
         assert check_msm(plainest_case(MSM.method(method), feature))
     else:
         assert {"snmm": check_blip, "aft": check_aft}[backend](method, (feature,))
+
+
+def plainest_extras(method):
+    return ("simulation",) if method.uses_outcome_model and "iterated regression" not in method.serves else ()
+
+
+@pytest.mark.parametrize("wrong", ["outcome", "treat"])
+@pytest.mark.parametrize(
+    "method", [m for m in MSM.methods if m.uses_weights and m.uses_outcome_model], ids=lambda m: m.name
+)
+def test_each_doubly_robust_method_gives_the_truth_when_one_model_is_wrong(method, wrong):
+    assert check_msm(Case(method.name, "Y", wrong=wrong, extras=plainest_extras(method)))
+
+
+@pytest.mark.parametrize("method", [m for m in MSM.methods if not plainest_extras(m)], ids=lambda m: m.name)
+def test_each_methods_influence_is_the_derivative_in_the_subjects_weights(cohort, method):
+    """No model is saturated here, so every term of the sandwich counts."""
+    assert_influence_is_derivative(f"Y ~ theta + V | {MODELS}", cohort, **RULES, method=method.name)
 
 
 WORLDS = st.tuples(*[st.sampled_from([-1.0, 0.8])] * 4)

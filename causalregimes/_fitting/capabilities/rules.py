@@ -132,7 +132,8 @@ OF_THE_FIT = (
     _not_with_adherence("simulation", "forward simulation"),
     _not_with_adherence("prob() or ratio()", "mix(), prob() or ratio()"),
     _not_with_adherence("mix() or ratio()", "mix(), prob() or ratio()"),
-    unserved("truncate=", NO_MEANING, "{method} has no weights to truncate.", "Remove truncate=."),
+    unserved("truncate=", NOT_BUILT,
+             "{method} has no weights to truncate.", "Remove truncate=.", acts_on=("treat",)),
     needs("n_sim= or reduce=", ["simulation"], NO_MEANING,
           "n_sim= and reduce= apply only to forward simulation: method='gcomp' or 'dr', with covariate: clauses or "
           "reduce=True.", "Remove them."),

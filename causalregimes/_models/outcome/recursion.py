@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Q
 from causalregimes._panel.nodes import Expectation, Node
@@ -42,19 +43,27 @@ class Regressed:
 class Recursion:
     """That of one regime and horizon. `regressions` are in order of time, and `expect` takes a mean under the regime.
 
-    `next_response` gives, from one step, what the regression before it is fitted to.
+    `next_response` gives, from one step, what the regression before it is fitted to, unless that is v_t.
     """
 
     regressions: Sequence[Regression]
     expect: Expectation
     outcome: Array
-    next_response: Callable[[Regressed], Array] = lambda step: step.value
+    next_response: Callable[[Regressed], Array] | None = None
+
+    def __post_init__(self) -> None:
+        """A pooled model solves all its times at once, by equations in which each response is v_{t+1}."""
+        if self.next_response and any(regression.stage.is_pooled for regression in self.regressions):
+            raise OptionError(
+                "This method is not built for an outcome model that is pooled over time. Remove 'pooled'."
+            )
 
     def run(self, regress: Regress, last_response: Array | None = None) -> Iterator[Regressed]:
         """From the last regression back to the first."""
-        step = None
+        step, later = None, last_response
         for regression in reversed(self.regressions):
-            later = self.next_response(step) if step else last_response
+            if step:
+                later = self.next_response(step) if self.next_response else step.value
             response = response_at(regression.node, later, self.outcome)
             step = Regressed(regress(regression, response), response, self.expect)
             yield step

@@ -39,7 +39,7 @@ def write_methods(fit: MSMFit, text: Methods) -> None:
             text.say("Subjects who were lost to follow-up contributed to these models until they were lost")
     if request.uses_weights:
         _weights(fit, text)
-    elif request.method == "gcomp" and fit.weights.fits:
+    elif request.capabilities.rests_on_outcome_model and fit.weights.fits:
         text.say("No inverse probability weights were used")
         text.models(own.model for own in fit.weights.propensities.fits)
         if fit.weights.numerators.fits and (request.regimes is None or model.has_realistic_histories):
