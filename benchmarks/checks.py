@@ -31,7 +31,7 @@ CHECKS = {
     "_panel.reading.read": ["_with_trimmed_ids"],
     "_checks.subjects_and_times": ["_check_late_entry", "_check_time_order"],
     "_msm.fit": ["check_earlier_treatment"],
-    "_msm.checks.weights": ["_check_flattening"],
+    "_msm.checks.weights": ["check_heavy_truncation"],
     "_msm.checks.specification": ["check_time_term"],
     "_msm.checks.trials": ["unequal_rows"],
     "_snmm.plan": ["check_doses"],
@@ -181,13 +181,13 @@ def print_false_alarms(count: int = 4_000) -> None:
     print("| Sound columns | Kinds | Mean | Worst | The worst kind |\n|---|---|---|---|---|")
     for family, makers in SOUND.items():
         rates = {(name, n): rate(make, n, 500) for name, make in makers.items() for n in (60, 300, 1_000)}
-        again = {(name, n): rate(makers[name], n, count) for (name, n), own in rates.items() if own > 0.005}
+        again = {(name, n): rate(makers[name], n, count) for (name, n), share in rates.items() if share > 0.005}
         (name, n), worst = max((rates | again).items(), key=lambda item: item[1])
         words = f"{name}, {n:,} subjects" if worst else ""
         print(f"| {family} | {len(makers)} | {np.mean(list(rates.values())):.2%} | {worst:.2%} | {words} |", flush=True)
 
 
-def print_codes_found(shares: tuple[float, ...] = (0.01, 0.05, 0.2, 0.4)) -> None:
+def print_detected_codes(shares: tuple[float, ...] = (0.01, 0.05, 0.2, 0.4)) -> None:
     random = np.random.default_rng(0)
     print("| Column of 1,000 | Code |", *(f"on {share:.0%} |" for share in shares))
     print("|---" * (2 + len(shares)) + "|")
@@ -199,6 +199,6 @@ def print_codes_found(shares: tuple[float, ...] = (0.01, 0.05, 0.2, 0.4)) -> Non
 
 if __name__ == "__main__":
     for part in sys.argv[1:] or ["time", "codes"]:
-        for table in {"time": [print_times], "codes": [print_false_alarms, print_codes_found]}[part]:
+        for table in {"time": [print_times], "codes": [print_false_alarms, print_detected_codes]}[part]:
             table()
             print()

@@ -17,8 +17,9 @@ from causalregimes._models.influence import Influence
 from causalregimes._models.learning import CrossFitting, Learning
 from causalregimes._models.probability.learners import learnt_models
 from causalregimes._models.probability.model import ProbabilityFit
+from causalregimes._msm.checks.followers import followed_horizons, require_followers
 from causalregimes._msm.checks.stabilisation import check_earlier_treatment
-from causalregimes._msm.checks.weights import check_weights, followed_horizons, require_followers
+from causalregimes._msm.checks.weights import check_weights
 from causalregimes._msm.estimators.by_method import ESTIMATORS
 from causalregimes._msm.estimators.equations import Solution
 from causalregimes._msm.estimators.solving import StructuralEquations
