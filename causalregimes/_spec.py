@@ -11,7 +11,7 @@ from causalregimes._core.errors import FormulaError, OptionError
 from causalregimes._core.findings.finding import emit
 from causalregimes._core.pickling import Portable
 from causalregimes._fitting.backend import Plan, choose_method, plan_for
-from causalregimes._fitting.capabilities.features import analysis_of
+from causalregimes._fitting.capabilities.features import specification_of
 from causalregimes._fitting.capabilities.refusals import check, check_backend
 from causalregimes._fitting.capabilities.rules import OF_THE_FIT, OF_THE_MODEL
 from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_option_names
@@ -90,7 +90,7 @@ class ModelSpec(Portable):
         if time is not None and id in (None, time):
             raise OptionError("time= makes the data long, so id= must name another column, that of the subjects.")
         plan = plan_for(formula, options)
-        check(OF_THE_MODEL, analysis_of(formula, options, plan.listed))
+        check(OF_THE_MODEL, specification_of(formula, options, plan.listed))
         time = time or (plan.time if id else None)
         self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
         scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])
@@ -166,7 +166,7 @@ class ModelSpec(Portable):
         formula, plan, options = self._parsed, self._plan, {**self._written, **options}
         check_backend(formula, options)
         settings, chosen = Settings.read(options, self.backend), choose_method(formula, plan, method)
-        check(OF_THE_FIT, analysis_of(formula, options, plan.listed, chosen, is_dask(data)))
+        check(OF_THE_FIT, specification_of(formula, options, plan.listed, chosen, is_dask(data)))
         job = plan.job(chosen, options)
         fitting = Fitting(self.formula, formula, self._scope, self.id, self.time, plan, settings, job, options)
         if is_dask(data):

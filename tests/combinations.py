@@ -13,9 +13,9 @@ from scipy.special import expit
 from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 from causalregimes._fitting.backend import plan_for
-from causalregimes._fitting.capabilities.features import Specification, analysis_of
+from causalregimes._fitting.capabilities.features import Specification, specification_of
 from causalregimes._fitting.capabilities.methods import BACKENDS, MSM
-from causalregimes._fitting.capabilities.refusals import broken_rule, refusal
+from causalregimes._fitting.capabilities.refusals import broken_restriction, refusal
 from causalregimes._fitting.capabilities.rules import FOUND_LATER, OF_THE_FIT, OF_THE_MODEL
 from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS
 from causalregimes._formula.syntax.parser import parse_formula
@@ -55,11 +55,11 @@ def refusal_in_table(text, options, is_dask, features_in_the_data=()):
         dict.fromkeys([*SPEC_OPTIONS, *FIT_OPTIONS]) | {"missing": "raise"} | options,
     )
     method = BACKENDS[formula.backend].method(options["method"])
-    seen = analysis_of(formula, options, plan_for(formula, options).listed, method, is_dask)
+    seen = specification_of(formula, options, plan_for(formula, options).listed, method, is_dask)
     words = {**seen.words, "regime": "the regime"}
-    analysis = Specification(seen.backend, seen.features.union(features_in_the_data), method, seen.places, words)
-    rule = broken_rule([*OF_THE_MODEL, *OF_THE_FIT, *FOUND_LATER], analysis)
-    return rule and refusal(rule, analysis)
+    specification = Specification(seen.backend, seen.features.union(features_in_the_data), method, seen.places, words)
+    rule = broken_restriction([*OF_THE_MODEL, *OF_THE_FIT, *FOUND_LATER], specification)
+    return rule and refusal(rule, specification)
 
 
 def fit_unless_refused(text, data, options, extras, features_in_the_data=()):

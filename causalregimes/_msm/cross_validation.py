@@ -10,7 +10,7 @@ import pandas as pd
 from causalregimes._core.arguments import entropy_of, one_of, whole_number
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._fitting.capabilities.refusals import check_found
+from causalregimes._fitting.capabilities.refusals import check_late_features
 from causalregimes._msm.analyses.transformed_loss import transformed_losses
 from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
 from causalregimes._msm.fit import MSMFit
@@ -94,7 +94,7 @@ def _check_comparable(fits: list[MSMFit]) -> None:
 
     for model in (fit.model for fit in fits):
         features = {"cross_validate()": True, "Cox": model.is_cox, "outcome learner": model.has_outcome_learner}
-        check_found("msm", model.request.capabilities, features)
+        check_late_features("msm", model.request.capabilities, features)
     if any(target(fit) != target(fits[0]) for fit in fits[1:]):
         raise OptionError("These fits differ in their data, outcome or regimes. Change only the structural model.")
 

@@ -1,4 +1,4 @@
-"""Finds the features of an analysis, which are the words in which `methods.py` and `rules.py` are written."""
+"""Finds the features of a specification, which are the words in which `methods.py` and `rules.py` are written."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -26,7 +26,7 @@ class Specification:
     words: Mapping[str, Any] = field(default_factory=dict)
 
 
-def analysis_of(
+def specification_of(
     formula: Formula,
     options: Mapping[str, Any],
     regimes: RegimeList | None,

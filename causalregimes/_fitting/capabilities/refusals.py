@@ -1,4 +1,4 @@
-"""Holds an analysis against the table, and words the refusal."""
+"""Checks a specification against the table of restrictions, and words the refusal."""
 
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -25,40 +25,52 @@ def check_backend(formula: Formula, options: Mapping[str, Any]) -> None:
         )
 
 
-def check(rules: Iterable[Restriction], analysis: Specification) -> None:
-    if rule := broken_rule(rules, analysis):
-        raise refusal(rule, analysis)
+def check(restrictions: Iterable[Restriction], specification: Specification) -> None:
+    if restriction := broken_restriction(restrictions, specification):
+        raise refusal(restriction, specification)
 
 
-def check_found(backend: str, method: Method, features: Mapping[str, object], **words: str) -> None:
-    """For features that show only in the data or in a finished fit. Those whose value is true are present."""
+def check_late_features(backend: str, method: Method, features: Mapping[str, object], **words: str) -> None:
+    """Checks features that show only in the data or in a finished fit. A feature is present if its value is true."""
     present = frozenset(name for name, is_present in features.items() if is_present)
     check(FOUND_LATER, Specification(backend, present, method, words=words))
 
 
-def broken_rule(rules: Iterable[Restriction], analysis: Specification) -> Restriction | None:
-    features, served = analysis.features, analysis.method.serves if analysis.method else ()
-    applying = (rule for rule in rules if features.issuperset(rule.when) and features.isdisjoint(rule.unless))
-    return next((rule for rule in applying if not (rule.by_method and rule.when[0] in served)), None)
+def broken_restriction(restrictions: Iterable[Restriction], specification: Specification) -> Restriction | None:
+    features, served = specification.features, specification.method.serves if specification.method else ()
+    applying = (
+        restriction
+        for restriction in restrictions
+        if features.issuperset(restriction.when) and features.isdisjoint(restriction.unless)
+    )
+    return next(
+        (restriction for restriction in applying if not (restriction.by_method and restriction.when[0] in served)), None
+    )
 
 
-def refusal(rule: Restriction, analysis: Specification) -> CausalRegimesError:
-    message = f"{rule.problem} {verdict(rule, analysis.method)} {rule.instead}".format_map(gaps(rule, analysis))
-    return analysis.places[rule.at].error(message) if rule.at else OptionError(message)
+def refusal(restriction: Restriction, specification: Specification) -> CausalRegimesError:
+    message = f"{restriction.problem} {verdict(restriction, specification.method)} {restriction.instead}".format_map(
+        gaps(restriction, specification)
+    )
+    return specification.places[restriction.at].error(message) if restriction.at else OptionError(message)
 
 
-def verdict(rule: Restriction, method: Method | None) -> str:
-    has_nothing_to_act_on = method is not None and rule.acts_on and set(rule.acts_on).isdisjoint(method.reads)
-    return NO_MEANING if has_nothing_to_act_on else rule.verdict
+def verdict(restriction: Restriction, method: Method | None) -> str:
+    has_nothing_to_act_on = (
+        method is not None and restriction.acts_on and set(restriction.acts_on).isdisjoint(method.reads)
+    )
+    return NO_MEANING if has_nothing_to_act_on else restriction.verdict
 
 
-def gaps(rule: Restriction, analysis: Specification) -> dict[str, Any]:
-    """What fills the gaps in the rule's texts."""
-    words = {**analysis.words, "serving": _serving(rule.when[0], BACKENDS[analysis.backend])}
-    if method := analysis.method:
+def gaps(restriction: Restriction, specification: Specification) -> dict[str, Any]:
+    """What fills the gaps in the restriction's texts."""
+    words = {**specification.words, "serving": _serving(restriction.when[0], BACKENDS[specification.backend])}
+    if method := specification.method:
         written = f"method='{method.name}'"
         chosen = (
-            written if "method=" in analysis.features else f"{written}, which the outcome: clause makes the default,"
+            written
+            if "method=" in specification.features
+            else f"{written}, which the outcome: clause makes the default,"
         )
         words |= {"method": written, "chosen": chosen, "title": method.title, "abbreviation": method.name.upper()}
     return words

@@ -11,7 +11,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
 from causalregimes._core.findings.finding import Findings
-from causalregimes._fitting.capabilities.refusals import check_found
+from causalregimes._fitting.capabilities.refusals import check_late_features
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
 from causalregimes._models.gformula.forward import COVARIATES, OUTCOME, TREATMENT, Policy, Simulator, Starts
@@ -64,7 +64,7 @@ class SimulatedMeans(ConditionalMeans):
                 "several treatments": len(assignments.by_treatment) > 1,
                 "incremental()": any(assignment.odds is not None for _, assignment in assignments.of_levels),
             }
-            check_found("msm", request.capabilities, features)
+            check_late_features("msm", request.capabilities, features)
         copies = 2 * -(-(plan.count or DEFAULT_LIVES) // (2 * len(weights.sampling)))
         self.simulator = Simulator(
             likelihood, weights.sampling, copies, is_random, plan.entropy, plan.n_jobs, progress, drawn_from

@@ -1,7 +1,7 @@
 """Refuses a regime whose density ratio the fitted models cannot give."""
 
 from causalregimes._core.errors import DataError, OptionError
-from causalregimes._fitting.capabilities.refusals import check_found
+from causalregimes._fitting.capabilities.refusals import check_late_features
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._msm.model import Model
 from causalregimes._panel.view import View
@@ -29,7 +29,7 @@ def require_ratio(model: Model, regime: int, assignments: Assignments, propensit
         is_policy = assigned and not (
             isinstance(assigned, Assignment) and assigned.given_natural is None and assigned.odds is None
         )
-        check_found("msm", request.capabilities, {"policy": is_policy}, regime=label)
+        check_late_features("msm", request.capabilities, {"policy": is_policy}, regime=label)
         if not isinstance(assigned, DoseAssignment) or assigned.keeps_observed.all():
             continue
         if assigned.on_natural.is_flat:
