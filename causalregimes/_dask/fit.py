@@ -43,7 +43,7 @@ def fit_partitions(fitting: Fitting, data: Any) -> PartitionedResults:
         slips = Findings(checked.findings({}, survey.findings)).ignoring(fitting.settings.ignore)
         error._causes = tuple(finding for finding in slips if finding.category is DataWarning)
         raise
-    findings = [*checked.findings(solved.preparing, survey.findings), *findings_of(solved.found.findings)]
+    findings = [*checked.findings(solved.preparing, survey.findings), *findings_of(solved.totals.findings)]
     return PartitionedResults(fitting, solved, emit(findings, fitting.settings.ignore), passes, known)
 
 

@@ -29,7 +29,7 @@ def subject_keys(ids: pd.Series) -> pd.Series:
 
 
 def luck_of(keys: Any) -> Array:
-    """A number from 0 to 1 for each, which is haphazard but always the same."""
+    """A pseudo-random number from 0 to 1 for each key. The same key always gets the same number."""
     return np.asarray(pd.util.hash_pandas_object(pd.Series(keys), index=False).to_numpy() / 2.0**64)
 
 

@@ -100,11 +100,11 @@ def _finish(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Passes(Generic[P]):
-    """`pieces` give each partition's input, once they are `opened`. The client runs the same code on its `own`, whose
-    rows do not count."""
+    """`pieces` give each partition's input, once they are `opened`. The client runs the same code on
+    `client_piece`, whose rows do not count."""
 
     pieces: Sequence[Any]
-    own: P
+    client_piece: P
     shown: bool | None
     opened: Callable[[Any], P] = lambda piece: piece
 
@@ -115,7 +115,7 @@ class Passes(Generic[P]):
             error = None
             with running(run := PartitionRun(known, has_rows=False)):
                 try:
-                    result = code(self.own)
+                    result = code(self.client_piece)
                     break
                 except Pending:
                     pass
@@ -123,20 +123,20 @@ class Passes(Generic[P]):
                     error = PartitionError.of(raised)
                     if not (run.is_waiting or error.placeholders):
                         raise
-            if seen.issuperset(found := self._add_sums(code, known, error)):
+            if seen.issuperset(added := self._add_sums(code, known, error)):
                 raise EstimationError(DISAGREEMENT)
-            seen.update(found)
+            seen.update(added)
         emit(run.warnings, ())
         return result
 
     def _add_sums(
-        self, code: Callable[[P], Any], known: dict[Key, bytes], own_error: PartitionError | None
+        self, code: Callable[[P], Any], known: dict[Key, bytes], client_error: PartitionError | None
     ) -> set[Key]:
         for key in [key for key in known if any(key[:length] in known for length in range(1, len(key)))]:
             del known[key]  # the steps of a solver that is done
         sums, errors = reduced(self._tasks(_attempt, code, known), _Parts.plus)
         if not sums and errors:
-            raise errors.get(own_error.key if own_error else "", next(iter(errors.values()))).as_error()
+            raise errors.get(client_error.key if client_error else "", next(iter(errors.values()))).as_error()
         known.update({key: packed(part.label, part.value) for key, part in sums.items()})
         return set(sums)
 

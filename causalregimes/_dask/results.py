@@ -45,7 +45,7 @@ class Solved(NamedTuple):
 
     fit: Fit
     inference: PartitionInference
-    found: Totals
+    totals: Totals
     preparing: Keyed
 
     def results(self, fitting: Fitting) -> MSMResults:
@@ -110,7 +110,7 @@ class PartitionedResults(MSMResults):
         self, fitting: Fitting, solved: Solved, findings: Findings, passes: Passes[Piece], known: dict[Key, bytes]
     ) -> None:
         super().__init__(fitting.text, fitting.job.method, solved.fit, solved.inference, findings, fitting.options)
-        self._fitting, self._totals, self._passes, self._known = fitting, solved.found, passes, known
+        self._fitting, self._totals, self._passes, self._known = fitting, solved.totals, passes, known
 
     def __reduce__(self) -> tuple[Any, ...]:
         bare = object.__new__(PartitionedResults)

@@ -27,14 +27,14 @@ class Piece(NamedTuple):
     shared: pd.Index
 
     @classmethod
-    def of(cls, own: pd.DataFrame, shared: pd.DataFrame, id: str) -> "Piece":
+    def of(cls, partition: pd.DataFrame, shared: pd.DataFrame, id: str) -> "Piece":
         keys = subject_keys(shared[id])
-        copies = shared[~keys.isin(subject_keys(own[id]).unique())]
-        is_numbered = len(own) and all(part[id].dtype == np.int64 for part in (own, copies))
-        before = (copies[id] < own[id].iloc[0]).to_numpy() if is_numbered else np.zeros(len(copies), bool)
+        copies = shared[~keys.isin(subject_keys(partition[id]).unique())]
+        is_numbered = len(partition) and all(part[id].dtype == np.int64 for part in (partition, copies))
+        before = (copies[id] < partition[id].iloc[0]).to_numpy() if is_numbered else np.zeros(len(copies), bool)
         # The first row is there so that the shared categories come first. Rows in order of id spare the fit a sort.
-        frame = stacked([shared.iloc[:1], copies[before], own, copies[~before]]).iloc[1:]
-        is_own = np.repeat([False, True, False], [before.sum(), len(own), (~before).sum()])
+        frame = stacked([shared.iloc[:1], copies[before], partition, copies[~before]]).iloc[1:]
+        is_own = np.repeat([False, True, False], [before.sum(), len(partition), (~before).sum()])
         if is_numbered and not frame[id].is_monotonic_increasing:
             order = np.argsort(frame[id].to_numpy(), kind="stable")
             frame, is_own = frame.take(order), is_own[order]
@@ -55,7 +55,7 @@ def representatives(frame: pd.DataFrame, id: str, time: str, columns: Collection
 
 
 def _features(frame: pd.DataFrame, subject: Array, time: str, columns: Collection[str]) -> Iterator[Array]:
-    """Ways to number the rows, such that a subject is wanted for each number."""
+    """Groupings of the rows. The shared subjects include one from each group."""
     yield np.bincount(subject)[subject]
     when, times = pd.factorize(frame[time], use_na_sentinel=False)
     when = when * (len(times) <= MAX_COLUMNS)
@@ -77,15 +77,15 @@ def _features(frame: pd.DataFrame, subject: Array, time: str, columns: Collectio
 
 
 def further_subjects(
-    own: pd.DataFrame, shared: pd.DataFrame, id: str, facts: Callable[[pd.DataFrame], Any], wanted: Any
+    partition: pd.DataFrame, shared: pd.DataFrame, id: str, facts: Callable[[pd.DataFrame], Any], wanted: Any
 ) -> pd.DataFrame:
     """Those of a partition's subjects who, with the shared ones, give the `wanted` facts, found by bisection."""
-    own = own[~subject_keys(own[id]).isin(subject_keys(shared[id]))]
-    subject, keys = pd.factorize(subject_keys(own[id]), use_na_sentinel=False)
+    partition = partition[~subject_keys(partition[id]).isin(subject_keys(shared[id]))]
+    subject, keys = pd.factorize(subject_keys(partition[id]), use_na_sentinel=False)
     is_added, low = np.zeros(len(keys), bool), 0
 
     def facts_with(first: int) -> Any:
-        return facts(stacked([shared, own[is_added[subject] | (subject < first)]]))
+        return facts(stacked([shared, partition[is_added[subject] | (subject < first)]]))
 
     while is_added.sum() < _MOST_ADDED and (so_far := facts_with(0)) != wanted:
         low, high = 0, 1
@@ -97,4 +97,4 @@ def further_subjects(
         if low >= len(keys) or is_added[low]:
             break
         is_added[low] = True
-    return own[is_added[subject]]
+    return partition[is_added[subject]]

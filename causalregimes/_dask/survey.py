@@ -30,7 +30,7 @@ _CHECKED_ROWS = 400_000
 
 
 class Reading(NamedTuple):
-    """What comes of preparing the model on some rows, without the others."""
+    """The facts, the findings and any error from preparing the model on some rows alone."""
 
     facts: str
     findings: Keyed
@@ -52,7 +52,7 @@ def _whole(frame: pd.DataFrame) -> Piece:
 
 
 def _record_facts(model: Model, *_: Any) -> None:
-    """All that the code takes another path for, apart from the levels of terms, which record themselves."""
+    """Records each fact about the data that the code branches on. Terms record their levels themselves."""
     panel, follow_up, entries, structure = model.panel, model.follow_up, model.entries, model.structure
     calendar = panel.calendar
     must_agree((panel.layout.n_steps, panel.times, panel.treatments, len(list(model.nodes))))
@@ -60,9 +60,17 @@ def _record_facts(model: Model, *_: Any) -> None:
     must_agree((follow_up.measured, follow_up.is_binary, entries.horizons, entries.has_results))
     must_agree(structure.has_cells and len(structure.cells) > 1)
     must_agree((isinstance(structure, HistoryStructure) and structure.lead, sorted(model.stabiliser.fixed)))
-    for own in (*model.denominators, *model.numerators):
-        seen = None if own.is_dose else np.flatnonzero(np.bincount(own.y))
-        must_agree((own.part.name, own.likelihood.kind, list(own.steps), seen, own.target.is_open))
+    for weight_model in (*model.denominators, *model.numerators):
+        seen = None if weight_model.is_dose else np.flatnonzero(np.bincount(weight_model.y))
+        must_agree(
+            (
+                weight_model.part.name,
+                weight_model.likelihood.kind,
+                list(weight_model.steps),
+                seen,
+                weight_model.target.is_open,
+            )
+        )
     design = model.means.design if isinstance(model.means, ByRegression) else None
     if isinstance(rules := model.regimes, JointRules):
         must_agree([part.reads_natural(d) for part in rules.parts for d, rule in enumerate(part.rules) if rule])
@@ -95,25 +103,25 @@ class Survey(NamedTuple):
 
 @tidy
 def _survey(fitting: Fitting, packed: bytes, shared: pd.DataFrame, usual: str) -> Survey:
-    id, own = str(fitting.id), unpacked(packed)
-    further = own.iloc[:0].copy()
-    facts, findings, error = _read(fitting, Piece.of(own, shared, id), _record_facts, checked=False)
+    id, partition = str(fitting.id), unpacked(packed)
+    further = partition.iloc[:0].copy()
+    facts, findings, error = _read(fitting, Piece.of(partition, shared, id), _record_facts, checked=False)
     if facts != usual:
-        further = further_subjects(own, shared, id, partial(_facts, fitting), facts)
+        further = further_subjects(partition, shared, id, partial(_facts, fitting), facts)
     return Survey(facts == usual, further, findings, {error.key: error} if error else {})
 
 
 def agree(fitting: Fitting, partitions: Sequence[Delayed], columns: set[str]) -> tuple[pd.DataFrame, Survey]:
-    """The shared subjects. Others join them until every partition reads the same off the data as they alone give."""
+    """Chooses the shared subjects, and adds to them until they alone give the same facts as every partition does."""
     id, time = str(fitting.id), str(fitting.time)
     pick = partial(representatives, id=id, time=time, columns=columns)
     shared: pd.DataFrame = reduced(
-        [task(lambda own: pick(unpacked(own)), own) for own in partitions], lambda *both: pick(stacked(both))
+        [task(lambda part: pick(unpacked(part)), packed) for packed in partitions], lambda *both: pick(stacked(both))
     )
     shared = in_order(shared, id, time)
     for _ in range(_ROUNDS):
         given, copies, usual = constant(fitting), constant(shared), constant(_facts(fitting, shared))
-        survey = reduced([task(_survey, given, own, copies, usual) for own in partitions], Survey.plus)
+        survey = reduced([task(_survey, given, packed, copies, usual) for packed in partitions], Survey.plus)
         if survey.agrees:
             return shared, survey
         shared = in_order(stacked([shared, survey.further]), id, time)
@@ -148,15 +156,15 @@ class Checked(NamedTuple):
 def check_sample(fitting: Fitting, partitions: Sequence[Delayed], shared: pd.DataFrame, n_rows: int) -> Checked:
     """A worker looks for slips in a random sample from all partitions."""
     share, id = _CHECKED_ROWS / n_rows, str(fitting.id)
-    parts = [task(_sample, own, id, share) for own in partitions]
-    found: Checked = task(_check, constant(fitting), task(stacked, parts), constant(shared)).compute()
-    return found._replace(size=None) if share >= 1 else found
+    parts = [task(_sample, packed, id, share) for packed in partitions]
+    checked: Checked = task(_check, constant(fitting), task(stacked, parts), constant(shared)).compute()
+    return checked._replace(size=None) if share >= 1 else checked
 
 
 def _sample(packed: bytes, id: str, share: float) -> pd.DataFrame:
-    own = unpacked(packed)
-    subject, keys = pd.factorize(subject_keys(own[id]), use_na_sentinel=False)
-    return own[(luck_of(keys) < share)[subject]]
+    partition = unpacked(packed)
+    subject, keys = pd.factorize(subject_keys(partition[id]), use_na_sentinel=False)
+    return partition[(luck_of(keys) < share)[subject]]
 
 
 def _check(fitting: Fitting, sample: pd.DataFrame, shared: pd.DataFrame) -> Checked:
@@ -165,13 +173,13 @@ def _check(fitting: Fitting, sample: pd.DataFrame, shared: pd.DataFrame) -> Chec
             if isinstance(model.structure, HistoryStructure):
                 check_earlier_treatment(FittedWeights(model, subjects.weights), findings)
             if regimes := model.request.regimes:  # a function shows only now which columns it reads
-                own = (
+                assign = (
                     FittedWeights(model, subjects.weights).assignment
                     if regimes.consults_models
                     else model.assignments()
                 )
                 for regime in range(len(regimes)):
-                    own(regime)
+                    assign(regime)
 
     piece = _whole(Piece.of(sample, shared, str(fitting.id)).frame)
     preparing = set(_read(fitting, piece, lambda *_: None, checked=False).findings)

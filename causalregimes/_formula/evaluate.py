@@ -215,7 +215,10 @@ class _Evaluator:
             plain = {key: option.data for key, option in options.items()}
             rest = [argument.data for argument in arguments[1:]]
             return functions.apply_learnt(
-                lambda x: LEARNT[name](x, *rest, **plain), arguments[0], self.memory(node), self.own(node, table)
+                lambda x: LEARNT[name](x, *rest, **plain),
+                arguments[0],
+                self.memory(node),
+                self.partition_rows(node, table),
             )
         elif method := names.method_of(name, table.names):
             owner, path = self.named(method[0], table), ".".join(method[1])
@@ -241,14 +244,14 @@ class _Evaluator:
         self, node: ast.expr, function: Callable[..., Any], table: Table, args: list[Value], options: dict[str, Value]
     ) -> Value:
         returned = calls.apply(function, args, options, table.size, self.memory(node), ast.unparse(node))
-        if "summary" in self.memory(node) and self.own(node, table) is not None:
+        if "summary" in self.memory(node) and self.partition_rows(node, table) is not None:
             raise Invalid(
                 "On a Dask frame, a summary of a column would differ among the partitions. Compute it first, and write "
                 "the number or a variable that holds it."
             )
         return returned
 
-    def own(self, node: ast.expr, table: Table) -> Array | None:
+    def partition_rows(self, node: ast.expr, table: Table) -> Array | None:
         """The rows that are this partition's own, unless all partitions see the same values."""
         if not is_partitioned():
             return None

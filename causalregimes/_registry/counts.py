@@ -30,7 +30,7 @@ def _subjects_without_rows(rows: SubjectRows) -> dict[str, Array]:
 
 
 def _fates_of_first_events(rows: SubjectRows, schedule: Schedule) -> dict[str, Array]:
-    """Each first event has one of these."""
+    """Marks the subjects by what became of their first event: it is in the rows, or why it is not."""
     after_until = schedule.clock.is_before(schedule.until, rows.event_time)
     within = rows.observed & ~after_until
     return {
@@ -43,7 +43,8 @@ def _fates_of_first_events(rows: SubjectRows, schedule: Schedule) -> dict[str, A
 
 
 def _missed(table: Episodes, column: Array, rows: SubjectRows) -> tuple[Array, Array]:
-    """The subjects with an episode that began between their first and last rows' starts, and those with no 1."""
+    """The subjects whose episode began between their first and last rows' starts, and those of them never exposed
+    on a row."""
     t, first = rows.grid.first_row_from(table.start, table.subject), rows.first[table.subject]
     began = np.flatnonzero(np.bincount(table.subject[(first < t) & (t < first + rows.lengths[table.subject])]))
     return began, began[np.bincount(rows.subject, column, len(rows.lengths))[began] == 0]
@@ -81,11 +82,11 @@ def _count(
         counts[f"{name}: after another event"] = (np.isfinite(times) & (rows.event != i)).sum()
     for table in measures:
         for name, values in table.values.items():
-            found = made.measures[name]
-            used = np.count_nonzero(np.bincount(found + 1)[1:])
+            records = made.measures[name]
+            used = np.count_nonzero(np.bincount(records + 1)[1:])
             counts[f"{name}: values used"] = used
             counts[f"{name}: values not used"] = (~np.isnan(values)).sum() - used
-            counts[f"{name}: rows without a value"] = (found < 0).sum()
+            counts[f"{name}: rows without a value"] = (records < 0).sum()
     for name, spells in episodes.items():
         counts[f"{name}: episodes"] = len(spells.subject)
         counts[f"{name}: episodes without a stop"] = np.isinf(spells.stop).sum()
@@ -97,37 +98,39 @@ def _count(
 def _left_out(made: PersonTime, people: People, episodes: Mapping[str, Episodes], schedule: Schedule) -> dict[Any, Any]:
     """The subjects that `report` may name, and the numbers that it compares them with."""
     rows, ids = made.follow_up, people.ids
-    found: dict[Any, Any] = {"rows": len(rows.subject), "subjects": len(ids)}
-    found |= {why: Subjects.of(ids[mask]) for why, mask in _subjects_without_rows(rows).items()}
+    left_out: dict[Any, Any] = {"rows": len(rows.subject), "subjects": len(ids)}
+    left_out |= {why: Subjects.of(ids[mask]) for why, mask in _subjects_without_rows(rows).items()}
     fates = _fates_of_first_events(rows, schedule)
     for i, name in enumerate(people.events):
-        found |= {(name, fate): Subjects.of(ids[fates[fate] & (rows.event == i)]) for fate in _NO_EVENT}
-        found[name, "in the rows"] = (fates["in the rows"] & (rows.event == i)).sum()
+        left_out |= {(name, fate): Subjects.of(ids[fates[fate] & (rows.event == i)]) for fate in _NO_EVENT}
+        left_out[name, "in the rows"] = (fates["in the rows"] & (rows.event == i)).sum()
     for name, table in episodes.items():
         began, missed = _missed(table, made.indicators[name], rows)
-        found[name, "episodes"] = Subjects.of(ids[covered_before(table, rows)]), len(began), Subjects.of(ids[missed])
-    return found
+        left_out[name, "episodes"] = Subjects.of(ids[covered_before(table, rows)]), len(began), Subjects.of(ids[missed])
+    return left_out
 
 
 def report(
     made: PersonTime, people: People, episodes: Mapping[str, Episodes], schedule: Schedule, findings: Findings
 ) -> None:
     """Warns of the subjects, the first events up to `until`, and the exposures that no row holds."""
-    found = tally("those left out", lambda: _left_out(made, people, episodes, schedule))
-    groups = [{"case": case, "subjects": found[why].mention} for why, case in _NO_ROW.items() if found[why]]
-    if not found["rows"]:
+    left_out = tally("those left out", lambda: _left_out(made, people, episodes, schedule))
+    groups = [{"case": case, "subjects": left_out[why].mention} for why, case in _NO_ROW.items() if left_out[why]]
+    if not left_out["rows"]:
         reasons = Finding.of("left-out-of-rows", groups=groups).text
         raise DataError(f"Nobody has a row. {reasons} Check until=, origin= and the units of every=.")
     for fate, case in _NO_EVENT.items():
         for name in people.events:
-            left, kept = found[name, fate], found[name, "in the rows"]
+            left, kept = left_out[name, fate], left_out[name, "in the rows"]
             if left.count > (_CUT_SHARE * (left.count + kept) if fate == "in a row cut short by until" else 0):
                 groups.append({"case": case, "event": name, "subjects": left.mention})
     if groups:
         findings.add("left-out-of-rows", groups=groups)
     for name in episodes:
-        prevalent, began, missed = found[name, "episodes"]
-        if f"{name}_lag" not in made.indicators and prevalent.count >= max(_MISSED_SUBJECTS, 0.01 * found["subjects"]):
+        prevalent, began, missed = left_out[name, "episodes"]
+        if f"{name}_lag" not in made.indicators and prevalent.count >= max(
+            _MISSED_SUBJECTS, 0.01 * left_out["subjects"]
+        ):
             findings.add("prevalent-users", subjects=prevalent.mention, treatment=name)
         if missed.count >= max(_MISSED_SUBJECTS, _MISSED_SHARE * began):
             findings.add("missed-episodes", count=began, treatment=name, subjects=missed.mention)

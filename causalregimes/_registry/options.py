@@ -51,7 +51,8 @@ def require_distinct(sources: Mapping[str, Iterable[str]]) -> None:
     for source, names in sources.items():
         for name in names:
             if name in seen:
-                stack = " If both hold the same measure, stack them in one frame." * seen[name].startswith("measures")
+                is_measure = seen[name].startswith("measures")
+                stack = " If both hold the same measure, stack them in one frame." if is_measure else ""
                 raise DataError(
                     f"The rows would have two columns called '{name}', from {seen[name]} and from {source}. "
                     f"Rename or drop the one in {source}.{stack}"

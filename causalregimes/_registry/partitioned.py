@@ -57,21 +57,24 @@ def person_time_in_partitions(request: PersonTimeRequest, tables: Tables) -> tup
     given, keys = tables.all(), request.keys(tables)
     parts = [_partitions_of(table) for table in given]
     surveys: list[TableSurvey] = [
-        reduced([task(partial(TableSurvey.of, times), part) for part in own], TableSurvey.plus)
-        for own, (_, times) in zip(parts, keys, strict=True)
+        reduced([task(partial(TableSurvey.of, times), part) for part in partitions], TableSurvey.plus)
+        for partitions, (_, times) in zip(parts, keys, strict=True)
     ]
     fewest = min(max(table.frame.npartitions for table in given if table.library == "dask"), 16)
     bounds, is_sound = _plan(request, parts[0], surveys, fewest)
-    by_range = [_by_range(own, survey, id, bounds) for own, survey, (id, _) in zip(parts, surveys, keys, strict=True)]
+    by_range = [
+        _by_range(partitions, survey, id, bounds)
+        for partitions, survey, (id, _) in zip(parts, surveys, keys, strict=True)
+    ]
     gather = partial(_tables, [table.label for table in given], list(tables.episodes))
     shared = constant(surveys)
-    pieces = dask.persist(*(task(gather, shared, *own) for own in zip(*by_range, strict=True)))
+    pieces = dask.persist(*(task(gather, shared, *in_range) for in_range in zip(*by_range, strict=True)))
     passes = Passes(pieces, gather(surveys, *(survey.head.iloc[:0] for survey in surveys)), None)
     known: dict[Key, bytes] = {}
     if not is_sound:  # find the fault before a partition of any size builds its rows
         passes.run(request.checked, known)
-    meta, counts = passes.run(lambda own: request.checked(own)(), known)
-    rows = passes.lazily(lambda own: request.checked(own)()[0], known)
+    meta, counts = passes.run(lambda piece: request.checked(piece)(), known)
+    rows = passes.lazily(lambda piece: request.checked(piece)()[0], known)
     return _frame(rows, meta), counts
 
 
@@ -81,7 +84,7 @@ def _frame(parts: list[Delayed], meta: pd.DataFrame) -> Any:
 
 
 def _partitions_of(table: Table) -> list[Delayed]:
-    """Pandas frames, whose ids are in a column."""
+    """The table's partitions, as pandas frames with the ids in a column."""
     if table.library == "dask":
         return [task(_plain, part) for part in table.frame.to_delayed()]
     frame = pd.DataFrame({name: table.column(name) for name in table.names}, copy=False)
@@ -94,7 +97,7 @@ def _plain(part: pd.DataFrame) -> pd.DataFrame:
 
 
 def _tables(labels: list[str], episodes: list[str], surveys: list[TableSurvey], *parts: pd.DataFrame) -> Tables:
-    people, *others = (survey.table(*own) for survey, *own in zip(surveys, labels, parts, strict=True))
+    people, *others = (survey.table(label, part) for survey, label, part in zip(surveys, labels, parts, strict=True))
     n_measures = len(others) - len(episodes)
     return Tables(people, others[:n_measures], dict(zip(episodes, others[n_measures:], strict=True)))
 
@@ -105,9 +108,11 @@ def _plan(
     """A worker cuts the ids into ranges, from a sample of the people."""
     step = surveys[0].size // _SAMPLE + 1
     needed = [request.id, *surveys[0].forms]
-    sample = task(stacked, [task(lambda part: part.loc[::step, part.columns.isin(needed)], own) for own in people])
-    found: tuple[Array, bool] = task(partial(_bounds, request, surveys, fewest), sample).compute()
-    return found
+    sample = task(
+        stacked, [task(lambda part: part.loc[::step, part.columns.isin(needed)], partition) for partition in people]
+    )
+    plan: tuple[Array, bool] = task(partial(_bounds, request, surveys, fewest), sample).compute()
+    return plan
 
 
 def _bounds(

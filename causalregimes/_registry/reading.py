@@ -147,7 +147,7 @@ class Reader:
         )
         if not unknown:
             return subject
-        ours, theirs = (min(own) if len(own) == 1 else "mixed" for own in kinds)
+        ours, theirs = (min(id_kinds) if len(id_kinds) == 1 else "mixed" for id_kinds in kinds)
         if ours != theirs:
             cure = f"The ids are {theirs} there, but {ours} in people. Convert them to one type."
         elif is_near:

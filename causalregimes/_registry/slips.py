@@ -64,7 +64,7 @@ def check_carried_date(
 ) -> None:
     """A date that only some have, and that comes after their entry, is probably that of an event such as death."""
 
-    def own() -> tuple[int, int, int, Subjects]:
+    def partition_counts() -> tuple[int, int, int, Subjects]:
         try:
             dates = dates_in(table.column(name))[order]
         except (TypeError, ValueError, NotImplementedError, ImportError):  # it holds lists, or the like
@@ -77,7 +77,7 @@ def check_carried_date(
 
     if not rows.grid.clock.is_dated:
         return
-    n_subjects, n_known, n_later, going_on = tally("the dates carried to the rows", own)
+    n_subjects, n_known, n_later, going_on = tally("the dates carried to the rows", partition_counts)
     if going_on.count >= _FEW and n_known <= _NEARLY_ALL * n_subjects and n_later >= _NEARLY_ALL * n_known:
         findings.add("rows-after-event", column=name, subjects=going_on.mention)
 

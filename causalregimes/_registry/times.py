@@ -56,15 +56,15 @@ def form_of(column: pd.Series) -> Form:
 
 
 def dates_in(column: pd.Series) -> Array:
-    """Of a column that may hold anything. Whatever is no date is NaN."""
+    """The dates in a column that may hold anything. Other values become NaN."""
     values, form = _parsed(column)
     return values if form.zones else np.full(len(column), np.nan)
 
 
 def read_times(column: pd.Series, label: str, whole: Form | None = None) -> Times:
     """`label` names the column in messages. If it is a partition, `whole` is the form of them all."""
-    values, own = _parsed(column)
-    form = whole or own
+    values, partition_form = _parsed(column)
+    form = whole or partition_form
     if form.fault:
         raise DataError(f"{label} must hold dates or numbers, {form.fault}")
     if unread := form.unread or (form.zones and form.numbers):

@@ -123,28 +123,28 @@ def _mix(h: float, q: list[Array], semester: int, rule: Array) -> Array:
 
 
 @cache
-def _population_lines() -> dict[str, Array]:
+def _population_regressions() -> dict[str, Array]:
     """For each endpoint, its mean and its slope in `problems1`: in the controls, as observed, and at each h."""
-    lines: dict[str, list[Array]] = {name: [] for name in _COVARIATES}
+    regressions: dict[str, list[Array]] = {name: [] for name in _COVARIATES}
 
     def follow(in_group: bool, policy: Policy | None = None) -> Steps:
         steps, means = _follow(np.full(TRUTH_SUBJECTS, in_group), np.random.default_rng(TRUTH_SEED), policy)
         for name, mean in means.items():
             spread = np.cov(steps[0]["problems1"], mean)
-            lines[name].append(np.array([mean.mean(), spread[0, 1] / spread[0, 0]]))
+            regressions[name].append(np.array([mean.mean(), spread[0, 1] / spread[0, 0]]))
         return steps
 
     follow(False)
     q = [_fit_q(step) for step in follow(True)]
     for h in _HS:
         follow(True, partial(_mix, h, q))
-    return {name: np.array(found) for name, found in lines.items()}
+    return {name: np.array(pairs) for name, pairs in regressions.items()}
 
 
 def _truth(endpoint: str) -> tuple[pd.Series, pd.DataFrame]:
     """`problems1` has mean 0 and is independent of the group, so its coefficient is the average of the slopes."""
-    lines = _population_lines()[endpoint]
-    (control, control_slope), observed, (under, slopes) = lines[0], lines[1, 0], lines[2:].T
+    regressions = _population_regressions()[endpoint]
+    (control, control_slope), observed, (under, slopes) = regressions[0], regressions[1, 0], regressions[2:].T
     per_h, at_zero = np.polyfit(_HS, under - control, 1)
     slope = (1 - _SHARE) * control_slope + _SHARE * slopes.mean()
     params = {"Intercept": control, **dict.fromkeys(_COVARIATES[endpoint], slope), "group": at_zero, "group:h": per_h}

@@ -40,10 +40,10 @@ def likelihood_ratio(test: GTest, psi: Array) -> float:
     )
     with np.errstate(all="ignore"):
         base = log_likelihood(null)
-        found = minimize(lambda v: base - log_likelihood(null + basis @ v), np.zeros(len(null)), jac="3-point")
-    if not np.abs(found.jac).max() < 1e-2:
+        optimum = minimize(lambda v: base - log_likelihood(null + basis @ v), np.zeros(len(null)), jac="3-point")
+    if not np.abs(optimum.jac).max() < 1e-2:
         raise EstimationError("The extended treatment model did not converge at this psi. Use kind='score'.")
-    return max(-2 * float(found.fun), 0.0)
+    return max(-2 * float(optimum.fun), 0.0)
 
 
 def _root(matrix: Array) -> Array:

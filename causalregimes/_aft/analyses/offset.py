@@ -206,9 +206,9 @@ class OffsetTest(GTest):
             offset = self.value * (g[0] if offsets.known is None else g[0] * offsets.known)
             pairs = zip(offsets.models, self._starts, strict=True)
             solved = [model.refitted(offset[model.place], start, self.precision) for model, start in pairs]
-            self._starts = [own.params for own in solved]
-            fitted = offsets.joined([own.fitted for own in solved], offsets.usual)
-            spread = added.weighted * offsets.joined([own.variances for own in solved], 0)
+            self._starts = [solution.params for solution in solved]
+            fitted = offsets.joined([solution.fitted for solution in solved], offsets.usual)
+            spread = added.weighted * offsets.joined([solution.variances for solution in solved], 0)
             crossed = [Stepwise(spread[:, model.place]).cross(model.x) for model in offsets.models]
             residuals = self.problem.instruments.basis[0] - fitted
             added.refit = _Refit((self.value, self.precision), solved, residuals, spread @ added.q.T, crossed)
@@ -217,7 +217,7 @@ class OffsetTest(GTest):
     def score(self, g: Array) -> Array:
         added, refit = self._at(g)
         pairs = zip(refit.crossed, refit.solved, strict=True)
-        return added.weighted @ refit.residuals - sum(crossed @ own.step for crossed, own in pairs)
+        return added.weighted @ refit.residuals - sum(crossed @ solution.step for crossed, solution in pairs)
 
     def jacobian(self, psi: Array) -> Array:
         if self.problem.q.jumps:
@@ -230,7 +230,7 @@ class OffsetTest(GTest):
             return self.sample.covariance(self.influence(g))
         refit = self._at(g)[1]
         pairs = zip(refit.crossed, refit.solved, strict=True)
-        return refit.q_information - sum(crossed @ own.inverse @ crossed.T for crossed, own in pairs)
+        return refit.q_information - sum(crossed @ solution.inverse @ crossed.T for crossed, solution in pairs)
 
     def influence(self, g: Array, include_nuisance: bool = True) -> Array:
         added, refit = self._at(g)
@@ -238,8 +238,8 @@ class OffsetTest(GTest):
         if not include_nuisance:
             return self.layout.totals(terms * self.staying, self.rows)
         total = np.zeros((len(terms), self.layout.n_subjects))
-        for model, crossed, own in zip(self.offsets.models, refit.crossed, refit.solved, strict=True):
-            terms[:, model.place] -= model.x.predict(crossed @ own.inverse) * (model.usual - own.fitted)
-            total -= model.fit.chain(crossed @ own.inverse @ model.information)
+        for model, crossed, solution in zip(self.offsets.models, refit.crossed, refit.solved, strict=True):
+            terms[:, model.place] -= model.x.predict(crossed @ solution.inverse) * (model.usual - solution.fitted)
+            total -= model.fit.chain(crossed @ solution.inverse @ model.information)
         total += self.layout.totals(terms * self.staying, self.rows)
         return total + self.censoring.chain(terms * self.weights, self.rows)

@@ -63,15 +63,15 @@ class Region:
         def profile(distance: float) -> float:
             simplex = best * distance + np.vstack([0 * best, 0.2 * np.eye(len(best))])
             options = {"initial_simplex": simplex, "xatol": 2e-3, "fatol": np.inf}
-            found = minimize(
+            optimum = minimize(
                 lambda v: self._excess(distance * forth + sideways @ v),
                 simplex[0],
                 method="Nelder-Mead",
                 options=options,
             )
-            if found.fun < 0 < distance:
-                best[:] = found.x / distance
-            return float(found.fun)
+            if optimum.fun < 0 < distance:
+                best[:] = optimum.x / distance
+            return float(optimum.fun)
 
         moves = sign * spread * (np.arange(len(forth)) == j)
         return float(self._fit.params[j] + sign * spread * self._edge(profile, moves))

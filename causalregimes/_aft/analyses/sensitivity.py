@@ -31,7 +31,7 @@ class AFTAnalysis(SensitivityAnalysis):
             )
         if shape is not None:
             raise OptionError("For aft(), q= gives the shape of the confounding. Remove shape=, and fit with that q.")
-        if any(own.model.part.clause.known for own in test.treatment):
+        if any(model_fit.model.part.clause.known for model_fit in test.treatment):
             raise OptionError(
                 "With known() probabilities nothing else decides treatment. Give treat: terms, such as 1."
             )
@@ -42,7 +42,7 @@ class AFTAnalysis(SensitivityAnalysis):
             )
         self._fit, self.formula, exposure = fit, fit.model.formula, fit.model.exposure
         self.effects = main_effects(exposure.design, {exposure.treatment.name}, fit.panel.names)
-        self._offsets = Offsets(test, [own.model.terms() for own in test.treatment])
+        self._offsets = Offsets(test, [model_fit.model.terms() for model_fit in test.treatment])
         self._sweep: Sweep | None = None
         self.unit = 1 / float(g[0, test.weights > 0].std() or 1)
 

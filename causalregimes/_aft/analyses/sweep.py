@@ -145,7 +145,7 @@ class _SweptLine(ScoreCurve):
 
     def __init__(self, test: OffsetTest, sweep: _OneParameter, tabled: dict[float, float]) -> None:
         super().__init__(test)
-        self._own, self._sweep, self._tabled = test, sweep, tabled
+        self._offset_test, self._sweep, self._tabled = test, sweep, tabled
         self._tested: set[float] = set()
         self.refitted: Track = {}
         """The treatment models' parameters at each crossing."""
@@ -161,7 +161,9 @@ class _SweptLine(ScoreCurve):
         return sorted(self._tabled)
 
     def _test_at(self, knots: list[float]) -> list[float]:
-        self._tabled |= {psi: _sided(self._own, psi, self._sweep.levels) for psi in knots if psi not in self._tested}
+        self._tabled |= {
+            psi: _sided(self._offset_test, psi, self._sweep.levels) for psi in knots if psi not in self._tested
+        }
         self._tested.update(knots)
         return knots
 
@@ -200,27 +202,27 @@ class _SweptLine(ScoreCurve):
 
     def _continued(self, level: float, a: float, b: float) -> float:
         """The secant method within a bracket, from where the nearest values had this crossing."""
-        first, last, value = level - self.z(a), level - self.z(b), self._own.value
+        first, last, value = level - self.z(a), level - self.z(b), self._offset_test.value
         slope = (first - last) / (b - a)
         psi, contours = a + first / slope, self._sweep.contours.setdefault((level, first > 0), [])
         nodes = 5 if self.test.problem.model.lifetimes.until_end is None else 3  # artificial censoring makes kinks
         foretold = [float(_foretold(contour.places, value, nodes)) for contour in contours]
         if is_known := bool(contours) and 2 * a - b < (near := min(foretold, key=lambda p: abs(p - psi))) < 2 * b - a:
             contour, psi = contours[foretold.index(near)], near if a < near < b else psi
-            slope = own if (own := float(_foretold(contour.slopes, value))) * first > 0 else slope
-            self._own.params = _foretold(contour.params, value, nodes)
+            slope = predicted if (predicted := float(_foretold(contour.slopes, value))) * first > 0 else slope
+            self._offset_test.params = _foretold(contour.params, value, nodes)
         else:
             contour = _Contour({}, {value: np.array(slope)}, {})
         before: tuple[float, float] | None = None
         for _ in range(_MOST_STEPS):
-            gap = level - self._own.roughly(psi, _FINE)
+            gap = level - self._offset_test.roughly(psi, _FINE)
             if before and (secant := (before[1] - gap) / (psi - before[0])) * first > 0:
                 contour.slopes[value] = np.array(slope := secant)
             if abs(gap) < _CLOSE:
-                contour.places[value], contour.params[value] = np.array(psi + gap / slope), self._own.params
+                contour.places[value], contour.params[value] = np.array(psi + gap / slope), self._offset_test.params
                 contours += [] if is_known else [contour]
-                self.refitted[found := float(contour.places[value])] = self._own.params
-                return found
+                self.refitted[crossing := float(contour.places[value])] = self._offset_test.params
+                return crossing
             a, b = (psi, b) if gap * first > 0 else (a, psi)
             before, psi = (psi, gap), moved if a < (moved := psi + gap / slope) < b else (a + b) / 2
         raise _NotMonotone
@@ -231,7 +233,7 @@ class _Several(Sweep):
 
     def __init__(self, fit: GEstimate, offsets: Offsets, values: Array) -> None:
         self._offsets, self._values, self._scale = offsets, values.tolist(), fit.model.rate.scale
-        self._found: dict[float, list[tuple[Array, Array]]] = {value: [] for value in self._values}
+        self._roots: dict[float, list[tuple[Array, Array]]] = {value: [] for value in self._values}
         """Each root, and the score's Jacobian there."""
         self._searched = {0.0: fit}
         for value in {self._values[0], self._values[-1]} - {0}:
@@ -243,14 +245,14 @@ class _Several(Sweep):
             at = self._values.index(value)
             for root in searched.roots:
                 if self._is_new(value, root):
-                    self._found[value].append((root, slope := searched.test.jacobian(root)))
+                    self._roots[value].append((root, slope := searched.test.jacobian(root)))
                     track = {value: root}
                     self._follow(track, slope, self._values[at + 1 :])
                     self._follow(track, slope, self._values[:at][::-1])
         self._accepted = np.vstack([searched.accepted_far_off() for searched in self._searched.values()])
 
     def _is_new(self, value: float, root: Array) -> bool:
-        return all(np.abs((root - other) * self._scale).max() > 1e-4 for other, _ in self._found[value])
+        return all(np.abs((root - other) * self._scale).max() > 1e-4 for other, _ in self._roots[value])
 
     def _follow(self, track: Track, slope: Array, values: Sequence[float]) -> None:
         for value in values:
@@ -261,13 +263,13 @@ class _Several(Sweep):
             if root is None or not self._is_new(value, root):
                 return
             track[value], slope = root, test.jacobian(root)
-            self._found[value].append((root, slope))
+            self._roots[value].append((root, slope))
 
     def at(self, value: float) -> GEstimate | None:
-        if value in self._searched or not self._found.get(value):
+        if value in self._searched or not self._roots.get(value):
             return self._searched.get(value)
-        fit = GEstimate(test := OffsetTest(self._offsets, value), roots=[root for root, _ in self._found[value]])
-        fit.slope = next(slope for root, slope in self._found[value] if root is fit.params)
+        fit = GEstimate(test := OffsetTest(self._offsets, value), roots=[root for root, _ in self._roots[value]])
+        fit.slope = next(slope for root, slope in self._roots[value] if root is fit.params)
         sizes = np.abs(self._accepted) @ self._scale
         nearer = self._accepted[np.argsort(sizes)][: (sizes < np.abs(fit.params) @ self._scale).sum()]
         fit.met += [(psi, test.statistic(psi)) for psi in nearer[:: len(nearer) // _FEW_POINTS + 1]]

@@ -61,9 +61,9 @@ def untreated_plot(fit: GEstimate, ax: Any) -> Any:
     )
     ax = axes_or_new(ax)
     for code, label in enumerate(arms.labels):
-        if (own := (arms.codes == code) & (fit.test.weights > 0)).any():
-            times, at = reading.remaining[own], np.append(0, np.unique(reading.remaining[own]))
-            survival = kaplan_meier(times, reading.event[own], fit.test.weights[own], at)
+        if (in_arm := (arms.codes == code) & (fit.test.weights > 0)).any():
+            times, at = reading.remaining[in_arm], np.append(0, np.unique(reading.remaining[in_arm]))
+            survival = kaplan_meier(times, reading.event[in_arm], fit.test.weights[in_arm], at)
             ax.step(at, survival, where="post", label=entry(f"{arms.name} = {label}"))
     ax.set(xlabel="Untreated time", ylabel="Survival without treatment", ylim=(0, 1.02))
     return legend(ax, "Arm")

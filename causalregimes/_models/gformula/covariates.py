@@ -22,12 +22,12 @@ def covariate_parts(
     placed = place(formula.labelled("covariate"), panel)
     names = list(dict.fromkeys(item.clause.variable for item in placed))
     for position, name in enumerate(names):
-        own = [
+        clauses = [
             replace(item, tags=tuple(dict.fromkeys((name, *item.tags))))
             for item in placed
             if item.clause.variable == name
         ]
-        for item, mask in zip(own, disjoint_masks(own, panel, scope, within, undecided=True), strict=True):
+        for item, mask in zip(clauses, disjoint_masks(clauses, panel, scope, within, undecided=True), strict=True):
             _check_order(item, names[position:], panel)
             yield from _parts(item, mask, names[position:], panel, findings)
 

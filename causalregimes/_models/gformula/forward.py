@@ -90,10 +90,14 @@ class Simulator:
         size = max(1, _CELLS // (copies * (starts.last + 1)))
 
         def run(number: int) -> T:
-            own = slice(number * size, (number + 1) * size)
-            batch = Starts(starts.rows[own].repeat(copies), starts.keeps[own].repeat(copies), starts.last)
+            batch_starts = slice(number * size, (number + 1) * size)
+            batch = Starts(
+                starts.rows[batch_starts].repeat(copies), starts.keeps[batch_starts].repeat(copies), starts.last
+            )
             try:
-                return job(Lives(self, batch, policy, np.random.default_rng([self.entropy, number]), scored), own)
+                return job(
+                    Lives(self, batch, policy, np.random.default_rng([self.entropy, number]), scored), batch_starts
+                )
             except DataError as error:
                 raise EstimationError(
                     "A simulated covariate took a value that some term or rule cannot use. Model it as ordinal(), or "
@@ -118,12 +122,12 @@ class Simulator:
         A mean's derivative is that through the outcome model, plus the outcome's covariance with the draws' scores.
         """
 
-        def job(lives: Lives, own: slice) -> Array:
+        def job(lives: Lives, batch_starts: slice) -> Array:
             total = np.zeros((len(next(iter(on_outcomes.values())).loading), self.n_params))
             for horizon in lives.until(list(on_outcomes)):
                 values, (loading, x) = lives.value.reshape(-1, self.copies), on_outcomes[horizon]
                 centred = (values - values.mean(axis=1, keepdims=True)).ravel() * self.copies / (self.copies - 1)
-                on_lives = x[:, lives.origins] * (shares[own].repeat(self.copies) / self.copies)
+                on_lives = x[:, lives.origins] * (shares[batch_starts].repeat(self.copies) / self.copies)
                 total += loading @ (on_lives @ lives.gradient.T + (on_lives * centred) @ lives.scores.T)
             return total
 
@@ -229,9 +233,9 @@ class Lives:
         values, wanted = np.zeros(self.size), np.zeros(self.size, bool)
         wanted[lives] = True
         for fit in fits:
-            own, view = self._lives_for(fit.model.part, wanted)
-            if len(own):
-                values[own] = self._draw(fit, own, fit.model.inputs(view), odds)
+            covered, view = self._lives_for(fit.model.part, wanted)
+            if len(covered):
+                values[covered] = self._draw(fit, covered, fit.model.inputs(view), odds)
         return values[lives]
 
     def pick(self, probabilities: Array, lives: Array) -> Array:
@@ -284,4 +288,4 @@ class Lives:
 def natural_policy(fits: Sequence[ProbabilityFit]) -> Policy:
     """Treatment as the fitted treatment models give it."""
     fitted = Propensities(fits)
-    return lambda lives, slot, _, own: lives.draw_treatment(fitted.of_treatment(slot).treatment, own)
+    return lambda lives, slot, _, deciding: lives.draw_treatment(fitted.of_treatment(slot).treatment, deciding)

@@ -43,12 +43,14 @@ def reduced_likelihood(
         f"lag(`{name}`)" for name in (*panel.treatment_columns, *(panel.late if follow_up.kind == "repeated" else ()))
     ]
     for variable in dict.fromkeys(fit.model.part.clause.variable for fit in fits if fit.model.matrix):
-        own = [fit for fit in fits if fit.model.part.clause.variable == variable and fit.model.matrix]
+        variable_fits = [fit for fit in fits if fit.model.part.clause.variable == variable and fit.model.matrix]
         name = f"logit {variable or 'dropout'}"
-        frame[name] = _predictor(own, panel)
+        frame[name] = _predictor(variable_fits, panel)
         past = [f"lag(`{name}`)", *(f"`{earlier}`" for earlier in names), *lags, *(f"baseline(`{v}`)" for v in fixed)]
-        for clause in dict.fromkeys(fit.model.part.clause for fit in own):
-            suffixes = " by time" * bool(clause.by_time) + (f" if {clause.condition.text}" if clause.condition else "")
+        for clause in dict.fromkeys(fit.model.part.clause for fit in variable_fits):
+            suffixes = " by time" if clause.by_time else ""
+            if clause.condition:
+                suffixes += f" if {clause.condition.text}"
             clauses.append(f"covariate: gaussian(`{name}`) ~ {' + '.join(past)}{suffixes}")
         names.append(name)
     findings.add("reduced-covariates", covariates=names or "nothing")

@@ -25,14 +25,14 @@ from causalregimes._panel.view import View
 class Stage:
     """Regressions that share their parameters: those of one time, or of several if the model is pooled.
 
-    `views` gives each submodel's rows under a setting, and `lines` their x there, with the rows whose prediction the
-    data do not determine. `written` gives the terms as the user wrote them.
+    `views` gives each submodel's rows under a setting, and `features` their x there, with the rows whose prediction
+    the data do not determine. `written` gives the terms as the user wrote them.
     """
 
     span: Span
     views: Callable[[Setting], Sequence[View]]
     submodels: list[Submodel] = field(default_factory=list)
-    lines: list[Callable[[View], tuple[Array, Array]]] = field(default_factory=list)
+    features: list[Callable[[View], tuple[Array, Array]]] = field(default_factory=list)
     written: list[Callable[[View], Array]] = field(default_factory=list)
     _made: dict[Setting, tuple[Array, Array]] = field(default_factory=dict)
 
@@ -48,17 +48,16 @@ class Stage:
         """On the span's rows: x, and where a prediction rests on a dropped term. Only the latest doses are kept."""
         if setting not in self._made:
             views = self.views(setting)
-            parts = known or [lines(view) for lines, view in zip(self.lines, views, strict=True)]
+            parts = known or [build(view) for build, view in zip(self.features, views, strict=True)]
             x, unknown, at = (
                 np.zeros((sum(len(x) for x, _ in parts), self.span.size)),
                 np.zeros(self.span.size, bool),
                 0,
             )
-            for view, (own, beyond) in zip(views, parts, strict=True):
-                x[at : (at := at + len(own)), self.span.local(view.rows)], unknown[self.span.local(view.rows)] = (
-                    own,
-                    beyond,
-                )
+            for view, (features, beyond) in zip(views, parts, strict=True):
+                rows = self.span.local(view.rows)
+                x[at : at + len(features), rows], unknown[rows] = features, beyond
+                at += len(features)
             kept = {key: made for key, made in self._made.items() if not any(isinstance(level, Dose) for level in key)}
             self._made = {**kept, setting: (x, unknown)}
         return self._made[setting]
@@ -134,7 +133,7 @@ class OutcomeModel:
 
     def _placed(self, run: Run) -> list[Placed]:
         """The clauses without the terms that read a later treatment of the row."""
-        names, found = list(self.panel.joint_treatments), []
+        names, placed = list(self.panel.joint_treatments), []
         later = names[run[-1].slot + 1 :]
         tags = (
             (" and ".join(names[node.slot] if node.kind is Kind.TREATMENT else "loss" for node in run),)
@@ -144,16 +143,14 @@ class OutcomeModel:
         for item in place(self.formula.labelled("outcome"), self.panel):
             clause, terms = item.clause, item.clause.terms
             assert terms is not None
-            for name in (
-                name for name in later if clause.condition and reads_current(clause.condition, name, self.panel.names)
-            ):
-                raise clause.place.error(f"Under this regime the condition cannot read '{name}'. Make it a term.")
+            if read := [n for n in later if clause.condition and reads_current(clause.condition, n, self.panel.names)]:
+                raise clause.place.error(f"Under this regime the condition cannot read '{read[0]}'. Make it a term.")
             if later:
                 terms = terms.keeping(
                     lambda factor: not any(reads_current(factor, name, self.panel.names) for name in later)
                 )
-            found.append(replace(item, clause=replace(clause, terms=terms), tags=(*item.tags, *tags)))
-        return found
+            placed.append(replace(item, clause=replace(clause, terms=terms), tags=(*item.tags, *tags)))
+        return placed
 
     def _before_outcome(self, runs: dict[int, Run]) -> Iterator[Regression]:
         panel, layout, placed = self.panel, self.nodes.layout, self._placed(runs[0])
@@ -172,7 +169,7 @@ class OutcomeModel:
                 stage.submodels.append(
                     Submodel(part, matrix.design.names, matrix.conditioner, n_rows, width_of(stage.submodels))
                 )
-                stage.lines.append(matrix.on)
+                stage.features.append(matrix.on)
                 stage.written.append(matrix.design.matrix)
                 note_aliased(part, stage.submodels[-1].aliased, self.findings)
             for step in span.steps:
@@ -206,7 +203,7 @@ class OutcomeModel:
             n_rows = int((used & self.panel.owns(view.rows)).sum())
             stage.submodels.append(replace(added, n_rows=n_rows))
             stage.written.append(written)
-            stage.lines.append(partial(_conditioned, added, written))
+            stage.features.append(partial(_conditioned, added, written))
         return Regression(run, stage, np.eye(width_of(stage.submodels)), seen)
 
 
@@ -233,8 +230,8 @@ class _Settings:
                 decisions = self.nodes.by_treatment[node.slot]
                 if isinstance(level, int) and (node.slot, level) not in self._of_level:
                     self._of_level[node.slot, level] = decisions.setting(level)
-                own = level.values if isinstance(level, Dose) else self._of_level[node.slot, level]
-                values |= dict.fromkeys(decisions.panel.treatment_columns, own)
+                treatment = level.values if isinstance(level, Dose) else self._of_level[node.slot, level]
+                values |= dict.fromkeys(decisions.panel.treatment_columns, treatment)
         return values
 
     def _find_masks(self, setting: Setting) -> dict[Placed, Array]:
@@ -251,13 +248,13 @@ class _Settings:
         if is_conditional and setting:
             within = [span.rows if part.step is None else span.layout.at[part.step] for part in parts]
             rows = [
-                rows_where(self.masks(setting)[part.placed][own], own.start)
-                for part, own in zip(parts, within, strict=True)
+                rows_where(self.masks(setting)[part.placed][candidates], candidates.start)
+                for part, candidates in zip(parts, within, strict=True)
             ]
             if sum(map(length, rows)) < span.size:
                 raise EstimationError(
                     f"No uncensored row is left to fit part of {parts[0].purpose}. Widen its condition."
                 )
         return [
-            View(self.nodes.decisions.panel, own, setting={name: v[own] for name, v in values.items()}) for own in rows
+            View(self.nodes.decisions.panel, at, setting={name: v[at] for name, v in values.items()}) for at in rows
         ]

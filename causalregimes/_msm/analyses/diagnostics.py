@@ -49,10 +49,10 @@ def positivity(weights: FittedWeights) -> pd.DataFrame:
 
 def balance(weights: FittedWeights, covariates: Terms | None) -> pd.DataFrame:
     if weights.of_adherence:
-        elementwise = {
-            own: _balance(weights.of_one_regime(d), covariates, 0) for d, own in enumerate(weights.reported.labels)
+        by_regime = {
+            label: _balance(weights.of_one_regime(d), covariates, 0) for d, label in enumerate(weights.reported.labels)
         }
-        table = pd.concat(elementwise, names=["regime"])
+        table = pd.concat(by_regime, names=["regime"])
     else:
         table = _for_each_treatment(weights, lambda slot: _balance(weights, covariates, slot))
     if table.empty:
@@ -65,23 +65,25 @@ def _for_each_treatment(weights: FittedWeights, table: Callable[[int], pd.DataFr
     if not (names := weights.model.panel.joint_treatments):
         return table(0)
     tables = [table(slot).assign(treatment=name) for slot, name in enumerate(names)]
-    found = pd.concat([own for own in tables if len(own)] or tables)
-    return found[["treatment", *found.columns[:-1]]]
+    stacked = pd.concat([rows for rows in tables if len(rows)] or tables)
+    return stacked[["treatment", *stacked.columns[:-1]]]
 
 
 def _positivity_sums(weights: FittedWeights, slot: int) -> tuple[Array, Array, Array]:
-    """For each regime and time: the sums that its line needs, the least propensity, and the greatest weight."""
+    """For each regime and time: the sums for its row of the table, the least propensity, and the greatest weight."""
     panel, cap, sums, least, greatest = weights.model.panel, weights.cap.value, [], [], []
     for regime in range(len(weights.reported.labels)):
         propensities = _least_propensities(weights, regime, slot)
         for rows, before, after, asked in weights.reported.risk_sets(regime, slot):
-            follows, own = (after > 0) & panel.owns(rows), propensities[rows]
+            follows, of_assigned = (after > 0) & panel.owns(rows), propensities[rows]
             full, sampling = after[follows], weights.sampling[panel.layout.subject[rows[follows]]]
             if asked is not None:
-                own = np.where(asked, weights.propensities.of_treatment(slot).probabilities[:, rows], 1).min(axis=0)
+                of_assigned = np.where(asked, weights.propensities.of_treatment(slot).probabilities[:, rows], 1).min(
+                    axis=0
+                )
             capped = moments(np.minimum(full, cap) * sampling)
             sums.append([len(full), (full > cap).sum(), sampling.sum(), full @ sampling, *capped])
-            least.append(own[before > 0].min() if before.any() else np.nan)
+            least.append(of_assigned[before > 0].min() if before.any() else np.nan)
             greatest.append(full.max() if len(full) else np.nan)
     return np.array(sums), np.array(least), np.array(greatest)
 
@@ -125,7 +127,7 @@ def _balance(weights: FittedWeights, covariates: Terms | None, slot: int) -> pd.
     limit = weights.cap.value / (
         np.ones(layout.n_rows) if model.request.regimes else _treatment_factors(weights.numerators, model.nodes, slot)
     )
-    designs, lines = [], []
+    designs, table_rows = [], []
     for fit in weights.propensities.of_treatment(slot).treatment:
         if (terms := covariates or fit.model.part.clause.terms) is not None:
             design = Design(terms, fit.model.scope, fit.model.part.purpose)
@@ -133,12 +135,15 @@ def _balance(weights: FittedWeights, covariates: Terms | None, slot: int) -> pd.
     for k, after in enumerate(_balancing_weights(weights, slot, taken, limit)):
         for fit, design, x in designs:
             rows = numbers(fit.model.part.rows)
-            own = np.flatnonzero(after[rows] * sampling[rows] > 0)
-            plain, weighted = sampling[rows[own]], after[rows[own]] * sampling[rows[own]]
-            for name, values in zip(design.names, x.dense(own), strict=True):
-                if len(own) and np.ptp(values) > 0:
-                    lines += [(k, name, *line) for line in _differences(fit, fit.model.y[own], values, plain, weighted)]
-    table = pd.DataFrame(lines, columns=["step", "covariate", "comparison", "before", "after"])
+            at_risk = np.flatnonzero(after[rows] * sampling[rows] > 0)
+            plain, weighted = sampling[rows[at_risk]], after[rows[at_risk]] * sampling[rows[at_risk]]
+            for name, values in zip(design.names, x.dense(at_risk), strict=True):
+                if len(at_risk) and np.ptp(values) > 0:
+                    table_rows += [
+                        (k, name, *difference)
+                        for difference in _differences(fit, fit.model.y[at_risk], values, plain, weighted)
+                    ]
+    table = pd.DataFrame(table_rows, columns=["step", "covariate", "comparison", "before", "after"])
     return table.set_index([model.entries.step_labels[table.pop("step").astype(int)], "covariate"])
 
 
@@ -146,21 +151,21 @@ def _balancing_weights(weights: FittedWeights, slot: int, taken: Array, limit: A
     """At each time since entry, each row's weights summed over the regimes. A sequence of trials shares its rows among
     those times, so there the regimes advance together."""
 
-    def own_weights(k: int, rows: Array, before: Array) -> Array:
+    def capped_weights(k: int, rows: Array, before: Array) -> Array:
         is_adjusted = weights.model.request.adjusts_entry and not k
         return np.minimum(before if is_adjusted else before / taken[rows], limit[rows])
 
-    elementwise = (weights.reported.risk_sets(regime, slot) for regime in range(len(weights.reported.labels)))
+    by_regime = (weights.reported.risk_sets(regime, slot) for regime in range(len(weights.reported.labels)))
     layout, total = weights.model.nodes.layout, np.zeros(len(taken))
     if not weights.reported.has_trials:
-        for k, (rows, before, *_) in (item for risk_sets in elementwise for item in enumerate(risk_sets)):
-            total[rows] += own_weights(k, rows, before)
+        for k, (rows, before, *_) in (item for risk_sets in by_regime for item in enumerate(risk_sets)):
+            total[rows] += capped_weights(k, rows, before)
         yield from (total * (layout.step == k) for k in range(layout.n_steps))
         return
-    for k, together in enumerate(zip(*elementwise, strict=True)):
+    for k, together in enumerate(zip(*by_regime, strict=True)):
         total = np.zeros(len(taken))
         for rows, before, *_ in together:
-            total[rows] += own_weights(k, rows, before)
+            total[rows] += capped_weights(k, rows, before)
         yield total
 
 

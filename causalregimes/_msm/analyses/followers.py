@@ -36,21 +36,25 @@ def _by_time(weights: FittedWeights, regime: Any) -> Array:
         rows = rows[panel.owns(rows)]
         at = calendar.position[rows] if calendar else np.full(len(rows), k)
         seen = entries.follow_up.has_outcome[rows]
-        for line, values in zip(
+        for count, values in zip(
             counts, (np.full(len(rows), k == 0), seen, seen * entries.follow_up.values[rows]), strict=True
         ):
-            line += np.bincount(at, values, len(line))
+            count += np.bincount(at, values, len(count))
     return counts
 
 
 def _counts(weights: FittedWeights, regimes: Sequence[Any]) -> tuple[Array, Sequence[int]] | None:
-    """Also the position of each of the results' times. Nobody is counted for a dose, or between a grid's points."""
+    """Each regime's counts by time, and the positions of the reported times. None for a dose, or off the grid."""
     model, structure = weights.model, weights.model.structure
     if isinstance(structure, HistoryStructure):
-        is_counted = not model.has_realistic_histories and all(own.coding for own in model.panel.treatments.values())
+        is_counted = not model.has_realistic_histories and all(
+            treatment.coding for treatment in model.panel.treatments.values()
+        )
     else:
         is_counted = all(regime in structure.regimes for regime in regimes)
-        is_counted &= model.request.uses_weights or all(own.coding for own in model.panel.treatments.values())
+        is_counted &= model.request.uses_weights or all(
+            treatment.coding for treatment in model.panel.treatments.values()
+        )
     if not is_counted:
         return None
     positions = model.entries.horizons if model.entries.shares_times else range(model.entries.n_times)
@@ -60,16 +64,18 @@ def _counts(weights: FittedWeights, regimes: Sequence[Any]) -> tuple[Array, Sequ
 
 
 def numbers_at_risk(weights: FittedWeights, regimes: Sequence[Any]) -> Array | None:
-    """Regimes by times."""
-    found = _counts(weights, regimes)
-    return None if found is None else found[0][:, 1, list(found[1])].astype(int)
+    """The numbers at risk, with a row for each regime and a column for each time."""
+    if (counted := _counts(weights, regimes)) is None:
+        return None
+    counts, positions = counted
+    return counts[:, 1, list(positions)].astype(int)
 
 
 def followers_and_events(weights: FittedWeights, regimes: Sequence[Any], horizon: int) -> pd.DataFrame:
     """For an event, those who follow the regime on their first row. Otherwise, those whose outcome is seen under it."""
-    if (found := _counts(weights, regimes)) is None:
+    if (counted := _counts(weights, regimes)) is None:
         return pd.DataFrame()
-    (counts, positions), follow_up = found, weights.model.follow_up
+    (counts, positions), follow_up = counted, weights.model.follow_up
     name, at = "person_trials" if isinstance(weights.model.entries, Trials) else "subjects", positions[horizon]
     sums = counts[..., at] if follow_up.kind == "repeated" else counts[..., : at + 1].sum(axis=2)
     if follow_up.kind == "end":
@@ -80,9 +86,9 @@ def followers_and_events(weights: FittedWeights, regimes: Sequence[Any], horizon
 
 def weight_counts(weights: FittedWeights) -> dict[str, pd.Series]:
     """For each regime, how many rows with an outcome have each weight, to three digits and before truncation."""
-    has_outcome, found = weights.model.follow_up.has_outcome, {}
+    has_outcome, by_regime = weights.model.follow_up.has_outcome, {}
     for regime, label in enumerate(weights.reported.labels):
         used = (after[(after > 0) & has_outcome[rows]] for rows, _, after, _ in weights.reported.risk_sets(regime, 0))
-        counts = pd.concat(pd.Series(10 ** np.log10(own).round(3)).value_counts() for own in used)
-        found[label] = counts.groupby(level=0).sum()
-    return found
+        counts = pd.concat(pd.Series(10 ** np.log10(at_time).round(3)).value_counts() for at_time in used)
+        by_regime[label] = counts.groupby(level=0).sum()
+    return by_regime

@@ -36,7 +36,7 @@ def understatement(fit: MSMFit) -> float:
     goes. If there are more directions than that, those tried stand for the rest.
     """
     fitted, random = _consulted(fit), np.random.default_rng(0)
-    scores = np.vstack([own.subject_scores * fit.sampling for models in fitted for own in models.treatment])
+    scores = np.vstack([model_fit.subject_scores * fit.sampling for models in fitted for model_fit in models.treatment])
     if not len(scores):
         return 1.0
     count, reach = min(len(scores), _DIRECTIONS), np.sqrt(len(scores))
@@ -59,15 +59,15 @@ def _consulted(fit: MSMFit) -> tuple[Propensities, ...]:
     regimes, weights = fit.model.request.regimes, fit.weights
     assert regimes is not None
     reads_ratio = any(calls(expression, "ratio") for clause in regimes.allowed for expression in clause.inputs())
-    return (weights.propensities, *[weights.numerators] * reads_ratio)
+    return (weights.propensities, weights.numerators) if reads_ratio else (weights.propensities,)
 
 
 def _estimate(fit: MSMFit, fitted: tuple[Propensities, ...], shifts: Array) -> Array:
     """With the set that the models would give if the subjects' weights changed by `shifts`, and all else as it is."""
 
-    def moved(own: ProbabilityFit) -> ProbabilityFit:
-        params = own.root.params + own.root.inverse @ (own.subject_scores @ shifts)
-        return replace(own, root=replace(own.root, params=params))
+    def moved(model_fit: ProbabilityFit) -> ProbabilityFit:
+        params = model_fit.root.params + model_fit.root.inverse @ (model_fit.subject_scores @ shifts)
+        return replace(model_fit, root=replace(model_fit.root, params=params))
 
     consulted = (*(Propensities(list(map(moved, models.treatment))) for models in fitted), fit.weights.numerators)
     return type(fit)(replace(fit.model, consulted=consulted[:2]), fit.sampling, fit).params

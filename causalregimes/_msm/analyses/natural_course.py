@@ -33,41 +33,45 @@ def natural_course(model: Model, simulator: Simulator, sample: Sample, z: float)
 
     def job(lives: Lives, _: slice) -> tuple[Array, Array]:
         """Weighted sums: of the outcome at each horizon, and of each variable among those at risk."""
-        own, outcomes, at_risk = sampling[lives.origins], [], [sampling[lives.origins]]
+        life_weights, outcomes, at_risk = sampling[lives.origins], [], [sampling[lives.origins]]
         for _horizon in lives.until(follow_up.measured):
-            outcomes.append(own @ lives.value)
-            at_risk.append(own * lives.survival)
+            outcomes.append(life_weights @ lives.value)
+            at_risk.append(life_weights * lives.survival)
         alive = np.array([at_risk[min(k, len(at_risk) - 1)] for k in steps])
-        lines = [line for v in variables for line in _lines(v, lives.columns[v.name]).values()]
-        return np.array(outcomes), np.einsum("vkn,kn->vk", np.array([alive * 0 + 1, *lines]), alive)
+        features = [feature for v in variables for feature in _features(v, lives.columns[v.name]).values()]
+        return np.array(outcomes), np.einsum("vkn,kn->vk", np.array([alive * 0 + 1, *features]), alive)
 
     starts = Starts.at_first(np.arange(layout.n_subjects), follow_up.n_steps - 1)
     outcomes, sums = (
         np.sum(part, axis=0) for part in zip(*simulator.in_batches(starts, natural_policy(treatment), job), strict=True)
     )
-    observed = {name: line for v in variables for name, line in _lines(v, v.coded(panel.raw(v.name)).data).items()}
+    observed = {
+        name: feature for v in variables for name, feature in _features(v, v.coded(panel.raw(v.name)).data).items()
+    }
 
     def mean(values: Array, weights: Array, step: int) -> tuple[float, Array]:
         return _mean(values[layout.at[step]], weights[layout.at[step]], sampling)
 
-    def row(name: str, step: int, found: tuple[float, Array], simulated: float, is_share: bool) -> tuple[Any, ...]:
-        value, error = found[0], np.linalg.norm(sample.shares(found[1][None]))
+    def row(name: str, step: int, estimate: tuple[float, Array], simulated: float, is_share: bool) -> tuple[Any, ...]:
+        value, error = estimate[0], np.linalg.norm(sample.shares(estimate[1][None]))
         limits = value - z * error, value + z * error
         if is_share:
             limits = tuple(LOGIT.limits(np.array([value]), np.array([z * error]))[:, 0])
         return name, times[step], value, simulated, *limits
 
     rows = []
-    for i, (name, line) in enumerate(observed.items(), 1):
-        is_share = bool(np.isin(line[~np.isnan(line)], (0, 1)).all())
-        rows += [row(name, k, mean(line, before, k), sums[i, k] / sums[0, k], is_share) for k in steps]
-    name = "risk of " * follow_up.is_event + model.request.formula.response.arguments[0].text
+    for i, (name, feature) in enumerate(observed.items(), 1):
+        is_share = bool(np.isin(feature[~np.isnan(feature)], (0, 1)).all())
+        rows += [row(name, k, mean(feature, before, k), sums[i, k] / sums[0, k], is_share) for k in steps]
+    name = ("risk of " if follow_up.is_event else "") + model.request.formula.response.arguments[0].text
     means: Iterable[tuple[float, Array]] = (mean(follow_up.values, after, k) for k in steps)
     if follow_up.is_event:
         ending = follow_up.values + (0 if follow_up.competing is None else follow_up.competing)
         means = _aalen_johansen(means, (mean(ending, after, k) for k in steps))
     simulated = dict(zip(follow_up.measured, outcomes / sums[0, 0], strict=True))
-    rows += [row(name, k, found, simulated[k], follow_up.is_binary) for k, found in enumerate(means) if k in simulated]
+    rows += [
+        row(name, k, estimate, simulated[k], follow_up.is_binary) for k, estimate in enumerate(means) if k in simulated
+    ]
     columns = ["variable", panel.time, "observed", "simulated", "conf_low", "conf_high"]
     return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
@@ -83,7 +87,7 @@ def _aalen_johansen(
         yield risk, on_risk
 
 
-def _lines(variable: Treatment, values: Array) -> dict[str, Array]:
+def _features(variable: Treatment, values: Array) -> dict[str, Array]:
     """A variable's numbers, or an indicator for each of its labels."""
     if variable.coding and variable.coding.is_factor:
         return {f"{variable.name} = {label}": values == code for code, label in enumerate(variable.coding.labels)}

@@ -80,8 +80,8 @@ class FittedWorld:
         fits = [fit for fit in self.censoring if fit.model.target.nodes[0].first_outcome == delay]
         lost, n_steps = np.zeros(panel.layout.n_rows, bool), panel.layout.n_steps - delay
         for cause in dict.fromkeys(fit.model.part.clause.variable for fit in fits):
-            own = [fit for fit in fits if fit.model.part.clause.variable == cause]
-            happens = self._drawn(own, panel, random, n_steps) == 1
+            cause_fits = [fit for fit in fits if fit.model.part.clause.variable == cause]
+            happens = self._drawn(cause_fits, panel, random, n_steps) == 1
             if cause:
                 frame[cause] = (happens & ~lost).astype(int)
             lost |= happens
@@ -103,7 +103,7 @@ class FittedWorld:
 
 def _check(model: Model) -> None:
     request, response = model.request, model.request.formula.response
-    is_learnt = model.has_outcome_learner or any(own.is_learnt for own in model.denominators)
+    is_learnt = model.has_outcome_learner or any(denominator.is_learnt for denominator in model.denominators)
     if request.formula.labelled("trials") or request.stabilize or response.form == "Surv":
         raise OptionError(
             "The parametric bootstrap finds its truth by g-computation, which serves neither trials:, stabilize= nor a "

@@ -51,8 +51,12 @@ class MSMAnalysis(SensitivityAnalysis):
             shape or expression_from(SHAPE), model.nodes, model.follow_up, {**scope, **model.scope}, bool(fits)
         )
         for number, label in enumerate(request.regimes.labels if request.regimes else ()):
-            own = dict(fit.weights.assignment(number).of_levels).get(0)
-            if own is None or own.given_natural is not None or (own.released is not None and own.released.any()):
+            assigned = dict(fit.weights.assignment(number).of_levels).get(0)
+            if (
+                assigned is None
+                or assigned.given_natural is not None
+                or (assigned.released is not None and assigned.released.any())
+            ):
                 raise OptionError(
                     f"Under {label} the treatment depends on the natural one, and so on the unmeasured confounder "
                     "itself, which the correction cannot undo. Fit regimes that assign every treatment, or use "

@@ -24,7 +24,7 @@ def transformed_losses(fits: list[MSMFit]) -> Callable[[list[MSMFit]], Array]:
         for regime, horizon, subjects, total, _ in InverseProbabilityWeighting(weights[0]).contributions():
             transformed = np.zeros(totals.shape[1])
             transformed[subjects] = total
-            designs = [own.working.at(regime, horizon, slice(None)) for own in weights]
+            designs = [model_weights.working.at(regime, horizon, slice(None)) for model_weights in weights]
             means = [f.family.mean(d.terms.predict(f.params))[d.cells] for f, d in zip(refits, designs, strict=True)]
             h = np.broadcast_to(designs[0].h, designs[0].terms.x.shape[1])[designs[0].cells]
             totals += h * np.array([*np.square(transformed - means), np.ones(len(h))])
@@ -43,7 +43,7 @@ def _with_regimes(model: Model) -> Model:
         "times that differ between subjects": not model.structure.has_cells,
         "the history of a dose": request.regimes is None and not all(t.coding for t in model.panel.treatments.values()),
     }
-    for name in (name for name, applies in obstacles.items() if applies):
+    if name := next((name for name, applies in obstacles.items() if applies), None):
         raise OptionError(
             f"loss='transformed' needs the weight times the outcome to have the model's mean, and with {name} it has "
             "not. Use loss='weighted'."

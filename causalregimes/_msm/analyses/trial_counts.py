@@ -25,9 +25,11 @@ def trial_counts(weights: FittedWeights, by: str) -> pd.DataFrame:
             pd.Index(weights.reported.labels, name=by),
         )
     if by != TRIAL:
-        lines = ({name: len(own) for name, own in fates.items()} for d in regimes for fates in _fates(weights, d))
+        table_rows = (
+            {name: len(entries) for name, entries in fates.items()} for d in regimes for fates in _fates(weights, d)
+        )
         return by_regime_and_time(
-            weights, pd.DataFrame(total("the person-trials at each follow-up", lambda: list(lines)))
+            weights, pd.DataFrame(total("the person-trials at each follow-up", lambda: list(table_rows)))
         )
     tables = total(
         "the person-trials of each trial",

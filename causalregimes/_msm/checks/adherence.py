@@ -16,7 +16,8 @@ _LEVEL, _ROWS = 0.002, 40_000
 
 
 def check_adherence_models(weights: FittedWeights, findings: Findings) -> None:
-    """Finds a regime that some cannot adhere to, and a model that does not know which level the rule assigns."""
+    """Warns if some subjects cannot adhere to a regime, or if adherence depends on the assigned level and its model
+    lacks that term."""
     panel, models = weights.model.panel, dict(zip(weights.reported.labels, weights.of_adherence, strict=True))
     findings.add("adherence-weights")
     cannot = {label: chance_of_adhering(models[label], panel.layout.n_rows) < NEGLIGIBLE for label in models}

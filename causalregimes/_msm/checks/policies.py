@@ -1,4 +1,4 @@
-"""What a method cannot do with a policy, and where the data say little of one."""
+"""Checks on policies for a dose: doses beyond the observed range, and doses heaped at one end of it."""
 
 from collections import Counter
 from collections.abc import Callable

@@ -42,7 +42,7 @@ def check_time_term(request: MSMRequest, entries: Entries, findings: Findings) -
 
 
 def check_grace_lengths(rules: Rules, entries: Entries, findings: Findings) -> None:
-    """A period that was counted in days never ends."""
+    """Warns of a grace period that is longer than follow-up, as when it is given in days and not in rows."""
     count, too_long = entries.measured[-1] + 1, dict[Real, None]()
     for regime, rule in ((d, rule) for d, rule in enumerate(rules.rules) if rule and rules.calls(d, "grace")):
         for length in (period.length for expression in rule.expressions() for period in periods_in(expression)):

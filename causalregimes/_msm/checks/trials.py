@@ -1,4 +1,4 @@
-"""What would leave a sequence of trials, or stabilised weights, with a wrong number."""
+"""Checks for confounding and immortal time in a sequence of trials, and for confounding under stabilised weights."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,7 @@ from causalregimes._panel.trials import Trials
 from causalregimes._panel.view import View
 from causalregimes._regimes.rules.joint import JointRules
 
-_EXPECTED = 12  # events that entry rows must be due, for the lack of any to be no accident
+_EXPECTED = 12  # with this many events at the first follow-up that has any, none at entry is unlikely by chance
 
 
 def check_entry_rows(
@@ -40,14 +40,16 @@ def check_entry_rows(
 
 
 def _entry_confounders(trials: Trials, decisions: Decisions, conditions: Conditions) -> list[Expression]:
-    """Those that the structural model lacks: the treatment model's terms, and whatever chooses among its parts."""
-    found, time = [], expression_from(f"`{trials.panel.time}`")
+    """The treatment model's terms and conditions that the structural model does not adjust for at a trial's entry."""
+    confounders, time = [], expression_from(f"`{trials.panel.time}`")
     for item, mask in zip(decisions.placed, decisions.masks, strict=True):
         clause = item.clause
         factors = [*(clause.terms.factors if clause.terms else clause.known), *([time] if clause.by_time else [])]
-        found += conditions.unknown_at_entry(factors, trials.rows[mask[trials.rows]])
-        found += conditions.unknown_at_entry(filter(None, [clause.condition]), trials.rows[decisions.made[trials.rows]])
-    return list(dict.fromkeys(found))
+        confounders += conditions.unknown_at_entry(factors, trials.rows[mask[trials.rows]])
+        confounders += conditions.unknown_at_entry(
+            filter(None, [clause.condition]), trials.rows[decisions.made[trials.rows]]
+        )
+    return list(dict.fromkeys(confounders))
 
 
 def _note_prevalent_users(trials: Trials, panel: Panel, findings: Findings) -> None:
@@ -61,7 +63,7 @@ def _note_prevalent_users(trials: Trials, panel: Panel, findings: Findings) -> N
 
 
 def _check_events(trials: Trials, findings: Findings) -> None:
-    """A ready-made column for eligibility may leave out those whose event or loss is about to come."""
+    """Warns of immortal time: an eligibility column may exclude those who are about to have the event or be lost."""
     follow_up, layout = trials.follow_up, trials.panel.layout
     is_event = (follow_up.values == 1) & follow_up.is_event
     followup = trials.since_latest
@@ -90,8 +92,8 @@ def check_stabilised(
     check_numerator_terms(written, conditions, entries.follow_up.kind == "risk", findings)
     if not isinstance(entries, Trials):
         return
-    for clause in (c for c in request.formula.labelled("numer") if c.by_time and not conditions.hold_time):
-        raise clause.place.error(
+    if (by_time := [c for c in request.formula.labelled("numer") if c.by_time]) and not conditions.hold_time:
+        raise by_time[0].place.error(
             "A numerator that differs by time weighs the trials differently in each arm, so confounding by the time of "
             "the trial remains. Remove 'by time', or put trial in the structural model."
         )

@@ -70,13 +70,15 @@ def _competition(model: Model) -> str:
 
 def _losses(follow_up: FollowUp, rows: Any) -> dict[str, int]:
     """By cause. Clauses that share an indicator and differ in their conditions are one cause."""
-    causes, found = follow_up.censoring.causes, Counter[str]()
+    causes, losses = follow_up.censoring.causes, Counter[str]()
     timings = {cause.placed.timing for cause in causes if not cause.placed.clause.left}
     for cause in causes:
         name, timing = cause.placed.clause.variable, cause.placed.timing
-        when = (" after an outcome" if timing else " before an outcome") * (len(timings) > 1)
-        found[f"the indicator {name}" if name else f"the end of their data{when}"] += int(cause.lost[rows].sum())
-    return dict(found)
+        when = ""
+        if len(timings) > 1:
+            when = " after an outcome" if timing else " before an outcome"
+        losses[f"the indicator {name}" if name else f"the end of their data{when}"] += int(cause.lost[rows].sum())
+    return dict(losses)
 
 
 def _events(follow_up: FollowUp, rows: Array) -> tuple[int, int]:
@@ -93,7 +95,7 @@ def _in_words(counts: EventCounts) -> str:
 
 
 def _counts(weights: FittedWeights) -> Any:
-    def own() -> dict[str, Any]:
+    def partition_counts() -> dict[str, Any]:
         entries, follow_up, panel = weights.model.entries, weights.model.follow_up, weights.model.panel
         rows, final = panel.owns(panel.layout.all), weights.reported.final() if weights.model.request.regimes else ()
         return {
@@ -107,21 +109,21 @@ def _counts(weights: FittedWeights) -> Any:
             "followers": [entries.is_own[subjects].sum() for _, (subjects, _) in final],
         }
 
-    return total("the counts of a summary", own)
+    return total("the counts of a summary", partition_counts)
 
 
 def _weights(weights: FittedWeights) -> Any:
     """The least, the greatest, their sum and their number."""
 
-    def own() -> tuple[float, float, float, int]:
-        found, is_own = (np.inf, -np.inf, 0.0, 0), weights.model.panel.is_own
+    def partition_range() -> tuple[float, float, float, int]:
+        summary, is_own = (np.inf, -np.inf, 0.0, 0), weights.model.panel.is_own
         for subjects, used in weights.reported.used() if weights.model.request.uses_weights else ():
             if len(used := np.minimum(used[is_own[subjects]], weights.cap.value)):
-                found = merge(found, (used.min(), used.max(), used.sum(), len(used)))
-        return found
+                summary = merge(summary, (used.min(), used.max(), used.sum(), len(used)))
+        return summary
 
     merge = elementwise(min, max, add, add)
-    return total("the range of the weights", own, merge)
+    return total("the range of the weights", partition_range, merge)
 
 
 def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_error: Array | None) -> Description:
@@ -151,7 +153,7 @@ def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_
         facts["Weights"] = f"{kind}{least:.3g} to {greatest:.4g}, mean {weight_range.mean:.3g}"
     how = " by iterated regression" if request.capabilities.rests_on_outcome_model else ""
     if simulator and monte_carlo_error is not None:
-        how = " by forward simulation" + " of reduced covariates" * request.reduce
+        how = " by forward simulation of reduced covariates" if request.reduce else " by forward simulation"
         errors = f"up to {monte_carlo_error.max().round(12):.2g} (see mc_error)"
         facts["Simulation"] = f"{simulator.copies:,} lives for each subject; Monte Carlo errors {errors}"
     estimator_words = f"{METHODS[request.method]}{how} ({request.method})"

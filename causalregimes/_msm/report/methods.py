@@ -41,12 +41,12 @@ def write_methods(fit: MSMFit, text: Methods) -> None:
         _weights(fit, text)
     elif request.capabilities.rests_on_outcome_model and fit.weights.fits:
         text.say("No inverse probability weights were used")
-        text.models(own.model for own in fit.weights.propensities.fits)
+        text.models(model_fit.model for model_fit in fit.weights.propensities.fits)
         if fit.weights.numerators.fits and (request.regimes is None or model.has_realistic_histories):
             text.say(
                 "In the structural model, each treatment history counted by its probability under a numerator model"
             )
-        text.models(own.model for own in fit.weights.numerators.fits)
+        text.models(model_fit.model for model_fit in fit.weights.numerators.fits)
     if not model.is_cox and model.entries.has_results:
         if model.follow_up.kind == "hazard":
             text.say("Risks were computed from the fitted hazards by the product-limit formula")
@@ -85,7 +85,7 @@ def _structure(model: Model, text: Methods) -> None:
 
 def _regimes(regimes: RegimeList, model: Model, text: Methods) -> None:
     if not regimes.are_histories:
-        rules = {own.get("regime"): rule for own, rule in zip(regimes.values, regimes.rules, strict=True)}
+        rules = {index.get("regime"): rule for index, rule in zip(regimes.values, regimes.rules, strict=True)}
         if None in rules:
             words = strategy(rules[None], model) if rules[None].named else in_words(rules[None], model)
             written = f"Treatment was assigned by the rule: {as_written(rules[None])}"
@@ -95,7 +95,7 @@ def _regimes(regimes: RegimeList, model: Model, text: Methods) -> None:
             text.say(f"The {'regimes were' if len(rules) > 1 else 'regime was'} {named}")
         effects = {name: effect_of(rule, model) for name, rule in rules.items()}
         for effect in filter(None, dict.fromkeys(effects.values())):
-            names = [f'"{name}"' for name, own in effects.items() if own == effect]
+            names = [f'"{name}"' for name, its_effect in effects.items() if its_effect == effect]
             if len(names) == len(rules) and len(regimes) > 1:
                 text.say(f"Comparing the regimes gives {effect}")
             elif 1 < len(names) <= _MOST_LISTED:
@@ -148,7 +148,8 @@ def _estimator(model: Model, text: Methods) -> None:
         text.say("The model was not weighted for confounding or censoring, so it adjusted only for its own terms")
         text.estimated = ""
     elif method == "ipw":
-        text.say(f"{start} inverse probability weighting" + ", in a clone-censor-weight analysis" * _clones(model))
+        design = ", in a clone-censor-weight analysis" if _clones(model) else ""
+        text.say(f"{start} inverse probability weighting{design}")
     elif method == "gcomp" and model.request.simulates:
         text.say(f"{start} the parametric g-formula", "Robins, 1986")
     elif method == "gcomp":
@@ -173,9 +174,13 @@ def _outcome_models(fit: MSMFit, text: Methods) -> None:
                 "The linear predictors of the weight models stood in for the covariates", "Yu and van der Laan, 2003"
             )
             return
-        models = [own.model for own in simulator.fits if own.model.part.clause.label in ("covariate", "outcome")]
+        models = [
+            model_fit.model
+            for model_fit in simulator.fits
+            if model_fit.model.part.clause.label in ("covariate", "outcome")
+        ]
         text.models(models)
-        exact = {c.variable for c in formula.labelled("covariate")} - {own.part.clause.variable for own in models}
+        exact = {c.variable for c in formula.labelled("covariate")} - {m.part.clause.variable for m in models}
         if exact:
             text.say(f"The simulation computed {listed(sorted(exact))} exactly from the history")
         return
@@ -185,14 +190,16 @@ def _outcome_models(fit: MSMFit, text: Methods) -> None:
         if learner
         else f"{'logistic' if model.follow_up.is_binary else 'linear'} regression"
     )
-    terms = listed(terms_of(c) + ", pooled over time" * (c.by_time is False) for c in formula.labelled("outcome"))
-    order = ", from the last time back to the first," * (model.follow_up.n_steps > 1)
+    terms = listed(
+        terms_of(c) + (", pooled over time" if c.by_time is False else "") for c in formula.labelled("outcome")
+    )
+    order = ", from the last time back to the first," if model.follow_up.n_steps > 1 else ""
     text.say(f"The outcome regressions were fitted{order} by {kind} on {terms}")
 
 
 def _weights(fit: MSMFit, text: Methods) -> None:
     request, weights = fit.model.request, fit.weights
-    censoring = [own.model for own in weights.propensities.fits if not own.model.target.is_treatment]
+    censoring = [model_fit.model for model_fit in weights.propensities.fits if not model_fit.model.target.is_treatment]
     entry = "person-trial" if request.formula.labelled("trials") else "subject"
     if request.formula.models_adherence:
         text.say(
@@ -207,7 +214,7 @@ def _weights(fit: MSMFit, text: Methods) -> None:
         )
     else:
         text.say("The treatment weight was the inverse of the fitted probability of the treatments received so far")
-    text.models(own.model for own in weights.propensities.treatment)
+    text.models(model_fit.model for model_fit in weights.propensities.treatment)
     if request.adjusts_entry:
         text.say("Treatment on a trial's first row was not weighted, but adjusted for by the structural model's terms")
     if censoring:
@@ -224,14 +231,14 @@ def _weights(fit: MSMFit, text: Methods) -> None:
     span = text.description.figures.weights
     assert span is not None
     is_shared = request.regimes is not None and len(request.regimes) > 1
-    once = ", taking the largest where an observation counted under several regimes" * is_shared
+    once = ", taking the largest where an observation counted under several regimes" if is_shared else ""
     text.figure(
         f"The weights ranged from {span.least:.3g} to {span.greatest:.4g}, with a mean of {span.mean:.3g}{once}"
     )
 
 
 def _stabilisation(fit: MSMFit, text: Methods) -> None:
-    model, numerators = fit.model, [own.model for own in fit.weights.numerators.fits]
+    model, numerators = fit.model, [model_fit.model for model_fit in fit.weights.numerators.fits]
     if model.request.regimes is None or model.has_realistic_histories:
         text.say("The weights were stabilised")
     elif model.request.stabilize:
@@ -248,6 +255,8 @@ def _stabilisation(fit: MSMFit, text: Methods) -> None:
             )
         else:
             text.say(f"The weights of each regime were stabilised by {by_curve}")
+    elif numerators:
+        text.say("The weights were not stabilised, but the regimes consulted a numerator model")
     else:
-        text.say("The weights were not stabilised" + ", but the regimes consulted a numerator model" * bool(numerators))
+        text.say("The weights were not stabilised")
     text.models(numerators)

@@ -26,7 +26,7 @@ def _choice(rule: Rule) -> Choice | None:
 
 def _level(choice: Choice, model: Model) -> Any:
     """None unless the choice is one level for everyone."""
-    codings = [own.coding for own in model.panel.treatments.values() if own.coding]
+    codings = [treatment.coding for treatment in model.panel.treatments.values() if treatment.coding]
     if choice.expression is None or any(choice.written in coding.labels for coding in codings):
         return choice.written
     return choice.expression.tree.value if isinstance(choice.expression.tree, ast.Constant) else None
@@ -54,7 +54,9 @@ def _is_always_decided(model: Model) -> bool:
 
 def _setting(choice: Choice, model: Model) -> str:
     level, treatments = _level(choice, model), model.panel.treatments.values()
-    if level in (0, 1) and all(own.coding and list(own.coding.labels) == [0, 1] for own in treatments):
+    if level in (0, 1) and all(
+        treatment.coding and list(treatment.coding.labels) == [0, 1] for treatment in treatments
+    ):
         return "given" if level else "withheld"
     return f"set to {plain(str(choice.written))}"
 
@@ -65,7 +67,8 @@ def _period(grace: Grace) -> str:
     if m == "0":
         return f"{start}, and then continued"
     how = "with equal shares starting in each" if grace.is_uniform else "at its natural time or else in the last"
-    return f"{start} or in the next{f' {m}' * (m != '1')}, {how}, and then continued"
+    later = "the next" if m == "1" else f"the next {m}"
+    return f"{start} or in {later}, {how}, and then continued"
 
 
 def in_words(rule: Rule, model: Model, treatment: str = "treatment") -> str | None:
@@ -87,12 +90,16 @@ def as_written(rule: Rule) -> str:
         return "a function of the history, written for this analysis"
     if rule.clauses:
         return "; ".join(plain(clause.place.text).removeprefix("regime:").strip() for clause in rule.clauses)
-    return plain(str(rule.always.written)) if rule.always else ", then ".join(str(own.written) for own in rule.by_time)
+    return (
+        plain(str(rule.always.written))
+        if rule.always
+        else ", then ".join(str(choice.written) for choice in rule.by_time)
+    )
 
 
 def strategy(rule: Rule, model: Model, treatment: str = "treatment") -> str:
     if rule.named:
-        return listed(strategy(own, model, name) for name, own in rule.named.items())
+        return listed(strategy(its_rule, model, name) for name, its_rule in rule.named.items())
     return in_words(rule, model, treatment) or f"{treatment} set to {as_written(rule)}"
 
 

@@ -25,7 +25,7 @@ class Assigned(NamedTuple):
 
 
 def reads_trial(rules: Rules, regime: int) -> bool:
-    """A list of levels counts in follow-up."""
+    """Whether the rule depends on the trial. A list of levels does, since it is indexed by the time since entry."""
     if (rule := rules.rules[regime]) is None:
         return False
     names = {FOLLOWUP, TRIAL} - rules.panel.names - set(rules.regimes.grid_names)
@@ -34,44 +34,48 @@ def reads_trial(rules: Rules, regime: int) -> bool:
 
 
 class TrialRules(Rules):
-    """They are read one follow-up at a time, on those who still follow them."""
+    """Evaluates rules at one follow-up time after another, on the person-trials that still follow them."""
 
     def check(self, n_followups: int) -> None:
         self.remember()
         for regime, rule in ((d, rule) for d, rule in enumerate(self.rules) if rule):
             if self.is_dose or self.regimes.allowed or self.calls(regime, "incremental"):
-                raise self._too_much(regime)
+                raise self._unsupported(regime)
             if rule.by_time and len(rule.by_time) != n_followups:
                 raise DataError(
                     f"A sequence in regimes= has {len(rule.by_time)} levels, but a trial has up to {n_followups} rows. "
                     "Give one level for each row of follow-up, or set max_followup=; for several regimes, use a dict."
                 )
 
-    def _too_much(self, regime: int) -> OptionError:
-        return OptionError(
+    def _unsupported(self, regime: int) -> OptionError:
+        message = (
             f"For {self.regimes.labels[regime]}, the rule depends on the trial, through baseline(), followup, trial, "
             "grace(), initially() or a list. Such a rule may give a level, draw one, or leave treatment natural. It "
             "takes no dose, no allowed: clause, no incremental() and no change to the natural level. Simplify it."
-            + f" If the dose has a few levels, write 'treat: ordinal({self.panel.treatment_at(0).name})'."
-            * self.is_dose
         )
+        if self.is_dose:
+            message += f" If the dose has a few levels, write 'treat: ordinal({self.panel.treatment_at(0).name})'."
+        return OptionError(message)
 
     def assign(self, regime: int, view: TrialView, followup: int) -> Assigned:
         taken = self.decisions.indicators[:, view.rows]
         probabilities, is_natural = taken.astype(float), ~self.decisions.made[view.rows]
         made = np.flatnonzero(~is_natural)
-        for own, found in self.read(regime, view.among(made), followup):
-            probabilities[:, made[own]] = found.fixed
-            is_natural[made[own]] = found.released is not None and found.released
+        for clause_rows, assigned in self.read(regime, view.among(made), followup):
+            probabilities[:, made[clause_rows]] = assigned.fixed
+            is_natural[made[clause_rows]] = assigned.released is not None and assigned.released
         return Assigned(probabilities, np.einsum("ln,ln->n", probabilities, taken), is_natural)
 
     def read(self, regime: int, view: TrialView, followup: int) -> Iterator[tuple[Array, Probabilities]]:
-        """Each clause's rows among those of the view, which all hold a decision, and what it gives there."""
+        """For each clause: its rows in the view, and the probabilities that it assigns. Every row holds a decision."""
         view = replace(view, undecided=True, extras=self.regimes.extras(regime), natural=np.nan)
-        for own, task in self._parts(regime, view, followup):
-            if len(own):
-                found = self._read(task, part := view.among(own), regime)
-                yield own, self._with_released(found, task, part, regime) if self.reads_natural(regime) else found
+        for clause_rows, task in self._parts(regime, view, followup):
+            if len(clause_rows):
+                assigned = self._read(task, part := view.among(clause_rows), regime)
+                yield (
+                    clause_rows,
+                    self._with_released(assigned, task, part, regime) if self.reads_natural(regime) else assigned,
+                )
 
     def _parts(self, regime: int, view: TrialView, followup: int) -> Iterator[tuple[Array, Task]]:
         rule, covered = self.rule(regime), np.zeros(view.size, bool)
@@ -95,14 +99,14 @@ class TrialRules(Rules):
                 f"No regime clause covers {view.locate(~covered)}. Widen the condition, or add a clause."
             )
 
-    def _with_released(self, found: Probabilities, task: Task, view: TrialView, regime: int) -> Probabilities:
+    def _with_released(self, assigned: Probabilities, task: Task, view: TrialView, regime: int) -> Probabilities:
         """On each row the rule must either give the natural level, or take no notice of it."""
         treatment = self.panel.treatment_at(0)
         is_natural, is_fixed = np.ones((2, view.size), bool)
         for code in np.flatnonzero(self.decisions.open_levels(treatment.name)):
             given = self._read(task, replace(view, natural=treatment.levels[code]), regime).fixed
             is_natural &= given[code] == 1
-            is_fixed &= (given == found.fixed).all(axis=0)
+            is_fixed &= (given == assigned.fixed).all(axis=0)
         if not (is_natural | is_fixed).all():
-            raise self._too_much(regime)
-        return found._replace(released=is_natural)
+            raise self._unsupported(regime)
+        return assigned._replace(released=is_natural)

@@ -21,7 +21,7 @@ class PersonTime:
 def build_rows(
     rows: SubjectRows, people: People, measures: Sequence[Measurements], episodes: Mapping[str, Episodes], lags: bool
 ) -> PersonTime:
-    records = {name: found for table in measures for name, found in last_known(table, rows, people.ids)}
+    records = {name: record for table in measures for name, record in last_known(table, rows, people.ids)}
     indicators = {name: covered(table, rows) for name, table in episodes.items()}
     indicators |= {f"{name}_lag": lagged(indicators[name], table, rows) for name, table in episodes.items() if lags}
     indicators |= {name: rows.on_last_row(rows.observed & (rows.event == i)) for i, name in enumerate(people.events)}

@@ -92,7 +92,8 @@ def follow(people: People, schedule: Schedule) -> SubjectRows:
 
 def _require_an_end(people: People, ends: Array, is_dated: bool) -> None:
     if endless := all_subjects(people.ids[ends >= (FAR_FUTURE if is_dated else np.inf)]):
+        state = "missing or centuries away" if is_dated else "missing"
         raise DataError(
             f"Follow-up has no end for {endless}: they have no event, and their end= is "
-            f"missing{' or centuries away' * is_dated}. Pass until=, the end of the study, or fill in their ends."
+            f"{state}. Pass until=, the end of the study, or fill in their ends."
         )

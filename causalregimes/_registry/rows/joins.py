@@ -25,15 +25,15 @@ def last_known(table: Measurements, rows: SubjectRows, ids: pd.Index) -> Iterato
         values = column[order]
         usable = np.flatnonzero(is_in_time & ~np.isnan(values))
         right = pd.DataFrame({"row": known_from[usable], "subject": subject[usable], "record": usable}, copy=False)
-        found = pd.merge_asof(left, right, on="row", by="subject")["record"].fillna(-1).to_numpy(np.int64)
+        record = pd.merge_asof(left, right, on="row", by="subject")["record"].fillna(-1).to_numpy(np.int64)
         if name in table.max_age:
             expiry = rows.grid.row_holding(rows.grid.clock.add(time, table.max_age[name]), subject)
-            found = np.where(rows.t <= np.append(expiry, -np.inf)[found], found, -1)
+            record = np.where(rows.t <= np.append(expiry, -np.inf)[record], record, -1)
         disputed = np.zeros(len(order) + 1, bool)
         disputed[usable] = _disagree(subject[usable], time[usable], values[usable])
-        unclear = found[disputed[found]]
+        unclear = record[disputed[record]]
         _require_one_value(name, ids[subject[unclear]], time[unclear], rows.grid.clock)
-        yield name, np.append(order, -1)[found]
+        yield name, np.append(order, -1)[record]
 
 
 def _require_one_value(name: str, ids: pd.Index, times: Array, clock: Clock) -> None:
@@ -77,8 +77,8 @@ def covered_before(table: Episodes, rows: SubjectRows) -> Array:
     stop = table.stop if table.gap is None else rows.grid.clock.add(table.stop, table.gap)
     first, past = (rows.grid.first_row_from(times, table.subject) for times in (table.start, stop))
     before = rows.first[table.subject] - 1
-    found = np.bincount(table.subject[(first <= before) & (before < past)], minlength=len(rows.lengths))
-    return (found > 0) & (rows.lengths > 0)
+    n_covering = np.bincount(table.subject[(first <= before) & (before < past)], minlength=len(rows.lengths))
+    return (n_covering > 0) & (rows.lengths > 0)
 
 
 def lagged(column: Array, table: Episodes, rows: SubjectRows) -> Array:

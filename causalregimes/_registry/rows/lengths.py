@@ -49,7 +49,7 @@ def read_length(value: Any, option: str, is_dated: bool) -> Length:
             return Length(0, "microseconds")
         raise OptionError(f"The times are dates, so {option}={value!r} needs a unit, as in {option}='{value}D'.")
     if length is None:
-        calendar = " For rows that start on the first of a month, pass origin= too." * (option == "every")
+        calendar = " For rows that start on the first of a month, pass origin= too." if option == "every" else ""
         raise OptionError(
             f"{option}={value!r} is not a length of time that can be read. Write it as '30D', '2 weeks', '12h', "
             f"'15 min', '3 months' or '1 year', or pass a timedelta. Months must be whole.{calendar}"

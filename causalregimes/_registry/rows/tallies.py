@@ -16,8 +16,8 @@ _NAMED = 6
 
 def tally(label: str, part: Callable[[], T], merge: Merge = add) -> T:
     """The sum of `part()` over the partitions. All tallies share one pass, so none may depend on an earlier one."""
-    own = cache(part)
-    return aside(lambda: total(label, own, merge))
+    cached = cache(part)
+    return aside(lambda: total(label, cached, merge))
 
 
 def lowest(items: Iterable[Any]) -> list[Any]:

@@ -13,7 +13,7 @@ from causalregimes._results.display.plotting import as_text, panels
 
 def _scores(fits: Sequence[ProbabilityFit], rows: Array | None) -> dict[str, list[tuple[Array, Array]]]:
     """By level of a treatment, and for each model: its probability on each decision, and whether it was taken."""
-    found: dict[str, list[tuple[Array, Array]]] = {}
+    by_level: dict[str, list[tuple[Array, Array]]] = {}
     for fit in fits:
         model, kept = fit.model, slice(None) if rows is None else rows[fit.model.part.rows]
         if model.variable and model.variable.coding:
@@ -21,8 +21,8 @@ def _scores(fits: Sequence[ProbabilityFit], rows: Array | None) -> dict[str, lis
             for code in range(len(labels) == 2, len(labels)):
                 name = f"{model.variable.name} = {labels[code]}"
                 name = ": ".join(model.part.placed.tags[:2]) if model.part.clause.is_adherence else name
-                found.setdefault(name, []).append((probabilities[code][kept], model.y[kept] == code))
-    return {name: parts for name, parts in found.items() if any(took.any() for _, took in parts)}
+                by_level.setdefault(name, []).append((probabilities[code][kept], model.y[kept] == code))
+    return {name: parts for name, parts in by_level.items() if any(took.any() for _, took in parts)}
 
 
 def overlap_plot(fits: Sequence[ProbabilityFit], term: str | None, ax: Any, first_rows: Array | None = None) -> Any:

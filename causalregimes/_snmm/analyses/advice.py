@@ -45,8 +45,8 @@ class FittedBlip:
 def fitted_blips(fit: SNMMFit, cov: Array, df: float = np.inf) -> Iterator[FittedBlip]:
     at = 0
     for blip in fit.problem.blips:
-        own = slice(at, at := at + blip.width)
-        yield FittedBlip(blip, fit.params[own], cov[own, own], fit.problem.request.sign, df)
+        place = slice(at, at := at + blip.width)
+        yield FittedBlip(blip, fit.params[place], cov[place, place], fit.problem.request.sign, df)
 
 
 def unclear_shares(fit: SNMMFit, cov: Array, alpha: float, df: float = np.inf) -> dict[int, float]:

@@ -105,7 +105,7 @@ class SNMMAnalysis(SensitivityAnalysis):
         shares = [np.prod((value - others) / (node - others)) for node in nodes for others in [nodes[nodes != node]]]
         if np.abs(shares).sum() > _FARTHEST:
             return self._fit.thetas
-        return [shares @ np.array(own) for own in zip(*map(self._thetas.get, nodes), strict=True)]
+        return [shares @ np.array(thetas) for thetas in zip(*map(self._thetas.get, nodes), strict=True)]
 
     def with_formula(self, formula: Formula) -> SNMMFit:
         problem = self._fit.problem

@@ -15,11 +15,11 @@ def warn_of_skipped_stages(frame: pd.DataFrame, problem: SNMMProblem, reached: C
     panel, findings, earlier = problem.panel, Findings(), set[str]()
     given = {name for name, column in frame.items() if column.notna().any()}
     strangers = {str(name).lower(): name for name in frame.columns if name not in panel.names}
-    for number, blip in ((k, own) for k, own in enumerate(problem.blips) if own.part.placed.stage is not None):
+    for number, blip in ((k, blip) for k, blip in enumerate(problem.blips) if blip.part.placed.stage is not None):
         treatment = blip.effect.treatment.name
         needed = {use.column for use in uses_of(blip.part.clause.inputs(), panel.names)} - {treatment}
         absent, begun = sorted(needed - set(frame.columns)), (needed - earlier) & given
-        near = [strangers[own] for name in absent for own in get_close_matches(name.lower(), strangers, n=1)]
+        near = [strangers[match] for name in absent for match in get_close_matches(name.lower(), strangers, n=1)]
         lacks_only_treatments = set(absent) <= set(panel.treatment_columns) and begun - set(panel.treatment_columns)
         if absent and number not in reached and (near or (begun and strangers) or lacks_only_treatments):
             case = {"case": "misspelt", "nearest": near[0]} if near else "absent"
