@@ -167,7 +167,7 @@ class ModelSpec(Portable):
         check_backend(formula, options)
         settings, chosen = Settings.read(options, self.backend), choose_method(formula, plan, method)
         check(OF_THE_FIT, specification_of(formula, options, plan.listed, chosen, is_dask(data)))
-        job = plan.job(chosen, options)
+        job, options["ignore"] = plan.job(chosen, options), settings.ignore  # as given, it may be a generator
         fitting = Fitting(self.formula, formula, self._scope, self.id, self.time, plan, settings, job, options)
         if is_dask(data):
             from causalregimes._dask.fit import fit_partitions

@@ -61,10 +61,10 @@ def _check_level_order(formula: Formula, panel: Panel, name: str, findings: Find
     labels = [str(label).strip() for label in coding.labels]
     numbers = [float(match[0]) for label in labels if (match := _NUMBER.search(label))]
     if is_ordinal and max(map(len, labels)) > 1 and (len(numbers) < len(labels) or numbers != sorted(numbers)):
-        findings.add("alphabetical-levels", treatment=name, levels=coding.labels)
+        findings.add("alphabetical-levels", treatment=name, levels=list(coding.labels))
     is_rescaled = len(labels) == 2 and all(map(_NUMBER.fullmatch, labels)) and numbers[1] - numbers[0] != 1
     if is_rescaled and name in columns_of([e for clause in formula.structure for e in clause.inputs()], panel.names):
-        findings.add("doses-as-text", treatment=name, levels=coding.labels)
+        findings.add("doses-as-text", treatment=name, levels=list(coding.labels))
 
 
 def is_alphabetical(panel: Panel, name: str) -> bool:

@@ -18,13 +18,16 @@ class CausalRegimesError(ValueError):
     True
     """
 
+    _problem: str | None = None
     _causes: tuple[object, ...] = ()
-    """The findings that may explain it, which its text then ends with."""
+    """If findings may explain it: its own text, and those findings."""
     _read_as_numbers: frozenset[str] = frozenset()
     """The names that were to give numbers, if it is about text among them."""
 
-    def __str__(self) -> str:
-        return "\n".join([super().__str__(), *map(str, self._causes)])
+    def _explain(self, causes: Iterable[object]) -> None:
+        """Ends its text with these findings."""
+        self._problem, self._causes = self._problem or str(self), tuple(causes)
+        self.args = ("\n".join([self._problem, *map(str, self._causes)]),)
 
 
 class FormulaError(CausalRegimesError):

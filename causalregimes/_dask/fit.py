@@ -41,7 +41,7 @@ def fit_partitions(fitting: Fitting, data: Any) -> PartitionedResults:
         solved = passes.run(partial(solve, fitting), known)
     except CausalRegimesError as error:  # a slip in the data may be the cause
         slips = Findings(checked.findings({}, survey.findings)).ignoring(fitting.settings.ignore)
-        error._causes = tuple(finding for finding in slips if finding.category is DataWarning)
+        error._explain(finding for finding in slips if finding.category is DataWarning)
         raise
     findings = [*checked.findings(solved.preparing, survey.findings), *findings_of(solved.totals.findings)]
     return PartitionedResults(fitting, solved, emit(findings, fitting.settings.ignore), passes, known)

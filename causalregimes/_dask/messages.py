@@ -23,7 +23,7 @@ class PartitionError:
     @classmethod
     def of(cls, error: CausalRegimesError) -> "PartitionError":
         """From one that was raised in the current run."""
-        run, parts = RUN.get(), str(error.args[0]).split(MARK)
+        run, parts = RUN.get(), (error._problem or str(error)).split(MARK)
         placeholders = [run.placeholders[int(number)] for number in parts[1::2]] if run else []
         *_, (frame, line) = walk_tb(error.__traceback__)
         return cls(type(error), tuple(parts[::2]), placeholders, error._causes, (frame.f_code.co_qualname, line))
@@ -40,7 +40,7 @@ class PartitionError:
     def as_error(self) -> CausalRegimesError:
         filled = [*(placeholder.words for placeholder in self.placeholders), ""]
         error = self.kind("".join(words + fill for words, fill in zip(self.words, filled, strict=True)))
-        error._causes = self.causes
+        error._explain(self.causes)
         return error
 
 

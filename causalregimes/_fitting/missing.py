@@ -34,7 +34,7 @@ class Repairs:
             result, findings = self.until_complete(attempt, panel)
         except CausalRegimesError as error:
             causes = Findings([*panel.usage.findings, *miscoding_findings(panel, error=error)])
-            error._causes = tuple(causes.ignoring(panel.usage.ignore).at("warning"))
+            error._explain(causes.ignoring(panel.usage.ignore).at("warning"))
             raise
         findings.extend(panel.usage.findings)
         findings.extend(miscoding_findings(*self._fitted or (panel, None)))

@@ -255,4 +255,4 @@ class _Evaluator:
         """The rows that are this partition's own, unless all partitions see the same values."""
         if not is_partitioned():
             return None
-        return table.own({use.column for use in names.uses(self.expression.part(node), table.names)})
+        return table.own_rows({use.column for use in names.uses(self.expression.part(node), table.names)})

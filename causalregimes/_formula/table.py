@@ -38,7 +38,7 @@ class Table(Protocol):
     def sum_before(self, values: Array) -> Array:
         """Given values on `everything()`, their total over each of these rows' earlier ones."""
 
-    def own(self, columns: Collection[str]) -> Array | None:
+    def own_rows(self, columns: Collection[str]) -> Array | None:
         """The rows that are this partition's own; None if these columns hold the same in all partitions."""
 
     def locate(self, mask: Array) -> Mention:

@@ -204,7 +204,7 @@ class View:
         layout = self.panel.layout
         return layout.previous(layout.accumulate(np.add, values))[self.rows]
 
-    def own(self, columns: Collection[str]) -> Array | None:
+    def own_rows(self, columns: Collection[str]) -> Array | None:
         is_shared = self.panel.usage.is_own is None or set(columns) <= set(self.extras)
         return None if is_shared else self.panel.owns(self.rows)
 

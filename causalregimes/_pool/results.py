@@ -174,8 +174,11 @@ class PooledResults(Coefficients, Portable):
     def _all_findings(self) -> list[tuple[Finding, str]]:
         """Each with its message."""
         listed = [(finding, str(finding)) for finding in self._findings]
-        for finding in Findings(finding for res in self._fits for finding in res._findings):
-            copies = [number for number, res in enumerate(self._fits, 1) if finding in res._findings]
+        alike: dict[tuple[str, str], tuple[Finding, list[int]]] = {}  # figures that print the same count as the same
+        for number, res in enumerate(self._fits, 1):
+            for key, finding in {(finding.level, str(finding)): finding for finding in res._findings}.items():
+                alike.setdefault(key, (finding, []))[1].append(number)
+        for finding, copies in alike.values():
             if len(copies) == len(self._fits):
                 listed.append((finding, str(finding)))
             elif finding.level != "note":

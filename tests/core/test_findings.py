@@ -167,7 +167,7 @@ def test_an_error_names_the_slips_that_may_have_caused_it_unless_they_are_ignore
     for ignore, is_named in ((None, True), ("missing-value-code", False)):
         with pytest.raises(cr.DataError, match="'V' is missing") as raised:
             cr.fit(FORMULA, coded, **LONG, ignore=ignore)
-        assert ("[missing-value-code]" in str(pickle.loads(pickle.dumps(raised.value)))) == is_named
+        assert ("[missing-value-code]" in pickle.loads(pickle.dumps(raised.value)).args[0]) == is_named
 
 
 @pytest.mark.parametrize(
@@ -197,3 +197,29 @@ def test_a_methods_paragraph_does_not_depend_on_what_the_columns_are_called(clin
     data = clinics.rename(columns={"clinic": "age groups"})
     res = cr.fit(FORMULA, data, **LONG, cluster="age groups", cov_type="jackknife")
     assert "leaving out each cluster of age groups in turn" in res.methods_text()
+
+
+def test_pooling_joins_the_findings_whose_figures_print_the_same(complete):
+    copies = [complete.assign(L=complete["L"] + 1e-7 * k * np.sin(complete["id"])) for k in range(3)]
+    pooled = cr.pool([cr.fit(FORMULA, copy, **LONG, truncate="99%") for copy in copies])
+    assert pooled.findings["name"].tolist().count("truncated-weights") == 1
+
+
+def test_names_from_a_generator_survive_a_pickle(clinics):
+    res = cr.fit(FORMULA, clinics, **LONG, cluster="clinic", ignore=(name for name in ["few-clusters"]))
+    assert "ignored" in pickle.loads(pickle.dumps(res)).findings["level"].tolist()
+
+
+def test_a_label_that_is_a_tuple_is_shown_as_one():
+    finding = Finding.of("treatment-coding", case="text", treatment="A", reference=("a", 1), other=("b", 2))
+    assert finding.text == "'A' is coded 0 for '('a', 1)' and 1 for '('b', 2)'."
+
+
+def test_a_warning_from_a_rules_value_can_be_ignored_too():
+    """The best dose is always the greatest that was taken."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"X": random.normal(size=300), "A": random.normal(size=300)})
+    data["Y"] = 3 * data["A"] + data["X"] + random.normal(size=300)
+    for ignore, names in ((None, ["best-dose-at-extreme"]), ("best-dose-at-extreme", [])):
+        res = cr.fit("Y ~ blip(A) | treat: A ~ X | outcome: X", data, ignore=ignore)
+        assert [w.name for w in caught(res.value)[1]] == names

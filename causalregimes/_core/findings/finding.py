@@ -55,10 +55,13 @@ class Finding:
 
 
 def _plain(value: Any) -> Any:
-    """With Python's own numbers and lists, so that findings can be compared and hold no array of the fit's."""
+    """With Python's own numbers and lists, so that findings can be compared and hold no array of the fit's.
+
+    A tuple stays, since it may be one of the user's labels.
+    """
     if isinstance(value, dict):
         return {name: _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple | np.ndarray | GeneratorType):
+    if isinstance(value, list | np.ndarray | GeneratorType):
         return [_plain(item) for item in value]
     return value.item() if isinstance(value, np.number | np.bool_ | np.str_) else value
 

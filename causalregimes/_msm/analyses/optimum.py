@@ -231,7 +231,7 @@ def optima(
     best, lower, upper, means, gradients = map(np.concatenate, zip(*by_piece, strict=True))
     at_edge = ((best == low) | (best == high)).any(axis=1)
     if is_straight and (at_edge | np.isnan(best).any(axis=1)).all():
-        whole.structure.entries.panel.usage.warn("linear-index", indices=names, first=names[0])
+        whole.structure.entries.panel.usage.warn("linear-index", indices=list(names), first=names[0])
     for j, name in enumerate(names):
         table[name], table[f"{name}_low"], table[f"{name}_high"] = best[:, j], lower[:, j], upper[:, j]
     return table.set_axis(people.index[person]), means, gradients.T, at_edge
