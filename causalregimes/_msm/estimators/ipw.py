@@ -31,7 +31,7 @@ class InverseProbabilityWeighting:
 
     @cached_property
     def _outcomes(self) -> Array:
-        values = self.follow_up.values
+        values = self.follow_up.values.astype(bool) if self.follow_up.is_binary else self.follow_up.values
         return self.weights.next_row.extended(values, values[self.nodes.layout.last])
 
     @cached_property

@@ -17,7 +17,7 @@ from causalregimes._formula.syntax.expression import Expression
 from causalregimes._models.probability.model import Score
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._panel.nodes import Kind, Node, Nodes
-from causalregimes._panel.trials import TrialView
+from causalregimes._panel.trials import Trials, TrialView
 from causalregimes._regimes.interventions import DensityRatio
 from causalregimes._regimes.rules.trials import Assigned, TrialRules
 from causalregimes._regimes.weights.followers import Followers, NextRow
@@ -74,9 +74,11 @@ class RatioProduct(DensityRatio):
         """The followers at each follow-up, as far as the `last`."""
         next_row, starts = self.next_row, self.next_row.entries.rows
         followers, clocks = Followers(np.arange(len(starts)), starts, np.ones(len(starts))), dict[Expression, Array]()
+        # Trials are walked many times. A cohort's followers are kept instead, so its ratios need not be.
+        ratios = self._kept_row_ratios if isinstance(next_row.entries, Trials) else self._row_ratios()
         for followup in range(last + 1):
             reached = followers._replace(rows=next_row.following.take(followers.rows)) if followup else followers
-            weights, assigned = reached.weights * self._row_ratios[followup > 0].take(reached.rows), {}
+            weights, assigned = reached.weights * ratios[followup > 0].take(reached.rows), {}
             if next_row.reach is not None:
                 weights *= next_row.reach.take(reached.entries) >= followup
             in_data = np.flatnonzero(reached.rows < next_row.n_rows) if self.trial_rules else starts[:0]
@@ -143,9 +145,12 @@ class RatioProduct(DensityRatio):
             later = later * self.next_row.extended(self.nodes.layout.previous(staying, 1), 1)
         return at_entry, later
 
-    @cached_property
     def _row_ratios(self) -> tuple[Array, Array]:
         return self._ratios_before(len(self.nodes.by_treatment) + 1)
+
+    @cached_property
+    def _kept_row_ratios(self) -> tuple[Array, Array]:
+        return self._row_ratios()
 
     @cached_property
     def _inverse_propensities(self) -> dict[int, Array]:
