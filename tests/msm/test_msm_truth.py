@@ -82,4 +82,5 @@ def test_memory_does_not_grow_with_regimes_times_rows(large, method, covariate):
         tracemalloc.stop()
         return most
 
+    peak(4)  # the first fit of a process also loads modules
     assert peak(33) < 1.1 * peak(6)

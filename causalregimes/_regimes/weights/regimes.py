@@ -70,7 +70,10 @@ class RegimeWeights:
         self._kept_steps = Cache(
             self._steps_to_keep, lambda steps: sum(3 * len(step.followers.rows) for step in steps), layout.budget
         )
-        self._endings = Cache(self._ending, lambda ending: 3 * len(ending.outcomes), budget)
+        self._ends_at_once = self._follow_up.kind == "end" or self.entries.is_chosen
+        """Whether all who follow to the end are the followers at one follow-up."""
+        is_in_kept_steps = self._ends_at_once and not self.has_trials
+        self._endings = Cache(self._ending, lambda ending: 3 * len(ending.outcomes), 0 if is_in_kept_steps else budget)
 
     def steps(self, regime: int, last: int) -> Iterable[Step]:
         """The followers and their whole weights, as far as the `last` follow-up.
@@ -96,20 +99,19 @@ class RegimeWeights:
     def _ending(self, regime: int) -> _Ending:
         entries, next_row, at_risk = self.entries, self.next_row, {}
         last = self.last if self._all_rows and not entries.is_chosen else entries.horizons[-1]
-        weights, rows = np.zeros(len(entries.rows)), np.zeros(len(entries.rows), int)
+        ends = []
         for followup, followers, _ in self.steps(regime, last):
             is_in_data = followers.rows < next_row.n_rows
             at_risk[followup] = int(np.count_nonzero(is_in_data & entries.is_own[followers.entries]))
-            if followup == last:
-                is_final = is_in_data | (entries.is_chosen or self._follow_up.kind == "end")
-            elif entries.is_chosen:
-                continue
-            else:
-                is_final = next_row.is_last.take(followers.rows)
-            ending = followers.among(np.flatnonzero(is_final))
-            weights[ending.entries], rows[ending.entries] = ending.weights, ending.rows
-        final = Weighted.among(weights)
-        outcomes = self._follow_up.values[next_row.in_data(rows[final.entries])]
+            if not self._ends_at_once:
+                is_final = is_in_data if followup == last else next_row.is_last.take(followers.rows)
+                ends.append(followers.among(np.flatnonzero(is_final)))
+        if ends:
+            followers = Followers(*map(np.concatenate, zip(*ends, strict=True)))
+            followers = followers.among(np.argsort(followers.entries, kind="stable"))
+        followers = followers if followers.weights.all() else followers.among(np.flatnonzero(followers.weights))
+        final = Weighted(followers.entries, followers.weights)
+        outcomes = self._follow_up.values[next_row.in_data(followers.rows)]
         return _Ending([at_risk[horizon] for horizon in entries.horizons], final, outcomes)
 
     def final(self) -> Iterator[tuple[str, Weighted]]:
