@@ -74,11 +74,9 @@ class RatioProduct(DensityRatio):
         """The followers at each follow-up, as far as the `last`."""
         next_row, starts = self.next_row, self.next_row.entries.rows
         followers, clocks = Followers(np.arange(len(starts)), starts, np.ones(len(starts))), dict[Expression, Array]()
-        # Trials are walked many times. A cohort's followers are kept instead, so its ratios need not be.
-        ratios = self._kept_row_ratios if isinstance(next_row.entries, Trials) else self._row_ratios()
         for followup in range(last + 1):
             reached = followers._replace(rows=next_row.following.take(followers.rows)) if followup else followers
-            weights, assigned = reached.weights * ratios[followup > 0].take(reached.rows), {}
+            weights, assigned = self._through_row(followup, reached), {}
             if next_row.reach is not None:
                 weights *= next_row.reach.take(reached.entries) >= followup
             in_data = np.flatnonzero(reached.rows < next_row.n_rows) if self.trial_rules else starts[:0]
@@ -145,12 +143,28 @@ class RatioProduct(DensityRatio):
             later = later * self.next_row.extended(self.nodes.layout.previous(staying, 1), 1)
         return at_entry, later
 
-    def _row_ratios(self) -> tuple[Array, Array]:
-        return self._ratios_before(len(self.nodes.by_treatment) + 1)
+    def _through_row(self, followup: int, reached: Followers) -> Array:
+        """Their weights at the row's outcome. A cohort's rows are those of one step, so only its ratios are needed."""
+        if isinstance(self.next_row.entries, Trials):
+            return np.asarray(reached.weights * self._row_ratios[followup > 0].take(reached.rows))
+        count = int(np.searchsorted(reached.entries, self.nodes.layout.sizes[followup]))
+        weights = reached.weights.copy()
+        for node in self._nodes_before_outcome.get(followup, ()):
+            weights[:count] *= self.ratio(node).take(reached.entries[:count])
+        weights[count:] *= reached.rows[count:] < self.next_row.size - 1
+        return weights
 
     @cached_property
-    def _kept_row_ratios(self) -> tuple[Array, Array]:
-        return self._row_ratios()
+    def _nodes_before_outcome(self) -> dict[int, list[Node]]:
+        by_step: dict[int, list[Node]] = {}
+        for node in self.nodes:
+            if node.kind is not Kind.OUTCOME:
+                by_step.setdefault(node.first_outcome, []).append(node)
+        return by_step
+
+    @cached_property
+    def _row_ratios(self) -> tuple[Array, Array]:
+        return self._ratios_before(len(self.nodes.by_treatment) + 1)
 
     @cached_property
     def _inverse_propensities(self) -> dict[int, Array]:
