@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, Cache
 from causalregimes._formula.names import Scope
-from causalregimes._models.gformula.likelihood import GFormula
 from causalregimes._models.learning import CrossFitting
-from causalregimes._models.outcome.design import OutcomeModel
 from causalregimes._models.probability.model import (
     ProbabilityModel,
 )
@@ -31,6 +30,10 @@ from causalregimes._regimes.rules.joint import JointRules
 from causalregimes._regimes.rules.options import RegimeList
 from causalregimes._regimes.rules.trials import TrialRules
 
+if TYPE_CHECKING:
+    from causalregimes._models.gformula.likelihood import GFormula
+    from causalregimes._models.outcome.design import OutcomeModel
+
 
 class RealisticHistories(JointRules):
     """Treatment histories that are followed as far as allowed. The structural model stays in the `histories`."""
@@ -44,7 +47,7 @@ class RealisticHistories(JointRules):
 class ByRegression:
     """The conditional means come from iterated regression, which a learner fits if there is `cross_fitting`."""
 
-    design: OutcomeModel
+    design: "OutcomeModel"
     cross_fitting: CrossFitting | None = None
 
 
@@ -52,7 +55,7 @@ class ByRegression:
 class BySimulation:
     """The conditional means come from forward simulation. Under reduce=, the `likelihood` must wait for the fit."""
 
-    likelihood: GFormula | None
+    likelihood: "GFormula | None"
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,8 +9,6 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.parser import with_inferred_losses
-from causalregimes._models.gformula.likelihood import prepare_likelihood
-from causalregimes._models.outcome.design import OutcomeModel
 from causalregimes._models.probability.model import (
     ProbabilityModel,
     Target,
@@ -176,6 +174,9 @@ def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySim
     request, nodes, follow_up = model.request, model.nodes, model.follow_up
     if not request.uses_outcome_model:
         return None
+    from causalregimes._models.gformula.likelihood import prepare_likelihood  # not loaded for a weighted fit
+    from causalregimes._models.outcome.design import OutcomeModel
+
     checks.check_outcome_model(request, model.panel, findings)
     if request.simulates:
         if request.reduce:

@@ -1,16 +1,16 @@
-"""The estimator of each method. What a method serves, and which models it fits, stands in the table of capabilities."""
+"""The estimator of each method. What a method serves, and which models it fits, stands in the table of capabilities.
+
+The code of an outcome model is loaded only for a fit that has one.
+"""
 
 from collections.abc import Callable
 
 from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.progress import Progress
-from causalregimes._msm.estimators.dr_yu import CorrectedAtMLE
 from causalregimes._msm.estimators.equations import Estimator
-from causalregimes._msm.estimators.gcomp import GComputation
 from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
 from causalregimes._msm.estimators.solving import StructuralEquations
 from causalregimes._msm.estimators.standardisation import ConditionalMeans, Standardisation
-from causalregimes._msm.estimators.tmle import Targeted
 from causalregimes._msm.weights.fitted import FittedWeights
 
 
@@ -28,6 +28,8 @@ def _dr(weights: FittedWeights, progress: Progress, findings: Findings) -> Estim
 
 def _tmle(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
     """A hazard, or a link that is not canonical, weighs residuals by more than the x that TMLE fluctuates on."""
+    from causalregimes._msm.estimators.tmle import Targeted
+
     leaves_remainder = (
         weights.model.follow_up.kind == "hazard" or weights.model.request.family.statsmodels_family is not None
     )
@@ -35,14 +37,18 @@ def _tmle(weights: FittedWeights, progress: Progress, findings: Findings) -> Est
 
 
 def _dr_yu(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
+    from causalregimes._msm.estimators.dr_yu import CorrectedAtMLE
+
     gcomp = _gcomp(weights, progress, findings)
     return CorrectedAtMLE(gcomp.source, True, gcomp, StructuralEquations(gcomp, weights, progress).solve()[0])
 
 
 def _conditional_means(weights: FittedWeights, progress: Progress, findings: Findings) -> ConditionalMeans:
     if not weights.model.request.simulates:
+        from causalregimes._msm.estimators.gcomp import GComputation
+
         return GComputation(weights)
-    from causalregimes._msm.estimators.simulated import SimulatedMeans  # it is slow to load
+    from causalregimes._msm.estimators.simulated import SimulatedMeans
 
     return SimulatedMeans(weights, progress, findings)
 

@@ -56,10 +56,6 @@ class FollowUp:
     def is_binary(self) -> bool:
         return bool(((self.values == 0) | (self.values == 1)).all())
 
-    def size_at(self, horizon: int) -> int:
-        """How many subjects could have an outcome. A risk, or a final outcome, holds on after a subject's last row."""
-        return self.panel.layout.sizes[0 if self.kind in ("end", "risk") else horizon]
-
     def rows_at(self, horizon: int, subjects: Array) -> Array:
         """Each subject's row at the horizon, or their last if that comes first."""
         return np.minimum(self.panel.layout.last[subjects], self.panel.layout.offsets[horizon] + subjects)
