@@ -16,6 +16,7 @@ from causalregimes._core.errors import (
     OptionError,
     PositivityWarning,
 )
+from causalregimes._spec import ModelSpec, fit
 
 if _typing.TYPE_CHECKING:
     from causalregimes import datasets
@@ -28,7 +29,6 @@ if _typing.TYPE_CHECKING:
     from causalregimes._results.base import Results
     from causalregimes._results.side_by_side import summary_col
     from causalregimes._snmm.report.results import SNMMResults
-    from causalregimes._spec import ModelSpec, fit
 
 __version__ = "0.2.0"
 
@@ -55,17 +55,15 @@ __all__ = [
     "summary_col",
 ]
 
-# Each of these is loaded when it is first used, and SciPy and formulaic with it, which keeps the import quick.
+# A backend is loaded when it is first used, which keeps the import quick.
 _LATER = {
     "AFTResults": "_aft.report.results",
     "MSMResults": "_msm.report.results",
-    "ModelSpec": "_spec",
     "PooledResults": "_pool.results",
     "pool": "_pool.pool",
     "Results": "_results.base",
     "SNMMResults": "_snmm.report.results",
     "cross_validate": "_msm.cross_validation",
-    "fit": "_spec",
     "person_time": "_registry.person_time",
     "summary_col": "_results.side_by_side",
 }
@@ -82,5 +80,4 @@ if not _typing.TYPE_CHECKING:  # a type checker would let any name pass
             return _importlib.import_module("causalregimes.datasets")
         if name not in _LATER:
             raise AttributeError(f"module 'causalregimes' has no attribute '{name}'")
-        globals()[name] = getattr(_importlib.import_module(f"causalregimes.{_LATER[name]}"), name)
-        return globals()[name]
+        return getattr(_importlib.import_module(f"causalregimes.{_LATER[name]}"), name)

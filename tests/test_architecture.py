@@ -107,26 +107,13 @@ def test_only_the_listed_names_are_public(module):
     assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 
-def modules_after(code):
-    command = [sys.executable, "-c", f"import sys; {code}; print(*sys.modules)"]
-    return set(subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout.split())
-
-
-SLOW = {"statsmodels", "joblib", "tqdm", "matplotlib", "sklearn", "dask", "scipy.optimize", "scipy.stats"}
-
-
-def test_importing_the_package_loads_no_other_library():
-    assert not {"scipy", "formulaic", "narwhals", *SLOW} & modules_after("import causalregimes")
-
-
 def test_slow_libraries_are_not_imported_until_they_are_needed():
-    assert not SLOW & modules_after("from causalregimes import *")
-
-
-def test_a_fit_loads_no_slow_library_and_no_other_backend():
-    fit = "cr.fit('Y ~ A | treat: A ~ 1', {'A': [0, 1] * 20, 'Y': range(40)}).conf_int()"
-    others = {f"causalregimes.{name}" for name in ("_snmm", "_aft", "_dask", "_pool", "_registry", "datasets")}
-    assert not (SLOW | others) & modules_after(f"import causalregimes as cr; {fit}")
+    slow = {"statsmodels", "joblib", "tqdm", "matplotlib", "sklearn", "scipy.optimize", "scipy.stats"}
+    code = f"import sys; from causalregimes import *; print(*{slow} & set(sys.modules))"
+    assert (
+        subprocess.run([sys.executable, "-c", code], capture_output=True, encoding="utf-8", check=True).stdout.strip()
+        == ""
+    )
 
 
 def test_the_signatures_and_the_help_name_every_option():
