@@ -1,6 +1,6 @@
-"""Blocks from all partitions, with equal columns added up. If few are left, one process can solve their equations."""
+"""A structural model's blocks made compact: equal columns are added up, and small blocks are stacked."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -9,22 +9,39 @@ from causalregimes._inference.blocks import Block
 
 _MOST = 500_000
 """How many numbers the collapsed blocks may hold in all."""
+_STACK = 16_384
+"""How many columns a stack may have, so that it stays in the processor's cache."""
+_PROBE = 64
+
+
+def _merged(block: Block) -> Block:
+    """The block with equal columns added up. `y` holds sums of weighted outcomes."""
+    loading, x, y, weights, _ = block
+    codes = np.zeros(len(y), np.int64)
+    for feature in x:
+        feature_codes, values = pd.factorize(feature)
+        codes = pd.factorize(codes * len(values) + feature_codes)[0]
+    members = np.empty(codes.max(initial=-1) + 1, int)
+    members[codes] = np.arange(len(codes))
+    return Block(loading, x[:, members], *(np.bincount(codes, part).astype(float) for part in (y, weights)))
+
+
+def merged_if_repetitive(block: Block) -> Block:
+    """Merging costs about one step of a solver, so it is done only if a few of the columns show many repeats."""
+    if len(block.y) < 2 * _PROBE:
+        return block
+    probe = np.sqrt(np.arange(2, len(block.x) + 2)) @ block.x[:, :: len(block.y) // _PROBE]
+    return _merged(block) if 2 * len(set(probe.tolist())) < len(probe) else block
 
 
 def collapsed(blocks: Iterable[Block]) -> list[Block] | None:
-    """The blocks with equal columns added up, or None if they stay too large. `y` holds sums of weighted outcomes."""
-    merged, budget = [], _MOST
-    for loading, x, y, weights, _ in blocks:
-        codes = np.zeros(len(y), np.int64)
-        for feature in x:
-            feature_codes, values = pd.factorize(feature)
-            codes = pd.factorize(codes * len(values) + feature_codes)[0]
-        members = np.empty(codes.max(initial=-1) + 1, int)
-        members[codes] = np.arange(len(codes))
-        if (budget := budget - len(members) * (len(x) + 2)) < 0:
+    """The merged blocks, if they are small enough for one process to solve the equations of all partitions."""
+    kept, budget = [], _MOST
+    for block in map(_merged, blocks):
+        if (budget := budget - block.x.size - 2 * len(block.y)) < 0:
             return None
-        merged.append(Block(loading, x[:, members], *(np.bincount(codes, part).astype(float) for part in (y, weights))))
-    return merged
+        kept.append(block)
+    return kept
 
 
 def joined(first: list[Block] | None, second: list[Block] | None) -> list[Block] | None:
@@ -35,3 +52,29 @@ def joined(first: list[Block] | None, second: list[Block] | None) -> list[Block]
         Block(a.loading, np.hstack([a.x, b.x]), np.append(a.y, b.y), np.append(a.weights, b.weights))
         for a, b in zip(first, second, strict=True)
     )
+
+
+def stacks(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Neighbouring blocks as one, whose arrays have a first axis of blocks. None may be empty."""
+    pending: list[Block] = []
+    width = 0
+    for block in blocks:
+        count = len(block.y)
+        if pending and (len(block.x) != len(pending[0].x) or (len(pending) + 1) * max(width, count) > _STACK):
+            yield _stack(pending, width)
+            pending, width = [], 0
+        pending.append(block)
+        width = max(width, count)
+    if pending:
+        yield _stack(pending, width)
+
+
+def _stack(blocks: list[Block], width: int) -> Block:
+    """A short block is filled up with weightless copies of its first column, whose mean is within its range."""
+    if len(blocks) == 1:
+        return Block(*(part[None] for part in blocks[0][:4]))
+    x, (y, weights) = np.empty((len(blocks), len(blocks[0].x), width)), np.zeros((2, len(blocks), width))
+    for k, block in enumerate(blocks):
+        count = len(block.y)
+        x[k, :, :count], x[k, :, count:], y[k, :count], weights[k, :count] = block.x, block.x[:, :1], *block[2:4]
+    return Block(np.array([block.loading for block in blocks]), x, y, weights)

@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import add, elementwise, total
-from causalregimes._inference.blocks import Block, Blocks, conditioned, held, joined_roots, stacked_root, summed
+from causalregimes._inference.blocks import Block, Blocks, Factored, conditioned, held, joined_roots, stacked_root
+from causalregimes._inference.cells import merged_if_repetitive, stacks
 from causalregimes._inference.conditioning import Conditioner, root_of
 from causalregimes._inference.families import Family
 from causalregimes._inference.newton import NoSolution, invert, solve
@@ -55,22 +57,20 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     regress, transform = conditioner(terms.T) / size, conditioner.transform
     if family.is_linear and not sums[2]:
         return Projection(conditioner.coefficients(regress @ outcomes), transform.T @ transform / size, False)
-    blocks = held(conditioned(blocks, conditioner), budget)
+    compact = conditioned(lambda: (merged_if_repetitive(block) for block in blocks() if len(block.y)), conditioner)
+    stacked = held(lambda: stacks(compact()), budget)
 
-    def quasi_score(params: Array, block: Block, is_observed: bool = True) -> tuple[Array, Array]:
-        eta = params @ block.x
-        residuals = block.y - block.weights * family.mean(eta)
-        curvature = block.weights * family.gain(eta) * family.slope(eta)
-        if is_observed and family.statsmodels_family is not None:
-            curvature = curvature - family.gain_slope(eta) * residuals
-        return block.x @ (family.gain(eta) * residuals), (block.x * curvature) @ block.x.T
+    def summed(params: Array, is_observed: bool) -> tuple[Array, Array]:
+        parts = (_quasi_score(params, stack, family, is_observed) for stack in stacked())
+        zeros = np.zeros(len(params)), np.zeros((len(params),) * 2)
+        return total("the score and the information", lambda: reduce(add, parts, zeros))
 
     def equations(params: Array) -> tuple[Array, Array]:
         """With the observed information where that is positive definite, and else the expected."""
-        score, observed = summed(quasi_score, blocks)(params)
+        score, observed = summed(params, True)
         if family.statsmodels_family is None or (np.isfinite(observed).all() and np.linalg.eigvalsh(observed)[0] > 0):
             return score, observed
-        return summed(lambda params, block: quasi_score(params, block, False), blocks)(params)
+        return summed(params, False)
 
     mean = float(sums[0] / sums[1])
     if not family.bounds[0] < mean < family.bounds[1]:
@@ -84,3 +84,17 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
         values = np.where(np.abs(values) > 1e-15 * values[-1], values, np.inf)
         factors = transform.T @ vectors, (vectors / values).T @ transform
     return Projection(conditioner.coefficients(solution.params), bread, solution.likely_separated, factors)
+
+
+def _quasi_score(params: Array, stack: Block, family: Family, is_observed: bool) -> tuple[Array, Array]:
+    """The score and the information of a stack of blocks. One product applies all their loadings."""
+    loading, x, y, weights, _ = stack
+    eta = Factored(loading, x).predict(params)
+    gain, residuals = family.gain(eta), y - weights * family.mean(eta)
+    curvature = weights * gain * family.slope(eta)
+    if is_observed and family.statsmodels_family is not None:
+        curvature = curvature - family.gain_slope(eta) * residuals
+    scores, grams = x @ (gain * residuals)[..., None], (x * curvature[:, None]) @ x.swapaxes(1, 2)
+    by_feature = loading.swapaxes(1, 2)
+    side_by_side = by_feature.reshape(-1, len(params)).T
+    return side_by_side @ scores.ravel(), side_by_side @ (grams @ by_feature).reshape(-1, len(params))
