@@ -26,7 +26,7 @@ from causalregimes._panel.reading.read import read_panel
 from causalregimes._panel.usage import columns_of
 
 CHECKS = {
-    "_fitting.steps": ["check_slips"],
+    "_fitting.steps": ["check_slips", "check_balance"],
     "_fitting.missing": ["miscoding_findings", "without_closing_rows"],
     "_panel.reading.read": ["_with_trimmed_ids"],
     "_checks.rows.subjects_and_times": ["_check_late_entry", "_check_time_order"],
@@ -34,6 +34,7 @@ CHECKS = {
     "_msm.checks.weights": ["check_heavy_truncation"],
     "_msm.checks.specification": ["check_time_term"],
     "_msm.checks.trials": ["unequal_rows"],
+    "_msm.plan": ["check_shortcuts"],
     "_snmm.plan": ["check_doses"],
     "_aft.fit": ["balanced"],
 }

@@ -11,6 +11,7 @@ from scipy.special import expit
 from slip_data import ARMS, as_wide, until_failure
 
 import causalregimes as cr
+from causalregimes._models.balance import check
 
 BY_REGIME = {**LONG, "regimes": ARMS}
 STARTING = {**LONG, "regimes": {"never": "initially(0)", "always": "initially(1)"}, "max_followup": 2}
@@ -166,6 +167,30 @@ def test_a_curve_in_one_of_three_levels_is_found():
 def test_an_imbalance_that_cannot_move_the_estimate_is_no_warning():
     assert not imbalance("Y ~ A | treat: A ~ L", CURVED.assign(Y=CURVED["Y"] - CURVED["L"] ** 2))
     assert not imbalance("Y ~ A | treat: A ~ L | outcome: A + I(L^2)", CURVED, method="dr")
+
+
+def test_an_imbalance_that_cannot_move_the_estimate_costs_no_second_fit(monkeypatch):
+    monkeypatch.delattr(check, "_corrected")
+    noise = np.random.default_rng(1).normal(size=len(CURVED))
+    pairs = pd.concat([CURVED.assign(Y=noise), CURVED.assign(Y=-noise)], ignore_index=True)
+    assert not imbalance("Y ~ A | treat: A ~ L", pairs)
+
+
+@pytest.mark.parametrize("intercept", [0, -4])
+def test_sampling_the_rows_of_a_right_model_gives_no_small_p_values(monkeypatch, intercept):
+    p_values, imbalances = [], check.imbalances
+
+    def recorded(*arguments):
+        results = imbalances(*arguments)
+        p_values.extend(result.p_value for result in results)
+        return results
+
+    monkeypatch.setattr(check, "imbalances", recorded)
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.normal(size=(200_000, 21))).add_prefix("x")
+    data["A"] = (random.random(len(data)) < expit(intercept + data["x1"])) * 1
+    cr.fit("x0 ~ A | treat: A ~ " + " + ".join(data.columns[1:-1]), data)
+    assert len(p_values) == 20 and min(p_values) > 0.001 and np.median(p_values) < 0.95
 
 
 def test_a_slip_that_explains_the_imbalance_is_the_only_warning():

@@ -1,7 +1,8 @@
 """Warns if treatment or loss is still related to the past after weighting, and the estimate is the worse for it.
 
 An imbalance must pass three tests. It is beyond chance, over all that were looked for. It is large. And a fit whose
-models are corrected for it differs by more than a standard error. Only the last costs much, and few fits reach it.
+models are corrected for it differs by more than a standard error. That fit is made only if the subjects' influence
+foretells such a move, so a fit that gets no warning seldom pays for it.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -15,7 +16,7 @@ from causalregimes._core.errors import CausalRegimesError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.balance.groups import Grouping, groupings
-from causalregimes._models.balance.residuals import Corrected, residuals_of
+from causalregimes._models.balance.residuals import Corrected, Levels, residuals_of
 from causalregimes._models.balance.rows import ClauseRows
 from causalregimes._models.balance.statistic import Imbalance, imbalances
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel, Target
@@ -79,6 +80,11 @@ def check_balance(models: WeightModels, sample: Sample, estimate: Callable[[], E
     screened = [(fits, _misfits(fits, models, sample, _LEVEL / len(clauses))) for fits in clauses]
     if not (screened := [(fits, misfits) for fits, misfits in screened if misfits]):
         return
+    names, params, influence = estimate()
+    errors = np.linalg.norm(sample.shares(influence), axis=1)
+    errors = np.where(errors > 1e-8 * errors.max(), errors, np.inf)
+    if not (_foretold_moves(screened, models.used, sample, influence) > errors).any():
+        return
     corrected: Corrected = {}
     for fits, misfits in screened:
         corrected |= _corrected(fits, [misfit.grouping for misfit in misfits], models, sample)
@@ -91,11 +97,9 @@ def check_balance(models: WeightModels, sample: Sample, estimate: Callable[[], E
             other = models.estimate(corrected)
     except CausalRegimesError:
         return
-    names, params, influence = estimate()
     if other.shape != params.shape:
         return
-    errors = np.linalg.norm(sample.shares(influence), axis=1)
-    moves = np.nan_to_num(np.abs(other - params) / np.where(errors > 1e-8 * errors.max(), errors, np.inf))
+    moves = np.nan_to_num(np.abs(other - params) / errors)
     if moves[term := int(moves.argmax())] > 1:
         move = {"term": names[term], "before": params[term], "after": other[term], "errors": moves[term]}
         for fits, misfits in screened:
@@ -129,6 +133,28 @@ def _misfits(fits: Sequence[ProbabilityFit], models: WeightModels, sample: Sampl
     ranked = sorted(misfits, key=lambda misfit: -misfit.imbalance.statistic)
     simplest = [m for m in misfits if _CLEARLY_MORE * m.imbalance.statistic > ranked[0].imbalance.statistic][:1]
     return [*simplest, *ranked[:_MOST_CORRECTIONS]]
+
+
+def _foretold_moves(
+    screened: Sequence[tuple[Sequence[ProbabilityFit], list[_Misfit]]],
+    used: Array | None,
+    sample: Sample,
+    influence: Array,
+) -> Array | float:
+    """How far correcting the models may move each coefficient: a first-order move, plus that move's standard error.
+
+    To correct the models is much the same as to reweight the subjects until the models fit, and their influence says
+    what that does. It is only a forecast, since reweighting also changes the natural course, on which some estimands
+    depend. Weights for a dose nearly always do, so they get no forecast.
+    """
+    changes = np.zeros(len(sample.weights))
+    for fits, misfits in screened:
+        if fits[0].model.is_dose:
+            return np.inf
+        rows = ClauseRows.whole(fits, used, sample.weights)
+        changes += Levels(rows).reweighting([g.codes(rows) for g in dict.fromkeys(m.grouping for m in misfits)])
+    changes *= sample.weights
+    return np.asarray(np.abs(influence @ changes) + np.sqrt(np.einsum("ks,ks,s->k", influence, influence, changes**2)))
 
 
 def _corrected(

@@ -1,6 +1,6 @@
 """What treatment and loss should be unrelated to after weighting. Each is known beforehand, and groups the rows."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -25,11 +25,16 @@ _CUT_FROM = 1000
 
 @dataclass(frozen=True, eq=False)
 class Grouping:
-    """`case` chooses the words of the warning, which calls the variable `name`. `codes` numbers some rows' groups."""
+    """`case` chooses the words of the warning, which calls the variable `name`. `split` numbers some rows' groups."""
 
     case: str
     name: str
-    codes: Callable[[ClauseRows], Array]
+    split: Callable[[ClauseRows], Array]
+
+    def codes(self, rows: ClauseRows) -> Array:
+        if self not in rows.grouped:
+            rows.grouped[self] = self.split(rows)
+        return rows.grouped[self]
 
 
 def groupings(rows: ClauseRows, of_design: Iterable[Grouping]) -> Iterator[Grouping]:
@@ -62,19 +67,24 @@ def groupings(rows: ClauseRows, of_design: Iterable[Grouping]) -> Iterator[Group
 def _floats(value: Value) -> Array:
     """Numbers in the order of the values, whatever their type, with NaN in the gaps."""
     data = np.asarray(value.sortable)
-    floats = data.astype(float) if data.dtype.kind in "biufmM" else pd.factorize(data)[0] * 1.0
+    floats = data.astype(float, copy=False) if data.dtype.kind in "biufmM" else pd.factorize(data)[0] * 1.0
     return np.where(value.missing(len(floats)), np.nan, floats) if value.gaps else floats
 
 
-def _binned(values: Array, cuts: Array = _CUTS) -> Array:
+def binned(values: Array, cuts: Array = _CUTS) -> Array:
     """Groups between some quantiles. The greatest value is always above the last cut, and gaps join the least."""
     ordered = np.sort(values[:: 1 + len(values) // _CUT_FROM])
     ordered = ordered[: ordered.searchsorted(np.nan)]
-    codes = np.zeros(len(values), np.int8)
-    if len(ordered):
-        highest = ordered[max(ordered.searchsorted(ordered[-1]) - 1, 0)]
-        for cut in set(np.minimum(ordered[(cuts * len(ordered)).astype(int)], highest).tolist()):
-            codes += values > cut
+    if not len(ordered):
+        return _above(values, [])
+    highest = ordered[max(ordered.searchsorted(ordered[-1]) - 1, 0)]
+    return _above(values, set(np.minimum(ordered[(cuts * len(ordered)).astype(int)], highest).tolist()))
+
+
+def _above(values: Array, cuts: Collection[float]) -> Array:
+    codes = np.zeros(len(values), np.min_scalar_type(-len(cuts) - 1))
+    for cut in cuts:
+        codes += values > cut
     return codes
 
 
@@ -90,10 +100,8 @@ def _treatment_before(rows: ClauseRows) -> Grouping | None:
     def codes(some: ClauseRows) -> Array:
         values = _floats(column.take(some.previous if is_decision else some.rows))
         if is_decision:
-            values[some.steps == 0] = treatment.reference
-        if not treatment.coding:
-            return _binned(values)
-        return np.searchsorted(np.sort(treatment.coding.numbers)[:-1], np.nan_to_num(values))
+            values[: some.counts[0]] = treatment.reference
+        return _above(values, sorted(treatment.coding.numbers)[:-1]) if treatment.coding else binned(values)
 
     if not is_decision and column.gaps and np.isnan(_floats(column.take(rows.rows))).any():  # a gap may mark the loss
         return None
@@ -102,9 +110,7 @@ def _treatment_before(rows: ClauseRows) -> Grouping | None:
 
 def _after_first(values: Array, rows: ClauseRows, cuts: Array) -> Array:
     """First rows are a group of their own."""
-    codes, is_later = np.zeros(len(values), np.int8), rows.steps > 0
-    codes[is_later] = 1 + _binned(values[is_later], cuts)
-    return codes
+    return np.concatenate([np.zeros(rows.counts[0], np.int8), 1 + binned(values[rows.counts[0] :], cuts)])
 
 
 def _clock(rows: ClauseRows, at: Array) -> Array:
@@ -115,7 +121,7 @@ def _clock(rows: ClauseRows, at: Array) -> Array:
 def _by_time(counts_rows: bool, rows: ClauseRows) -> Array:
     if counts_rows:
         return _after_first(rows.steps * 1.0, rows, _TIME_CUTS)
-    return _binned(_clock(rows, rows.rows), _TIME_CUTS)
+    return binned(_clock(rows, rows.rows), _TIME_CUTS)
 
 
 def _by_length(rows: ClauseRows) -> Array:
@@ -126,14 +132,14 @@ def _by_length(rows: ClauseRows) -> Array:
 
 def _crossed(first: Grouping, second: Grouping, rows: ClauseRows) -> Array:
     codes = first.codes(rows)
-    return codes + (int(codes.max()) + 1) * second.codes(rows).astype(int)
+    return codes + (int(codes.max()) + 1) * second.codes(rows).astype(np.int16)
 
 
 def _by_history(treatment: Grouping, rows: ClauseRows) -> Array:
     """Sets apart those who have kept their first treatment, as the followers of a static regime have."""
     layout, taken = rows.model.panel.layout, rows.model.target.response
     has_changed = layout.accumulate(np.logical_or, taken != layout.spread(taken[layout.at[0]]))
-    return 2 * treatment.codes(rows) + has_changed[rows.previous]
+    return 2 * treatment.codes(rows).astype(np.int16) + has_changed[rows.previous]
 
 
 def _covariates(model: ProbabilityModel, taken: set[str | None]) -> Iterator[Grouping]:
@@ -154,7 +160,7 @@ def _covariates(model: ProbabilityModel, taken: set[str | None]) -> Iterator[Gro
 
 
 def _by_column(name: str, rows: ClauseRows) -> Array:
-    return _binned(_floats(rows.model.panel.raw(name, rows.rows)))
+    return binned(_floats(rows.model.panel.raw(name, rows.rows)))
 
 
 def _by_factor(factor: Expression, rows: ClauseRows) -> Array:
@@ -162,5 +168,5 @@ def _by_factor(factor: Expression, rows: ClauseRows) -> Array:
     with suppress(CausalRegimesError):  # a spline may need more values than these rows have
         value = evaluate(factor, View(model.panel, rows.rows, undecided=model.target.is_treatment), model.scope)
         if not isinstance(value.data, Basis) and np.shape(value.data) == rows.rows.shape:
-            return _binned(_floats(value))
+            return binned(_floats(value))
     return np.zeros(len(rows.rows), np.int8)

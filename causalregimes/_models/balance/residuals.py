@@ -9,10 +9,11 @@ from typing import cast
 import numpy as np
 from scipy.special import ndtr
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, rows_where
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import Root
 from causalregimes._inference.regression import expit
+from causalregimes._models.balance.groups import binned
 from causalregimes._models.balance.rows import ClauseRows
 from causalregimes._models.balance.statistic import Residual, regression_step
 from causalregimes._models.probability.gaussian import Gaussian, Normal
@@ -62,7 +63,7 @@ class Levels(Residuals):
         y = rows.gather(lambda fit: fit.model.y)
         if rows.model.n_levels == 2:
             observed = rows.gather(lambda fit: fit.observed)
-            return [(y == 1, np.ones(len(y), bool), np.where(y == 1, observed, 1 - observed))]
+            return [(y == 1, np.ones(len(y), bool), np.abs((y == 0) - observed))]
         probabilities = rows.gather(ProbabilityFit.probabilities)
         chances = probabilities / np.maximum(probabilities.cumsum(axis=0), 1e-300)
         return [(y == level, y <= level, chances[level]) for level in range(1, len(chances))]
@@ -83,6 +84,29 @@ class Levels(Residuals):
         probabilities[0] = left
         spread = self.rows.scatter(probabilities, ProbabilityFit.probabilities)
         return {fit.model: _given(fit.model, Given(), x, 0) for fit, x in zip(self.rows.fits, spread, strict=True)}
+
+    def reweighting(self, groups: Sequence[Array]) -> Array:
+        """For each subject, the first-order change in their weight that makes the model fit within the groups.
+
+        The groups are crossed with each other and with the prediction. In each such cell, the weight of those who made
+        a choice is multiplied by their expected number over their actual one.
+        """
+        rows, crossed = self.rows, np.zeros(len(groups[0]), np.int32)
+        for codes in groups:
+            crossed = crossed * (int(codes.max()) + 1) + codes
+            if crossed.max() > len(crossed):
+                crossed = np.unique(crossed, return_inverse=True)[1]
+        changes, is_weighted = np.zeros(len(rows.subject_weights)), bool((rows.subject_weights != 1).any())
+        for took, could, chance in self._choices():
+            among, bins = rows_where(could), binned(chance)
+            cells = ((crossed * (int(bins.max()) + 1) + bins) * 2 + took)[among].astype(np.intp)
+            size, weights = int(cells.max(initial=0)) // 2 * 2 + 2, rows.weights[among] if is_weighted else None
+            actual = np.bincount(cells, weights, size).reshape(-1, 2)
+            takers = np.bincount(cells, chance[among] if weights is None else chance[among] * weights, size)
+            takers = takers.reshape(-1, 2).sum(axis=1)
+            ratios = np.c_[actual.sum(axis=1) - takers, takers] / np.where(actual > 0, actual, 1)
+            changes += np.bincount(rows.subjects[among], (ratios - 1).ravel().take(cells), len(changes))
+        return changes
 
     def _recalibrated(self, took: Array, could: Array, chance: Array, groups: Sequence[Array]) -> Array:
         log_odds, weights = _log_odds(chance), self.rows.weights * could

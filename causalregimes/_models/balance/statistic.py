@@ -40,11 +40,8 @@ def imbalances(
     """One for each way to group the rows. The residuals must be uncorrelated with each other."""
     moments = np.array([_moments(residual, rows) for residual in residuals])
     counts = [int(codes.max()) + 1 for codes in groups]
-    members = (
-        codes == np.arange(count, dtype=codes.dtype)[:, None] for codes, count in zip(groups, counts, strict=True)
-    )
     flat = moments.reshape(-1, moments.shape[-1])
-    sums = np.hstack([flat @ member.T.astype(float) for member in members]).reshape(*moments.shape[:2], -1)
+    sums = np.hstack([_sums(flat, *pair) for pair in zip(groups, counts, strict=True)]).reshape(*moments.shape[:2], -1)
     score, score_x, mass, mass_x, mass_xx, noise, noise_x, noise_xx = sums.swapaxes(0, 1)
     centre = mass_x / np.maximum(mass, 1e-300)
     scores = np.array([score, score_x - centre * score])
@@ -61,10 +58,16 @@ def imbalances(
     return list(map(Imbalance, statistics.tolist(), chdtrc(np.maximum(df, 1), statistics).tolist(), sizes.tolist()))
 
 
+def _sums(values: Array, codes: Array, count: int) -> Array:
+    if count > len(values):
+        return np.array([np.bincount(codes, line, count) for line in values])
+    return values @ (codes == np.arange(count, dtype=codes.dtype)[:, None]).T.astype(float)
+
+
 def _moments(residual: Residual, rows: ClauseRows) -> list[Array]:
     """A third of the variance is the observed one, which offsets the skewness of a small count."""
     score, mass, x = rows.weights * residual.values, rows.weights * residual.variance, residual.prediction
-    noise = (score**2 + 2 * mass * rows.sampling) / 3
+    noise = (score**2 + 2 * mass * rows.sampling * rows.inflation) / 3
     return [score, score * x, mass, mass * x, mass * x**2, noise, noise * x, noise * x**2]
 
 
