@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from math import isfinite, sqrt
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from causalregimes._core.arrays import Array
 
-Equations = Callable[[Array], tuple[Array, Array]]
+Equations = Callable[[Array], tuple[Array, Any]]
 """Parameters to the summed equations and their information, which is minus their Jacobian."""
 
 MAX_STEPS = 100
@@ -46,11 +47,11 @@ def invert(information: Array) -> Array:
     return np.linalg.pinv(information, rcond=1e-14)
 
 
-def solve(equations: Equations, start: Array, rough: bool = False) -> Root:
+def solve(equations: Equations, start: Array, rough: bool = False, invert: Callable[[Any], Any] = invert) -> Root:
     """Steps are halved until the equations shrink, so no likelihood is needed.
 
     The last step squares the error, so the root is far more precise than the inverse, which is from before it.
-    `rough` saves a step where the inverse is not needed.
+    `rough` saves a step where the inverse is not needed. An information that is no array needs its own `invert`.
     """
     params, tolerance = start, 1e-9 if rough else 1e-14
     with np.errstate(all="ignore"):
