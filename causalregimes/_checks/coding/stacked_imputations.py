@@ -1,7 +1,6 @@
 """Imputed copies of the data that are stacked in one table, so that each subject counts several times."""
 
 import re
-from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from causalregimes._panel.usage import columns_of
 
 _NAMES = re.compile(r"[._]*(imp|imputation|mi_m|mj)_?(id|no|nr|num|number)?_?", re.IGNORECASE)  # mice, SAS, SPSS, Stata
 _LEAST_SUBJECTS, _MOST_COLUMNS, _TRIED = 30, 50, 12
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def check_stacked_imputations(analysis: Analysis, findings: Findings) -> None:
@@ -48,7 +48,7 @@ def _equal_copies(panel: Panel) -> int:
     layout = panel.layout
     rows = layout.at[0] if panel.is_wide else layout.last
     needed = sorted({*columns_of(panel.usage.outcomes, panel.names), *panel.decided})
-    sets = np.zeros(layout.n_subjects, np.int64)
+    sets = np.zeros(layout.n_subjects, np.uint64)
     for name in needed:
         values = panel.raw(name, rows).sortable
         if any(np.count_nonzero(values == value) == 1 for value in values[:3]):  # spares most data a search
@@ -58,7 +58,7 @@ def _equal_copies(panel: Panel) -> int:
     for name in panel.frame.columns[:_MOST_COLUMNS]:
         if (value := panel.if_readable(name, rows)) and _common_size(finer := _split(sets, value.sortable)) > 1:
             sets = finer
-    sizes, size = np.bincount(sets), _common_size(sets)
+    sizes, size = _sizes(sets), _common_size(sets)
     # A table of frequencies that was written out in rows may have round counts, but few of them are the same.
     return size if np.count_nonzero(sizes == size) >= max(_LEAST_SUBJECTS, len(sizes) / 2) else 0
 
@@ -69,24 +69,37 @@ def _copies_of_complete_cases(panel: Panel) -> int:
     Chance repeats about as many subjects once more or once less. It often makes pairs, so those tell nothing.
     """
     layout, names = panel.layout, sorted(columns_of(panel.usage.expressions, panel.names) - {panel.id})
-    rows, columns = layout.at[0] if panel.is_wide else layout.last, []
+    rows, sets = layout.at[0] if panel.is_wide else layout.last, np.zeros(layout.n_subjects, np.uint64)
     tried = np.linspace(0, layout.n_subjects - 1, _TRIED).astype(int)
     for name in names:
         if value := panel.if_readable(name, rows):
-            columns.append(values := value.sortable)
+            sets = _split(sets, values := value.sortable)
             if all(np.count_nonzero(values == values[subject]) == 1 for subject in tried):  # spares most data a search
                 return 0
-    sets = reduce(_split, columns, np.zeros(layout.n_subjects, np.int64))
-    n_sets = np.append(np.bincount(np.bincount(sets), minlength=4), 0)
+    n_sets = np.append(np.bincount(_sizes(sets), minlength=4), 0)
     size = 3 + int(n_sets[3:].argmax())
     stands_out = n_sets[size] > max(_LEAST_SUBJECTS, 5 * (n_sets[size - 1] + n_sets[size + 1]))
     return size if stands_out and size * n_sets[size] > layout.n_subjects / 4 else 0
 
 
 def _split(sets: Array, values: Array) -> Array:
-    codes, distinct = pd.factorize(values, use_na_sentinel=False)
-    return pd.factorize(sets * len(distinct) + codes)[0]
+    """A set is named by a 64-bit hash of its subjects' values."""
+    if values.dtype.kind == "f":
+        bits = np.where(values == values, values + 0.0, np.inf).astype(float, copy=False)  # one zero, and one NaN
+    else:
+        bits = values.astype(np.int64) if values.dtype.kind in "biumM" else pd.factorize(values)[0].astype(np.int64)
+    mixed = sets + bits.view(np.uint64) + _MIXER
+    for _ in range(2):
+        mixed ^= mixed >> np.uint64(32)
+        mixed *= _MIXER
+    return mixed
+
+
+def _sizes(sets: Array) -> Array:
+    ordered = np.sort(sets)
+    return np.diff(np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])))
 
 
 def _common_size(sets: Array) -> int:
-    return int(np.gcd.reduce(np.bincount(sets)))
+    sizes = _sizes(sets)
+    return 1 if sizes.min() == 1 else int(np.gcd.reduce(sizes))
