@@ -4,8 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.special import chdtrc
+import scipy
 
 from causalregimes._checks.rule_inputs import quick_uses
 from causalregimes._core.arrays import Array
@@ -308,7 +307,7 @@ def _p_value(
     candidates = [sample.covariance(influence + inherited)]
     if prediction_error is None:
         candidates.append(model_variance)
-    return float(chdtrc(2, min(_chi_square(score, v) for v in candidates)))
+    return float(scipy.special.chdtrc(2, min(_chi_square(score, v) for v in candidates)))
 
 
 def _standardised(x: Array) -> Array:
@@ -324,7 +323,7 @@ def _standardised(x: Array) -> Array:
 def _whitening(gram: Array) -> Array:
     """What turns features with these inner products into orthonormal ones, as many as their rank."""
     scale = np.sqrt(gram.diagonal())[:, None] + 1e-9
-    values, vectors, _ = lapack.dsyev(gram / scale / scale.T)
+    values, vectors, _ = scipy.linalg.lapack.dsyev(gram / scale / scale.T)
     is_kept = values > 1e-9
     return np.asarray((vectors[:, is_kept] / scale / np.sqrt(values[is_kept])).T)
 

@@ -231,7 +231,7 @@ class _Evaluator:
         elif name in ("grace", "initially"):
             raise Invalid(f"{name}() is a regime's whole rule, or a branch of its where().")
         else:
-            known = [*names.HISTORY, *functions.ON_VALUES, *LEARNT, *functions.PLAIN, *self.scope]
+            known = [*names.HISTORY, *functions.ON_VALUES, *LEARNT, *functions.BUILT_IN, *self.scope]
             hint = suggestion(name, known) or " Define it before the formula."
             raise self.expression.error(f"There is no function '{name}'.{hint}", name)
         if path in ("isin", "eq", "ne") and owner.per_row and len(arguments) == 1:

@@ -7,8 +7,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
-from formulaic import transforms
-from scipy import special
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import NeedsAllRows, alone, is_aside
@@ -56,11 +55,7 @@ PLAIN: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("log", "log2", "log10", "log1p", "exp", "exp2", "expm1", "sqrt")},
     **{name: getattr(np, name) for name in ("abs", "sign", "floor", "ceil", "round")},
     **{name: getattr(np, name) for name in ("sin", "cos", "clip", "mean", "pi")},
-    **{name: transforms.TRANSFORMS[name] for name in ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")},
     "np": np,
-    "exp10": special.exp10,
-    "expit": special.expit,
-    "logit": special.logit,
     "median": np.nanmedian,
     **dict.fromkeys(("minimum", "pmin"), lambda first, *others: reduce(np.minimum, others, first)),
     **dict.fromkeys(("maximum", "pmax"), lambda first, *others: reduce(np.maximum, others, first)),
@@ -70,6 +65,18 @@ PLAIN: dict[str, Any] = {
     "int": int,
     "float": float,
 }
+_SPECIAL = ("exp10", "expit", "logit")
+_CONTRASTS = ("contr", "Treatment", "Sum", "Helmert", "Poly", "Diff")
+BUILT_IN = (*PLAIN, *_SPECIAL, *_CONTRASTS)
+
+
+def built_in(name: str) -> Any:
+    """The object of one of the `BUILT_IN` names, whose library is loaded only now. Raises `KeyError` for any other."""
+    if name in _CONTRASTS:
+        from formulaic.transforms import TRANSFORMS
+
+        return TRANSFORMS[name]
+    return getattr(scipy.special, name) if name in _SPECIAL else PLAIN[name]
 
 
 def _as_basis(result: Any) -> Basis:

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from formulaic import transforms
 
 from causalregimes._core.arrays import Array
 from causalregimes._formula.observed import Observed
@@ -27,6 +26,8 @@ def _bs(
     extrapolation: str = "extend",
 ) -> Transform:
     """B-splines, with knots at quantiles of x."""
+    from formulaic import transforms
+
     least, bounds = degree + include_intercept, _bounds(x, lower_bound, upper_bound)
     limit_columns(least + (count := _n_knots(df, knots, least)))
     if knots is None:
@@ -39,6 +40,8 @@ def _cubic(is_cyclic: bool) -> Callable[..., Transform]:
     """mgcv's cubic regression splines, with knots at quantiles of the distinct values."""
 
     def spline(x: Array, **options: Any) -> Any:
+        from formulaic import transforms
+
         return (transforms.cyclic_cubic_spline if is_cyclic else transforms.natural_cubic_spline)(x, **options)
 
     def cubic(
@@ -68,6 +71,8 @@ def _cubic(is_cyclic: bool) -> Callable[..., Transform]:
 
 def _ns(x: Observed, df: int | None = None, knots: Any = None) -> Transform:
     """The space of R's ns(): `df` columns and no intercept, with knots at quantiles of x."""
+    from formulaic import transforms
+
     limit_columns(1 + (count := _n_knots(df, knots, 1)))
     knots = np.unique(x.quantiles(np.linspace(0, 1, count + 2)))[1:-1] if knots is None else knots
     if not np.size(knots):

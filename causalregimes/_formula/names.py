@@ -121,9 +121,9 @@ def _reads(node: ast.AST, columns: Collection[str], through: frozenset[str]) -> 
 def from_outside(name: str, scope: Scope, as_function: bool = False) -> Any:
     """The caller's object of this name, else the built-in one. Raises `LookupError` if there is neither."""
     root, *attributes = name.split(".")
-    for layer in (scope, functions.PLAIN):
+    for look_up in (scope.__getitem__, functions.built_in):
         try:
-            target = layer[root]
+            target = look_up(root)
             for attribute in attributes:
                 target = getattr(target, attribute)
         except (KeyError, AttributeError):

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
-from scipy.special import betaincinv, ndtr
+import scipy
 
 from causalregimes._core.arrays import Array
 
@@ -57,7 +57,7 @@ class Risks:
 
     def proportion_limits(self, z: Array | float) -> Array:
         """With equal weights and no censoring they are Clopper and Pearson's."""
-        (p, n, (below, above)), tail = self._binomial, ndtr(-np.asarray(z))
+        (p, n, (below, above)), tail = self._binomial, scipy.special.ndtr(-np.asarray(z))
         low, high = _lower_limit(p, n, below, tail), 1 - _lower_limit(1 - p, n, above, tail)
         # A linear model may give a risk beyond 0 or 1.
         return np.array([np.minimum(low, self.values), np.maximum(high, self.values)])
@@ -73,7 +73,7 @@ def _lower_limit(p: Array, n: Array, size: Array, tail: Array) -> Array:
     variance = p * (1 - p) / (n + 1) * size / (size + 2) + mean**2 / (size * (size + 2))
     with np.errstate(all="ignore"):
         count = mean * (1 - mean) / variance - 1
-        return np.where(p < 1e-12, 0.0, betaincinv(mean * count, (1 - mean) * count, tail))
+        return np.where(p < 1e-12, 0.0, scipy.special.betaincinv(mean * count, (1 - mean) * count, tail))
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
+import scipy
 
 from causalregimes._core.arrays import Array
 
@@ -59,16 +59,24 @@ class Scale:
         return np.array([low, high])
 
 
+def _logit(values: Array) -> Array:
+    return np.asarray(scipy.special.logit(values))
+
+
+def _expit(eta: Array) -> Array:
+    return np.asarray(scipy.special.expit(eta))
+
+
 IDENTITY = Scale(np.positive, np.positive, np.ones_like, (-np.inf, np.inf))
 LOG = Scale(np.log, np.exp, np.exp, (0, np.inf))
-LOGIT = Scale(logit, expit, lambda eta: expit(eta) * expit(-eta), (0, 1))
+LOGIT = Scale(_logit, _expit, lambda eta: _expit(eta) * _expit(-eta), (0, 1))
 LOG_RATIO = replace(IDENTITY, is_exponentiated=True)
 
 
 def share_of(whole: float) -> Scale:
     """The log odds of a value's share of the whole."""
     return Scale(
-        lambda x: logit(x / whole), lambda eta: whole * expit(eta), lambda eta: whole * LOGIT.slope(eta), (0, whole)
+        lambda x: _logit(x / whole), lambda eta: whole * _expit(eta), lambda eta: whole * LOGIT.slope(eta), (0, whole)
     )
 
 

@@ -4,7 +4,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr, ndtri, stdtr, stdtrit
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
@@ -17,8 +17,8 @@ def critical(alpha: float, df: Array | float = np.inf) -> Any:
     if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise OptionError(f"alpha={alpha!r} must lie between 0 and 1: 0.05 gives a 95% interval.")
     if np.isinf(df).all():
-        return float(-ndtri(alpha / 2))
-    return -stdtrit(np.minimum(df, _NORMAL), alpha / 2)
+        return float(-scipy.special.ndtri(alpha / 2))
+    return -scipy.special.stdtrit(np.minimum(df, _NORMAL), alpha / 2)
 
 
 def z_values(estimates: Array, errors: Array) -> Array:
@@ -27,7 +27,11 @@ def z_values(estimates: Array, errors: Array) -> Array:
 
 
 def p_values(z: Array, df: Array | float = np.inf) -> Array:
-    return 2 * (ndtr(-np.abs(z)) if np.isinf(df).all() else stdtr(np.minimum(df, _NORMAL), -np.abs(z)))
+    return 2 * (
+        scipy.special.ndtr(-np.abs(z))
+        if np.isinf(df).all()
+        else scipy.special.stdtr(np.minimum(df, _NORMAL), -np.abs(z))
+    )
 
 
 def simultaneous(deviations: Array, alpha: float, df: float = np.inf) -> float:

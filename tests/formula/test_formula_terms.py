@@ -64,6 +64,28 @@ def test_names_order_and_values_are_formulaics(start, first, rest):
     np.testing.assert_allclose(found, expected.astype(float), atol=1e-12)
 
 
+def joined(parts, operators):
+    rest = st.lists(st.tuples(st.sampled_from(operators), parts).map(" ".join), max_size=2)
+    return st.tuples(parts, rest.map(" ".join)).map(" ".join)
+
+
+NAMES = st.sampled_from("xzghk")
+GROUPS = st.tuples(joined(NAMES, "+:"), st.sampled_from(["", "^2", "**3"])).map(lambda group: "({}){}".format(*group))
+PRODUCTS = joined(NAMES | GROUPS, ["*", ":", "/", "%in%"])
+
+
+@given(joined(PRODUCTS | st.sampled_from("01"), ["+", "-", "+ -"]))
+def test_terms_expand_as_in_formulaic(terms):
+    expected = [[factor.expr for factor in term.factors] for term in formulaic.Formula(terms)]
+    assert [[factor.text for factor in term] or ["1"] for term in parse_terms(tokenize(terms)).terms] == expected
+
+
+@given(st.lists(st.lists(st.sampled_from(["x", "g", "h", "C(k)"]), min_size=1, unique=True), min_size=1, max_size=4))
+def test_the_same_factors_give_up_a_column_as_in_formulaic(products):
+    terms = " + ".join(map(":".join, products))
+    assert fitted(terms)[0].names == list(formulaic.model_matrix(terms, FRAME).columns)
+
+
 @pytest.mark.parametrize(
     "terms",
     [

@@ -6,8 +6,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import FormulaError, first_few, suggestion
@@ -34,6 +32,9 @@ def linear_constraints(hypotheses: Any, names: Sequence[str]) -> tuple[Array, Ar
 
 
 def _from_text(text: str, names: Sequence[str]) -> tuple[Array, Array]:
+    from formulaic.errors import FormulaicError
+    from formulaic.utils.constraints import LinearConstraints
+
     # Names such as theta:V and I(theta ** 2) are no valid variables, so they are swapped out first.
     squeezed = {_squeezed(name): f"p{i}" for i, name in enumerate(names)}
     pattern = "|".join(map(re.escape, sorted(squeezed, key=len, reverse=True)))

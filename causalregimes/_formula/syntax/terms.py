@@ -1,12 +1,9 @@
-"""The right side of a model as a list of terms. formulaic does the algebra of + - * : / ^."""
+"""The right side of a model as a list of terms. The algebra of + - * : / ^ and their order are formulaic's."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import reduce
 from math import comb
-
-from formulaic import Formula
-from formulaic.errors import FormulaicError
 
 from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._formula.syntax.expression import Expression, parse_expression
@@ -40,44 +37,44 @@ class Terms:
 
 def parse_terms(tokens: Tokens) -> Terms:
     reader = _Reader(tokens)
-    reader.sum()
+    terms = reader.sum([()])
     if reader.at < len(tokens):
         raise reader.unexpected()
-    try:
-        expanded = _expand(" ".join(reader.words))
-    except (FormulaicError, RecursionError, ValueError, TypeError, StopIteration):
-        raise place_of(tokens).error("These terms cannot be expanded. Check their 0s and 1s.") from None
-    factors = list(reader.factors)
-    terms = tuple(tuple(factors[i] for i in term) for term in expanded)
-    return Terms(terms, place_of(tokens), tuple(reader.findings))
+    return Terms(tuple(sorted(terms, key=len)), place_of(tokens), tuple(reader.findings))
 
 
-@lru_cache(maxsize=512)
-def _expand(algebra: str) -> tuple[tuple[int, ...], ...]:
-    terms = Formula.from_spec(algebra)
-    return tuple(tuple(int(f.expr[1:]) for f in term.factors if f.expr[0] == "f") for term in terms)
+def _distinct(terms: Iterable[Term]) -> list[Term]:
+    """Of those with the same factors, the first."""
+    first: dict[frozenset[Expression], Term] = {}
+    for term in terms:
+        first.setdefault(frozenset(term), term)
+    return list(first.values())
+
+
+def _crossed(left: Iterable[Term], right: Sequence[Term]) -> list[Term]:
+    return _distinct(tuple(dict.fromkeys(first + second)) for first in left for second in right)
 
 
 class _Reader:
-    """Checks the grammar and swaps each factor for a plain name. Each method bounds its count of terms."""
+    """Checks the grammar and expands the terms. A product's size is bounded before it is made."""
 
     def __init__(self, tokens: Tokens) -> None:
         self.tokens, self.at = tokens, 0
-        self.words: list[str] = []
-        self.factors: dict[Expression, int] = {}
+        self.factors: dict[Expression, Expression] = {}
         self.findings = Findings()
 
     def take(self, *texts: str) -> str:
         if self.at == len(self.tokens) or self.tokens[self.at].text not in texts:
             return ""
-        self.words.append(self.tokens[self.at].text)
         self.at += 1
-        return self.words[-1]
+        return self.tokens[self.at - 1].text
 
-    def bounded(self, count: int) -> int:
+    def bound(self, count: int) -> None:
         if count > MAX_TERMS:
             raise place_of(self.tokens).error(f"This expands to more than {MAX_TERMS:,} terms. Write fewer.")
-        return count
+
+    def unexpandable(self) -> Exception:
+        return place_of(self.tokens).error("These terms cannot be expanded. Check their 0s and 1s.")
 
     def unexpected(self) -> Exception:
         if self.at == len(self.tokens):
@@ -91,56 +88,72 @@ class _Reader:
             return token.place.error("A dot does not stand for the other columns here. Name them.")
         return token.place.error(f"{token.text} cannot stand here. Put arithmetic and comparisons inside I().")
 
-    def sum(self) -> int:
-        self.take("-", "+")
-        count = self.product()
-        while self.take("+", "-"):
-            self.take("-")
-            count = self.bounded(count + self.product())
-        return count
+    def sum(self, start: Iterable[Term]) -> list[Term]:
+        """Adding 0 is taking away the intercept."""
+        terms = {frozenset(term): term for term in start}
+        is_added = self.take("-", "+") != "-"
+        while True:
+            is_added ^= (is_zero := bool(self.take("0")))
+            if is_zero and self.take("*", "/", "%in%", ":", "^", "**"):
+                raise self.unexpandable()
+            for term in [()] if is_zero else self.product():
+                if is_added:
+                    terms.setdefault(frozenset(term), term)
+                else:
+                    terms.pop(frozenset(term), None)
+            self.bound(len(terms) - (frozenset() in terms))
+            if not (sign := self.take("+", "-")):
+                return list(terms.values())
+            is_added = (sign == "+") != bool(self.take("-"))
 
-    def product(self) -> int:
-        count = self.interaction()
-        while self.take("*", "/", "%in%"):
-            other = self.interaction()
-            count = self.bounded(count + other + count * other)
-        return count
+    def product(self) -> list[Term]:
+        terms = self.interaction()
+        while operator := self.take("*", "/", "%in%"):
+            others = self.interaction()
+            self.bound(len(terms) + len(others) + len(terms) * len(others))
+            if operator == "*":
+                terms = _distinct([*terms, *others, *_crossed(terms, others)])
+            else:
+                outer, nested = (terms, others) if operator == "/" else (others, terms)
+                if not outer:
+                    raise self.unexpandable()
+                terms = _distinct([*outer, *_crossed([sum(outer, ())], nested)])
+        return terms
 
-    def interaction(self) -> int:
-        count = self.power()
+    def interaction(self) -> list[Term]:
+        terms = self.power()
         while self.take(":"):
-            count = self.bounded(count * self.power())
-        return count
+            self.bound(len(terms) * len(others := self.power()))
+            terms = _crossed(terms, others)
+        return terms
 
-    def power(self) -> int:
-        start, count = self.at, self.operand()
+    def power(self) -> list[Term]:
+        start, terms = self.at, self.operand()
         if not self.take("^", "**"):
-            return count
+            return terms
         exponent = self.tokens[min(self.at, len(self.tokens) - 1)]
         if exponent.kind != "number" or exponent.text not in map(str, range(1, 10)):
             raise exponent.place.error("Among terms, ^ takes a whole number from 1 to 9. For a power, use I().")
         self.at += 1
-        whole = place_of(self.tokens[start : self.at])
-        if count == 1:
+        if len(terms) == 1:
             base = place_of(self.tokens[start : self.at - 2]).text
-            self.findings.add("power-among-terms", power=whole.text, base=base)
-        degree = min(int(exponent.text), count)
-        if count**degree > 100 * MAX_TERMS:  # formulaic lists every ordered product before it merges them
-            raise whole.error("This has too many interactions to expand. Lower the exponent.")
-        self.words.append(str(degree))
-        return self.bounded(sum(comb(count, k) for k in range(1, degree + 1)))
+            self.findings.add("power-among-terms", power=place_of(self.tokens[start : self.at]).text, base=base)
+        degree = int(exponent.text)
+        self.bound(sum(comb(len(terms), k) for k in range(1, degree + 1)))
+        return reduce(_crossed, [terms] * degree)
 
-    def operand(self) -> int:
-        if self.take("0", "1"):
-            return 1
+    def operand(self) -> list[Term]:
+        if self.take("0"):
+            raise self.unexpandable()
+        if self.take("1"):
+            return [()]
         if self.take("("):
-            count = self.sum()
+            terms = self.sum([])
             if not self.take(")"):
                 raise self.unexpected()
-            return count
+            return terms
         factor = self.factor()
-        self.words.append(f"f{self.factors.setdefault(factor, len(self.factors))}")
-        return 1
+        return [(self.factors.setdefault(factor, factor),)]
 
     def factor(self) -> Expression:
         tokens, start = self.tokens, self.at

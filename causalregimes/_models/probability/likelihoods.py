@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import alone, total
@@ -79,7 +79,9 @@ class Likelihood(ABC):
     def log_normaliser(self, params: Array, x: Array, log_odds: Array) -> Array:
         """The logarithm of the mean of exp(log_odds' basis) on each row."""
         probabilities = self.probabilities(params, x)
-        return logsumexp(np.pad(log_odds[: len(probabilities) - 1], ((1, 0), (0, 0))), axis=0, b=probabilities)
+        return scipy.special.logsumexp(
+            np.pad(log_odds[: len(probabilities) - 1], ((1, 0), (0, 0))), axis=0, b=probabilities
+        )
 
     def overlap(self, params: Array, x: Array, y: Array) -> Array:
         """Weights under which treatment is independent of the covariates. For two levels, |A - P(A = 1)|."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import alone, is_partitioned, together, total
@@ -77,7 +77,7 @@ class MarginalMeans:
         members = None
         if people is None and len(cells := structure.cells) > 1:
             subjects = structure.entries.subjects
-            members = csr_array((np.ones(len(subjects)), (cells.of, subjects)), (len(cells), n_subjects))
+            members = scipy.sparse.csr_array((np.ones(len(subjects)), (cells.of, subjects)), (len(cells), n_subjects))
         parts = pieces(designs[0].x.shape[-1], 1 + _NUMBERS // len(designs[0].x))
 
         def summed(of_part: Callable[[slice, Array], Array], sampling: Array) -> tuple[Array, float]:

@@ -5,7 +5,7 @@ coefficient then takes up that one's effect.
 """
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from causalregimes._core.errors import CausalRegimesError, as_code
 from causalregimes._core.findings.finding import Findings
@@ -86,7 +86,7 @@ def _test_earlier_treatment(
     if not len(influence) or (influence**2).sum() ** 2 < 20 * ((influence**2).sum(axis=0) ** 2).sum():
         return
     score = influence.sum(axis=1)
-    if chdtrc(len(score), score @ invert(influence @ influence.T) @ score) < _ALPHA:
+    if scipy.special.chdtrc(len(score), score @ invert(influence @ influence.T) @ score) < _ALPHA:
         findings.add(
             "omitted-earlier-treatment",
             term=in_numerator[0].text,

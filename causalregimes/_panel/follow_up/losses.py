@@ -1,7 +1,7 @@
 """Losses where every row has an outcome, so that it matters whether they come before it or after."""
 
 import numpy as np
-from scipy.special import bdtrc
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError
@@ -93,7 +93,7 @@ def _are_events_marked_lost(lost: Array, recorded: Array, ends: Array, goes_on: 
     """
     n_lost, n_others, n_both = (np.count_nonzero(rows) for rows in (lost & recorded, ~lost & recorded, lost & ends))
     exposure = n_lost * (_RATE_AFTER_STOP if goes_on else 1)
-    is_excess = bdtrc(n_both - 1, np.count_nonzero(ends), exposure / (exposure + n_others)) < _CHANCE
+    is_excess = scipy.special.bdtrc(n_both - 1, np.count_nonzero(ends), exposure / (exposure + n_others)) < _CHANCE
     return bool(is_excess or n_both == n_lost)
 
 
