@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import causalregimes as cr
+from causalregimes._regimes.rules.trials import TrialRules
 
 ARMS = {"never": 0, "always": 1}
 REGIMES = {
@@ -83,11 +84,26 @@ def test_influence_is_the_derivative_in_a_subjects_weight(left, rule, late_loss,
     assert_influence_is_derivative(text, data, time="t", regimes={"never": 0, "other": rule}, **options)
 
 
-def test_influence_is_right_when_a_long_curve_is_differentiated_in_parts(monkeypatch):
-    text, regimes = formula("risk(D)", "regime * C(followup)"), {"never": 0, "soon": "grace(L > 0, 1)"}
-    whole = fit(text, cohort(1), regimes)
-    monkeypatch.setattr("causalregimes._regimes.weights.slopes._EQUATIONS", 1)
-    assert_same(fit(text, cohort(1), regimes), whole)
+@pytest.mark.parametrize("rule", ["grace(L > 0, 1)", "initially(1)", "natural(A) if L > baseline(L) else 0"])
+@pytest.mark.parametrize("options", [{}, {"truncate": 3, "stabilize": True}])
+def test_influence_is_right_when_a_long_curve_is_differentiated_in_parts(monkeypatch, rule, options):
+    for name in (
+        "trial_slopes._EQUATIONS",
+        "trial_slopes._PIECE",
+        "rescaling._MULTIPLIERS",
+        "rescaling._LEAST_EQUATIONS",
+    ):
+        monkeypatch.setattr(f"causalregimes._regimes.weights.{name}", 1)
+    text, regimes = formula("risk(D)", "regime * C(followup)"), {"never": 0, "other": rule}
+    assert_influence_is_derivative(text, cohort(2, 120, False, True), time="t", regimes=regimes, **options)
+
+
+def test_a_rule_is_read_once_at_each_followup_however_many_resamples_there_are(monkeypatch):
+    followups, read = [], TrialRules.read
+    monkeypatch.setattr(TrialRules, "read", lambda *given: followups.append(given[-1]) or read(*given))
+    regimes = {"never": 0, "soon": "grace(L > 0, 1)"}
+    fit(formula("risk(D)", "regime * C(followup)"), cohort(1), regimes, cov_type="bootstrap", n_boot=3, seed=0)
+    assert followups == list(range(max(followups) + 1))
 
 
 def test_one_trial_on_the_first_row_is_the_ordinary_analysis():

@@ -20,7 +20,8 @@ from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._regimes.weights.factors import Factor
 from causalregimes._regimes.weights.followers import Followers
 from causalregimes._regimes.weights.product import RatioProduct
-from causalregimes._regimes.weights.slopes import CohortSlopes, FixedWeights, TrialSlopes
+from causalregimes._regimes.weights.slopes import CohortSlopes, FixedWeights
+from causalregimes._regimes.weights.trial_slopes import TrialSlopes
 
 Record = Callable[[int, Followers, Factored, Array | None], None]
 """Is shown each horizon, its followers and their terms, and which of their weights are truncated."""

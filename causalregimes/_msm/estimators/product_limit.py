@@ -24,6 +24,7 @@ from causalregimes._regimes.weights.factors import Factor
 from causalregimes._regimes.weights.followers import Followers
 from causalregimes._regimes.weights.product import Step
 from causalregimes._regimes.weights.rescaling import Batch, Rescaling, Strata
+from causalregimes._regimes.weights.trial_slopes import StratifiedSlopes, pieces_of
 
 
 def weighting(fitted: FittedWeights) -> InverseProbabilityWeighting:
@@ -41,13 +42,15 @@ class ProductLimit(InverseProbabilityWeighting):
         if is_partitioned():  # all regimes share one pass
             together(partial(self._rescaling, regime) for regime in range(self.working.n_regimes))
 
-    def _at_risk(self, regime: int, last: int) -> Iterator[tuple[Step, Followers, Array | None]]:
+    def _at_risk(
+        self, regime: int, last: int, trials: Array | None = None
+    ) -> Iterator[tuple[Step, Followers, Array | None]]:
         """On each row: those at risk, with their truncated but unstabilised weights, and which are at the cap."""
         assert isinstance(self.working, RegimeStructure)
         plain, n_rows, h = self.fitted.unstabilised, self.weights.next_row.n_rows, self.working.mean_h(regime)
         needs_stabilised = plain is not self.weights and np.isfinite(self.cap.value)
-        stabilised_steps = iter(self.weights.steps(regime, last) if needs_stabilised else ())
-        for step in plain.steps(regime, last):
+        stabilised_steps = iter(self.weights.steps(regime, last, trials) if needs_stabilised else ())
+        for step in plain.steps(regime, last, trials):
             at_risk = step.followers.among(np.flatnonzero(step.followers.rows < n_rows))
             weights = at_risk.weights
             if needs_stabilised:
@@ -103,32 +106,50 @@ class ProductLimit(InverseProbabilityWeighting):
 
         self._add_terms(regime, factor, solution, into, record)
         for batch in self._rescaling(regime).batches(loadings, total("the slopes in the rescaling", lambda: slopes)):
-            into.add(batch.back, self._through_constants(regime, batch, solution, into.narrow(batch.back.shape[1])))
+            narrow = into.narrow(batch.back.shape[1])
+            (self._through_trials if self.weights.has_trials else self._through_cohort)(regime, batch, solution, narrow)
+            if solution.include_nuisance and factor and np.isfinite(self.cap.value):
+                self._through_capped(regime, factor, batch, narrow)
+            into.add(batch.back, narrow)
 
-    def _through_constants(self, regime: int, batch: Batch, solution: Solution, into: Influence) -> Influence:
-        """A weight at the cap is here the cap over the stabilising factor, and moves only with that."""
-        factor, sampling = self.weights.factor(regime), self.fitted.entry_sampling
+    def _through_cohort(self, regime: int, batch: Batch, solution: Solution, into: Influence) -> None:
         of_weights, of_cap = (
-            self._slopes(product, batch.loadings, solution, into) for product in self.fitted.scored_unstabilised(regime)
+            self._slopes(product, {}, solution, into) for product in self.fitted.scored_unstabilised(regime)
         )
         for step, at_risk, is_capped in self._at_risk(regime, max(batch.loadings)):
             of_weights.advance(step)
             of_cap.advance(step)
-            loading, multipliers = batch.loadings[step.followup], batch.multipliers[step.followup]
-            strata = self._strata.of(at_risk)
-            if self.weights.has_trials:  # those that reach none of the batch's horizons have no terms
-                kept = np.flatnonzero(multipliers.any(axis=0).take(strata))
-                at_risk, strata = at_risk.among(kept), strata.take(kept)
-                is_capped = None if is_capped is None else is_capped.take(kept)
-            terms = multipliers.take(strata, axis=1)
-            terms *= at_risk.weights
+            loading, terms = batch.loadings[step.followup], self._terms(batch, step.followup, at_risk)
             if is_capped is not None:
                 of_cap.add(at_risk, loading, capped := terms * is_capped)
                 terms -= capped
-                if solution.include_nuisance and factor:
-                    slopes = Factored(loading, -capped * sampling[at_risk.entries])
-                    factor.differentiate(step.followup, at_risk, slopes, into)
             of_weights.add(at_risk, loading, terms)
-        of_weights.finish()
-        of_cap.finish()
-        return into
+
+    def _through_trials(self, regime: int, batch: Batch, solution: Solution, into: Influence) -> None:
+        entries, table, n_strata = self.weights.entries, batch.table(), batch.multipliers[0].shape[1]
+        products = self.fitted.scored_unstabilised(regime) if solution.include_nuisance else (None, None)
+        for piece in pieces_of(entries, len(table)):
+            of_weights, of_cap = (StratifiedSlopes(product, piece, table) for product in products)
+            for step, at_risk, is_capped in self._at_risk(regime, max(batch.loadings), piece.entries):
+                columns = step.followup * n_strata + self._strata.of(at_risk)
+                if is_capped is not None:
+                    of_cap.add(step, at_risk._replace(weights=at_risk.weights * is_capped), columns)
+                    at_risk = at_risk._replace(weights=at_risk.weights * ~is_capped)
+                of_weights.add(step, at_risk, columns)
+            of_weights.finish(solution.sampling, into)
+            if np.isfinite(self.cap.value):
+                of_cap.finish(solution.sampling, into)
+
+    def _through_capped(self, regime: int, factor: Factor, batch: Batch, into: Influence) -> None:
+        """A weight at the cap is here the cap over the stabilising factor, and moves with that."""
+        sampling = self.fitted.entry_sampling
+        for step, at_risk, is_capped in self._at_risk(regime, max(batch.loadings)):
+            assert is_capped is not None
+            capped = at_risk.among(np.flatnonzero(is_capped))
+            slopes = self._terms(batch, step.followup, capped) * -sampling.take(capped.entries)
+            factor.differentiate(step.followup, capped, Factored(batch.loadings[step.followup], slopes), into)
+
+    def _terms(self, batch: Batch, row: int, at_risk: Followers) -> Array:
+        terms = batch.multipliers[row].take(self._strata.of(at_risk), axis=1)
+        terms *= at_risk.weights
+        return terms

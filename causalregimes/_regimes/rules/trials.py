@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, OptionError, as_code
 from causalregimes._formula.evaluate import as_mask
 from causalregimes._formula.names import FOLLOWUP, TRIAL
+from causalregimes._panel.layout import Layout
 from causalregimes._panel.trials import TrialView
 from causalregimes._regimes.rules.evaluation import Rules, Task
 from causalregimes._regimes.rules.levels import Probabilities
@@ -22,6 +25,41 @@ class Assigned(NamedTuple):
     probabilities: Array
     of_observed: Array
     is_natural: Array
+
+    def among(self, positions: Array) -> "Assigned":
+        return Assigned(*(part.take(positions, axis=-1) for part in self))
+
+
+class _Remembered:
+    """What the rules assigned at each follow-up, as one byte for each row on which a trial starts.
+
+    Reading a rule costs more than all else in a weight, and a fit and its resamples pass over the trials many times.
+    """
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._bytes_left = layout, 32 * layout.budget
+        self._kept: dict[tuple[int, int], tuple[Array, Assigned]] = {}
+
+    def recall(self, regime: int, followup: int, starts: Array) -> Assigned | None:
+        if (regime, followup) not in self._kept:
+            return None
+        codes, distinct = self._kept[regime, followup]
+        return distinct.among(codes) if (codes := codes.take(starts)).min(initial=0) >= 0 else None
+
+    def keep(self, regime: int, followup: int, starts: Array, assigned: Assigned) -> None:
+        """Unless memory is short, or the probabilities take too many values."""
+        size = int(self._layout.offsets[max(self._layout.n_steps - followup, 0)])
+        if (regime, followup) in self._kept or size > self._bytes_left:
+            return
+        codes = assigned.is_natural.astype(np.int64)
+        for values in (*assigned.probabilities, assigned.of_observed):
+            value_codes, levels = pd.factorize(values, use_na_sentinel=False)
+            codes = pd.factorize(codes * len(levels) + value_codes)[0]
+        if (count := codes.max(initial=-1) + 1) <= np.iinfo(np.int8).max:
+            by_start, members = np.full(size, -1, np.int8), np.empty(count, int)
+            by_start[starts], members[codes] = codes, np.arange(len(codes))
+            self._kept[regime, followup] = by_start, assigned.among(members)
+            self._bytes_left -= size
 
 
 def reads_trial(rules: Rules, regime: int) -> bool:
@@ -59,7 +97,17 @@ class TrialRules(Rules):
             )
         return OptionError(message)
 
+    @cached_property
+    def _remembered(self) -> _Remembered:
+        return _Remembered(self.panel.layout)
+
     def assign(self, regime: int, view: TrialView, followup: int) -> Assigned:
+        assert view.start is not None
+        if (assigned := self._remembered.recall(regime, followup, view.start)) is None:
+            self._remembered.keep(regime, followup, view.start, assigned := self._assign(regime, view, followup))
+        return assigned
+
+    def _assign(self, regime: int, view: TrialView, followup: int) -> Assigned:
         taken = self.decisions.indicators[:, view.rows]
         probabilities, is_natural = taken.astype(float), ~self.decisions.made[view.rows]
         made = np.flatnonzero(~is_natural)

@@ -1,5 +1,6 @@
 """The entries that still follow a regime, and the rows that they pass through."""
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -29,6 +30,14 @@ class NextRow:
         self.entries, self._follow_up, self._layout = entries, entries.follow_up, entries.panel.layout
         self.n_rows = self._layout.n_rows
         self.size = self.n_rows + self._layout.n_subjects + 1
+        self.starting = np.arange(len(entries.rows))
+        """The entries that are followed."""
+
+    def without_weightless(self, sampling: Array) -> "NextRow":
+        """The same rows, on which only the subjects who have a sampling weight are followed."""
+        fewer = copy(self)
+        fewer.starting = np.flatnonzero(sampling[self.entries.subjects] > 0)
+        return fewer
 
     @cached_property
     def following(self) -> Array:

@@ -70,10 +70,11 @@ class RatioProduct(DensityRatio):
     def ratio_scores(self, node: Node) -> list[Score]:
         return [score for ratio in self.ratios for score in ratio.ratio_scores(node)]
 
-    def steps(self, last: int) -> Iterator[Step]:
-        """The followers at each follow-up, as far as the `last`."""
+    def steps(self, last: int, among: Array | None = None) -> Iterator[Step]:
+        """The followers at each follow-up, as far as the `last`, `among` all entries or some."""
         next_row, starts = self.next_row, self.next_row.entries.rows
-        followers, clocks = Followers(np.arange(len(starts)), starts, np.ones(len(starts))), dict[Expression, Array]()
+        among = next_row.starting if among is None else among
+        followers, clocks = Followers(among, starts.take(among), np.ones(len(among))), dict[Expression, Array]()
         for followup in range(last + 1):
             reached = followers._replace(rows=next_row.following.take(followers.rows)) if followup else followers
             weights, assigned = self._through_row(followup, reached), {}

@@ -75,21 +75,21 @@ class RegimeWeights:
         is_in_kept_steps = self._ends_at_once and not self.has_trials
         self._endings = Cache(self._ending, lambda ending: 3 * len(ending.outcomes), 0 if is_in_kept_steps else budget)
 
-    def steps(self, regime: int, last: int) -> Iterable[Step]:
-        """The followers and their whole weights, as far as the `last` follow-up.
+    def steps(self, regime: int, last: int, trials: Array | None = None) -> Iterable[Step]:
+        """The followers and their whole weights, as far as the `last` follow-up, of all or of some person-`trials`.
 
         A cohort's are no more than its rows, and so are kept: for an end-of-study outcome, the last step alone.
         """
         if self.has_trials:
-            return self._steps(regime, last)
+            return self._steps(regime, last, trials)
         return [step for step in self._kept_steps(regime) if step.followup <= last]
 
     def followers(self, regime: int, horizon: int) -> Followers:
         return next(step.followers for step in self.steps(regime, horizon) if step.followup == horizon)
 
-    def _steps(self, regime: int, last: int) -> Iterator[Step]:
+    def _steps(self, regime: int, last: int, entries: Array | None = None) -> Iterator[Step]:
         factor = self.factor(regime)
-        for step in self.product(regime).steps(last):
+        for step in self.product(regime).steps(last, entries):
             yield step._replace(followers=_times(factor, step.followup, step.followers))
 
     def _steps_to_keep(self, regime: int) -> list[Step]:

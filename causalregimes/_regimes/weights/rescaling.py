@@ -16,7 +16,11 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._regimes.weights.followers import Followers, NextRow
-from causalregimes._regimes.weights.slopes import few_equations
+from causalregimes._regimes.weights.trial_slopes import few_equations
+
+_MULTIPLIERS = 2_000_000
+"""How many a batch may hold, where each horizon has its own constants."""
+_LEAST_EQUATIONS = 12
 
 
 class Strata:
@@ -61,6 +65,10 @@ class Batch(NamedTuple):
     loadings: dict[int, Array]
     multipliers: dict[int, Array]
 
+    def table(self) -> Array:
+        """What each sum multiplies a weight by: the strata of all rows side by side, in columns that are contiguous."""
+        return np.vstack([self.multipliers[row].T @ loading.T for row, loading in self.loadings.items()]).T
+
 
 class Rescaling:
     """One regime's constants, from the weight at risk on each row in each of the `Strata`.
@@ -92,7 +100,7 @@ class Rescaling:
         if not self._depends_on_horizon:
             yield self._by_steps(loadings, in_steps)
             return
-        for back, narrow in few_equations(loadings):
+        for back, narrow in few_equations(loadings, max(_LEAST_EQUATIONS, _MULTIPLIERS // (2 * self._constants.size))):
             yield self._by_equations(back, {k: np.tensordot(loading, in_steps[k], 1) for k, loading in narrow.items()})
 
     def _by_steps(self, loadings: Mapping[int, Array], in_steps: Mapping[int, Array]) -> Batch:
