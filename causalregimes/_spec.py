@@ -328,7 +328,8 @@ def fit(
     seed
         The seed of the bootstrap, the simulation and the learners' folds.
     n_jobs
-        The number of processes for those, or -1 for one on each core. The results do not depend on it.
+        The number of cores to use, or -1 for all. Resamples, simulations and learners run in so many processes, and
+        the rest of a large fit in so many threads. The results do not depend on it.
     progress
         Whether to show a progress bar. By default one appears after two seconds, in a terminal or a notebook.
     ignore

@@ -9,6 +9,8 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from causalregimes._core.caching import Store
+
 Array = NDArray[Any]
 Rows = slice | Array
 """A selection of rows: a slice where they are adjacent, which copies nothing, else their numbers."""
@@ -40,24 +42,10 @@ def length(rows: Rows) -> int:
 
 
 class Cache(Generic[T]):
-    """Something for each regime or horizon, kept until the budget is spent and else made anew.
-
-    This is what stops memory from growing with rows times regimes or horizons.
-    """
+    """A function whose results are kept in a `Store`. A method takes `cached_method` instead, which makes no cycle."""
 
     def __init__(self, compute: Callable[[Any], T], size: Callable[[T], int], budget: int) -> None:
-        self._compute, self._size, self._left = compute, size, budget
-        self._kept: dict[Hashable, T] = {}
-        self._latest: dict[Hashable, T] = {}
+        self._compute, self._size, self._store = compute, size, Store[T](budget)
 
     def __call__(self, key: Hashable) -> T:
-        if key in self._kept:
-            return self._kept[key]
-        if key in self._latest:
-            return self._latest[key]
-        self._latest = {}
-        item = self._compute(key)
-        self._latest = {key: item}
-        if (size := self._size(item)) <= self._left:
-            self._kept[key], self._left = item, self._left - size
-        return item
+        return self._store.get(key, self._compute, self._size)

@@ -50,7 +50,7 @@ class Settings:
         cov_type = one_of("cov_type", options["cov_type"], BACKENDS[backend].cov_types)
         n_jobs, progress = options["n_jobs"], options["progress"]
         if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-            raise OptionError(f"n_jobs={n_jobs!r} must be a number of processes, or -1 for one on each core.")
+            raise OptionError(f"n_jobs={n_jobs!r} must be a number of cores, or -1 for all.")
         entropy, resampling = entropy_of(options["seed"]), None
         if cov_type == "bootstrap":
             count = whole_number("n_boot", 500 if options["n_boot"] is None else options["n_boot"], 2)

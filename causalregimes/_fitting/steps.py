@@ -10,6 +10,7 @@ from causalregimes._checks.slips import check_slips
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
+from causalregimes._core.threads import using_threads
 from causalregimes._fitting.backend import Job, Plan, read_learning
 from causalregimes._fitting.capabilities.methods import BACKENDS, Method
 from causalregimes._fitting.missing import Repairs
@@ -61,6 +62,10 @@ class Fitting:
         return list(self.plan.expressions(certain=False))
 
     def results(self, data: Any) -> Results:
+        with using_threads(self.options["n_jobs"]):
+            return self._results(data)
+
+    def _results(self, data: Any) -> Results:
         (fitted, sample), findings = self.run(data, lambda problem, sample, _: (self.job.fit(problem, sample), sample))
         fitted.check(findings)
         inference = self.infer(fitted, sample, findings)

@@ -1,0 +1,80 @@
+"""Threads change neither the results of jobs nor their order."""
+
+import threading
+from contextvars import ContextVar
+
+import numpy as np
+import pytest
+
+from causalregimes._core import threads
+from causalregimes._core.caching import cached_property
+from causalregimes._core.partitions import PartitionRun, running
+from causalregimes._core.threads import in_threads, using_threads
+
+LARGE = threads.SMALLEST_JOB
+
+
+@pytest.fixture(autouse=True)
+def four_cores(monkeypatch):
+    monkeypatch.setattr(threads, "n_cores", lambda: 4)
+
+
+def threads_of(size=LARGE):
+    return set(in_threads(lambda _: threading.get_ident(), range(8), size))
+
+
+def test_results_come_in_order_although_the_first_job_ends_last():
+    second_is_done = threading.Event()
+
+    def job(number):
+        assert number or second_is_done.wait(60)
+        second_is_done.set()
+        return number
+
+    with using_threads(2):
+        assert list(in_threads(job, range(20), LARGE)) == list(range(20))
+
+
+def test_only_a_few_items_are_made_ahead():
+    items = iter(range(100))
+    with using_threads(2):
+        assert next(in_threads(abs, items, LARGE)) == 0
+    assert next(items) == 3
+
+
+def test_the_error_is_that_of_the_first_job_that_fails_and_no_thread_is_left():
+    before = threading.active_count()
+    with pytest.raises(KeyError, match="3"), using_threads(-1):
+        list(in_threads(dict.fromkeys(range(3)).__getitem__, range(20), LARGE))
+    assert threading.active_count() == before
+
+
+def test_a_job_has_the_callers_context_and_floating_point_settings():
+    variable = ContextVar("variable")
+    variable.set(7)
+    with using_threads(2), np.errstate(divide="ignore"):
+        assert list(in_threads(lambda x: (variable.get(), np.log(x)), [0, 0], LARGE)) == [(7, -np.inf)] * 2
+
+
+def test_small_jobs_nested_jobs_and_partitions_stay_in_their_thread():
+    here = {threading.get_ident()}
+    assert threads_of() == here
+    with using_threads(2):
+        assert not threads_of() & here
+        assert threads_of(LARGE - 1) == here
+        assert all(in_threads(lambda _: threads_of() == {threading.get_ident()}, range(4), LARGE))
+        with running(PartitionRun({}, True)):
+            assert threads_of() == here
+
+
+def test_threads_compute_a_cached_property_at_once_and_agree_on_it():
+    both = threading.Barrier(2, timeout=60)
+
+    class Owner:
+        @cached_property
+        def value(self):
+            return [both.wait()]
+
+    with using_threads(2):
+        first, second = in_threads(lambda owner: owner.value, [Owner()] * 2, LARGE)
+    assert first is second
