@@ -6,7 +6,7 @@ of it, and asking for anything else is an error. Where the code needs a panel, i
 
 from copy import copy
 from dataclasses import replace
-from functools import cache, cached_property
+from functools import cache
 from inspect import getattr_static
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design

@@ -4,7 +4,6 @@ import inspect
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -12,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, MissingExtra, OptionError, suggestion
 from causalregimes._formula.design import Design
 from causalregimes._inference.blocks import pieces

@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TYPE_CHECKING
 
 from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, Cache
+from causalregimes._core.caching import cached_property
 from causalregimes._core.findings.finding import Finding
 from causalregimes._formula.names import Scope
 from causalregimes._models.learning import CrossFitting

@@ -1,9 +1,9 @@
 """What to estimate with a marginal structural model, and by which method."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
+from causalregimes._core.caching import cached_property
 from causalregimes._fitting.capabilities.features import simulates
 from causalregimes._fitting.capabilities.methods import MSM, Method
 from causalregimes._formula.syntax.clauses import Formula

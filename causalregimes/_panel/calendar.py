@@ -1,12 +1,12 @@
 """The times of a panel whose subjects may enter late, but skip none once they have entered."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._panel.layout import Layout
 
 

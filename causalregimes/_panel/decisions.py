@@ -1,11 +1,11 @@
 """The rows on which a treatment is decided, and what was decided."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, rows_where
+from causalregimes._core.caching import cached_property
 from causalregimes._formula.evaluate import complete
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula

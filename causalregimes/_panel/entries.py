@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError, first_few
 from causalregimes._formula.values import Value
 from causalregimes._panel.decisions import Decisions

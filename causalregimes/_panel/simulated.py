@@ -1,13 +1,13 @@
 """Simulated lives as a panel, so that every term and rule means on them what it does on the data."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.caching import cached_property
 from causalregimes._formula.values import Value
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.panel import Panel

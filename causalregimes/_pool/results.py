@@ -1,6 +1,5 @@
 """Rubin's rules, for one model fitted to each of several imputed copies of the data."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError, first_few
 from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.pickling import Portable

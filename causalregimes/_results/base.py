@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import cached_property
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.jackknife import Jackknife

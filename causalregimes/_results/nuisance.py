@@ -1,9 +1,9 @@
 """The fitted treatment, censoring and outcome models, each with a table of its own."""
 
 from collections.abc import Iterator, Mapping
-from functools import cached_property
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import first_few, suggestion
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.sample import Sample

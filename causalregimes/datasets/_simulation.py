@@ -1,13 +1,13 @@
 """What every simulator returns."""
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 
 TRUTH_SUBJECTS = 400_000

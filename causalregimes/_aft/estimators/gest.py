@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc, chdtri, ndtri
@@ -11,6 +11,7 @@ from causalregimes._aft.estimators.gtest import GTest
 from causalregimes._aft.estimators.search import ScoreCurve, root_from, roots_in_box
 from causalregimes._aft.model import Centring
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.newton import invert

@@ -4,12 +4,12 @@ It asks whether Q = g(psi) z(A) adds to the treatment model. Its score is the su
 """
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._aft.model import AFTProblem
 from causalregimes._core.arrays import Array, Rows, rows_where
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.newton import invert
 from causalregimes._inference.survival import log_rank_variance
 from causalregimes._inference.variance.sample import Sample

@@ -6,7 +6,7 @@ A censored subject's likelihood is integrated over the untreated times that they
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -16,6 +16,7 @@ from causalregimes._aft.estimators.covariates import UNTREATED, CovariateFactor,
 from causalregimes._aft.model import AFTModel, read_model
 from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, length
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope, uses_of

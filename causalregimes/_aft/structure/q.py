@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from causalregimes._aft.structure.exposure import Instruments
 from causalregimes._aft.structure.untreated import RecensoredTime, UntreatedTime
 from causalregimes._core.arrays import Array, numbers, rows_where
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import CausalRegimesError, OptionError
 from causalregimes._inference.survival import cumulative_hazard
 from causalregimes._panel.history_frame import HistoryFrame

@@ -1,11 +1,11 @@
 """How subjects were sampled, and so how influences add up to a variance and how to resample."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 
 

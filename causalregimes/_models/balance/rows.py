@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, Rows, length, numbers, numbers_at, rows_where
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.blocks import pieces
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel
 

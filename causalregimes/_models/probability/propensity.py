@@ -1,11 +1,12 @@
 """Fitted treatment and censoring models, node by node."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.partitions import together
 from causalregimes._inference.progress import SILENT, Progress
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel, Score

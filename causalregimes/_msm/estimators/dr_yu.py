@@ -10,11 +10,11 @@ with the total and weight of `dr`, and the W of `ipw`.
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.progress import Progress
 from causalregimes._inference.projection import Projection
 from causalregimes._models.influence import Influence

@@ -5,11 +5,12 @@ The residual is W (Y - m), summed over a subject's entries.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.partitions import together
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress

@@ -1,6 +1,5 @@
 """What can be asked of a marginal structural model."""
 
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import pandas as pd
 
 from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import CausalRegimesError, OptionError
 from causalregimes._msm.analyses.comparison import heading
 from causalregimes._msm.analyses.followers import numbers_at_risk, weight_counts

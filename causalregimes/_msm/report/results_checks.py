@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arguments import entropy_of, one_of, whole_number
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 from causalregimes._checks.extrapolation import check_newdata, warn_of_extrapolation
 from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import together

@@ -1,12 +1,12 @@
 """What a structural model conditions on, and so what a numerator may depend on without leaving confounding in."""
 
 from collections.abc import Collection, Iterable, Sequence
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.partitions import alone, must_agree
 from causalregimes._formula.evaluate import evaluate
 from causalregimes._formula.names import TRIAL, Scope, Use, lag_distances, uses, uses_of

@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._core.arrays import BUDGET, Array, Cache, Rows, rows_where
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, EstimationError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import together, total

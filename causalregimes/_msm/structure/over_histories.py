@@ -1,7 +1,7 @@
 """A structural model in the treatment history itself, such as cum(A) + V."""
 
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import partial
 from itertools import chain, pairwise
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from causalregimes._checks.extrapolation import Reason, beyond_range
 from causalregimes._core.arrays import Array, Rows, numbers
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError, as_code
 from causalregimes._core.partitions import NeedsAllRows, is_partitioned, reserve, together, total, within
 from causalregimes._formula.design import Design, reading_only

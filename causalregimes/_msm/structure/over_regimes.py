@@ -1,7 +1,6 @@
 """A structural model in a regime's index and baseline covariates: van der Laan and Petersen (2007), 2.2."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -10,6 +9,7 @@ import pandas as pd
 
 from causalregimes._checks.extrapolation import Reason
 from causalregimes._core.arrays import Array, Cache, Rows, numbers
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, OptionError, as_code, first_few, suggestion
 from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.evaluate import as_numbers

@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from causalregimes._checks.extrapolation import Reason
 from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.caching import cached_property
 from causalregimes._formula.design import Design
 from causalregimes._inference.blocks import Factored
 from causalregimes._models.influence import Influence

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import product
 from math import prod
 from typing import Any
@@ -11,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import FormulaError, OptionError, first_few
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from

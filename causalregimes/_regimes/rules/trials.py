@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, OptionError, as_code
 from causalregimes._formula.evaluate import as_mask
 from causalregimes._formula.names import FOLLOWUP, TRIAL

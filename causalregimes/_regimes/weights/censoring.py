@@ -1,12 +1,12 @@
 """Inverse probability of censoring weights from a row onwards, as g-estimation needs them."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.caching import cached_property
 from causalregimes._models.influence import Influence
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel
 from causalregimes._models.probability.propensity import Propensities

@@ -6,11 +6,11 @@ event would keep the larger weights.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.blocks import Factored
 from causalregimes._models.influence import Influence
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel

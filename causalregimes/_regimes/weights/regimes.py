@@ -1,12 +1,12 @@
 """The weights of a list of regimes, before truncation: as the equations take them, and as the diagnostics do."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
+from causalregimes._core.caching import cached_property
 from causalregimes._panel.trials import Trials
 from causalregimes._regimes.weights.factors import Factor
 from causalregimes._regimes.weights.followers import Followers, NextRow

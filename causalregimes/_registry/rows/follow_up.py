@@ -1,11 +1,11 @@
 """Which rows each subject has, and how the last one ends."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, counted
 from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry.rows.clock import FAR_FUTURE
