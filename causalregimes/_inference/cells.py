@@ -17,6 +17,8 @@ _PROBE = 64
 def _merged(block: Block) -> Block:
     """The block with equal columns added up. `y` holds sums of weighted outcomes."""
     loading, x, y, weights, _ = block
+    if len(y) < 2:
+        return block
     codes = np.zeros(len(y), np.int64)
     for feature in x:
         feature_codes, values = pd.factorize(feature)
@@ -36,8 +38,12 @@ def merged_if_repetitive(block: Block) -> Block:
 
 def collapsed(blocks: Iterable[Block]) -> list[Block] | None:
     """The merged blocks, if they are small enough for one process to solve the equations of all partitions."""
+    return _if_few(map(_merged, blocks))
+
+
+def _if_few(blocks: Iterable[Block]) -> list[Block] | None:
     kept, budget = [], _MOST
-    for block in map(_merged, blocks):
+    for block in blocks:
         if (budget := budget - block.x.size - 2 * len(block.y)) < 0:
             return None
         kept.append(block)
@@ -48,10 +54,13 @@ def joined(first: list[Block] | None, second: list[Block] | None) -> list[Block]
     """Two partitions' blocks, which stand for the same regimes and times."""
     if first is None or second is None:
         return None
-    return collapsed(
-        Block(a.loading, np.hstack([a.x, b.x]), np.append(a.y, b.y), np.append(a.weights, b.weights))
-        for a, b in zip(first, second, strict=True)
-    )
+    return _if_few(_added(*pair) for pair in zip(first, second, strict=True))
+
+
+def _added(a: Block, b: Block) -> Block:
+    if np.array_equal(a.x, b.x):
+        return Block(a.loading, a.x, a.y + b.y, a.weights + b.weights)
+    return _merged(Block(a.loading, np.hstack([a.x, b.x]), np.append(a.y, b.y), np.append(a.weights, b.weights)))
 
 
 def stacks(blocks: Iterable[Block]) -> Iterator[Block]:

@@ -64,7 +64,7 @@ def solve(equations: Equations, start: Array, rough: bool = False, invert: Calla
             step = inverse @ score
             if abs(step @ score) <= tolerance * scale and size <= 10 * sqrt(tolerance) * scale:
                 return Root(params + step, inverse, steps)
-            for _ in range(40):
+            for _ in range(1 if steps > _SLOW and _is_rounding(size, scale, params) else 40):
                 score, information = equations(params + step)
                 if (smaller := sqrt(score @ score)) < size and isfinite(information.trace()):
                     break
@@ -72,9 +72,14 @@ def solve(equations: Equations, start: Array, rough: bool = False, invert: Calla
             else:
                 break
             params, size = params + step, smaller
-    if size <= 1e-9 * scale * (1 + np.abs(params).max()):  # rounding is all that is left
+    if _is_rounding(size, scale, params):
         return Root(params, inverse, steps)
     raise NoSolution
+
+
+def _is_rounding(size: float, scale: float, params: Array) -> bool:
+    """Whether equations of this size may be only rounding. On the way to infinity, shorter steps then gain nothing."""
+    return bool(size <= 1e-9 * scale * (1 + np.abs(params).max()))
 
 
 def solve_from(equations: Equations, cold: Array, warm: Array | None, rough: bool = False) -> Root:
