@@ -1,6 +1,6 @@
 """Terms on the rows of many steps, with time indicators, and the models of other steps, kept out of the rows."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -60,18 +60,21 @@ class Stepwise(NamedTuple):
             return Stepwise(matrix @ self.x)
         return Stepwise(self.x, matrix @ self.loadings, self.at)
 
-    def section(self, terms: slice, features: slice) -> "Stepwise":
-        """Terms that are made of these features alone."""
-        return Stepwise(
-            self.x[..., features, :], None if self.loadings is None else self.loadings[:, terms, features], self.at
-        )
+    def split(self, steps: Iterable[slice]) -> Iterator["Stepwise"]:
+        """The terms on the rows of each of its steps."""
+        for k, at in enumerate(steps):
+            if self.loadings is None:
+                yield Stepwise(self.x[..., at])
+            else:
+                yield Stepwise(self.x[..., at], self.loadings[k : k + 1], [slice(0, length(at))])
 
     def predict(self, params: Array) -> Array:
         """`params @ terms`."""
         if self.loadings is None:
             return params @ self.x
         steps = zip(self.at, params @ self.loadings, strict=True)
-        return np.concatenate([coefficients @ self.x[..., at] for at, coefficients in steps], axis=-1)
+        values = [coefficients @ self.x[..., at] for at, coefficients in steps]
+        return values[0] if len(values) == 1 else np.concatenate(values, axis=-1)
 
     def total(self, values: Array) -> Array:
         """`terms @ values`, for one value on each row."""
@@ -199,14 +202,15 @@ def stacked(parts: Sequence[tuple[Rows, Stepwise]], rows: Rows, layout: Layout) 
         first = heights[list(part_steps)].max()
         heights[list(part_steps)] = first + terms.n_features
         placed.append((part_rows, terms, part_steps, slice(first, first + terms.n_features)))
-    x = np.zeros((heights.max(), length(rows)))
+    basis = max((terms.x.shape[:-2] for _, terms in parts), default=())
+    x = np.zeros((*basis, heights.max(), length(rows)))
     for part_rows, terms, _, features in placed:
         source, target = _in_common(part_rows, rows)
-        x[features, target] = terms.x[:, source]
+        x[tuple(map(slice, terms.x.shape[:-2]))][..., features, target] = terms.x[..., source]
     width = sum(terms.width for _, terms in parts)
-    if width == len(x) and not any(terms.at for _, terms in parts):
+    if width == heights.max() and not any(terms.at for _, terms in parts):
         return Stepwise(x)
-    loadings = np.zeros((len(steps), width, len(x)))
+    loadings = np.zeros((len(steps), width, heights.max()))
     place = {step: k for k, step in enumerate(steps)}
     start = 0
     for _, terms, part_steps, features in placed:

@@ -3,8 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
-from causalregimes._core.arrays import Rows
+from causalregimes._core.arrays import Rows, length
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.layout import Layout
 
@@ -25,10 +26,15 @@ class Span:
         return int(self.rows.stop - self.rows.start)
 
     @cached_property
+    def at(self) -> list[slice]:
+        """The rows of each step."""
+        first = self.rows.start
+        return [slice(at.start - first, at.stop - first) for at in self.layout.at[self.steps.start : self.steps.stop]]
+
+    @cached_property
     def links(self) -> list[tuple[slice, slice]]:
         """Rows that have a next row in the span, and those next rows."""
-        at, sizes = self.layout.offsets - self.rows.start, self.layout.sizes
-        return [(slice(at[k - 1], at[k - 1] + sizes[k]), slice(at[k], at[k + 1])) for k in self.steps[1:]]
+        return [(slice(at.start, at.start + length(after)), after) for at, after in pairwise(self.at)]
 
     def local(self, rows: Rows) -> Rows:
         start = self.rows.start

@@ -10,8 +10,10 @@ from scipy.linalg import block_diag
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
 from causalregimes._core.findings.finding import Findings
+from causalregimes._inference.blocks import pieces
 from causalregimes._inference.newton import NoSolution
 from causalregimes._models.balance.check import WeightModels
+from causalregimes._models.influence import Influence
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.probability.model import ProbabilityModel, Score
 from causalregimes._models.report import Report
@@ -32,6 +34,8 @@ _EQUATIONS: dict[str, type[Equations]] = {
     "imor": IterativeMinimization,
     "qlearning": QLearning,
 }
+_FEW_EQUATIONS = 4
+"""So many may be held on all the rows at once."""
 
 
 class SNMMFit:
@@ -56,15 +60,19 @@ class SNMMFit:
         self._solve_stages(problem.follow_up.outcome(layout.n_steps - 1), start.thetas if start else None)
 
     def _solve_stages(self, outcome: Array, starts: list[Array] | None) -> None:
-        self.outcome = outcome
-        """Each subject's outcome with all regrets: what it would have been under the best treatments."""
+        stages = self.problem.stages
         self.solutions: list[StageSolution] = []
-        for i, stage in reversed(list(enumerate(self.problem.stages))):
-            solution = self._solve(stage, starts[i] if starts else None)
-            regrets = stage.layout.totals(solution.regret_terms.predict(solution.psi), stage.rows)
-            self.outcome = self.scale.regained(self.outcome, regrets)
-            self.solutions.insert(0, solution)
+        for i in reversed(range(len(stages))):
+            if self.solutions:
+                outcome = self.scale.regained(outcome, self.solutions[0].regrets())
+            self.solutions.insert(0, self._solve(stages[i], outcome, starts[i] if starts else None))
+        self._with_later_regrets = outcome
         self.params: Array = self.to_params @ np.concatenate([solution.psi for solution in self.solutions])
+
+    @property
+    def outcome(self) -> Array:
+        """Each subject's outcome with all regrets: what it would have been under the best treatments."""
+        return self.scale.regained(self._with_later_regrets, self.solutions[0].regrets())
 
     @property
     def thetas(self) -> list[Array]:
@@ -81,17 +89,17 @@ class SNMMFit:
         """The stage's equations at these weights. They are as large as the data, so the fit does not keep them."""
         return self.scale(self.equations, stage, self.row_weights[stage.rows])
 
-    def _solve(self, stage: BlipStage, start: Array | None) -> StageSolution:
-        system, psi = self.system(stage), slice(stage.n_psi)
-        y = self.outcome[stage.layout.subjects_of(stage.rows)]
+    def _solve(self, stage: BlipStage, outcome: Array, start: Array | None) -> StageSolution:
+        system, y = self.system(stage), outcome[stage.layout.subjects_of(stage.rows)]
         try:
-            theta, information, inverse = system.solve(y, start)
+            theta, inverse = system.solve(y, start)
         except NoSolution:
             raise self._failure(stage, has_converged=False) from None
-        solution = StageSolution(stage, theta, inverse, y, system.regret_terms(theta))
-        is_singular = np.abs((inverse @ information - np.eye(len(theta)))[psi]).max() > 1e-3
+        solution = StageSolution(stage, theta, inverse, y, self.problem.request.regret_sign)
+        size = np.abs(inverse.corner).max()
+        is_singular = inverse.is_singular()
         # Under separation the equations are not singular, only vanishingly small. A dose far from 0 is like that too.
-        is_faint = np.abs(inverse[psi, psi]).max() * system.weights.sum() * system.unit(solution) > 1e9
+        is_faint = size * system.weights.sum() * system.unit(solution) > 1e9
         if is_singular or (is_faint and all(blip.effect.treatment.coding for blip in stage.blips)):
             raise self._failure(stage, has_converged=True)
         return solution
@@ -117,33 +125,45 @@ class SNMMFit:
             text += " Or choose an s= that is closer to the blip's own terms."
         return EstimationError(text)
 
-    def stage_influences(self, include_nuisance: bool, whole: bool = False) -> list[Array]:
-        """Each subject's influence on each stage's blips, and with `whole` on its other parameters too."""
-        influences = []
-        later: list[tuple[Array, Array]] = []
-        for solution in reversed(self.solutions):
-            stage, system = solution.stage, self.system(solution.stage)
-            loading = solution.inverse if whole else solution.inverse[: stage.n_psi]
-            u, residuals, weights = system.instruments.mapped(loading), system.residuals(solution), system.weights
-            stage_influence = u.times(residuals * self.censoring.onwards[stage.rows]).by_subject(stage)
-            if include_nuisance:
-                system.add_chain(stage_influence, loading, solution.theta, residuals)
-                if self.censoring.fits:
-                    groups = u.times(residuals * weights).in_groups()
-                    stage_influence += np.vstack([self.censoring.chain(slopes, stage.rows) for slopes in groups])
-                if later or self.outcome_scores:
-                    on_outcome = u.times(weights * system.residual_slopes(solution)).by_subject(stage)
-                    for fit, to_params, values in self.outcome_scores:
-                        stage_influence += on_outcome @ values.T @ to_params.T @ fit.root.inverse @ fit.subject_scores
-                    for regret_terms, influence in later:
-                        stage_influence += (on_outcome @ regret_terms.T) @ influence
-                if solution is not self.solutions[0]:
-                    later.append((solution.subject_terms(), stage_influence[: stage.n_psi]))
-            influences.append(stage_influence)
-        return influences[::-1]
+    def _psi_influence(self, include_nuisance: bool, first: int = 0) -> tuple[Array, Array]:
+        """For the blips of the stages from the `first` on: each subject's influence, and the terms of their regrets."""
+        solutions = self.solutions[first:]
+        stop = sum(solution.stage.n_psi for solution in solutions)
+        influence, regret_terms = np.zeros((2, stop, self.panel.layout.n_subjects))
+        for solution in reversed(solutions):
+            place, later = slice(stop - solution.stage.n_psi, stop), (influence[stop:], regret_terms[stop:])
+            influence[place] = self._influence(solution, solution.inverse.first_rows(), later, include_nuisance)
+            if include_nuisance and solution is not self.solutions[0]:
+                regret_terms[place] = solution.subject_terms()
+            stop = place.start
+        return influence, regret_terms
+
+    def _influence(
+        self, solution: StageSolution, loading: Array, later: tuple[Array, Array], include_nuisance: bool
+    ) -> Array:
+        """Each subject's influence on `loading` times a stage's equations, given the `_psi_influence` of later ones."""
+        stage, system = solution.stage, self.system(solution.stage)
+        residuals, weights = system.residuals(solution), system.weights
+        terms = system.by_subject(loading, residuals * self.censoring.onwards[stage.rows])
+        if not include_nuisance:
+            return terms
+        fits = [fit for step in stage.steps for fit in self.equations.treatment_at[step]]
+        into = Influence([*fits, *(score.fit for score in self.outcome_scores)], *terms.shape)
+        into.terms = terms
+        system.add_chain(into, loading, solution.psi, residuals)
+        if self.censoring.fits:
+            u = system.instruments.times(residuals * weights)
+            for at in pieces(len(loading), max(u.blips.n_features, _FEW_EQUATIONS)):
+                terms[at] += self.censoring.chain(u.predict(loading[at]), stage.rows)
+        later_influence, regret_terms = later
+        if len(later_influence) or self.outcome_scores:
+            on_outcome = system.by_subject(loading, weights * system.residual_slopes(solution))
+            into.add_slopes(on_outcome, self.outcome_scores)
+            terms += (on_outcome @ regret_terms.T) @ later_influence
+        return into.total()
 
     def influence(self, include_nuisance: bool) -> Array:
-        return self.to_params @ np.vstack(self.stage_influences(include_nuisance))
+        return self.to_params @ self._psi_influence(include_nuisance)[0]
 
     @property
     def _final_weights(self) -> Array:
@@ -154,8 +174,8 @@ class SNMMFit:
         return float(np.average(self.outcome, weights=self._final_weights))
 
     def value_influence(self, params_influence: Array, include_nuisance: bool) -> Array:
-        weights, deviations = self._final_weights, self.outcome - self.value()
-        on_regrets = weights * self.scale.slope(self.outcome)
+        weights, outcome = self._final_weights, self.outcome
+        deviations, on_regrets = outcome - self.value(), weights * self.scale.slope(outcome)
         slopes = np.concatenate([solution.subject_terms() @ on_regrets for solution in self.solutions])
         total = deviations * self.censoring.onwards[: len(weights)]
         total = total[None] + np.linalg.solve(self.to_params.T, slopes) @ params_influence
@@ -210,10 +230,11 @@ class SNMMFit:
         return reports
 
     def _free_report(self, i: int, submodel: Submodel) -> Report:
-        free = slice(self.problem.stages[i].n_psi, None)
-        solved = self.solutions[i].theta[free]
+        solution = self.solutions[i]
         return submodel.report(
             "Treatment-free model, on the log scale" if self.problem.request.is_log else "Treatment-free model",
-            solved,
-            lambda matrix: matrix @ self.stage_influences(True, whole=True)[i][free],
+            solution.beta,
+            lambda matrix: self._influence(
+                solution, solution.inverse.other_rows(matrix), self._psi_influence(True, i + 1), True
+            ),
         )

@@ -1,15 +1,14 @@
 """Prepares a structural nested mean model: everything that does not depend on the subjects' weights."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._checks.analysis import Prepared
-from causalregimes._core.arrays import Array, Rows, numbers
+from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.findings.finding import Findings
 from causalregimes._fitting.capabilities.methods import SNMM
 from causalregimes._formula.design import Design
@@ -19,25 +18,24 @@ from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.families import Family
 from causalregimes._models.effects import Doses, Levels
 from causalregimes._models.learning import features_among
-from causalregimes._models.matrix import Submodel, require_rows, width_of
+from causalregimes._models.matrix import Submodel
 from causalregimes._models.probability.model import (
     ProbabilityModel,
     censoring_targets,
     probability_models,
     treatment_targets,
 )
-from causalregimes._models.report import note_aliased
-from causalregimes._models.stepwise import Stepwise, joined, stacked, terms_of
+from causalregimes._models.stepwise import Stepwise, stacked
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
 from causalregimes._panel.decisions import Decisions, read_decisions
 from causalregimes._panel.follow_up.outcome import FollowUp, read_follow_up
-from causalregimes._panel.layout import Layout
 from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.spans import Span, spans_of
 from causalregimes._panel.view import View
 from causalregimes._snmm.structure.blips import Blip, read_blips
 from causalregimes._snmm.structure.s_function import SFunctions, with_s
+from causalregimes._snmm.structure.treatment_free import FreeTerms, constant_term, read_free_terms
 
 METHODS = {method.name: method.title for method in SNMM.methods}
 
@@ -62,6 +60,11 @@ class SNMMRequest:
         return 1 if self.maximize else -1
 
     @property
+    def regret_sign(self) -> int:
+        """The sign, or 0 if regrets are taken against the reference treatment."""
+        return self.sign if self.optimal else 0
+
+    @property
     def is_least_squares(self) -> bool:
         return self.method in ("dwols", "qlearning")
 
@@ -75,16 +78,14 @@ class SNMMRequest:
 class BlipStage(Span):
     """Blips and treatment-free models that are solved together. Its parameters are the blips', then the rest.
 
-    `x` holds, on the span's rows, the blips' terms as observed and then the treatment-free terms. `observed` is its
-    first part. No two blips are at the same step, so they share the first features. `s_x` is `x` with g-estimation's S
-    in the place of the blips' terms.
+    `observed` holds the blips' terms as observed, on the span's rows. No two blips are at the same step, so they share
+    their features.
     """
 
     blips: list[Blip]
     free: list[Submodel]
-    x: Stepwise
+    free_terms: FreeTerms
     observed: Stepwise
-    s_x: Stepwise
     offset: Array | float = 0.0
     """A learner's treatment-free mean on each row, on the scale of the blips, which the treatment-free terms add to."""
 
@@ -98,13 +99,16 @@ class BlipStage(Span):
     def n_psi(self) -> int:
         return self.places[-1][1].stop
 
-    def blips_part(self, x: Stepwise) -> Stepwise:
-        """The blips' terms in `x`, which come before the treatment-free terms."""
-        return x.section(slice(self.n_psi), slice(x.n_features - self.treatment_free_x.n_features))
+    @cached_property
+    def s(self) -> Stepwise:
+        """The z_k of g-estimation's S."""
+        return stacked([(blip.part.rows, blip.s) for blip in self.blips], self.rows, self.layout)
 
     @cached_property
-    def treatment_free_x(self) -> Stepwise:
-        return self.x.section(slice(self.n_psi, None), slice(self.observed.n_features, None))
+    def s_observed(self) -> Stepwise:
+        if all(blip.s_observed is blip.observed for blip in self.blips):
+            return self.observed
+        return stacked([(blip.part.rows, blip.s_observed) for blip in self.blips], self.rows, self.layout)
 
     @property
     def label(self) -> str:
@@ -166,9 +170,9 @@ def prepare(request: SNMMRequest, scope: Scope, panel: Panel, findings: Findings
     spans = spans_of(parts, layout)
     if request.is_coupled:
         spans = [(Span(layout, range(spans[0][0].steps.start, spans[-1][0].steps.stop)), parts)]
-    stages = []
+    stages, blip_of = [], {blip.part: blip for blip in blips}
     for span, members in spans:
-        stage_blips = [blip for blip in blips if any(blip.part is part for part in members)]
+        stage_blips = [blip_of[part] for part in members if part in blip_of]
         free = [part for part in members if part.clause.label == "outcome"]
         stages.append(_stage(request, span, stage_blips, free, follow_up, decisions, scope, findings))
     return SNMMProblem(request, follow_up, nodes, scope, treatment, causes, stages)
@@ -211,55 +215,10 @@ def _stage(
     scope: Scope,
     findings: Findings,
 ) -> BlipStage:
-    panel, layout = follow_up.panel, span.layout
-    blocks: list[tuple[Rows, Stepwise]] = []
-    submodels: list[Submodel] = []
-    for part in parts:
-        names, x = _written(part, panel, scope)
-        used = follow_up.finished[layout.subjects_of(part.rows)]
-        require_rows(used, part.purpose)
-        submodel = Submodel(part, names, x.conditioner(used), int(used.sum()), width_of(submodels))
-        note_aliased(part, submodel.aliased, findings)
-        if request.is_least_squares:
-            submodel, x = _with_main_effects(submodel, x, used, layout, blips, findings)
-        submodels.append(submodel)
-        blocks.append((part.rows, x.conditioned(submodel.conditioner)))
-    if request.method == "imor":  # its constant c, for everyone at every stage
-        has_decision = np.array([decisions.made[step].any() for step in layout.at])
-        blocks.append((span.rows, Stepwise(has_decision[None, layout.step[span.rows]])))
-    free = stacked(blocks, span.rows, layout)
-    del blocks
-    observed = stacked([(blip.part.rows, blip.observed) for blip in blips], span.rows, layout)
-    whole = s_x = joined(observed, free)
-    if request.s:
-        s_x = joined(stacked([(blip.part.rows, blip.s_observed) for blip in blips], span.rows, layout), free)
-    return BlipStage(
-        layout, span.steps, blips, submodels, whole, observed.with_features(whole.x[: observed.n_features]), s_x
+    submodels, terms = read_free_terms(
+        parts, span, blips if request.is_least_squares else [], follow_up, scope, findings
     )
-
-
-def _written(part: Part, panel: Panel, scope: Scope) -> tuple[list[str], Stepwise]:
-    """A treatment-free model's names and terms."""
-    assert part.clause.terms is not None
-    design = Design(part.clause.terms, scope, part.purpose)
-    terms = terms_of(design, View(panel, part.rows, undecided=True))
-    return design.names, terms
-
-
-def _with_main_effects(
-    submodel: Submodel, x: Stepwise, used: Array, layout: Layout, blips: list[Blip], findings: Findings
-) -> tuple[Submodel, Stepwise]:
-    """Least squares is biased unless the treatment-free terms span the blips' effect modifiers."""
-    rows, names = submodel.part.rows, list(submodel.names)
-    parts = [(rows, x)]
-    for blip in blips:
-        parts += [(blip.part.rows, blip.written.with_features(z)) for z in blip.written.x]
-        names += [f"main effect of {name}" for name in blip.effect.design.names] * len(blip.written.x)
-    extended = stacked(parts, rows, layout)
-    added = extended.conditioner(used).kept
-    if not added[x.width :].any():
-        return submodel, x
-    findings.add("added-main-effects")
-    added[: x.width] = True
-    x = extended.mapped(np.eye(len(added))[added])
-    return replace(submodel, names=list(compress(names, added)), conditioner=x.conditioner(used)), x
+    if request.method == "imor":
+        terms = constant_term(span, decisions.made)
+    observed = stacked([(blip.part.rows, blip.observed) for blip in blips], span.rows, span.layout)
+    return BlipStage(span.layout, span.steps, blips, submodels, terms, observed)

@@ -5,7 +5,8 @@ from functools import cached_property, partial
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._inference.newton import invert, solve
+from causalregimes._inference.bordered import Bordered, BorderedInverse
+from causalregimes._inference.newton import solve
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.gest import GEstimation, Piecewise
 from causalregimes._snmm.estimators.system import StageSolution, System
@@ -14,70 +15,67 @@ _MAX_ROUNDS = 50
 
 
 class Additive(System):
-    _latest_information: tuple[Stepwise, Array] | None = None
+    _latest_inverse: tuple[Stepwise, BorderedInverse] | None = None
 
     @cached_property
     def _x(self) -> Stepwise:
         return self.equations.regressors(self.stage)
 
     @cached_property
-    def _without_regrets(self) -> Array:
+    def _without_regrets(self) -> Bordered:
         """The information if no treatment in the stage had any regret."""
-        return self._weighted.cross(self._x)
+        return Bordered(self._weighted.cross(self._x), self._weighted.cross_free())
 
-    def _information(self, theta: Array) -> Array:
-        regret_terms = self.regret_terms(theta)
-        if self._latest_information is None or self._latest_information[0] is not regret_terms:
-            stage, information = self.stage, self._without_regrets.copy()
-            information[:, : stage.n_psi] -= self.equations.cross_held(stage, self._weighted, regret_terms)
-            self._latest_information = regret_terms, information
-        return self._latest_information[1]
+    def _inverse(self, psi: Array) -> BorderedInverse:
+        regret_terms = self.regret_terms(psi)
+        if self._latest_inverse is None or self._latest_inverse[0] is not regret_terms:
+            first = self._without_regrets.first - self.equations.cross_held(self.stage, self._weighted, regret_terms)
+            self._latest_inverse = regret_terms, Bordered(first, self._without_regrets.nuisance).inverted()
+        return self._latest_inverse[1]
 
-    def solve(self, y: Array, start: Array | None) -> tuple[Array, Array, Array]:
+    def solve(self, y: Array, start: Array | None) -> tuple[Array, BorderedInverse]:
         target = self._weighted.total(y - self.stage.offset)
         if not self.needs_search:
-            information = self._without_regrets
+            inverse = self._without_regrets.inverted()
         else:
-            information = self._information(self._search(target, self._start(y, target) if start is None else start))
-        inverse = invert(information)
-        return inverse @ target, information, inverse
+            psi = (self._start(y, target) if start is None else start)[: self.stage.n_psi]
+            inverse = self._inverse(self._search(self._without_regrets.nuisance.profiled(target), psi))
+        return inverse @ target, inverse
 
     def _start(self, y: Array, target: Array) -> Array:
         if isinstance(self.equations, Piecewise):
             plain = GEstimation(self.equations.problem, self.equations.treatment)  # it is consistent too
             return Additive(plain, self.stage, self.weights).solve(y, None)[0]
-        return invert(self._without_regrets) @ target
+        return self._without_regrets.inverted() @ target
 
     def _search(self, target: Array, start: Array) -> Array:
-        """The parameters whose best treatments, put into the equations, give those parameters back.
+        """The psi whose best treatments give that psi back, in equations with the other parameters profiled out.
 
         Solving the linear equations for the current best treatments is Newton's method. Full steps pass over the
         kinks at which halved ones would stall, so halving is kept for when they cycle.
         """
-        theta = start
+        psi = start
         for _ in range(_MAX_ROUNDS):
-            score, information = self._equations(target, theta)
-            step = invert(information) @ score
-            theta = theta + step
-            if np.abs(step).max() <= 1e-10 * np.abs(theta).max():
-                return theta
+            before, psi = psi, self._inverse(psi).corner @ target
+            if np.abs(psi - before).max() <= 1e-10 * np.abs(psi).max():
+                return psi
         scale = np.abs(start).max() or 1.0
         return solve(partial(self._equations, target / scale), start / scale).params * scale
 
-    def _equations(self, target: Array, theta: Array) -> tuple[Array, Array]:
-        information = self._information(theta)
-        return target - information @ theta, information
+    def _equations(self, target: Array, psi: Array) -> tuple[Array, Array]:
+        information = self._inverse(psi).profile
+        return target - information @ psi, information
 
     def untreated(self, solution: StageSolution) -> Array:
-        return self._with_regrets(solution) - self.stage.blips_part(self._x).predict(solution.psi)
+        return self._with_regrets(solution) - self._x.predict(solution.psi)
 
     def residuals(self, solution: StageSolution) -> Array:
-        return self._with_regrets(solution) - self.stage.offset - self._x.predict(solution.theta)
+        return self.untreated(solution) - self.stage.offset - self.stage.free_terms.predict(solution.beta)
 
     def _with_regrets(self, solution: StageSolution) -> Array:
         if not self.needs_search:
             return solution.y
-        return solution.y + self.equations.held(self.stage, solution.regret_terms.predict(solution.psi))
+        return solution.y + self.equations.held(self.stage, self.regret_terms(solution.psi).predict(solution.psi))
 
     def residual_slopes(self, solution: StageSolution) -> float:
         return 1.0

@@ -1,14 +1,16 @@
 """G-estimation: equation (1), or (2) when there is a treatment-free model. S is the blip's terms by default."""
 
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 
 import numpy as np
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, length
 from causalregimes._models.effects import combine
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.equations import Equations, all_regrets
+from causalregimes._snmm.estimators.instruments import Instruments
 from causalregimes._snmm.model import BlipStage
 
 
@@ -21,38 +23,29 @@ class GEstimation(Equations):
             expected[: len(mean), fit.model.part.rows] = mean
         return expected
 
-    def instruments(self, stage: BlipStage) -> Stepwise:
+    def instruments(self, stage: BlipStage) -> Instruments:
         """S(A) - E[S(A) | history], and the treatment-free terms."""
-        u = stage.s_x.x.copy()
-        for blip in stage.blips:
-            u[: blip.s.n_features, stage.local(blip.part.rows)] -= combine(blip.s.x, self._expected[:, blip.part.rows])
-        return stage.s_x.with_features(u)
+        unexpected = stage.s_observed.x - combine(stage.s.x, self._expected[:, stage.rows])
+        return Instruments(stage.s_observed.with_features(unexpected), stage.free_terms)
 
-    def treatment_slopes(self, fit: ProbabilityFit, rows: slice) -> Array:
-        return fit.apply(fit.model.likelihood.expected_slopes, rows=rows)
+    def treatment_slopes(self, fit: ProbabilityFit, step: int) -> Iterable[Array]:
+        return fit.apply_at(step, fit.model.likelihood.expected_slopes)
 
-    def on_treatment(self, stage: BlipStage, theta: Array, weights: Array, residuals: Array) -> Stepwise:
-        return self._terms(stage).times(-(weights * residuals))
-
-    def _terms(self, stage: BlipStage) -> Stepwise:
-        """The z_k of each blip's S, laid out like the blips' part of `stage.s_x`."""
-        observed_s = stage.blips_part(stage.s_x)
-        if len(stage.blips) == 1 and stage.blips[0].s.x.shape[-1] == stage.size:
-            return observed_s.with_features(stage.blips[0].s.x)
-        z = np.zeros((len(self._expected), *observed_s.x.shape))
-        for blip in stage.blips:
-            z[: len(blip.s.x), : blip.s.n_features, stage.local(blip.part.rows)] = blip.s.x
-        return observed_s.with_features(z)
+    def on_treatment(
+        self, loading: Array, u: Instruments, s: Stepwise, psi: Array, weights: Array, residuals: Array
+    ) -> Array:
+        return s.times(-weights * residuals).predict(loading[:, : s.width])
 
 
 class Piecewise(GEstimation):
     """The appendix's model: the treatment-free terms explain the outcome with all regrets, past ones too."""
 
     def regressors(self, stage: BlipStage) -> Stepwise:
-        return stage.x.with_features(np.vstack([np.zeros_like(stage.observed.x), stage.treatment_free_x.x]))
+        return stage.observed.with_features(np.zeros_like(stage.observed.x))
 
     def held(self, stage: BlipStage, regrets: Array) -> Array:
         return all_regrets(stage, regrets)
 
-    def cross_held(self, stage: BlipStage, u: Stepwise, regrets: Stepwise) -> Array:
-        return u.by_subject(stage) @ regrets.by_subject(stage).T
+    def held_backwards(self, stage: BlipStage, regrets: Stepwise) -> Iterator[Array]:
+        totals = regrets.by_subject(stage)
+        return (totals[:, : length(at)] for at in reversed(stage.at))

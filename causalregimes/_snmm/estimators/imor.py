@@ -5,28 +5,31 @@ here, and Newton's method finds the same point. A stage's regret less its mean i
 residual is Y + c + the other stages' regrets - psi'(S - E[S]).
 """
 
-import numpy as np
+from collections.abc import Iterator
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, length
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.equations import all_regrets
 from causalregimes._snmm.estimators.gest import GEstimation
+from causalregimes._snmm.estimators.instruments import Instruments
 from causalregimes._snmm.model import BlipStage
 
 
 class IterativeMinimization(GEstimation):
     def regressors(self, stage: BlipStage) -> Stepwise:
-        return self.instruments(stage)
+        return self.instruments(stage).blips
 
     def held(self, stage: BlipStage, regrets: Array) -> Array:
         return all_regrets(stage, regrets) - regrets
 
-    def cross_held(self, stage: BlipStage, u: Stepwise, regrets: Stepwise) -> Array:
-        return u.by_subject(stage) @ regrets.by_subject(stage).T - u.cross(regrets)
+    def held_backwards(self, stage: BlipStage, regrets: Stepwise) -> Iterator[Array]:
+        totals = regrets.by_subject(stage)
+        for at, loading in reversed(list(regrets.blocks())):
+            yield totals[:, : length(at)] - loading @ regrets.x[:, at]
 
-    def on_treatment(self, stage: BlipStage, theta: Array, weights: Array, residuals: Array) -> Stepwise:
+    def on_treatment(
+        self, loading: Array, u: Instruments, s: Stepwise, psi: Array, weights: Array, residuals: Array
+    ) -> Array:
         """The treatment model stands in the residual as well."""
-        gains, u = self._terms(stage).predict(theta[: stage.n_psi]), self.instruments(stage)
-        slopes = np.einsum("kr,pr->kpr", gains, u.x * weights)
-        slopes[:, : stage.observed.n_features] += super().on_treatment(stage, theta, weights, residuals).x
-        return u.with_features(slopes)
+        in_residual = s.predict(psi)[:, None] * u.times(weights).predict(loading)
+        return in_residual + super().on_treatment(loading, u, s, psi, weights, residuals)

@@ -1,6 +1,6 @@
 """Regressions of the outcome plus later regrets on the blip and the treatment-free terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cached_property, partial
 
 import numpy as np
@@ -9,14 +9,15 @@ from causalregimes._core.arrays import Array
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.equations import Equations
+from causalregimes._snmm.estimators.instruments import Instruments
 from causalregimes._snmm.model import BlipStage
 
 
 class QLearning(Equations):
     """Ordinary least squares. It needs no treatment model, and a treatment-free model that is right."""
 
-    def instruments(self, stage: BlipStage) -> Stepwise:
-        return stage.x
+    def instruments(self, stage: BlipStage) -> Instruments:
+        return Instruments(stage.observed, stage.free_terms)
 
 
 def _overlap_of(model: ProbabilityModel) -> tuple[Callable[..., Array], Callable[..., Array]]:
@@ -37,11 +38,13 @@ class WeightedLeastSquares(Equations):
             overlap[fit.model.part.rows] = fit.apply(_overlap_of(fit.model)[0], fit.model.y)
         return overlap
 
-    def instruments(self, stage: BlipStage) -> Stepwise:
-        return stage.x.times(self._overlap[stage.rows])
+    def instruments(self, stage: BlipStage) -> Instruments:
+        return Instruments(stage.observed, stage.free_terms, self._overlap[stage.rows])
 
-    def treatment_slopes(self, fit: ProbabilityFit, rows: slice) -> Array:
-        return fit.apply(_overlap_of(fit.model)[1], fit.model.y, rows=rows)[None]
+    def treatment_slopes(self, fit: ProbabilityFit, step: int) -> Iterable[Array]:
+        return [fit.apply_at(step, _overlap_of(fit.model)[1], fit.model.y[fit.model.steps[step]])]
 
-    def on_treatment(self, stage: BlipStage, theta: Array, weights: Array, residuals: Array) -> Stepwise:
-        return stage.x.with_features(stage.x.x[None] * (self._overlap[stage.rows] * weights * residuals))
+    def on_treatment(
+        self, loading: Array, u: Instruments, s: Stepwise, psi: Array, weights: Array, residuals: Array
+    ) -> Array:
+        return u.times(weights * residuals).predict(loading)[None]

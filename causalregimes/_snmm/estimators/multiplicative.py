@@ -8,10 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._inference.newton import NoSolution, invert, solve
+from causalregimes._inference.bordered import Bordered, BorderedInverse, Nuisance
+from causalregimes._inference.newton import NoSolution, solve
 from causalregimes._models.effects import Doses
 from causalregimes._models.stepwise import Stepwise, joined
 from causalregimes._snmm.estimators.gest import GEstimation, Piecewise
+from causalregimes._snmm.estimators.instruments import Instruments
 from causalregimes._snmm.estimators.system import StageSolution, System
 
 _FLOOR = 1e-3  # of the mean of H
@@ -31,7 +33,7 @@ class Multiplicative(System):
         """The terms of each row's own blip. A dose is set against the mean dose, since under a dose of 0 that lies
         far from the data H would vary by orders of magnitude with the effect modifiers."""
         stage, problem = self.stage, self.equations.problem
-        x = stage.blips_part(self.equations.regressors(stage)).x.copy()
+        x = self.equations.regressors(stage).x.copy()
         for blip in () if isinstance(self.equations, Piecewise) else stage.blips:
             if isinstance(doses := blip.effect.options, Doses):
                 centre = problem.decisions.taken[blip.part.rows].mean(keepdims=True)
@@ -39,7 +41,7 @@ class Multiplicative(System):
                 x[: len(at_centre), stage.local(blip.part.rows)] -= at_centre
         return stage.observed.with_features(x)
 
-    def solve(self, y: Array, start: Array | None) -> tuple[Array, Array, Array]:
+    def solve(self, y: Array, start: Array | None) -> tuple[Array, BorderedInverse]:
         if not self._decision_weights @ y:
             raise NoSolution
         try:
@@ -49,52 +51,56 @@ class Multiplicative(System):
                 raise
             return self._solve_from(y, self._start(y))
 
-    def _solve_from(self, y: Array, theta: Array) -> tuple[Array, Array, Array]:
+    def _solve_from(self, y: Array, theta: Array) -> tuple[Array, BorderedInverse]:
         """A rough root will do if the equations, which are needed there anyway, show that hardly a step is left."""
         for rough in (True, False):
-            theta = solve(partial(self._relative, y, self.needs_search), theta, rough).params
-            score, information, *_ = self._equations(y, self.needs_search, theta)
-            inverse = invert(information)
+            theta = self._root(y, self.needs_search, theta, rough)
+            score, information, _ = self._equations(y, self.needs_search, theta)
+            inverse = information.inverted()
             if np.abs(step := inverse @ score).max() < _NEGLIGIBLE:
-                return theta + step, information, inverse
-        return theta, information, inverse
+                return theta + step, inverse
+        return theta, inverse
+
+    def _root(self, y: Array, with_regrets: bool, start: Array, rough: bool) -> Array:
+        return solve(partial(self._relative, y, with_regrets), start, rough, Bordered.inverted).params
 
     def _start(self, y: Array) -> Array:
         """No effect and a constant mean. For a search, the solution if no treatment in the stage had any regret."""
-        stage, free = self.stage, self.stage.treatment_free_x
-        level = np.log(np.average(y, weights=self._decision_weights)) - stage.offset
-        beta = invert(free.times(self._decision_weights).cross(free)) @ free.total(self._decision_weights * level)
+        stage, free, weights = self.stage, self.stage.free_terms, self._decision_weights
+        level = np.log(np.average(y, weights=weights)) - stage.offset
+        beta = Nuisance(np.zeros((0, free.width)), free.information(weights)).times_inverse(free.total(weights * level))
         start = np.concatenate([np.zeros(stage.n_psi), beta])
         if not self.needs_search:
             return start
         if isinstance(self.equations, Piecewise):
             plain = GEstimation(self.equations.problem, self.equations.treatment)  # it is consistent too
             return Multiplicative(plain, stage, self.weights).solve(y, None)[0]
-        return solve(partial(self._relative, y, False), start, rough=True).params
+        return self._root(y, False, start, rough=True)
 
-    def _relative(self, y: Array, with_regrets: bool, theta: Array) -> tuple[Array, Array]:
+    def _relative(self, y: Array, with_regrets: bool, theta: Array) -> tuple[Array, Bordered]:
         """The equations over the sum of H. Else they would vanish wherever the blips make H vanish."""
-        score, information, total, slopes = self._equations(y, with_regrets, theta)
-        information[:, : self.stage.n_psi] -= np.outer(score, slopes) / total
-        score, information = score / total, information / total
-        return score if np.isfinite(information).all() else score * np.nan, information
+        score, information, slopes = self._equations(y, with_regrets, theta, is_relative=True)
+        information.first -= np.outer(score, slopes)
+        return score if np.isfinite(information.first).all() else score * np.nan, information
 
-    def _equations(self, y: Array, with_regrets: bool, theta: Array) -> tuple[Array, Array, float, Array]:
-        """The summed equations and their information; then the sum of H, and minus its derivative in psi."""
-        stage, u = self.stage, self._weighted
+    def _equations(
+        self, y: Array, with_regrets: bool, theta: Array, is_relative: bool = False
+    ) -> tuple[Array, Bordered, Array]:
+        """The summed equations and their information, and minus the derivative of log Σ H in psi."""
+        stage = self.stage
         x, regret_terms = self._x(self.regret_terms(theta)) if with_regrets else (self._blip_terms, None)
         h, mean = self._h(y, theta[: stage.n_psi], x, regret_terms), self._mean(theta)
         weighted_h = self._decision_weights * h
-        on_psi, slopes = u.cross(x.times(h)), x.total(weighted_h)
+        total = weighted_h.sum()
+        u = self._weighted.times(1 / total) if is_relative else self._weighted
+        on_h = u.times(h)
+        on_psi, slopes = on_h.cross(x), x.total(weighted_h) / total
         if regret_terms:
-            held = self.equations.cross_held(stage, joined(u.times(h), Stepwise(weighted_h[None])), regret_terms)
-            on_psi, slopes = on_psi - held[:-1], slopes - held[-1]
-        return (
-            u.total(h - mean),
-            np.hstack([on_psi, u.cross(stage.treatment_free_x.times(mean))]),
-            weighted_h.sum(),
-            slopes,
-        )
+            made = Stepwise(self.equations.problem.decisions.made[None, stage.rows])
+            with_sum = Instruments(joined(made, u.blips), u.free, self.weights * h)
+            held = self.equations.cross_held(stage, with_sum, regret_terms)
+            on_psi, slopes = on_psi - held[1:] / (total if is_relative else 1), slopes - held[0] / total
+        return u.total(h - mean), Bordered(on_psi, u.times(mean).cross_free()), slopes
 
     def _x(self, regret_terms: Stepwise) -> tuple[Stepwise, Stepwise | None]:
         """The terms for which H is y exp(-psi'x), and the regrets' terms unless x can hold them."""
@@ -115,10 +121,10 @@ class Multiplicative(System):
 
     def _mean(self, theta: Array) -> Array | float:
         stage = self.stage
-        return np.exp(stage.treatment_free_x.predict(theta[stage.n_psi :]) + stage.offset) if stage.free else 0.0
+        return np.exp(stage.free_terms.predict(theta[stage.n_psi :]) + stage.offset) if stage.free else 0.0
 
     def untreated(self, solution: StageSolution) -> Array:
-        x, regret_terms = self._x(solution.regret_terms) if self.needs_search else (self._blip_terms, None)
+        x, regret_terms = self._x(self.regret_terms(solution.psi)) if self.needs_search else (self._blip_terms, None)
         return self._h(solution.y, solution.psi, x, regret_terms)
 
     def residuals(self, solution: StageSolution) -> Array:

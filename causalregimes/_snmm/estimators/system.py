@@ -1,18 +1,19 @@
 """One stage's equations at one set of weights, on the scale of the blips."""
 
 from abc import ABC, abstractmethod
-from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, Rows, numbers
+from causalregimes._core.arrays import Array, length
+from causalregimes._inference.bordered import BorderedInverse
 from causalregimes._models.effects import combine
-from causalregimes._models.probability.model import ProbabilityFit
+from causalregimes._models.influence import Influence
+from causalregimes._models.probability.model import Score
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.equations import Equations
+from causalregimes._snmm.estimators.instruments import Instruments
 from causalregimes._snmm.model import BlipStage
 
 
@@ -22,16 +23,41 @@ class StageSolution:
 
     stage: BlipStage
     theta: Array
-    inverse: Array
+    inverse: BorderedInverse
     y: Array
-    regret_terms: Stepwise
+    sign: int
+    """1 or -1 if the best treatments are those with the greatest or least outcome, and 0 if they are the reference."""
 
     @property
     def psi(self) -> Array:
         return self.theta[: self.stage.n_psi]
 
+    @property
+    def beta(self) -> Array:
+        return self.theta[self.stage.n_psi :]
+
+    def regrets(self) -> Array:
+        """Each subject's sum of the stage's regrets."""
+        stage = self.stage
+        regrets = -stage.observed.predict(self.psi)
+        for blip, place in stage.places if self.sign else ():
+            regrets[stage.local(blip.part.rows)] += blip.best_value(self.theta[place], self.sign)
+        return stage.layout.totals(regrets, stage.rows)
+
     def subject_terms(self) -> Array:
-        return self.regret_terms.by_subject(self.stage)
+        """Their derivative in psi."""
+        return _regret_terms(self.stage, _best_bases(self.stage, self.psi, self.sign)).by_subject(self.stage)
+
+
+def _best_bases(stage: BlipStage, theta: Array, sign: int) -> list[Array]:
+    return [blip.best_basis(theta[place], sign) for blip, place in stage.places if sign]
+
+
+def _regret_terms(stage: BlipStage, bases: list[Array]) -> Stepwise:
+    features = -stage.observed.x
+    for blip, basis in zip(stage.blips, bases, strict=False):
+        features[: blip.z.n_features, stage.local(blip.part.rows)] += combine(blip.z.x, basis)
+    return stage.observed.with_features(features)
 
 
 class System(ABC):
@@ -47,52 +73,47 @@ class System(ABC):
         Unless the model is of optimal blips, "best" is the reference treatment. For as long as the best treatments stay
         the same, so does the object that is returned.
         """
-        stage, request = self.stage, self.equations.problem.request
-        bases = [blip.best_basis(theta[place], request.sign) for blip, place in stage.places if request.optimal]
+        bases = _best_bases(self.stage, theta, self.equations.problem.request.regret_sign)
         if self._latest is None or not all(map(np.array_equal, bases, self._latest[0])):
-            features = -stage.observed.x
-            for blip, basis in zip(stage.blips, bases, strict=False):
-                features[: blip.z.n_features, stage.local(blip.part.rows)] += combine(blip.z.x, basis)
-            self._latest = bases, stage.observed.with_features(features)
+            self._latest = bases, _regret_terms(self.stage, bases)
         return self._latest[1]
 
     @cached_property
-    def instruments(self) -> Stepwise:
+    def instruments(self) -> Instruments:
         return self.equations.instruments(self.stage)
 
     @cached_property
-    def _weighted(self) -> Stepwise:
+    def _weighted(self) -> Instruments:
         return self.instruments.times(self.weights)
 
     @cached_property
-    def _treatment_slopes(self) -> dict[ProbabilityFit, list[tuple[int, Rows, Array, Array]]]:
-        """Each treatment model's blocks, cut to lie within the instruments' blocks.
+    def _treatment_scores(self) -> list[list[tuple[int, Score]]]:
+        """At each step, the derivatives of the quantities that the treatment models give, each with its number."""
+        equations = self.equations
+        return [
+            [
+                (k, fit.score(step, slopes))
+                for fit in equations.treatment_at[step]
+                for k, slopes in enumerate(equations.treatment_slopes(fit, step))
+            ]
+            for step in self.stage.steps
+        ]
 
-        Each is the number of the instruments' block, the rows, the slopes and the loading.
-        """
-        stage, blocks = self.stage, defaultdict(list)
-        ends = stage.rows.start + np.array([0, *(at.stop for at, _ in self.instruments.blocks())])
-        for fit in (fit for fit in self.equations.treatment if len(fit.root.params)):
-            rows = numbers(fit.model.part.rows)
-            for k, (start, stop) in enumerate(pairwise(np.searchsorted(rows, ends).tolist())):
-                for model_rows, loading in fit.model.blocks(slice(start, stop)) if start < stop else ():
-                    slopes = self.equations.treatment_slopes(fit, model_rows)
-                    blocks[fit].append((k, stage.local(_as_slice(rows[model_rows])), slopes, loading))
-        return blocks
+    def by_subject(self, loading: Array, factors: Array) -> Array:
+        """Each subject's sum of `loading @ u` times the factors."""
+        totals = np.zeros((len(loading), self.stage.layout.n_subjects))
+        for at, u in self.instruments.times(factors).by_step():
+            totals[:, : length(at)] += u.predict(loading)
+        return totals
 
-    def add_chain(self, total: Array, loading: Array, theta: Array, residuals: Array) -> None:
-        """Adds each subject's influence, through the treatment models, on `loading` times the equations."""
-        if not self._treatment_slopes:
-            return
-        on_rows = self.equations.on_treatment(self.stage, theta, self.weights, residuals)
-        loadings = [loading[:, : on_rows.width] @ step_loading for _, step_loading in on_rows.blocks()]
-        for fit, blocks in self._treatment_slopes.items():
-            jacobian = sum(
-                loadings[k] @ (on_quantity[:, rows] @ slope.T) @ to_params.T
-                for k, rows, slopes, to_params in blocks
-                for on_quantity, slope in zip(on_rows.x, slopes, strict=False)
-            )
-            total += fit.chain(np.asarray(jacobian))
+    def add_chain(self, into: Influence, loading: Array, psi: Array, residuals: Array) -> None:
+        """Adds the slopes of `loading` times the equations in the treatment models' parameters."""
+        steps = zip(self.instruments.by_step(), self.stage.s.split(self.stage.at), self._treatment_scores, strict=True)
+        for (at, u), s, scores in steps:
+            if scores:
+                slopes = self.equations.on_treatment(loading, u, s, psi, self.weights[at], residuals[at])
+                for k, on_quantity in enumerate(slopes):
+                    into.add_slopes(on_quantity, (score for quantity, score in scores if quantity == k))
 
     @property
     def needs_search(self) -> bool:
@@ -100,8 +121,8 @@ class System(ABC):
         return bool(self.stage.links) or self.equations.problem.request.is_coupled
 
     @abstractmethod
-    def solve(self, y: Array, start: Array | None) -> tuple[Array, Array, Array]:
-        """The parameters, their information and its inverse. Raises `NoSolution`."""
+    def solve(self, y: Array, start: Array | None) -> tuple[Array, BorderedInverse]:
+        """The parameters, and the inverse of their information. Raises `NoSolution`."""
 
     @abstractmethod
     def untreated(self, solution: StageSolution) -> Array:
@@ -133,8 +154,3 @@ class System(ABC):
     @abstractmethod
     def as_offset(means: Array, seen: Array) -> Array:
         """A learner's predictions of H, on the scale of the blips. It was trained on the values in `seen`."""
-
-
-def _as_slice(rows: Array) -> Rows:
-    """A slice, if the rows follow one another."""
-    return slice(int(rows[0]), int(rows[-1]) + 1) if len(rows) and rows[-1] - rows[0] + 1 == len(rows) else rows

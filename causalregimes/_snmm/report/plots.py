@@ -140,11 +140,11 @@ def profile_plot(fit: SNMMFit, errors: Array, term: str | None, ax: Any) -> Any:
     (solution,) = fit.solutions
     system = fit.system(solution.stage)
     stage, u, residuals = solution.stage, system.instruments, system.residuals(solution)
-    weights = fit.row_weights[stage.rows] * stage.treatment_free_x.x[0] / fit.sampling.sum()
+    weights = fit.row_weights[stage.rows] * stage.free_terms.predict(np.ones(1)) / fit.sampling.sum()
     to_solver = np.linalg.inv(fit.to_params).T
     for axes, name in zip(np.ravel(ax), terms, strict=True):
         j = fit.names.index(name)
-        moves, centred = np.linspace(-3, 3, 61) * errors[j], stage.blips_part(u).predict(to_solver[j])
+        moves, centred = np.linspace(-3, 3, 61) * errors[j], u.blips.predict(to_solver[j])
         axes.plot(fit.params[j] + moves, [weights @ (residuals - move * centred) ** 2 for move in moves], color="black")
         axes.axvline(fit.params[j], color="black", linestyle="--", label="IMOR estimate")
         axes.set(xlabel=as_text(name), ylabel="Criterion")

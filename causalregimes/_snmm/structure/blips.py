@@ -47,6 +47,11 @@ class Blip:
         options, gains = self.effect.options, self.z.predict(sign * psi)
         return gains > 0 if len(gains) == 1 else options.basis(options.best(gains))
 
+    def best_value(self, psi: Array, sign: int) -> Array:
+        """The blip of that treatment."""
+        options, gains = self.effect.options, self.z.predict(sign * psi)
+        return sign * (np.maximum(gains[0], 0) if len(gains) == 1 else options.value(gains, options.best(gains)))
+
     def written_on(self, view: View) -> Stepwise:
         """The z_k of the terms as written, on any rows."""
         if view.panel.times is None:
