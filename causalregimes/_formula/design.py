@@ -14,19 +14,20 @@ from formulaic import Formula
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import aside, must_agree, together
-from causalregimes._formula import factors, names
+from causalregimes._formula import names
 from causalregimes._formula.evaluate import complete, evaluate
+from causalregimes._formula.factors import Categorical, Numeric, learn
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.table import Table
-from causalregimes._formula.values import Basis, Value
+from causalregimes._formula.values import MAX_COLUMNS, Basis, Value
 
 _Block = tuple[tuple[int, bool], ...]
 """Factors to multiply out, each by its position and whether it gives up a column to the intercept."""
 
-_Column = tuple[tuple[int, bool, int], ...]
+Column = tuple[tuple[int, bool, int], ...]
 """The same for one column, with the line that it takes from each factor."""
 
 
@@ -54,28 +55,28 @@ class Design:
         self.names: list[str] = []
         self._expressions = terms.factors
         self._states: list[State] = [{} for _ in self._expressions]
-        self._factors: list[factors.Numeric | factors.Categorical] = []
+        self.factors: list[Numeric | Categorical] = []
         self._blocks: tuple[_Block, ...] = ()
-        self._columns: list[_Column] = []
+        self.columns: list[Column] = []
 
     def fit(self, table: Table) -> Array:
         """Learns from these rows and returns their matrix."""
-        return self._assemble(self.learn(lambda _: table), table, self._columns)
+        return self.assemble(self.learn(lambda _: table), table, self.columns)
 
     def matrix(self, table: Table, without: Collection[Expression] = ()) -> Array:
         """The factors in `without` are taken as 1."""
-        return self._assemble(self._values(table, without), table, self._columns)
+        return self.assemble(self._values(table, without), table, self.columns)
 
     def reader(self, table: Table) -> Callable[[Table, Array], Array]:
         """Evaluates the factors once. The result gives the matrix of a part of the table, at some positions."""
-        values = [self._value(i, table) for i in range(len(self._expressions))]
-        return lambda part, at: self._assemble([_taken(value, at) for value in values], part, self._columns)
+        values = self.values(lambda _: table)
+        return lambda part, at: self.assemble([taken(value, at) for value in values], part, self.columns)
 
     def sharing(self, shared: Collection[Expression]) -> "Design":
         """The same learnt terms, for blocks that share other factors."""
         other = copy(self)
         other.shared = shared
-        vars(other).pop("_own", None)
+        vars(other).pop("_unshared", None)
         return other
 
     def staggered(self, of_time: Collection[Expression], learnt: Sequence[Value]) -> "Staggering | None":
@@ -85,8 +86,8 @@ class Design:
         """
         chosen = [
             (factor, value)
-            for factor, value in zip(self._factors, learnt, strict=True)
-            if factor.expression in of_time and isinstance(factor, factors.Categorical) and len(factor.levels) > 2
+            for factor, value in zip(self.factors, learnt, strict=True)
+            if factor.expression in of_time and isinstance(factor, Categorical) and len(factor.levels) > 2
         ]
         if not chosen:
             return None
@@ -100,10 +101,10 @@ class Design:
         return Staggering(design, times.astype(np.min_scalar_type(len(members))), members)
 
     @cached_property
-    def _unshared(self) -> tuple[list[_Column], Array]:
+    def _unshared(self) -> tuple[list[Column], Array]:
         """The distinct products of the factors that are not shared, and which of them each column holds."""
         unshared = [
-            tuple(key for key in column if self._expressions[key[0]] not in self.shared) for column in self._columns
+            tuple(key for key in column if self._expressions[key[0]] not in self.shared) for column in self.columns
         ]
         position = {column: i for i, column in enumerate(dict.fromkeys(unshared))}
         return (
@@ -112,17 +113,25 @@ class Design:
             else (unshared, np.arange(len(unshared)))
         )
 
+    @property
+    def n_features(self) -> int:
+        return len(self._unshared[0])
+
+    def values(self, table_for: Callable[[Expression], Table]) -> list[Value]:
+        """Each learnt factor on its own rows."""
+        return [self._value(i, table_for(expression)) for i, expression in enumerate(self._expressions)]
+
     def features(self, table: Table, learnt: Sequence[Value] | None = None) -> Array:
         """`learnt` spares evaluating again the rows that `learn` saw."""
-        return self._assemble(self._values(table, self.shared, learnt), table, self._unshared[0])
+        return self.assemble(self._values(table, self.shared, learnt), table, self._unshared[0])
 
     def loadings(self, table: Table, learnt: Sequence[Value] | None = None, among: Array | None = None) -> Array:
         """For each row of the table, terms by own lines. It may stand for the rows `among` those of `learnt`."""
         values = self._values(table, [e for e in self._expressions if e not in self.shared], learnt)
         if among is not None:
-            values = [value and _taken(value, among) for value in values]
+            values = [value and taken(value, among) for value in values]
         products, which = self._unshared
-        return self._assemble(values, table, self._columns).T[..., None] * (which[:, None] == np.arange(len(products)))
+        return self.assemble(values, table, self.columns).T[..., None] * (which[:, None] == np.arange(len(products)))
 
     def learn(self, table_for: Callable[[Expression], Table]) -> list[Value]:
         """Learns each factor from its own rows."""
@@ -137,24 +146,24 @@ class Design:
             return value
 
         values = aside(lambda: together(partial(learnt, *pair) for pair in enumerate(self._expressions)))
-        self._factors = [
-            factors.learn(e, value, self.takes_seen_levels) for e, value in zip(self._expressions, values, strict=True)
+        self.factors = [
+            learn(e, value, self.takes_seen_levels) for e, value in zip(self._expressions, values, strict=True)
         ]
-        must_agree([(f.expression.text, getattr(f, "levels", None), f.offset) for f in self._factors])
+        must_agree([(f.expression.text, getattr(f, "levels", None), f.offset) for f in self.factors])
         position = {expression: i for i, expression in enumerate(self._expressions)}
-        forced = [f.spans_intercept and f.expression in self.contrasted for f in self._factors]
+        forced = [f.spans_intercept and f.expression in self.contrasted for f in self.factors]
         blocks = _full_rank_blocks(
             tuple(tuple(position[factor] for factor in term) for term in self.terms.terms),
-            tuple(factor.spans_intercept and not force for factor, force in zip(self._factors, forced, strict=True)),
+            tuple(factor.spans_intercept and not force for factor, force in zip(self.factors, forced, strict=True)),
         )
         self._blocks = tuple(tuple((i, reduced or forced[i]) for i, reduced in block) for block in blocks)
         parts = [
-            [[(self._expressions[i], name) for name in self._factors[i].names(reduced)] for i, reduced in block]
+            [[(self._expressions[i], name) for name in self.factors[i].names(reduced)] for i, reduced in block]
             for block in self._blocks
         ]
         self._check_width(sum(prod(map(len, part)) for part in parts))
         self.parts = [list(pick[::-1]) for part in parts for pick in product(*part[::-1])]
-        self._columns = [
+        self.columns = [
             tuple((*key, at) for key, at in zip(block[::-1], picks, strict=True))
             for block, part in zip(self._blocks, parts, strict=True)
             for picks in product(*(range(len(names)) for names in part[::-1]))
@@ -164,12 +173,12 @@ class Design:
 
     def levels_of(self, expression: Expression) -> list[Any] | None:
         """Those of a factor, if it is categorical."""
-        return getattr(self._factors[self._expressions.index(expression)], "levels", None)
+        return getattr(self.factors[self._expressions.index(expression)], "levels", None)
 
     def _check_width(self, width: int) -> None:
-        if width > factors.MAX_COLUMNS:
+        if width > MAX_COLUMNS:
             raise self.terms.place.error(
-                f"These terms make at least {width:,} columns, and the limit is {factors.MAX_COLUMNS:,}. Write fewer."
+                f"These terms make at least {width:,} columns, and the limit is {MAX_COLUMNS:,}. Write fewer."
             )
 
     def _value(self, i: int, table: Table) -> Value:
@@ -187,9 +196,10 @@ class Design:
         numbered = enumerate(self._expressions)
         return [None if e in without else learnt[i] if learnt else self._value(i, table) for i, e in numbered]
 
-    def _assemble(self, values: Sequence[Value | None], table: Table, columns: Sequence[_Column]) -> Array:
+    def assemble(self, values: Sequence[Value | None], table: Table, columns: Sequence[Column]) -> Array:
+        """Some columns, from the factors' values. A factor without a value is taken as 1."""
         coded = {
-            (i, reduced): self._factors[i].columns(value, reduced, table, self.purpose)
+            (i, reduced): self.factors[i].columns(value, reduced, table, self.purpose)
             for i, reduced in sorted({key for block in self._blocks for key in block})
             if (value := values[i]) is not None
         }
@@ -210,7 +220,7 @@ class Staggering(NamedTuple):
     members: Array
 
 
-def _taken(value: Value, rows: Array) -> Value:
+def taken(value: Value, rows: Array) -> Value:
     if isinstance(value.data, Basis):
         return replace(value, data=replace(value.data, columns=value.data.columns[:, rows]))
     return value.take(rows)

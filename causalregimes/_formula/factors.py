@@ -60,7 +60,7 @@ class Categorical:
         position = {level: i for i, level in enumerate(self.levels)}  # a dict takes True for 1
         return np.array([*(position.get(level, -1) for level in labels.categories), -1])[labels.codes]
 
-    def columns(self, value: Value, reduced: bool, table: Table, purpose: str) -> Array:
+    def known_codes(self, value: Value, table: Table, purpose: str) -> Array:
         if ((codes := self.codes(value)) < 0).any():
             labels = pd.Categorical(value.at_offset(self.offset).labelled())
             raise DataError(
@@ -68,10 +68,16 @@ class Categorical:
                 f"{table.locate(codes < 0)}, a level that {purpose} never saw. "
                 f"Use one of {first_few(self.levels)}, or merge levels."
             )
+        return codes
+
+    def coding(self, reduced: bool) -> Array:
+        """The columns at each level."""
         if reduced and len(self.levels) == 1:
-            return np.empty((0, table.size))
-        coding = np.asarray(self.contrasts.get_coding_matrix(self.levels, reduced_rank=reduced), dtype=float)
-        return coding.T.take(codes, axis=1)
+            return np.empty((0, 1))
+        return np.asarray(self.contrasts.get_coding_matrix(self.levels, reduced_rank=reduced), dtype=float).T
+
+    def columns(self, value: Value, reduced: bool, table: Table, purpose: str) -> Array:
+        return self.coding(reduced).take(self.known_codes(value, table, purpose), axis=1)
 
 
 def learn(expression: Expression, value: Value, takes_seen_levels: bool = False) -> Numeric | Categorical:

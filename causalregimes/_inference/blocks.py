@@ -13,6 +13,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import is_partitioned, once, total
 from causalregimes._inference.conditioning import Conditioner, root_of, whitening
 from causalregimes._inference.newton import Equations
+from causalregimes._inference.structured.matrix import Structured
 
 
 def pieces(count: int, size: int = 16_384) -> list[slice]:
@@ -41,7 +42,8 @@ class Block(NamedTuple):
     offset: Array | float = 0.0
 
     def in_pieces(self) -> list["Block"]:
-        return [Block(self.loading, self.x[:, at], self.y[at], self.weights[at]) for at in pieces(len(self.y))]
+        rows = pieces(len(self.y), self.x.block_size) if isinstance(self.x, Structured) else pieces(len(self.y))
+        return [Block(self.loading, self.x[:, at], self.y[at], self.weights[at]) for at in rows]
 
 
 Blocks = Callable[[], Iterable[Block]]

@@ -32,9 +32,11 @@ class Conditioner:
     def from_gram(cls, gram: Array, total: float, root: Callable[[], Array]) -> "Conditioner":
         """From x x', unless that is so near to singular that the slower `root` is needed."""
         norms = np.sqrt(np.abs(np.diag(gram)))
-        if len(gram) and norms.all() and np.linalg.eigvalsh(gram / np.outer(norms, norms))[0] > 1e-6:
-            transform = lapack.dtrtri(np.linalg.cholesky(gram), lower=1)[0] * np.sqrt(total)
-            return cls(transform, np.ones(len(gram), bool), np.zeros((0, len(gram))), np.zeros(0))
+        if len(gram) and norms.all():
+            lower, failed = lapack.dpotrf(gram, lower=1)
+            inverse = lower if failed else lapack.dtrtri(lower, lower=1)[0]
+            if not failed and np.square(inverse * norms).sum() < 1e6:  # the sum of the variance inflation factors
+                return cls(inverse * np.sqrt(total), np.ones(len(gram), bool), np.zeros((0, len(gram))), np.zeros(0))
         return cls.from_root(root(), total)
 
     @classmethod
@@ -43,14 +45,15 @@ class Conditioner:
         width = root.shape[1]
         norms = np.linalg.norm(root, axis=0)
         kept = norms > 0
+        upper = np.linalg.qr(root[:, kept], mode="r")
         while True:  # as in R, the later of two aliased terms is the one to go
-            upper = np.linalg.qr(root[:, kept], mode="r")
             residuals = np.zeros(kept.sum())
             residuals[: len(upper)] = np.abs(np.diag(upper))
-            aliased = np.flatnonzero(kept)[residuals <= _ALIASED * norms[kept]]
-            if not len(aliased):
+            if not len(aliased := np.flatnonzero(residuals <= _ALIASED * norms[kept])):
                 break
-            kept[aliased[0]] = False
+            kept[np.flatnonzero(kept)[first := aliased[0]]] = False
+            later = np.linalg.qr(upper[first:, first + 1 :], mode="r")
+            upper = np.vstack([np.delete(upper[:first], first, axis=1), np.pad(later, ((0, 0), (first, 0)))])
         transform = np.zeros((len(upper), width))
         if kept.any():
             transform[:, kept] = solve_triangular(upper, np.diag(np.sign(np.diag(upper))), check_finite=False).T

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.blocks import Block
+from causalregimes._inference.structured.matrix import Structured
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +63,10 @@ def widened(x: Array, positions: Rows, size: int, fill: float = 0.0) -> Array:
         times = np.zeros(size, x.times.dtype)
         times[positions] = x.times
         return staggered(widened(x.features, positions, size), times, x.n_times)
+    if isinstance(x, Structured):
+        rows = np.zeros(size, int)
+        rows[positions] = np.arange(x.n_rows)
+        return cast(Array, x.taken(rows).scaled(widened(np.ones(x.n_rows), positions, size)))
     whole = np.full((*x.shape[:-1], size), fill)
     whole[..., positions] = x
     return whole

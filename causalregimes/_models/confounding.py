@@ -57,11 +57,8 @@ class Correction:
         for fit in self.fits:
             model = fit.model
             on_rows = fit.observed * self.shape[model.part.rows]
-            slopes.append(np.zeros((len(fit.root.params), model.panel.layout.n_subjects)))
-            for step, (_, loading, values) in fit.scores.items():
-                slopes[-1][:, : values.shape[1]] += loading @ (
-                    values * fit.by_subject(step, on_rows[model.steps[step]])
-                )
+            scores = (s.times(fit.by_subject(step, on_rows[model.steps[step]])) for step, s in fit.scores.items())
+            slopes.append(fit.summed_by_subject(scores))
         return slopes
 
     def scores(self, value: float) -> list[Score]:

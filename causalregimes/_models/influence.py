@@ -1,6 +1,6 @@
 """Each subject's influence on some equations: their own terms, and what they do through fitted probability models."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from copy import copy
 from itertools import accumulate, pairwise
 
@@ -9,13 +9,43 @@ import numpy as np
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.partitions import total
 from causalregimes._inference.blocks import pieces
-from causalregimes._models.probability.model import Fitted, Score
+from causalregimes._inference.structured.sums import SubjectSums
+from causalregimes._models.probability.model import Fitted, Score, is_structured
 
 
 def places_of(fits: Sequence[Fitted]) -> dict[Fitted, slice]:
     """Where each fit's parameters stand among all."""
     ends = pairwise(accumulate((len(fit.root.params) for fit in fits), initial=0))
     return {fit: slice(*pair) for fit, pair in zip(fits, ends, strict=True)}
+
+
+class SummedScores:
+    """Some subjects' scores in all the parameters of some fits, summed over the nodes so far."""
+
+    def __init__(self, places: Mapping[Fitted, slice], n_subjects: int) -> None:
+        self._places, self._plain_places = places, places_of([fit for fit in places if not is_structured(fit)])
+        self._wide = {fit: SubjectSums(len(fit.root.params), n_subjects) for fit in places if is_structured(fit)}
+        self._is_plain = np.repeat([fit not in self._wide for fit in places], [len(f.root.params) for f in places]) > 0
+        self._plain = np.zeros((self._is_plain.sum(), n_subjects))
+
+    def add(self, fit: Fitted, values: Array) -> None:
+        """The values are those of the first subjects."""
+        if fit in self._wide:
+            self._wide[fit].add(values)
+        else:
+            self._plain[self._plain_places[fit], : values.shape[1]] += values
+
+    def keep(self, subjects: Array) -> None:
+        self._plain = self._plain.take(subjects, axis=1)
+        self._wide = {fit: sums.taken(subjects) for fit, sums in self._wide.items()}
+
+    def crossed(self, slopes: Array) -> Array:
+        """`slopes @ scores.T`."""
+        crossed = np.empty((len(slopes), len(self._is_plain)))
+        crossed[:, self._is_plain] = slopes @ self._plain.T
+        for fit, sums in self._wide.items():
+            crossed[:, self._places[fit]] = sums.right(slopes.T).T
+        return crossed
 
 
 class Influence:
@@ -56,10 +86,14 @@ class Influence:
             for fit, at in self.places.items()
             if (slopes := jacobian[:, at]).any()
         ]
-        multipliers = np.hstack([self.jacobian[:, :0], *(multiplier for multiplier, _ in used)])
+        plain = [pair for pair in used if isinstance(pair[1], np.ndarray)]
+        multipliers = np.hstack([self.jacobian[:, :0], *(multiplier for multiplier, _ in plain)])
         for at in pieces(self.terms.shape[1], 1 + 100_000 // (1 + len(self.terms))):
             whole = self.terms[:, at] + multipliers @ np.vstack(
-                [self.terms[:0, at], *(scores[:, at] for _, scores in used)]
+                [self.terms[:0, at], *(scores[:, at] for _, scores in plain)]
             )
+            for multiplier, scores in used:
+                if not isinstance(scores, np.ndarray):
+                    whole += multiplier @ scores[:, at]
             self.terms[:, at] = whole if bread is None else bread @ whole
         return self.terms

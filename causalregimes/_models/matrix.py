@@ -17,7 +17,11 @@ from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.blocks import Factored, conditioner_of, dense_conditioner, pieces
 from causalregimes._inference.conditioning import Conditioner, whitening
 from causalregimes._inference.staggered import positions_by_time
+from causalregimes._inference.structured.conditioning import conditioned_parts, conditioner_by_parts
+from causalregimes._inference.structured.implicit import Identity
+from causalregimes._inference.structured.matrix import Structured
 from causalregimes._models.report import Report
+from causalregimes._models.structure import Reading, Structure
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.view import View
@@ -26,24 +30,33 @@ from causalregimes._panel.view import View
 def positions_by_step(rows: Rows, layout: Layout) -> dict[int, slice]:
     """Where each step's rows stand among these."""
     if isinstance(rows, slice):
-        ends = (np.clip(layout.offsets, rows.start, rows.stop) - rows.start).tolist()
+        ends = np.maximum(np.minimum(layout.offsets, rows.stop) - rows.start, 0)
     else:
-        ends = np.searchsorted(rows, layout.offsets).tolist()
-    return {step: slice(ends[step], ends[step + 1]) for step in range(layout.n_steps) if ends[step] < ends[step + 1]}
+        ends = np.searchsorted(rows, layout.offsets)
+    return {step: slice(int(ends[step]), int(ends[step + 1])) for step in (ends[:-1] < ends[1:]).nonzero()[0].tolist()}
 
 
 class ModelMatrix:
     """At each time, the terms are `loading(time) @ x`. Aliased terms are found on the `used` rows.
 
     Unless `is_factored`, the loading is the identity. A time is a step, unless subjects' times differ and the caller
-    `may_stagger`: then `times` numbers that of each row.
+    `may_stagger`: then `times` numbers that of each row. A wide design has a `structure`, and then `x` is `Structured`.
     """
 
     times: Array | None = None
+    structure: Structure | None = None
 
     def __init__(
-        self, terms: Terms, scope: Scope, purpose: str, view: View, used: Array | None = None, may_stagger: bool = False
+        self,
+        terms: Terms,
+        scope: Scope,
+        purpose: str,
+        view: View,
+        used: Array | None = None,
+        may_stagger: bool = False,
+        may_structure: bool = False,
     ) -> None:
+        self._may_structure = may_structure
         aside(partial(self._build, terms, scope, purpose, view, used, may_stagger))
 
     def _build(
@@ -51,18 +64,22 @@ class ModelMatrix:
     ) -> None:
         self._panel = panel = view.panel
         steps = positions_by_step(view.rows, panel.layout)
-        of_time = reading_only(terms, {panel.time}, panel.names) if len(steps) > 1 else []
+        self.of_time = of_time = reading_only(terms, {panel.time}, panel.names) if len(steps) > 1 else []
         self.design = Design(terms, scope, purpose, shared=of_time if of_time and panel.times is not None else ())
-        values = self.design.learn(lambda _: view)
+        reading = Reading(self.design, view)
+        reading.values = self.design.learn(reading.table_for)
         self.positions: dict[int, Rows] = dict(steps)
         """Where each time's rows stand among these."""
+        require_rows(used, purpose)
+        if self._may_structure and self._build_structured(reading, used):
+            return
+        values = [reading.on_rows(i) for i in range(len(reading.values))]
         first = np.array([at.start for at in steps.values()])
         if may_stagger and of_time and panel.times is None and (staggering := self.design.staggered(of_time, values)):
             self.design, self.times, first = staggering
             self.positions = dict(enumerate(positions_by_time(self.times, len(first))))
-        self.is_factored = bool(self.design.shared)
+        self.has_time_terms = self.is_factored = bool(self.design.shared)
         x = self.design.features(view, values)
-        require_rows(used, purpose)
 
         def kept(at: Rows) -> Array:
             return x[:, at] if used is None or used[at].all() else x[:, at].compress(used[at], axis=1)
@@ -81,12 +98,28 @@ class ModelMatrix:
         for at in pieces(view.size):
             self.x[:, at] = self._forth @ x[:, at]
 
+    def _build_structured(self, reading: Reading, used: Array | None) -> bool:
+        if not (structure := Structure.of(reading, self.design.shared)):
+            return False
+        written, has_intercept = structure.written(reading), not self.design.columns[0]
+        if not (conditioner := conditioner_by_parts(written, structure.terms, has_intercept, used)):
+            return False
+        self.structure, self.conditioner, self.is_factored = structure, conditioner, False
+        self.x = conditioned_parts(written, structure.terms, conditioner).as_array()
+        self.has_time_terms = bool(self.design.shared)
+        if self._panel.times is None and (staggering := self.design.staggered(self.of_time, reading.values)):
+            self.has_time_terms = True
+            self.positions = dict(enumerate(positions_by_time(staggering.times, len(staggering.members))))
+        return True
+
     def take_x(self) -> Array:
         """Hands `x` over to a caller that keeps its own copy."""
         return vars(self).pop("x")
 
     def loading(self, time: int) -> Array:
         """It is 0 at a step that the terms cannot be read at, such as one for which C(t) has no level."""
+        if self.structure:
+            return Identity(len(self.conditioner.transform)).as_array()
         if not self.is_factored:
             return np.eye(len(self._forth))
         if (written := self._written_at(time)) is None:
@@ -102,6 +135,10 @@ class ModelMatrix:
 
     def on(self, view: View) -> tuple[Array, Array]:
         """`x` for rows under another treatment, and those whose prediction rests on an aliased term."""
+        if self.structure:
+            written, terms = self._written_parts(view), self.structure.terms
+            unknown = self.conditioner.extrapolates(written.as_array(), np.eye(len(written))[:, np.concatenate(terms)])
+            return conditioned_parts(written, terms, self.conditioner).as_array(), unknown
         x, unknown = self.design.features(view), np.zeros(view.size, bool)
         steps = positions_by_step(view.rows, view.panel.layout)
         if self.is_factored and any(self._written_at(step) is None for step in steps):
@@ -111,9 +148,21 @@ class ModelMatrix:
                 unknown[at] = self.conditioner.extrapolates(x[:, at], self._written[step] if self.is_factored else None)
         return self._forth @ x, unknown
 
-    def dense(self, view: View) -> Array:
-        """The terms on any rows."""
-        return self.conditioner(self.design.matrix(view))
+    def terms_on(self, view: View, at_time_of: View | None = None) -> Array:
+        """The terms on any rows, or as if those were at the times of some others."""
+        if self.structure:
+            written = self._written_parts(view, at_time_of)
+            return conditioned_parts(written, self.structure.terms, self.conditioner).as_array()
+        values = self.design.values(lambda factor: at_time_of if at_time_of and factor in self.of_time else view)
+        return self.conditioner(self.design.assemble(values, view, self.design.columns))
+
+    def _written_parts(self, view: View, at_time_of: View | None = None) -> Structured:
+        assert self.structure is not None
+        reading = Reading(self.design, view)
+        reading.values = self.design.values(
+            lambda factor: at_time_of if at_time_of and factor in self.of_time else reading.table_for(factor)
+        )
+        return self.structure.written(reading)
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,6 +56,12 @@ class Layout:
         sizes = self.sizes if n_rows is None else self.sizes[: bisect_right(self._starts, n_rows - 1)]
         return np.concatenate([values[..., :size] for size in sizes], axis=-1)
 
+    def never_changes(self, values: Array) -> bool:
+        """Whether each subject has one value on all their rows."""
+        return all(
+            (values[step] == values[:size]).all() for step, size in zip(self.at[1:], self.sizes[1:], strict=True)
+        )
+
     def totals(self, values: Array, rows: Rows | None = None, into: Array | None = None) -> Array:
         """Each subject's sum of values that are given on `rows`, added to `into` if that is given."""
         rows = self.all if rows is None else rows

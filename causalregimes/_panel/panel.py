@@ -176,7 +176,13 @@ class Panel:
 
     def raw(self, name: str, rows: Rows | None = None) -> Value:
         """A column on some rows or all, as the user coded it."""
-        return self._on_rows(self.stored(name), rows)
+        value, is_by_subject = self._held(name)
+        return self._by_subject(value, rows) if is_by_subject else self._on_rows(value, rows)
+
+    def is_baseline(self, name: str) -> bool:
+        """Whether this is a covariate of long data without gaps that never changes within a subject."""
+        is_covariate = name in self.names and not (self.is_treatment(name) or name in self.codings or name in self.late)
+        return is_covariate and self._held(name)[1]
 
     def if_readable(self, name: str, rows: Rows | None = None) -> Value | None:
         """The same for a column that may hold anything, such as lists."""
@@ -205,7 +211,12 @@ class Panel:
 
     def stored(self, name: str) -> Value:
         """A value for each row, or in wide data for each subject."""
-        if ("raw", name) not in self._cache:
+        value, is_by_subject = self._held(name)
+        return self._by_subject(value, None) if is_by_subject else value
+
+    def _held(self, name: str) -> tuple[Value, bool]:
+        """A column as it is kept, and whether that is once for each subject of long data."""
+        if ("raw", name) not in self._cache and ("baseline", name) not in self._cache:
             series = series_of(self.frame, name)
             source = self.source[self.layout.at[0]] if self.is_wide else self.source
             is_plain = isinstance(series.dtype, np.dtype) and series.dtype != object
@@ -215,12 +226,19 @@ class Panel:
                 value = yes_or_no(value, name) or value
             if value.is_text and not isinstance(series.dtype, pd.CategoricalDtype) and name != self.id:
                 _refuse_near_twins(name, value.data.categories)
-            self._cache["raw", name] = value
-        return self._cache["raw", name]
+            if not self.is_wide and not value.gaps and self.layout.never_changes(value.sortable):
+                self._cache["baseline", name] = value.take(np.arange(self.layout.n_subjects))
+            else:
+                self._cache["raw", name] = value
+        is_whole = ("raw", name) in self._cache
+        return self._cache["raw" if is_whole else "baseline", name], not is_whole
+
+    def _by_subject(self, value: Value, rows: Rows | None) -> Value:
+        return value.take(self.layout.subjects_of(self.layout.all if rows is None else rows))
 
     def _on_rows(self, stored: Value, rows: Rows | None) -> Value:
         if self.is_wide:
-            return stored.take(self.layout.subjects_of(self.layout.all if rows is None else rows))
+            return self._by_subject(stored, rows)
         return stored if rows is None else stored.take(rows)
 
     @cached_property

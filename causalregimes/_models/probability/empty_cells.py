@@ -23,10 +23,11 @@ def in_empty_cells(
 
     def moved() -> Array:
         sums = np.zeros((2, len(certain), len(certain)))
-        for time, rows in enumerate(certain):
-            for other in range(len(certain)) if len(rows) else ():
-                chances = probabilities(other, rows)[is_never[:, rows]]
-                sums[:, time, other] = np.sum(chances < negligible), chances.sum()
+        rows, times = np.concatenate(certain), np.repeat(np.arange(len(certain)), list(map(len, certain)))
+        for other in range(len(certain)) if len(rows) else ():
+            chances = probabilities(other, rows)
+            for counted, values in zip(sums, (chances < negligible, chances), strict=True):
+                counted[:, other] = np.bincount(times, (values * is_never[:, rows]).sum(axis=0), len(certain))
         return sums
 
     still_never, expected = total("the treatments expected in empty cells", moved)

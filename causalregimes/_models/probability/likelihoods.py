@@ -16,6 +16,7 @@ from causalregimes._inference.newton import NoSolution, Root
 from causalregimes._inference.regression import expit, solve_logistic
 
 _SAMPLE = 20_000
+_ROWS_A_TERM = 100
 
 
 class Likelihood(ABC):
@@ -127,9 +128,9 @@ class Logistic(Likelihood):
     def _from_sample(self, blocks: Sequence[Block]) -> tuple[Array, int]:
         """Starting values from a sample of the rows, and 1; or zeros and 0, if the rows are few or that fit fails."""
         cold, stride = np.zeros(len(blocks[0].loading)), sum(len(block.y) for block in blocks) // _SAMPLE
-        if stride > 5:
+        if stride > 5 and len(cold) * _ROWS_A_TERM <= _SAMPLE:
             few = [
-                Block(b.loading, *(np.ascontiguousarray(a[..., ::stride]) for a in (b.x, b.y, b.weights)))
+                Block(b.loading, *(a.take(np.arange(0, len(b.y), stride), axis=-1) for a in (b.x, b.y, b.weights)))
                 for b in blocks
             ]
             with suppress(NoSolution), alone():
@@ -152,6 +153,10 @@ class Logistic(Likelihood):
     def expected_slopes(self, params: Array, x: Array) -> Array:
         probability = expit(params @ x)
         return (x * (probability * (1 - probability)))[None]
+
+    def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
+        probability = expit(params @ x)
+        return x * (probability * (1 - probability) * (values[1] - values[0]))
 
 
 @dataclass(frozen=True)

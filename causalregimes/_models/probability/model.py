@@ -16,6 +16,9 @@ from causalregimes._formula.names import Scope
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root
 from causalregimes._inference.staggered import positions_by_time, staggered, widened
+from causalregimes._inference.structured.implicit import Identity
+from causalregimes._inference.structured.matrix import Structured
+from causalregimes._inference.structured.sums import SubjectSums
 from causalregimes._models.matrix import ModelMatrix, positions_by_step
 from causalregimes._models.probability.choice import known_probabilities, likelihood_for, require_positive
 from causalregimes._models.probability.empty_cells import in_empty_cells
@@ -115,12 +118,16 @@ class ProbabilityModel:
             self.likelihood = self._likelihood(view)
             if isinstance(self.likelihood, Ordinal):
                 terms = terms.keeping(lambda _: True)
-            self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view, may_stagger=True)
-            self.x = np.vstack([matrix.x, self.sigma.dense(view)]) if self.sigma else matrix.x
-            common = None if matrix.is_factored else self.likelihood.expand(matrix.loading(0))
-            self.loadings = {
-                k: self.likelihood.expand(matrix.loading(k)) if common is None else common for k in matrix.positions
-            }
+            self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view, may_stagger=True, may_structure=True)
+            self.x = np.vstack([matrix.x, self.sigma.terms_on(view)]) if self.sigma else matrix.x
+            common = None if matrix.is_factored else self.likelihood.expand(np.asarray(matrix.loading(0)))
+            if matrix.structure and common is not None:
+                common = Identity(len(common)).as_array()
+            self.loadings = (
+                {k: self.likelihood.expand(matrix.loading(k)) for k in matrix.positions}
+                if common is None
+                else dict.fromkeys(self.steps, common)
+            )
             return
         if self.is_dose and (not self.doses or (part.clause.known and self.doses[0] == self.doses[1])):
             problem = "known() takes no dose" if part.clause.known else "the dose never varies"
@@ -197,8 +204,8 @@ class ProbabilityModel:
     def inputs(self, view: View) -> Array:
         """What the likelihood takes for any rows."""
         if self.matrix:
-            x = self.matrix.dense(view)
-            return np.vstack([x, self.sigma.dense(view)]) if self.sigma else x
+            x = self.matrix.terms_on(view)
+            return np.vstack([x, self.sigma.terms_on(view)]) if self.sigma else x
         if self.part.clause.known:
             codes = self.target.response[self.target.mask], self.y
             return known_probabilities(self.part, self.variable, codes, view, self.scope)
@@ -209,7 +216,7 @@ class ProbabilityModel:
         """The inputs on the model's own rows."""
         if self.matrix and self.matrix.is_factored and self.times is None and not self.sigma:
             return Stepwise(self.x, np.array(list(map(self.matrix.loading, self.steps))), list(self.steps.values()))
-        return Stepwise(self.inputs(View(self.panel, self.part.rows)))
+        return Stepwise(np.asarray(self.inputs(View(self.panel, self.part.rows))))
 
     def check_shared_causes(self, findings: Findings) -> None:
         """Warns if the model of a named loss must also explain many that `missing="censor"` made."""
@@ -248,6 +255,11 @@ class Fitted(Protocol):
 
     @property
     def subject_scores(self) -> Array: ...
+
+
+def is_structured(fit: Fitted) -> bool:
+    """Whether its scores are structured, so that an array of them for all its parameters would be too large."""
+    return isinstance(fit, ProbabilityFit) and isinstance(fit.model.x, Structured)
 
 
 class Score(NamedTuple):
@@ -330,8 +342,18 @@ class ProbabilityFit:
 
     @cached_property
     def subject_scores(self) -> Array:
-        totals = np.zeros((len(self.root.params), self.model.panel.layout.n_subjects))
-        for _, loading, values in self.scores.values():
+        return self.summed_by_subject(self.scores.values())
+
+    def summed_by_subject(self, scores: Iterable[Score]) -> Array:
+        """Parameters by subjects. For a wide model it is no array, but stands in for one in products."""
+        shape = len(self.root.params), self.model.panel.layout.n_subjects
+        if is_structured(self):
+            sums = SubjectSums(*shape)
+            for _, loading, values in scores:
+                sums.add(loading @ values)
+            return sums.as_array()
+        totals = np.zeros(shape)
+        for _, loading, values in scores:
             totals[:, : values.shape[1]] += loading @ values
         return totals
 
@@ -354,18 +376,17 @@ class ProbabilityFit:
     def _certain_beyond_chance(self) -> Array:
         """The `certain_rows`, without those in an empty cell of a time indicator."""
         model, is_open = self.model, self.model.needed_levels
-        if is_open is None or not (self.root.likely_separated and model.matrix and model.matrix.is_factored):
+        matrix = model.matrix
+        if is_open is None or not (self.root.likely_separated and matrix and matrix.has_time_terms):
             return self.certain_rows(is_open)
-        params = [self.root.params @ loading for loading in model.loadings.values()]
-        rows = numbers(model.part.rows)
+        rows, positions = numbers(model.part.rows), list(matrix.positions.values())
+
+        def as_if(time: int, at: Array) -> Array:
+            then = View(model.panel, np.full(len(at), rows[numbers_at(positions[time], 0)]))
+            return model.likelihood.probabilities(self.root.params, matrix.terms_on(View(model.panel, rows[at]), then))
+
         is_never = (self.probabilities() < NEGLIGIBLE) & is_open[:, None] & model.panel.owns(rows)
-        is_empty = in_empty_cells(
-            lambda time, at: model.likelihood.probabilities(params[time], _columns(model.x, at)),
-            list(model.matrix.positions.values()),
-            is_never,
-            NEGLIGIBLE,
-        )
-        return rows[is_never.any(axis=0) & ~is_empty]
+        return rows[is_never.any(axis=0) & ~in_empty_cells(as_if, positions, is_never, NEGLIGIBLE)]
 
     def check(self, findings: Findings, may_be_certain: bool = False) -> None:
         """With `may_be_certain`, the regimes know that some treatments are impossible."""

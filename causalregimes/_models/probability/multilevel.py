@@ -66,15 +66,19 @@ class Multinomial(_Multilevel):
 
     def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
         residuals = (y == self.seen[1:, None]) - self._seen_probabilities(params, x)[1:]
-        return (residuals[:, None] * x).reshape(len(params), x.shape[1])
+        return _each_times(residuals, x)
 
     def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
         probabilities, values = self._seen_probabilities(params, x), values[self.seen]
         centred = probabilities[1:] * (values[1:] - np.einsum("ln,ln->n", probabilities, values))
-        return (centred[:, None] * x).reshape(len(params), x.shape[1])
+        return _each_times(centred, x)
 
     def names(self, terms: list[str]) -> list[str]:
         return [f"{name}[{self.labels[code]}]" for code in self.seen[1:] for name in terms]
+
+
+def _each_times(lines: Array, x: Array) -> Array:
+    return np.vstack([x * line for line in lines])
 
 
 class Ordinal(_Multilevel):
@@ -88,18 +92,19 @@ class Ordinal(_Multilevel):
         return np.pad(expit(cuts[:, None] - slopes @ x[1:]), ((1, 1), (0, 0)), constant_values=(0, 1))
 
     def _edges(self, params: Array, x: Array, y: Array) -> list[tuple[Array, Array]]:
-        """For the cut above and the one below each row's level: that probability, and its logit's derivative."""
+        """For the cut above and the one below each row's level: that probability, and which cut it is."""
         rank, below = np.minimum(np.searchsorted(self.seen, y), len(self.seen) - 1), self._below(params, x)
         cuts = np.arange(1, len(self.seen))[:, None]
-        return [(below[edge, np.arange(len(y))], np.vstack([-x[1:], edge == cuts])) for edge in (rank + 1, rank)]
+        return [(below[edge, np.arange(len(y))], edge == cuts) for edge in (rank + 1, rank)]
 
     def _equations(self, params: Array, block: Block) -> tuple[Array, Array]:
         weights = block.weights
         (high, up), (low, down) = self._edges(params, block.x, block.y)
         observed = np.where(weights == 0, 1.0, np.where(high > low, high - low, np.nan))
-        scores = (up * (high * (1 - high)) - down * (low * (1 - low))) / observed
+        scores = _in_params(block.x, (high * (1 - high) / observed, up), (-low * (1 - low) / observed, down))
         information = (scores * weights) @ scores.T
-        for sign, p, slope in ((1, high, up), (-1, low, down)):
+        for sign, p, cut in ((1, high, up), (-1, low, down)):
+            slope = np.vstack([-block.x[1:], cut])
             information -= (slope * (sign * weights * p * (1 - p) * (1 - 2 * p) / observed)) @ slope.T
         return scores @ weights, information
 
@@ -123,7 +128,18 @@ class Ordinal(_Multilevel):
 
     def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
         (high, up), (low, down) = self._edges(params, x, y)
-        return (up * (high * (1 - high)) - down * (low * (1 - low))) / np.maximum(high - low, 1e-300)
+        observed = np.maximum(high - low, 1e-300)
+        return _in_params(x, (high * (1 - high) / observed, up), (-low * (1 - low) / observed, down))
+
+    def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
+        below = self._below(params, x)[1:-1]
+        in_cuts = -np.diff(values[self.seen], axis=0) * below * (1 - below)
+        return np.vstack([x[1:] * -in_cuts.sum(axis=0), in_cuts])
 
     def names(self, terms: list[str]) -> list[str]:
         return [*terms[1:], *(f"{self.labels[low]}/{self.labels[high]}" for low, high in pairwise(self.seen))]
+
+
+def _in_params(x: Array, *slopes: tuple[Array, Array]) -> Array:
+    """The derivative in an ordinal model's parameters, from those in the log odds of lying below some marked cuts."""
+    return np.vstack([x[1:] * -sum(slope for slope, _ in slopes), sum(slope * cut for slope, cut in slopes)])

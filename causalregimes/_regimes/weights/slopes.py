@@ -9,7 +9,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.staggered import widened
-from causalregimes._models.influence import Influence
+from causalregimes._models.influence import Influence, SummedScores
 from causalregimes._panel.entries import Entries
 from causalregimes._panel.nodes import Kind
 from causalregimes._panel.trials import Trials
@@ -63,16 +63,16 @@ class CohortSlopes(FixedWeights):
     def add(self, followers: Followers, loading: Array, terms: Array) -> None:
         super().add(followers, loading, terms)
         if self._subjects is None:
-            self._scores = np.zeros((self._into.jacobian.shape[1], len(followers.entries)))
+            self._scores = SummedScores(self._into.places, len(followers.entries))
             self._subjects = self._keep(followers.entries)
         elif len(followers.entries) < _LEAST_KEPT * len(self._subjects):
-            self._scores = self._scores.take(self._positions[followers.entries], axis=1)
+            self._scores.keep(self._positions[followers.entries])
             self._subjects = self._keep(followers.entries)
         while self._pending and self._pending[-1].first_outcome <= self._followup:
             node = self._pending.pop()
             present = self._subjects[: np.searchsorted(self._subjects, node.size)]
             for fit, score_loading, values in self._product.ratio_scores(node):
-                self._scores[self._into.places[fit], : len(present)] += score_loading @ values.take(present, axis=1)
+                self._scores.add(fit, score_loading @ values.take(present, axis=1))
         slopes = terms * self._sampling[followers.entries]
         slopes = widened(slopes, self._positions[followers.entries], len(self._subjects))
-        self._into.jacobian += loading @ (slopes @ self._scores.T)
+        self._into.jacobian += loading @ self._scores.crossed(slopes)

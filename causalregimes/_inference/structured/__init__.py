@@ -1,0 +1,1 @@
+"""Wide designs, which keep their structure and are never formed."""
