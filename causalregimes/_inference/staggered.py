@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.blocks import Block
+from causalregimes._inference.structured.implicit import Implicit
 from causalregimes._inference.structured.matrix import Structured
 
 
@@ -35,7 +36,7 @@ class _Staggered:
         return csr_array((self.features.T.ravel(), places.ravel(), starts), self.shape[::-1])
 
     def __matmul__(self, other: Array) -> Array:
-        return np.asarray(self.T.T @ other)
+        return np.asarray(other.left(self.T.T) if isinstance(other, Implicit) else self.T.T @ other)
 
     def __rmatmul__(self, other: Array) -> Array:
         return np.asarray(self.T @ other.T).T

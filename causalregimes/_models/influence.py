@@ -41,10 +41,10 @@ class SummedScores:
 
     def crossed(self, slopes: Array) -> Array:
         """`slopes @ scores.T`."""
-        crossed = np.empty((len(slopes), len(self._is_plain)))
+        crossed = np.empty((slopes.shape[0], len(self._is_plain)))
         crossed[:, self._is_plain] = slopes @ self._plain.T
         for fit, sums in self._wide.items():
-            crossed[:, self._places[fit]] = sums.right(slopes.T).T
+            crossed[:, self._places[fit]] = slopes @ sums.T
         return crossed
 
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, numbers_at
 from causalregimes._core.partitions import total
 from causalregimes._formula.design import Column, Design, taken
 from causalregimes._formula.factors import Categorical
@@ -53,7 +53,9 @@ class Reading:
 
     def __init__(self, design: Design, view: View) -> None:
         self.design, self.view, panel = design, view, view.panel
-        self.has_steps = not isinstance(panel.layout.subjects_of(view.rows), slice)
+        self.has_steps = (
+            view.size > 0 and len(set(map(panel.layout.step_of, numbers_at(view.rows, [0, view.size - 1])))) > 1
+        )
         factors = design.terms.factors
         candidates = factors if self.has_steps and 2 * len(factors) >= WIDE else ()
         covariates = (e for e in candidates if e.name not in (None, panel.time, *view.extras))

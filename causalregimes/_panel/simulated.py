@@ -62,6 +62,9 @@ class SimulatedPanel(Panel):
     def raw(self, name: str, rows: Rows | None = None) -> Value:
         return self.column(name, rows)
 
+    def is_baseline(self, name: str) -> bool:
+        return name not in self._columns and self._real.is_baseline(name)
+
     @cached_property
     def source(self) -> Array:
         return np.arange(self.layout.n_rows)

@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.structured.implicit import Implicit, Transposed
@@ -29,6 +30,14 @@ class Structured(Implicit):
     @property
     def shape(self) -> tuple[int, int]:
         return sum(part.table.shape[0] for part in self.parts), self.n_rows
+
+    @property
+    def size(self) -> int:
+        """About how many numbers it keeps, which is what a cache counts."""
+        kept = (
+            len(p.columns) * self.n_rows if isinstance(p, Columns) else p.table.size + self.n_rows for p in self.parts
+        )
+        return sum(kept)
 
     @property
     def places(self) -> list[slice]:
@@ -74,7 +83,7 @@ class Structured(Implicit):
     def right(self, b: Any) -> Array:
         if isinstance(b, Transposed) and isinstance(b.of, Structured):
             return self._crossed(b.of)
-        values = product(np.asarray(b, float).T, self.scale)
+        values = product(np.asarray(b.toarray() if issparse(b) else b, float).T, self.scale)
         sums = (part.table @ part.sums(product(values, part.factors)).T for part in self._trimmed())
         return np.vstack([np.zeros((0, len(values))), *sums])
 

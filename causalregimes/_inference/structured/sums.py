@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, issparse
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.structured.implicit import Implicit
@@ -67,10 +67,10 @@ class SubjectSums(Implicit):
         return values
 
     def right(self, b: Any) -> Array:
-        b = np.asarray(b)
+        b = b if issparse(b) else np.asarray(b)
         values = np.zeros((self.n_lines, b.shape[1]))
         for place, table, sums in self._sums.values():
-            values[place] += table @ (sums.T @ b)
+            values[place] += filled(table @ (sums.T @ b))
         return values
 
     def taken(self, rows: Rows) -> "SubjectSums":
