@@ -3,20 +3,21 @@
 from collections.abc import Callable, Collection, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, lru_cache, partial
+from functools import partial
 from itertools import product
 from math import prod
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic import Formula
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.partitions import aside, must_agree, together
 from causalregimes._formula import names
 from causalregimes._formula.evaluate import complete, evaluate
 from causalregimes._formula.factors import Categorical, Numeric, learn
+from causalregimes._formula.full_rank import Product, full_rank_blocks
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
@@ -24,11 +25,8 @@ from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.table import Table
 from causalregimes._formula.values import MAX_COLUMNS, Basis, Value
 
-_Block = tuple[tuple[int, bool], ...]
-"""Factors to multiply out, each by its position and whether it gives up a column to the intercept."""
-
 Column = tuple[tuple[int, bool, int], ...]
-"""The same for one column, with the line that it takes from each factor."""
+"""The factors of one column: for each its position, whether it is reduced, and the line that the column takes."""
 
 
 class Design:
@@ -56,7 +54,7 @@ class Design:
         self._expressions = terms.factors
         self._states: list[State] = [{} for _ in self._expressions]
         self.factors: list[Numeric | Categorical] = []
-        self._blocks: tuple[_Block, ...] = ()
+        self._blocks: tuple[Product, ...] = ()
         self.columns: list[Column] = []
 
     def fit(self, table: Table) -> Array:
@@ -152,7 +150,7 @@ class Design:
         must_agree([(f.expression.text, getattr(f, "levels", None), f.offset) for f in self.factors])
         position = {expression: i for i, expression in enumerate(self._expressions)}
         forced = [f.spans_intercept and f.expression in self.contrasted for f in self.factors]
-        blocks = _full_rank_blocks(
+        blocks = full_rank_blocks(
             tuple(tuple(position[factor] for factor in term) for term in self.terms.terms),
             tuple(factor.spans_intercept and not force for factor, force in zip(self.factors, forced, strict=True)),
         )
@@ -224,21 +222,6 @@ def taken(value: Value, rows: Array) -> Value:
     if isinstance(value.data, Basis):
         return replace(value, data=replace(value.data, columns=value.data.columns[:, rows]))
     return value.take(rows)
-
-
-@lru_cache(maxsize=512)
-def _full_rank_blocks(terms: tuple[tuple[int, ...], ...], spanning: tuple[bool, ...]) -> tuple[_Block, ...]:
-    """Asks formulaic which factors to reduce. That depends only on which of them span the intercept."""
-    if not any(spanning):
-        return tuple(tuple((i, False) for i in term) for term in terms)
-    stand_ins = pd.DataFrame({f"f{i}": pd.Categorical([0]) if spans else [0.0] for i, spans in enumerate(spanning)})
-    formula = Formula.from_spec([":".join(f"f{i}" for i in term) or "1" for term in terms], ordering="none")
-    structure = formula.get_model_matrix(stand_ins, output="numpy").model_spec.structure
-    return tuple(
-        tuple((int(scoped.factor.expr[1:]), scoped.reduced) for scoped in block.factors)
-        for term in structure
-        for block in term.scoped_terms
-    )
 
 
 def reading_only(terms: Terms, wanted: Collection[str | None], columns: Collection[str]) -> list[Expression]:

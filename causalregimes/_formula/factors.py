@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, first_few
 from causalregimes._core.partitions import Example
+from causalregimes._formula.contrasts import read_contrasts
 from causalregimes._formula.evaluate import converted
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.table import Table
@@ -43,7 +43,7 @@ class Numeric:
 class Categorical:
     expression: Expression
     levels: list[Any]
-    contrasts: Contrasts
+    contrasts: Any
     offset: Any = None
     spans_intercept = True
 
@@ -98,11 +98,8 @@ def learn(expression: Expression, value: Value, takes_seen_levels: bool = False)
             f"'{expression.text}' has {len(levels):,} levels, and a model may have {MAX_COLUMNS:,} columns. "
             "Merge levels, or use the column as a number."
         )
-    contrasts = options.contrasts() if isinstance(options.contrasts, type) else options.contrasts
     try:
-        if not isinstance(contrasts, Contrasts):
-            contrasts = TreatmentContrasts() if contrasts is None else CustomContrasts(contrasts)
-        factor = Categorical(expression, levels, contrasts, offset)
+        factor = Categorical(expression, levels, read_contrasts(options.contrasts), offset)
         factor.names(reduced=True)
     except (ValueError, TypeError, IndexError) as error:
         raise expression.error(f"The contrasts do not fit the levels {first_few(levels)}: {error}") from None

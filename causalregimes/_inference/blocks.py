@@ -4,16 +4,20 @@ Within a block, time and the regime are the same for everyone. So its design is 
 holds all the time indicators, times the few features in which subjects differ.
 """
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, islice
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import is_partitioned, once, total
+from causalregimes._core.threads import in_threads
 from causalregimes._inference.conditioning import Conditioner, root_of, whitening
 from causalregimes._inference.newton import Equations
 from causalregimes._inference.structured.matrix import Structured
+
+T = TypeVar("T")
 
 
 def pieces(count: int, size: int = 16_384) -> list[slice]:
@@ -55,9 +59,16 @@ def held(blocks: Blocks, budget: int) -> Blocks:
     kept = []
     for block in blocks():
         kept.append(block)
-        if (budget := budget - block.x.size - 3 * len(block.y)) < 0:
+        if (budget := budget - block.x.size - 3 * block.y.size) < 0:
             return blocks
     return lambda: kept
+
+
+def over_blocks(job: Callable[[Block], T], blocks: Iterable[Block]) -> Iterator[T]:
+    """Like `map`, but on the fit's threads if the first block is large."""
+    rest = iter(blocks)
+    first = list(islice(rest, 1))
+    return in_threads(job, chain(first, rest), sum(block.x.size + 2 * block.y.size for block in first))
 
 
 def summed(equations: Callable[[Array, Block], tuple[Array, Array]], blocks: Blocks) -> Equations:
@@ -66,10 +77,13 @@ def summed(equations: Callable[[Array, Block], tuple[Array, Array]], blocks: Blo
     def part(params: Array) -> tuple[Array, Array]:
         score: Any = 0.0
         information: Any = 0.0
-        for block in blocks():
+
+        def of_block(block: Block) -> tuple[Array, Array]:
             block_score, block_information = equations(params @ block.loading, block)
-            score = score + block.loading @ block_score
-            information = information + block.loading @ block_information @ block.loading.T
+            return block.loading @ block_score, block.loading @ block_information @ block.loading.T
+
+        for block_score, block_information in over_blocks(of_block, blocks()):
+            score, information = score + block_score, information + block_information
         return score, information
 
     return lambda params: total("the score and the information", lambda: part(params))

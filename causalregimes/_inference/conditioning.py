@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+import scipy
 
 from causalregimes._core.arrays import Array
 
@@ -33,8 +33,8 @@ class Conditioner:
         """From x x', unless that is so near to singular that the slower `root` is needed."""
         norms = np.sqrt(np.abs(np.diag(gram)))
         if len(gram) and norms.all():
-            lower, failed = lapack.dpotrf(gram, lower=1)
-            inverse = lower if failed else lapack.dtrtri(lower, lower=1)[0]
+            lower, failed = scipy.linalg.lapack.dpotrf(gram, lower=1)
+            inverse = lower if failed else scipy.linalg.lapack.dtrtri(lower, lower=1)[0]
             if not failed and np.square(inverse * norms).sum() < 1e6:  # the sum of the variance inflation factors
                 return cls(inverse * np.sqrt(total), np.ones(len(gram), bool), np.zeros((0, len(gram))), np.zeros(0))
         return cls.from_root(root(), total)
@@ -56,7 +56,9 @@ class Conditioner:
             upper = np.vstack([np.delete(upper[:first], first, axis=1), np.pad(later, ((0, 0), (first, 0)))])
         transform = np.zeros((len(upper), width))
         if kept.any():
-            transform[:, kept] = solve_triangular(upper, np.diag(np.sign(np.diag(upper))), check_finite=False).T
+            transform[:, kept] = scipy.linalg.solve_triangular(
+                upper, np.diag(np.sign(np.diag(upper))), check_finite=False
+            ).T
         relations = np.eye(width)[~kept] - root[:, ~kept].T @ root @ transform.T @ transform
         return cls(transform * np.sqrt(total), kept, relations, 1e-6 * np.abs(relations) @ norms / np.sqrt(total))
 

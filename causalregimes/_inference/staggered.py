@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.blocks import Block
@@ -33,7 +33,7 @@ class _Staggered:
         count = len(self.features)
         places = self.times[:, None].astype(int) * count + np.arange(count)
         starts = np.arange(len(self.times) + 1) * count
-        return csr_array((self.features.T.ravel(), places.ravel(), starts), self.shape[::-1])
+        return scipy.sparse.csr_array((self.features.T.ravel(), places.ravel(), starts), self.shape[::-1])
 
     def __matmul__(self, other: Array) -> Array:
         return np.asarray(other.left(self.T.T) if isinstance(other, Implicit) else self.T.T @ other)

@@ -6,13 +6,13 @@ Y - Σ_t c(A_t, H_t) π(1 - A_t | H_t) is free of that confounding. Here c is a 
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import cast
 
 import numpy as np
 
 from causalregimes._checks.coding.reference_level import is_alphabetical
 from causalregimes._core.arrays import Array, rows_where
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import as_numbers

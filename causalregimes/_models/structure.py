@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from causalregimes._core.arrays import Array, numbers_at
+from causalregimes._core.caching import cached_property
 from causalregimes._core.partitions import total
 from causalregimes._formula.design import Column, Design, taken
 from causalregimes._formula.factors import Categorical
@@ -153,7 +154,9 @@ class Structure:
         assert isinstance(factor, Categorical)
         lines = [at for term in terms for i, _, at in self._design.columns[term] if i == kind.factor]
         coding = factor.coding(kind.reduced)[lines]
-        return csr_array(coding) if np.count_nonzero(coding, axis=0).max() <= 1 else np.asfortranarray(coding)
+        return (
+            scipy.sparse.csr_array(coding) if np.count_nonzero(coding, axis=0).max() <= 1 else np.asfortranarray(coding)
+        )
 
     def written(self, reading: Reading) -> Structured:
         """The terms as they were written, in the order of the parts."""

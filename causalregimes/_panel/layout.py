@@ -6,11 +6,11 @@ moving along time takes no index, and no loop runs over subjects.
 """
 
 from bisect import bisect_right
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import BUDGET, Array, Rows
+from causalregimes._core.caching import cached_property
 
 
 class Layout:
@@ -67,7 +67,7 @@ class Layout:
         rows = self.all if rows is None else rows
         totals = np.zeros((*values.shape[:-1], self.n_subjects)) if into is None else into
         if isinstance(rows, slice):
-            for step in self.at:
+            for step in self.at[self.step_of(rows.start) : self.step_of(rows.stop - 1) + 1]:
                 start, stop = max(step.start, rows.start), min(step.stop, rows.stop)
                 if start < stop:
                     piece = values[..., start - rows.start : stop - rows.start]

@@ -4,13 +4,13 @@ from collections.abc import Collection, Mapping
 from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array, Rows, length
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, OptionError, first_few
 from causalregimes._core.partitions import Mention, is_partitioned, mention, must_agree
 from causalregimes._formula.names import as_lag

@@ -8,8 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
-from scipy.sparse import csr_array
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import total
@@ -43,7 +42,7 @@ def conditioner_by_parts(
     if not (kept := whole.kept).any():
         return None
     root = np.zeros(whole.transform.shape)
-    root[:, kept] = lapack.dtrtri(whole.transform[:, kept], lower=1)[0].T
+    root[:, kept] = scipy.linalg.lapack.dtrtri(whole.transform[:, kept], lower=1)[0].T
     lines = []
     for part, part_terms in zip(written.parts, terms, strict=True):
         part_terms = part_terms[kept[part_terms]]
@@ -55,7 +54,7 @@ def conditioner_by_parts(
             transform[:, among] = Conditioner.from_root(root[:, among], 1.0).transform[-len(part_terms) :]
         lines.append(transform)
     transform = np.vstack(lines)
-    if np.square(np.linalg.inv(csr_array(transform) @ root.T)).sum() > _MOST_INFLATION:
+    if np.square(np.linalg.inv(scipy.sparse.csr_array(transform) @ root.T)).sum() > _MOST_INFLATION:
         return None
     return replace(whole, transform=transform)
 
@@ -68,7 +67,7 @@ def conditioned_parts(written: Structured, terms: Sequence[Array], conditioner: 
             continue
         transform, start = conditioner.transform[start : start + count], start + count
         if not isinstance(part.table, np.ndarray):
-            parts.append(replace(part, table=csr_array(transform[:, part_terms]) @ part.table))
+            parts.append(replace(part, table=scipy.sparse.csr_array(transform[:, part_terms]) @ part.table))
         elif isinstance(part, Columns):
             parts.append(_precise(replace(part, table=transform[:, part_terms] @ part.table)))
         else:
@@ -92,7 +91,9 @@ def _root(x: Structured) -> Array:
     norms = np.sqrt(np.diag(gram))
     if not len(seen := np.flatnonzero(norms)):
         return np.zeros((1, len(gram)))
-    upper, pivots, rank, _ = lapack.dpstrf(gram[np.ix_(seen, seen)] / np.outer(norms[seen], norms[seen]), _DOUBTFUL)
+    upper, pivots, rank, _ = scipy.linalg.lapack.dpstrf(
+        gram[np.ix_(seen, seen)] / np.outer(norms[seen], norms[seen]), _DOUBTFUL
+    )
     sure, doubtful = np.split(seen[pivots - 1], [rank])
     upper = np.triu(upper[:rank, :rank]) * norms[sure]
     root = np.zeros((rank, len(gram)))
@@ -102,10 +103,10 @@ def _root(x: Structured) -> Array:
     step = max(_AT_ONCE // len(doubtful), 1024)
     pieces = [x[:, first : first + step] for first in range(0, x.n_rows, step)]
     relations = np.eye(len(gram))[doubtful]
-    relations[:, sure] -= cho_solve((upper, False), gram[np.ix_(sure, doubtful)]).T
+    relations[:, sure] -= scipy.linalg.cho_solve((upper, False), gram[np.ix_(sure, doubtful)]).T
     for _ in range(2):
         crossed = np.sum([piece @ (relations @ piece).T for piece in pieces], axis=0)
-        relations[:, sure] -= cho_solve((upper, False), crossed[sure]).T
+        relations[:, sure] -= scipy.linalg.cho_solve((upper, False), crossed[sure]).T
     root[:, doubtful] = -upper @ relations[:, sure].T
     left = stacked_root(root_of(relations @ piece) for piece in pieces)
     rest = np.zeros((len(left), len(gram)))

@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
-from scipy.sparse import issparse
+import scipy
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.structured.implicit import Implicit, Transposed
@@ -83,7 +83,7 @@ class Structured(Implicit):
     def right(self, b: Any) -> Array:
         if isinstance(b, Transposed) and isinstance(b.of, Structured):
             return self._crossed(b.of)
-        values = product(np.asarray(b.toarray() if issparse(b) else b, float).T, self.scale)
+        values = product(np.asarray(b.toarray() if scipy.sparse.issparse(b) else b, float).T, self.scale)
         sums = (part.table @ part.sums(product(values, part.factors)).T for part in self._trimmed())
         return np.vstack([np.zeros((0, len(values))), *sums])
 

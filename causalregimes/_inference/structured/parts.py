@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from causalregimes._core.arrays import Array, Rows
 
@@ -142,12 +142,12 @@ class Indexed:
             if isinstance(self.table, np.ndarray):
                 return filled(other.table @ (self.table * sums).T).T
             keys = np.arange(self.n_keys)
-            counts: Any = csr_array((sums, (keys, keys)), shape)
+            counts: Any = scipy.sparse.csr_array((sums, (keys, keys)), shape)
         elif shape[0] * shape[1] <= 4 * self.size:
             cells = np.multiply(self.index, shape[1], dtype=np.intp) + other.index
             counts = np.bincount(cells, weights, shape[0] * shape[1]).reshape(shape)
         else:
-            counts = csr_array((weights, (self.index, other.index)), shape)
+            counts = scipy.sparse.csr_array((weights, (self.index, other.index)), shape)
         if shape[0] > shape[1]:
             return filled(other.table @ (counts.T @ self.table.T)).T
         return filled(self.table @ (counts @ other.table.T))

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+import scipy
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.structured.implicit import Implicit
@@ -53,7 +53,7 @@ class SubjectSums(Implicit):
     def _add_indexed(self, part: Indexed, place: slice) -> None:
         starts = np.minimum(np.arange(self.n_subjects + 1), part.size)
         values = np.ones(part.size) if part.factors is None else part.factors
-        sums = csr_array((values, part.index, starts), (self.n_subjects, part.n_keys), copy=True)
+        sums = scipy.sparse.csr_array((values, part.index, starts), (self.n_subjects, part.n_keys), copy=True)
         key = (place.start, *part.table.shape)
         self._sums[key] = _Sum(place, part.table, self._sums[key].sums + sums if key in self._sums else sums)
 
@@ -67,7 +67,7 @@ class SubjectSums(Implicit):
         return values
 
     def right(self, b: Any) -> Array:
-        b = b if issparse(b) else np.asarray(b)
+        b = b if scipy.sparse.issparse(b) else np.asarray(b)
         values = np.zeros((self.n_lines, b.shape[1]))
         for place, table, sums in self._sums.values():
             values[place] += filled(table @ (sums.T @ b))

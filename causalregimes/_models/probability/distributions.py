@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
-from scipy.special import gammaln, log_ndtr, ndtri_exp
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, first_few
@@ -32,7 +31,7 @@ class Poisson(Likelihood):
         return solve_from(summed(equations, lambda: blocks), rough.params[:-1], start)
 
     def observed(self, params: Array, x: Array, y: Array) -> Array:
-        return np.exp(y * (eta := params @ x) - np.exp(eta) - gammaln(y + 1))
+        return np.exp(y * (eta := params @ x) - np.exp(eta) - scipy.special.gammaln(y + 1))
 
     def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
         return x * (y - np.exp(params @ x))
@@ -53,10 +52,12 @@ class ZeroInflated(Likelihood):
         occurs = [Block(b.loading[:width, :n_features], b.x, b.y > 0, b.weights) for b in blocks]
         amounts = [Block(b.loading[width:, n_features:], b.x, _log(b.y), b.weights * (b.y > 0)) for b in blocks]
         first, second = Logistic().fit(occurs, None), _NORMAL.fit(amounts, None)
-        return Root(np.append(first.params, second.params), block_diag(first.inverse, second.inverse), first.steps)
+        return Root(
+            np.append(first.params, second.params), scipy.linalg.block_diag(first.inverse, second.inverse), first.steps
+        )
 
     def expand(self, loading: Array) -> Array:
-        return block_diag(loading, loading, 1.0)
+        return scipy.linalg.block_diag(loading, loading, 1.0)
 
     def names(self, terms: list[str]) -> list[str]:
         return [*(f"{name}[{part}]" for part in ("above 0", "log") for name in terms), "sigma"]
@@ -90,7 +91,12 @@ class TruncatedNormal(Likelihood):
         """The limits in standard deviations from the mean, and the logarithm of the probability between them."""
         low, high = (np.clip((limit - params[:-1] @ x) / params[-1], -1e6, 1e6) for limit in (self.low, self.high))
         near, far = np.where(low > 0, [-low, -high], [high, low])  # the lower tail keeps its precision
-        return low, high, log_ndtr(near) + np.log1p(-np.exp(log_ndtr(far) - log_ndtr(near)))
+        return (
+            low,
+            high,
+            scipy.special.log_ndtr(near)
+            + np.log1p(-np.exp(scipy.special.log_ndtr(far) - scipy.special.log_ndtr(near))),
+        )
 
     def _moments(self, params: Array, x: Array) -> list[Array]:
         """The first four moments of the standardised value."""
@@ -158,7 +164,9 @@ class TruncatedNormal(Likelihood):
     def draw(self, params: Array, x: Array, random: np.random.Generator, lives: Array, size: int) -> Array:
         low, high, log_mass = self._limits(params, x)
         sign, share = np.where(low > 0, -1, 1), np.log1p(-random.random(size)[lives])
-        z = sign * ndtri_exp(np.logaddexp(log_ndtr(np.where(low > 0, -high, low)), share + log_mass).clip(max=-1e-300))
+        z = sign * scipy.special.ndtri_exp(
+            np.logaddexp(scipy.special.log_ndtr(np.where(low > 0, -high, low)), share + log_mass).clip(max=-1e-300)
+        )
         return np.clip(params[:-1] @ x + params[-1] * z, self.low, self.high)
 
 

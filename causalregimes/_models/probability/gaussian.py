@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
@@ -52,10 +52,12 @@ class Gaussian(Normal):
         if errors <= 1e-20 * squares:
             raise NoSolution
         variance = errors / size
-        return Root(np.append(root.params, np.sqrt(variance)), block_diag(root.inverse, 0.5 / size) * variance, 1)
+        return Root(
+            np.append(root.params, np.sqrt(variance)), scipy.linalg.block_diag(root.inverse, 0.5 / size) * variance, 1
+        )
 
     def expand(self, loading: Array) -> Array:
-        return block_diag(loading, 1.0)
+        return scipy.linalg.block_diag(loading, 1.0)
 
     def standardised(self, params: Array, x: Array, y: Array | float) -> Array:
         mean, sigma = self.mean_and_sigma(params, x)
@@ -133,7 +135,7 @@ class VaryingGaussian(Gaussian):
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         """The likelihood is concave in the mean and in the spread, but not in both. So each takes a turn first."""
         cut = -self.width
-        of_mean = [b._replace(loading=block_diag(b.loading[:cut, :cut], 1.0), x=b.x[:cut]) for b in blocks]
+        of_mean = [b._replace(loading=scipy.linalg.block_diag(b.loading[:cut, :cut], 1.0), x=b.x[:cut]) for b in blocks]
         plain = Gaussian(self.centre).fit(of_mean, None).params
         unit = plain[-1]
         equations, params = self.equations(blocks, unit), np.pad(plain[:-1] / unit, (0, self.width))
@@ -159,7 +161,7 @@ class VaryingGaussian(Gaussian):
         return summed(of_block, lambda: blocks)
 
     def expand(self, loading: Array) -> Array:
-        return block_diag(loading, np.eye(self.width))
+        return scipy.linalg.block_diag(loading, np.eye(self.width))
 
     def overlap(self, params: Array, x: Array, y: Array) -> Array:
         raise OptionError("dWOLS has weights for a dose only if its variance is constant. Use method='gest'.")
@@ -167,7 +169,7 @@ class VaryingGaussian(Gaussian):
     def as_written(self, conditioner: Conditioner, terms: list[str]) -> tuple[list[str], Array]:
         parts = ((conditioner, terms), (self.conditioner, [f"{name}[log sigma]" for name in self.terms]))
         names = [name for part, written in parts for name, is_kept in zip(written, part.kept, strict=True) if is_kept]
-        return names, block_diag(*(part.transform[:, part.kept] for part, _ in parts)).T
+        return names, scipy.linalg.block_diag(*(part.transform[:, part.kept] for part, _ in parts)).T
 
 
 def solved_for(free: slice, equations: Equations, params: Array) -> Array:

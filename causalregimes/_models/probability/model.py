@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, Rows, numbers, numbers_at
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, EstimationError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import must_agree, once, total
