@@ -9,48 +9,63 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._formula.values import Value
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.subsample import floats_at
+from causalregimes._panel.subsample import as_floats
 
 _LEAST_SUBJECTS = 15
 _SCREEN_SUBJECTS, _ARM_SUBJECTS = 12, 300  # in each arm
 _FIRST_ROWS = 2_000
 
 
-def defined_by_arm(
-    columns: Mapping[str, Value], read_at: Mapping[int, Sequence[str]], decisions: Decisions
-) -> Iterator[str]:
+def defined_by_arm(names: Sequence[str], read_at: Mapping[int, Sequence[str]], decisions: Decisions) -> Iterator[str]:
     """Finds the columns that follow a covariate differently among the treated and the untreated.
 
-    `read_at` gives the columns to try at each step. Any of `columns` may be the covariate.
+    `read_at` gives the columns to try at each step. Any of the `names` may be the covariate.
     """
-    if len(names := list(columns)) < 2:
+    if len(names) < 2:
         return
     arms_by_step = {step: _arms(decisions, step) for step in read_at}
     if not (arms := {step: pair for step, pair in arms_by_step.items() if min(map(len, pair)) >= _LEAST_SUBJECTS}):
         return
-    rows = np.concatenate([arm[:_SCREEN_SUBJECTS] for pair in arms.values() for arm in pair])
-    screened = np.array([floats_at(value, rows) for value in columns.values()]).reshape(
-        len(names), -1, _SCREEN_SUBJECTS
-    )
-    is_monotone = _are_monotone(screened.swapaxes(0, 1))
-    for (step, pair), is_possible in zip(arms.items(), is_monotone[::2] & is_monotone[1::2], strict=True):
-        for covariate, suspect in zip(*is_possible.nonzero(), strict=True):
-            if suspect != covariate and names[suspect] in read_at[step]:
-                values = ([floats_at(columns[names[k]], arm) for k in (covariate, suspect)] for arm in pair)
-                if _curves_differ(map(np.array, values)):
-                    yield names[suspect]
+    for step, pair in arms.items():
+        x = np.array([as_floats(decisions.panel.raw(name, np.concatenate(pair))) for name in names])
+        by_arm = np.split(x, [len(pair[0])], axis=1)
+        is_possible = _are_monotone(np.array([arm[:, :_SCREEN_SUBJECTS] for arm in by_arm])).all(axis=0)
+        is_possible &= (
+            np.isin(names, read_at[step]) & np.any(list(map(_vary, by_arm)), axis=0) & ~np.eye(len(names), dtype=bool)
+        )
+        for covariate in np.flatnonzero(is_possible.any(axis=1)):
+            suspects = np.flatnonzero(is_possible[covariate])
+            for arm in by_arm:
+                suspects = _following(arm, covariate, suspects)
+            yield from (names[k] for k in suspects if _curves_differ(arm[[covariate, k]] for arm in by_arm))
+
+
+def _vary(x: Array) -> Array:
+    """Which variables have enough values above their least, and enough below their greatest."""
+    counts = [np.count_nonzero(x != end.reduce(x, axis=1, keepdims=True), axis=1) for end in (np.fmin, np.fmax)]
+    return np.asarray(np.minimum(*counts) >= _LEAST_SUBJECTS)
+
+
+def _following(x: Array, covariate: int, suspects: Array) -> Array:
+    """Those of the suspects that never fall, or never rise, along a covariate. It must have enough values."""
+    order = np.argsort(x[covariate])[: np.count_nonzero(x[covariate] == x[covariate])]
+    ordered = x[covariate, order]
+    if np.count_nonzero(ordered[1:] != ordered[:-1]) + 1 < _LEAST_SUBJECTS:
+        return suspects[:0]
+    values = x[suspects][:, order[np.isfinite(ordered)]]
+    values[np.isinf(values)] = np.nan
+    steps = np.diff(values, axis=1)
+    return suspects[~((steps < 0).any(axis=1) & (steps > 0).any(axis=1))]
 
 
 def _arms(decisions: Decisions, step: int) -> list[Array]:
-    """Some of the data's rows on which the lowest treatment is decided, and some with the highest."""
+    """Some of the rows on which the lowest treatment is decided, and some with the highest."""
     rows = decisions.panel.layout.at[step]
-    start = 0 if decisions.panel.is_wide else rows.start
 
     def among(most: int | None) -> list[Array]:
         taken = np.where(decisions.made[rows][:most], decisions.taken[rows][:most], np.nan)
-        return [start + (taken == end.reduce(taken)).nonzero()[0][:_ARM_SUBJECTS] for end in (np.fmin, np.fmax)]
+        return [rows.start + (taken == end.reduce(taken)).nonzero()[0][:_ARM_SUBJECTS] for end in (np.fmin, np.fmax)]
 
     if rows.stop - rows.start > _FIRST_ROWS and decisions.n_levels == 2:  # the first rows usually hold enough of both
         low, high = among(_FIRST_ROWS)

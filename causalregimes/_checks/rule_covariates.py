@@ -10,7 +10,7 @@ from causalregimes._checks.rule_inputs import mentioned_names, rules_in, with_st
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Clause
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.subsample import floats_at, some_of
+from causalregimes._panel.subsample import as_floats, some_of
 from causalregimes._panel.usage import columns_of
 
 _MOST_ROWS, _FEW_VALUES = 2_000, 20
@@ -62,10 +62,10 @@ def _covariates(names: Iterable[str], panel: Panel) -> set[str]:
 def _is_told_by(name: str, others: Collection[str], panel: Panel) -> bool:
     """Whether the column never varies at one time, or is one of the others on another scale or in groups."""
     rows = some_of(panel.layout.n_rows, _MOST_ROWS)
-    if (value := panel.if_readable(name)) is None:
+    if (value := panel.if_readable(name, rows)) is None:
         return True
-    values = floats_at(value, rows)
-    for other in (panel.layout.step[rows], *(floats_at(panel.raw(other), rows) for other in others)):
+    values = as_floats(value)
+    for other in (panel.layout.step[rows], *(as_floats(panel.raw(other, rows)) for other in others)):
         pairs = pd.DataFrame({"x": other, "y": values}).dropna().drop_duplicates().sort_values(["x", "y"])
         steps = np.diff(pairs["y"])
         if (

@@ -17,7 +17,7 @@ from causalregimes._formula.syntax.expression import Expression
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.subsample import as_floats, some_of
+from causalregimes._panel.subsample import as_floats, in_order, some_of
 from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import View
 
@@ -259,9 +259,9 @@ def _check_absorbing(
 
 def _covariate_separates(clause: Clause, at_level: Array, others: Array, panel: Panel) -> bool:
     """Whether a column that the clause reads sets these rows apart from most others, as a lag by any name does."""
+    groups = [rows[in_order(len(rows), _MOST_ROWS)] for rows in map(np.flatnonzero, (at_level, others))]
     for name in columns_of(list(clause.inputs()), panel.names) - {panel.time, *panel.decided} if others.any() else ():
-        values = as_floats(panel.raw(name))
-        inside, outside = (values[rows & ~np.isnan(values)] for rows in (at_level, others))
+        inside, outside = (values[values == values] for values in (as_floats(panel.raw(name, rows)) for rows in groups))
         if (
             len(inside)
             and len(outside)

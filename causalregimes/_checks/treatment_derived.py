@@ -16,7 +16,6 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import as_code
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Clause, Formula
-from causalregimes._formula.values import Value
 from causalregimes._panel.coverage import PURPOSES
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.subsample import as_floats, rows_of, some_of
@@ -42,19 +41,18 @@ def check_treatment_derived(
     for function, stage in ((rule, k) for rule, k in rules if callable(rule)):
         # A function may shift such a column to the past, so it is tried, but only once it mentions one.
         words = sorted(panel.names.intersection(mentioned_names(function)) - {panel.time, panel.id})
-        named = {name: panel.stored(name) for name in words if not panel.is_treatment(name) and panel.if_readable(name)}
-        for name, _ in _treatment_derived({name: {None: "regime"} for name in named}, named, decisions):
+        named = [name for name in words if not panel.is_treatment(name) and panel.if_readable(name, slice(0, 1))]
+        for name, _ in _treatment_derived({name: {None: "regime"} for name in named}, decisions):
             for k in steps_that_read(function, name, panel, options["grid"], _MOST_STEPS):
                 if stage in (None, k):
                     readers.setdefault(name, {}).setdefault(k if panel.is_wide else None, "regime")
-    columns = {name: panel.stored(name) for name in readers}
-    terms = dict(_treatment_derived(readers, columns, decisions))
+    terms = dict(_treatment_derived(readers, decisions))
     steps = [k for k, rows in enumerate(panel.layout.at[:_MOST_STEPS]) if np.count_nonzero(decisions.made[rows])]
     read_at = {
         k: [name for name, stages in readers.items() if k in stages or None in stages]
         for k in (steps if panel.is_wide else steps[:1])
     }
-    for name, term in (dict.fromkeys(defined_by_arm(columns, read_at, decisions), "") | terms).items():
+    for name, term in (dict.fromkeys(defined_by_arm(list(readers), read_at, decisions), "") | terms).items():
         if not _sets_the_options(name, clauses, decisions):
             _report(name, readers[name], term, formula, decisions, findings)
 
@@ -73,11 +71,9 @@ def _sets_the_options(name: str, clauses: Sequence[Clause], decisions: Decisions
     return len(np.unique(x)) == 2 and not np.intersect1d(taken[x == x[0]], taken[x != x[0]]).size
 
 
-def _treatment_derived(
-    readers: _Readers, columns: Mapping[str, Value], decisions: Decisions
-) -> Iterator[tuple[str, str]]:
+def _treatment_derived(readers: _Readers, decisions: Decisions) -> Iterator[tuple[str, str]]:
     """The columns that are functions of the treatment, each with its term if that is known."""
-    if not (names := _suspects(columns, decisions)):
+    if not (names := _suspects(list(readers), decisions)):
         return
     pairs = _Pairs.of(decisions)
     x = np.array([as_floats(decisions.panel.raw(name, pairs.rows.ravel())) for name in names])
@@ -107,9 +103,9 @@ def _treatment_derived(
             yield names[j], term
 
 
-def _suspects(columns: Mapping[str, Value], decisions: Decisions) -> list[str]:
+def _suspects(names: list[str], decisions: Decisions) -> list[str]:
     """Clears nearly every covariate at once: it differs among those who are never treated, and among the treated."""
-    panel, names = decisions.panel, list(columns)
+    panel = decisions.panel
     if not names or panel.treatment_at(0).reference:
         return names
     never = panel.layout.reduce(np.logical_and, decisions.taken == 0).nonzero()[0][:_MOST_SUBJECTS]
@@ -119,13 +115,13 @@ def _suspects(columns: Mapping[str, Value], decisions: Decisions) -> list[str]:
     is_treated = panel.layout.reduce(np.logical_and, is_treated) if panel.is_wide else is_treated
     treated = is_treated.nonzero()[0][:_MOST_SUBJECTS]
 
-    def differs(column: Any, rows: Array) -> bool:
-        if len({x for x in column[rows[:8]].tolist() if x == x}) > 1:
+    def differs(name: str, rows: Array) -> bool:
+        x = panel.raw(name, rows).data
+        if len({value for value in x[:8].tolist() if value == value}) > 1:
             return True
-        x = column[rows]
         return bool(len(x) and np.count_nonzero((x != x[0]) & (x == x)))
 
-    return [name for name, x in columns.items() if not (differs(x.data, never) and differs(x.data, treated))]
+    return [name for name in names if not (differs(name, never) and differs(name, treated))]
 
 
 def _readers(
@@ -257,7 +253,7 @@ def _product_term(
     records, taken = panel.source[rows], taken == 0 if arm else taken
     for name in dict.fromkeys([*names, *(n for n in others[:_MOST_COLUMNS] if not panel.is_treatment(n))]):
         if name in names:
-            other = as_floats(panel.raw(name))[rows]
+            other = as_floats(panel.raw(name, rows.ravel())).reshape(rows.shape)
         elif (series := panel.frame[name]).ndim == 1:
             other = series.iloc[records.ravel()].to_numpy(float, na_value=np.nan).reshape(rows.shape)
         else:

@@ -90,5 +90,6 @@ def read_decisions(formula: Formula, panel: Panel, scope: Scope) -> Decisions:
             raise item.clause.condition.error("This condition holds on no row. Change it, or remove the clause.")
         view = View(panel, rows_where(mask))
         complete(view.column(item.clause.variable), view, item.purpose)
-    taken = np.concatenate([panel.column(name, panel.rows_of(name)).data for name in panel.treatment_columns])
+    stages = [panel.column(name, panel.rows_of(name)).data for name in panel.treatment_columns]
+    taken = stages[0] if len(stages) == 1 else np.concatenate(stages)
     return Decisions(panel, placed, masks, np.logical_or.reduce(masks), taken)

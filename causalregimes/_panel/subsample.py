@@ -36,10 +36,3 @@ def as_floats(value: Value) -> Array:
     if isinstance(value.data, pd.Categorical) and value.is_text:
         return np.where(value.data.codes < 0, np.nan, value.data.codes)
     return np.where(value.missing(len(value.data)), np.nan, value.numeric()) if value.gaps else value.numeric()
-
-
-def floats_at(value: Value, rows: Array) -> Array:
-    """The same on a few rows."""
-    if isinstance(value.data, np.ndarray) and value.data.dtype.kind in "biuf" and not value.gaps:
-        return value.data[rows].astype(float)
-    return as_floats(value.take(rows))

@@ -118,7 +118,8 @@ class View:
         # Where there are two treatments, it is the one taken whose effect is modelled.
         current = self.setting.get(name, self.current if is_in_focus and self.panel.taken in (None, name) else None)
         if self.before_entry is not None:
-            current = np.where(self.before_entry, self.panel.treatments[name].reference, np.nan)
+            data = np.where(self.before_entry, self.panel.treatments[name].reference, value.data)
+            return replace(value, data=data, gaps=merged([value.gaps], ~self.before_entry))
         if current is None:
             return value
         kept = np.isnan(current)
@@ -146,10 +147,12 @@ class View:
             return View(self.panel, slice(self.rows.start - back, self.rows.stop - back), extras=self.extras), np.zeros(
                 self.size, bool
             )
-        if self.rows is layout.all and steps == 1:
-            rows = layout.previous(np.arange(layout.n_rows))
-            rows[layout.at[0]] = np.arange(layout.n_subjects)
-            before_start = np.arange(layout.n_rows) < layout.n_subjects
+        if isinstance(self.rows, slice):
+            rows, before_start = numbers(self.rows), np.zeros(self.size, bool)
+            for now in range(layout.step_of(self.rows.start), layout.step_of(self.rows.stop - 1) + 1):
+                at = slice(max(layout.at[now].start - self.rows.start, 0), layout.at[now].stop - self.rows.start)
+                rows[at] -= layout.at[now].start - layout.at[max(now - steps, 0)].start
+                before_start[at] = now < steps
         else:
             step = layout.step[self.rows] - steps
             before_start = step < 0

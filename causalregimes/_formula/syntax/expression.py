@@ -4,6 +4,7 @@ import ast
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 from causalregimes._core.errors import FormulaError, as_code
 from causalregimes._formula.syntax.chains import Chain, flattened, unparse
@@ -57,6 +58,12 @@ class Expression:
     def operand(self) -> str:
         """The same, as it can stand beside an operator."""
         return self.code if isinstance(self.tree, ast.Name | ast.Call) else f"({self.code})"
+
+    @cached_property
+    def called(self) -> frozenset[str]:
+        """The names of the functions that it calls."""
+        calls = (node.func for node in ast.walk(self.tree) if isinstance(node, ast.Call))
+        return frozenset(function.id for function in calls if isinstance(function, ast.Name))
 
     def part(self, node: ast.expr) -> "Expression":
         """One of its own nodes, as an expression."""

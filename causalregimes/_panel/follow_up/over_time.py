@@ -106,15 +106,18 @@ def _happened(events: list[Expression], view: View, scope: Scope) -> Array:
 
 def _until_event(events: list[Expression], panel: Panel, scope: Scope, findings: Findings) -> Panel:
     layout = panel.layout
-    happened = _happened(events, View(panel, layout.all), scope)
-    lengths = np.minimum(layout.first_step(happened) + 1, layout.lengths)
+    statuses = [censoring.indicator(event, View(panel, layout.all), scope)[1] for event in events]
+    happened = np.logical_or.reduce([np.zeros(layout.n_rows, bool), *(status == 1 for status in statuses)])
+    lengths = layout.lengths
+    if np.count_nonzero(happened) > np.count_nonzero(happened[layout.last]):
+        lengths = np.minimum(layout.first_step(happened) + 1, lengths)
     if (lengths < layout.lengths).any() and not panel.varying(Value(happened)).any():
         raise DataError(
             f"'{events[0].text}' never changes within a subject, so it marks subjects and not rows. It must be 0 until "
             "the row on which the event happens."
         )
-    for event in events[:1]:
-        check_event_rows(event, panel, censoring.indicator(event, View(panel, layout.all), scope)[1], happened)
+    if events:
+        check_event_rows(events[0], panel, statuses[0], happened)
     return censoring.ended_at(panel, lengths, findings)
 
 

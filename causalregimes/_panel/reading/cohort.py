@@ -176,7 +176,7 @@ def _subject_codes(frame: pd.DataFrame, id: str, is_own: Array | bool = True) ->
     if isinstance(series.dtype, np.dtype) and series.dtype.kind in "iu" and series.is_monotonic_increasing:
         values = series.to_numpy()
         starts = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
-        codes = np.repeat(np.arange(len(starts)), np.diff(starts, append=len(values)))
+        codes = np.repeat(np.arange(len(starts), dtype=np.int32), np.diff(starts, append=len(values)))
         return codes, pd.Index(values[starts], name=id)
     try:
         codes, ids = pd.factorize(series, sort=True)

@@ -56,7 +56,7 @@ class BadLevel(Invalid):
 
 
 def calls(expression: Expression, *functions: str) -> bool:
-    return any(_called(node) in functions for node in ast.walk(expression.tree))
+    return not expression.called.isdisjoint(functions)
 
 
 def initial_rule(call: Expression) -> Expression:
