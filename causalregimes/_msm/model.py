@@ -160,9 +160,11 @@ class Model:
         return self._assignments()
 
     def _assignments(self, *consulted: Propensities) -> Cache[Assignments]:
+        regimes = self.regimes
+
         def assign(regime: int) -> Assignments:
-            assert self.regimes is not None
-            return self.regimes.assign(regime, *consulted)
+            assert regimes is not None
+            return regimes.assign(regime, *consulted)
 
         return Cache(assign, lambda assignments: assignments.size, self.nodes.layout.budget)
 

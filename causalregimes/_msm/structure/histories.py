@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._core.arrays import BUDGET, Array, Cache, Rows, rows_where
-from causalregimes._core.caching import cached_property
+from causalregimes._core.arrays import BUDGET, Array, Rows, rows_where
+from causalregimes._core.caching import Store, cached_property
 from causalregimes._core.errors import DataError, EstimationError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import together, total
@@ -51,7 +51,7 @@ class Histories(WorkingModel):
     """As a working model, it needs to be `weighted_by` the fitted numerators."""
 
     _fits: Sequence[ProbabilityFit]
-    _h: Cache[Array]
+    _kept_h: Store[Array]
 
     def __init__(
         self,
@@ -98,13 +98,11 @@ class Histories(WorkingModel):
         self.paths, self._horizons = list(horizons), list(horizons.values())
         self.labels, self.n_regimes = list(map(structure.label, self.paths)), len(horizons)
         self.entries = structure.entries
-        self._imposed = Cache(
-            self._impose, lambda built: built.terms.x.size + sum(f.x.size for f in built.factors), 40 * BUDGET
-        )
+        self._kept_imposed = Store[_Imposed](40 * BUDGET)
 
     def weighted_by(self, numerators: Propensities) -> "Histories":
         weighted = copy(self)
-        weighted._fits, weighted._h = numerators.fits, Cache(weighted._numerator, np.size, BUDGET)
+        weighted._fits, weighted._kept_h = numerators.fits, Store(BUDGET)
         return weighted
 
     def horizons(self, regime: int) -> list[int]:
@@ -168,6 +166,11 @@ class Histories(WorkingModel):
             if p.clause.label == "treat" and p.clause.variable in self.decisions.panel.treatment_columns
         ]
 
+    def _imposed(self, regime: int) -> _Imposed:
+        return self._kept_imposed.get(
+            regime, self._impose, lambda built: built.terms.x.size + sum(f.x.size for f in built.factors)
+        )
+
     def _impose(self, regime: int) -> _Imposed:
         try:
             return self._built(regime)
@@ -219,7 +222,8 @@ class Histories(WorkingModel):
 
     def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
         terms = self._imposed(regime).terms.at(self.follow_up.horizons.index(horizon))
-        return ByCell(terms, self._h(regime)[horizon], self.structure.cells.of[subjects])
+        h = self._kept_h.get(regime, self._numerator, np.size)
+        return ByCell(terms, h[horizon], self.structure.cells.of[subjects])
 
     def differentiate_h(self, regime: int, horizon: int, subjects: Rows, slopes: Factored, into: Influence) -> None:
         (layout, _, factors, _), cells = self._imposed(regime), self.structure.cells

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._checks.extrapolation import Reason
-from causalregimes._core.arrays import Array, Cache, Rows, numbers
-from causalregimes._core.caching import cached_property
+from causalregimes._core.arrays import Array, Rows, numbers
+from causalregimes._core.caching import Store, cached_method, cached_property
 from causalregimes._core.errors import DataError, OptionError, as_code, first_few, suggestion
 from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.evaluate import as_numbers
@@ -54,7 +54,7 @@ class RegimeStructure(Structure):
         self._mixed = {use.column for use in uses_of(unshared, self._known)} & alike
         """Which of the index and time share a factor with a covariate."""
         self.n_regimes = len(self._regimes)
-        self._designs = Cache(self._design, self._size, self.panel.layout.budget)
+        self._designs = Store[tuple[Factored, Array]](self.panel.layout.budget)
         values = self.design.learn(self._table_to_learn)
         if not self.has_cells:
             design = self.design.sharing(reading_only(request.terms, self._columns, self._known))
@@ -63,7 +63,6 @@ class RegimeStructure(Structure):
             self._staggered_design, times, members = staggering or (design, np.zeros(1, np.uint8), np.zeros(1, int))
             self._times, self._time_rows = np.zeros(self.panel.layout.n_rows, times.dtype), rows[members]
             self._times[rows] = times
-            self._side_by_side = Cache(self._staggered_loadings, np.size, self.panel.layout.budget)
         self._h_state: State = {}
         if self._h is not None:
             as_numbers(self._h, self._table_to_learn(self._h), scope, "regime_weights", self._h_state)
@@ -213,7 +212,8 @@ class RegimeStructure(Structure):
     def _on_rows(self, regime: int, rows: Array) -> View:
         return View(self.panel, rows, extras=self._extras(self._regimes[regime], len(rows)))
 
-    def _staggered_loadings(self, regime: int) -> Array:
+    @cached_method(np.size, lambda self: self.panel.layout.budget)
+    def _side_by_side(self, regime: int) -> Array:
         """The loadings of all times, side by side."""
         return np.hstack(list(self._staggered_design.loadings(self._on_rows(regime, self._time_rows))))
 
@@ -222,7 +222,7 @@ class RegimeStructure(Structure):
             view = self._on_rows(regime, rows := self.follow_up.rows_at(horizon, numbers(subjects)))
             x = staggered(self._staggered_design.features(view), self._times[rows], len(self._time_rows))
             return ByCell(Factored(self._side_by_side(regime), x), self._h_on(view, regime), slice(None))
-        terms, h = self._designs(regime)
+        terms, h = self._design(regime)
         position = self.entries.horizons.index(horizon)
         cells = self._cells.of[subjects]
         loading, x = terms.at(position)
@@ -232,6 +232,9 @@ class RegimeStructure(Structure):
         return ByCell(Factored(loading, x.take(cells, axis=1)), h.take(cells) if len(h) > 1 else h, slice(None))
 
     def _design(self, regime: int) -> tuple[Factored, Array]:
+        return self._designs.get(regime, self._make_design, self._size)
+
+    def _make_design(self, regime: int) -> tuple[Factored, Array]:
         """x at each horizon, and h at each or at all."""
         index = self._regimes[regime]
         h = self._h_on(self._on_cells(index), regime).reshape(-1, len(self._cells)) if self._h else np.ones((1, 1))
@@ -239,7 +242,7 @@ class RegimeStructure(Structure):
 
     def mean_h(self, regime: int) -> Array | float:
         """How much each entry counts in the fit, on average over the horizons."""
-        return 1.0 if self._h is None else self._designs(regime)[1].mean(axis=0)[self._cells.of]
+        return 1.0 if self._h is None else self._design(regime)[1].mean(axis=0)[self._cells.of]
 
     def _size(self, design: tuple[Factored, Array]) -> int:
         terms, h = design

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
-from causalregimes._core.caching import cached_property
+from causalregimes._core.caching import cached_method, cached_property
 from causalregimes._panel.trials import Trials
 from causalregimes._regimes.weights.factors import Factor
 from causalregimes._regimes.weights.followers import Followers, NextRow
@@ -67,13 +67,10 @@ class RegimeWeights:
         budget = 4 * layout.budget if self.has_trials else layout.budget
         self.product = Cache(product, lambda _: 2 * next_row.size, budget if self.has_trials else 0)
         self.factor = Cache(factor, lambda factor: next_row.size if factor else 0, 2 * layout.budget)
-        self._kept_steps = Cache(
-            self._steps_to_keep, lambda steps: sum(3 * len(step.followers.rows) for step in steps), layout.budget
-        )
         self._ends_at_once = self._follow_up.kind == "end" or self.entries.is_chosen
         """Whether all who follow to the end are the followers at one follow-up."""
         is_in_kept_steps = self._ends_at_once and not self.has_trials
-        self._endings = Cache(self._ending, lambda ending: 3 * len(ending.outcomes), 0 if is_in_kept_steps else budget)
+        self._budget_of_steps, self._budget_of_endings = layout.budget, 0 if is_in_kept_steps else budget
 
     def steps(self, regime: int, last: int, trials: Array | None = None) -> Iterable[Step]:
         """The followers and their whole weights, as far as the `last` follow-up, of all or of some person-`trials`.
@@ -92,10 +89,12 @@ class RegimeWeights:
         for step in self.product(regime).steps(last, entries):
             yield step._replace(followers=_times(factor, step.followup, step.followers))
 
-    def _steps_to_keep(self, regime: int) -> list[Step]:
+    @cached_method(lambda steps: sum(3 * len(s.followers.rows) for s in steps), lambda self: self._budget_of_steps)
+    def _kept_steps(self, regime: int) -> list[Step]:
         first = self.last if self._follow_up.kind == "end" else 0
         return [step._replace(passage=None) for step in self._steps(regime, self.last) if step.followup >= first]
 
+    @cached_method(lambda ending: 3 * len(ending.outcomes), lambda self: self._budget_of_endings)
     def _ending(self, regime: int) -> _Ending:
         entries, next_row, at_risk = self.entries, self.next_row, {}
         last = self.last if self._all_rows and not entries.is_chosen else entries.horizons[-1]
@@ -116,14 +115,14 @@ class RegimeWeights:
 
     def final(self) -> Iterator[tuple[str, Weighted]]:
         """Each regime's followers to the end of their follow-up, or to the last of the times that the user chose."""
-        return ((label, self._endings(regime).final) for regime, label in enumerate(self.labels))
+        return ((label, self._ending(regime).final) for regime, label in enumerate(self.labels))
 
     def final_outcomes(self, regime: int) -> Array:
-        return self._endings(regime).outcomes
+        return self._ending(regime).outcomes
 
     def at_risk(self, regime: int) -> list[int]:
         """At each horizon, how many of the partition's own followers still have a row."""
-        return self._endings(regime).at_risk
+        return self._ending(regime).at_risk
 
     def has_followers(self, regime: int) -> bool:
         measured = set(self.entries.measured)
