@@ -41,6 +41,11 @@ class Moments(NamedTuple):
     mean: float
     intercept: Array
 
+    def distance_from(self, root: Root, solved: "Moments") -> float:
+        """The square of the step from the `root` of a `solved` response, in standard errors."""
+        change = self.sums - solved.sums
+        return float(change @ root.inverse @ change)
+
     def start_from(self, root: Root, solved: "Moments") -> Array:
         """A Newton step from the `root` of a `solved` response, without a pass. The mean's log odds move exactly."""
         old, new = solved.mean, self.mean

@@ -58,8 +58,6 @@ OfTreatment = Callable[[Level], Array]
 OfSetting = Callable[[Setting], Array]
 """Something for each subject of a node."""
 
-Expectation = Callable[[Run, OfSetting], Array]
-
 
 class Role(Enum):
     """A regime leaves a treatment to its natural course, or sets it: first in a run, or along with the one before."""

@@ -1,15 +1,15 @@
-"""What an estimator knows of a regime: at each node, a density ratio and an expectation."""
+"""What an estimator knows of a regime: at each node, a density ratio and each level's share."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._models.probability.model import Score
 from causalregimes._models.probability.propensity import Propensities
-from causalregimes._panel.nodes import Node, OfTreatment
+from causalregimes._panel.mixture import Share
+from causalregimes._panel.nodes import Level, Node, OfTreatment
 from causalregimes._regimes.rules.assignment import Assignment
 
 
@@ -30,19 +30,19 @@ class Intervention(DensityRatio):
     propensities: Propensities
 
     @abstractmethod
-    def expect(self, node: Node, q: OfTreatment) -> Array:
-        """The mean of `q` under the intervention. It is linear in `q`, so it serves for the gradient of `q` too."""
+    def shares(self, node: Node) -> dict[Level, Share]:
+        """What each level of the treatment is multiplied by, in a subject's mean under the intervention."""
 
     def ratio_scores(self, node: Node) -> list[Score]:
         return self.propensities.inverse_scores(node)
 
     def expect_scores(self, node: Node, q: OfTreatment) -> list[Score]:
-        """The derivative of `expect` in the fitted models, with `q` held fixed."""
+        """The derivative of the mean of `q` in the fitted models, with `q` held fixed."""
         return []
 
     @property
     def augmentation(self) -> "Intervention | None":
-        """If `expect` holds the propensity, the efficient influence function has one more term: this one's `expect`."""
+        """If the shares hold the propensity, the efficient influence function has one more term: this one's mean."""
         return None
 
 
@@ -50,17 +50,17 @@ class NeverCensored(Intervention):
     def ratio(self, node: Node) -> Array:
         return self.propensities.inverse(node) * node.stays
 
-    def expect(self, node: Node, q: OfTreatment) -> Array:
+    def shares(self, node: Node) -> dict[Level, Share]:
         """An outcome regression is fitted among those who stay, so nothing is left to set."""
-        return q(None)
+        return {None: None}
 
 
 class NaturalCourse(Intervention):
     def ratio(self, node: Node) -> Array:
         return np.ones(node.size)
 
-    def expect(self, node: Node, q: OfTreatment) -> Array:
-        return q(None)
+    def shares(self, node: Node) -> dict[Level, Share]:
+        return {None: None}
 
     def ratio_scores(self, node: Node) -> list[Score]:
         return []
@@ -78,9 +78,9 @@ class AssignedTreatment(Intervention):
     def ratio(self, node: Node) -> Array:
         return self.propensities.inverse(node) * self.assignment.of_observed[node.rows]
 
-    def expect(self, node: Node, q: OfTreatment) -> Array:
-        shares = [(level, p) for level, p in enumerate(self.probabilities(node)) if p.any()]
-        return q(shares[0][0]) if len(shares) == 1 else reduce(np.add, (p * q(level) for level, p in shares))
+    def shares(self, node: Node) -> dict[Level, Share]:
+        shares: dict[Level, Share] = {level: p for level, p in enumerate(self.probabilities(node)) if p.any()}
+        return dict.fromkeys(shares) if len(shares) == 1 else shares
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,7 +10,8 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._models.probability.model import ProbabilityFit, Score
 from causalregimes._models.probability.propensity import Propensities
-from causalregimes._panel.nodes import Node, OfTreatment
+from causalregimes._panel.mixture import Share
+from causalregimes._panel.nodes import Level, Node, OfTreatment
 from causalregimes._regimes.interventions import AssignedTreatment, Intervention
 from causalregimes._regimes.rules.assignment import DoseAssignment
 
@@ -65,8 +66,8 @@ class ModifiedDose(Intervention):
             ratio *= fit.by_subject(node.step, model_ratio, 1.0)
         return ratio
 
-    def expect(self, node: Node, q: OfTreatment) -> Array:
-        return q(self.assignment.dose)
+    def shares(self, node: Node) -> dict[Level, Share]:
+        return {self.assignment.dose: None}
 
     def ratio_scores(self, node: Node) -> list[Score]:
         scores = super().ratio_scores(node)
@@ -117,9 +118,10 @@ class Incremental(AssignedTreatment):
 class _IncrementalTerm(Incremental):
     """(Q(1) - Q(0)) δ (A - π) / s²: how an error in the propensity moves the mean."""
 
-    def expect(self, node: Node, q: OfTreatment) -> Array:
+    def shares(self, node: Node) -> dict[Level, Share]:
         applies, delta, propensity, s = self._at(node)
-        return (q(1) - q(0)) * (applies * delta * (self.assignment.taken[1, node.rows] - propensity) / s**2)
+        slope = applies * delta * (self.assignment.taken[1, node.rows] - propensity) / s**2
+        return {0: -slope, 1: slope}
 
     def expect_scores(self, node: Node, q: OfTreatment) -> list[Score]:
         _, delta, propensity, s = self._at(node)

@@ -1,11 +1,12 @@
 """A regime as estimators see it: an intervention on each treatment of a row, and nobody lost."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from causalregimes._core.arrays import Array
 from causalregimes._models.probability.model import Score
 from causalregimes._models.probability.propensity import Propensities
+from causalregimes._panel.mixture import Mixture, Share, times
 from causalregimes._panel.nodes import Kind, Level, Node, OfSetting, Run, Setting
 from causalregimes._regimes.interventions import (
     AssignedTreatment,
@@ -46,7 +47,7 @@ def intervention_for(
 class Regime(DensityRatio):
     treatments: Sequence[Intervention]
     loss: Intervention
-    runs: tuple[Run, ...]
+    assignments: Assignments
 
     @classmethod
     def of(
@@ -56,7 +57,11 @@ class Regime(DensityRatio):
             intervention_for(assignment, applied.of_treatment(slot), fitted.of_treatment(slot), numerators)
             for slot, assignment in enumerate(assignments.by_treatment)
         ]
-        return cls(treatments, NeverCensored(applied), assignments.runs)
+        return cls(treatments, NeverCensored(applied), assignments)
+
+    @property
+    def runs(self) -> tuple[Run, ...]:
+        return self.assignments.runs
 
     def at(self, node: Node) -> Intervention:
         return self.treatments[node.slot] if node.kind is Kind.TREATMENT else self.loss
@@ -67,18 +72,22 @@ class Regime(DensityRatio):
     def ratio_scores(self, node: Node) -> list[Score]:
         return self.at(node).ratio_scores(node)
 
-    def expect(self, run: Run, q: OfSetting, fixed: Mapping[Node, Level] | None = None, chosen: Setting = ()) -> Array:
-        """The mean of `q` over each node of the run in turn, but for those `fixed` and those already `chosen`."""
-        if len(chosen) == len(run):
-            return q(chosen if any(level is not None for level in chosen) else ())
-        node = run[len(chosen)]
-        if fixed and node in fixed:
-            return self.expect(run, q, fixed, (*chosen, fixed[node]))
-        return self.at(node).expect(node, lambda level: self.expect(run, q, fixed, (*chosen, level)))
+    def mixture(self, run: Run, fixed: tuple[Node, Level] | None = None) -> Mixture:
+        """The shares of a setting multiply over the nodes of the run. One node may be `fixed` at a level."""
+        shares: dict[Setting, Share] = {(): None}
+        for node in run:
+            of_node = {fixed[1]: None} if fixed and fixed[0] is node else self.at(node).shares(node)
+            shares = {
+                (*chosen, level): times(share, further)
+                for chosen, share in shares.items()
+                for level, further in of_node.items()
+            }
+        as_observed = (None,) * len(run)
+        return Mixture({() if setting == as_observed else setting: share for setting, share in shares.items()})
 
     def expect_scores(self, run: Run, q: OfSetting) -> list[Score]:
         def scores(node: Node) -> list[Score]:
-            return self.at(node).expect_scores(node, lambda level: self.expect(run, q, {node: level}))
+            return self.at(node).expect_scores(node, lambda level: self.mixture(run, (node, level)).mean(q))
 
         return [score for node in run for score in scores(node)]
 

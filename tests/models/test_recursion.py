@@ -20,7 +20,7 @@ def test_each_regression_is_fitted_to_the_response_that_the_step_after_it_gives(
     source = source_of(complete, "L + A")
     recursion = replace(source.recursion((0, 2)), next_response=lambda step: step.value + step.residual / 2)
     regressions = Regressions(source.model, source.weights.sampling)
-    *_, first = recursion.run(lambda r, y: regressions.fit(r, y, (0, 2), recursion.expect, recursion.outcome))
+    *_, first = recursion.run(lambda r, y: regressions.fit(r, y, (0, 2), recursion.mixture, recursion.outcome))
 
     wide = complete.pivot(index="id", columns="t")
     response = wide["Y"].iloc[:, -1].to_numpy()

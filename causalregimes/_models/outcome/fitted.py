@@ -1,7 +1,8 @@
 """A fitted outcome regression, Q, as a function of the treatment."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._inference.newton import Root
 from causalregimes._inference.regression import expit
 from causalregimes._models.outcome.design import Regression
+from causalregimes._panel.mixture import AS_OBSERVED, Mixture, Share, times
 from causalregimes._panel.nodes import Setting
 
 
@@ -54,42 +56,93 @@ class Q:
     def fluctuated(self, fluctuation: Linear | None) -> "Q":
         return Q(self.regression, self.root, self.outcome, self.is_logistic, fluctuation)
 
-    def predictors(self, setting: Setting = ()) -> list[Linear]:
-        """The parts of the linear predictor that have coefficients."""
-        regression = (
-            []
-            if isinstance(self.root, Predicted)
-            else [Linear(self.root, self.regression.loading, self.regression.x(setting))]
-        )
-        return [*regression, *filter(None, [self.fluctuation])]
+    @cached_property
+    def _params(self) -> Array:
+        return self.root.params @ self.regression.loading
 
-    def link(self, setting: Setting = ()) -> Array:
-        """Q on the scale of its link."""
-        parts = [root.params @ loading @ x for root, loading, x in self.predictors(setting)]
-        if isinstance(self.root, Predicted):
-            means = self.root.at(setting, self.regression.node.size)
-            parts.append(logit(means) if self.is_logistic else means)
-        return parts[0] if len(parts) == 1 else parts[0] + parts[1]
+    def _initial_link(self, setting: Setting) -> Array:
+        if not isinstance(self.root, Predicted):
+            return self._params @ self.regression.x(setting)
+        means = self.root.at(setting, self.regression.node.size)
+        return logit(means) if self.is_logistic else means
+
+    def link(self, mixture: Mixture = AS_OBSERVED) -> Array:
+        """The mean of Q on the scale of its link."""
+        link = mixture.mean(self._initial_link)
+        if self.fluctuation:
+            root, loading, x = self.fluctuation
+            return link + np.dot(root.params @ loading, x)  # @ is slow for a single feature
+        return link
+
+    @property
+    def _is_given(self) -> bool:
+        return isinstance(self.root, Predicted) and not self.fluctuation
+
+    def _settled(self, mean: Array) -> Array:
+        node = self.regression.node
+        return mean if node.settled is None else np.where(node.settled, self.outcome[: node.size], mean)
+
+    def _from_link(self, mixture: Mixture) -> Array:
+        return self._settled(expit(self.link(mixture)) if self.is_logistic else self.link(mixture))
 
     def __call__(self, setting: Setting = ()) -> Array:
         if setting not in self._means:
-            node = self.regression.node
-            if isinstance(self.root, Predicted) and not self.fluctuation:
-                mean = self.root.at(setting, node.size)
+            if isinstance(self.root, Predicted) and self._is_given:
+                self._means[setting] = self._settled(self.root.at(setting, self.regression.node.size))
             else:
-                mean = expit(self.link(setting)) if self.is_logistic else self.link(setting)
-            self._means[setting] = (
-                mean if node.settled is None else np.where(node.settled, self.outcome[: node.size], mean)
-            )
+                self._means[setting] = self._from_link(Mixture({setting: None}))
         return self._means[setting]
+
+    def mean(self, mixture: Mixture) -> Array:
+        """Where each subject has one setting, the link is inverted once for all the settings."""
+        if mixture.is_certain and len(mixture.shares) > 1 and not self._is_given:
+            return self._from_link(mixture)
+        return mixture.mean(self)
 
     @property
     def settings(self) -> list[Setting]:
         """Those under which it has been asked for so far, and the treatment as observed."""
         return list(dict.fromkeys([(), *self._means]))
 
-    def gradient(self, setting: Setting = ()) -> Array:
-        """In the coefficients of each of the `predictors`' x, one below the other."""
-        features = [predictor.x for predictor in self.predictors(setting)]
-        x = features[0] if len(features) == 1 else np.vstack([np.zeros((0, self.regression.node.size)), *features])
-        return x * ((mean := self(setting)) - mean * mean) if self.is_logistic else x
+
+class Prediction:
+    """The mean of Q under a regime, which is v_t, or Q at the treatment observed."""
+
+    def __init__(self, q: Q, mixture: Mixture = AS_OBSERVED) -> None:
+        self.q, self.mixture = q, mixture
+
+    @cached_property
+    def value(self) -> Array:
+        return self.q.mean(self.mixture)
+
+    def _slopes(self, weights: Array) -> tuple[dict[Setting, Array], Array]:
+        """The weights times the value's slope in the link under each setting, and the sum of those."""
+        q, shares, settled = self.q, self.mixture.shares, self.q.regression.node.settled
+        weights = weights if settled is None else weights * ~settled
+
+        def weighted(mean: Array | None, share: Share) -> Array:
+            slope = times(None if mean is None else mean - mean * mean, share)
+            return weights if slope is None else weights * slope
+
+        if self.mixture.is_certain:
+            whole = weighted(self.value if q.is_logistic else None, None)
+            return {setting: whole if share is None else whole * share for setting, share in shares.items()}, whole
+        slopes = {setting: weighted(q(setting) if q.is_logistic else None, share) for setting, share in shares.items()}
+        return slopes, reduce(np.add, slopes.values())
+
+    def derivatives(self, x: Array, weights: Array, but: Root | None = None) -> Iterator[tuple[Root, Array]]:
+        """Those of Σ x weights value, in the coefficients of the regression and of its fluctuation, `but` for one.
+
+        The value's subjects are the first of those of x.
+        """
+        q, regression, size = self.q, self.q.regression, self.q.regression.node.size
+        has_terms = not isinstance(q.root, Predicted) and q.root is not but
+        fluctuation = q.fluctuation if q.fluctuation and q.fluctuation.root is not but else None
+        if not has_terms and not fluctuation:
+            return
+        x, (slopes, whole) = x[:, :size], self._slopes(weights[:size])
+        if has_terms:
+            crossed = reduce(np.add, ((x * slope) @ regression.x(setting).T for setting, slope in slopes.items()))
+            yield q.root, crossed @ regression.loading.T
+        if fluctuation:
+            yield fluctuation.root, x @ (fluctuation.x * whole).T @ fluctuation.loading.T

@@ -6,15 +6,15 @@ is the outcome. Each earlier one is v_{t+1}, unless a method corrects it.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._models.outcome.design import Regression
-from causalregimes._models.outcome.fitted import Q
-from causalregimes._panel.nodes import Expectation, Node
+from causalregimes._models.outcome.fitted import Prediction, Q
+from causalregimes._panel.mixture import MixtureAt
+from causalregimes._panel.nodes import Node
 
 Regress = Callable[[Regression, Array], Q]
 """A way to fit one regression to a response: a linear model, a learner, or either with a fluctuation."""
@@ -22,16 +22,19 @@ Regress = Callable[[Regression, Array], Q]
 
 @dataclass(frozen=True, eq=False)
 class Regressed:
-    """One step of the recursion: Q_t, and the response to which it was fitted."""
+    """One step of the recursion: Q_t under the regime, and the response to which it was fitted."""
 
-    q: Q
+    under_regime: Prediction
     response: Array
-    expect: Expectation
 
-    @cached_property
+    @property
+    def q(self) -> Q:
+        return self.under_regime.q
+
+    @property
     def value(self) -> Array:
         """v_t."""
-        return self.expect(self.q.regression.run, self.q)
+        return self.under_regime.value
 
     @property
     def residual(self) -> Array:
@@ -41,13 +44,13 @@ class Regressed:
 
 @dataclass(frozen=True, eq=False)
 class Recursion:
-    """That of one regime and horizon. `regressions` are in order of time, and `expect` takes a mean under the regime.
+    """That of one regime and horizon. `regressions` are in order of time, and `mixture` is the regime's at each.
 
     `next_response` gives, from one step, what the regression before it is fitted to, unless that is v_t.
     """
 
     regressions: Sequence[Regression]
-    expect: Expectation
+    mixture: MixtureAt
     outcome: Array
     next_response: Callable[[Regressed], Array] | None = None
 
@@ -65,7 +68,7 @@ class Recursion:
             if step:
                 later = self.next_response(step) if self.next_response else step.value
             response = response_at(regression.node, later, self.outcome)
-            step = Regressed(regress(regression, response), response, self.expect)
+            step = Regressed(Prediction(regress(regression, response), self.mixture(regression.run)), response)
             yield step
 
 

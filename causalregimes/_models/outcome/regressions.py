@@ -13,9 +13,9 @@ from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
 from causalregimes._inference.regression import Moments, solve_linear, solve_logistic, steadied
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
-from causalregimes._models.outcome.fitted import Predicted, Q
+from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
 from causalregimes._models.outcome.recursion import Recursion
-from causalregimes._panel.nodes import Expectation
+from causalregimes._panel.mixture import MixtureAt
 
 
 class Regressions:
@@ -28,20 +28,21 @@ class Regressions:
         self._key, self._grams, self._inverses = reserve(), dict[Regression, Array](), dict[Regression, Array]()
         self._sums: dict[Regression, tuple[float, Array, int]] = {}
         self._latest: dict[Stage, Root] = {}
-        self._solved: dict[tuple[Stage, int], tuple[Root, Moments]] = {}
+        self._solved: dict[tuple[Stage, int | None], tuple[Root, Moments]] = {}
+        """The latest logistic fit of each regime, and of any."""
         self._of_outcome: dict[tuple[int, Stage], Root] = {}
 
     def weights(self, regression: Regression) -> Array:
         return regression.counts if self._is_unweighted else self.sampling[: regression.node.size] * regression.counts
 
-    def fit(self, regression: Regression, y: Array, key: tuple[int, int], expect: Expectation, outcome: Array) -> Q:
-        """The regression of y, for a regime and a horizon. Only a pooled model needs the regime's `expect`."""
+    def fit(self, regression: Regression, y: Array, key: tuple[int, int], mixture: MixtureAt, outcome: Array) -> Q:
+        """The regression of y, for a regime and a horizon. Only a pooled model needs the regime's `mixture`."""
         roots, stage = self.roots.setdefault(key, {}), regression.stage
         if stage not in roots:
             place = (*self._key, key[1], *((node.step, node.slot) for node in regression.run))
             try:
                 if stage.is_pooled and (earlier := self._pooled_with(regression)):
-                    pooled = partial(self._solve_pooled, [*earlier, regression], y, expect, outcome)
+                    pooled = partial(self._solve_pooled, [*earlier, regression], y, mixture, outcome)
                     roots[stage] = once("a pooled outcome regression", pooled, (*place, key[0]))
                 elif roots:
                     roots[stage] = once(
@@ -84,7 +85,7 @@ class Regressions:
         return Root(self._inverses[regression] @ moments, self._inverses[regression], 1)
 
     def _solve_logistic(self, regression: Regression, y: Array, regime: int) -> Root:
-        """It starts from this regime's fit for the horizon before, which is near, or else from the latest fit."""
+        """It starts from this regime's fit for the horizon before or from the latest fit, whichever is nearer."""
         loading, x, weights, stage = regression.loading, regression.x(), self.weights(regression), regression.stage
         if regression not in self._sums:
             ones = loading @ (x @ (regression.seen & self.model.panel.is_own[: len(y)]))
@@ -99,15 +100,16 @@ class Regressions:
         if not 1e-13 < share < 1 - 1e-13:  # as at a time without events
             return Predicted.of(float(round(share)))
         blocks, moments = Block(loading, x, y, weights).in_pieces(), Moments(sums, share, ones / n_rows)
-        before = None if is_partitioned() else self._solved.get((stage, regime))
-        warm = moments.start_from(*before) if before else self._start(stage)
+        earlier = [] if is_partitioned() else filter(None, map(self._solved.get, [(stage, regime), (stage, None)]))
+        nearest = min(earlier, key=lambda fit: moments.distance_from(*fit), default=None)
+        warm = moments.start_from(*nearest) if nearest else None
         root = steadied(solve_logistic(lambda: blocks, moments.intercept * logit(share), warm), lambda: blocks)
-        self._solved[stage, regime] = root, moments
+        self._solved[stage, regime] = self._solved[stage, None] = root, moments
         return root
 
-    def _solve_pooled(self, regressions: list[Regression], last_y: Array, expect: Expectation, outcome: Array) -> Root:
+    def _solve_pooled(self, regressions: list[Regression], last_y: Array, mixture: MixtureAt, outcome: Array) -> Root:
         """Murphy et al. (2001), equation 5.6, in which the parameters stand in the responses too."""
-        width, recursion = len(regressions[0].loading), Recursion(regressions, expect, outcome)
+        width, recursion = len(regressions[0].loading), Recursion(regressions, mixture, outcome)
 
         def equations(params: Array) -> tuple[Array, Array]:
             return total("the equations of a pooled outcome regression", lambda: part(params))
@@ -116,14 +118,13 @@ class Regressions:
             score, information, later = np.zeros(width), np.zeros((width, width)), None
             root = Root(params, params, 0)
             for step in recursion.run(lambda regression, _: Q(regression, root, outcome, self.is_logistic), last_y):
-                q, loading = step.q, step.q.regression.loading
-                weighted = q.regression.x() * self.weights(q.regression)
-                if later:
-                    crossed = weighted[:, : later.regression.node.size] @ expect(later.regression.run, later.gradient).T
-                    information -= loading @ crossed @ later.regression.loading.T
-                score += loading @ (weighted @ (step.response - q()))
-                information += loading @ (weighted @ q.gradient().T) @ loading.T
-                later = q
+                regression = step.q.regression
+                x, weights = regression.x(), self.weights(regression)
+                score += regression.loading @ (x @ (weights * (step.response - step.q())))
+                slopes = [slope for _, slope in Prediction(step.q).derivatives(x, weights)]
+                slopes += [-slope for _, slope in later.derivatives(x, weights)] if later else []
+                information += regression.loading @ sum(slopes)
+                later = step.under_regime
             return score, information
 
         if self.is_logistic:

@@ -16,7 +16,7 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.outcome.design import Regression
-from causalregimes._models.outcome.fitted import Predicted, Q
+from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
 from causalregimes._models.outcome.learners import learnt_roots
 from causalregimes._models.outcome.recursion import Recursion
 from causalregimes._models.outcome.regressions import Regressions
@@ -35,7 +35,7 @@ _CERTAIN = 16
 
 @dataclass(frozen=True, eq=False)
 class RegressedMean(ConditionalMean):
-    q: Q
+    under_regime: Prediction
 
 
 class GComputation(ConditionalMeans):
@@ -44,7 +44,7 @@ class GComputation(ConditionalMeans):
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
         assert isinstance(weights.model.means, ByRegression)
-        self.model, self.regime = weights.model.means.design, weights.regime
+        self.model = weights.model.means.design
         self.regressions = Regressions(self.model, weights.sampling)
         if cross := weights.model.means.cross_fitting:
             self.regressions.roots = learnt_roots(self.model, cross, self.recursion, self.wanted)
@@ -59,58 +59,50 @@ class GComputation(ConditionalMeans):
         return self._means(key)
 
     def recursion(self, key: Key) -> Recursion:
-        return Recursion(self.until(key), self.regime(key[0]).expect, self.follow_up.outcome(key[1]))
+        return Recursion(self.until(key), self.regime(key[0]).mixture, self.follow_up.outcome(key[1]))
 
     def _iterate(self, key: Key) -> list[RegressedMean]:
         regime, recursion, means = self.regime(key[0]), self.recursion(key), []
         for step in recursion.run(partial(self.regress, key, recursion.outcome)):
             run, further = step.q.regression.run, None
             if self.weights.model.request.uses_weights and (augmentation := regime.augmentation(run)):
-                further = augmentation.expect(run, step.q)
-            means.append(RegressedMean(run, step.value, step.residual, step.q, further=further))
+                further = step.q.mean(augmentation.mixture(run))
+            means.append(RegressedMean(run, step.value, step.residual, step.under_regime, further=further))
         return means[::-1]
 
     def until(self, key: Key) -> list[Regression]:
         return self.model.until(key[1], self.weights.assignment(key[0]).runs)
 
     def regress(self, key: Key, outcome: Array, regression: Regression, y: Array) -> Q:
-        return self.regressions.fit(regression, y, key, self.regime(key[0]).expect, outcome)
+        return self.regressions.fit(regression, y, key, self.regime(key[0]).mixture, outcome)
 
     def solved_with(self, regime: int, horizon: int) -> Sequence[int]:
         """The regimes whose equations share parameters with this one's."""
         return [regime]
 
-    def solved_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
+    def solved_terms(self, key: Key, mean: RegressedMean, later: Prediction | None) -> Iterator[Term]:
         """The terms of the equations that were solved at one run of nodes."""
-        if not (q := mean.q).is_constant:
-            yield Term(q.root, q.regression.loading, q.regression.x(), q.regression.counts, mean.residual, later, q)
+        if not (q := mean.under_regime.q).is_constant:
+            regression = q.regression
+            yield Term(q.root, regression.loading, regression.x(), regression.counts, mean.residual, later, q)
 
     def _terms(self, instruments: Callable[[int], Factored] | None, is_corrected: bool, key: Key) -> Iterator[Term]:
         means, instrument = self.means(key), instruments(key[0]) if instruments else None
         if instrument:
-            yield Term(STRUCTURAL, *instrument, 1.0, 0.0, means[0].q)
-        for mean, later in zip(means, [*(mean.q for mean in means[1:]), None], strict=True):
-            if instrument and mean.further is not None:
-                weights, x = self.weights.through_runs(key[0]), instrument.x[:, : len(mean.value)]
-                run, further = weights.previous.get(mean.run), self.regime(key[0]).augmentation(mean.run)
-                yield Term(
-                    STRUCTURAL,
-                    instrument.loading,
-                    x,
-                    weights.before(mean.run),
-                    mean.further,
-                    mean.q,
-                    None,
-                    run,
-                    further,
-                )
+            yield Term(STRUCTURAL, *instrument, 1.0, 0.0, means[0].under_regime)
+        for mean, later in zip(means, [*(mean.under_regime for mean in means[1:]), None], strict=True):
+            if not instrument:
+                yield from self.solved_terms(key, mean, later)
+                continue
+            q, run, loading, x = mean.under_regime.q, mean.run, instrument.loading, instrument.x[:, : len(mean.value)]
+            if mean.further is not None and (further := self.regime(key[0]).augmentation(run)):
+                weights, augmented = self.through_runs(key[0]), Prediction(q, further.mixture(run))
+                before, previous = weights.before(run), weights.previous.get(run)
+                yield Term(STRUCTURAL, loading, x, before, mean.further, augmented, None, previous, further)
             yield from self.solved_terms(key, mean, later)
-            if instrument and is_corrected:
-                weight, x = (
-                    self.weights.through_runs(key[0])[mean.run] * mean.q.regression.counts,
-                    instrument.x[:, : len(mean.value)],
-                )
-                yield Term(STRUCTURAL, instrument.loading, x, weight, mean.residual, later, mean.q, mean.run)
+            if is_corrected:
+                weight = self.through_runs(key[0])[run] * q.regression.counts
+                yield Term(STRUCTURAL, loading, x, weight, mean.residual, later, q, run)
 
     def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
         groups = [(horizon, regimes) for d, horizon in self.needed if (regimes := self.solved_with(d, horizon))[0] == d]
@@ -118,7 +110,7 @@ class GComputation(ConditionalMeans):
         def add_group(horizon: int, regimes: Sequence[int]) -> None:
             back, narrowed = narrow(instrument, regimes, horizon)
             few = into.narrow(back.shape[1])
-            add_influence(horizon, regimes, partial(self._terms, narrowed, is_corrected), self.weights, few)
+            add_influence(horizon, regimes, partial(self._terms, narrowed, is_corrected), self, few)
             into.add(back, few)
 
         together(partial(add_group, *group) for group in progress(groups, len(groups), "standard errors"))
@@ -153,9 +145,9 @@ class GComputation(ConditionalMeans):
         """Warns if a regime needs a prediction that rests on a dropped term."""
         rows: dict[str, list[Array]] = {}
         for regime in range(self.weights.working.n_regimes):
-            expect = self.regime(regime).expect
+            mixture = self.regime(regime).mixture
             for regression in self.until((regime, self.follow_up.horizons[-1])):
-                if len(subjects := np.flatnonzero(expect(regression.run, regression.unknown))):
+                if len(subjects := np.flatnonzero(mixture(regression.run).mean(regression.unknown))):
                     rows.setdefault(regression.stage.purpose, []).append(subjects + regression.node.rows.start)
         for purpose, parts in rows.items():
             findings.add(
@@ -186,14 +178,8 @@ class GComputation(ConditionalMeans):
 
         def influence(matrix: Array) -> Array:
             into = Influence(self.weights.fits, len(matrix), len(self.weights.sampling))
-            add_influence(
-                key[1],
-                self.solved_with(*key),
-                partial(self._terms, None, False),
-                self.weights,
-                into,
-                {root: matrix},
-            )
+            terms = partial(self._terms, None, False)
+            add_influence(key[1], self.solved_with(*key), terms, self, into, {root: matrix})
             return into.total()
 
         return submodel.report(

@@ -12,7 +12,6 @@ terms sums its blocks, a substitution gives each equation's multiplier, and a se
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,23 +19,25 @@ import numpy as np
 from causalregimes._core.arrays import BUDGET, Array, Cache
 from causalregimes._core.partitions import add, total
 from causalregimes._inference.blocks import Factored
+from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.newton import Root
 from causalregimes._models.influence import Influence
-from causalregimes._models.outcome.fitted import Q
-from causalregimes._msm.estimators.standardisation import Instrument, Key
-from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._models.outcome.fitted import Prediction, Q
+from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
 from causalregimes._panel.nodes import Run
 from causalregimes._regimes.regime import Regime
 from causalregimes._regimes.weights.runs import RunSlopes
 
 STRUCTURAL = Root(np.zeros(0), np.zeros((0, 0)), 0)
 """Stands for the equations whose influence is wanted."""
+_KEPT = 40 * BUDGET
+"""How many numbers of the terms are kept from the first pass for the second."""
 
 
 class Term(NamedTuple):
     """`loading @ x * weight * residual`, in the equations that `root` solves.
 
-    The residual is the mean of `later` under the regime, less `fitted`. `run` is that of the W_t in the weight, if any.
+    The residual is `later`, which is under the regime, less `fitted`. `run` is that of the W_t in the weight, if any.
     If there is an `augmentation`, it takes the regime's place.
     """
 
@@ -45,22 +46,32 @@ class Term(NamedTuple):
     x: Array
     weight: Array | float
     residual: Array | float
-    later: Q | None
+    later: Prediction | None
     fitted: Q | None = None
     run: Run | None = None
     augmentation: Regime | None = None
 
 
+def independent_terms(loading: Array) -> Array:
+    """Marks the terms that are neither 0 nor a combination of those before them."""
+    used = loading.any(axis=1)
+    if used.sum() > 1:
+        used[used] = Conditioner.of(loading[used]).kept
+    return used
+
+
 def narrow(instrument: Instrument, regimes: Sequence[int], horizon: int) -> tuple[Array, Callable[[int], Factored]]:
-    """As few equations as span these regimes' instruments: one for each term in use, or for each of their features.
+    """As few equations as span these regimes' instruments: one for each independent term, or for each feature.
 
     Returns the matrix that takes those back to all the terms, and each regime's instrument in them.
     """
     instruments = Cache(lambda regime: instrument(regime, horizon), lambda factored: factored.x.size, BUDGET)
     loadings = [instruments(regime).loading for regime in regimes]
     back, ends = np.hstack(loadings), np.cumsum([loading.shape[1] for loading in loadings])
-    used = back.any(axis=1)
-    back, inner = (np.eye(len(back))[:, used], back[used]) if used.sum() < ends[-1] else (back, np.eye(ends[-1]))
+    inner = np.eye(ends[-1])
+    if ends[-1] > 1 and (used := independent_terms(back)).sum() < ends[-1]:
+        inner = back[used] / np.linalg.norm(back[used], axis=1, keepdims=True)
+        back = np.linalg.lstsq(inner.T, back.T, rcond=None)[0].T
     by_regime = dict(zip(regimes, np.split(inner, ends[:-1], axis=1), strict=True))
     return back, lambda regime: Factored(by_regime[regime], instruments(regime).x)
 
@@ -69,16 +80,16 @@ def add_influence(
     horizon: int,
     regimes: Sequence[int],
     terms_of: Callable[[Key], Iterable[Term]],
-    weights: FittedWeights,
+    source: ConditionalMeans,
     into: Influence,
     slopes: Mapping[Root, Array] | None = None,
 ) -> None:
     """The influence on the structural terms, plus any `slopes` times some coefficients. Terms come in order of time."""
-    terms = lru_cache(maxsize=1)(lambda regime: list(terms_of((regime, horizon))))
+    terms = Cache(lambda regime: list(terms_of((regime, horizon))), _size, _KEPT)
     jacobian: dict[Root, dict[Root, Array]] = defaultdict(dict)
     solved_at: dict[Root, tuple[int, int, bool]] = {}
     for regime in regimes:
-        _add_blocks(terms(regime), weights.regime(regime), weights.sampling, jacobian)
+        _add_blocks(terms(regime), source.weights.sampling, jacobian)
         for term in terms(regime):
             if term.fitted and term.root is not STRUCTURAL:
                 node = term.fitted.regression.run[-1]
@@ -100,38 +111,44 @@ def add_influence(
             slope[other] = slope.get(other, 0) + multipliers[root] @ block
 
     for regime in reversed(regimes):
-        _add_subjects((regime, horizon), terms(regime), multipliers, weights, into)
+        _add_subjects((regime, horizon), terms(regime), multipliers, source, into)
 
 
-def _add_blocks(terms: list[Term], regime: Regime, sampling: Array, jacobian: dict[Root, dict[Root, Array]]) -> None:
+def _size(terms: list[Term]) -> int:
+    return sum(3 * term.x.shape[1] for term in terms)
+
+
+def _add_blocks(terms: list[Term], sampling: Array, jacobian: dict[Root, dict[Root, Array]]) -> None:
     """Each equation's derivative in the coefficients of the others."""
-
-    @lru_cache(maxsize=4)
-    def gradient(q: Q, under: Regime | None) -> Array:
-        return under.expect(q.regression.run, q.gradient) if under else q.gradient()
-
-    predictors = lru_cache(maxsize=2)(Q.predictors)
     for term in terms:
-        instrument, blocks = term.x * (term.weight * sampling[: term.x.shape[1]]), jacobian[term.root]
-        for q, sign, under in ((term.later, 1, term.augmentation or regime), (term.fitted, -1, None)):
-            if q is None or all(predictor.root is term.root for predictor in predictors(q)):
-                continue
-            crossed, at = sign * term.loading @ (instrument[:, : q.regression.node.size] @ gradient(q, under).T), 0
-            for root, loading, x in predictors(q):
-                in_root = crossed[:, at : (at := at + len(x))]
-                if root is not term.root:
-                    blocks[root] = blocks.get(root, 0) + in_root @ loading.T
+        weights, blocks = term.weight * sampling[: term.x.shape[1]], jacobian[term.root]
+        for root, slope in term.later.derivatives(term.x, weights, term.root) if term.later else ():
+            blocks[root] = blocks.get(root, 0) + term.loading @ slope
+        for root, slope in Prediction(term.fitted).derivatives(term.x, weights, term.root) if term.fitted else ():
+            blocks[root] = blocks.get(root, 0) - term.loading @ slope
 
 
 def _add_subjects(
-    key: Key, terms: list[Term], multipliers: Mapping[Root, Array], weights: FittedWeights, into: Influence
+    key: Key, terms: list[Term], multipliers: Mapping[Root, Array], source: ConditionalMeans, into: Influence
 ) -> None:
+    """Works in only those equations that the regime's terms reach, which are few if the model is saturated."""
+    loadings = [multipliers[term.root] @ term.loading for term in terms]
+    if (reached := np.hstack([into.terms[:, :0], *loadings]).any(axis=1)).all():
+        _add_terms(key, terms, loadings, source, into)
+    elif reached.any():
+        few = into.narrow(int(reached.sum()))
+        _add_terms(key, terms, [loading[reached] for loading in loadings], source, few)
+        into.add(np.eye(len(reached))[:, reached], few)
+
+
+def _add_terms(key: Key, terms: list[Term], loadings: list[Array], source: ConditionalMeans, into: Influence) -> None:
     """A term moves with its subject's weight, with the W_t and h in it, and with a regime that consults a model."""
-    regime, sampling, on_h = weights.regime(key[0]), weights.sampling, np.zeros_like(into.terms)
-    through_weights = RunSlopes(weights.through_runs(key[0]), into) if any(term.run for term in terms) else None
-    for term in reversed(terms):
+    weights, regime, sampling = source.weights, source.regime(key[0]), source.weights.sampling
+    on_h = np.zeros_like(into.terms) if weights.numerators.fits else None
+    through_weights = RunSlopes(source.through_runs(key[0]), into) if any(term.run for term in terms) else None
+    for term, loading in zip(reversed(terms), reversed(loadings), strict=True):
         size = term.x.shape[1]
-        on_residual = np.dot(multipliers[term.root] @ term.loading, term.x)  # @ is slow for a single feature
+        on_residual = np.dot(loading, term.x) if len(term.x) == 1 else loading @ term.x  # @ is slow for one feature
         on_residual *= term.weight
         contribution = on_residual * term.residual
         if term.root is not STRUCTURAL:
@@ -139,18 +156,17 @@ def _add_subjects(
         if term.run and through_weights:
             contribution *= sampling[:size]
             through_weights.add(term.run, contribution)
-            if term.root is not STRUCTURAL:
+            if term.root is not STRUCTURAL and on_h is not None:
                 on_h[:, :size] += contribution
+        later = term.later.q if term.later else None
+        followed = later.regression.node.size if later else 0
         if term.fitted and weights.outcome_scores:  # where no row follows, v_{t+1} is the outcome
-            last = slice(term.later.regression.node.size if term.later else 0, size)
+            last = slice(followed, size)
             on_outcome = (score._replace(values=score.values[:, last]) for score in weights.outcome_scores)
             into.add_slopes(on_residual[:, last] * sampling[last], on_outcome)
-        if term.later and (
-            scores := (term.augmentation or regime).expect_scores(term.later.regression.run, term.later)
-        ):
-            size = term.later.regression.node.size
-            into.add_slopes(on_residual[:, :size] * sampling[:size], scores)
+        if later and (scores := (term.augmentation or regime).expect_scores(later.regression.run, later)):
+            into.add_slopes(on_residual[:, :followed] * sampling[:followed], scores)
     if through_weights:
         through_weights.finish()
-    if on_h.any():
+    if on_h is not None and on_h.any():
         weights.working.differentiate_h(*key, slice(None), Factored(np.eye(len(on_h)), on_h), into)

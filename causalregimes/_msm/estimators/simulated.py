@@ -116,7 +116,7 @@ class SimulatedMeans(ConditionalMeans):
             if (node := run[0]).first_outcome > last:
                 break
             rows, before, follows = node.rows, before[: node.size], follows[: node.size]
-            after = self.weights.through_runs(regime)[run] if is_corrected else np.zeros(node.size)
+            after = self.through_runs(regime)[run] if is_corrected else np.zeros(node.size)
             if node.kind is Kind.TREATMENT:
                 has_q = (after > 0) & is_random[rows]
                 is_needed[COVARIATES, rows], shares[COVARIATES, rows] = follows, before - after * ~has_q
@@ -168,7 +168,7 @@ class SimulatedMeans(ConditionalMeans):
                 loading, x = instrument(regime, horizon)
                 slopes[horizon] = Factored(loading, x := x * self.weights.sampling)
                 if is_corrected:
-                    weights, narrow = self.weights.through_runs(regime), into.narrow(len(x))
+                    weights, narrow = self.through_runs(regime), into.narrow(len(x))
                     through_weights = RunSlopes(weights, narrow)
                     for mean in reversed(self.means((regime, horizon))):
                         through_weights.add(mean.run, x[:, : len(mean.residual)] * (weights[mean.run] * mean.residual))

@@ -18,6 +18,7 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
 from causalregimes._msm.estimators.dr import ConditionalMean, doubly_robust, further_terms
 from causalregimes._msm.estimators.equations import Contribution, Solution
+from causalregimes._msm.weights.by_run import RegimesByRun
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._results.fit import Reports
 
@@ -39,9 +40,13 @@ class ConditionalMeans(ABC):
     simulator: "Simulator | None" = None
     is_targeted = False
     """Whether the doubly robust correction adds up to 0, as it does under TMLE."""
+    _budgets = 1
+    """How many times a cache's usual budget the regimes may take."""
 
     def __init__(self, weights: FittedWeights) -> None:
         self.weights, self.follow_up, pairs = weights, weights.model.follow_up, weights.working.pairs
+        by_run = RegimesByRun(weights, self._budgets * self.follow_up.panel.layout.budget)
+        self.regime, self.through_runs = by_run.regime, by_run.weights
         before = [(regime, horizon - 1) for regime, horizon in pairs if horizon and self.follow_up.kind == "hazard"]
         self.needed = sorted({*pairs, *before})
         self.wanted: dict[int, list[int]] = {}
@@ -50,6 +55,10 @@ class ConditionalMeans(ABC):
 
     @abstractmethod
     def means(self, key: Key) -> Sequence[ConditionalMean]: ...
+
+    def first_value(self, key: Key) -> Array:
+        """v_0."""
+        return self.means(key)[0].value
 
     @abstractmethod
     def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
@@ -75,10 +84,14 @@ class Standardisation:
     needs_followers = False
 
     def _pseudo_outcome(self, key: Key) -> Array:
-        means = self.source.means(key)
-        weights = partial(self.source.weights.through_runs, key[0])
-        total = doubly_robust(means, weights()) if self.is_corrected else means[0].value
-        return total + further_terms(means, weights()) if any(mean.further is not None for mean in means) else total
+        source = self.source
+        treatments = source.regime(key[0]).treatments if source.weights.model.request.uses_weights else ()
+        has_further = any(treatment.augmentation for treatment in treatments)
+        if not self.is_corrected and not has_further:
+            return source.first_value(key)
+        means, weights = source.means(key), source.through_runs(key[0])
+        total = doubly_robust(means, weights) if self.is_corrected else means[0].value
+        return total + further_terms(means, weights) if has_further else total
 
     @cached_property
     def _pseudo_outcomes(self) -> Cache[Array]:

@@ -4,35 +4,45 @@ The fluctuation is a regression on the structural model's terms, with Q_t as its
 weighted by h W_t and pooled over regimes, so it makes the doubly robust correction add up to 0.
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._core.arrays import BUDGET, Array, Cache
 from causalregimes._core.errors import EstimationError
 from causalregimes._inference.blocks import Block, Blocks, conditioned, conditioner_of, held, summed
-from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.newton import NoSolution, Root, invert
 from causalregimes._inference.regression import linear_equations, logistic_equations, solve_linear, solve_logistic
 from causalregimes._models.outcome.design import Regression
-from causalregimes._models.outcome.fitted import Linear, Q
+from causalregimes._models.outcome.fitted import Linear, Prediction, Q
 from causalregimes._models.outcome.recursion import response_at
 from causalregimes._msm.estimators.gcomp import GComputation, RegressedMean
-from causalregimes._msm.estimators.sandwich import Term
+from causalregimes._msm.estimators.sandwich import Term, independent_terms
 from causalregimes._msm.estimators.standardisation import Key
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Node
 
 
+class _Fluctuation(NamedTuple):
+    """At one horizon and run. `loadings` take each regime's x to the coordinates of the `root`."""
+
+    root: Root
+    loadings: dict[int, Array]
+
+
 class Targeted(GComputation):
+    """Every fluctuation takes all the regimes, so they are kept within a greater budget than one regime needs."""
+
     is_targeted = True
+    _budgets = 10
 
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
-        self._budget = weights.model.nodes.layout.budget
-        self._fluctuations: dict[tuple[int, Node], tuple[Root, Array, Array]] = {}
-        """For each horizon and last node of a run: the coefficients, the terms in use, and their conditioning."""
+        self._budget = self._budgets * weights.model.nodes.layout.budget
+        self._fluctuations: dict[tuple[int, Node], _Fluctuation | None] = {}
+        """For each horizon and last node of a run."""
         self.covariates = Cache(self._covariates, lambda covariates: 2 * covariates[1].size, 10 * BUDGET)
 
     def _covariates(self, key: Key) -> tuple[Array, Array, Array]:
@@ -46,74 +56,100 @@ class Targeted(GComputation):
             self._target(key[1], outcome)
         return self._fluctuated(key, outcome, regression)
 
+    def first_value(self, key: Key) -> Array:
+        first, outcome = self.until(key)[0], self.follow_up.outcome(key[1])
+        return self.regress(key, outcome, first, outcome).mean(self.regime(key[0]).mixture(first.run))
+
     def _fluctuated(self, key: Key, outcome: Array, regression: Regression) -> Q:
-        (root, used, transform), (loading, x, _) = self._fluctuations[key[1], regression.run[-1]], self.covariates(key)
-        fluctuation = Linear(root, transform @ loading[used], x[:, : regression.node.size])
-        return self.regressions.predict(regression, key, outcome).fluctuated(fluctuation if len(root.params) else None)
+        q = self.regressions.predict(regression, key, outcome)
+        if not (fluctuation := self._fluctuations[key[1], regression.run[-1]]):
+            return q
+        x = self.covariates(key)[1][:, : regression.node.size]
+        return q.fluctuated(Linear(fluctuation.root, fluctuation.loadings[key[0]], x))
 
     def _target(self, horizon: int, outcome: Array) -> None:
         """Fits every regime's regressions and their common fluctuation, from the last node back."""
-        regimes = self.wanted[horizon]
-        used = np.logical_or.reduce([self.covariates((regime, horizon))[0].any(axis=1) for regime in regimes])
-
         ending: dict[Node, list[tuple[int, Regression, Regression | None]]] = {}
-        for regime in regimes:
+        for regime in self.wanted[horizon]:
             regressions = self.until((regime, horizon))
             for regression, later in zip(regressions, [*regressions[1:], None], strict=True):
                 ending.setdefault(regression.run[-1], []).append((regime, regression, later))
 
-        def followers(node: Node) -> Iterator[Block]:
-            size = node.size
+        def followers(node: Node, loadings: dict[int, Array]) -> Iterator[Block]:
             for regime, regression, later in ending[node]:
-                key, (loading, x, h) = (regime, horizon), self.covariates((regime, horizon))
-                value = self.regime(regime).expect(later.run, self._fluctuated(key, outcome, later)) if later else None
+                key, value = (regime, horizon), None
+                if later:
+                    value = self._fluctuated(key, outcome, later).mean(self.regime(regime).mixture(later.run))
                 y = response_at(regression.node, value, outcome)
-                q = GComputation.regress(self, key, outcome, regression, y)
-                weights = (
-                    h[:size] * self.weights.through_runs(regime)[regression.run] * self.regressions.weights(regression)
-                )
-                if not q.is_constant and len(weighted := np.flatnonzero(weights != 0)):
-                    yield Block(
-                        loading[used], x.take(weighted, axis=1), y[weighted], weights[weighted], q.link()[weighted]
-                    )
+                if (q := GComputation.regress(self, key, outcome, regression, y)).is_constant:
+                    continue
+                _, x, h = self.covariates(key)
+                weights = self.through_runs(regime)[regression.run] * self.regressions.weights(regression)
+                weights *= h[: node.size]
+                if len(at := np.flatnonzero(weights != 0)):
+                    yield Block(loadings[regime], x.take(at, axis=1), y[at], weights[at], q.link()[at])
 
+        codings = self._codings(horizon)
         for node in sorted(ending, key=lambda node: (node.step, node.slot), reverse=True):
-            blocks = held(partial(followers, node), self._budget)
-            root, transform = self._fluctuation(blocks, ending[node][0][1], used.sum())
-            self._fluctuations[horizon, node] = root, used, transform
+            self._fluctuations[horizon, node] = self._fluctuation(partial(followers, node), codings, ending[node][0][1])
 
-    def _fluctuation(self, blocks: Blocks, regression: Regression, width: int) -> tuple[Root, Array]:
-        none = Root(np.zeros(0), np.zeros((0, 0)), 0), np.zeros((0, width))
-        if next(iter(blocks()), None) is None or not len((conditioner := conditioner_of(blocks)).transform):
-            return none
-        blocks, start = held(conditioned(blocks, conditioner), self._budget), np.zeros(len(conditioner.transform))
-        if not self.regressions.is_logistic:
-            return solve_linear(summed(linear_equations, blocks), len(start)), conditioner.transform
-        # After a separated regression the score is 0 already, and following it further would lead to infinity.
-        with np.errstate(over="ignore"):
-            if np.abs(summed(logistic_equations, blocks)(start)[0]).max() < 1e-10 * sum(
-                b.weights.sum() for b in blocks()
-            ):
-                return none
+    def _codings(self, horizon: int) -> list[dict[int, Array]]:
+        """Each regime's loading in the independent terms as written. If those are saturated in the regimes, a coding
+        comes first in which each has its own coefficients, since that keeps their equations apart in the sandwich."""
+        regimes = self.wanted[horizon]
+        written = np.hstack(loadings := [self.covariates((regime, horizon))[0] for regime in regimes])
+        written, ends = written[independent_terms(written)], np.cumsum([loading.shape[1] for loading in loadings])
+        codings = [np.eye(ends[-1]), written] if len(written) == ends[-1] and len(regimes) > 1 else [written]
+        return [dict(zip(regimes, np.split(coding, ends[:-1], axis=1), strict=True)) for coding in codings]
+
+    def _fluctuation(
+        self,
+        followers: Callable[[dict[int, Array]], Iterator[Block]],
+        codings: list[dict[int, Array]],
+        regression: Regression,
+    ) -> _Fluctuation | None:
+        """Where the followers do not tell all the terms apart, it is the terms as written that are dropped."""
+        for loadings in codings:
+            blocks = held(partial(followers, loadings), self._budget)
+            if next(iter(blocks()), None) is None:
+                return None
+            if (conditioner := conditioner_of(blocks)).kept.all():
+                break
+        if not (width := len(conditioner.transform)):
+            return None
         try:
-            return solve_logistic(blocks, start), conditioner.transform
+            root = self._solved(held(conditioned(blocks, conditioner), self._budget), width)
         except NoSolution:
             raise EstimationError(
                 f"The fluctuation of {regression.stage.purpose} did not converge. "
                 "Use truncate=, fewer terms in the structural model, or method='dr'."
             ) from None
+        return root and _Fluctuation(root, {regime: conditioner(loading) for regime, loading in loadings.items()})
+
+    def _solved(self, blocks: Blocks, width: int) -> Root | None:
+        if not self.regressions.is_logistic:
+            return solve_linear(summed(linear_equations, blocks), width)
+        with np.errstate(over="ignore"):
+            score, information = summed(logistic_equations, blocks)(start := np.zeros(width))
+        # After a separated regression the score is 0 already, and following it further would lead to infinity.
+        if np.abs(score).max() < 1e-10 * sum(block.weights.sum() for block in blocks()):
+            return None
+        step = invert(information) @ score
+        return solve_logistic(blocks, start, step if np.abs(step).max() < 0.5 else None)
 
     def solved_with(self, regime: int, horizon: int) -> Sequence[int]:
         return self.wanted[horizon]
 
-    def solved_terms(self, key: Key, mean: RegressedMean, later: Q | None) -> Iterator[Term]:
+    def solved_terms(self, key: Key, mean: RegressedMean, later: Prediction | None) -> Iterator[Term]:
         """Those of the regression before its fluctuation, and then the fluctuation's."""
-        q, regression, initial, before = mean.q, mean.q.regression, mean.q.fluctuated(None), later
-        residual = mean.residual + q() - initial()
-        if later and later.regression.stage is regression.stage:  # a pooled model is solved before any fluctuation
-            value = self.regime(key[0]).expect(later.regression.run, before := later.fluctuated(None))
-            residual = response_at(regression.node, value, q.outcome) - initial()
-        yield from super().solved_terms(key, replace(mean, q=initial, residual=residual), before)
+        q = mean.under_regime.q
+        regression, initial, before = q.regression, q.fluctuated(None), later
+        if later and later.q.regression.stage is regression.stage:  # a pooled model is solved before any fluctuation
+            before = Prediction(later.q.fluctuated(None), later.mixture)
+        if not q.is_constant:
+            residual = response_at(regression.node, before.value if before else None, q.outcome) - initial()
+            yield Term(q.root, regression.loading, regression.x(), regression.counts, residual, before, initial)
         if q.fluctuation:
-            weight = self.covariates(key)[2][: len(residual)] * self.weights.through_runs(key[0])[mean.run]
-            yield Term(*q.fluctuation, weight * regression.seen, mean.residual, later, q, mean.run)
+            weight = self.through_runs(key[0])[mean.run] * regression.counts
+            weight *= self.covariates(key)[2][: len(weight)]
+            yield Term(*q.fluctuation, weight, mean.residual, later, q, mean.run)

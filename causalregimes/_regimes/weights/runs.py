@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from copy import copy
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from causalregimes._panel.nodes import Run
 from causalregimes._regimes.weights.product import RatioProduct
 from causalregimes._regimes.weights.truncation import Cap
 
+_GREATEST = 1e300
+"""It stands for a weight that has overflowed, so that 0 times it is 0."""
+
 
 class RunWeights:
     """One regime's truncated weights, for all the subjects of each run."""
@@ -18,14 +22,23 @@ class RunWeights:
     def __init__(self, product: RatioProduct, runs: Sequence[Run], cap: Cap) -> None:
         self.product, self.cap, self.runs, self._through = product, cap, runs, {}
         self.previous = dict(zip(runs[1:], runs, strict=False))
+        self._positions = {run: position for position, run in enumerate(runs)}
+        self._followed: Array | None = None
         ends = {run[-1]: run for run in runs}
         for node, weights in product.through_nodes():
             if node in ends:
-                self._through[ends[node]] = cap(node, slice(node.size), weights[: node.size].copy())
+                self._through[ends[node]] = cap(node, slice(node.size), np.fmin(weights[: node.size], _GREATEST))
         self.size = sum(run[0].size for run in runs)
 
+    def among(self, followed: Array) -> "RunWeights":
+        """The same weights, but 0 after the number of runs that each subject has `followed` a regime for."""
+        weights = copy(self)
+        weights._followed, weights.size = followed, followed.nbytes // 8
+        return weights
+
     def __getitem__(self, run: Run) -> Array:
-        return self._through[run][0]
+        weights = self._through[run][0]
+        return weights if self._followed is None else weights * (self._followed[: len(weights)] > self._positions[run])
 
     def before(self, run: Run) -> Array:
         """W_{t-1}, for the run's subjects."""
