@@ -15,6 +15,8 @@ Equations = Callable[[Array], tuple[Array, Any]]
 
 MAX_STEPS = 100
 _SLOW = 15
+_LARGE = 100
+_NOTHING = 1e-14
 
 
 class NoSolution(Exception):
@@ -36,15 +38,54 @@ class Root:
 
 def invert(information: Array) -> Array:
     """The inverse. Directions without information, as in a resample that lacks a level, are left out."""
-    if len(information):  # LAPACK directly, since NumPy's checks cost more than these small inverses
-        factors, pivots, singular = lapack.dgetrf(information)
-        if not singular:
-            inverse = lapack.dgetri(factors, pivots)[0]
-            if lapack.dlange("M", inverse) * lapack.dlange("M", information) < 1e12:
-                return inverse
-    if not np.isfinite(information).all():  # on which the decomposition may never end
+    return _inverse(information, lapack.dlange("M", information)) if len(information) else np.zeros((0, 0))
+
+
+def _inverse(information: Array, largest: float) -> Array:
+    """What counts as no information depends on the `largest` entry of the whole matrix that this one came from."""
+    if not isfinite(largest):  # on which the decomposition may never end
         return np.full_like(information, np.nan)
-    return np.linalg.pinv(information, rcond=1e-14)
+    if len(information) > _LARGE and 4 * len(levels := _uncoupled(information, largest)) > len(information):
+        return _by_elimination(information, levels, largest)
+    # LAPACK directly, since NumPy's checks cost more than these small inverses
+    factors, pivots, singular = lapack.dgetrf(information)
+    if not singular:
+        inverse = lapack.dgetri(factors, pivots, lwork=32 * len(factors))[0]
+        if lapack.dlange("M", inverse) * largest < 1e12:
+            return inverse
+    greatest = lapack.dlange("M", information)
+    return np.linalg.pinv(information, rcond=_NOTHING * largest / greatest) if greatest else information * 0.0
+
+
+def _uncoupled(information: Array, largest: float) -> Array:
+    """Parameters that each have information only with themselves and the others, as a factor's levels do."""
+    is_linked = information != 0
+    is_linked |= is_linked.T
+    np.fill_diagonal(is_linked, True)
+    is_sparse = 2 * np.count_nonzero(is_linked, axis=1) < len(information)
+    levels = np.flatnonzero((is_linked & is_sparse).argmax(axis=1) == np.arange(len(information)))
+    levels = levels[is_sparse[levels]]
+    rest = np.setdiff1d(np.arange(len(information)), levels)
+    sides = (
+        np.abs(side).max(axis=1, initial=0) for side in (information[:, rest][levels], information[rest].T[levels])
+    )
+    return levels[next(sides) * next(sides) <= 2 * np.abs(information[levels, levels]) * largest]  # safe as pivots
+
+
+def _by_elimination(information: Array, levels: Array, largest: float) -> Array:
+    """The levels' block is diagonal, so only what is left of the others' needs inverting."""
+    rest, diagonal = np.setdiff1d(np.arange(len(information)), levels), information[levels, levels]
+    inverse = np.zeros(information.shape)
+    inverse[levels, levels] = np.divide(1, diagonal, out=0 * diagonal, where=np.abs(diagonal) > _NOTHING * largest)
+    if len(rest):
+        reciprocals = inverse[levels, levels]
+        down, across = -information[:, rest], -information[rest]
+        down[levels] *= reciprocals[:, None]
+        left = information[np.ix_(rest, rest)] - across[:, levels] @ down[levels]
+        across[:, levels] *= reciprocals
+        down[rest] = across[:, rest] = np.eye(len(rest))
+        inverse += down @ _inverse(left, 10 * largest) @ across  # the subtraction has lost a digit to rounding
+    return inverse
 
 
 def solve(equations: Equations, start: Array, rough: bool = False, invert: Callable[[Any], Any] = invert) -> Root:

@@ -12,7 +12,7 @@ from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.structured.implicit import Implicit, Transposed
 from causalregimes._inference.structured.parts import Columns, Indexed, Part, filled, on_rows, product
 
-_ROWS = 1 << 18
+_ROWS = 1 << 19
 _FLOPS_A_ROW = 500
 
 

@@ -51,10 +51,13 @@ class SubjectSums(Implicit):
                 sums[:, at] += product(part.plain(at), None if part.factors is None else part.factors[at])
 
     def _add_indexed(self, part: Indexed, place: slice) -> None:
-        starts = np.minimum(np.arange(self.n_subjects + 1), part.size)
-        values = np.ones(part.size) if part.factors is None else part.factors
+        key, count = (place.start, *part.table.shape), part.size
+        starts = np.minimum(np.arange(self.n_subjects + 1), count)
+        values = np.ones(count) if part.factors is None else part.factors
+        if key in self._sums and _has_entries(sums := self._sums[key].sums, part.index, starts[: count + 1]):
+            sums.data[:count] += values
+            return
         sums = scipy.sparse.csr_array((values, part.index, starts), (self.n_subjects, part.n_keys), copy=True)
-        key = (place.start, *part.table.shape)
         self._sums[key] = _Sum(place, part.table, self._sums[key].sums + sums if key in self._sums else sums)
 
     def left(self, a: Array) -> Array:
@@ -77,6 +80,11 @@ class SubjectSums(Implicit):
         count = len(range(self.n_subjects)[rows] if isinstance(rows, slice) else rows)
         taken = {key: part._replace(sums=_of_subjects(part.sums, rows)) for key, part in self._sums.items()}
         return SubjectSums(self.n_lines, count, taken)
+
+
+def _has_entries(sums: Any, index: Array, starts: Array) -> bool:
+    """Whether the first subjects have just these levels so far, as they do of anything fixed at baseline."""
+    return np.array_equal(sums.indptr[: len(starts)], starts) and np.array_equal(sums.indices[: len(index)], index)
 
 
 def _as_columns(part: Part) -> Columns:
