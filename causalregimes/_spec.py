@@ -9,6 +9,7 @@ from typing import Any, cast
 from causalregimes._core.arguments import column_name
 from causalregimes._core.errors import FormulaError, OptionError
 from causalregimes._core.findings.finding import emit
+from causalregimes._core.memory import explains_lack_of_memory
 from causalregimes._core.pickling import Portable
 from causalregimes._fitting.backend import Plan, choose_method, plan_for
 from causalregimes._fitting.capabilities.features import specification_of
@@ -109,6 +110,7 @@ class ModelSpec(Portable):
         columns = "".join(f", {name}={value!r}" for name in ("id", "time") if (value := getattr(self, name)))
         return f"ModelSpec({self.formula!r}{columns})"
 
+    @explains_lack_of_memory
     def fit(
         self,
         data: Any,
@@ -347,7 +349,7 @@ def fit(
     Raises
     ------
     FormulaError, OptionError, DataError, EstimationError
-        Each names the cause and the cure.
+        Each names the cause and the cure. If the memory runs out, the `EstimationError` is also a `MemoryError`.
 
     See Also
     --------

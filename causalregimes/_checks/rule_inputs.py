@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.errors import FormulaError
+from causalregimes._core.memory import ignoring_errors
 from causalregimes._formula.names import Use, uses
 from causalregimes._formula.syntax.clauses import Clause
 from causalregimes._formula.syntax.expression import Expression, expression_from
@@ -92,7 +93,7 @@ def steps_that_read(function: Callable[..., Any], column: str, panel: Panel, gri
         result = function(frame, **index)
         return pd.DataFrame(result.sort_index() if isinstance(result, pd.Series | pd.DataFrame) else result)
 
-    with suppress(Exception):  # the fit will say what is wrong with the function
+    with ignoring_errors():  # the fit will say what is wrong with the function
         values = {} if grid is None else {name: np.ravel(v).tolist() for name, v in dict(grid).items()}
         index, rows = {name: v[len(v) // 2] for name, v in values.items()}, np.arange(layout.n_rows)
         unchanged = decided(rows, index)

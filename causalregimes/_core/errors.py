@@ -79,7 +79,8 @@ class DataError(CausalRegimesError):
 class EstimationError(CausalRegimesError):
     """A model cannot be fitted to these data.
 
-    For example, the structural model's terms are collinear, or an estimating equation has no solution.
+    For example, the structural model's terms are collinear, or an estimating equation has no solution. If the
+    memory ran out, the error is also a `MemoryError`, and says what was large.
 
     Examples
     --------
@@ -88,6 +89,10 @@ class EstimationError(CausalRegimesError):
     Traceback (most recent call last):
     causalregimes._core.errors.EstimationError: In the structural model, 'I(2 * A)' is aliased...
     """
+
+
+class OutOfMemory(EstimationError, MemoryError):
+    """An array could not be allocated. The message says what was large."""
 
 
 class MissingExtra(CausalRegimesError, ImportError):

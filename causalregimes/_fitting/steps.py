@@ -10,6 +10,7 @@ from causalregimes._checks.slips import check_slips
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
+from causalregimes._core.memory import sizes
 from causalregimes._core.threads import using_threads
 from causalregimes._fitting.backend import Job, Plan, read_learning
 from causalregimes._fitting.capabilities.methods import BACKENDS, Method
@@ -89,6 +90,7 @@ class Fitting:
         panel, scope = read_panel(
             data, formula, expressions, possible, self.scope, self.id, self.time, *names, is_own, settings.ignore
         )
+        self._note_sizes(panel)
         repairs = Repairs(settings.missing, formula.response.form in ("risk", "hazard", "Surv"))
 
         def attempt(panel: Panel, findings: Findings) -> T:
@@ -101,6 +103,11 @@ class Fitting:
             return then(problem, sample, findings)
 
         return (repairs.run if checked else repairs.until_complete)(attempt, panel)
+
+    def _note_sizes(self, panel: Panel) -> None:
+        known, layout = sizes(), panel.layout
+        known.rows, known.subjects, known.times = layout.n_rows, layout.n_subjects, layout.n_steps
+        known.regimes, known.n_jobs = len(self.plan.listed or ()), self.options["n_jobs"]
 
     def _analysis(self, problem: Problem, sample: Sample, scope: Scope) -> Analysis:
         options, method = self.options, self.method

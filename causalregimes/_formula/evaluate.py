@@ -51,7 +51,7 @@ def evaluate(expression: Expression, table: Table, scope: Scope, state: State | 
     try:
         with np.errstate(all="ignore"):
             return _Evaluator(expression, scope, {} if state is None else state).value(expression.tree, table)
-    except (CausalRegimesError, NeedsAllRows):
+    except (CausalRegimesError, NeedsAllRows, MemoryError):
         raise
     except Invalid as error:
         raise _placed(error, expression) from None

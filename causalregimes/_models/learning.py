@@ -179,6 +179,8 @@ class CrossFitting:
         extra = {weight_keyword(fresh, purpose): weights / weights.mean()} if np.ptp(weights) > 0 else {}
         try:
             return fresh.fit(x, y, **extra)
+        except MemoryError:
+            raise
         except Exception as error:
             hint = " It may not take sample_weight, which weights= needs." if extra else ""
             raise EstimationError(

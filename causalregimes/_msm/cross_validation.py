@@ -10,6 +10,7 @@ import pandas as pd
 from causalregimes._core.arguments import entropy_of, one_of, whole_number
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
+from causalregimes._core.memory import explains_lack_of_memory
 from causalregimes._fitting.capabilities.refusals import check_late_features
 from causalregimes._msm.analyses.transformed_loss import transformed_losses
 from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
@@ -19,6 +20,7 @@ from causalregimes._msm.report.results import MSMResults
 from causalregimes._msm.weights.fitted import with_weights
 
 
+@explains_lack_of_memory
 def cross_validate(
     fits: Sequence[MSMResults] | Mapping[Any, MSMResults], folds: int = 5, *, seed: Any = 0, loss: str = "weighted"
 ) -> pd.DataFrame:

@@ -5,11 +5,13 @@ from typing import Any
 
 from causalregimes._core.arguments import flag
 from causalregimes._core.findings.table import read_ignore
+from causalregimes._core.memory import explains_lack_of_memory
 from causalregimes._registry.build import PersonTimeRequest, Tables
 from causalregimes._registry.options import event_columns, measure_tables, named, treatment_names
 from causalregimes._registry.tables import Table
 
 
+@explains_lack_of_memory
 def person_time(
     people: Any,
     *,

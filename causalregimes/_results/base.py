@@ -11,6 +11,7 @@ from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.findings.finding import Findings
+from causalregimes._core.memory import sizes
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.jackknife import Jackknife
 from causalregimes._results.coefficients import Coefficients
@@ -54,6 +55,7 @@ class Results(Coefficients, Portable):
             findings,
         )
         self._names, self._params, self._options = fit.names, fit.params, options
+        self._sizes = sizes()
 
     @property
     def _df(self) -> float:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from enum import Enum, auto
 from functools import wraps
 from inspect import getattr_static, signature
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
+from causalregimes._core.memory import explains_lack_of_memory
 from causalregimes._panel.reading.cohort import is_dask
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -30,11 +31,11 @@ class Declaration(NamedTuple):
 
 
 def needs(need: Need, *, with_newdata: Need | None = None) -> Callable[[F], F]:
-    """Declares what a method needs, and leaves it as it is. For a property, it goes below `@property`."""
+    """Declares what a method needs, and has it explain a lack of memory. For a property, it goes below `@property`."""
 
     def declare(method: F) -> F:
         vars(method)["declaration"] = Declaration(need, with_newdata or need)
-        return method
+        return cast(F, explains_lack_of_memory(method))
 
     return declare
 

@@ -137,7 +137,7 @@ class QFunction:
             places, keywords = self._parameters
             returned = self.choice(*(given[name]() for name in places), **{name: given[name]() for name in keywords})
             g = np.asarray(returned, dtype=float)
-        except CausalRegimesError:
+        except (CausalRegimesError, MemoryError):
             raise
         except Exception as error:
             raise OptionError(

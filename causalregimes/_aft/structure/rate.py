@@ -86,6 +86,8 @@ class UserRate(Rate):
         try:
             with np.errstate(all="ignore"):
                 rates = np.asarray(self._function(psi.copy(), z.copy()), dtype=float)
+        except MemoryError:
+            raise
         except Exception as error:
             raise OptionError(f"rate failed with {type(error).__name__}: {error}. {_USAGE}") from error
         if rates.shape not in (z.shape[1:], (1, z.shape[1])):

@@ -33,7 +33,7 @@ class FunctionRule:
         history, read = self._history(natural)
         try:
             result = self.function(history, **index)
-        except CausalRegimesError:
+        except (CausalRegimesError, MemoryError):
             raise
         except Exception as error:
             raise OptionError(
@@ -68,6 +68,8 @@ class FunctionRule:
         for size in ends[[0, min(3, len(ends) - 1), len(ends) // 16]]:
             try:
                 partial_result = self.function(HistoryFrame(panel, self.order[:size]).fresh()[0], **index)
+            except MemoryError:
+                raise
             except Exception:  # it may need more subjects, or some level
                 continue
             partial_result = np.asarray(

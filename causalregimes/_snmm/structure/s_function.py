@@ -142,7 +142,7 @@ def _from_function(function: Function, blip: Blip, view: View, purpose: str) -> 
         try:
             with np.errstate(all="ignore"):
                 columns = _columns(function(a, history), len(rows))
-        except CausalRegimesError:
+        except (CausalRegimesError, MemoryError):
             raise
         except Exception as error:
             raise OptionError(
