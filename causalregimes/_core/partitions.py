@@ -1,7 +1,7 @@
 """Sums over the partitions of a cohort that one process cannot hold. For any other cohort they do nothing.
 
 The same code runs on every partition. At a sum that is not known yet, it leaves its own part and stops. The parts are
-added up, and the code runs again from the start, now with that sum known. So a partition keeps nothing between passes.
+added up, and the code runs again from the start, now with that sum known. So no pass needs a partition's past.
 
 A sum is found by its place in the order of the calls, so whether it is asked for must never depend on a partition's own
 rows. Each also has a label, which says what it is a sum of. Two labels at one place stop the passes, to be safe.
@@ -13,7 +13,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from itertools import islice
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 from causalregimes._core.errors import counted, first_few
 
@@ -113,6 +113,16 @@ class Example(Placeholder):
         return self.text
 
 
+class Keeper(Protocol):
+    """Holds some of one partition's values between passes, and may lose them at any time."""
+
+    def load(self, key: Key) -> Any:
+        """A copy of the value, or None."""
+
+    def save(self, key: Key, value: Any) -> Any:
+        """The value, or a copy if it is kept."""
+
+
 @dataclass
 class PartitionRun:
     """One run of the code. `known` holds the sums so far, and `parts` what this run adds to the next ones.
@@ -131,6 +141,8 @@ class PartitionRun:
     is_aside: bool = False
     is_provisional: bool = False
     is_waiting: bool = False
+    keeper: Keeper | None = None
+    may_keep: bool = False
 
     def recall(self, key: Key, label: str) -> Any:
         known_label, value = pickle.loads(self.known[key])
@@ -188,11 +200,18 @@ def elementwise(*merges: Merge) -> Merge:
     return lambda first, second: tuple(merge(*pair) for merge, *pair in zip(merges, first, second, strict=True))
 
 
-def total(label: str, part: Callable[[], T], merge: Merge = add) -> T:
-    """The sum of `part()` over the partitions, or whatever else `merge` makes of two parts."""
+def total(label: str, part: Callable[[], T], merge: Merge = add, suffices: Callable[[T], bool] | None = None) -> T:
+    """The sum of `part()` over the partitions, or whatever else `merge` makes of two parts.
+
+    If the part of the shared subjects `suffices`, it stands for the sum everywhere, and takes no pass.
+    """
     if (run := _summing()) is None:
         return part()
-    if (key := run.next_key()) in run.known:
+    if (key := run.next_key()) not in run.known and suffices and not run.has_rows:
+        with alone():
+            if suffices(of_shared := part()):
+                run.known[key] = packed(label, of_shared)
+    if key in run.known:
         return cast(T, run.recall(key, label))
     if run.has_rows and key not in run.parts and (run.is_aside or not run.is_provisional):
         with within(key):
@@ -250,6 +269,27 @@ def once(label: str, job: Callable[[], T], key: Key | None = None) -> T:
     if not run.has_rows:
         run.known[key] = packed(label, result)
     return result
+
+
+def kept(label: str, job: Callable[[], T]) -> T:
+    """For a costly job whose result is a partition's own. Later passes skip it, if there is room to keep the result.
+
+    They get a copy with read-only arrays. So go on only with what the job returns, and let it change nothing else.
+    """
+    if (run := _summing()) is None or run.keeper is None:
+        return job()
+    if (entry := run.keeper.load(key := (*run.key, label))) is None:
+        entry = job(), run.key
+        if run.may_keep and not run.is_provisional:
+            entry = run.keeper.save(key, entry)
+    result, run.key = entry
+    return cast(T, result)
+
+
+def keep_with(keeper: Keeper, may_keep: bool) -> None:
+    """Unless it `may_keep`, the current run only reads what earlier ones have kept."""
+    if run := RUN.get():
+        run.keeper, run.may_keep = keeper, may_keep
 
 
 def reserve() -> Key:

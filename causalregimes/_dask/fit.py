@@ -10,11 +10,12 @@ import pandas as pd
 from causalregimes._checks.rows.competing_events import columns_for_competing_events
 from causalregimes._core.errors import CausalRegimesError, DataWarning
 from causalregimes._core.findings.finding import Findings, emit
-from causalregimes._core.partitions import Key, NeedsAllRows
+from causalregimes._core.partitions import NeedsAllRows
 from causalregimes._dask.collect import collect
-from causalregimes._dask.frames import by_subject, unpacked, with_index_as_column, with_plain_types
+from causalregimes._dask.frames import by_subject, with_index_as_column, with_plain_types
 from causalregimes._dask.messages import findings_of
 from causalregimes._dask.passes import Passes, constant
+from causalregimes._dask.preparing import Opener, opener
 from causalregimes._dask.results import PartitionedResults, solve
 from causalregimes._dask.shared import Piece
 from causalregimes._dask.survey import agree, check_sample
@@ -48,7 +49,7 @@ def _fit_partitions(fitting: Fitting, given: Any) -> PartitionedResults:
     for name, variable in fitting.scope.items():
         if name not in data.columns and isinstance(variable, np.ndarray | pd.Series) and variable.shape == (n_rows,):
             raise NeedsAllRows(f"'{name}' has a value for each row, and is not in the frame. Make it a column.")
-    shared, survey = agree(fitting, partitions, named)
+    (shared, _, known, _, token), survey = agree(fitting, partitions, named)
     checked = check_sample(fitting, partitions, shared, n_rows)
     for counted in survey.errors.values():
         in_sample = checked.reading.error  # it also names any slip that may be the cause
@@ -57,8 +58,8 @@ def _fit_partitions(fitting: Fitting, given: Any) -> PartitionedResults:
     if checked.reading.error:
         raise checked.reading.error.as_error()
     copies = constant(shared).persist()
-    pieces, known = [[packed, copies] for packed in partitions], dict[Key, bytes]()
-    passes = Passes(pieces, Piece.of(shared.iloc[:0], shared, id), fitting.options["progress"], partial(_opened, id))
+    pieces, of_client = [[packed, copies] for packed in partitions], partial(Piece.of, shared.iloc[:0], shared, id)
+    passes: Passes[Opener] = Passes(pieces, of_client, fitting.options["progress"], partial(opener, id, token, True))
     try:
         solved = passes.run(partial(solve, fitting), known)
     except CausalRegimesError as error:  # a slip in the data may be the cause
@@ -66,11 +67,8 @@ def _fit_partitions(fitting: Fitting, given: Any) -> PartitionedResults:
         error._explain(finding for finding in slips if finding.category is DataWarning)
         raise
     findings = [*checked.findings(solved.preparing, survey.findings), *findings_of(solved.totals.findings)]
+    passes = replace(passes, opened=partial(opener, id, token, False))  # two questions may use one place in the order
     return PartitionedResults(fitting, solved, emit(findings, fitting.settings.ignore), passes, known, given)
-
-
-def _opened(id: str, piece: list[Any]) -> Piece:
-    return Piece.of(unpacked(piece[0]), piece[1], id)
 
 
 def _columns(fitting: Fitting, data: Any) -> tuple[set[str], list[str]]:

@@ -13,6 +13,7 @@ from dask.dataframe.dispatch import concat
 from dask.delayed import Delayed
 
 from causalregimes._core.arrays import Array
+from causalregimes._dask.kept import Store
 from causalregimes._dask.passes import task
 from causalregimes._formula.text import as_written
 from causalregimes._panel.reading.cohort import is_opaque, with_plain_columns
@@ -81,21 +82,50 @@ def _extent(part: pd.DataFrame, id: str) -> tuple[int, Any]:
 
 def in_order(rows: pd.DataFrame, id: str, time: str) -> pd.DataFrame:
     with suppress(TypeError):  # the fit says what is wrong with such a column
-        return rows.sort_values([id, time], kind="stable")
+        return rows if _is_in_order(rows[id], rows[time]) else rows.sort_values([id, time], kind="stable")
     return rows
 
 
-def _packed(part: pd.DataFrame, id: str, time: str) -> bytes:
-    """Sorted, and small. Unlike Arrow's memory, that of bytes is given back when a worker moves them to disk."""
+def _is_in_order(ids: pd.Series, times: pd.Series) -> bool:
+    """False unless it is quick to tell."""
+    if not all(isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufM" for column in (ids, times)):
+        return False
+    who, when = ids.to_numpy(), times.to_numpy()
+    return bool(((who[:-1] < who[1:]) | ((who[:-1] == who[1:]) & (when[:-1] < when[1:]))).all())
+
+
+class Packed:
+    """A partition's rows, and a `store` that stays behind when they are moved.
+
+    Unlike Arrow's memory, that of bytes is given back when a worker moves them to disk.
+    """
+
+    def __init__(self, rows: bytes) -> None:
+        self.rows, self.store = rows, Store()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Packed, (self.rows,)
+
+    def __sizeof__(self) -> int:
+        return len(self.rows)
+
+
+def _packed(part: pd.DataFrame, id: str, time: str) -> Packed:
+    """Sorted, and small."""
     part = in_order(part, id, time)
     whole = {name: dtype for name, dtype in part.dtypes.items() if isinstance(dtype, np.dtype) and dtype.kind == "i"}
-    narrow = {name: pd.to_numeric(part[name], downcast="integer") for name in whole}
-    return pickle.dumps((part.assign(**narrow), whole), protocol=5)
+    narrow = {name: _narrowed(part[name].to_numpy()) for name in whole}
+    return Packed(pickle.dumps((part.assign(**narrow), whole), protocol=5))
 
 
-def unpacked(packed: bytes) -> pd.DataFrame:
+def _narrowed(numbers: Array) -> Array:
+    largest = max(-int(numbers.min(initial=0)), int(numbers.max(initial=0)) + 1)
+    return numbers.astype(np.min_scalar_type(-largest))
+
+
+def unpacked(packed: Packed) -> pd.DataFrame:
     """Call it within the task that reads the rows. As a task of its own, it would run for all partitions at once."""
-    part, dtypes = pickle.loads(packed)
+    part, dtypes = pickle.loads(packed.rows)
     return part.astype(dtypes)
 
 

@@ -18,13 +18,12 @@ from causalregimes._dask.collect import collect
 from causalregimes._dask.lazy import forgiving
 from causalregimes._dask.messages import Keyed, keyed, merged
 from causalregimes._dask.passes import Passes
+from causalregimes._dask.preparing import Opener, Prepared, with_prepared
 from causalregimes._dask.saved import refuse, saved_fit
-from causalregimes._dask.shared import Piece
 from causalregimes._dask.variance import PartitionInference, PartitionSample, covariance_root, require_agreement
 from causalregimes._fitting.steps import Fitting
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.report import Report
-from causalregimes._msm.model import Model
 from causalregimes._msm.report.results import MSMResults
 from causalregimes._results.display.methods import Methods
 from causalregimes._results.display.report import TermRoles
@@ -59,16 +58,16 @@ class Solved(NamedTuple):
         return MSMResults(fitting.text, fitting.job.method, self.fit, self.inference, Findings(), fitting.options)
 
 
-def solve(fitting: Fitting, piece: Piece) -> Solved:
-    def fitted(model: Model, sample: Sample, _: Findings) -> tuple[Fit, Sample]:
-        sample = PartitionSample.of(sample, model.panel, fitting.settings.cluster)
-        return fitting.job.fit(model, sample), sample
+def solve(fitting: Fitting, open: Opener) -> Solved:
+    def fitted(prepared: Prepared) -> tuple[Fit, Sample, Findings, pd.Index]:
+        sample = PartitionSample.of(prepared.sample, prepared.model.panel, fitting.settings.cluster)
+        return fitting.job.fit(prepared.model, sample), sample, prepared.findings, prepared.shared
 
     def variance() -> tuple[str, Array, bool, Keyed]:
         inference = fitting.infer(fit, sample, findings := Findings())
         jobs: list[Callable[[], Any]] = [
             partial(sample.shares, inference.influence),
-            partial(require_agreement, inference.influence, fit.panel, piece.shared),
+            partial(require_agreement, inference.influence, fit.panel, shared),
         ]
         return inference.words, together(jobs)[0], inference.include_nuisance, keyed(findings)
 
@@ -83,11 +82,11 @@ def solve(fitting: Fitting, piece: Piece) -> Solved:
         )
 
     def conclude() -> Totals:
-        jobs: list[Callable[[], Any]] = [variance, checks, fit.describe, sizes]
-        (words, root, include_nuisance, on_variance), findings, description, counts = together(jobs)
+        jobs: list[Callable[[], Any]] = [checks, fit.describe, variance, sizes]
+        findings, description, (words, root, include_nuisance, on_variance), counts = together(jobs)
         return Totals(words, root, include_nuisance, {**findings, **on_variance}, description, *counts)
 
-    (fit, sample), preparing = fitting.run(piece.frame, fitted, False, piece.is_own)
+    fit, sample, preparing, shared = with_prepared(fitting, open, fitted)
     totals = once("the variance and the checks", conclude)
     inference = PartitionInference(
         fitting.settings.cov_type, totals.words, sample, fit, totals.root, totals.include_nuisance
@@ -95,8 +94,8 @@ def solve(fitting: Fitting, piece: Piece) -> Solved:
     return Solved(fit, inference, totals, keyed(preparing))
 
 
-def _asked(fitting: Fitting, question: Callable[[MSMResults], T], piece: Piece) -> T:
-    return question(solve(fitting, piece).results(fitting))
+def _asked(fitting: Fitting, question: Callable[[MSMResults], T], open: Opener) -> T:
+    return question(solve(fitting, open).results(fitting))
 
 
 @without_rows
@@ -111,7 +110,7 @@ class PartitionedResults(MSMResults):
         fitting: Fitting,
         solved: Solved,
         findings: Findings,
-        passes: Passes[Piece],
+        passes: Passes[Opener],
         known: dict[Key, bytes],
         data: Any,
     ) -> None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
+from uuid import uuid4
 
 import numpy as np
 import pandas as pd
@@ -12,10 +13,11 @@ from dask.delayed import Delayed
 
 from causalregimes._core.errors import CausalRegimesError
 from causalregimes._core.findings.finding import Finding, Findings
-from causalregimes._core.partitions import DISAGREEMENT, NeedsAllRows, PartitionRun, must_agree, running
-from causalregimes._dask.frames import in_order, luck_of, stacked, subject_keys, unpacked
+from causalregimes._core.partitions import DISAGREEMENT, Key, NeedsAllRows, PartitionRun, Pending, must_agree, running
+from causalregimes._dask.frames import Packed, in_order, luck_of, stacked, subject_keys, unpacked
 from causalregimes._dask.messages import Errors, Keyed, PartitionError, PartitionFinding, findings_of, keyed, merged
 from causalregimes._dask.passes import constant, reduced, task, tidy
+from causalregimes._dask.preparing import Opener, Prepared, opener, with_prepared
 from causalregimes._dask.shared import Piece, further_subjects, representatives
 from causalregimes._fitting.steps import Fitting
 from causalregimes._inference.variance.sample import Sample
@@ -103,17 +105,52 @@ class Survey(NamedTuple):
         return Survey(self.agrees and other.agrees, further, findings, errors)
 
 
+def _read_with_sums(fitting: Fitting, open: Callable[[], Opener], run: PartitionRun) -> Reading | None:
+    """Prepares the model as a pass does, so that it can be kept. It gives None if that takes a sum or fails."""
+
+    def read(prepared: Prepared) -> Reading:
+        _record_facts(prepared.model)
+        return Reading(repr(run.facts), keyed(prepared.findings), None)
+
+    with running(run), suppress(Pending, Exception):  # the rows are then read alone, which tells what is wrong
+        reading = with_prepared(fitting, open(), read)
+        return None if run.is_waiting else reading
+    return None
+
+
+class Agreed(NamedTuple):
+    """The shared subjects, their facts, and any sums that they suffice for. `token` names them in the stores."""
+
+    shared: pd.DataFrame
+    facts: str
+    known: dict[Key, bytes]
+    takes_sums: bool
+    token: str
+
+    @classmethod
+    def of(cls, fitting: Fitting, shared: pd.DataFrame) -> "Agreed":
+        piece, run = Piece.of(shared.iloc[:0], shared, str(fitting.id)), PartitionRun({}, has_rows=False)
+        takes_sums = _read_with_sums(fitting, lambda: lambda: piece, run) is None
+        return cls(shared, _facts(fitting, shared), run.known, takes_sums, uuid4().hex)
+
+
 @tidy
-def _survey(fitting: Fitting, packed: bytes, shared: pd.DataFrame, usual: str) -> Survey:
-    id, partition = str(fitting.id), unpacked(packed)
-    further = partition.iloc[:0].copy()
+def _survey(fitting: Fitting, packed: Packed, agreed: Agreed) -> Survey:
+    id, shared, usual = str(fitting.id), agreed.shared, agreed.facts
+    further = shared.iloc[:0].copy()
+    if not agreed.takes_sums:
+        open = partial(opener, id, agreed.token, True, [packed, shared])
+        reading = _read_with_sums(fitting, open, PartitionRun(agreed.known, has_rows=True))
+        if reading and reading.facts == usual:
+            return Survey(True, further, reading.findings, {})
+    partition = unpacked(packed)
     facts, findings, error = _read(fitting, Piece.of(partition, shared, id), _record_facts, checked=False)
     if facts != usual:
         further = further_subjects(partition, shared, id, partial(_facts, fitting), facts)
     return Survey(facts == usual, further, findings, {error.key: error} if error else {})
 
 
-def agree(fitting: Fitting, partitions: Sequence[Delayed], columns: set[str]) -> tuple[pd.DataFrame, Survey]:
+def agree(fitting: Fitting, partitions: Sequence[Delayed], columns: set[str]) -> tuple[Agreed, Survey]:
     """Chooses the shared subjects, and adds to them until they alone give the same facts as every partition does."""
     id, time = str(fitting.id), str(fitting.time)
     pick = partial(representatives, id=id, time=time, columns=columns)
@@ -122,10 +159,10 @@ def agree(fitting: Fitting, partitions: Sequence[Delayed], columns: set[str]) ->
     )
     shared = in_order(shared, id, time)
     for _ in range(_ROUNDS):
-        given, copies, usual = constant(fitting), constant(shared), constant(_facts(fitting, shared))
-        survey = reduced([task(_survey, given, packed, copies, usual) for packed in partitions], Survey.plus)
+        given, copies = constant(fitting), constant(agreed := Agreed.of(fitting, shared))
+        survey = reduced([task(_survey, given, packed, copies) for packed in partitions], Survey.plus)
         if survey.agrees:
-            return shared, survey
+            return agreed, survey
         shared = in_order(stacked([shared, survey.further]), id, time)
     raise next(iter(survey.errors.values())).as_error() if survey.errors else NeedsAllRows(DISAGREEMENT)
 
@@ -163,7 +200,7 @@ def check_sample(fitting: Fitting, partitions: Sequence[Delayed], shared: pd.Dat
     return checked._replace(size=None) if share >= 1 else checked
 
 
-def _sample(packed: bytes, id: str, share: float) -> pd.DataFrame:
+def _sample(packed: Packed, id: str, share: float) -> pd.DataFrame:
     partition = unpacked(packed)
     subject, keys = pd.factorize(subject_keys(partition[id]), use_na_sentinel=False)
     return partition[(luck_of(keys) < share)[subject]]

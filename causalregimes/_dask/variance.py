@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.partitions import DISAGREEMENT, NeedsAllRows, elementwise, total
 from causalregimes._dask.frames import subject_keys
 from causalregimes._inference.variance.sample import Sample

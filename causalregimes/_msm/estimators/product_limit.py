@@ -8,6 +8,7 @@ weight is rescaled, and the factor of the horizon is multiplied back.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -104,8 +105,14 @@ class ProductLimit(InverseProbabilityWeighting):
             if solution.include_nuisance and factor and is_capped is not None:
                 factor.differentiate_since_last_row(horizon, followers, terms._replace(x=values * is_capped), into)
 
+        def own_slopes() -> dict[int, Array]:
+            """A pass ends at this sum, so it need not differentiate the weights."""
+            self._add_terms(regime, None, replace(solution, include_nuisance=False), into, record)
+            return slopes
+
+        all_slopes = total("the slopes in the rescaling", own_slopes) if is_partitioned() else slopes
         self._add_terms(regime, factor, solution, into, record)
-        for batch in self._rescaling(regime).batches(loadings, total("the slopes in the rescaling", lambda: slopes)):
+        for batch in self._rescaling(regime).batches(loadings, all_slopes):
             narrow = into.narrow(batch.back.shape[1])
             (self._through_trials if self.weights.has_trials else self._through_cohort)(regime, batch, solution, narrow)
             if solution.include_nuisance and factor and np.isfinite(self.cap.value):
