@@ -13,7 +13,7 @@ from dask.dataframe.dispatch import concat
 from dask.delayed import Delayed
 
 from causalregimes._core.arrays import Array
-from causalregimes._dask.kept import Store
+from causalregimes._dask.kept import Snapshots
 from causalregimes._dask.passes import task
 from causalregimes._formula.text import as_written
 from causalregimes._panel.reading.cohort import is_opaque, with_plain_columns
@@ -101,7 +101,7 @@ class Packed:
     """
 
     def __init__(self, rows: bytes) -> None:
-        self.rows, self.store = rows, Store()
+        self.rows, self.store = rows, Snapshots()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Packed, (self.rows,)

@@ -22,7 +22,7 @@ from causalregimes._core.partitions import Key
 _SHARE = 0.2
 """Of a worker's memory, or without workers of the machine's."""
 _USUAL_MEMORY = 4 << 30
-_STORES: "WeakSet[Store]" = WeakSet()
+_ALL: "WeakSet[Snapshots]" = WeakSet()
 _LOCK = Lock()
 
 
@@ -68,7 +68,7 @@ class Snapshot(NamedTuple):
         return {id(self.pickled): len(self.pickled), **{id(owner): owner.nbytes for owner in owners}}
 
 
-class Store:
+class Snapshots:
     """One partition's snapshots, for the fit and the shared subjects that its `token` stands for.
 
     Its memory is freed when Dask frees the partition, or moves it to disk or to another worker.
@@ -80,7 +80,7 @@ class Store:
     def _clear(self, token: str) -> None:
         self._token, self._snapshots, self.size = token, dict[Key, Snapshot](), 0
 
-    def of(self, token: str) -> "Store":
+    def of(self, token: str) -> "Snapshots":
         if token != self._token:
             self._clear(token)
         return self
@@ -92,20 +92,20 @@ class Store:
     def save(self, key: Key, value: Any) -> Any:
         """The value to go on with. Earlier fits give up their room, but the partitions of one fit do not compete."""
         with _LOCK:
-            stores, room = list(_STORES), budget()
+            stores, room = list(_ALL), budget()
         if sum(store.size for store in stores if store._token == self._token) >= room:
             return value
         snapshots = {**self._snapshots, key: (snapshot := Snapshot.of(value))}
         size = sum({at: size for each in snapshots.values() for at, size in each.sizes().items()}.values())
         with _LOCK:
-            others = [store for store in _STORES if store is not self]
+            others = [store for store in _ALL if store is not self]
             for store in others:
                 if store._token != self._token and size + sum(other.size for other in others) > room:
                     store._clear(store._token)
             if size + sum(other.size for other in others) > room:
                 return value
             self._snapshots, self.size = snapshots, size
-            _STORES.add(self)
+            _ALL.add(self)
         return snapshot.load()
 
 

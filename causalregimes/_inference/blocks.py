@@ -13,7 +13,7 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import is_partitioned, once, total
 from causalregimes._core.threads import in_threads
-from causalregimes._inference.conditioning import Conditioner, root_of, whitening
+from causalregimes._inference.conditioning import Conditioner, inverse_root, root_of, whitening
 from causalregimes._inference.newton import Equations
 from causalregimes._inference.structured.matrix import Structured
 
@@ -103,6 +103,12 @@ def joined_roots(first: Array, second: Array) -> Array:
     return stacked_root([first, second])
 
 
+def cross_products(part: Callable[[], tuple[Array, int]]) -> tuple[Array, int]:
+    """A design's x x' and its number of rows, for a conditioner. Terms that are not aliased on the shared subjects are
+    not aliased at all, so theirs may do."""
+    return total("the cross-products of a design", part, suffices=lambda sums: inverse_root(sums[0]) is not None)
+
+
 def conditioner_of(blocks: Callable[[], Iterable[Block | Factored]]) -> Conditioner:
     """The conditioner of the blocks' design, which is the same for all partitions."""
 
@@ -120,7 +126,7 @@ def conditioner_of(blocks: Callable[[], Iterable[Block | Factored]]) -> Conditio
 
     return once(
         "the conditioning of a design",
-        lambda: Conditioner.from_gram(*total("the cross-products of a design", gram_and_count), root),
+        lambda: Conditioner.from_gram(*cross_products(gram_and_count), root),
     )
 
 

@@ -31,13 +31,9 @@ class Conditioner:
     @classmethod
     def from_gram(cls, gram: Array, total: float, root: Callable[[], Array]) -> "Conditioner":
         """From x x', unless that is so near to singular that the slower `root` is needed."""
-        norms = np.sqrt(np.abs(np.diag(gram)))
-        if len(gram) and norms.all():
-            lower, failed = scipy.linalg.lapack.dpotrf(gram, lower=1)
-            inverse = lower if failed else scipy.linalg.lapack.dtrtri(lower, lower=1)[0]
-            if not failed and np.square(inverse * norms).sum() < 1e6:  # the sum of the variance inflation factors
-                return cls(inverse * np.sqrt(total), np.ones(len(gram), bool), np.zeros((0, len(gram))), np.zeros(0))
-        return cls.from_root(root(), total)
+        if (inverse := inverse_root(gram)) is None:
+            return cls.from_root(root(), total)
+        return cls(inverse * np.sqrt(total), np.ones(len(gram), bool), np.zeros((0, len(gram))), np.zeros(0))
 
     @classmethod
     def from_root(cls, root: Array, total: float) -> "Conditioner":
@@ -73,6 +69,18 @@ class Conditioner:
         """The rows whose prediction would depend on the coefficient of an aliased term."""
         relations = self.relations if loading is None else self.relations @ loading
         return np.asarray((np.abs(relations @ x) > self.tolerance[:, None]).any(axis=0))
+
+
+def inverse_root(gram: Array) -> Array | None:
+    """The inverse of its Cholesky factor, or None unless the terms are far from collinear."""
+    norms = np.sqrt(np.abs(np.diag(gram)))
+    if not (len(gram) and norms.all()):
+        return None
+    lower, failed = scipy.linalg.lapack.dpotrf(gram, lower=1)
+    if failed:
+        return None
+    inverse: Array = scipy.linalg.lapack.dtrtri(lower, lower=1)[0]
+    return inverse if np.square(inverse * norms).sum() < 1e6 else None  # the sum of the variance inflation factors
 
 
 def whitening(x: Array) -> tuple[Array, Array]:
