@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._inference.newton import invert
@@ -81,4 +81,4 @@ class BorderedInverse:
 
 
 def _largest(matrix: Array) -> float:
-    return float(lapack.dlange("M", matrix))
+    return float(scipy.linalg.lapack.dlange("M", matrix))

@@ -6,7 +6,7 @@ from math import isfinite, sqrt
 from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 from causalregimes._core.arrays import Array
 
@@ -38,7 +38,7 @@ class Root:
 
 def invert(information: Array) -> Array:
     """The inverse. Directions without information, as in a resample that lacks a level, are left out."""
-    return _inverse(information, lapack.dlange("M", information)) if len(information) else np.zeros((0, 0))
+    return _inverse(information, scipy.linalg.lapack.dlange("M", information)) if len(information) else np.zeros((0, 0))
 
 
 def _inverse(information: Array, largest: float) -> Array:
@@ -48,12 +48,12 @@ def _inverse(information: Array, largest: float) -> Array:
     if len(information) > _LARGE and 4 * len(levels := _uncoupled(information, largest)) > len(information):
         return _by_elimination(information, levels, largest)
     # LAPACK directly, since NumPy's checks cost more than these small inverses
-    factors, pivots, singular = lapack.dgetrf(information)
+    factors, pivots, singular = scipy.linalg.lapack.dgetrf(information)
     if not singular:
-        inverse = lapack.dgetri(factors, pivots, lwork=32 * len(factors))[0]
-        if lapack.dlange("M", inverse) * largest < 1e12:
+        inverse = scipy.linalg.lapack.dgetri(factors, pivots, lwork=32 * len(factors))[0]
+        if scipy.linalg.lapack.dlange("M", inverse) * largest < 1e12:
             return inverse
-    greatest = lapack.dlange("M", information)
+    greatest = scipy.linalg.lapack.dlange("M", information)
     return np.linalg.pinv(information, rcond=_NOTHING * largest / greatest) if greatest else information * 0.0
 
 

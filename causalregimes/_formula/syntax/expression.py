@@ -4,8 +4,8 @@ import ast
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import FormulaError, as_code
 from causalregimes._formula.syntax.chains import Chain, flattened, unparse
 from causalregimes._formula.syntax.tokens import Place, Tokens, place_of, tokenize

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import cast
 
 import numpy as np
-from scipy.special import ndtr
+import scipy
 
 from causalregimes._core.arrays import Array, rows_where
 from causalregimes._inference.blocks import Block
@@ -170,7 +170,7 @@ class Density(Residuals):
     def by_aspect(self) -> dict[str, list[Residual]]:
         errors, distance = self.errors, np.abs(self.errors)
         distance = (distance - np.average(distance, weights=self.rows.weights)) / (distance.std() or 1)
-        u = 2 * ndtr(errors) - 1
+        u = 2 * scipy.special.ndtr(errors) - 1
         square = u * u
         legendre = (u, (3 * square - 1) / 2, (5 * square - 3) * u / 2, ((35 * square - 30) * square + 3) / 8)
         return {

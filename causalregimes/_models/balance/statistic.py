@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._models.balance.rows import ClauseRows
@@ -55,7 +55,11 @@ def imbalances(
     starts = np.cumsum([0, *counts[:-1]])
     statistics, df, excess = np.add.reduceat(terms.sum(axis=(1, 2)), starts, axis=1)
     sizes = np.sqrt(np.maximum(excess, 0) / max(moments[:, 2].sum() / len(residuals), 1e-300))
-    return list(map(Imbalance, statistics.tolist(), chdtrc(np.maximum(df, 1), statistics).tolist(), sizes.tolist()))
+    return list(
+        map(
+            Imbalance, statistics.tolist(), scipy.special.chdtrc(np.maximum(df, 1), statistics).tolist(), sizes.tolist()
+        )
+    )
 
 
 def _sums(values: Array, codes: Array, count: int) -> Array:

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtrc, ndtri
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
@@ -52,7 +52,7 @@ def _check_cap(fit: MSMFit, errors: Array, sample: Sample, findings: Findings) -
         if not (moves := np.abs(uncapped.params - fit.params) / errors).max() > 1:
             return
         noise = np.linalg.norm(sample.shares(uncapped.influence(True) - fit.influence(True)), axis=1)
-        moves *= np.abs(uncapped.params - fit.params) > -ndtri(_LEVEL / (2 * len(moves))) * noise
+        moves *= np.abs(uncapped.params - fit.params) > -scipy.special.ndtri(_LEVEL / (2 * len(moves))) * noise
         if moves[term := int(moves.argmax())] > 1:
             findings.add(
                 "truncated-risk", term=fit.names[term], capped=fit.params[term], uncapped=uncapped.params[term]
@@ -88,7 +88,7 @@ def _leaves_confounding(fit: MSMFit, confounders: Sequence[str], errors: Array, 
     for subjects, loading, x, residuals, _ in _with_time(fit, crossed):
         np.add.at(influence.T, subjects, (step.T @ loading @ x * residuals).T)
     added = step[n_terms:] @ scores
-    return bool(chdtrc(len(added), added @ np.linalg.pinv(sample.covariance(influence)) @ added) < _LEVEL)
+    return bool(scipy.special.chdtrc(len(added), added @ np.linalg.pinv(sample.covariance(influence)) @ added) < _LEVEL)
 
 
 def _with_time(fit: MSMFit, crossed: list[int]) -> Iterator[_Equations]:

@@ -10,7 +10,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._models.influence import Influence
@@ -122,11 +122,11 @@ class StratifiedSlopes:
         first, layout = self._piece.first, self._piece.layout
         starts, rows, columns, weights = map(np.concatenate, zip(*self._added, strict=True))
         self._added.clear()
-        by_start = csr_array((weights, (starts, columns)), (layout.n_rows, len(self._multipliers)))
+        by_start = scipy.sparse.csr_array((weights, (starts, columns)), (layout.n_rows, len(self._multipliers)))
         started = by_start @ self._multipliers
         into.terms[:, first : first + layout.n_subjects] += _by_subject(started.T, layout)
         if self._product:
-            ended = csr_array((weights, (rows, columns)), by_start.shape) @ self._multipliers
+            ended = scipy.sparse.csr_array((weights, (rows, columns)), by_start.shape) @ self._multipliers
             natural = {slot: self._on_natural_rows(slot, by_start, started).T for slot in self._product.trial_rules}
             _pass_on(self._product, first, layout, _Sums(started.T, ended.T, natural), sampling, into)
 
@@ -147,7 +147,7 @@ def _stretches(matrix: csr_array, starts: Array, stops: Array) -> csr_array:
     """A row for each stretch of the values that the matrix stores."""
     bounds = np.append(0, np.cumsum(stops - starts))
     at = np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], stops - starts)
-    return csr_array((matrix.data[at], matrix.indices[at], bounds), (len(starts), matrix.shape[1]))
+    return scipy.sparse.csr_array((matrix.data[at], matrix.indices[at], bounds), (len(starts), matrix.shape[1]))
 
 
 class _Sums(NamedTuple):
