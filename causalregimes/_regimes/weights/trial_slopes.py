@@ -130,7 +130,7 @@ class StratifiedSlopes:
             natural = {slot: self._on_natural_rows(slot, by_start, started).T for slot in self._product.trial_rules}
             _pass_on(self._product, first, layout, _Sums(started.T, ended.T, natural), sampling, into)
 
-    def _on_natural_rows(self, slot: int, by_start: csr_array, started: Array) -> Array:
+    def _on_natural_rows(self, slot: int, by_start: "scipy.sparse.csr_array", started: Array) -> Array:
         """What is left of the entries' sums there. An entry's weights stand in the order of its follow-ups."""
         on_rows, left, bounds = np.zeros(started.shape), started.copy(), by_start.indptr
         counted = bounds[:-1].copy()
@@ -143,7 +143,7 @@ class StratifiedSlopes:
         return on_rows
 
 
-def _stretches(matrix: csr_array, starts: Array, stops: Array) -> csr_array:
+def _stretches(matrix: "scipy.sparse.csr_array", starts: Array, stops: Array) -> "scipy.sparse.csr_array":
     """A row for each stretch of the values that the matrix stores."""
     bounds = np.append(0, np.cumsum(stops - starts))
     at = np.arange(bounds[-1]) + np.repeat(starts - bounds[:-1], stops - starts)
