@@ -158,3 +158,32 @@ class Identity(Implicit):
             if lines == rows:
                 return Identity(len(lines), self.factor)
         return super().__getitem__(index)
+
+
+@dataclass(frozen=True, eq=False)
+class Product(Implicit):
+    """`matrix @ of`."""
+
+    matrix: Array
+    of: Implicit
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.matrix), self.of.shape[1]
+
+    def left(self, a: Array) -> Array:
+        return self.of.left(a @ self.matrix)
+
+    def right(self, b: Any) -> Array:
+        return np.asarray(self.matrix @ self.of.right(b))
+
+    def taken(self, rows: Rows) -> "Product":
+        return Product(self.matrix, self.of.taken(rows))
+
+    def formed(self) -> Array:
+        return self.of.left(self.matrix)
+
+
+def postponed(matrix: Array, x: Any) -> Array:
+    """`matrix @ x`, which stays implicit if x is."""
+    return Product(matrix, x).as_array() if isinstance(x, Implicit) else np.asarray(matrix @ x)

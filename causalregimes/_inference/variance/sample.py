@@ -7,6 +7,9 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
+from causalregimes._inference.structured.implicit import Implicit
+
+_AT_ONCE = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +29,7 @@ class Sample:
 
         An influence is the derivative of the estimate with respect to a subject's weight.
         """
-        weighted = influence if (self.weights == 1).all() else influence * self.weights
+        weighted = np.asarray(influence) if (self.weights == 1).all() else influence * self.weights
         if not self.clustered:
             return weighted
         return np.array([np.bincount(self.units, of_estimate) for of_estimate in weighted]).reshape(
@@ -34,8 +37,15 @@ class Sample:
         )
 
     def covariance(self, influence: Array) -> Array:
+        if isinstance(influence, Implicit):  # as large as subjects times sites, so it is formed a few units at a time
+            groups = self.units // max(_AT_ONCE * self.n_units // (len(influence) * len(self.units)), 1)
+            pieces = (np.flatnonzero(groups == group) for group in np.unique(groups))
+            return np.asarray(sum(self._among(at).covariance(np.asarray(influence[:, at])) for at in pieces))
         shares = self.shares(influence)
         return shares @ shares.T
+
+    def _among(self, subjects: Array) -> "Sample":
+        return Sample(self.weights[subjects], self.units[subjects] - self.units[subjects].min(), self.clustered)
 
     def resampled(self, entropy: int, number: int, size: int | None = None) -> Array:
         """The subjects' weights in one resample. Each has its own random stream, so order does not matter."""

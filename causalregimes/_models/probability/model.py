@@ -16,7 +16,7 @@ from causalregimes._formula.names import Scope
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root
 from causalregimes._inference.staggered import positions_by_time, staggered, widened
-from causalregimes._inference.structured.implicit import Identity
+from causalregimes._inference.structured.implicit import Identity, postponed
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.structured.sums import SubjectSums
 from causalregimes._models.matrix import ModelMatrix, positions_by_step
@@ -428,4 +428,8 @@ class ProbabilityFit:
         formula = f"{left} ~ {terms}" + (f" if {clause.condition.text}" if clause.condition else "")
         params = matrix @ self.root.params
         size = total("the rows of a probability model", lambda: int(model.panel.owns(model.part.rows).sum()))
-        return Report(kind, formula.strip(), size, names, params, lambda: self.chain(matrix), self.aliased())
+
+        def influence() -> Array:
+            return postponed(matrix @ self.root.inverse, self.subject_scores)
+
+        return Report(kind, formula.strip(), size, names, params, influence, self.aliased())

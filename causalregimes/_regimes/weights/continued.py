@@ -12,8 +12,9 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._inference.blocks import Factored
+from causalregimes._inference.staggered import widened
 from causalregimes._models.influence import Influence
-from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel
+from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel, is_structured
 from causalregimes._panel.coverage import Placed
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.imposed import continued
@@ -135,11 +136,13 @@ class Continued(Factor):
 
     @cached_property
     def _scores(self) -> dict[ProbabilityFit, Array]:
+        """A narrow model's are summed so far on each of the copies' rows. A wide model's stay on its own rows."""
         by_fit = {}
         for fit, rows, x, y in self._parts:
-            likelihood, scores = fit.model.likelihood, np.zeros((len(fit.root.params), self._layout.n_rows))
-            scores[:, rows] = likelihood.scores(fit.root.params, x, y, likelihood.observed(fit.root.params, x, y))
-            by_fit[fit] = self._layout.accumulate(np.add, scores)
+            given = fit.root.params, x, y
+            by_fit[fit] = fit.model.likelihood.scores(*given, fit.model.likelihood.observed(*given))
+            if not is_structured(fit):
+                by_fit[fit] = self._layout.accumulate(np.add, widened(by_fit[fit], rows, self._layout.n_rows))
         return by_fit
 
     def at(self, followup: int, followers: Followers) -> Array:
@@ -149,5 +152,17 @@ class Continued(Factor):
 
     def differentiate(self, followup: int, followers: Followers, slopes: Factored, into: Influence) -> None:
         resting, rows = self._continuation.rows_of(followup, followers)
-        for fit, scores in self._scores.items():
-            into.jacobian[:, into.places[fit]] += slopes.loading @ (slopes.x[:, resting] @ scores[:, rows].T)
+        on_rows = slopes.x[:, resting]
+        for fit, scored_rows, _, _ in self._parts:
+            if is_structured(fit):
+                crossed = self._summed_onwards(on_rows, rows)[:, scored_rows] @ self._scores[fit].T
+            else:
+                crossed = on_rows @ self._scores[fit][:, rows].T
+            into.jacobian[:, into.places[fit]] += slopes.loading @ crossed
+
+    def _summed_onwards(self, slopes: Array, rows: Array) -> Array:
+        """In a sequence of trials, several entries share a copy's row."""
+        lines = np.eye(slopes.shape[0]) @ slopes
+        return self._layout.sum_onwards(
+            np.array([np.bincount(rows, line, self._layout.n_rows) for line in lines], float)
+        )

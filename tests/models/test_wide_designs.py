@@ -1,0 +1,164 @@
+"""Models with many baseline covariates and many sites, against statsmodels and against dense matrices."""
+
+import tracemalloc
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from helpers import assert_influence_is_derivative, quiet_fit
+from numpy.testing import assert_allclose
+from scipy.special import expit
+
+import causalregimes as cr
+from causalregimes._inference.structured.implicit import Implicit
+from causalregimes._inference.structured.matrix import Structured
+from causalregimes._inference.structured.sums import SubjectSums
+
+LONG = {"id": "id", "time": "t"}
+ARMS = LONG | {"regimes": {"never": 0, "always": 1}}
+BASELINE = " + ".join(f"x{j}" for j in range(8))
+WIDE = f"L + {BASELINE} + site"
+LOSS = f"censor: C ~ {WIDE}"
+
+
+def registry(n=900, periods=5, n_sites=14, seed=0):
+    random = np.random.default_rng(seed)
+    fixed = pd.DataFrame({f"x{j}": random.normal(size=n) if j % 2 else random.random(n) < 0.4 for j in range(8)})
+    fixed["site"] = [f"s{k:04}" for k in random.integers(0, n_sites, n)]
+    fixed["entry"], fixed["w"] = random.integers(0, 7, n), random.uniform(0.5, 2, n)
+    who, level, a, rows = np.arange(n), random.normal(size=n), np.zeros(n), []
+    for t in range(periods):
+        level = 0.7 * level - 0.2 * a + random.normal(0, 0.6, len(who))
+        before, a = a, random.binomial(1, expit(-1 + 0.4 * level + 0.3 * fixed.x1.to_numpy()[who] + 2.2 * a))
+        lost = random.binomial(1, expit(-2.2 + 0.2 * level))
+        died = random.binomial(1, expit(-2.2 + 0.4 * level - 0.4 * a)) * (1 - lost)
+        more = {"dose": level / 2 + random.normal(size=len(who)), "grade": a + random.binomial(1, 0.5, len(who))}
+        more["ward"] = [f"w{k}" for k in (who + t * (who % 3 == 0)) % 10]
+        rows.append(pd.DataFrame({"id": who, "t": t, "L": level, "A": a, "was": before, "C": lost, "D": died} | more))
+        who, level, a = (x[lost + died == 0] for x in (who, level, a))
+    data = pd.concat(rows).join(fixed, on="id").sort_values(["id", "t"], ignore_index=True)
+    return data.assign(month=data.entry + data.t, beds=data.site.str[1:].astype(float) ** 2, Y=data.L + data.A)
+
+
+DATA = registry()
+
+
+@pytest.fixture
+def never_formed(monkeypatch):
+    """Fails if a wide matrix is turned into an array."""
+
+    def formed(self):
+        raise AssertionError(f"A matrix of {self.shape} was formed.")
+
+    for kind in (Structured, SubjectSums):
+        monkeypatch.setattr(kind, "formed", formed)
+
+
+def dense_fit(formula, data, **options):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("causalregimes._models.structure.WIDE", 10**9)
+        return quiet_fit(formula, data, **options)
+
+
+@pytest.mark.parametrize(
+    "terms", [f"{WIDE} + C(t) + ward", f"0 + site + {BASELINE} + site:L + x1:x2", f"C(site, Sum) + {BASELINE} + x1:t"]
+)
+def test_a_wide_treatment_model_equals_statsmodels(terms):
+    res = quiet_fit(f"risk(D) ~ regime | treat: A ~ {terms} | censor: C ~ L", DATA, **ARMS)
+    numbers = DATA.astype({f"x{j}": float for j in range(8)})
+    peer = smf.logit(f"A ~ {terms}", numbers.drop(columns="C")).fit(
+        disp=0, cov_type="cluster", cov_kwds={"groups": DATA.id, "use_correction": False}
+    )
+    ours = res.models["treat"]
+    assert sorted(ours.params.index) == sorted(peer.params.index)
+    assert_allclose(ours.params[peer.params.index], peer.params, atol=1e-7)
+    assert_allclose(ours.bse[peer.params.index], peer.bse, rtol=1e-6)
+
+
+CASES = {
+    "risks": (f"risk(D) ~ regime * C(t) | treat: A ~ {WIDE} + A_lag + C(t) + ward | {LOSS}", ARMS),
+    "weights and clusters": (
+        f"hazard(D) ~ regime + t | treat: A ~ {WIDE} + A_lag + bs(t, df=4) | {LOSS}",
+        ARMS | {"weights": "w", "cluster": "site", "truncate": "98%"},
+    ),
+    "conditions": (
+        f"risk(D) ~ regime * C(t) | treat: A ~ {WIDE} if A_lag == 0 | treat: A ~ {WIDE} if A_lag == 1 | {LOSS} if t > -1",
+        ARMS,
+    ),
+    "aliased": (f"risk(D) ~ regime + t | treat: A ~ beds + {WIDE} + entry + month + t + A_lag | {LOSS} + beds", ARMS),
+    "numerators": (
+        f"risk(D) ~ regime * C(t) + {BASELINE} + site | treat: A ~ {WIDE} + A_lag | {LOSS}"
+        f" | numer: A ~ {BASELINE} + site + A_lag",
+        ARMS | {"stabilize": True},
+    ),
+    "trials": (f"hazard(D) ~ regime * followup | trials: A_lag == 0 | treat: A ~ {WIDE} + A_lag | {LOSS}", ARMS),
+    "late entry": (
+        f"hazard(D) ~ cum(A) + month | treat: A ~ {WIDE} + A_lag + C(month) | {LOSS}",
+        {"id": "id", "time": "month"},
+    ),
+    "a dose": (f"hazard(D) ~ dose | treat: dose ~ {WIDE} | {LOSS}", LONG),
+    "a dose's spread": (f"hazard(D) ~ dose | treat: gaussian(dose, sigma=~{BASELINE} + site) ~ {WIDE} | {LOSS}", LONG),
+    "levels": (f"hazard(D) ~ grade | treat: multinomial(grade) ~ {WIDE} | {LOSS}", LONG),
+    "ordered levels": (f"hazard(D) ~ grade | treat: ordinal(grade) ~ {WIDE} + C(t) | {LOSS}", LONG),
+    "incremental": (
+        f"risk(D) ~ regime * C(t) | treat: A ~ {WIDE} + A_lag | {LOSS}",
+        LONG | {"regimes": {"less": "incremental(0.5)", "more": "incremental(2)"}},
+    ),
+    "resamples": (
+        f"risk(D) ~ regime + t | treat: A ~ {WIDE} + A_lag | {LOSS}",
+        ARMS | {"cluster": "site", "cov_type": "bootstrap", "n_boot": 20, "seed": 0},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_structured_and_dense_designs_give_the_same_fit(case, never_formed):
+    formula, options = CASES[case]
+    ours, dense = quiet_fit(formula, DATA, **options), dense_fit(formula, DATA, **options)
+    assert isinstance(ours._fit.weights.fits[0].model.x, Implicit)
+    assert_allclose(ours.params, dense.params, rtol=1e-6, atol=1e-8)
+    assert_allclose(ours.cov_params(), dense.cov_params(), rtol=1e-5, atol=1e-9)
+    assert list(map(str, ours.findings)) == list(map(str, dense.findings))
+    for name, model in dense.models.items():
+        pd.testing.assert_series_equal(ours.models[name].params, model.params, rtol=1e-5, atol=1e-7)
+
+
+def test_the_influence_through_wide_models_is_the_derivative():
+    assert_influence_is_derivative(CASES["risks"][0], DATA, **ARMS)
+
+
+def test_a_covariate_that_changes_on_a_single_row_is_not_taken_as_baseline():
+    data = DATA.copy()
+    data.loc[data.index[data.t == 3][7], ["x1", "x3"]] = 9.0
+    formula = f"risk(D) ~ regime | treat: A ~ {WIDE} + I(x3**2) | {LOSS}"
+    ours, dense = quiet_fit(formula, data, **ARMS), dense_fit(formula, data, **ARMS)
+    assert_allclose(ours.models["treat"].params, dense.models["treat"].params, atol=1e-7)
+
+
+def test_a_time_at_which_nobody_happens_to_start_is_no_alarm_but_a_site_that_never_treats_is():
+    data = registry(400, 4, 9)
+    data["A"] = data.groupby("id").A.cummax()
+    data["was"] = data.groupby("id").A.shift(fill_value=0)
+    formula = f"hazard(D) ~ cum(A) | treat: A ~ {WIDE} + C(t) if A_lag == 0 | censor: C ~ L"
+    few = data[(data.t < 3) | (data.was == 1) | (data.A == 0) & (data.id < 60)]
+    few = few.assign(C=few.C.where(few.duplicated("id", keep="last") | (few.t == 3) | (few.D == 1), 1))
+    for frame, is_alarm in ((few, False), (data.assign(A=data.A * (data.site != "s0003")), True)):
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always")
+            cr.fit(formula, frame, **LONG)
+        assert any("treatment-separation" in str(warning.message) for warning in raised) == is_alarm
+
+
+def test_memory_is_far_below_subjects_times_sites():
+    data = registry(30_000, 2, 300)
+    quiet_fit(CASES["risks"][0], DATA, **ARMS)
+    tracemalloc.start()
+    try:
+        res = quiet_fit(f"risk(D) ~ regime * C(t) | treat: A ~ {WIDE} + A_lag | {LOSS}", data, **ARMS)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert np.isfinite(res.bse).all()
+    assert peak < 30_000 * 300 * 8 * 0.75
