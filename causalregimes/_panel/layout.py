@@ -56,6 +56,14 @@ class Layout:
         sizes = self.sizes if n_rows is None else self.sizes[: bisect_right(self._starts, n_rows - 1)]
         return np.concatenate([values[..., :size] for size in sizes], axis=-1)
 
+    def on_rows(self, values: Array, rows: Rows) -> Array:
+        """A value for each subject, on each of some rows."""
+        if not isinstance(rows, slice):
+            return values[self.subject[rows]]
+        steps = self.at[self.step_of(rows.start) : self.step_of(max(rows.stop - 1, rows.start)) + 1]
+        parts = [values[max(rows.start - at.start, 0) : min(rows.stop, at.stop) - at.start] for at in steps]
+        return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
     def never_changes(self, values: Array) -> bool:
         """Whether each subject has one value on all their rows."""
         return all(

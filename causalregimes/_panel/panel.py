@@ -214,6 +214,10 @@ class Panel:
         value, is_by_subject = self._held(name)
         return self._by_subject(value, None) if is_by_subject else value
 
+    def as_held(self, name: str) -> Value:
+        """The same, but a column that never changes within a subject is given on the first rows alone."""
+        return self._held(name)[0]
+
     def _held(self, name: str) -> tuple[Value, bool]:
         """A column as it is kept, and whether that is once for each subject of long data."""
         if ("raw", name) not in self._cache and ("baseline", name) not in self._cache:
@@ -234,7 +238,10 @@ class Panel:
         return self._cache["raw" if is_whole else "baseline", name], not is_whole
 
     def _by_subject(self, value: Value, rows: Rows | None) -> Value:
-        return value.take(self.layout.subjects_of(self.layout.all if rows is None else rows))
+        rows = self.layout.all if rows is None else rows
+        if isinstance(value.data, np.ndarray) and not value.gaps and value.instants is None:
+            return replace(value, data=self.layout.on_rows(value.data, rows))
+        return value.take(self.layout.subjects_of(rows))
 
     def _on_rows(self, stored: Value, rows: Rows | None) -> Value:
         if self.is_wide:
@@ -384,8 +391,10 @@ class Panel:
     def is_constant(self, name: str) -> bool:
         """Whether a column is fixed within every subject. One that cannot be read is not."""
         if ("constant", name) not in self._cache:
-            value = self.if_readable(name)
-            self._cache["constant", name] = value is not None and not self.varying(value).any()
+            is_readable = self.if_readable(name, slice(0, 1)) is not None
+            self._cache["constant", name] = is_readable and (
+                self.is_baseline(name) or not self.varying(self.raw(name)).any()
+            )
         return bool(self._cache["constant", name])
 
     def varying(self, value: Value) -> Array:

@@ -38,11 +38,13 @@ def check_numbers_as_categories(analysis: Analysis, findings: Findings) -> None:
     factors = [factor for clause in clauses if clause.terms for factor in clause.terms.factors]
     factors = [factor for factor in factors if factor.name or _CARRIED.fullmatch(factor.text)]
     for name in sorted(columns_of(factors, panel.names) - {panel.time, panel.id, analysis.options.get("cluster")}):
-        value = panel.stored(name)
+        value = panel.as_held(name)
         if not isinstance(value.data, pd.Categorical) or value.is_text or panel.is_treatment(name):
             continue
         numbers = value.data.remove_unused_categories().categories.to_numpy()
-        is_numbering = numbers.dtype.kind in "iu" and numbers.min() in (0, 1) and not _is_peaked(value.data)
+        is_numbering = (
+            numbers.dtype.kind in "iu" and numbers.min() in (0, 1) and not _is_peaked(panel.stored(name).data)
+        )
         is_grouping = _CODES.search(name) or ((is_numbering or _GROUPS.search(name)) and not _MEASURES.search(name))
         if len(numbers) > MANY and not is_grouping:
             findings.add("numbers-as-categories", column=name, count=len(numbers))

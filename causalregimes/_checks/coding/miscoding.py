@@ -50,7 +50,7 @@ def miscoding_findings(
         names -= {e.name for e in usage.losses} | {panel.time if panel.shares_times else None}
     for name in sorted(names & panel.names):
         try:
-            value = panel.stored(name)
+            value = panel.as_held(name)
         except Exception:  # each library has its own error for a type that it cannot compare
             continue
         if not (codes := missing_value_codes(name, value, panel)) and not value.is_text:
@@ -64,7 +64,7 @@ def miscoding_findings(
         codes = [code for code in codes if not _is_provided_for(code, readers)]
         if not codes:
             continue
-        is_coded = np.asarray(pd.Series(value.data).isin(codes))
+        is_coded = np.asarray(pd.Series(panel.stored(name).data).isin(codes))
         is_final = usage.has_final_outcome and (panel.is_wide or name in columns_of(usage.outcomes, panel.names))
         if lost is not None and (is_final or name in panel.late):
             unused = lost if name in panel.late else layout.spread(lost[layout.last])[rows]

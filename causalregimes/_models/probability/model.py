@@ -13,7 +13,7 @@ from causalregimes._core.errors import DataError, EstimationError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import must_agree, once, total
 from causalregimes._formula.names import Scope
-from causalregimes._inference.blocks import Block
+from causalregimes._inference.blocks import Block, pieces
 from causalregimes._inference.newton import NoSolution, Root
 from causalregimes._inference.staggered import positions_by_time, staggered, widened
 from causalregimes._inference.structured.implicit import Identity, postponed
@@ -37,6 +37,7 @@ from causalregimes._panel.view import View
 
 NEGLIGIBLE = 1e-7
 """A probability below this counts as 0."""
+_ROWS_AT_ONCE = 65_536
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +104,6 @@ class ProbabilityModel:
         panel = panel.focused(target.placed.clause.variable) if target.is_treatment else panel
         self.part, self.target, self.panel, self.scope = part, target, panel, scope
         self.y = target.response[part.rows]
-        self.subjects = panel.layout.subjects_of(part.rows)
         self.variable = target.variable
         self.n_levels = len(self.variable.levels) if self.variable else 2
         self.doses = self._two_doses()
@@ -138,6 +138,10 @@ class ProbabilityModel:
                 f"In {part.purpose}, known() gives probability 0 to what happened on {view.locate(impossible)}. "
                 "With one argument it is the probability of the second level."
             )
+
+    @cached_property
+    def subjects(self) -> Rows:
+        return self.panel.layout.subjects_of(self.part.rows)
 
     def _two_doses(self) -> tuple[float, float] | None:
         """The two values that these rows choose between, if the treatment is otherwise taken as a dose."""
@@ -229,10 +233,10 @@ class ProbabilityModel:
             findings.add("shared-censoring-model", indicator=self.part.clause.variable, timing=self.part.placed.timing)
 
     def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
-        return ProbabilityFit(self, once(self.part.purpose, lambda: self._solve(weights[self.subjects], start)))
+        return ProbabilityFit(self, once(self.part.purpose, lambda: self._solve(weights, start)))
 
     def _solve(self, weights: Array, start: "ProbabilityFit | None") -> Root:
-        blocks = []
+        blocks, weights = [], self.panel.layout.on_rows(weights, self.part.rows)
         for rows, loading in self.blocks():
             blocks += Block(loading, _columns(self.x, rows), self.y[rows], weights[rows]).in_pieces()
         try:
@@ -311,16 +315,21 @@ class ProbabilityFit:
     @cached_property
     def observed(self) -> Array:
         """The probability, or density, of what happened on each of the model's rows."""
-        return self.apply(self.model.likelihood.observed, self.model.y)
+        model, observed = self.model, np.empty(len(self.model.y))
+        if model.times is not None:
+            return self.apply(model.likelihood.observed, model.y)
+        for at in pieces(len(observed), _ROWS_AT_ONCE):
+            observed[at] = self.apply(model.likelihood.observed, model.y, rows=slice(*at.indices(len(observed))[:2]))
+        return observed
 
     def probabilities(self) -> Array:
         return self.apply(self.model.likelihood.probabilities)
 
     def by_subject(self, step: int, values: Array, fill: float = 0.0) -> Array:
         """Spreads values on the model's rows at a step over all the step's subjects. The rest get `fill`."""
-        size, subjects = self.model.panel.layout.sizes[step], self.model.subjects
-        if values.shape[-1] == size:
+        if values.shape[-1] == (size := self.model.panel.layout.sizes[step]):
             return values
+        subjects = self.model.subjects
         covered = subjects if isinstance(subjects, slice) else subjects[self.model.steps[step]]
         return widened(values, covered, size, fill)
 

@@ -36,7 +36,9 @@ def baseline_columns(expressions: Iterable[Expression], panel: Panel, excluded: 
             if column in excluded:
                 continue
             columns[column] = None
-            if "baseline" not in through and (varies := panel.varying(panel.raw(column))).any():
+            if "baseline" in through or panel.is_baseline(column):
+                continue
+            if (varies := panel.varying(panel.raw(column))).any():
                 cure = f"Write baseline({as_code(column)}) for its first value."
                 if (lag := panel.supplied_lag(column)) and lag.of in panel.decided and lag.of in excluded:
                     cure += f" For the treatment on an earlier row, write lag({as_code(lag.of)}, {lag.steps})."

@@ -180,7 +180,7 @@ def _refuse_gaps(formula: Formula, value: Value, outcome: Array, finished: Array
 
 def _refuse_changes_and_leaks(formula: Formula, panel: Panel, scope: Scope, finished: Array) -> None:
     expression = formula.response.arguments[0]
-    if not panel.is_wide:
+    if not panel.is_wide and not panel.is_baseline(expression.name or ""):
         varies = panel.varying(evaluate(expression, View(panel, panel.layout.all), scope)) & finished
         if varies.any():
             raise DataError(
