@@ -3,26 +3,21 @@
 Ties are Efron's. The tied events share their mean weight, as in R's `coxph`.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.conditioning import Conditioner, root_of
-from causalregimes._inference.newton import invert, solve
+from causalregimes._inference.newton import invert, solve, solve_from
 from causalregimes._inference.projection import Aliased
 
-
-@dataclass(frozen=True, eq=False)
-class CoxFit:
-    params: Array
-    bread: Array
-    """The inverse of the information."""
-    diverged: bool
-    residuals: Array
-    """Terms by rows: the derivative of the score in each row's weight."""
+_FEW_STEPS = 6
+"""If a refit takes more, a coefficient may diverge, and where that stops should not depend on the start."""
 
 
 class _Sums(NamedTuple):
@@ -82,23 +77,41 @@ class _RiskSets:
             yield residuals
 
 
-def fit_cox(x: Array, starts: Array, stops: Array, events: Array, weights: Array) -> CoxFit:
+@dataclass(frozen=True, eq=False)
+class CoxFit:
+    params: Array
+    bread: Array
+    """The inverse of the information."""
+    diverged: bool
+    find_residuals: Callable[[], Iterator[Array]]
+
+    @cached_property
+    def residuals(self) -> Array:
+        """Terms by rows: the derivative of the score in each row's weight."""
+        return np.array(list(self.find_residuals()))
+
+
+def fit_cox(x: Array, starts: Array, stops: Array, events: Array, weights: Array, start: Array | None = None) -> CoxFit:
     """A row is at risk at the times after its start, up to and including its stop. Some event must have a weight.
 
-    Raises `Aliased` for a term that differs within no risk set, beyond what the earlier terms do.
+    Raises `Aliased` for a term that differs within no risk set, beyond what the earlier terms do. A `start` holds the
+    coefficients for other weights, and then the bread is only rough.
     """
     risk_sets, total = _RiskSets(starts, stops, events, weights), weights.sum()
     centred = x - (x @ weights / total)[:, None]
-    centred[np.ptp(x[:, weights > 0], axis=1) == 0] = 0
+    centred[np.ptp(x.compress(weights > 0, axis=1), axis=1) == 0] = 0
     conditioner = Conditioner.from_root(root_of(centred * np.sqrt(weights)), total)
     if not conditioner.kept.all():
         raise Aliased(int(np.argmin(conditioner.kept)))
-    z, transform, start = conditioner(centred), conditioner.transform, np.zeros(len(x))
-    information = risk_sets.equations(start, z)[1] / risk_sets.mean_weights.sum()
+    transform, cold = conditioner.transform, np.zeros(len(x))
+    equations = partial(risk_sets.equations, x=conditioner(centred))
+    information = equations(cold)[1] / risk_sets.mean_weights.sum()
     for size in range(1, len(x) + 1):
         if np.linalg.eigvalsh(information[:size, :size])[0] < 1e-10:
             raise Aliased(size - 1)
-    root = solve(lambda params: risk_sets.equations(params, z), start)
-    bread = transform.T @ invert(risk_sets.equations(root.params, z)[1]) @ transform
-    params = conditioner.coefficients(root.params)
-    return CoxFit(params, bread, root.likely_separated, np.array(list(risk_sets.residuals(params, centred))))
+    root = None if start is None else solve_from(equations, cold, np.linalg.solve(transform.T, start), rough=True)
+    if root is None or root.steps > _FEW_STEPS:
+        root = solve(equations, cold)
+        root = replace(root, inverse=invert(equations(root.params)[1]))
+    params, bread = conditioner.coefficients(root.params), transform.T @ root.inverse @ transform
+    return CoxFit(params, bread, root.likely_separated, partial(risk_sets.residuals, params, centred))

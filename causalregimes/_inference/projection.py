@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import add, elementwise, total
@@ -13,6 +14,9 @@ from causalregimes._inference.cells import merged_if_repetitive, stacks
 from causalregimes._inference.conditioning import Conditioner, root_of
 from causalregimes._inference.families import Family
 from causalregimes._inference.newton import NoSolution, invert, solve
+
+_SHORT_STEP = 1e-4
+"""A Newton step that moves no linear predictor by more than this leaves an error below half its square."""
 
 
 class Aliased(Exception):
@@ -86,15 +90,67 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     return Projection(conditioner.coefficients(solution.params), bread, solution.likely_separated, factors)
 
 
+def project_from(start: Projection, blocks: Blocks, family: Family, budget: int) -> Projection | None:
+    """The same solution by Newton's steps from that for other weights, which spares the conditioning and most passes.
+
+    It is None unless the information is far from singular and the steps shrink. So a term that is aliased, or a
+    coefficient that diverges, is left to `project`. So are links under which there may be several solutions.
+    """
+    if start.diverged or family.is_linear or family.statsmodels_family is not None:
+        return None
+    stacked = held(lambda: stacks(map(merged_if_repetitive, blocks())), budget)
+    params, longest, extremes = start.params, 10.0, list[Factored]()
+    with np.errstate(all="ignore"):
+        while longest > _SHORT_STEP:
+            score, information = np.zeros(len(params)), np.zeros((len(params),) * 2)
+            for stack in stacked():
+                score, information = add((score, information), _quasi_score(params, stack, family, True))
+                if params is start.params:
+                    extremes.append(Factored(stack.loading, np.maximum(stack.x.max(axis=2), -stack.x.min(axis=2))))
+            if (bread := _inverse_if_definite(information)) is None:
+                return None
+            step = bread @ score
+            length = max((np.abs(step @ loading) * x).sum(axis=1).max() for loading, x in extremes)
+            if not length < 0.9 * longest:
+                return None
+            params, longest = params + step, length
+    return Projection(params, bread, False)
+
+
+def _inverse_if_definite(information: Array) -> Array | None:
+    scales = np.outer(*[np.sqrt(np.diag(information))] * 2)
+    if not np.isfinite(correlations := information / scales).all():
+        return None
+    root, failed = scipy.linalg.lapack.dpotrf(correlations)
+    if failed:
+        return None
+    inverse_root = scipy.linalg.lapack.dtrtri(root)[0]
+    inverse = inverse_root @ inverse_root.T
+    return inverse / scales if inverse.max() < 1e9 else None
+
+
 def _quasi_score(params: Array, stack: Block, family: Family, is_observed: bool) -> tuple[Array, Array]:
     """The score and the information of a stack of blocks. One product applies all their loadings."""
     loading, x, y, weights, _ = stack
     eta = Factored(loading, x).predict(params)
-    gain, residuals = family.gain(eta), y - weights * family.mean(eta)
-    curvature = weights * gain * family.slope(eta)
-    if is_observed and family.statsmodels_family is not None:
-        curvature = curvature - family.gain_slope(eta) * residuals
-    scores, grams = x @ (gain * residuals)[..., None], (x * curvature[:, None]) @ x.swapaxes(1, 2)
+    mean = family.mean(eta)
+    residuals = y - (expected := weights * mean)
+    if family.statsmodels_family is not None:
+        curvature = weights * (gain := family.gain(eta)) * family.slope(eta)
+        if is_observed:
+            curvature = curvature - family.gain_slope(eta) * residuals
+        residuals = gain * residuals
+    else:
+        curvature = weights if family.is_linear else expected * (1 - mean) if family.name == "binomial" else expected
+    scores, grams = x @ residuals[..., None], _grams(x, curvature)
     by_feature = loading.swapaxes(1, 2)
     side_by_side = by_feature.reshape(-1, len(params)).T
     return side_by_side @ scores.ravel(), side_by_side @ (grams @ by_feature).reshape(-1, len(params))
+
+
+def _grams(x: Array, weights: Array) -> Array:
+    """Each block's weighted x x'. For a few features, their dot products are quicker than one matrix product."""
+    weighted = x * weights[:, None]
+    if x.shape[1] > 5:
+        return np.asarray(weighted @ x.swapaxes(1, 2))
+    return np.asarray((weighted[:, :, None, None] @ x[:, None, :, :, None])[..., 0, 0])

@@ -20,22 +20,24 @@ from causalregimes._results.fit import Description
 
 
 class MarginalCoxFit(MSMFit):
-    def _solve(self) -> None:
+    def _solve(self, original: MSMFit | None = None) -> None:
         structure, intervals, self.source = self.model.structure, self.model.follow_up, None
         assert isinstance(structure, HistoryStructure) and isinstance(intervals, Intervals)
         rows, names = structure.rows, structure.design.names
         kept = [place for place, name in enumerate(names) if structure.design.parts[place]]
+        x, sampling = structure.matrix()[kept], self.sampling[self.panel.layout.subject[rows]]
+        if original:  # nobody asks for a refit's influence, so it leaves out those without a weight
+            x, rows, sampling = (values.compress(sampling > 0, axis=-1) for values in (x, rows, sampling))
         self.names, self._rows = [names[place] for place in kept], rows
         self._weights = self.weights.observed.greatest[rows]
-        weights = np.minimum(self._weights, self.weights.cap.value) * self.sampling[self.panel.layout.subject[rows]]
+        weights = np.minimum(self._weights, self.weights.cap.value) * sampling
         if not (events := self.model.follow_up.values[rows] == 1)[weights > 0].any():
             raise EstimationError(
                 "No event has a weight, so there is no hazard to model. Check the event and weights=."
             )
         try:
-            self._cox = fit_cox(
-                structure.matrix()[kept], intervals.starts[rows], intervals.stops[rows], events, weights
-            )
+            warm = original.params if original and not original.projection.diverged else None
+            cox = fit_cox(x, intervals.starts[rows], intervals.stops[rows], events, weights, warm)
         except Aliased as error:
             raise EstimationError(
                 f"In the Cox model, '{self.names[error.args[0]]}' is aliased: among those at risk at one time it is "
@@ -44,14 +46,16 @@ class MarginalCoxFit(MSMFit):
             ) from None
         except NoSolution:
             raise EstimationError("The Cox model did not converge. Use fewer terms, or truncate=.") from None
-        self.projection = Projection(self._cox.params, self._cox.bread, self._cox.diverged)
+        self.projection = Projection(cox.params, cox.bread, cox.diverged)
+        if not original:
+            self._residuals = cox.residuals
 
     def influence(self, include_nuisance: bool) -> Array:
         """A row's term is proportional to its W, so it is its own slope in log W, unless W is at the cap."""
         layout, cap = self.panel.layout, self.weights.cap.value
         into = Influence(self.weights.fits, len(self.params), layout.n_subjects)
         terms = np.zeros((len(self.params), layout.n_rows))
-        terms[:, self._rows] = self._cox.residuals * np.minimum(self._weights, cap)
+        terms[:, self._rows] = self._residuals * np.minimum(self._weights, cap)
         layout.totals(terms, into=into.terms)
         terms[:, self._rows[self._weights >= cap]] = 0
         onwards, ratio = np.zeros_like(into.terms), self.weights.observed.product(0)

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import Key, is_partitioned, once, reserve, together, within
@@ -42,6 +43,9 @@ from causalregimes._results.fit import Description, Reports
 
 
 class MSMFit:
+    """The weight models start from those of any `start`. If that has this very model, only the sampling weights differ,
+    as in a resample. Then the structural model starts from it too, and the influence is not to be asked for."""
+
     projection: Projection
     _key: Key = ()
 
@@ -50,18 +54,24 @@ class MSMFit:
     ) -> None:
         self.panel, self.family, self.sampling, self.findings = model.panel, model.request.family, sampling, Findings()
         self._progress, self._key = progress, reserve()
-        self.weights: FittedWeights = FittedWeights(model, sampling, start.weights if start else None, progress)
-        checks = [] if start else [partial(require_followers, self.weights.reported)]
-        together([*checks, partial(self._solve_as_far_as_followed, is_refit=start is not None)])
+        original = start if start and start.model is model else None
+        if original:
+            self.weights: FittedWeights = original.weights.refit(sampling)
+        else:
+            self.weights = FittedWeights(model, sampling, start.weights if start else None, progress)
+        if start:
+            self._solve(original)
+        else:
+            together([partial(require_followers, self.weights.reported), self._solve_as_far_as_followed])
         self.params: Array = self.projection.params
 
-    def _solve_as_far_as_followed(self, is_refit: bool) -> None:
+    def _solve_as_far_as_followed(self) -> None:
         """If the structural model needs times at which some regime has no follower, those are left out."""
         try:
             self._solve()
         except EstimationError:
             model, horizons = self.model, self.model.entries.horizons
-            if is_refit or model.has_realistic_histories:
+            if model.has_realistic_histories:
                 raise
             count = followed_horizons(self.weights.reported)
             if model.subgroups:
@@ -79,11 +89,12 @@ class MSMFit:
     def refit(self, weights: Array) -> Self:
         return type(self)(self.model, weights, self)
 
-    def _solve(self) -> None:
+    def _solve(self, original: "MSMFit | None" = None) -> None:
         self.estimator = ESTIMATORS[self.model.request.method](self.weights, self._progress, self.findings)
         self.source = self.estimator.source if isinstance(self.estimator, Standardisation) else None
         self._equations = StructuralEquations(self.estimator, self.weights, self._progress)
-        self.projection, self._is_at_edge = once("the structural model", self._equations.solve)
+        solve = partial(self._equations.solve, original.projection if original else None)
+        self.projection, self._is_at_edge = once("the structural model", solve)
         self.names = self.model.structure.design.names
 
     def _solution(self, include_nuisance: bool) -> Solution:

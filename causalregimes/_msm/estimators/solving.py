@@ -2,35 +2,41 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
-from functools import cached_property
 
 import numpy as np
 
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, first_few
 from causalregimes._core.partitions import add, alone, elementwise, is_partitioned, total
 from causalregimes._inference.blocks import Block, Blocks
 from causalregimes._inference.cells import collapsed, joined
 from causalregimes._inference.newton import NoSolution
 from causalregimes._inference.progress import Progress
-from causalregimes._inference.projection import Aliased, Projection, project
+from causalregimes._inference.projection import Aliased, Projection, project, project_from
 from causalregimes._msm.estimators.equations import Estimator, cell_sums, held_as_one
 from causalregimes._msm.weights.fitted import FittedWeights
+
+_LEAST_BUDGET = 4_000_000
+"""How many numbers the blocks may hold, however few rows the data have. Trials have many more than the data."""
 
 
 class StructuralEquations:
     def __init__(self, estimator: Estimator, weights: FittedWeights, progress: Progress) -> None:
         self._estimator, self._weights, self._progress = estimator, weights, progress
         self._model, self._family = weights.model, weights.model.request.family
+        self._budget = max(self._model.panel.layout.budget, _LEAST_BUDGET)
 
     def _cell_sums(self) -> Iterator[Block]:
         return cell_sums(self._estimator, self._weights.working, self._weights.sampling, self._progress)
 
     @cached_property
     def blocks(self) -> Blocks:
-        return held_as_one(self._cell_sums, self._model.panel.layout.budget)
+        return held_as_one(self._cell_sums, self._budget)
 
-    def solve(self) -> tuple[Projection, bool]:
-        """Also whether some means had to be moved into the outcome's range."""
+    def solve(self, start: Projection | None = None) -> tuple[Projection, bool]:
+        """Also whether some means had to be moved into the outcome's range. A `start` is a fit with other weights."""
+        if start and (projection := project_from(start, self.blocks, self._family, self._budget)):
+            return projection, False
         if not (design := self._model.structure.design).names:
             raise design.terms.place.error("The structural model has no term. Write 1 at least.")
         cells = None
@@ -48,7 +54,7 @@ class StructuralEquations:
 
     def _solve_within_range(self, cells: list[Block] | None) -> tuple[Projection, bool]:
         """`cells` are the sums of all partitions."""
-        model, budget, blocks = self._model, self._model.panel.layout.budget, (lambda: cells) if cells else self.blocks
+        model, budget, blocks = self._model, self._budget, (lambda: cells) if cells else self.blocks
         try:
             with alone() if cells else nullcontext():
                 return project(blocks, self._family, budget), False

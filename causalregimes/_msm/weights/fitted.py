@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Self
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, Cache
+from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 from causalregimes._core.partitions import is_partitioned, once, reserve, together, total, within
 from causalregimes._inference.progress import SILENT, Progress
@@ -30,7 +31,6 @@ from causalregimes._regimes.weights.factors import Factor, StillFollowing, Unadj
 from causalregimes._regimes.weights.followers import NextRow
 from causalregimes._regimes.weights.product import RatioProduct
 from causalregimes._regimes.weights.regimes import RegimeWeights
-from causalregimes._regimes.weights.runs import RunWeights
 from causalregimes._regimes.weights.truncation import Cap
 
 
@@ -42,7 +42,12 @@ class FittedWeights:
     """
 
     def __init__(
-        self, model: Model, sampling: Array, start: "FittedWeights | None" = None, progress: Progress = SILENT
+        self,
+        model: Model,
+        sampling: Array,
+        start: "FittedWeights | None" = None,
+        progress: Progress = SILENT,
+        next_row: NextRow | None = None,
     ) -> None:
         self.model, self.sampling, request, regimes = model, sampling, model.request, model.regimes
         self.propensities: Propensities = Propensities.fit(
@@ -55,7 +60,7 @@ class FittedWeights:
         self.outcome_scores: list[Score] = []
         """The derivative of each subject's outcome, if it is corrected by fitted models."""
         self.assignment = model.assignments(self.propensities, self.numerators)
-        self._checked, self._key, self._next_row = set[int](), reserve(), NextRow(model.entries)
+        self._checked, self._key, self._next_row = set[int](), reserve(), next_row or NextRow(model.entries)
 
         self._is_naive_risk = not request.capabilities.adjusts and model.follow_up.kind == "risk"
         self.applied = self.propensities if request.uses_weights else Propensities()
@@ -76,10 +81,13 @@ class FittedWeights:
         self.working: WorkingModel = model.structure
         if isinstance(histories, Histories):
             self.working = histories.weighted_by(self.numerators)
-        self.through_runs = Cache(self._through_runs, lambda weights: weights.size, model.nodes.layout.budget)
         if is_partitioned() and request.stabilize:  # all regimes share one pass
             unfixed = sorted(set(range(len(self.reported.labels))) - model.stabiliser.fixed)
             together(partial(self._sum_factor, number) for number in unfixed)
+
+    def refit(self, sampling: Array) -> "FittedWeights":
+        """For other sampling weights. Those who have none are not followed, and so get no weight under any regime."""
+        return FittedWeights(self.model, sampling, self, next_row=self._next_row.without_weightless(sampling))
 
     @property
     def _is_adherence(self) -> bool:
@@ -183,10 +191,6 @@ class FittedWeights:
 
     def _sum_factor(self, number: int) -> None:
         self.of_regimes.factor(number)
-
-    def _through_runs(self, number: int) -> RunWeights:
-        regime = self.regime(number)
-        return RunWeights(self._product_of(regime), regime.runs, self.cap)
 
     @cached_property
     def cap(self) -> Cap:

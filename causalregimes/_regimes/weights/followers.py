@@ -1,12 +1,12 @@
 """The entries that still follow a regime, and the rows that they pass through."""
 
 from copy import copy
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._panel.entries import Entries
 from causalregimes._panel.trials import Trials
 

@@ -7,12 +7,13 @@ rows is built, and memory grows with the rows of the data.
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._models.probability.model import Score
 from causalregimes._models.probability.propensity import Propensities
