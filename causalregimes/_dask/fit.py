@@ -14,7 +14,7 @@ from causalregimes._core.partitions import NeedsAllRows
 from causalregimes._dask.collect import collect
 from causalregimes._dask.frames import by_subject, with_index_as_column, with_plain_types
 from causalregimes._dask.messages import findings_of
-from causalregimes._dask.passes import Passes, constant
+from causalregimes._dask.passes import Passes, constant, persisted
 from causalregimes._dask.preparing import Opener, opener
 from causalregimes._dask.results import PartitionedResults, solve
 from causalregimes._dask.shared import Piece
@@ -57,9 +57,9 @@ def _fit_partitions(fitting: Fitting, given: Any) -> PartitionedResults:
         raise (replace(counted, causes=in_sample.causes) if in_sample and is_same else counted).as_error()
     if checked.reading.error:
         raise checked.reading.error.as_error()
-    copies = constant(shared).persist()
-    pieces, of_client = [[packed, copies] for packed in partitions], partial(Piece.of, shared.iloc[:0], shared, id)
-    passes: Passes[Opener] = Passes(pieces, of_client, fitting.options["progress"], partial(opener, id, token, True))
+    of_client, opened = partial(Piece.of, shared.iloc[:0], shared, id), partial(opener, id, token, True)
+    copies = persisted(constant(shared))
+    passes: Passes[Opener] = Passes(partitions, of_client, fitting.options["progress"], opened, copies)
     try:
         solved = passes.run(partial(solve, fitting), known)
     except CausalRegimesError as error:  # a slip in the data may be the cause

@@ -6,7 +6,6 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import concat
@@ -14,7 +13,7 @@ from dask.delayed import Delayed
 
 from causalregimes._core.arrays import Array
 from causalregimes._dask.kept import Snapshots
-from causalregimes._dask.passes import task
+from causalregimes._dask.passes import computed, persisted, task
 from causalregimes._formula.text import as_written
 from causalregimes._panel.reading.cohort import is_opaque, with_plain_columns
 
@@ -51,7 +50,7 @@ def with_plain_types(data: Any) -> Any:
 def by_subject(data: Any, id: str, time: str) -> tuple[list[Delayed], int]:
     """The packed partitions, and the number of rows. They are shuffled only if they must be."""
     parts = data.to_delayed()  # once, since Dask may group a file's rows otherwise for other columns
-    extents = dask.compute(*(task(_extent, part, id) for part in parts))
+    extents = computed(*(task(_extent, part, id) for part in parts))
     sizes, ranges = [size for size, _ in extents], [ends for size, ends in extents if size]
     if None in ranges or any(first[1] >= second[0] for first, second in pairwise(sorted(ranges))):
         keyed = data.map_partitions(lambda part: part.assign(**{_KEY: _hashed(part[id])}))
@@ -62,7 +61,7 @@ def by_subject(data: Any, id: str, time: str) -> tuple[list[Delayed], int]:
         parts = [
             task(_share, part, id, k, count) if count > 1 else part for part, count in shares for k in range(count)
         ]
-    return list(dask.persist(*(task(_packed, part, id, time) for part in parts))), sum(sizes)
+    return persisted(*(task(_packed, part, id, time) for part in parts)), sum(sizes)
 
 
 def _share(part: pd.DataFrame, id: str, number: int, count: int) -> pd.DataFrame:

@@ -9,6 +9,7 @@ import os
 import pickle
 import sys
 from contextlib import suppress
+from pathlib import Path
 from threading import Lock
 from typing import Any, NamedTuple
 from weakref import WeakSet
@@ -22,6 +23,7 @@ from causalregimes._core.partitions import Key
 _SHARE = 0.2
 """Of a worker's memory, or without workers of the machine's."""
 _USUAL_MEMORY = 4 << 30
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _ALL: "WeakSet[Snapshots]" = WeakSet()
 _LOCK = Lock()
 
@@ -110,12 +112,15 @@ class Snapshots:
 
 
 def budget() -> float:
-    """How many bytes all the stores of this process may hold."""
+    """How many bytes all the snapshots of this process may hold."""
     if distributed := sys.modules.get("distributed"):
         with suppress(ValueError):  # this is no worker
             if limit := distributed.get_worker().memory_manager.memory_limit:
                 return _SHARE * float(limit)
-        return _SHARE * float(distributed.system.MEMORY_LIMIT)
+    limits = []
     with suppress(AttributeError, ValueError):  # Windows cannot tell
-        return _SHARE * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return _SHARE * _USUAL_MEMORY
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(file).read_text(encoding="ascii")))
+    return _SHARE * min(limits, default=_USUAL_MEMORY)

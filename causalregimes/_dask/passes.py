@@ -9,9 +9,11 @@ from functools import reduce, wraps
 from itertools import count
 from threading import Lock
 from time import thread_time
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import cloudpickle
+import dask
+from dask.base import named_schedulers
 from dask.delayed import Delayed, delayed
 
 from causalregimes._core.errors import CausalRegimesError
@@ -46,6 +48,20 @@ def constant(value: Any) -> Delayed:
     return task(pickle.loads, cloudpickle.dumps(value))
 
 
+def _scheduler() -> Any:
+    """Dask would load `distributed` to look for a client, which takes a second. Unless it is loaded, there is none."""
+    name = dask.config.get("scheduler", None) or "threads"
+    return None if "distributed" in sys.modules or not isinstance(name, str) else named_schedulers.get(name)
+
+
+def computed(*tasks: Delayed) -> tuple[Any, ...]:
+    return tuple(dask.compute(*tasks, scheduler=_scheduler()))
+
+
+def persisted(*tasks: Delayed) -> list[Delayed]:
+    return list(dask.persist(*tasks, scheduler=_scheduler()))
+
+
 def is_lost(collections: Any) -> bool:
     """Whether some part of them was kept by a client that has since closed or restarted."""
     distributed = sys.modules.get("distributed")
@@ -55,8 +71,12 @@ def is_lost(collections: Any) -> bool:
 def reduced(tasks: Sequence[Delayed], merge: Callable[[T, T], T]) -> T:
     """The workers merge the tasks' results, in order, so that the client receives only one."""
     while len(tasks) > 1:
-        tasks = [task(reduce, merge, tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
-    return tasks[0].compute()
+        tasks = [task(_merged, merge, *tasks[at : at + _FAN_IN]) for at in range(0, len(tasks), _FAN_IN)]
+    return cast(T, computed(tasks[0])[0])
+
+
+def _merged(merge: Callable[[T, T], T], *results: T) -> T:
+    return reduce(merge, results)
 
 
 class _Parts(NamedTuple):
@@ -96,10 +116,10 @@ def tidy(function: Callable[..., T]) -> Callable[..., T]:
 
 
 @tidy
-def _attempt(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> _Parts:
+def _attempt(pickled_code: bytes, known: dict[Key, bytes], *inputs: Any) -> _Parts:
     with running(run := PartitionRun(known, has_rows=True)):
         try:
-            pickle.loads(pickled_code)(piece)
+            pickle.loads(pickled_code)(*inputs)
         except Pending:
             pass
         except CausalRegimesError as error:
@@ -109,20 +129,21 @@ def _attempt(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> _Parts
 
 
 @tidy
-def _finish(pickled_code: bytes, known: dict[Key, bytes], piece: Any) -> Any:
+def _finish(pickled_code: bytes, known: dict[Key, bytes], *inputs: Any) -> Any:
     with running(PartitionRun(known, has_rows=True)):
-        return pickle.loads(pickled_code)(piece)
+        return pickle.loads(pickled_code)(*inputs)
 
 
 @dataclass(frozen=True, eq=False)
 class Passes(Generic[P]):
-    """`pieces` give each partition's input, once they are `opened`. The client runs the same code on
-    `client_piece`, whose rows do not count."""
+    """`pieces` give each partition's input, once they are `opened` with what all have in `common`. The client runs the
+    same code on `client_piece`, whose rows do not count."""
 
     pieces: Sequence[Any]
     client_piece: P
     shown: bool | None
-    opened: Callable[[Any], P] = lambda piece: piece
+    opened: Callable[..., P] = lambda piece: piece
+    common: Sequence[Delayed] = ()
 
     def run(self, code: Callable[[P], T], known: dict[Key, bytes]) -> T:
         """The client's result. The sums that are found on the way are added to `known`."""
@@ -164,5 +185,5 @@ class Passes(Generic[P]):
         if is_lost(self.pieces[0]):
             raise NeedsAllRows("The Dask client that held the partitions has closed. Ask for results while it is open.")
         opened = self.opened
-        pickled_code, sums = task(bytes, cloudpickle.dumps(lambda piece: code(opened(piece)))), constant(known)
-        return [task(function, pickled_code, sums, piece) for piece in self.pieces]
+        pickled_code, sums = task(bytes, cloudpickle.dumps(lambda *inputs: code(opened(*inputs)))), constant(known)
+        return [task(function, pickled_code, sums, piece, *self.common) for piece in self.pieces]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import keep_with, kept, reserve, within
-from causalregimes._dask.frames import unpacked
+from causalregimes._dask.frames import Packed, unpacked
 from causalregimes._dask.shared import Piece
 from causalregimes._fitting.steps import Fitting
 from causalregimes._inference.variance.sample import Sample
@@ -25,9 +25,8 @@ class Prepared(NamedTuple):
     shared: pd.Index
 
 
-def opener(id: str, token: str, may_keep: bool, partition: list[Any]) -> Opener:
+def opener(id: str, token: str, may_keep: bool, packed: Packed, shared: pd.DataFrame) -> Opener:
     """Lets the current run use the partition's store. The rows are unpacked only if that has no model."""
-    packed, shared = partition
     keep_with(packed.store.of(token), may_keep)
     return lambda: Piece.of(unpacked(packed), shared, id)
 

@@ -16,7 +16,7 @@ from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.partitions import DISAGREEMENT, Key, NeedsAllRows, PartitionRun, Pending, must_agree, running
 from causalregimes._dask.frames import Packed, in_order, luck_of, stacked, subject_keys, unpacked
 from causalregimes._dask.messages import Errors, Keyed, PartitionError, PartitionFinding, findings_of, keyed, merged
-from causalregimes._dask.passes import constant, reduced, task, tidy
+from causalregimes._dask.passes import computed, constant, reduced, task, tidy
 from causalregimes._dask.preparing import Opener, Prepared, opener, with_prepared
 from causalregimes._dask.shared import Piece, further_subjects, representatives
 from causalregimes._fitting.steps import Fitting
@@ -139,7 +139,7 @@ def _survey(fitting: Fitting, packed: Packed, agreed: Agreed) -> Survey:
     id, shared, usual = str(fitting.id), agreed.shared, agreed.facts
     further = shared.iloc[:0].copy()
     if not agreed.takes_sums:
-        open = partial(opener, id, agreed.token, True, [packed, shared])
+        open = partial(opener, id, agreed.token, True, packed, shared)
         reading = _read_with_sums(fitting, open, PartitionRun(agreed.known, has_rows=True))
         if reading and reading.facts == usual:
             return Survey(True, further, reading.findings, {})
@@ -196,7 +196,7 @@ def check_sample(fitting: Fitting, partitions: Sequence[Delayed], shared: pd.Dat
     """A worker looks for slips in a random sample from all partitions."""
     share, id = _CHECKED_ROWS / n_rows, str(fitting.id)
     parts = [task(_sample, packed, id, share) for packed in partitions]
-    checked: Checked = task(_check, constant(fitting), task(stacked, parts), constant(shared)).compute()
+    checked: Checked = computed(task(_check, constant(fitting), task(stacked, parts), constant(shared)))[0]
     return checked._replace(size=None) if share >= 1 else checked
 
 
