@@ -52,16 +52,35 @@ def by_subject(data: Any, id: str, time: str) -> tuple[list[Delayed], int]:
     parts = data.to_delayed()  # once, since Dask may group a file's rows otherwise for other columns
     extents = computed(*(task(_extent, part, id) for part in parts))
     sizes, ranges = [size for size, _ in extents], [ends for size, ends in extents if size]
-    if None in ranges or any(first[1] >= second[0] for first, second in pairwise(sorted(ranges))):
+    if None in ranges or any(first[1] > second[0] for first, second in pairwise(sorted(ranges))):
         keyed = data.map_partitions(lambda part: part.assign(**{_KEY: _hashed(part[id])}))
         count = max(min(len(ranges), 16), -(-sum(sizes) // _ROWS))
         parts = keyed.shuffle(_KEY, npartitions=count).drop(columns=_KEY).to_delayed()
     else:
-        shares = [(part, -(-size // (2 * _ROWS))) for part, size in zip(parts, sizes, strict=True)]
+        parts = _with_whole_subjects([part for part, size in zip(parts, sizes, strict=True) if size], ranges, id)
+        shares = [(part, -(-size // (2 * _ROWS))) for part, size in zip(parts, filter(None, sizes), strict=True)]
         parts = [
             task(_share, part, id, k, count) if count > 1 else part for part, count in shares for k in range(count)
         ]
     return persisted(*(task(_packed, part, id, time) for part in parts)), sum(sizes)
+
+
+def _with_whole_subjects(parts: list[Delayed], ranges: list[Any], id: str) -> list[Delayed]:
+    """A sorted frame may be cut within a subject. The first partition that has some of their rows takes the rest."""
+    owners: dict[Any, int] = {}
+    parts = list(parts)
+    for number in sorted(range(len(parts)), key=ranges.__getitem__):
+        first, last = ranges[number]
+        if (owner := owners.get(first)) is not None:
+            rest = task(_rows_of, parts[number], id, first, True)
+            parts[owner] = task(lambda *both: stacked(both), parts[owner], rest)
+            parts[number] = task(_rows_of, parts[number], id, first, False)
+        owners.setdefault(last, number)
+    return parts
+
+
+def _rows_of(part: pd.DataFrame, id: str, key: Any, is_wanted: bool) -> pd.DataFrame:
+    return part[(subject_keys(part[id]) == key).to_numpy(bool) == is_wanted]
 
 
 def _share(part: pd.DataFrame, id: str, number: int, count: int) -> pd.DataFrame:

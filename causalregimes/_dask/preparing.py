@@ -31,11 +31,11 @@ def opener(id: str, token: str, may_keep: bool, packed: Packed, shared: pd.DataF
     return lambda: Piece.of(unpacked(packed), shared, id)
 
 
-def with_prepared(fitting: Fitting, open: Opener, then: Callable[[Prepared], T]) -> T:
+def with_prepared(fitting: Fitting, read_piece: Opener, then: Callable[[Prepared], T]) -> T:
     """A regime reads its columns late. If it finds a gap, the model is prepared again as for a pandas frame."""
 
     def run(then: Callable[[Prepared], Any]) -> Any:
-        piece = open()
+        piece = read_piece()
         return fitting.run(piece.frame, lambda *parts: then(Prepared(*parts, piece.shared)), False, piece.is_own)[0]
 
     key = reserve()

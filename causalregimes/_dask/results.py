@@ -58,7 +58,7 @@ class Solved(NamedTuple):
         return MSMResults(fitting.text, fitting.job.method, self.fit, self.inference, Findings(), fitting.options)
 
 
-def solve(fitting: Fitting, open: Opener) -> Solved:
+def solve(fitting: Fitting, read_piece: Opener) -> Solved:
     def fitted(prepared: Prepared) -> tuple[Fit, Sample, Findings, pd.Index]:
         sample = PartitionSample.of(prepared.sample, prepared.model.panel, fitting.settings.cluster)
         return fitting.job.fit(prepared.model, sample), sample, prepared.findings, prepared.shared
@@ -86,7 +86,7 @@ def solve(fitting: Fitting, open: Opener) -> Solved:
         findings, description, (words, root, include_nuisance, on_variance), counts = together(jobs)
         return Totals(words, root, include_nuisance, {**findings, **on_variance}, description, *counts)
 
-    fit, sample, preparing, shared = with_prepared(fitting, open, fitted)
+    fit, sample, preparing, shared = with_prepared(fitting, read_piece, fitted)
     totals = once("the variance and the checks", conclude)
     inference = PartitionInference(
         fitting.settings.cov_type, totals.words, sample, fit, totals.root, totals.include_nuisance
@@ -94,8 +94,8 @@ def solve(fitting: Fitting, open: Opener) -> Solved:
     return Solved(fit, inference, totals, keyed(preparing))
 
 
-def _asked(fitting: Fitting, question: Callable[[MSMResults], T], open: Opener) -> T:
-    return question(solve(fitting, open).results(fitting))
+def _asked(fitting: Fitting, question: Callable[[MSMResults], T], read_piece: Opener) -> T:
+    return question(solve(fitting, read_piece).results(fitting))
 
 
 @without_rows

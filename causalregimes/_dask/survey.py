@@ -105,7 +105,7 @@ class Survey(NamedTuple):
         return Survey(self.agrees and other.agrees, further, findings, errors)
 
 
-def _read_with_sums(fitting: Fitting, open: Callable[[], Opener], run: PartitionRun) -> Reading | None:
+def _read_with_sums(fitting: Fitting, start: Callable[[], Opener], run: PartitionRun) -> Reading | None:
     """Prepares the model as a pass does, so that it can be kept. It gives None if that takes a sum or fails."""
 
     def read(prepared: Prepared) -> Reading:
@@ -113,7 +113,7 @@ def _read_with_sums(fitting: Fitting, open: Callable[[], Opener], run: Partition
         return Reading(repr(run.facts), keyed(prepared.findings), None)
 
     with running(run), suppress(Pending, Exception):  # the rows are then read alone, which tells what is wrong
-        reading = with_prepared(fitting, open(), read)
+        reading = with_prepared(fitting, start(), read)
         return None if run.is_waiting else reading
     return None
 
@@ -139,8 +139,8 @@ def _survey(fitting: Fitting, packed: Packed, agreed: Agreed) -> Survey:
     id, shared, usual = str(fitting.id), agreed.shared, agreed.facts
     further = shared.iloc[:0].copy()
     if not agreed.takes_sums:
-        open = partial(opener, id, agreed.token, True, packed, shared)
-        reading = _read_with_sums(fitting, open, PartitionRun(agreed.known, has_rows=True))
+        start = partial(opener, id, agreed.token, True, packed, shared)
+        reading = _read_with_sums(fitting, start, PartitionRun(agreed.known, has_rows=True))
         if reading and reading.facts == usual:
             return Survey(True, further, reading.findings, {})
     partition = unpacked(packed)

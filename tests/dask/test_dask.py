@@ -180,13 +180,14 @@ def test_only_the_needed_columns_are_read_from_parquet(tmp_path, monkeypatch):
     assert asked == {"id", "t", "Y", "A", "L"}
 
 
-@pytest.mark.parametrize("is_cut_within_a_subject", [False, True])
-def test_files_are_shuffled_only_if_they_share_a_subject(tmp_path, monkeypatch, is_cut_within_a_subject):
+@pytest.mark.parametrize("cuts", [[300, 600], [301, 602], [301, 302, 302, 600], "interleaved"])
+def test_files_are_shuffled_only_if_their_ranges_of_ids_overlap(tmp_path, monkeypatch, cuts):
     monkeypatch.setattr(frames, "_ROWS", 100)
     data = read("complete.csv").iloc[:900]
-    for number, rows in enumerate(np.split(data.index, [300, 600 + is_cut_within_a_subject])):
+    files = [data.index[::2], data.index[1::2]] if cuts == "interleaved" else np.split(data.index, cuts)[::-1]
+    for number, rows in enumerate(files):
         data.loc[rows].to_parquet(tmp_path / f"{number}.parquet", index=False)
-    monkeypatch.setattr(frames, "_hashed", frames._hashed if is_cut_within_a_subject else None)
+    monkeypatch.setattr(frames, "_hashed", frames._hashed if cuts == "interleaved" else None)
     parts = list(map(frames.unpacked, dask.compute(*frames.by_subject(dd.read_parquet(tmp_path), "id", "t")[0])))
     assert sum(part.id.nunique() for part in parts) == 300 and max(map(len, parts)) <= 200
     pd.testing.assert_frame_equal(pd.concat(parts).sort_values(["id", "t"], ignore_index=True), data)
