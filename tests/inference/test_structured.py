@@ -77,10 +77,12 @@ def test_choosing_and_stacking_keep_the_structure(seed, size):
         lambda x: np.vstack([x * line, line, x[:1]]),
         lambda x: widened(x, places, 2 * size),
     ):
-        assert isinstance(ours := expression(x), Structured)
-        same(ours, expected := expression(plain))
+        ours, expected = expression(x), expression(plain)
+        assert isinstance(ours, Structured)
+        same(ours, expected)
         same(ours @ ours.T, expected @ expected.T)
-    assert isinstance(ours := -Identity(len(x)) @ x, Structured)
+    ours = -Identity(len(x)) @ x
+    assert isinstance(ours, Structured)
     same(ours, -plain)
 
 

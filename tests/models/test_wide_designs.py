@@ -84,7 +84,7 @@ CASES = {
         ARMS | {"weights": "w", "cluster": "site", "truncate": "98%"},
     ),
     "conditions": (
-        f"risk(D) ~ regime * C(t) | treat: A ~ {WIDE} if A_lag == 0 | treat: A ~ {WIDE} if A_lag == 1 | {LOSS} if t > -1",
+        f"risk(D) ~ regime * C(t) | treat: A ~ {WIDE} if A_lag == 0 | treat: A ~ {WIDE} if A_lag == 1 | {LOSS}",
         ARMS,
     ),
     "aliased": (f"risk(D) ~ regime + t | treat: A ~ beds + {WIDE} + entry + month + t + A_lag | {LOSS} + beds", ARMS),
@@ -120,7 +120,7 @@ def test_structured_and_dense_designs_give_the_same_fit(case, never_formed):
     assert isinstance(ours._fit.weights.fits[0].model.x, Implicit)
     assert_allclose(ours.params, dense.params, rtol=1e-6, atol=1e-8)
     assert_allclose(ours.cov_params(), dense.cov_params(), rtol=1e-5, atol=1e-9)
-    assert list(map(str, ours.findings)) == list(map(str, dense.findings))
+    pd.testing.assert_frame_equal(ours.findings, dense.findings)
     for name, model in dense.models.items():
         pd.testing.assert_series_equal(ours.models[name].params, model.params, rtol=1e-5, atol=1e-7)
 
