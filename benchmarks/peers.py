@@ -85,7 +85,10 @@ def pygformula(data: pd.DataFrame, options: dict[str, Any]) -> tuple[Any, None]:
 
 
 def pySEQTarget(data: pd.DataFrame, options: dict[str, Any], fitter: str = "statsmodels") -> tuple[Any, None]:
-    """The hazards' coefficients in a sequence of trials. Valid standard errors would need its bootstrap."""
+    """The hazards' coefficients in a sequence of trials. Its only valid standard errors are the bootstrap's.
+
+    By default it draws 80% of the subjects for a resample. Here it draws as many as there are, as we do.
+    """
     import polars
     from pySEQTarget import SEQopts, SEQuential
 
@@ -96,10 +99,58 @@ def pySEQTarget(data: pd.DataFrame, options: dict[str, Any], fitter: str = "stat
         numerator="age",
         denominator="L + age",
         glm_package=fitter,
+        bootstrap_nboot=options.get("n_boot", 0),
+        bootstrap_sample=1.0,
+        seed=0,
     )
     rows = polars.from_pandas(data.assign(eligible=eligible))
     model = SEQuential(rows, "id", "t", "eligible", "A", "D", ["L"], ["age"], "censoring", settings)
     model.expand()
+    if "n_boot" in options:
+        model.bootstrap()
     model.fit()
     params = model.outcome_model[0]["outcome"].params
     return params[["Intercept", "A_bas[T.1]", "followup", "L_bas", "age", "A_bas[T.1]:followup"]], None
+
+
+def pySEQTarget_glum(data: pd.DataFrame, options: dict[str, Any]) -> tuple[Any, None]:
+    return pySEQTarget(data, options, "glum")
+
+
+def _wide(data: pd.DataFrame) -> pd.DataFrame:
+    """A row for each subject. C is 1 while they are observed, and D stays 1 after an event."""
+    rows = data.assign(C=1 - data["C"], D=data["D"].where(data["C"] == 0))
+    wide = rows.pivot(index="id", columns="t", values=["L", "A", "C", "D"])
+    wide["D"] = wide["D"].mask(wide["D"].fillna(0).cummax(axis=1) == 1, 1)
+    wide.columns = [f"{name}{t}" for name, t in wide.columns]
+    return wide.assign(age=data.groupby("id")["age"].first()).reset_index(drop=True)
+
+
+def cleverly(wide: pd.DataFrame, options: dict[str, Any]) -> tuple[Any, Any]:
+    """Two regimes' risks at each time, by longitudinal TMLE, with logistic regressions on the latest row.
+
+    Cross-fitting and simultaneous bands are off, and so are its bounds on the weights and on the predictions.
+    """
+    from cleverly.learners import GLM
+    from cleverly.longitudinal import LTMLE, LongitudinalData
+
+    times = range(wide.shape[1] // 4)
+    nodes = {role: [f"{name}{t}" for t in times] for role, name in _NODES.items()}
+    data = LongitudinalData.from_frame(wide, baseline=["age"], time_varying=[[f"L{t}"] for t in times], **nodes)
+    horizons = [t + 1 for t in options.get("times", times)]
+    learners = {f"{role}_learner": GLM() for role in ("outcome", "pseudo", "treatment", "censoring")}
+    bounds = {"g_bounds": (1e-12, 1.0), "alpha": 1 - 1e-12}
+    model = LTMLE(options["regimes"], horizons=horizons, n_folds=1, simultaneous=False, **learners, **bounds)
+    res = model.fit(data.with_markov_order(0))
+    risks = [risk for name, risk in res.items() if name.startswith("risk_regimen")]
+    risks = [risk for at_time in zip(risks[: len(horizons)], risks[len(horizons) :], strict=True) for risk in at_time]
+    return [risk.psi for risk in risks], [risk.std_error for risk in risks]
+
+
+_NODES = {"treatment": "A", "censoring": "C", "outcome": "D"}
+LAYOUTS = {"cleverly": _wide}
+"""For a peer that takes its data in another shape. Reshaping counts in neither its time nor its memory."""
+TOLERANCES = {"pySEQTarget_glum": 0.01}
+"""For a peer whose solver stops early, the gap from our estimates that this allows."""
+MODULES = {"cleverly": "cleverly.longitudinal", "pySEQTarget": "pySEQTarget", "pySEQTarget_glum": "pySEQTarget glum"}
+"""What is imported before the clock starts, since a slow fit is run only once."""

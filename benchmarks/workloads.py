@@ -82,7 +82,7 @@ def monthly_trials(words: str, n: int, structure: str, policy: Any = 1) -> Workl
     return Workload(f"trials, {words}: {n:,} subjects, 60 months", partial(registry, n, 60), formula, options)
 
 
-def trials_as_peer(n: int) -> Workload:
+def trials_as_peer(n: int, periods: int, *peers: str, n_boot: int = 0) -> Workload:
     """The weights of pySEQTarget: models by the previous treatment, and a ratio of 1 on a subject's first row.
 
     Losses have a ratio of 1 too, since it does not multiply their ratios over time.
@@ -92,9 +92,59 @@ def trials_as_peer(n: int) -> Workload:
         f"{TRIAL_HAZARDS} | trials: A_lag == 0 | treat: {by_group}:(L + age) | numer: {by_group}:age"
         " | censor: C ~ 1 after outcome | numer: C ~ 1"
     )
-    workload = monthly_trials("hazards with the peer's weights", n, TRIAL_HAZARDS)
-    options = {**workload.options, "stabilize": True}
-    return workload._replace(formula=formula, options=options, peers=("pySEQTarget",))
+    words = f"trials, hazards with the peer's weights: {n:,} subjects, {periods} months"
+    options = {**LONG, "regimes": {"never": 0, "treated": 1}, "stabilize": True}
+    if n_boot:
+        words, options = (
+            f"{words}, {n_boot} resamples",
+            options | {"cov_type": "bootstrap", "n_boot": n_boot, "seed": 0},
+        )
+    return Workload(words, partial(registry, n, periods), formula, options, peers)
+
+
+def tmle_as_peer(words: str, n: int, periods: int, **options: Any) -> Workload:
+    """The models of cleverly: one for each time, and outcome regressions among each regime's followers.
+
+    Ours cover every row, so they fit those who follow neither regime too.
+    """
+    groups = ("cum(A) == 0", "cum(A) == t + 1", "cum(A) > 0 and cum(A) <= t")
+    formula = (
+        "risk(D) ~ 0 + regime:C(t) | treat: A ~ age + L + A_lag by time | censor: C ~ age + L + A_lag + A by time"
+    ) + "".join(f" | outcome: age + L if {group}" for group in groups)
+    options = {**LONG, "regimes": {"never": 0, "always": 1}, "method": "tmle", **options}
+    words = f"`tmle` {words} with the peer's models: {n:,} subjects, {periods} months"
+    return Workload(words, partial(registry, n, periods), formula, options, ("cleverly",))
+
+
+def with_covariates(n: int, periods: int, diagnoses: int, fixed: int, changing: int) -> pd.DataFrame:
+    """The diagnoses and the fixed measures are the same on all of a subject's rows."""
+    data, random = registry(n, periods), np.random.default_rng(1)
+    subjects = data["id"].to_numpy()
+    columns = [(random.random(n) < 0.1).astype(np.int8)[subjects] for _ in range(diagnoses)]
+    columns += [random.normal(size=n)[subjects] for _ in range(fixed)]
+    columns += [random.normal(size=len(data)) for _ in range(changing)]
+    return pd.concat([data, pd.DataFrame({f"x{j}": column for j, column in enumerate(columns)}, copy=False)], axis=1)
+
+
+def with_sites(n: int, periods: int, sites: int) -> pd.DataFrame:
+    data = registry(n, periods)
+    return data.assign(site=pd.Categorical(np.random.default_rng(1).integers(0, sites, n)[data["id"]]))
+
+
+def wide_registry(words: str, data: Callable[[], pd.DataFrame], terms: str) -> Workload:
+    """The terms are in both weight models."""
+    formula = f"risk(D) ~ regime * C(t) | treat: A ~ L + age + A_lag + I(t == 0) + {terms} | censor: C ~ L + {terms}"
+    return Workload(f"`ipw` risk curves: {words}", data, formula, {**LONG, "regimes": {"never": 0, "always": 1}})
+
+
+def many_covariates(n: int, periods: int, *counts: int) -> Workload:
+    words, terms = f"{n:,} subjects, {periods} months, {sum(counts)} covariates", (f"x{j}" for j in range(sum(counts)))
+    return wide_registry(words, partial(with_covariates, n, periods, *counts), " + ".join(terms))
+
+
+def many_sites(n: int, periods: int, sites: int) -> Workload:
+    words = f"{n:,} subjects, {periods} months, {sites:,} sites"
+    return wide_registry(words, partial(with_sites, n, periods, sites), "site")
 
 
 def intervals(n: int, periods: int) -> pd.DataFrame:
@@ -204,7 +254,13 @@ WORKLOADS = {
     "registry_simulated": monthly_curves(
         "simulated `gcomp` risk curves", 10_000, " | covariate: L ~ L_lag + A_lag", method="gcomp"
     ),
-    "trials_peer": trials_as_peer(5000),
+    "covariates_40": many_covariates(100_000, 60, 15, 15, 10),
+    "covariates_500": many_covariates(20_000, 24, 470, 20, 10),
+    "sites": many_sites(20_000, 12, 1000),
+    "tmle_peer": tmle_as_peer("last risks", 100_000, 12, times=[11]),
+    "tmle_curves_peer": tmle_as_peer("risk curves", 100_000, 12),
+    "trials_peer": trials_as_peer(5000, 60, "pySEQTarget", "pySEQTarget_glum"),
+    "resamples_peer": trials_as_peer(1000, 36, "pySEQTarget_glum", n_boot=50),
     "trials": monthly_trials("hazards", 5000, TRIAL_HAZARDS),
     "trials_large": monthly_trials("hazards", 20_000, TRIAL_HAZARDS),
     "trial_curves": monthly_trials("risk curves", 5000, TRIAL_RISKS),
