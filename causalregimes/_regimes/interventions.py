@@ -48,7 +48,7 @@ class Intervention(DensityRatio):
 
 class NeverCensored(Intervention):
     def ratio(self, node: Node) -> Array:
-        return self.propensities.inverse(node) * node.stays
+        return node.stays / self.propensities.observed(node)
 
     def shares(self, node: Node) -> dict[Level, Share]:
         """An outcome regression is fitted among those who stay, so nothing is left to set."""
@@ -76,7 +76,7 @@ class AssignedTreatment(Intervention):
         return self.assignment.probabilities[:, node.rows]
 
     def ratio(self, node: Node) -> Array:
-        return self.propensities.inverse(node) * self.assignment.of_observed[node.rows]
+        return self.assignment.of_observed[node.rows] / self.propensities.observed(node)
 
     def shares(self, node: Node) -> dict[Level, Share]:
         shares: dict[Level, Share] = {level: p for level, p in enumerate(self.probabilities(node)) if p.any()}
@@ -125,7 +125,7 @@ class Stabilised(DensityRatio):
     propensities: Propensities
 
     def ratio(self, node: Node) -> Array:
-        ratio = self.propensities.inverse(node) / self.numerators.inverse(node)
+        ratio = self.numerators.observed(node) / self.propensities.observed(node)
         return ratio if node.stays is None else ratio * node.stays
 
     def ratio_scores(self, node: Node) -> list[Score]:

@@ -13,6 +13,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import as_code
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._inference.blocks import pieces
 from causalregimes._panel.follow_up.censoring import infers_censoring, marked_lost
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.usage import columns_of
@@ -72,6 +73,15 @@ def columns_for_competing_events(formula: Formula, empty: pd.DataFrame) -> list[
     return wanted
 
 
+def _few_values(column: pd.Series, rows: Array, most: int) -> set[Any]:
+    """Those that it has on these rows. The search stops once they are more than the `most`."""
+    values = set[Any]()
+    for at in pieces(len(rows)):
+        if len(values := values | set(column.array.take(rows[at]).unique().dropna().tolist())) > most:
+            break
+    return values
+
+
 def _endings(panel: Panel, censored: Array, completed: Array) -> Iterator[tuple[str, Any, Array]]:
     """Each value of a column that marks the end of some of the `censored`, with those subjects.
 
@@ -83,11 +93,17 @@ def _endings(panel: Panel, censored: Array, completed: Array) -> Iterator[tuple[
     screened = earlier[:: len(earlier) // _SCREENED_ROWS + 1]
     known = {panel.id, panel.time, *panel.decided, *columns_of(panel.usage.losses, panel.names)}
     for name in sorted(panel.names - known):
+        if not (is_death := bool(_DEATH.search(name))) and name in panel.usage.read and panel.is_baseline(name):
+            continue
         with suppress(TypeError, ValueError, NotImplementedError):  # it holds lists, or the like
-            column, is_death = panel.frame[name], bool(_DEATH.search(name))
-            if column.ndim > 1 or column.dtype.kind in "mM" or column.iloc[screened].nunique() > 1 + is_death:
+            column = panel.frame[name]
+            if (
+                column.ndim > 1
+                or column.dtype.kind in "mM"
+                or len(_few_values(column, screened, 1 + is_death)) > 1 + is_death
+            ):
                 continue
-            usual, (codes, values) = column.iloc[earlier].dropna().unique().tolist(), pd.factorize(column.iloc[last])
+            usual, (codes, values) = _few_values(column, earlier, 1), pd.factorize(column.iloc[last])
             for code, value in enumerate(values.tolist() if len(values) <= _MOST_VALUES else []):
                 marked = codes == code
                 marks_row = len(usual) <= 1 and value not in usual and value != 0

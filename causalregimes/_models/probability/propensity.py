@@ -1,7 +1,7 @@
 """Fitted treatment and censoring models, node by node."""
 
 from collections.abc import Sequence
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -19,7 +19,7 @@ class Propensities:
     def __init__(self, fits: Sequence[ProbabilityFit] = ()) -> None:
         self.fits = list(fits)
         self.treatment = [fit for fit in fits if fit.model.target.is_treatment]
-        self._inverse: dict[Node, Array] = {}
+        self._observed: dict[Node, Array] = {}
         self._parts: dict[int, Propensities] = {}
 
     @classmethod
@@ -53,14 +53,16 @@ class Propensities:
     def at(self, node: Node) -> list[ProbabilityFit]:
         return self._by_node.get(node, [])
 
+    def observed(self, node: Node) -> Array:
+        """The probability, or density, of what happened."""
+        if node not in self._observed:
+            parts = [fit.by_subject(node.step, fit.observed[fit.model.steps[node.step]], 1.0) for fit in self.at(node)]
+            observed = reduce(np.multiply, parts) if parts else np.broadcast_to(1.0, node.size)
+            self._observed[node] = observed if node.settled is None else np.where(node.settled, 1.0, observed)
+        return self._observed[node]
+
     def inverse(self, node: Node) -> Array:
-        """One over the probability, or density, of what happened."""
-        if node not in self._inverse:
-            observed = np.ones(node.size)
-            for fit in self.at(node):
-                observed *= fit.by_subject(node.step, fit.observed[fit.model.steps[node.step]], 1.0)
-            self._inverse[node] = 1 / (observed if node.settled is None else np.where(node.settled, 1.0, observed))
-        return self._inverse[node]
+        return 1 / self.observed(node)
 
     def inverse_scores(self, node: Node) -> list[Score]:
         """The derivative of the logarithm of `inverse`."""

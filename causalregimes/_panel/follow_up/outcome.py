@@ -76,7 +76,7 @@ class FollowUp:
             return layout.last[self.finished]
         return np.concatenate([np.flatnonzero(~lost[layout.at[step]]) + layout.offsets[step] for step in steps])
 
-    @cached_property
+    @property
     def measured_rows(self) -> Array:
         return self._rows_with_outcome(self.measured)
 

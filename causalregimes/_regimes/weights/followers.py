@@ -40,13 +40,32 @@ class NextRow:
         return fewer
 
     @cached_property
-    def following(self) -> Array:
-        follow_up, layout = self._follow_up, self._layout
-        resting, is_final = self.n_rows + np.arange(layout.n_subjects), follow_up.finished
+    def _after_last(self) -> Array:
+        """Where each subject's last row leads."""
+        follow_up, is_final = self._follow_up, self._follow_up.finished
         if follow_up.kind != "end":
             is_final = follow_up.ends_in_event & (follow_up.kind == "risk")
-        following = layout.following(np.arange(self.n_rows), np.where(is_final, resting, self.size - 1))
-        return np.concatenate([following, resting, [self.size - 1]])
+        return np.where(is_final, self.n_rows + np.arange(self._layout.n_subjects), self.size - 1)
+
+    @cached_property
+    def _following(self) -> Array:
+        following = self._layout.following(np.arange(self.n_rows), self._after_last)
+        return np.concatenate([following, np.arange(self.n_rows, self.size)])
+
+    def moved(self, followers: Followers, followup: int) -> Followers:
+        """Those of the follow-up before, on their rows at this one. In a cohort, those rows lie in one step."""
+        if isinstance(self.entries, Trials):
+            return followers._replace(rows=self._following.take(followers.rows))
+        rows = followers.entries + self._layout.offsets[followup]
+        gone = slice(followers.entries.searchsorted(self._layout.sizes[followup]), None)
+        rows[gone] = self._after_last.take(followers.entries[gone])
+        return followers._replace(rows=rows)
+
+    @cached_property
+    def leads_to_rest(self) -> Array:
+        leads_to_rest = self.extended(np.zeros(self.n_rows, bool), True)
+        leads_to_rest[self._layout.last] = self._after_last < self.size - 1
+        return leads_to_rest
 
     def extended(self, values: Array, resting: Array | float) -> Array:
         """A value for each of the data's rows, followed by those for the resting rows and a 0."""

@@ -77,7 +77,7 @@ class RatioProduct(DensityRatio):
         among = next_row.starting if among is None else among
         followers, clocks = Followers(among, starts.take(among), np.ones(len(among))), dict[Expression, Array]()
         for followup in range(last + 1):
-            reached = followers._replace(rows=next_row.following.take(followers.rows)) if followup else followers
+            reached = next_row.moved(followers, followup) if followup else followers
             weights, assigned = self._through_row(followup, reached), {}
             if next_row.reach is not None:
                 weights *= next_row.reach.take(reached.entries) >= followup

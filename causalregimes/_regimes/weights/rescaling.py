@@ -30,7 +30,7 @@ class Strata:
         reach = next_row.reach
         self.shape = (1 if reach is None else last + 1, n_subgroups, 2)
         self._of_entries = 2 * (subgroups if reach is None else np.minimum(reach, last) * n_subgroups + subgroups)
-        self._survives = (next_row.following < next_row.n_rows) | (next_row.following == next_row.size - 1)
+        self._survives = ~next_row.leads_to_rest
         self._by_last_row = subgroups + n_subgroups * np.minimum(next_row.entries.lengths - 1, last)
         self._last = last
 
