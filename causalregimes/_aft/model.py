@@ -1,6 +1,6 @@
 """Prepares g-estimation of a structural accelerated failure time model."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,10 +16,9 @@ from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, Rows, rows_where
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
-from causalregimes._models.matrix import Submodel, require_rows
+from causalregimes._models.linear_terms import LinearTerms
 from causalregimes._models.probability.model import (
     ProbabilityModel,
     censoring_targets,
@@ -27,13 +26,12 @@ from causalregimes._models.probability.model import (
     treatment_targets,
 )
 from causalregimes._models.report import note_aliased
-from causalregimes._models.stepwise import Stepwise, terms_of
+from causalregimes._models.stepwise import Stepwise
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place
 from causalregimes._panel.decisions import Decisions, read_decisions
 from causalregimes._panel.follow_up.lifetimes import Lifetimes, read_lifetimes
 from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.view import View
 from causalregimes._results.fit import Description, EventCounts, Figures, LossCounts
 
 TITLE = "Structural accelerated failure time model"
@@ -98,20 +96,16 @@ def read_model(
 class Centring:
     """One outcome: model. `rows` are its places among the rows with a decision."""
 
-    submodel: Submodel
-    design: Design
+    terms: LinearTerms
     rows: Rows
-    x: Stepwise
 
-    @classmethod
-    def of(
-        cls, model: AFTModel, part: Part, design: Design, rows: Rows, x: Stepwise, more: Sequence[str] = ()
-    ) -> "Centring":
-        """`more` names the terms of x that follow the design's."""
-        stays = ~model.lifetimes.lost[model.panel.layout.subject[part.rows]]
-        require_rows(stays, part.purpose)
-        submodel = Submodel(part, [*design.names, *more], x.conditioner(stays), int(stays.sum()), 0)
-        return cls(submodel, design, rows, x.conditioned(submodel.conditioner))
+    @property
+    def part(self) -> Part:
+        return self.terms.submodel.part
+
+    @property
+    def x(self) -> Stepwise:
+        return self.terms.x
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,13 +187,11 @@ def _centring(model: AFTModel, decisions: Decisions, scope: Scope, findings: Fin
     placed = place(model.formula.labelled("outcome"), panel)
     for item, mask in zip(placed, disjoint_masks(placed, panel, scope, decisions.made, undecided=True), strict=True):
         for part in parts_of(item, mask, panel):
-            assert part.clause.terms is not None
-            design = Design(part.clause.terms, scope, part.purpose)
-            x = terms_of(design, View(panel, part.rows, undecided=True))
+            terms = LinearTerms.of(part, panel, scope, ~model.lifetimes.lost)
             is_covered = np.zeros(len(mask), bool)
             is_covered[part.rows] = True
-            centrings.append(Centring.of(model, part, design, rows_where(is_covered[decisions.made]), x))
-            note_aliased(part, centrings[-1].submodel.aliased, findings)
+            centrings.append(Centring(terms, rows_where(is_covered[decisions.made])))
+            note_aliased(part, terms.submodel.aliased, findings)
     return centrings
 
 

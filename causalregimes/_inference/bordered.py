@@ -1,6 +1,6 @@
 """The information of a few parameters of interest, and of regressions that have no parameter or row in common."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import numpy as np
 import scipy
@@ -15,9 +15,12 @@ class Nuisance:
     The blocks are inverted one by one, so the work grows only in proportion to their number.
     """
 
-    def __init__(self, top: Array, blocks: Sequence[Array]) -> None:
-        self.top, self.blocks = top, blocks
-        self._inverses = list(map(invert, blocks))
+    def __init__(self, top: Array, blocks: Iterable[Array]) -> None:
+        self._inverses: list[Array] = []
+        self.trace = 0.0
+        for block in blocks:
+            self._inverses.append(invert(block))
+            self.trace += block.trace()
         self.gain = self.times_inverse(top)
 
     def times_inverse(self, rows: Array) -> Array:
@@ -30,10 +33,7 @@ class Nuisance:
 
     def profiled(self, equations: Array) -> Array:
         """What is left of the first equations once the regressions have been solved and put into them."""
-        return equations[: len(self.top)] - self.gain @ equations[len(self.top) :]
-
-    def trace(self) -> float:
-        return float(sum(block.trace() for block in self.blocks))
+        return equations[: len(self.gain)] - self.gain @ equations[len(self.gain) :]
 
 
 class Bordered:
@@ -43,7 +43,7 @@ class Bordered:
         self.first, self.nuisance = first, nuisance
 
     def trace(self) -> float:
-        return float(self.first.trace()) + self.nuisance.trace()
+        return float(self.first.trace()) + self.nuisance.trace
 
     def inverted(self) -> "BorderedInverse":
         return BorderedInverse(self)

@@ -1,7 +1,7 @@
 """Terms on the rows of many steps, with time indicators, and the models of other steps, kept out of the rows."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,17 +10,20 @@ from causalregimes._core.errors import DataError
 from causalregimes._formula.design import Design, reading_only
 from causalregimes._inference.blocks import Factored, conditioner_of, stacked_root
 from causalregimes._inference.conditioning import Conditioner, root_of, whitening
-from causalregimes._models.matrix import positions_by_step
+from causalregimes._models.matrix import ModelMatrix, positions_by_step
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.spans import Span
 from causalregimes._panel.view import View
+
+FEW_EQUATIONS = 4
+"""So many combinations of the terms may be formed on all the rows at once."""
 
 
 class Stepwise(NamedTuple):
     """A matrix of terms by rows, which is never formed: on the rows `at[k]` of a step, it is `loadings[k] @ x`.
 
     `x` is features by rows, and may have a first axis for the basis of the treatment. Without loadings, the features
-    are the terms.
+    are the terms, and then they may be `Structured`.
     """
 
     x: Array
@@ -53,12 +56,6 @@ class Stepwise(NamedTuple):
 
     def times(self, factors: Array | float) -> "Stepwise":
         return Stepwise(self.x * factors, self.loadings, self.at)
-
-    def mapped(self, matrix: Array) -> "Stepwise":
-        """`matrix @ terms`."""
-        if self.loadings is None:
-            return Stepwise(matrix @ self.x)
-        return Stepwise(self.x, matrix @ self.loadings, self.at)
 
     def split(self, steps: Iterable[slice]) -> Iterator["Stepwise"]:
         """The terms on the rows of each of its steps."""
@@ -116,15 +113,6 @@ class Stepwise(NamedTuple):
             terms[..., within] = loading @ self.x[..., positions[within]]
         return terms
 
-    def in_groups(self) -> Iterator[Array]:
-        """The terms in turn, as dense matrices that are no larger than `x`."""
-        if self.loadings is None:
-            yield self.x
-        else:
-            yield from map(
-                self.predict, np.split(np.eye(self.width), range(self.n_features, self.width, self.n_features))
-            )
-
     def _among(self, used: Array) -> Iterator[Factored]:
         for at, loading in self.blocks():
             x = self.x[..., at]
@@ -154,6 +142,14 @@ class Stepwise(NamedTuple):
 
 def _side_by_side(loadings: Array) -> Array:
     return loadings.transpose(1, 0, 2).reshape(loadings.shape[1], len(loadings) * loadings.shape[2])
+
+
+def of_matrix(matrix: ModelMatrix) -> Stepwise:
+    """Its terms, in the solver's coordinates. Its times must be the steps."""
+    if not matrix.is_factored:
+        return Stepwise(matrix.x)
+    steps = cast(dict[int, slice], matrix.positions)
+    return Stepwise(matrix.x, np.array(list(map(matrix.loading, steps))), list(steps.values()))
 
 
 def sharing_time(design: Design, view: View) -> Design:

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 
 from causalregimes._core.arrays import Rows, length
+from causalregimes._core.caching import cached_property
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.layout import Layout
 

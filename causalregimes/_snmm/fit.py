@@ -17,6 +17,7 @@ from causalregimes._models.influence import Influence
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.probability.model import ProbabilityModel, Score
 from causalregimes._models.report import Report
+from causalregimes._models.stepwise import FEW_EQUATIONS
 from causalregimes._regimes.weights.censoring import CensoringWeights
 from causalregimes._results.fit import Description, Figures, LossCounts, Reports
 from causalregimes._snmm.estimators.additive import Additive
@@ -34,8 +35,6 @@ _EQUATIONS: dict[str, type[Equations]] = {
     "imor": IterativeMinimization,
     "qlearning": QLearning,
 }
-_FEW_EQUATIONS = 4
-"""So many may be held on all the rows at once."""
 
 
 class SNMMFit:
@@ -153,7 +152,7 @@ class SNMMFit:
         system.add_chain(into, loading, solution.psi, residuals)
         if self.censoring.fits:
             u = system.instruments.times(residuals * weights)
-            for at in pieces(len(loading), max(u.blips.n_features, _FEW_EQUATIONS)):
+            for at in pieces(len(loading), max(u.blips.n_features, FEW_EQUATIONS)):
                 terms[at] += self.censoring.chain(u.predict(loading[at]), stage.rows)
         later_influence, regret_terms = later
         if len(later_influence) or self.outcome_scores:

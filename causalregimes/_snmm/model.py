@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, numbers
+from causalregimes._core.caching import cached_property
 from causalregimes._core.findings.finding import Findings
 from causalregimes._fitting.capabilities.methods import SNMM
 from causalregimes._formula.design import Design

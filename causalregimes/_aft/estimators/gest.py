@@ -14,10 +14,12 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._core.findings.finding import Findings
+from causalregimes._inference.blocks import pieces
 from causalregimes._inference.newton import invert
 from causalregimes._models.balance.check import WeightModels
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._models.report import Report
+from causalregimes._models.stepwise import FEW_EQUATIONS
 from causalregimes._results.fit import Description, Reports
 
 _CURE = "an outcome: clause such as 'I(end - t) * L', or another q, may sharpen the test."
@@ -181,7 +183,7 @@ class GEstimate:
     def reports(self) -> Reports:
         reports = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.fits)}
         return reports | {
-            c.submodel.part.name: partial(self._centring_report, i, c) for i, c in enumerate(self.problem.centring)
+            c.part.name: partial(self._centring_report, i, c) for i, c in enumerate(self.problem.centring)
         }
 
     def _centring_report(self, i: int, centring: Centring) -> Report:
@@ -189,10 +191,15 @@ class GEstimate:
         g = test.g(self.params)[:1]
 
         def influence(matrix: Array) -> Array:
-            x, rows = centring.x, centring.submodel.part.rows
-            scores = x.times((test.centred(g) * test.staying)[:, centring.rows])
-            totals = np.vstack([test.layout.totals(terms, rows) for terms in scores.in_groups()])
-            return matrix @ invert(x.times(test.weights[centring.rows]).cross(x)) @ totals
+            scores = centring.x.times((test.centred(g)[0] * test.staying)[centring.rows])
+            loading = matrix @ test.centring_inverses[i]
+            groups = (scores.predict(loading[at]) for at in pieces(len(loading), FEW_EQUATIONS))
+            return np.vstack(
+                [
+                    np.zeros((0, test.layout.n_subjects)),
+                    *(test.layout.totals(terms, centring.part.rows) for terms in groups),
+                ]
+            )
 
         kind = "Linear regression of q at the estimate, which the standard errors hold fixed"
-        return centring.submodel.report(kind, test.centring_coefficients(g)[i][0], influence)
+        return centring.terms.submodel.report(kind, test.centring_coefficients(g)[i][0], influence)

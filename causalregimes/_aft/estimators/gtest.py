@@ -4,6 +4,7 @@ It asks whether Q = g(psi) z(A) adds to the treatment model. Its score is the su
 """
 
 from dataclasses import replace
+from itertools import cycle
 
 import numpy as np
 
@@ -38,8 +39,8 @@ class GTest:
         )
         self.staying = self.censoring.onwards[self.rows]
         self.weights = sample.weights[self.layout.subjects_of(self.rows)] * self.staying
-        designs = ((c.x, c.x.times(self.weights[c.rows])) for c in problem.centring)
-        self._projectors = [weighted.mapped(invert(weighted.cross(x))) for x, weighted in designs]
+        self._centring = [c.x.times(self.weights[c.rows]) for c in problem.centring]
+        self.centring_inverses = [invert(w.cross(c.x)) for c, w in zip(problem.centring, self._centring, strict=True)]
         unexpected = problem.instruments.basis.copy()
         for fit, place in zip(self.treatment, self.places, strict=True):
             unexpected[:, place] -= fit.apply(fit.model.likelihood.expected)
@@ -66,8 +67,8 @@ class GTest:
         return not (self.sample.clustered or is_learnt) and bool((self.weights == 1).all())
 
     def centring_coefficients(self, values: Array) -> list[Array]:
-        pairs = zip(self.problem.centring, self._projectors, strict=True)
-        return [Stepwise(values[:, c.rows]).cross(projector) for c, projector in pairs]
+        models = zip(self.problem.centring, self._centring, self.centring_inverses, strict=True)
+        return [Stepwise(values[:, c.rows]).cross(weighted) @ inverse for c, weighted, inverse in models]
 
     def centred(self, values: Array) -> Array:
         """The residuals of the values from their weighted regression on the outcome: terms."""
@@ -83,10 +84,10 @@ class GTest:
         return self._weighted @ g[0] if len(g) == 1 else np.einsum("pr,pr->p", self._weighted, g)
 
     @cached_property
-    def _slopes(self) -> list[Array]:
-        """For each treatment model, the derivative of E[z(A)]: terms by its parameters by rows."""
+    def _slopes(self) -> list[list[Array]]:
+        """For each treatment model and each term, the derivative of E[z(A)] on the model's rows."""
         return [
-            np.einsum("kpr,kqr->pqr", self.z[..., place], fit.apply(fit.model.likelihood.expected_slopes))
+            [fit.apply(fit.model.likelihood.expected_slopes, z) for z in self.z[..., place].swapaxes(0, 1)]
             for fit, place in zip(self.treatment, self.places, strict=True)
         ]
 
@@ -103,12 +104,9 @@ class GTest:
         """For each treatment model, the information between the terms of Q and its parameters: equation 9.3."""
         informations = []
         for fit, slopes, place in zip(self.treatment, self._slopes, self.places, strict=True):
-            model_g = g[:, place, None]
+            blocks, terms = fit.model.blocks(), zip(slopes, cycle(g[:, place]), strict=False)
             informations.append(
-                np.sum(
-                    [(slopes[..., at] @ model_g[:, at])[..., 0] @ loading.T for at, loading in fit.model.blocks()],
-                    axis=0,
-                )
+                np.array([sum(loading @ (x[:, at] @ factor[at]) for at, loading in blocks) for x, factor in terms])
             )
         return informations
 

@@ -16,7 +16,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Use, uses_of
 from causalregimes._models.learning import CrossFitting, features_among
 from causalregimes._models.probability.learners import learnt_models
-from causalregimes._models.stepwise import Stepwise, joined, terms_of
+from causalregimes._models.stepwise import Stepwise
 from causalregimes._panel.view import View
 
 
@@ -32,7 +32,7 @@ def with_learnt_treatment(problem: AFTProblem, cross: CrossFitting, findings: Fi
 def _check_centring(problem: AFTProblem, rows: Array, read: set[Use], cross: CrossFitting, findings: Findings) -> None:
     """g must be centred on all the rows of a learnt treatment model, and on all that it reads."""
     panel, lacking = problem.panel, set[Use]()
-    for part in (centring.submodel.part for centring in problem.centring):
+    for part in (centring.part for centring in problem.centring):
         if (is_covered := np.isin(rows, numbers(part.rows))).any():
             lacking |= read - uses_of(part.clause.inputs(), panel.names)
             rows = rows[~is_covered]
@@ -61,7 +61,7 @@ def with_learnt_centring(problem: AFTProblem, first: GEstimate, cross: CrossFitt
 
 
 def _learnt(centring: Centring, g: Array, problem: AFTProblem, cross: CrossFitting) -> Centring:
-    part, design = centring.submodel.part, centring.design
+    part, design = centring.part, centring.terms.design
     view, subjects = View(problem.panel, part.rows, undecided=True), problem.panel.layout.subject[part.rows]
     features = features_among(design, view)
 
@@ -75,6 +75,4 @@ def _learnt(centring: Centring, g: Array, problem: AFTProblem, cross: CrossFitti
 
     means = np.sum(cross.run(held_out, len(g), "outcomes"), axis=1)
     names = ["learnt mean"] if len(g) == 1 else [f"learnt mean for {name}" for name in problem.model.exposure.names]
-    return Centring.of(
-        problem.model, part, design, centring.rows, joined(terms_of(design, view), Stepwise(means)), names
-    )
+    return replace(centring, terms=centring.terms.extended(Stepwise(means), names))

@@ -81,10 +81,9 @@ class Gaussian(Normal):
         mean, sigma = self.mean_and_sigma(params, x)
         return np.array([mean, mean**2 + sigma**2])
 
-    def expected_slopes(self, params: Array, x: Array) -> Array:
+    def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
         mean, sigma = self.mean_and_sigma(params, x)
-        ones = np.ones_like(mean)
-        return np.array([self.slopes(params, x, ones, 0 * ones), 2 * self.slopes(params, x, mean, sigma**2 * ones)])
+        return self.slopes(params, x, gains[0] + 2 * mean * gains[1], 2 * sigma**2 * gains[1])
 
     def spread(self, params: Array, x: Array) -> Array:
         mean, sigma = self.mean_and_sigma(params, x)
@@ -223,9 +222,9 @@ class LogNormal(Normal):
     def expected(self, params: Array, x: Array) -> Array:
         return self._moments(params, x, 2)
 
-    def expected_slopes(self, params: Array, x: Array) -> Array:
-        sigma, moments = self.of_log.mean_and_sigma(params, x)[1], enumerate(self.expected(params, x), 1)
-        return np.array([self.of_log.slopes(params, x, k * m, (k * sigma) ** 2 * m) for k, m in moments])
+    def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
+        sigma, (first, second) = self.of_log.mean_and_sigma(params, x)[1], gains[:2] * self.expected(params, x)
+        return self.of_log.slopes(params, x, first + 2 * second, sigma**2 * (first + 4 * second))
 
     def spread(self, params: Array, x: Array) -> Array:
         moments = self._moments(params, x, 4)

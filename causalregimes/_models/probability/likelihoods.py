@@ -51,26 +51,17 @@ class Likelihood(ABC):
         """The matrix E such that `params @ E` is to `x` what `params` is to `loading @ x`."""
         return loading
 
-    def _level_scores(self, params: Array, x: Array, probabilities: Array) -> Array:
-        levels = (np.full(x.shape[1], code, np.int8) for code in range(len(probabilities)))
-        return np.array(
-            [self.scores(params, x, y, probability) for y, probability in zip(levels, probabilities, strict=True)]
-        )
-
     def expected(self, params: Array, x: Array) -> Array:
         """The mean of the basis on each row."""
         return self.probabilities(params, x)[1:]
 
-    def expected_slopes(self, params: Array, x: Array) -> Array:
-        """The derivative of `expected`: basis by parameters by rows."""
-        probabilities = self.probabilities(params, x)
-        return self._level_scores(params, x, probabilities)[1:] * probabilities[1:, None]
+    def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
+        """The derivative of the sum of `gains * expected`. The gains are basis by rows, and any surplus is ignored."""
+        raise TypeError("This is no model of a treatment.")
 
     def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
         """The derivative of the mean of `values`, which is levels by rows."""
-        gains = values[1:] - values[0]  # what one level gains, the first loses
-        slopes = self.expected_slopes(params, x)
-        return np.einsum("lqn,ln->qn", slopes, gains[: len(slopes)])
+        return self.expected_slopes(params, x, values[1:] - values[0])  # what one level gains, the first loses
 
     def spread(self, params: Array, x: Array) -> Array:
         """The covariance of the basis: basis by basis by rows."""
@@ -98,11 +89,10 @@ class Likelihood(ABC):
             return 1 / (self.observed(params, x, y) / self.probabilities(params, x)[levels]).sum(axis=0)
 
     def overlap_scores_among(self, levels: Array | slice, params: Array, x: Array, y: Array) -> Array:
-        probabilities = self.probabilities(params, x)
-        inverse = 1 / np.maximum(probabilities[levels], 1e-300)
-        scores = self._level_scores(params, x, probabilities)[levels]
-        mixed = np.einsum("ar,aqr->qr", inverse / inverse.sum(axis=0), scores)
-        return mixed - self.scores(params, x, y, self.observed(params, x, y))
+        inverse = 1 / np.maximum(self.probabilities(params, x), 1e-300)
+        shares = np.zeros_like(inverse)
+        shares[levels] = inverse[levels] / inverse[levels].sum(axis=0)
+        return self.mean_slopes(params, x, (shares - (y == np.arange(len(shares))[:, None])) * inverse)
 
     def names(self, terms: list[str]) -> list[str]:
         """The parameters' names."""
@@ -150,13 +140,9 @@ class Logistic(Likelihood):
     def expected(self, params: Array, x: Array) -> Array:
         return expit(params @ x)[None]
 
-    def expected_slopes(self, params: Array, x: Array) -> Array:
+    def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
         probability = expit(params @ x)
-        return (x * (probability * (1 - probability)))[None]
-
-    def mean_slopes(self, params: Array, x: Array, values: Array) -> Array:
-        probability = expit(params @ x)
-        return x * (probability * (1 - probability) * (values[1] - values[0]))
+        return x * (probability * (1 - probability) * gains[0])
 
 
 @dataclass(frozen=True)
@@ -172,4 +158,7 @@ class Given(Likelihood):
         return x
 
     def scores(self, params: Array, x: Array, y: Array, observed: Array) -> Array:
+        return x[:0]
+
+    def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
         return x[:0]

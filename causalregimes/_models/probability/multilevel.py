@@ -35,6 +35,9 @@ class _Multilevel(Likelihood):
         all_levels[self.seen] = probabilities
         return all_levels
 
+    def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
+        return self.mean_slopes(params, x, np.pad(gains, ((1, 0), (0, 0))))
+
 
 class Multinomial(_Multilevel):
     """The parameters are each level's coefficients in turn, against the first level."""

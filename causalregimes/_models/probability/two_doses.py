@@ -52,8 +52,8 @@ class TwoDoses(Likelihood):
     def expected(self, params: Array, x: Array) -> Array:
         return np.array([[self.low], [self.low**2]]) + self._step[:, None] * self.choice.expected(params, x)
 
-    def expected_slopes(self, params: Array, x: Array) -> Array:
-        return self._step[:, None, None] * self.choice.expected_slopes(params, x)
+    def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
+        return self.choice.expected_slopes(params, x, self._step[None] @ gains[:2])
 
     def spread(self, params: Array, x: Array) -> Array:
         return np.outer(self._step, self._step)[..., None] * self.choice.spread(params, x)

@@ -1,10 +1,11 @@
 """Blips that add to the mean outcome. The equations are linear for as long as the best treatments stay the same."""
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.bordered import Bordered, BorderedInverse
 from causalregimes._inference.newton import solve
 from causalregimes._models.stepwise import Stepwise

@@ -7,11 +7,11 @@ regrets of later stages.
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, length
+from causalregimes._core.caching import cached_property
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.instruments import Instruments

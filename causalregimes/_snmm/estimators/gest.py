@@ -1,11 +1,11 @@
 """G-estimation: equation (1), or (2) when there is a treatment-free model. S is the blip's terms by default."""
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, length
+from causalregimes._core.caching import cached_property
 from causalregimes._models.effects import combine
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._models.stepwise import Stepwise
@@ -29,7 +29,9 @@ class GEstimation(Equations):
         return Instruments(stage.s_observed.with_features(unexpected), stage.free_terms)
 
     def treatment_slopes(self, fit: ProbabilityFit, step: int) -> Iterable[Array]:
-        return fit.apply_at(step, fit.model.likelihood.expected_slopes)
+        count, size = len(self._expected), length(fit.model.steps[step])
+        each = np.broadcast_to(np.eye(count)[..., None], (count, count, size))
+        return [fit.apply_at(step, fit.model.likelihood.expected_slopes, gains) for gains in each]
 
     def on_treatment(
         self, loading: Array, u: Instruments, s: Stepwise, psi: Array, weights: Array, residuals: Array

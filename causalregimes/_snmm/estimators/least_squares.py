@@ -1,11 +1,12 @@
 """Regressions of the outcome plus later regrets on the blip and the treatment-free terms."""
 
 from collections.abc import Callable, Iterable
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._snmm.estimators.equations import Equations

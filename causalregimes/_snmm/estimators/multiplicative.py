@@ -3,11 +3,12 @@
 H is Y exp(later regrets - blip), and the equations are the sum of weight * u * (H - exp(beta'F)) = 0.
 """
 
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.bordered import Bordered, BorderedInverse, Nuisance
 from causalregimes._inference.newton import NoSolution, solve
 from causalregimes._models.effects import Doses

@@ -2,11 +2,11 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, length
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.bordered import BorderedInverse
 from causalregimes._models.effects import combine
 from causalregimes._models.influence import Influence

@@ -1,8 +1,6 @@
 """The treatment-free models of a stage. Each keeps its own terms on its own rows."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import compress
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +8,15 @@ import numpy as np
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.caching import cached_property
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
-from causalregimes._models.matrix import Submodel, positions_by_step, require_rows, width_of
+from causalregimes._models.linear_terms import LinearTerms
+from causalregimes._models.matrix import Submodel, positions_by_step, width_of
 from causalregimes._models.report import note_aliased
-from causalregimes._models.stepwise import Stepwise, stacked, terms_of
+from causalregimes._models.stepwise import Stepwise, stacked
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.spans import Span
-from causalregimes._panel.view import View
 from causalregimes._snmm.structure.blips import Blip
 
 
@@ -61,9 +58,9 @@ class FreeTerms:
                 crossed[place] += x.cross(Stepwise(other.x[:, at][:, rows])) @ loading.T
         return crossed
 
-    def information(self, weights: Array) -> list[Array]:
+    def information(self, weights: Array) -> Iterator[Array]:
         """The blocks of `(terms * weights) @ terms.T`."""
-        return [x.times(weights[rows]).cross(x) for _, rows, x in self.regressions]
+        return (x.times(weights[rows]).cross(x) for _, rows, x in self.regressions)
 
     @cached_property
     def by_step(self) -> list["FreeTerms"]:
@@ -86,21 +83,15 @@ def read_free_terms(
     parts: list[Part], span: Span, spanned: list[Blip], follow_up: FollowUp, scope: Scope, findings: Findings
 ) -> tuple[list[Submodel], FreeTerms]:
     """The models get the main effects of the `spanned` blips' terms, if they lack them."""
-    panel, layout = follow_up.panel, span.layout
     submodels: list[Submodel] = []
     regressions = []
     for part in parts:
-        assert part.clause.terms is not None
-        design = Design(part.clause.terms, scope, part.purpose)
-        x = terms_of(design, View(panel, part.rows, undecided=True))
-        used = follow_up.finished[layout.subjects_of(part.rows)]
-        require_rows(used, part.purpose)
-        submodel = Submodel(part, design.names, x.conditioner(used), int(used.sum()), width_of(submodels))
-        note_aliased(part, submodel.aliased, findings)
+        terms = LinearTerms.of(part, follow_up.panel, scope, follow_up.finished, width_of(submodels))
+        note_aliased(part, terms.submodel.aliased, findings)
         if spanned:
-            submodel, x = _with_main_effects(submodel, x, used, layout, spanned, findings)
-        submodels.append(submodel)
-        regressions.append(Regression(submodel.params, span.local(part.rows), x.conditioned(submodel.conditioner)))
+            terms = _with_main_effects(terms, span.layout, spanned, findings)
+        submodels.append(terms.submodel)
+        regressions.append(Regression(terms.submodel.params, span.local(part.rows), terms.x))
     return submodels, FreeTerms(regressions, span, width_of(submodels))
 
 
@@ -111,20 +102,11 @@ def constant_term(span: Span, made: Array) -> FreeTerms:
     return FreeTerms([Regression(slice(0, 1), slice(0, span.size), x)], span, 1)
 
 
-def _with_main_effects(
-    submodel: Submodel, x: Stepwise, used: Array, layout: Layout, blips: list[Blip], findings: Findings
-) -> tuple[Submodel, Stepwise]:
+def _with_main_effects(terms: LinearTerms, layout: Layout, blips: list[Blip], findings: Findings) -> LinearTerms:
     """Least squares is biased unless the treatment-free terms span the blips' effect modifiers."""
-    rows, names = submodel.part.rows, list(submodel.names)
-    parts = [(rows, x)]
-    for blip in blips:
-        parts += [(blip.part.rows, blip.written.with_features(z)) for z in blip.written.x]
-        names += [f"main effect of {name}" for name in blip.effect.design.names] * len(blip.written.x)
-    extended = stacked(parts, rows, layout)
-    added = extended.conditioner(used).kept
-    if not added[x.width :].any():
-        return submodel, x
-    findings.add("added-main-effects")
-    added[: x.width] = True
-    x = extended.mapped(np.eye(len(added))[added])
-    return replace(submodel, names=list(compress(names, added)), conditioner=x.conditioner(used)), x
+    parts = [(blip.part.rows, blip.written.with_features(z)) for blip in blips for z in blip.written.x]
+    names = [f"main effect of {name}" for blip in blips for name in blip.effect.design.names * len(blip.written.x)]
+    extended = terms.extended(stacked(parts, terms.submodel.part.rows, layout), names)
+    if extended is not terms:
+        findings.add("added-main-effects")
+    return extended
