@@ -24,7 +24,6 @@ from causalregimes._inference.variance.jackknife import MOST_GROUPS
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.balance.check import Estimate, check_balance
 from causalregimes._models.learning import Learning
-from causalregimes._models.training.inner_folds import splitting_by_row
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading.read import read_panel, read_sample
 from causalregimes._results.base import Results
@@ -117,6 +116,8 @@ class Fitting:
 
     def _check_inner_splits(self, panel: Panel, sample: Sample, findings: Findings) -> None:
         """Warns of a learner that splits the rows for itself, where a subject or a cluster gives it several."""
+        from causalregimes._models.training.inner_folds import splitting_by_row
+
         for label, learner in cast(Learning, read_learning(self.options, self.method)).learners.items():
             is_by_time = label == "outcome" and self.formula.backend == "msm"
             is_by_time = is_by_time or all(clause.by_time for clause in self.formula.labelled(label))

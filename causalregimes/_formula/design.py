@@ -13,6 +13,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
+from causalregimes._core.memory import Width, sizes
 from causalregimes._core.partitions import aside, must_agree, together
 from causalregimes._formula import names
 from causalregimes._formula.evaluate import complete, evaluate
@@ -159,7 +160,9 @@ class Design:
             [[(self._expressions[i], name) for name in self.factors[i].names(reduced)] for i, reduced in block]
             for block in self._blocks
         ]
-        self._check_width(sum(prod(map(len, part)) for part in parts))
+        self._check_width(width := sum(prod(map(len, part)) for part in parts))
+        widest = max(((len(coded), coded[0][0].text) for part in parts for coded in part if coded), default=(0, ""))
+        sizes().widest = max(sizes().widest, Width(width, self.purpose, *widest))
         self.parts = [list(pick[::-1]) for part in parts for pick in product(*part[::-1])]
         self.columns = [
             tuple((*key, at) for key, at in zip(block[::-1], picks, strict=True))

@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 
 import numpy as np
-import scipy
 
 from causalregimes._core.arrays import Array
-from causalregimes._inference.newton import invert
+from causalregimes._inference.newton import greatest_entry, invert
 
 
 class Nuisance:
@@ -67,7 +66,9 @@ class BorderedInverse:
         """Whether in some direction the profile holds nothing, or only the rounding of what was taken from it."""
         error = self.corner @ self.profile
         error.flat[:: len(error) + 1] -= 1
-        return bool(_largest(error) > 1e-3 or _largest(self.corner) * _largest(self.information.first) > 1e13)
+        return bool(
+            greatest_entry(error) > 1e-3 or greatest_entry(self.corner) * greatest_entry(self.information.first) > 1e13
+        )
 
     def first_rows(self) -> Array:
         return np.hstack([self.corner, -self.corner @ self._nuisance.gain])
@@ -78,7 +79,3 @@ class BorderedInverse:
         rows = -(direct @ self._left) @ self.first_rows()
         rows[:, len(self.corner) :] += direct
         return rows
-
-
-def _largest(matrix: Array) -> float:
-    return float(scipy.linalg.lapack.dlange("M", matrix))

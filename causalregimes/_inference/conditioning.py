@@ -52,9 +52,7 @@ class Conditioner:
             upper = np.vstack([np.delete(upper[:first], first, axis=1), np.pad(later, ((0, 0), (first, 0)))])
         transform = np.zeros((len(upper), width))
         if kept.any():
-            transform[:, kept] = scipy.linalg.solve_triangular(
-                upper, np.diag(np.sign(np.diag(upper))), check_finite=False
-            ).T
+            transform[:, kept] = np.linalg.solve(upper, np.diag(np.sign(np.diag(upper)))).T
         relations = np.eye(width)[~kept] - root[:, ~kept].T @ root @ transform.T @ transform
         return cls(transform * np.sqrt(total), kept, relations, 1e-6 * np.abs(relations) @ norms / np.sqrt(total))
 
@@ -71,15 +69,20 @@ class Conditioner:
         return np.asarray((np.abs(relations @ x) > self.tolerance[:, None]).any(axis=0))
 
 
+def inverse_cholesky(gram: Array) -> Array | None:
+    """The inverse of the lower factor, if there is one. SciPy's is quicker, but only a wide fit repays loading it."""
+    try:
+        lower = np.linalg.cholesky(gram)
+    except np.linalg.LinAlgError:
+        return None
+    return np.linalg.inv(lower.T).T if len(gram) < 300 else np.asarray(scipy.linalg.lapack.dtrtri(lower, lower=1)[0])
+
+
 def inverse_root(gram: Array) -> Array | None:
     """The inverse of its Cholesky factor, or None unless the terms are far from collinear."""
     norms = np.sqrt(np.abs(np.diag(gram)))
-    if not (len(gram) and norms.all()):
+    if not (len(gram) and norms.all()) or (inverse := inverse_cholesky(gram)) is None:
         return None
-    lower, failed = scipy.linalg.lapack.dpotrf(gram, lower=1)
-    if failed:
-        return None
-    inverse: Array = scipy.linalg.lapack.dtrtri(lower, lower=1)[0]
     return inverse if np.square(inverse * norms).sum() < 1e6 else None  # the sum of the variance inflation factors
 
 

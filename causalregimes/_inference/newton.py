@@ -1,12 +1,12 @@
 """Newton's method for estimating equations in well-scaled coordinates."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from math import isfinite, sqrt
 from typing import Any
 
 import numpy as np
-import scipy
 
 from causalregimes._core.arrays import Array
 
@@ -36,9 +36,13 @@ class Root:
         return self.steps > _SLOW
 
 
+def greatest_entry(matrix: Array) -> float:
+    return float(np.abs(matrix).max(initial=0.0))
+
+
 def invert(information: Array) -> Array:
     """The inverse. Directions without information, as in a resample that lacks a level, are left out."""
-    return _inverse(information, scipy.linalg.lapack.dlange("M", information)) if len(information) else np.zeros((0, 0))
+    return _inverse(information, greatest_entry(information)) if len(information) else np.zeros((0, 0))
 
 
 def _inverse(information: Array, largest: float) -> Array:
@@ -47,13 +51,10 @@ def _inverse(information: Array, largest: float) -> Array:
         return np.full_like(information, np.nan)
     if len(information) > _LARGE and 4 * len(levels := _uncoupled(information, largest)) > len(information):
         return _by_elimination(information, levels, largest)
-    # LAPACK directly, since NumPy's checks cost more than these small inverses
-    factors, pivots, singular = scipy.linalg.lapack.dgetrf(information)
-    if not singular:
-        inverse = scipy.linalg.lapack.dgetri(factors, pivots, lwork=32 * len(factors))[0]
-        if scipy.linalg.lapack.dlange("M", inverse) * largest < 1e12:
+    with suppress(np.linalg.LinAlgError):
+        if greatest_entry(inverse := np.linalg.inv(information)) * largest < 1e12:
             return inverse
-    greatest = scipy.linalg.lapack.dlange("M", information)
+    greatest = greatest_entry(information)
     return np.linalg.pinv(information, rcond=_NOTHING * largest / greatest) if greatest else information * 0.0
 
 

@@ -5,13 +5,12 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import add, elementwise, total
 from causalregimes._inference.blocks import Block, Blocks, Factored, conditioned, held, joined_roots, stacked_root
 from causalregimes._inference.cells import merged_if_repetitive, stacks
-from causalregimes._inference.conditioning import Conditioner, root_of
+from causalregimes._inference.conditioning import Conditioner, inverse_cholesky, root_of
 from causalregimes._inference.families import Family
 from causalregimes._inference.newton import NoSolution, invert, solve
 
@@ -121,11 +120,9 @@ def _inverse_if_definite(information: Array) -> Array | None:
     scales = np.outer(*[np.sqrt(np.diag(information))] * 2)
     if not np.isfinite(correlations := information / scales).all():
         return None
-    root, failed = scipy.linalg.lapack.dpotrf(correlations)
-    if failed:
+    if (inverse_root := inverse_cholesky(correlations)) is None:
         return None
-    inverse_root = scipy.linalg.lapack.dtrtri(root)[0]
-    inverse = inverse_root @ inverse_root.T
+    inverse = inverse_root.T @ inverse_root
     return inverse / scales if inverse.max() < 1e9 else None
 
 

@@ -17,9 +17,6 @@ from causalregimes._formula.design import Design
 from causalregimes._inference.blocks import pieces
 from causalregimes._inference.parallel import run_all
 from causalregimes._inference.variance.sample import Sample
-from causalregimes._models.training.inner_folds import keep_units_together
-from causalregimes._models.training.parts import seed_parts, use_plain_names
-from causalregimes._models.training.weights import weight_keyword
 from causalregimes._panel.view import View
 
 T = TypeVar("T")
@@ -170,6 +167,10 @@ class CrossFitting:
 
     def _train(self, estimator: Any, purpose: str, x: pd.DataFrame, y: Array, subjects: Array) -> Any:
         from sklearn.base import clone
+
+        from causalregimes._models.training.inner_folds import keep_units_together
+        from causalregimes._models.training.parts import seed_parts, use_plain_names
+        from causalregimes._models.training.weights import weight_keyword
 
         fresh, weights = deepcopy(clone(estimator)), self.sample.weights[subjects]  # a frozen part is not cloned
         seed = self.learning.entropy % 2**32

@@ -1,7 +1,6 @@
 """The one internal form of the data: a row for each subject and step, whether they came long or wide."""
 
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,6 +11,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array, Rows, length
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, OptionError, first_few
+from causalregimes._core.memory import ignoring_errors
 from causalregimes._core.partitions import Mention, is_partitioned, mention, must_agree
 from causalregimes._formula.names import as_lag
 from causalregimes._formula.text import as_written, yes_or_no
@@ -186,7 +186,7 @@ class Panel:
 
     def if_readable(self, name: str, rows: Rows | None = None) -> Value | None:
         """The same for a column that may hold anything, such as lists."""
-        with suppress(Exception):  # each library has its own error for a type that it cannot compare
+        with ignoring_errors():  # each library has its own error for a type that it cannot compare
             return self.raw(name, rows)
         return None
 

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,6 @@ from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.jackknife import Jackknife
 from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.display.findings import findings_table, ignored_names
-from causalregimes._results.display.methods import Methods
-from causalregimes._results.display.plotting import axes_or_new, forest
 from causalregimes._results.display.report import Comparison, Section, TermRoles, leading_sections
 from causalregimes._results.display.summary import Summary
 from causalregimes._results.fit import Description, Fit
@@ -25,6 +23,9 @@ from causalregimes._results.inference import Inference
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.nuisance import Models, NuisanceResults
 from causalregimes._results.tables import critical
+
+if TYPE_CHECKING:
+    from causalregimes._results.display.methods import Methods
 
 T = TypeVar("T")
 
@@ -294,10 +295,12 @@ class Results(Coefficients, Portable):
         return self._results_table(self._tabled(alpha), alpha, formatted)
 
     @abstractmethod
-    def _write_methods(self, text: Methods) -> None:
+    def _write_methods(self, text: "Methods") -> None:
         """Says what the backend did."""
 
-    def _methods(self, has_figures: bool = True) -> Methods:
+    def _methods(self, has_figures: bool = True) -> "Methods":
+        from causalregimes._results.display.methods import Methods
+
         self._write_methods(text := Methods(self._description, self._options, has_figures))
         text.data(self.nobs, self._n_rows, self._findings)
         text.variance(self._inference)
@@ -335,6 +338,8 @@ class Results(Coefficients, Portable):
         return text.text()
 
     def _coefficient_plot(self, alpha: float, ax: Any) -> Any:
+        from causalregimes._results.display.plotting import axes_or_new, forest
+
         return forest(
             axes_or_new(ax, len(self._names)),
             self.tidy(alpha).set_index("term"),

@@ -51,6 +51,8 @@ def miscoding_findings(
     for name in sorted(names & panel.names):
         try:
             value = panel.as_held(name)
+        except MemoryError:
+            raise
         except Exception:  # each library has its own error for a type that it cannot compare
             continue
         if not (codes := missing_value_codes(name, value, panel)) and not value.is_text:

@@ -340,14 +340,22 @@ class ProbabilityFit:
         values = staggered(values, model.times[model.steps[step]], len(model.loadings))
         return Score(self, model.side_by_side, self.by_subject(step, values))
 
-    @cached_property
+    @property
     def scores(self) -> dict[int, Score]:
-        """At each step, the derivative of the logarithm of `observed`."""
+        return {step: self.observed_score(step) for step in self.model.steps}
+
+    def observed_score(self, step: int) -> Score:
+        """The derivative of the logarithm of `observed`."""
+        return Score(self, *self._scores[step])
+
+    @cached_property
+    def _scores(self) -> dict[int, tuple[Array, Array]]:
+        """They are kept without their fit, with which they would make a cycle."""
         given = self.model.likelihood.scores, self.model.y, self.observed
         if self.model.times is not None:  # each step holds many times, so all at once is quicker
             values = self.apply(*given)
-            return {step: self.score(step, values[:, rows]) for step, rows in self.model.steps.items()}
-        return {step: self.score(step, self.apply(*given, rows=rows)) for step, rows in self.model.steps.items()}
+            return {step: self.score(step, values[:, rows])[1:] for step, rows in self.model.steps.items()}
+        return {step: self.score(step, self.apply(*given, rows=rows))[1:] for step, rows in self.model.steps.items()}
 
     @cached_property
     def subject_scores(self) -> Array:
@@ -368,7 +376,7 @@ class ProbabilityFit:
 
     def release_scores(self) -> None:
         """Frees the scores, which are as large as the design. They are made again if they are needed."""
-        vars(self).pop("scores", None)
+        vars(self).pop("_scores", None)
 
     def chain(self, slopes: Array) -> Array:
         """Each subject's influence, through this model, on whatever has these slopes in its parameters."""

@@ -11,23 +11,20 @@ from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import CausalRegimesError, OptionError
 from causalregimes._msm.analyses.comparison import heading
 from causalregimes._msm.analyses.followers import numbers_at_risk, weight_counts
-from causalregimes._msm.report import plots
-from causalregimes._msm.report.methods import write_few_events, write_methods
 from causalregimes._msm.report.results_means import MSMMeans, as_index
 from causalregimes._msm.report.results_table import all_compared, few_compared
 from causalregimes._msm.report.term_roles import term_roles
 from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._panel.trials import Trials
-from causalregimes._results.display.methods import Methods
-from causalregimes._results.display.overlap import overlap_plot
-from causalregimes._results.display.plotting import chosen
 from causalregimes._results.display.report import Comparison, TermRoles
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.sensitivity import refuse_sensitivity_options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+    from causalregimes._results.display.methods import Methods
 
 
 class MSMResults(MSMMeans):
@@ -53,10 +50,14 @@ class MSMResults(MSMMeans):
     def _roles(self) -> TermRoles:
         return term_roles(self._fit.model, self._names)
 
-    def _write_methods(self, text: Methods) -> None:
+    def _write_methods(self, text: "Methods") -> None:
+        from causalregimes._msm.report.methods import write_methods
+
         write_methods(self._fit, text)
 
-    def _methods(self, has_figures: bool = True) -> Methods:
+    def _methods(self, has_figures: bool = True) -> "Methods":
+        from causalregimes._msm.report.methods import write_few_events
+
         text = super()._methods(has_figures)
         if self._inference.has_errors:
             write_few_events(self._fit.model, text)
@@ -221,6 +222,9 @@ class MSMResults(MSMMeans):
         matplotlib.axes.Axes
             The axes that were drawn on. A plot with several panels returns an array of axes.
         """
+        from causalregimes._msm.report import plots
+        from causalregimes._results.display.plotting import chosen
+
         follow_up, z = self._fit.model.follow_up, self._critical(alpha)
         name = self._fit.model.request.formula.response.arguments[-1].text
         name = f"{'Risk' if follow_up.is_binary else 'Mean'} of {name}"
@@ -260,6 +264,8 @@ class MSMResults(MSMMeans):
 
     def _overlap_plot(self, term: str | None, ax: Any) -> Any:
         """In a sequence of trials, later rows would mix the decision to go on with the decision to start."""
+        from causalregimes._results.display.overlap import overlap_plot
+
         fits, entries = self._weighting.propensities.treatment, self._fit.model.entries
         if isinstance(entries, Trials) and any(
             fit.model.y[entries.eligible[fit.model.part.rows]].any() for fit in fits
@@ -268,6 +274,8 @@ class MSMResults(MSMMeans):
         return overlap_plot(fits, term, ax)
 
     def _curves_plot(self, name: str, alpha: float, monotone: bool, ax: Any) -> Any:
+        from causalregimes._msm.report import plots
+
         table, entries = self.curves(alpha=alpha, monotone=monotone), self._structure.entries
         if isinstance(self._structure, HistoryStructure) and not self._fit.panel.joint_treatments:
             treatment = next(iter(self._fit.panel.treatment_columns))
@@ -283,5 +291,7 @@ class MSMResults(MSMMeans):
         return numbers_at_risk(self._fit.weights, self._wanted(None)[0])
 
     def _weights_plot(self, ax: Any) -> Any:
+        from causalregimes._msm.report import plots
+
         weights = self._weighting
         return plots.weights_plot(weight_counts(weights), weights.cap.value, self._fit.model.request.uses_weights, ax)

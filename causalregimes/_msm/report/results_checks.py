@@ -15,8 +15,6 @@ from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.parser import parse_formula
 from causalregimes._inference.parallel import run_all
-from causalregimes._msm.analyses import diagnostics
-from causalregimes._msm.analyses.balance import balance
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.weights.fitted import FittedWeights, with_weights
 from causalregimes._regimes.weights.truncation import read_truncation
@@ -53,6 +51,8 @@ class MSMChecks(SensitiveResults):
             `mean_weight` and `max_weight` are before truncation, `mean_truncated` and `max_truncated` are after it, and
             `n_truncated` counts the weights that were capped.
         """
+        from causalregimes._msm.analyses import diagnostics
+
         return diagnostics.positivity(self._weighting)
 
     @needs(SUMS)
@@ -99,6 +99,8 @@ class MSMChecks(SensitiveResults):
         if not isinstance(covariates, str | None):
             raise OptionError("covariates takes terms as text, such as 'L + I(L^2)'.")
         terms = parse_formula(f"Y ~ {covariates} | treat: A").structure[0].terms if covariates else None
+        from causalregimes._msm.analyses.balance import balance
+
         return balance(self._weighting, terms)
 
     @needs(ROWS)

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,6 +11,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, counted, first_few, suggestion
+from causalregimes._core.memory import ignoring_errors
 from causalregimes._core.partitions import mention, running
 from causalregimes._formula.text import misread
 from causalregimes._formula.values import from_series
@@ -88,6 +89,8 @@ def _from_other_library(data: Any) -> pd.DataFrame:
         raise DataError(f"The data must be a pandas, polars or pyarrow frame, not {type(data).__name__}.")
     try:
         frame = native.to_pandas()
+    except MemoryError:
+        raise
     except Exception:  # pandas lacks some column's type
         frame = pd.DataFrame({name: _to_pandas(native[name]) for name in native.columns})
     for name, dtype in native.schema.items():
@@ -99,14 +102,14 @@ def _from_other_library(data: Any) -> pd.DataFrame:
 
 
 def _to_pandas(column: Any) -> Any:
-    with suppress(Exception):
+    with ignoring_errors():
         return column.to_pandas()
     return _as_objects(column.to_list, len(column))
 
 
 def _as_objects(listed: Callable[[], list[Any]], size: int) -> Array:
     """A column as Python's objects. One that Python cannot hold either is missing, which matters only if it is used."""
-    with suppress(Exception):
+    with ignoring_errors():
         return np.fromiter(listed(), object, size)
     return np.full(size, None)
 
