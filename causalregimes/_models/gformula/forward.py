@@ -278,7 +278,7 @@ class Lives:
                 mean[lives] = model.likelihood.expected(fit.root.params, x)[0]
                 if self.scored:
                     slopes[self.simulator.places[fit], self._among(lives)] = model.likelihood.expected_slopes(
-                        fit.root.params, x, np.array([[1.0], [0.0]])
+                        fit.root.params, x, np.outer([1, 0], np.ones(len(lives)))
                     )
                 if drawn:
                     self.columns[drawn][self.step, lives] = self._draw(fit, lives, x)
