@@ -14,6 +14,7 @@ from causalregimes._core.caching import Store
 Array = NDArray[Any]
 Rows = slice | Array
 """A selection of rows: a slice where they are adjacent, which copies nothing, else their numbers."""
+ALL = slice(None)
 
 T = TypeVar("T")
 BUDGET = 100_000

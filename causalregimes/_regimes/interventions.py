@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import ALL, Array, Rows
 from causalregimes._models.probability.model import Score
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._panel.mixture import Share
@@ -15,8 +15,8 @@ from causalregimes._regimes.rules.assignment import Assignment
 
 class DensityRatio(ABC):
     @abstractmethod
-    def ratio(self, node: Node) -> Array:
-        """For each subject, the density of what happened under the intervention, over its fitted density."""
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        """For the node's subjects or some, the density of what happened under the intervention, over the fitted one."""
 
     @abstractmethod
     def ratio_scores(self, node: Node) -> list[Score]:
@@ -47,8 +47,9 @@ class Intervention(DensityRatio):
 
 
 class NeverCensored(Intervention):
-    def ratio(self, node: Node) -> Array:
-        return node.stays / self.propensities.observed(node)
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        assert node.stays is not None
+        return node.stays[among] / self.propensities.observed(node)[among]
 
     def shares(self, node: Node) -> dict[Level, Share]:
         """An outcome regression is fitted among those who stay, so nothing is left to set."""
@@ -56,8 +57,8 @@ class NeverCensored(Intervention):
 
 
 class NaturalCourse(Intervention):
-    def ratio(self, node: Node) -> Array:
-        return np.ones(node.size)
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        return np.ones(node.size)[among]
 
     def shares(self, node: Node) -> dict[Level, Share]:
         return {None: None}
@@ -75,8 +76,8 @@ class AssignedTreatment(Intervention):
     def probabilities(self, node: Node) -> Array:
         return self.assignment.probabilities[:, node.rows]
 
-    def ratio(self, node: Node) -> Array:
-        return self.assignment.of_observed[node.rows] / self.propensities.observed(node)
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        return self.assignment.of_observed[node.rows][among] / self.propensities.observed(node)[among]
 
     def shares(self, node: Node) -> dict[Level, Share]:
         shares: dict[Level, Share] = {level: p for level, p in enumerate(self.probabilities(node)) if p.any()}
@@ -89,8 +90,8 @@ class IntentionToTreat(AssignedTreatment):
 
     released: Array
 
-    def ratio(self, node: Node) -> Array:
-        return np.where(self.released[node.rows], 1.0, super().ratio(node))
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        return np.where(self.released[node.rows][among], 1.0, super().ratio(node, among))
 
     def ratio_scores(self, node: Node) -> list[Score]:
         return [score.times(~self.released[node.rows]) for score in super().ratio_scores(node)]
@@ -124,9 +125,9 @@ class Stabilised(DensityRatio):
     numerators: Propensities
     propensities: Propensities
 
-    def ratio(self, node: Node) -> Array:
-        ratio = self.numerators.observed(node) / self.propensities.observed(node)
-        return ratio if node.stays is None else ratio * node.stays
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        ratio = self.numerators.observed(node)[among] / self.propensities.observed(node)[among]
+        return ratio if node.stays is None else ratio * node.stays[among]
 
     def ratio_scores(self, node: Node) -> list[Score]:
         return [*self.propensities.inverse_scores(node), *map(Score.negated, self.numerators.inverse_scores(node))]

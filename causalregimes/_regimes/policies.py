@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import ALL, Array, Rows
 from causalregimes._models.probability.model import ProbabilityFit, Score
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._panel.mixture import Share
@@ -29,8 +29,8 @@ class ModifiedTreatment(AssignedTreatment):
         propensities = self.propensities.probabilities[:, node.rows]
         return np.where(propensities.any(axis=0), np.einsum("ln,ln->n", leads, propensities), 1.0)
 
-    def ratio(self, node: Node) -> Array:
-        return self.propensities.inverse(node) * self._density(node)
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        return self._density(node)[among] / self.propensities.observed(node)[among]
 
     def ratio_scores(self, node: Node) -> list[Score]:
         shares = self.given_natural[:, node.rows] / np.maximum(self._density(node), 1e-300)
@@ -54,7 +54,7 @@ class ModifiedDose(Intervention):
         natural = (model.y[at] - a) / b
         return natural, fit.apply_at(node.step, model.likelihood.observed, natural), np.abs(b)
 
-    def ratio(self, node: Node) -> Array:
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
         ratio = np.ones(node.size)
         for fit in self.propensities.at(node):
             at = fit.model.steps[node.step]
@@ -64,7 +64,7 @@ class ModifiedDose(Intervention):
                 _, density, stretch = self._natural(fit, node)
                 model_ratio = density / (stretch * fit.observed[at])
             ratio *= fit.by_subject(node.step, model_ratio, 1.0)
-        return ratio
+        return ratio[among]
 
     def shares(self, node: Node) -> dict[Level, Share]:
         return {self.assignment.dose: None}
@@ -97,9 +97,11 @@ class Incremental(AssignedTreatment):
         applies, delta, propensity, s = self._at(node)
         return np.where(applies, [(1 - propensity) / s, delta * propensity / s], super().probabilities(node))
 
-    def ratio(self, node: Node) -> Array:
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
         applies, delta, _, s = self._at(node)
-        return np.where(applies, np.where(self.assignment.taken[1, node.rows], delta, 1) / s, super().ratio(node))
+        return np.where(applies, np.where(self.assignment.taken[1, node.rows], delta, 1) / s, super().ratio(node))[
+            among
+        ]
 
     def ratio_scores(self, node: Node) -> list[Score]:
         applies, delta, _, s = self._at(node)

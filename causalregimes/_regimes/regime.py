@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import ALL, Array, Rows
 from causalregimes._models.probability.model import Score
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._panel.mixture import Mixture, Share, times
@@ -66,8 +66,8 @@ class Regime(DensityRatio):
     def at(self, node: Node) -> Intervention:
         return self.treatments[node.slot] if node.kind is Kind.TREATMENT else self.loss
 
-    def ratio(self, node: Node) -> Array:
-        return self.at(node).ratio(node)
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        return self.at(node).ratio(node, among)
 
     def ratio_scores(self, node: Node) -> list[Score]:
         return self.at(node).ratio_scores(node)

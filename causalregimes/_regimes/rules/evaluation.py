@@ -168,10 +168,13 @@ class Rules:
     def probabilities(
         self, regime: int, earlier: Earlier | None, natural: Array | None = None, within: Array | None = None
     ) -> Probabilities:
-        probabilities = self.decisions.indicators.copy()
+        probabilities = self.decisions.indicators
         optional_parts: dict[str, Array] = {}
         for task, view in self._tasks(regime, earlier, natural, within):
             assigned = self._read(task, view, regime)
+            if assigned.fixed.dtype == bool and assigned.fixed.shape == probabilities.shape:  # one rule for all rows
+                return assigned
+            probabilities = probabilities.copy() if probabilities is self.decisions.indicators else probabilities
             probabilities = probabilities if assigned.fixed.dtype == bool else probabilities.astype(float, copy=False)
             probabilities[:, task.rows] = 0
             probabilities[: len(assigned.fixed), task.rows] = assigned.fixed

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import ALL, Array, Rows
 from causalregimes._core.caching import cached_property
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._models.probability.model import Score
@@ -65,8 +65,8 @@ class RatioProduct(DensityRatio):
     trial_rules: Mapping[int, TrialRules] = field(default_factory=dict)
     propensities: Propensities = field(default_factory=Propensities)
 
-    def ratio(self, node: Node) -> Array:
-        return reduce(np.multiply, (ratio.ratio(node) for ratio in self.ratios))
+    def ratio(self, node: Node, among: Rows = ALL) -> Array:
+        return reduce(np.multiply, (ratio.ratio(node, among) for ratio in self.ratios))
 
     def ratio_scores(self, node: Node) -> list[Score]:
         return [score for ratio in self.ratios for score in ratio.ratio_scores(node)]
@@ -152,7 +152,7 @@ class RatioProduct(DensityRatio):
         count = int(np.searchsorted(reached.entries, self.nodes.layout.sizes[followup]))
         weights = reached.weights.copy()
         for node in self.nodes_before_outcome.get(followup, ()):
-            weights[:count] *= self.ratio(node).take(reached.entries[:count])
+            weights[:count] *= self.ratio(node, reached.entries[:count])
         weights[count:] *= reached.rows[count:] < self.next_row.size - 1
         return weights
 
