@@ -66,7 +66,7 @@ class Propensities:
 
     def inverse_scores(self, node: Node) -> list[Score]:
         """The derivative of the logarithm of `inverse`."""
-        return [fit.scores[node.step].negated() for fit in self.at(node)]
+        return [fit.observed_score(node.step).negated() for fit in self.at(node)]
 
     def mean_scores(self, node: Node, values: Array) -> list[Score]:
         """The derivative of the fitted mean of `values`, which is the treatment's levels by subjects."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 
@@ -69,13 +69,15 @@ class FittedWeights:
             self.applied = self.numerators
         self.of_adherence = by_regime(self.propensities, len(regimes.labels)) if regimes and self._is_adherence else []
         """Where each regime has its own model of adherence, only these may be multiplied together."""
+        self._models_only = only = copy(self)
+        """What the weights call back. It does not hold them, so there is no cycle."""
 
         stabilised = self._product_of(Stabilised(self.numerators, self.applied))
         self.observed = RegimeWeights(["the treatment histories"], self._next_row, lambda _: stabilised)
         self.of_regimes = self.observed
         if regimes:
             all_rows = not (model.has_trials or request.stabilize)
-            self.of_regimes = RegimeWeights(regimes.labels, self._next_row, self._product, self._factor, all_rows)
+            self.of_regimes = RegimeWeights(regimes.labels, self._next_row, only._product, only._factor, all_rows)
         self.reported = self.of_regimes if request.regimes else self.observed
         histories = regimes.histories if isinstance(regimes, RealisticHistories) else regimes
         self.working: WorkingModel = model.structure
@@ -83,7 +85,7 @@ class FittedWeights:
             self.working = histories.weighted_by(self.numerators)
         if is_partitioned() and request.stabilize:  # all regimes share one pass
             unfixed = sorted(set(range(len(self.reported.labels))) - model.stabiliser.fixed)
-            together(partial(self._sum_factor, number) for number in unfixed)
+            together(partial(self.of_regimes.factor, number) for number in unfixed)
 
     def refit(self, sampling: Array) -> "FittedWeights":
         """For other sampling weights. Those who have none are not followed, and so get no weight under any regime."""
@@ -143,7 +145,7 @@ class FittedWeights:
         trial_rules = {slot: rules for slot, rules in enumerate(model.trial_rules) if rules.rules[number]}
         product = RatioProduct(self._next_row, model.nodes, ratios, at_entry, number, trial_rules, self.applied)
         if at_entry:
-            require_certain_entry(product, self.assignment(number), self.reported.labels[number])
+            require_certain_entry(product, self.assignment(number), cast(JointRules, model.regimes).labels[number])
         return product
 
     def scored(self, number: int) -> RatioProduct:
@@ -160,7 +162,7 @@ class FittedWeights:
     def unstabilised(self) -> RegimeWeights:
         if not self.model.request.stabilize:
             return self.of_regimes
-        product = partial(self._product, is_stabilised=False)
+        product = partial(self._models_only._product, is_stabilised=False)
         return RegimeWeights(self.of_regimes.labels, self._next_row, product, all_rows=False)
 
     def scored_unstabilised(self, number: int) -> tuple[RatioProduct, RatioProduct | None]:
@@ -170,8 +172,8 @@ class FittedWeights:
         product, inverse = self.unstabilised.product(number), [Stabilised(Propensities(), self.numerators)]
         return product, replace(product, ratios=inverse, trial_rules={}) if np.isfinite(self.cap.value) else None
 
-    def _factor(self, number: int) -> Factor | None:
-        model, stabiliser, weights = self.model, self.model.stabiliser, self.of_regimes
+    def _factor(self, weights: RegimeWeights, number: int) -> Factor | None:
+        model, stabiliser = self.model, self.model.stabiliser
         if self._is_naive_risk and model.request.regimes and not model.subgroups:
             return Unadjusted(weights.product(number), weights.last, self.sampling, self.numerators.fits)
         if not model.request.stabilize:
@@ -188,9 +190,6 @@ class FittedWeights:
             )
         continuation = stabiliser.continuations[number]
         return Continued(continuation, self.numerators.fits) if continuation.factors else None
-
-    def _sum_factor(self, number: int) -> None:
-        self.of_regimes.factor(number)
 
     @cached_property
     def cap(self) -> Cap:

@@ -1,12 +1,13 @@
 """The weights of a list of regimes, before truncation: as the equations take them, and as the diagnostics do."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._core.arrays import Array, Cache
-from causalregimes._core.caching import cached_method, cached_property
+from causalregimes._core.caching import Store, cached_method, cached_property
 from causalregimes._panel.trials import Trials
 from causalregimes._regimes.weights.factors import Factor
 from causalregimes._regimes.weights.followers import Followers, NextRow
@@ -56,7 +57,7 @@ class RegimeWeights:
         labels: Sequence[str],
         next_row: NextRow,
         product: Callable[[int], RatioProduct],
-        factor: Callable[[int], Factor | None] = lambda _: None,
+        factor: Callable[["RegimeWeights", int], Factor | None] = lambda *_: None,
         all_rows: bool = True,
     ) -> None:
         self.labels, self.next_row, self.entries, self._all_rows = labels, next_row, next_row.entries, all_rows
@@ -66,11 +67,14 @@ class RegimeWeights:
         """The last follow-up that has weights."""
         budget = 4 * layout.budget if self.has_trials else layout.budget
         self.product = Cache(product, lambda _: 2 * next_row.size, budget if self.has_trials else 0)
-        self.factor = Cache(factor, lambda factor: next_row.size if factor else 0, 2 * layout.budget)
+        self._factor_of, self._factors = factor, Store[Factor | None](2 * layout.budget)
         self._ends_at_once = self._follow_up.kind == "end" or self.entries.is_chosen
         """Whether all who follow to the end are the followers at one follow-up."""
         is_in_kept_steps = self._ends_at_once and not self.has_trials
         self._budget_of_steps, self._budget_of_endings = layout.budget, 0 if is_in_kept_steps else budget
+
+    def factor(self, regime: int) -> Factor | None:
+        return self._factors.get(regime, partial(self._factor_of, self), lambda f: self.next_row.size if f else 0)
 
     def steps(self, regime: int, last: int, trials: Array | None = None) -> Iterable[Step]:
         """The followers and their whole weights, as far as the `last` follow-up, of all or of some person-`trials`.
