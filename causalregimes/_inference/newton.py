@@ -63,9 +63,8 @@ def _uncoupled(information: Array, largest: float) -> Array:
     is_linked = information != 0
     is_linked |= is_linked.T
     np.fill_diagonal(is_linked, True)
-    is_sparse = 2 * np.count_nonzero(is_linked, axis=1) < len(information)
-    levels = np.flatnonzero((is_linked & is_sparse).argmax(axis=1) == np.arange(len(information)))
-    levels = levels[is_sparse[levels]]
+    order = np.argsort(np.count_nonzero(is_linked, axis=1), kind="stable")  # of two, the one with fewer links is taken
+    levels = np.flatnonzero(order[is_linked[order].argmax(axis=0)] == np.arange(len(information)))
     rest = np.setdiff1d(np.arange(len(information)), levels)
     sides = (
         np.abs(side).max(axis=1, initial=0) for side in (information[:, rest][levels], information[rest].T[levels])

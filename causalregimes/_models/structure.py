@@ -25,6 +25,10 @@ MANY_LEVELS = 9
 FEWEST_IN_TABLE = 4
 
 
+def is_wide_design(design: Design) -> bool:
+    return design.n_features >= WIDE
+
+
 class _Keys(NamedTuple):
     """The subject, or the step, of each of some rows; and one of those rows for each subject or step."""
 
@@ -85,6 +89,17 @@ class Reading:
     def on_rows(self, i: int) -> Value:
         return taken(self.values[i], self.subjects.index) if self.is_by_subject(i) else self.values[i]
 
+    def at(self, positions: Array) -> list[Value]:
+        """The values on some of the rows."""
+        subjects = self.subjects.index[positions] if self._baseline else positions
+        return [taken(value, subjects if self.is_by_subject(i) else positions) for i, value in enumerate(self.values)]
+
+    def features(self, positions: Array | None = None) -> Array:
+        """The design's features on some of the rows, or on all."""
+        if positions is None:
+            return self.design.features(self.view, list(map(self.on_rows, range(len(self.values)))))
+        return self.design.features(self.view.among(positions), self.at(positions))
+
     def is_determined(self, i: int, keys: _Keys) -> bool:
         return (keys is self.subjects and self.is_by_subject(i)) or keys.determine(self.on_rows(i))
 
@@ -119,7 +134,7 @@ class Structure:
         The factors `of_time` are the same for everyone at a step.
         """
         design = reading.design
-        if (n_features := design.n_features) < WIDE:
+        if not is_wide_design(design):
             return None
         numbers = range(len(design.factors))
         is_baseline = total(
@@ -144,7 +159,7 @@ class Structure:
         for kind in (_SUBJECTS, _STEPS):
             if len(groups[kind]) < FEWEST_IN_TABLE:
                 groups[_ROWS] = sorted(groups[_ROWS] + groups.pop(kind))
-        if len(groups[_ROWS]) + 2 * (len(groups) - 1) > max(n_features, 16) + 4:
+        if len(groups[_ROWS]) + 2 * (len(groups) - 1) > max(design.n_features, 16) + 4:
             return None
         return cls(design, {kind: terms for kind, terms in groups.items() if terms})
 

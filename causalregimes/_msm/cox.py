@@ -7,10 +7,12 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, OptionError
-from causalregimes._inference.cox import fit_cox
+from causalregimes._inference.cox import fit_conditioned_cox, fit_cox
 from causalregimes._inference.newton import NoSolution
 from causalregimes._inference.projection import Aliased, Projection
+from causalregimes._inference.staggered import widened
 from causalregimes._models.influence import Influence
+from causalregimes._models.matrix import positions_by_step
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.report.results import MSMResults
 from causalregimes._msm.structure.over_histories import HistoryStructure
@@ -25,7 +27,8 @@ class MarginalCoxFit(MSMFit):
         assert isinstance(structure, HistoryStructure) and isinstance(intervals, Intervals)
         rows, names = structure.rows, structure.design.names
         kept = [place for place, name in enumerate(names) if structure.design.parts[place]]
-        x, sampling = structure.matrix()[kept], self.sampling[self.panel.layout.subject[rows]]
+        wide, sampling = structure.structured, self.sampling[self.panel.layout.subject[rows]]
+        x = wide.x[1:] if wide else structure.matrix()[kept]
         if original:  # nobody asks for a refit's influence, so it leaves out those without a weight
             x, rows, sampling = (values.compress(sampling > 0, axis=-1) for values in (x, rows, sampling))
         self.names, self._rows = [names[place] for place in kept], rows
@@ -37,7 +40,10 @@ class MarginalCoxFit(MSMFit):
             )
         try:
             warm = original.params if original and not original.projection.diverged else None
-            cox = fit_cox(x, intervals.starts[rows], intervals.stops[rows], events, weights, warm)
+            given = intervals.starts[rows], intervals.stops[rows], events, weights, warm
+            if wide and not wide.conditioner.kept.all():
+                raise Aliased(int(np.argmin(wide.conditioner.kept)) - 1)
+            cox = fit_conditioned_cox(x, wide.conditioner.transform[1:, 1:], *given) if wide else fit_cox(x, *given)
         except Aliased as error:
             raise EstimationError(
                 f"In the Cox model, '{self.names[error.args[0]]}' is aliased: among those at risk at one time it is "
@@ -48,23 +54,26 @@ class MarginalCoxFit(MSMFit):
             raise EstimationError("The Cox model did not converge. Use fewer terms, or truncate=.") from None
         self.projection = Projection(cox.params, cox.bread, cox.diverged)
         if not original:
-            self._residuals = cox.residuals
+            self._cox = cox
 
     def influence(self, include_nuisance: bool) -> Array:
         """A row's term is proportional to its W, so it is its own slope in log W, unless W is at the cap."""
         layout, cap = self.panel.layout, self.weights.cap.value
         into = Influence(self.weights.fits, len(self.params), layout.n_subjects)
-        terms = np.zeros((len(self.params), layout.n_rows))
-        terms[:, self._rows] = self._residuals * np.minimum(self._weights, cap)
-        layout.totals(terms, into=into.terms)
-        terms[:, self._rows[self._weights >= cap]] = 0
+        residuals, steps = self._cox.find_residuals(), positions_by_step(self._rows, layout)
         onwards, ratio = np.zeros_like(into.terms), self.weights.observed.product(0)
-        for node in reversed(list(self.model.nodes)) if include_nuisance else ():
-            if node.kind is Kind.OUTCOME:
-                onwards[:, : node.size] += terms[:, node.rows] * self.sampling[: node.size]
-            else:
-                into.add_slopes(onwards[:, : node.size], ratio.ratio_scores(node))
-        return into.total(self.projection.bread)
+        for node in reversed(list(self.model.nodes)):
+            if node.kind is not Kind.OUTCOME:
+                if include_nuisance:
+                    into.add_slopes(onwards[:, : node.size], ratio.ratio_scores(node))
+            elif at := steps.get(node.step):
+                weights, subjects = self._weights[at], self._rows[at] - node.rows.start
+                terms = widened(residuals(at) * np.minimum(weights, cap), subjects, node.size)
+                into.terms[:, : node.size] += terms
+                onwards[:, : node.size] += terms * widened(
+                    self.sampling[subjects] * (weights < cap), subjects, node.size
+                )
+        return into.total(self.projection.bread @ np.linalg.inv(self._cox.transform))
 
     @property
     def monte_carlo_error(self) -> None:

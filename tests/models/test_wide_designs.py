@@ -1,5 +1,6 @@
 """Models with many baseline covariates and many sites, against statsmodels and against dense matrices."""
 
+import re
 import tracemalloc
 import warnings
 
@@ -98,6 +99,11 @@ CASES = {
         f"hazard(D) ~ cum(A) + month | treat: A ~ {WIDE} + A_lag + C(month) | {LOSS}",
         {"id": "id", "time": "month"},
     ),
+    "a wide structural model": (f"hazard(D) ~ cum(A) + C(t) + {BASELINE} + site | treat: A ~ {WIDE} | {LOSS}", LONG),
+    "a wide structural model with late entry": (
+        f"hazard(D) ~ A + C(month // 4) + {BASELINE} + site | treat: A ~ {WIDE} | {LOSS}",
+        {"id": "id", "time": "month"},
+    ),
     "a dose": (f"hazard(D) ~ dose | treat: dose ~ {WIDE} | {LOSS}", LONG),
     "a dose's spread": (f"hazard(D) ~ dose | treat: gaussian(dose, sigma=~{BASELINE} + site) ~ {WIDE} | {LOSS}", LONG),
     "levels": (f"hazard(D) ~ grade | treat: multinomial(grade) ~ {WIDE} | {LOSS}", LONG),
@@ -123,6 +129,27 @@ def test_structured_and_dense_designs_give_the_same_fit(case, never_formed):
     pd.testing.assert_frame_equal(ours.findings, dense.findings)
     for name, model in dense.models.items():
         pd.testing.assert_series_equal(ours.models[name].params, model.params, rtol=1e-5, atol=1e-7)
+
+
+COX = f"Surv(start, stop, D) ~ A + {BASELINE} + site"
+SPELLS = DATA.assign(start=DATA.t, stop=DATA.t + 1 - DATA.D * (DATA.id % 5) / 5)
+
+
+@pytest.mark.parametrize(
+    "options", [{"weights": "w", "truncate": "95%"}, {"cov_type": "bootstrap", "n_boot": 9, "seed": 0}]
+)
+def test_a_wide_cox_model_equals_the_dense_one(options):
+    formula = f"{COX} | treat: A ~ {WIDE} + A_lag | {LOSS}"
+    ours, dense = quiet_fit(formula, SPELLS, **LONG, **options), dense_fit(formula, SPELLS, **LONG, **options)
+    assert ours._fit.model.structure.structured
+    assert_allclose(ours.params, dense.params, atol=1e-7)
+    assert_allclose(ours.cov_params(), dense.cov_params(), atol=1e-6)
+
+
+@pytest.mark.parametrize("term", ["beds", "I(t > 1)"])
+def test_a_wide_cox_model_names_the_aliased_term(term):
+    with pytest.raises(cr.EstimationError, match=re.escape(f"'{term}' is aliased")):
+        quiet_fit(f"{COX} + {term} + I(x1**2) | treat: A ~ L | censor: C ~ L", SPELLS, **LONG)
 
 
 def test_the_influence_through_wide_models_is_the_derivative():

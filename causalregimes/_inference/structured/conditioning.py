@@ -104,9 +104,8 @@ def _root(x: Structured) -> Array:
     pieces = [x[:, first : first + step] for first in range(0, x.n_rows, step)]
     relations = np.eye(len(gram))[doubtful]
     relations[:, sure] -= scipy.linalg.cho_solve((upper, False), gram[np.ix_(sure, doubtful)]).T
-    for _ in range(2):
-        crossed = np.sum([piece @ (relations @ piece).T for piece in pieces], axis=0)
-        relations[:, sure] -= scipy.linalg.cho_solve((upper, False), crossed[sure]).T
+    crossed = np.sum([piece @ (relations @ piece).T for piece in pieces], axis=0)
+    relations[:, sure] -= scipy.linalg.cho_solve((upper, False), crossed[sure]).T
     root[:, doubtful] = -upper @ relations[:, sure].T
     left = stacked_root(root_of(relations @ piece) for piece in pieces)
     rest = np.zeros((len(left), len(gram)))

@@ -165,3 +165,11 @@ def stacked(matrices: Sequence[Any]) -> Structured:
         elif len(lines := np.atleast_2d(np.asarray(x, float))):
             parts.append(Columns.of(lines))
     return Structured(tuple(parts), next(x.n_rows for x in matrices if isinstance(x, Structured)))
+
+
+def sums_by(x: Array, factors: Array, index: Array, count: int) -> Array:
+    """Each line's sums, times the factors, over the rows that share a value of the index. x may be an array too."""
+    if not isinstance(x, Structured):
+        return np.array([np.bincount(index, line * factors, count) for line in x], float).reshape(len(x), count)
+    indicators = Indexed(scipy.sparse.csr_array(scipy.sparse.identity(count)), index)
+    return np.asarray(x @ Structured((indicators,), len(index), factors).T)

@@ -139,6 +139,9 @@ class Indexed:
         weights, shape = np.ones(self.size) if weights is None else weights, (self.n_keys, other.n_keys)
         if self.index is other.index and shape[0] == shape[1]:
             sums = np.bincount(self.index, weights, self.n_keys)
+            if isinstance(self.table, np.ndarray) and self.table is other.table and sums.min(initial=0) >= 0:
+                root = self.table * np.sqrt(sums)  # NumPy does half the work for a matrix times its own transpose
+                return np.asarray(root @ root.T)
             if isinstance(self.table, np.ndarray):
                 return filled(other.table @ (self.table * sums).T).T
             keys = np.arange(self.n_keys)

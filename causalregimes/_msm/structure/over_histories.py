@@ -17,8 +17,10 @@ from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.values import Invalid
-from causalregimes._inference.blocks import Factored
+from causalregimes._inference.blocks import Factored, pieces
 from causalregimes._inference.staggered import staggered
+from causalregimes._models.matrix import ModelMatrix
+from causalregimes._models.structure import Reading, is_wide_design
 from causalregimes._msm.structure.combined import Combined
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._msm.structure.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
@@ -59,16 +61,19 @@ class HistoryStructure(Structure):
         of_time = reading_only(terms, {panel.time}, panel.names)
         self.design = Design(terms, scope, PURPOSE, shared=of_time if is_by_time else ())
         self.rows = follow_up.horizon_rows
-        values = self.design.learn(lambda _: View(panel, self.rows))
+        reading = Reading(self.design, View(panel, self.rows))
+        reading.values = self.design.learn(reading.table_for)
         first = np.searchsorted(self.rows, panel.layout.offsets[list(follow_up.horizons)]) * is_by_time
         self._times: Array | None = None
         """The number of the loading of each of `rows`, unless that is its horizon's."""
-        if not self.has_cells and (staggering := self.design.staggered(of_time, values)):
+        if not self.has_cells and (staggering := self.design.staggered(of_time, reading.values)):
             self.design, self._times, first = staggering
-        self._observed = self.design.features(View(panel, self.rows), values)
+        reading.design = self.design
+        self._observed: Reading | Array = reading if is_wide_design(self.design) else reading.features()
+        """A wide model's features are made for some rows at a time."""
         self._place = np.zeros(panel.layout.n_rows, int)
         self._place[self.rows] = np.arange(len(self.rows))
-        self._loadings = self.design.loadings(View(panel, self.rows[first]), values, first)
+        self._loadings = self.design.loadings(View(panel, self.rows[first]), reading.at(first))
         self.lead = min(int(panel.layout.step[d.made.argmax()]) for d in row)
 
     @property
@@ -86,12 +91,16 @@ class HistoryStructure(Structure):
     def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
         """Each subject is a cell, with the terms of their own history."""
         positions = self._place[self.follow_up.rows_at(horizon, numbers(subjects))]
-        x = self._observed.take(positions, axis=1)
+        x = self._features(positions)
         if self._times is None:
             terms = Factored(self._loadings[self.follow_up.horizons.index(horizon)], x)
         else:
             terms = Factored(self._side_by_side, staggered(x, self._times[positions], len(self._loadings)))
         return ByCell(terms, 1.0, slice(None))
+
+    def _features(self, positions: Array) -> Array:
+        observed = self._observed
+        return observed.features(positions) if isinstance(observed, Reading) else observed.take(positions, axis=1)
 
     @cached_property
     def _side_by_side(self) -> Array:
@@ -99,16 +108,26 @@ class HistoryStructure(Structure):
 
     def matrix(self) -> Array:
         """Terms by `rows`."""
-        if not self.design.shared:
+        if not self.design.shared and isinstance(self._observed, np.ndarray):
             return self._observed
         return self.design.matrix(View(self.panel, self.rows))
+
+    @cached_property
+    def structured(self) -> ModelMatrix | None:
+        """The same terms, if they are wide, have an intercept, and so keep their structure in a Cox model."""
+        if not is_wide_design(self.design.sharing(())) or self.design.columns[0]:
+            return None
+        matrix = ModelMatrix(self.design.terms, self.scope, PURPOSE, View(self.panel, self.rows), may_structure=True)
+        return matrix if matrix.structure else None
 
     def predictor(self, params: Array) -> Array:
         """The linear predictor on each of `rows`, those with an outcome."""
         which = self._times
         if which is None:
             which = np.searchsorted(self.follow_up.horizons, self.panel.layout.step[self.rows])
-        return np.einsum("rk,kr->r", (params @ self._loadings)[which], self._observed)
+        coefficients, positions = params @ self._loadings, np.arange(len(self.rows))
+        parts = (positions[at] for at in pieces(len(positions)))
+        return np.concatenate([np.einsum("rk,kr->r", coefficients[which[at]], self._features(at)) for at in parts])
 
     @cached_property
     def paths(self) -> Array:
