@@ -2,8 +2,8 @@
 
 Usage: python benchmarks/speed.py [WORKLOAD ...]
 
-The `benchmarks` extra leaves out pygformula and pySEQTarget, which install a pandas before 3, and cleverly. Give each an
-environment of its own. Name a workload as `trials_peer:pySEQTarget_glum` to run only that one of its peers.
+The `benchmarks` extra leaves out pygformula and pySEQTarget, which install a pandas before 3, and cleverly. Give each
+an environment of its own. Name a workload as `trials_peer:pySEQTarget_glum` to run only that one of its peers.
 """
 
 import gc

@@ -105,12 +105,13 @@ def trials_as_peer(n: int, periods: int, *peers: str, n_boot: int = 0) -> Worklo
 def tmle_as_peer(words: str, n: int, periods: int, **options: Any) -> Workload:
     """The models of cleverly: one for each time, and outcome regressions among each regime's followers.
 
-    Ours cover every row, so they fit those who follow neither regime too.
+    Ours must cover every row, so those who follow neither regime get an intercept, on which no estimate depends.
     """
-    groups = ("cum(A) == 0", "cum(A) == t + 1", "cum(A) > 0 and cum(A) <= t")
     formula = (
         "risk(D) ~ 0 + regime:C(t) | treat: A ~ age + L + A_lag by time | censor: C ~ age + L + A_lag + A by time"
-    ) + "".join(f" | outcome: age + L if {group}" for group in groups)
+        " | outcome: age + L if cum(A) == 0 | outcome: age + L if cum(A) == t + 1"
+        " | outcome: 1 if cum(A) > 0 and cum(A) <= t"
+    )
     options = {**LONG, "regimes": {"never": 0, "always": 1}, "method": "tmle", **options}
     words = f"`tmle` {words} with the peer's models: {n:,} subjects, {periods} months"
     return Workload(words, partial(registry, n, periods), formula, options, ("cleverly",))
