@@ -68,8 +68,12 @@ def steadied(root: Root, blocks: Blocks) -> Root:
     if not root.likely_separated:
         return root
     with np.errstate(over="ignore"):
-        values, vectors = np.linalg.eigh(summed(logistic_equations, blocks)(root.params)[1])
-    return replace(root, inverse=(vectors / np.maximum(values, 1e-9 * max(values[-1], 1e-3))) @ vectors.T)
+        return replace(root, inverse=bounded_inverse(summed(logistic_equations, blocks)(root.params)[1]))
+
+
+def bounded_inverse(information: Array) -> Array:
+    values, vectors = np.linalg.eigh(information)
+    return (vectors / np.maximum(values, 1e-9 * max(values[-1], 1e-3))) @ vectors.T
 
 
 def _climb(equations: Equations, blocks: Blocks, params: Array) -> Root:

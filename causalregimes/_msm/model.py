@@ -145,6 +145,7 @@ class Model:
             if regression.node.settled is None
             and not regression.stage.is_pooled
             and len(regression.stage.submodels) == 1
+            and not regression.stage.matrices[0].structure
         }
 
     def assignments(self, *consulted: Propensities) -> Cache[Assignments]:

@@ -8,15 +8,16 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, as_code, lag_as_code
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import as_numbers, complete, evaluate
 from causalregimes._formula.functions import State
 from causalregimes._formula.names import Scope, uses
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Coding
-from causalregimes._inference.conditioning import Conditioner
+from causalregimes._inference.blocks import Block, summed
+from causalregimes._inference.regression import linear_equations, solve_linear
 from causalregimes._models.gformula.covariates import covariate_parts, covariate_response
+from causalregimes._models.matrix import ModelMatrix
 from causalregimes._models.probability.model import ProbabilityModel, Target
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
 from causalregimes._panel.decisions import Decisions
@@ -32,13 +33,15 @@ _BINARY = Coding((0, 1), (0.0, 1.0))
 class Exact:
     """A covariate that is a function of the past: written with exact(), or found to be linear in its terms."""
 
-    def __init__(self, part: Part, scope: Scope, design: Design | None = None, slopes: Array | None = None) -> None:
-        self.part, self.scope, self.design, self.slopes = part, scope, design, slopes
+    def __init__(
+        self, part: Part, scope: Scope, matrix: ModelMatrix | None = None, slopes: Array | None = None
+    ) -> None:
+        self.part, self.scope, self.matrix, self.slopes = part, scope, matrix, slopes
         self.state: State = {}
 
     def values(self, view: View) -> Array:
-        if self.design is not None:
-            return self.slopes @ self.design.matrix(view)
+        if self.matrix is not None:
+            return self.slopes @ self.matrix.terms_on(view)
         assert self.part.clause.rule is not None
         return as_numbers(self.part.clause.rule, view, self.scope, self.part.purpose, self.state)
 
@@ -159,9 +162,8 @@ def _covariate_model(part: Part, variable: Treatment, y: Array, panel: Panel, sc
     observed = np.take(variable.levels, y) if variable.coding else y
     exact = Exact(part, scope)
     if part.clause.terms is not None:
-        x = (design := Design(part.clause.terms, scope, part.purpose)).fit(view)
-        conditioner = Conditioner.of(x)
-        exact = Exact(part, scope, design, conditioner.coefficients(conditioner(x) @ observed / len(y)))
+        matrix = ModelMatrix(part.clause.terms, scope, part.purpose, view, may_structure=True)
+        exact = Exact(part, scope, matrix, _least_squares(matrix, observed))
     if not (odd := np.abs(exact.values(view) - observed) > 1e-7 * np.abs(observed).max()).any():
         return exact
     if part.clause.terms is None:
@@ -169,6 +171,13 @@ def _covariate_model(part: Part, variable: Treatment, y: Array, panel: Panel, sc
     response = np.zeros(panel.layout.n_rows, y.dtype)
     response[part.rows] = y
     return ProbabilityModel(part, Target(part.placed, np.ones(len(response), bool), response, variable), panel, scope)
+
+
+def _least_squares(matrix: ModelMatrix, y: Array) -> Array:
+    x, weights = matrix.take_x(), np.ones(len(y))
+    positions = matrix.positions if matrix.is_factored else {0: slice(None)}
+    blocks = [Block(matrix.loading(step), x[:, at], y[at], weights[at]) for step, at in positions.items()]
+    return solve_linear(summed(linear_equations, lambda: blocks), len(blocks[0].loading)).params
 
 
 def _outcome_models(

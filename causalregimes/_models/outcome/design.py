@@ -2,16 +2,21 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
-from causalregimes._core.arrays import Array, Cache, Rows, length, rows_where
+from causalregimes._core.arrays import Array, Rows, length, rows_where
+from causalregimes._core.caching import cached_method, cached_property
 from causalregimes._core.errors import EstimationError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope, reads_current
 from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import expression_from
+from causalregimes._formula.values import Value
+from causalregimes._inference.staggered import widened
+from causalregimes._inference.structured.implicit import Identity
 from causalregimes._models.matrix import ModelMatrix, Submodel, width_of
 from causalregimes._models.report import note_aliased
 from causalregimes._panel.coverage import LATE, Part, Placed, disjoint_masks, parts_of, place, refuse_uncovered
@@ -20,21 +25,37 @@ from causalregimes._panel.nodes import Dose, Kind, Node, Nodes, Run, Setting
 from causalregimes._panel.spans import Span, spans_of
 from causalregimes._panel.view import View
 
+_OUTCOME = "the outcome of the row"
+"""The name under which a regression's terms read it."""
+
 
 @dataclass(eq=False)
 class Stage:
     """Regressions that share their parameters: those of one time, or of several if the model is pooled.
 
-    `views` gives each submodel's rows under a setting, and `features` their x there, with the rows whose prediction
-    the data do not determine. `written` gives the terms as the user wrote them.
+    `views` gives each submodel's rows under a setting, and `matrices` their terms.
     """
 
     span: Span
     views: Callable[[Setting], Sequence[View]]
     submodels: list[Submodel] = field(default_factory=list)
-    features: list[Callable[[View], tuple[Array, Array]]] = field(default_factory=list)
-    written: list[Callable[[View], Array]] = field(default_factory=list)
+    matrices: list[ModelMatrix] = field(default_factory=list)
     _made: dict[Setting, tuple[Array, Array]] = field(default_factory=dict)
+
+    def add(self, part: Part, view: View, used: Array, scope: Scope, names: list[str] | None = None) -> None:
+        """A submodel that is fitted on the `used` rows of the view."""
+        assert part.clause.terms is not None
+        self.matrices.append(
+            matrix := ModelMatrix(part.clause.terms, scope, part.purpose, view, used, may_structure=True)
+        )
+        n_rows, start = int((used & view.panel.owns(view.rows)).sum()), width_of(self.submodels)
+        self.submodels.append(Submodel(part, names or matrix.design.names, matrix.conditioner, n_rows, start))
+
+    def loading(self, step: int) -> Array:
+        if any(m.structure for m in self.matrices) and not any(m.is_factored for m in self.matrices):
+            return Identity(width_of(self.submodels)).as_array()
+        loadings = [matrix.loading(step) for matrix in self.matrices]
+        return scipy.linalg.block_diag(*loadings) if loadings[1:] else loadings[0]
 
     @property
     def purpose(self) -> str:
@@ -44,23 +65,27 @@ class Stage:
     def is_pooled(self) -> bool:
         return len(self.span.steps) > 1
 
-    def under(self, setting: Setting, known: Sequence[tuple[Array, Array]] = ()) -> tuple[Array, Array]:
+    def under(self, setting: Setting) -> tuple[Array, Array]:
         """On the span's rows: x, and where a prediction rests on a dropped term. Only the latest doses are kept."""
-        if setting not in self._made:
+        if (made := self._made.get(setting)) is None:
             views = self.views(setting)
-            parts = known or [build(view) for build, view in zip(self.features, views, strict=True)]
-            x, unknown, at = (
-                np.zeros((sum(len(x) for x, _ in parts), self.span.size)),
-                np.zeros(self.span.size, bool),
-                0,
-            )
-            for view, (features, beyond) in zip(views, parts, strict=True):
-                rows = self.span.local(view.rows)
-                x[at : at + len(features), rows], unknown[rows] = features, beyond
-                at += len(features)
+            parts = [
+                matrix.on(view) if setting else (matrix.take_x(), np.zeros(view.size, bool))
+                for matrix, view in zip(self.matrices, views, strict=True)
+            ]
+            made = parts[0] if len(parts) == 1 and views[0].size == self.span.size else self._joined(parts, views)
             kept = {key: made for key, made in self._made.items() if not any(isinstance(level, Dose) for level in key)}
-            self._made = {**kept, setting: (x, unknown)}
-        return self._made[setting]
+            self._made = {**kept, setting: made}
+        return made
+
+    def _joined(self, parts: Sequence[tuple[Array, Array]], views: Sequence[View]) -> tuple[Array, Array]:
+        """Each submodel's features are 0 on the rows of the others."""
+        features, unknown = [], np.zeros(self.span.size, bool)
+        for view, (x, beyond) in zip(views, parts, strict=True):
+            rows = self.span.local(view.rows)
+            features.append(widened(x, rows, self.span.size))
+            unknown[rows] = beyond
+        return np.vstack(features), unknown
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +111,8 @@ class Regression:
         return self.stage.span.local(self.node.rows)
 
     def x(self, setting: Setting = ()) -> Array:
-        return self.stage.under(setting)[0][:, self._rows]
+        x = self.stage.under(setting)[0]
+        return x[:, self._rows] if self.stage.is_pooled else x
 
     def unknown(self, setting: Setting) -> Array:
         unknown = self.stage.under(setting)[1][self._rows]
@@ -160,24 +186,13 @@ class OutcomeModel:
         masks = settings.masks(())
         parts = [part for item in placed for part in parts_of(item, masks[item], panel, by_time=True)]
         for span, members in spans_of(parts, layout):
-            stage, matrices = Stage(span, partial(settings.views, span, members, is_conditional)), []
+            stage = Stage(span, partial(settings.views, span, members, is_conditional))
             for part in members:
-                assert part.clause.terms is not None
-                view, used = View(panel, part.rows), seen[part.rows]
-                matrices.append(matrix := ModelMatrix(part.clause.terms, self.scope, part.purpose, view, used))
-                n_rows = int((used & panel.owns(part.rows)).sum())
-                stage.submodels.append(
-                    Submodel(part, matrix.design.names, matrix.conditioner, n_rows, width_of(stage.submodels))
-                )
-                stage.features.append(matrix.on)
-                stage.written.append(matrix.design.matrix)
+                stage.add(part, View(panel, part.rows), seen[part.rows], self.scope)
                 note_aliased(part, stage.submodels[-1].aliased, self.findings)
             for step in span.steps:
-                loadings = [matrix.loading(step) for matrix in matrices]
-                yield Regression(
-                    runs[step], stage, block_diag(*loadings) if loadings[1:] else loadings[0], seen[layout.at[step]]
-                )
-            stage.under((), [(matrix.take_x(), np.zeros(1, bool)) for matrix in matrices])
+                yield Regression(runs[step], stage, stage.loading(step), seen[layout.at[step]])
+            stage.under(())
 
     def _after_outcome(self, run: Run, before: Regression) -> Regression:
         """The regression of a loss that follows its row's outcome. It takes the terms of the one `before`.
@@ -187,32 +202,25 @@ class OutcomeModel:
         """
         node, span = run[0], before.stage.span
         assert node.stays is not None and node.settled is not None
-        seen, stage = node.stays & ~node.settled, Stage(span, before.stage.views)
-        if stage.is_pooled:  # which is refused
+        if before.stage.is_pooled:  # which is refused
             return replace(before, run=run)
-        for submodel, terms, view in zip(before.stage.submodels, before.stage.written, stage.views(()), strict=True):
-            names, written = submodel.names, terms
-            if not self.follow_up.is_event:  # who leaves may depend on the outcome just seen
-                names, written = (
-                    [*names, self.formula.response.arguments[0].text],
-                    partial(_with_outcome, terms, self.follow_up.values),
-                )
-            part = replace(submodel.part, tags=(*submodel.part.tags, LATE))
-            used = seen[span.local(view.rows)]
-            added = Submodel.after(stage.submodels, part, names, written(view), used)
-            n_rows = int((used & self.panel.owns(view.rows)).sum())
-            stage.submodels.append(replace(added, n_rows=n_rows))
-            stage.written.append(written)
-            stage.features.append(partial(_conditioned, added, written))
-        return Regression(run, stage, np.eye(width_of(stage.submodels)), seen)
+        seen, views, has_outcome = node.stays & ~node.settled, before.stage.views, not self.follow_up.is_event
+        stage = Stage(span, partial(_with_outcome, views, self.follow_up.values) if has_outcome else views)
+        for submodel, view in zip(before.stage.submodels, stage.views(()), strict=True):
+            clause, names = submodel.part.clause, submodel.names
+            if has_outcome and clause.terms:  # who leaves may depend on the outcome just seen
+                terms = (*clause.terms.terms, (expression_from(f"`{_OUTCOME}`"),))
+                clause = replace(clause, terms=replace(clause.terms, terms=terms))
+                names = [*names, self.formula.response.arguments[0].text]
+            placed = replace(submodel.part.placed, clause=clause)
+            part = replace(submodel.part, placed=placed, tags=(*submodel.part.tags, LATE))
+            stage.add(part, view, seen[span.local(view.rows)], self.scope, names)
+        stage.under(())
+        return Regression(run, stage, stage.loading(node.step), seen)
 
 
-def _with_outcome(terms: Callable[[View], Array], outcome: Array, view: View) -> Array:
-    return np.vstack([terms(view), outcome[view.rows]])
-
-
-def _conditioned(submodel: Submodel, written: Callable[[View], Array], view: View) -> tuple[Array, Array]:
-    return submodel.conditioner(x := written(view)), submodel.conditioner.extrapolates(x)
+def _with_outcome(views: Callable[[Setting], Sequence[View]], outcome: Array, setting: Setting) -> list[View]:
+    return [replace(view, extras={_OUTCOME: Value(outcome[view.rows])}) for view in views(setting)]
 
 
 class _Settings:
@@ -221,7 +229,6 @@ class _Settings:
     def __init__(self, nodes: Nodes, run: Run, placed: list[Placed], scope: Scope, needed: Array) -> None:
         self.nodes, self.run, self.placed, self.scope, self.needed = nodes, run, placed, scope, needed
         self._of_level: dict[tuple[int, int], Array] = {}
-        self._masks = Cache(self._find_masks, lambda masks: len(masks) * len(needed) // 8, nodes.layout.budget)
 
     def _values(self, setting: Setting) -> dict[str, Array]:
         values: dict[str, Array] = {}
@@ -234,14 +241,12 @@ class _Settings:
                 values |= dict.fromkeys(decisions.panel.treatment_columns, treatment)
         return values
 
-    def _find_masks(self, setting: Setting) -> dict[Placed, Array]:
+    @cached_method(lambda masks: sum(map(len, masks.values())) // 8, lambda self: self.nodes.layout.budget)
+    def masks(self, setting: Setting) -> dict[Placed, Array]:
         panel = self.nodes.decisions.panel
         masks = disjoint_masks(self.placed, panel, self.scope, self.needed, setting=self._values(setting))
         refuse_uncovered(self.placed, masks, self.needed, panel)
         return dict(zip(self.placed, masks, strict=True))
-
-    def masks(self, setting: Setting) -> dict[Placed, Array]:
-        return self._masks(setting)
 
     def views(self, span: Span, parts: list[Part], is_conditional: bool, setting: Setting) -> list[View]:
         rows, values = [part.rows for part in parts], self._values(setting)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logit
+import scipy
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_property
 from causalregimes._inference.newton import Root
 from causalregimes._inference.regression import expit
 from causalregimes._models.outcome.design import Regression
@@ -56,15 +57,11 @@ class Q:
     def fluctuated(self, fluctuation: Linear | None) -> "Q":
         return Q(self.regression, self.root, self.outcome, self.is_logistic, fluctuation)
 
-    @cached_property
-    def _params(self) -> Array:
-        return self.root.params @ self.regression.loading
-
     def _initial_link(self, setting: Setting) -> Array:
         if not isinstance(self.root, Predicted):
-            return self._params @ self.regression.x(setting)
+            return self.root.params @ self.regression.loading @ self.regression.x(setting)
         means = self.root.at(setting, self.regression.node.size)
-        return logit(means) if self.is_logistic else means
+        return scipy.special.logit(means) if self.is_logistic else means
 
     def link(self, mixture: Mixture = AS_OBSERVED) -> Array:
         """The mean of Q on the scale of its link."""
@@ -140,7 +137,7 @@ class Prediction:
         fluctuation = q.fluctuation if q.fluctuation and q.fluctuation.root is not but else None
         if not has_terms and not fluctuation:
             return
-        x, (slopes, whole) = x[:, :size], self._slopes(weights[:size])
+        x, (slopes, whole) = x if size == x.shape[1] else x[:, :size], self._slopes(weights[:size])
         if has_terms:
             crossed = reduce(np.add, ((x * slope) @ regression.x(setting).T for setting, slope in slopes.items()))
             yield q.root, crossed @ regression.loading.T

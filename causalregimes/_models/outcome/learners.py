@@ -37,10 +37,10 @@ class _Predictions(dict[Setting, Array]):
 
     def _features(self, setting: Setting) -> list[tuple[Array, pd.DataFrame]]:
         stage = self.regression.stage
-        parts = zip(stage.submodels, stage.written, stage.views(setting), strict=True)
+        parts = zip(stage.submodels, stage.matrices, stage.views(setting), strict=True)
         return [
-            (numbers(stage.span.local(view.rows)), features_of(submodel.names, terms(view)))
-            for submodel, terms, view in parts
+            (numbers(stage.span.local(view.rows)), features_of(submodel.names, matrix.design.matrix(view)))
+            for submodel, matrix, view in parts
         ]
 
     def __missing__(self, setting: Setting) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import logit
+import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
@@ -16,6 +16,22 @@ from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
 from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
 from causalregimes._models.outcome.recursion import Recursion
 from causalregimes._panel.mixture import MixtureAt
+
+_WIDE = 100
+"""With more terms than this, an inverse for each regime, horizon and time would take more memory than the data."""
+
+
+def _without_inverse(root: Root) -> Root:
+    """The sandwich makes that of a wide regression again."""
+    return replace(root, inverse=np.zeros((0, 0))) if len(root.params) > _WIDE else root
+
+
+def _intercept(stage: Stage, means: Array) -> Array:
+    """The coefficients that add 1 to the link. Where the features are orthonormal, those are their `means`."""
+    for submodel in stage.submodels:
+        if submodel.names[:1] == ["Intercept"]:
+            means[submodel.params] = np.arange(len(submodel.conditioner.transform)) == 0
+    return means
 
 
 class Regressions:
@@ -99,13 +115,18 @@ class Regressions:
             raise NoSolution
         if not 1e-13 < share < 1 - 1e-13:  # as at a time without events
             return Predicted.of(float(round(share)))
-        blocks, moments = Block(loading, x, y, weights).in_pieces(), Moments(sums, share, ones / n_rows)
+        blocks, moments = (
+            Block(loading, x, y, weights).in_pieces(),
+            Moments(sums, share, _intercept(stage, ones / n_rows)),
+        )
         earlier = [] if is_partitioned() else filter(None, map(self._solved.get, [(stage, regime), (stage, None)]))
         nearest = min(earlier, key=lambda fit: moments.distance_from(*fit), default=None)
         warm = moments.start_from(*nearest) if nearest else None
-        root = steadied(solve_logistic(lambda: blocks, moments.intercept * logit(share), warm), lambda: blocks)
+        root = steadied(
+            solve_logistic(lambda: blocks, moments.intercept * scipy.special.logit(share), warm), lambda: blocks
+        )
         self._solved[stage, regime] = self._solved[stage, None] = root, moments
-        return root
+        return _without_inverse(root)
 
     def _solve_pooled(self, regressions: list[Regression], last_y: Array, mixture: MixtureAt, outcome: Array) -> Root:
         """Murphy et al. (2001), equation 5.6, in which the parameters stand in the responses too."""
@@ -128,5 +149,5 @@ class Regressions:
             return score, information
 
         if self.is_logistic:
-            return solve_from(equations, np.zeros(width), self._start(regressions[0].stage))
-        return solve_linear(equations, width)
+            return _without_inverse(solve_from(equations, np.zeros(width), self._start(regressions[0].stage)))
+        return _without_inverse(solve_linear(equations, width))

@@ -7,7 +7,8 @@ from itertools import compress
 
 import numpy as np
 
-from causalregimes._core.arrays import BUDGET, Array, Cache
+from causalregimes._core.arrays import BUDGET, Array
+from causalregimes._core.caching import cached_method
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import is_partitioned, together, total
 from causalregimes._inference.blocks import Factored
@@ -48,20 +49,17 @@ class GComputation(ConditionalMeans):
         self.regressions = Regressions(self.model, weights.sampling)
         if cross := weights.model.means.cross_fitting:
             self.regressions.roots = learnt_roots(self.model, cross, self.recursion, self.wanted)
-        self._means = Cache(self._iterate, lambda means: 8 * sum(len(mean.value) for mean in means), 40 * BUDGET)
         if is_partitioned():  # all regimes and horizons share their passes
             together(partial(self._solve, key) for key in self.needed)
-
-    def _solve(self, key: Key) -> None:
-        self._means(key)
-
-    def means(self, key: Key) -> list[RegressedMean]:
-        return self._means(key)
 
     def recursion(self, key: Key) -> Recursion:
         return Recursion(self.until(key), self.regime(key[0]).mixture, self.follow_up.outcome(key[1]))
 
-    def _iterate(self, key: Key) -> list[RegressedMean]:
+    def _solve(self, key: Key) -> None:
+        self.means(key)
+
+    @cached_method(lambda means: 6 * sum(len(mean.value) for mean in means), lambda _: 40 * BUDGET)
+    def means(self, key: Key) -> list[RegressedMean]:
         regime, recursion, means = self.regime(key[0]), self.recursion(key), []
         for step in recursion.run(partial(self.regress, key, recursion.outcome)):
             run, further = step.q.regression.run, None

@@ -20,7 +20,8 @@ from causalregimes._core.arrays import BUDGET, Array, Cache
 from causalregimes._core.partitions import add, total
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.conditioning import Conditioner
-from causalregimes._inference.newton import Root
+from causalregimes._inference.newton import Root, invert
+from causalregimes._inference.regression import bounded_inverse
 from causalregimes._models.influence import Influence
 from causalregimes._models.outcome.fitted import Prediction, Q
 from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
@@ -88,12 +89,14 @@ def add_influence(
     terms = Cache(lambda regime: list(terms_of((regime, horizon))), _size, _KEPT)
     jacobian: dict[Root, dict[Root, Array]] = defaultdict(dict)
     solved_at: dict[Root, tuple[int, int, bool]] = {}
+    pooled: set[Root] = set()
     for regime in regimes:
         _add_blocks(terms(regime), source.weights.sampling, jacobian)
         for term in terms(regime):
             if term.fitted and term.root is not STRUCTURAL:
                 node = term.fitted.regression.run[-1]
                 solved_at[term.root] = node.step, node.slot, term.run is None
+                pooled |= {term.root} if term.fitted.regression.stage.is_pooled else set()
     places = [(root, other) for root, blocks in jacobian.items() for other in blocks]
     for (root, other), block in zip(
         places,
@@ -104,9 +107,10 @@ def add_influence(
 
     multipliers, slope = {STRUCTURAL: np.eye(len(into.terms))}, add(jacobian[STRUCTURAL], dict(slopes or {}))
     for root in sorted(solved_at, key=solved_at.__getitem__):
-        multipliers[root] = (
-            slope[root] @ root.inverse if root in slope else np.zeros((len(into.terms), len(root.params)))
-        )
+        inverse = root.inverse
+        if (own_block := jacobian[root].pop(root, None)) is not None:
+            inverse = (bounded_inverse if root.likely_separated and root not in pooled else invert)(-own_block)
+        multipliers[root] = slope[root] @ inverse if root in slope else np.zeros((len(into.terms), len(root.params)))
         for other, block in jacobian[root].items():
             slope[other] = slope.get(other, 0) + multipliers[root] @ block
 
@@ -119,12 +123,13 @@ def _size(terms: list[Term]) -> int:
 
 
 def _add_blocks(terms: list[Term], sampling: Array, jacobian: dict[Root, dict[Root, Array]]) -> None:
-    """Each equation's derivative in the coefficients of the others."""
+    """Each equation's derivative in the coefficients of the others, and in its own if their inverse was not kept."""
     for term in terms:
         weights, blocks = term.weight * sampling[: term.x.shape[1]], jacobian[term.root]
-        for root, slope in term.later.derivatives(term.x, weights, term.root) if term.later else ():
+        known = term.root if len(term.root.inverse) else None
+        for root, slope in term.later.derivatives(term.x, weights, known) if term.later else ():
             blocks[root] = blocks.get(root, 0) + term.loading @ slope
-        for root, slope in Prediction(term.fitted).derivatives(term.x, weights, term.root) if term.fitted else ():
+        for root, slope in Prediction(term.fitted).derivatives(term.x, weights, known) if term.fitted else ():
             blocks[root] = blocks.get(root, 0) - term.loading @ slope
 
 

@@ -9,7 +9,8 @@ from itertools import groupby
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, Cache
+from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_method
 from causalregimes._core.findings.finding import Findings
 from causalregimes._fitting.capabilities.refusals import check_late_features
 from causalregimes._inference.blocks import Factored
@@ -69,10 +70,6 @@ class SimulatedMeans(ConditionalMeans):
         self.simulator = Simulator(
             likelihood, weights.sampling, copies, is_random, plan.entropy, plan.n_jobs, progress, drawn_from
         )
-        self._starts = Cache(
-            lambda regime: self._find_starts(regime, self.is_robust), lambda starts: 3 * len(starts[1]), _BUDGET
-        )
-        self._simulated = Cache(self._simulate, np.size, _BUDGET)
 
     def _drawn_from(self) -> list[ProbabilityFit]:
         """The treatment models that some regime draws from, and the numerators of mix()."""
@@ -98,6 +95,10 @@ class SimulatedMeans(ConditionalMeans):
         difference = copy(self)
         difference.mix = np.array([0.5, -0.5])
         return difference
+
+    @cached_method(lambda starts: 3 * len(starts[1]), lambda _: _BUDGET)
+    def _starts(self, regime: int) -> tuple[Starts, Array]:
+        return self._find_starts(regime, self.is_robust)
 
     def _find_starts(self, regime: int, is_corrected: bool) -> tuple[Starts, Array]:
         """Where lives start, and what the mean from each start is multiplied by in the pseudo-outcome.
@@ -135,7 +136,8 @@ class SimulatedMeans(ConditionalMeans):
         first = horizons.index(horizon) // size * size
         return tuple(step for step in horizons[first : first + size] if step <= starts.last)
 
-    def _simulate(self, key: tuple[int, tuple[int, ...]]) -> Array:
+    @cached_method(np.size, lambda _: _BUDGET)
+    def _simulated(self, key: tuple[int, tuple[int, ...]]) -> Array:
         return self.simulator.means(self._starts(key[0])[0], self._policy(key[0]), key[1])
 
     def means(self, key: tuple[int, int]) -> list[ConditionalMean]:

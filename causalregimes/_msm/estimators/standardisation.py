@@ -6,12 +6,13 @@ For an event that is the risk so far, F_t. The residual of a hazard is F_t - F_{
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, Cache
+from causalregimes._core.arrays import Array
+from causalregimes._core.caching import cached_method
 from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
@@ -83,6 +84,7 @@ class Standardisation:
     is_corrected: bool
     needs_followers = False
 
+    @cached_method(len, lambda self: self.source.follow_up.panel.layout.budget)
     def _pseudo_outcome(self, key: Key) -> Array:
         source = self.source
         treatments = source.regime(key[0]).treatments if source.weights.model.request.uses_weights else ()
@@ -93,18 +95,14 @@ class Standardisation:
         total = doubly_robust(means, weights) if self.is_corrected else means[0].value
         return total + further_terms(means, weights) if has_further else total
 
-    @cached_property
-    def _pseudo_outcomes(self) -> Cache[Array]:
-        return Cache(self._pseudo_outcome, len, self.source.follow_up.panel.layout.budget)
-
     def contributions(self) -> Iterator[Contribution]:
         for regime, horizon in self.source.weights.working.pairs:
             before = (
-                self._pseudo_outcomes((regime, horizon - 1))
+                self._pseudo_outcome((regime, horizon - 1))
                 if self.source.follow_up.kind == "hazard" and horizon
                 else 0.0
             )
-            yield Contribution(regime, horizon, EVERYONE, self._pseudo_outcomes((regime, horizon)) - before, 1 - before)
+            yield Contribution(regime, horizon, EVERYONE, self._pseudo_outcome((regime, horizon)) - before, 1 - before)
 
     def _corrected_at(self, solution: Solution) -> Solution:
         """That whose hazard multiplies the pseudo-outcome of the time before."""

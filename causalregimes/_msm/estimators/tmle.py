@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._core.arrays import BUDGET, Array, Cache
+from causalregimes._core.arrays import BUDGET, Array
+from causalregimes._core.caching import cached_method
 from causalregimes._core.errors import EstimationError
 from causalregimes._inference.blocks import Block, Blocks, conditioned, conditioner_of, held, summed
 from causalregimes._inference.newton import NoSolution, Root, invert
@@ -43,9 +44,9 @@ class Targeted(GComputation):
         self._budget = self._budgets * weights.model.nodes.layout.budget
         self._fluctuations: dict[tuple[int, Node], _Fluctuation | None] = {}
         """For each horizon and last node of a run."""
-        self.covariates = Cache(self._covariates, lambda covariates: 2 * covariates[1].size, 10 * BUDGET)
 
-    def _covariates(self, key: Key) -> tuple[Array, Array, Array]:
+    @cached_method(lambda covariates: 2 * covariates[1].size, lambda _: 10 * BUDGET)
+    def covariates(self, key: Key) -> tuple[Array, Array, Array]:
         """The loading of a regime's terms at a horizon, and each subject's x and h."""
         (loading, x), h, cells = self.weights.working.at(*key, slice(None))
         by_subject = x if isinstance(cells, slice) else x.take(cells, axis=1)
