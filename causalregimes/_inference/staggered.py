@@ -15,6 +15,7 @@ from causalregimes._core.arrays import Array, Rows
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.structured.implicit import Implicit
 from causalregimes._inference.structured.matrix import Structured
+from causalregimes._inference.structured.parts import Indexed
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +67,8 @@ def widened(x: Array, positions: Rows, size: int, fill: float = 0.0) -> Array:
         return staggered(widened(x.features, positions, size), times, x.n_times)
     if isinstance(x, Structured):
         rows = np.zeros(size, int)
+        if not x.n_rows:
+            return Structured((Indexed(np.zeros((len(x), 1)), rows),), size).as_array()
         rows[positions] = np.arange(x.n_rows)
         return cast(Array, x.taken(rows).scaled(widened(np.ones(x.n_rows), positions, size)))
     whole = np.full((*x.shape[:-1], size), fill)
