@@ -11,6 +11,8 @@ from causalregimes._core.partitions import total
 from causalregimes._inference.blocks import Block, Blocks, summed
 from causalregimes._inference.newton import MAX_STEPS, Equations, NoSolution, Root, invert, solve_from
 
+_MANY_TERMS = 100
+
 
 def expit(eta: Array) -> Array:
     """Several times as fast as scipy's, through NumPy's vectorised exp."""
@@ -62,16 +64,24 @@ def solve_logistic(blocks: Blocks, cold: Array, warm: Array | None = None, rough
             return _climb(equations, blocks, cold)
 
 
-def steadied(root: Root, blocks: Blocks) -> Root:
-    """Under separation the inverse is so large in some directions that its rounding spoils the others. No prediction
-    moves along those, so they are bounded."""
-    if not root.likely_separated:
+def to_keep(root: Root, blocks: Blocks | None = None) -> Root:
+    """A root that is one of many. If it has many terms, its inverse is dropped, and must be made again when needed.
+
+    Otherwise, if the `blocks` of a logistic regression are separated, it is bounded.
+    """
+    if len(root.params) > _MANY_TERMS:
+        return replace(root, inverse=np.zeros((0, 0)))
+    if not blocks or not root.likely_separated:
         return root
     with np.errstate(over="ignore"):
         return replace(root, inverse=bounded_inverse(summed(logistic_equations, blocks)(root.params)[1]))
 
 
 def bounded_inverse(information: Array) -> Array:
+    """Under separation the inverse is so large in some directions that its rounding spoils the others. No prediction
+    moves along those, so they are bounded."""
+    if len(information) > _MANY_TERMS:  # a ridge does the same, and leaves a factor's levels quick to eliminate
+        return invert(information + 1e-9 * max(information.diagonal().max(), 1e-3) * np.eye(len(information)))
     values, vectors = np.linalg.eigh(information)
     return (vectors / np.maximum(values, 1e-9 * max(values[-1], 1e-3))) @ vectors.T
 

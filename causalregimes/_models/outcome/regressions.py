@@ -11,19 +11,12 @@ from causalregimes._core.errors import EstimationError
 from causalregimes._core.partitions import is_partitioned, once, reserve, total
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
-from causalregimes._inference.regression import Moments, solve_linear, solve_logistic, steadied
+from causalregimes._inference.regression import Moments, solve_linear, solve_logistic, to_keep
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
 from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
 from causalregimes._models.outcome.recursion import Recursion
 from causalregimes._panel.mixture import MixtureAt
 
-_WIDE = 100
-"""With more terms than this, an inverse for each regime, horizon and time would take more memory than the data."""
-
-
-def _without_inverse(root: Root) -> Root:
-    """The sandwich makes that of a wide regression again."""
-    return replace(root, inverse=np.zeros((0, 0))) if len(root.params) > _WIDE else root
 
 
 def _intercept(stage: Stage, means: Array) -> Array:
@@ -122,11 +115,10 @@ class Regressions:
         earlier = [] if is_partitioned() else filter(None, map(self._solved.get, [(stage, regime), (stage, None)]))
         nearest = min(earlier, key=lambda fit: moments.distance_from(*fit), default=None)
         warm = moments.start_from(*nearest) if nearest else None
-        root = steadied(
-            solve_logistic(lambda: blocks, moments.intercept * scipy.special.logit(share), warm), lambda: blocks
-        )
-        self._solved[stage, regime] = self._solved[stage, None] = root, moments
-        return _without_inverse(root)
+        root = solve_logistic(lambda: blocks, moments.intercept * scipy.special.logit(share), warm)
+        kept = to_keep(root, lambda: blocks)
+        self._solved[stage, regime] = self._solved[stage, None] = (kept if len(kept.inverse) else root), moments
+        return kept
 
     def _solve_pooled(self, regressions: list[Regression], last_y: Array, mixture: MixtureAt, outcome: Array) -> Root:
         """Murphy et al. (2001), equation 5.6, in which the parameters stand in the responses too."""
@@ -149,5 +141,5 @@ class Regressions:
             return score, information
 
         if self.is_logistic:
-            return _without_inverse(solve_from(equations, np.zeros(width), self._start(regressions[0].stage)))
-        return _without_inverse(solve_linear(equations, width))
+            return to_keep(solve_from(equations, np.zeros(width), self._start(regressions[0].stage)))
+        return to_keep(solve_linear(equations, width))
