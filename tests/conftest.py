@@ -5,6 +5,9 @@ import pytest
 from helpers import local_cluster, read
 from hypothesis import settings
 
+from causalregimes._inference.structured.matrix import Structured
+from causalregimes._inference.structured.sums import SubjectSums
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -43,3 +46,14 @@ def client():
     """It ends with the test, since it is Dask's default while it lasts."""
     with local_cluster() as own:
         yield own
+
+
+@pytest.fixture
+def never_formed(monkeypatch):
+    """Fails if a wide matrix is turned into an array."""
+
+    def formed(self):
+        raise AssertionError(f"A matrix of {self.shape} was formed.")
+
+    for kind in (Structured, SubjectSums):
+        monkeypatch.setattr(kind, "formed", formed)

@@ -18,7 +18,6 @@ from causalregimes._models.outcome.recursion import Recursion
 from causalregimes._panel.mixture import MixtureAt
 
 
-
 def _intercept(stage: Stage, means: Array) -> Array:
     """The coefficients that add 1 to the link. Where the features are orthonormal, those are their `means`."""
     for submodel in stage.submodels:
