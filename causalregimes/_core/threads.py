@@ -10,8 +10,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar, copy_context
-from itertools import chain, islice
-from typing import Any, NamedTuple, TypeVar
+from itertools import chain, count, islice, pairwise
+from threading import Event
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -38,13 +39,18 @@ def n_cores() -> int:
 @contextmanager
 def using_threads(n_jobs: int | None) -> Iterator[None]:
     """Within it, `in_threads` has so many threads, but no more than cores. As in joblib, -1 is one for each core."""
-    count = 1 if n_jobs is None else min(n_jobs, n_cores()) if n_jobs > 0 else n_cores() + 1 + n_jobs
-    with ThreadPoolExecutor(max(count, 1), "causalregimes") as executor:  # it starts no thread before its first job
-        token = _POOL.set(_Pool(executor, count) if count > 1 else None)
+    n_threads = 1 if n_jobs is None else min(n_jobs, n_cores()) if n_jobs > 0 else n_cores() + 1 + n_jobs
+    with ThreadPoolExecutor(max(n_threads, 1), "causalregimes") as executor:  # it starts no thread before its first job
+        token = _POOL.set(_Pool(executor, n_threads) if n_threads > 1 else None)
         try:
             yield
         finally:
             _POOL.reset(token)
+
+
+def would_spread(size: float) -> bool:
+    """Whether jobs of this size get threads. Only then is it worth filling a cache ahead of its use."""
+    return _POOL.get() is not None and size >= SMALLEST_JOB and not RUN.get()
 
 
 def in_threads(job: Callable[[S], T], items: Iterable[S], size: float) -> Iterator[T]:
@@ -53,9 +59,7 @@ def in_threads(job: Callable[[S], T], items: Iterable[S], size: float) -> Iterat
     A job must not depend on another, nor add to anything that they share, such as findings. It may fill a cache. The
     items are made in the caller's thread, a few ahead of the results. Within a job, and in a partition, this is `map`.
     """
-    if (pool := _POOL.get()) is None or size < SMALLEST_JOB or RUN.get():
-        return map(job, items)
-    return _spread(pool, job, iter(items))
+    return _spread(cast(_Pool, _POOL.get()), job, iter(items)) if would_spread(size) else map(job, items)
 
 
 def _spread(pool: _Pool, job: Callable[[S], T], items: Iterator[S]) -> Iterator[T]:
@@ -72,7 +76,7 @@ def _spread(pool: _Pool, job: Callable[[S], T], items: Iterator[S]) -> Iterator[
         while pending:
             yield _result(pending)
     finally:
-        wait([future for future in pending if not future.cancel()])
+        wait(pending)
         pending.clear()
 
 
@@ -85,3 +89,43 @@ def _run(job: Callable[[S], T], item: S, errors: Any) -> T:
     _POOL.set(None)
     with np.errstate(**errors):
         return job(item)
+
+
+def each_in_threads(job: Callable[[S], object], items: Iterable[S], size: float) -> None:
+    """For jobs that fill a cache, or each its own part of an array."""
+    deque(in_threads(job, items, size), maxlen=0)
+
+
+class Turn:
+    """Holds back what a job adds to something shared, until all earlier jobs have ended."""
+
+    def __init__(self, has_come: Event, budget: float) -> None:
+        self._has_come, self._left = has_come, budget
+        self._held: deque[Callable[[], object]] = deque()
+
+    def do(self, action: Callable[[], object], size: float) -> None:
+        """`size` is how many numbers the action keeps in memory. Beyond its budget, the job waits."""
+        self._held.append(action)
+        self._left -= size
+        if self._has_come.is_set() or self._left < 0:
+            self.take()
+
+    def take(self) -> None:
+        self._has_come.wait()
+        while self._held:
+            self._held.popleft()()
+
+
+def in_turns(job: Callable[[S, Turn], None], items: Iterable[S], size: float, budget: float) -> None:
+    """Runs jobs in threads. What they `do` in their `Turn` is done in the same order as without threads."""
+
+    def run(given: tuple[S, tuple[Event, Event]]) -> None:
+        item, (has_come, has_ended) = given
+        try:
+            job(item, turn := Turn(has_come, budget))
+            turn.take()
+        finally:
+            has_ended.set()
+
+    (first := Event()).set()
+    each_in_threads(run, zip(items, pairwise(chain([first], (Event() for _ in count()))), strict=False), size)

@@ -3,10 +3,16 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from causalregimes._core.errors import EstimationError
 
 _FARTHEST = 50
+
+
+def root_between(function: Callable[[float], float], a: float, b: float, tolerance: float) -> float:
+    """By Brent's method. SciPy leaves its function in a cycle, which would keep a fit alive, so ours is an argument."""
+    return float(scipy.optimize.brentq(lambda x, f: f(x), a, b, args=(function,), xtol=tolerance, maxiter=300))
 
 
 def crossing(function: Callable[[float], float], unit: float, guess: float = 0) -> float:
@@ -14,7 +20,6 @@ def crossing(function: Callable[[float], float], unit: float, guess: float = 0) 
 
     `unit` is a number of ordinary size, and `guess` one near the answer, if any is known.
     """
-    from scipy.optimize import brentq
 
     def bounded(value: float) -> float:
         return float(np.clip(function(value), -1e30, 1e30))
@@ -26,7 +31,7 @@ def crossing(function: Callable[[float], float], unit: float, guess: float = 0) 
         try:
             at_far = bounded(far)
             if at_far * start <= 0:
-                return float(brentq(bounded, near, far, xtol=1e-9 * unit))
+                return root_between(bounded, near, far, 1e-9 * unit)
         except EstimationError:
             far = (near + far) / 2
             continue

@@ -5,13 +5,17 @@ from contextvars import ContextVar
 
 import numpy as np
 import pytest
+from helpers import quiet_fit
+from many_fits import ARMS, FITS, fitted
 
+import causalregimes as cr
 from causalregimes._core import threads
 from causalregimes._core.caching import cached_property
 from causalregimes._core.partitions import PartitionRun, running
-from causalregimes._core.threads import in_threads, using_threads
+from causalregimes._core.threads import in_threads, in_turns, using_threads
 
 LARGE = threads.SMALLEST_JOB
+IN_PROCESSES = {"cov_type", "learners", "n_sim"}
 
 
 @pytest.fixture(autouse=True)
@@ -78,3 +82,43 @@ def test_threads_compute_a_cached_property_at_once_and_agree_on_it():
     with using_threads(2):
         first, second = in_threads(lambda owner: owner.value, [Owner()] * 2, LARGE)
     assert first is second
+
+
+@pytest.mark.parametrize("budget", [0, 2, 100])
+def test_what_jobs_do_in_their_turn_is_done_in_order(budget):
+    done, second_has_begun = [], threading.Event()
+
+    def job(number, turn):
+        assert number or second_has_begun.wait(60)
+        second_has_begun.set()
+        for step in range(5):
+            turn.do(lambda step=step: done.append(5 * number + step), 1)
+
+    with using_threads(3):
+        in_turns(job, range(8), LARGE, budget)
+    assert done == list(range(40))
+
+
+def test_no_job_waits_for_the_turn_of_one_that_failed():
+    with pytest.raises(ZeroDivisionError), using_threads(2):
+        in_turns(lambda number, turn: 1 / number, range(8), LARGE, 0)
+
+
+@pytest.mark.parametrize("name", [name for name, (_, options) in FITS.items() if not IN_PROCESSES & set(options)])
+def test_a_fit_has_the_same_bits_and_findings_on_any_number_of_threads(name, monkeypatch):
+    monkeypatch.setattr(threads, "SMALLEST_JOB", 0)
+    one, several = fitted(name, n_jobs=1), fitted(name, n_jobs=3)
+    np.testing.assert_array_equal(several.params, one.params)
+    np.testing.assert_array_equal(several.cov_params(), one.cov_params())
+    assert several.findings.equals(one.findings)
+
+
+def test_a_large_wide_fit_uses_the_threads_and_has_the_same_bits(monkeypatch):
+    data, random = cr.datasets.start_stop(20_000, censoring=True).data, np.random.default_rng(0)
+    columns = {f"x{j}": random.normal(size=len(data))[data["id"] if j % 2 else slice(None)] for j in range(16)}
+    formula = f"Y ~ regime | treat: A ~ L + A_lag + {' + '.join(columns)} | censor: C ~ L"
+    jobs, run = [], threads._run
+    monkeypatch.setattr(threads, "_run", lambda job, *given: jobs.append(job) or run(job, *given))
+    one, two = (quiet_fit(formula, data.assign(**columns), **ARMS, n_jobs=n_jobs) for n_jobs in (None, 2))
+    assert len(jobs) > 20
+    assert two.tidy().equals(one.tidy()) and two.findings.equals(one.findings)

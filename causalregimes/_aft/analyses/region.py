@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from causalregimes._aft.estimators.gest import GEstimate
 from causalregimes._core.arrays import Array
+from causalregimes._inference.crossing import root_between
 
 _RAYS, _PRECISION = 72, 1e-4
 
@@ -24,15 +25,13 @@ class Region:
 
     def _edge(self, excess: Callable[[float], float], moves: Array) -> float:
         """How far one can go before the test rejects, given each parameter's move in a unit. Infinite at a bound."""
-        from scipy.optimize import brentq
-
         room = np.where(moves > 0, *self._bounds[::-1]) - self._fit.params
         farthest, near, far = float((room[moves != 0] / moves[moves != 0]).min()), 0.0, 0.7
         while excess(far := min(far, farthest)) < 0:
             if far == farthest:
                 return np.inf
             near, far = far, 1.3 * far
-        return float(brentq(excess, near, far, xtol=_PRECISION))
+        return root_between(excess, near, far, _PRECISION)
 
     def boundary(self) -> Array:
         """A point in each of many directions; for two parameters, in order around the estimate."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from causalregimes._aft.estimators.gtest import GTest
 from causalregimes._core.arrays import Array
+from causalregimes._inference.crossing import root_between
 
 GRID_POINTS = 101
 _STARTS = 12
@@ -30,9 +31,7 @@ class ScoreCurve:
         return self._known[psi]
 
     def _crossing(self, function: Callable[[float], float], a: float, b: float) -> float:
-        from scipy.optimize import brentq
-
-        return float(brentq(function, a, b, xtol=self.test.tolerance * (self.high - self.low), maxiter=300))
+        return root_between(function, a, b, self.test.tolerance * (self.high - self.low))
 
     def _reaching(self, level: float, function: Callable[[float], float], a: float, b: float) -> float:
         """Where the standardised score reaches a level, and so the function is 0."""

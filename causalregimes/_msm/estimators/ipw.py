@@ -5,16 +5,15 @@ The residual is W (Y - m), summed over a subject's entries.
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
-from causalregimes._core.partitions import together
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
+from causalregimes._models.influence_in_threads import add_each
 from causalregimes._msm.estimators.equations import Contribution, Solution
 from causalregimes._msm.structure.working_model import Structure
 from causalregimes._msm.weights.fitted import FittedWeights
@@ -66,7 +65,7 @@ class InverseProbabilityWeighting:
                     yield self.weighted_outcomes(regime, step.followup, self._measured(step.followers))[0]
 
     def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:
-        def of_regime(regime: int) -> None:
+        def of_regime(regime: int, into: Influence) -> None:
             factor = self.weights.factor(regime)
             is_defining = factor is not None and not factor.is_nuisance
             self._differentiate(
@@ -74,7 +73,7 @@ class InverseProbabilityWeighting:
             )
 
         regimes = progress(range(self.working.n_regimes), self.working.n_regimes, "standard errors")
-        together(partial(of_regime, regime) for regime in regimes)
+        add_each(of_regime, regimes, into, 5 * len(self.weights.entries.rows))
 
     def _differentiate(self, regime: int, factor: Factor | None, solution: Solution, into: Influence) -> None:
         self._add_terms(regime, factor, solution, into)
