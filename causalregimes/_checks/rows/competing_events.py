@@ -75,9 +75,10 @@ def columns_for_competing_events(formula: Formula, empty: pd.DataFrame) -> list[
 
 def _few_values(column: pd.Series, rows: Array, most: int) -> set[Any]:
     """Those that it has on these rows. The search stops once they are more than the `most`."""
-    values = set[Any]()
+    data, values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array, set[Any]()
     for at in pieces(len(rows)):
-        if len(values := values | set(column.array.take(rows[at]).unique().dropna().tolist())) > most:
+        distinct = pd.unique(data.take(rows[at]))
+        if len(values := values | set(distinct[~pd.isna(distinct)].tolist())) > most:
             break
     return values
 
