@@ -3,12 +3,12 @@
 from collections.abc import Collection, Mapping
 from copy import copy
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.arrays import Array, Rows, length
+from causalregimes._core.arrays import BUDGET, Array, Rows, length
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, OptionError, first_few
 from causalregimes._core.memory import ignoring_errors
@@ -22,6 +22,17 @@ from causalregimes._panel.layout import Layout
 from causalregimes._panel.reading.cohort import Cohort, long_cohort, series_of, wide_cohort
 from causalregimes._panel.treatment import Treatment, levels_of, read_treatment
 from causalregimes._panel.usage import Usage
+
+
+class _Held(NamedTuple):
+    """A column as it is kept: once for each subject if it never changes, and small integers in a narrower type."""
+
+    value: Value
+    is_by_subject: bool = False
+    dtype: Any = None
+
+    def widened(self, value: Value) -> Value:
+        return value if self.dtype is None else replace(value, data=value.data.astype(self.dtype))
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,13 +187,13 @@ class Panel:
 
     def raw(self, name: str, rows: Rows | None = None) -> Value:
         """A column on some rows or all, as the user coded it."""
-        value, is_by_subject = self._held(name)
-        return self._by_subject(value, rows) if is_by_subject else self._on_rows(value, rows)
+        held = self._held(name)
+        return held.widened((self._by_subject if held.is_by_subject else self._on_rows)(held.value, rows))
 
     def is_baseline(self, name: str) -> bool:
         """Whether this is a covariate of long data without gaps that never changes within a subject."""
         is_covariate = name in self.names and not (self.is_treatment(name) or name in self.codings or name in self.late)
-        return is_covariate and self._held(name)[1]
+        return is_covariate and self._held(name).is_by_subject
 
     def if_readable(self, name: str, rows: Rows | None = None) -> Value | None:
         """The same for a column that may hold anything, such as lists."""
@@ -205,37 +216,41 @@ class Panel:
     def with_column(self, name: str, value: Value) -> "Panel":
         """The same rows, with a column as terms see it replaced: a value for each row, or in wide data each subject."""
         other = copy(self)
-        key = "coded" if self.is_treatment(name) else "raw"
-        other.__dict__["_cache"] = {**self._cache, (key, name): value}
+        replaced = {("coded", name): value} if self.is_treatment(name) else {("raw", name): _Held(value)}
+        other.__dict__["_cache"] = {**self._cache, **replaced}
         return other
 
     def stored(self, name: str) -> Value:
         """A value for each row, or in wide data for each subject."""
-        value, is_by_subject = self._held(name)
-        return self._by_subject(value, None) if is_by_subject else value
+        held = self._held(name)
+        return held.widened(self._by_subject(held.value, None) if held.is_by_subject else held.value)
 
     def as_held(self, name: str) -> Value:
-        """The same, but a column that never changes within a subject is given on the first rows alone."""
-        return self._held(name)[0]
+        """The same values at no cost: on the first rows alone if they never change, and perhaps in a narrower type."""
+        return self._held(name).value
 
-    def _held(self, name: str) -> tuple[Value, bool]:
-        """A column as it is kept, and whether that is once for each subject of long data."""
-        if ("raw", name) not in self._cache and ("baseline", name) not in self._cache:
-            series = series_of(self.frame, name)
-            source = self.source[self.layout.at[0]] if self.is_wide else self.source
-            is_plain = isinstance(series.dtype, np.dtype) and series.dtype != object
-            taken = pd.Series(series.to_numpy().take(source), copy=False) if is_plain else series.take(source)
-            value = from_series(taken, name)
-            if value.is_text and name in self.usage.indicators:
-                value = yes_or_no(value, name) or value
-            if value.is_text and not isinstance(series.dtype, pd.CategoricalDtype) and name != self.id:
-                _refuse_near_twins(name, value.data.categories)
-            if not self.is_wide and not value.gaps and self.layout.never_changes(value.sortable):
-                self._cache["baseline", name] = value.take(np.arange(self.layout.n_subjects))
-            else:
-                self._cache["raw", name] = value
-        is_whole = ("raw", name) in self._cache
-        return self._cache["raw" if is_whole else "baseline", name], not is_whole
+    def _held(self, name: str) -> _Held:
+        if ("raw", name) not in self._cache:
+            self._cache["raw", name] = self._read(name)
+        held: _Held = self._cache["raw", name]
+        return held
+
+    def _read(self, name: str) -> _Held:
+        series, dtype = series_of(self.frame, name), None
+        source = self.source[self.layout.at[0]] if self.is_wide else self.source
+        if isinstance(series.dtype, np.dtype) and series.dtype != object:
+            values = _narrowed(series.to_numpy())
+            dtype = None if values.dtype == series.dtype else series.dtype
+            value = from_series(pd.Series(values.take(source), copy=False), name)
+        else:
+            value = from_series(series.take(source), name)
+        if value.is_text and name in self.usage.indicators:
+            value = yes_or_no(value, name) or value
+        if value.is_text and not isinstance(series.dtype, pd.CategoricalDtype) and name != self.id:
+            _refuse_near_twins(name, value.data.categories)
+        if not self.is_wide and not value.gaps and self.layout.never_changes(value.sortable):
+            return _Held(value.take(np.arange(self.layout.n_subjects)), True, dtype)
+        return _Held(value, False, dtype)
 
     def _by_subject(self, value: Value, rows: Rows | None) -> Value:
         rows = self.layout.all if rows is None else rows
@@ -276,7 +291,7 @@ class Panel:
 
     @cached_property
     def shares_times(self) -> bool:
-        values = self.raw(self.time).sortable if self.time else None
+        values = self.as_held(self.time).sortable if self.time else None
         return values is None or all((values[step] == values[step.start]).all() for step in self.layout.at)
 
     @cached_property
@@ -405,6 +420,13 @@ class Panel:
         known = ~value.missing(layout.n_rows)
         first = layout.offsets[layout.first_step(known) % layout.lengths] + np.arange(layout.n_subjects)
         return layout.reduce(np.logical_or, known & (data != layout.spread(data[first])))
+
+
+def _narrowed(values: Array) -> Array:
+    if values.dtype.kind != "i" or values.dtype.itemsize <= 2 or len(values) < BUDGET:
+        return values
+    largest = max(int(values.max()), -int(values.min()))
+    return values.astype(np.int8 if largest < 2**7 else np.int16) if largest < 2**15 else values
 
 
 def _refuse_near_twins(name: str, labels: pd.Index) -> None:

@@ -89,3 +89,19 @@ def test_a_column_that_pandas_cannot_hold_does_not_matter_and_a_function_can_rea
         assert_same(cr.fit(formula, frame, **LONG, regimes=lambda history: history.key == 1), expected)
     lists = complete.assign(key=[[v] for v in complete["V"]])
     assert_same(cr.fit(formula, lists, **LONG, regimes=lambda history: history.key.str[0]), expected)
+
+
+def test_small_integers_of_a_large_frame_reach_functions_in_their_own_type():
+    random, seen = np.random.default_rng(0), set()
+    data = pd.DataFrame({"id": np.arange(120_000) // 2, "t": np.arange(120_000) % 2})
+    data = data.assign(L=random.integers(-127, 128, len(data)), A=random.integers(0, 2, len(data)))
+    data = data.assign(V=data["id"] % 101, Y=random.normal(size=len(data))[data["id"]])
+
+    def rule(history):
+        seen.update((history["L"].dtype, history["V"].dtype))
+        return history["L"] * history["V"] > 3000
+
+    formula, options = "Y ~ 1 | treat: A ~ I(L * V)", {"id": "id", "time": "t", "regimes": rule}
+    whole = cr.fit(formula, data, **options)
+    assert seen == {np.dtype(np.int64)}
+    assert whole.params.iloc[0] == pytest.approx(cr.fit(formula, data.astype(float), **options).params.iloc[0])

@@ -75,9 +75,11 @@ def columns_for_competing_events(formula: Formula, empty: pd.DataFrame) -> list[
 
 def _few_values(column: pd.Series, rows: Array, most: int) -> set[Any]:
     """Those that it has on these rows. The search stops once they are more than the `most`."""
-    data, values = column.to_numpy() if isinstance(column.dtype, np.dtype) else column.array, set[Any]()
+    is_numeric = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+    data, values = column.to_numpy() if is_numeric else column.array, set[Any]()
     for at in pieces(len(rows)):
-        distinct = pd.unique(data.take(rows[at]))
+        some = data.take(rows[at])
+        distinct = some[:1] if is_numeric and some.min() == some.max() else pd.unique(some)
         if len(values := values | set(distinct[~pd.isna(distinct)].tolist())) > most:
             break
     return values

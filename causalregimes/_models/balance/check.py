@@ -26,6 +26,7 @@ _LEAST_SIZE = 0.1
 _FEW_ROWS = 30
 _MOST_CORRECTIONS = 3
 _CLEARLY_MORE = 1.25
+_NEARLY = 0.85
 _EXPLAINED_BY = (
     "absorbing-treatment",
     "alphabetical-levels",
@@ -83,7 +84,7 @@ def check_balance(models: WeightModels, sample: Sample, estimate: Callable[[], E
     names, params, influence = estimate()
     errors = np.linalg.norm(sample.shares(influence), axis=1)
     errors = np.where(errors > 1e-8 * errors.max(), errors, np.inf)
-    if not (_foretold_moves(screened, models.used, sample, influence) > errors).any():
+    if not (_foretold_moves(screened, models.used, sample, influence) > _NEARLY * errors).any():
         return
     corrected: Corrected = {}
     for fits, misfits in screened:

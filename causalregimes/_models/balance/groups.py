@@ -49,9 +49,9 @@ def groupings(rows: ClauseRows, of_design: Iterable[Grouping]) -> Iterator[Group
         yield treatment
     if panel.time is not None and (panel.times is None or rows.steps[0] < rows.steps[-1]):
         case = "time" if panel.calendar else "irregular_time"
-        times = [Grouping(case, panel.time, partial(_by_time, panel.times is not None))]
+        times = [Grouping(case, panel.time, partial(by_time, panel.times is not None))]
         if panel.times is None:
-            times.append(Grouping("row" if panel.calendar else case, panel.time, partial(_by_time, True)))
+            times.append(Grouping("row" if panel.calendar else case, panel.time, partial(by_time, True)))
         if not panel.calendar:
             times.append(Grouping(case, panel.time, _by_length))
         yield from times
@@ -118,7 +118,7 @@ def _clock(rows: ClauseRows, at: Array) -> Array:
     return _floats(panel.raw(str(panel.time), at))
 
 
-def _by_time(counts_rows: bool, rows: ClauseRows) -> Array:
+def by_time(counts_rows: bool, rows: ClauseRows) -> Array:
     if counts_rows:
         return _after_first(rows.steps * 1.0, rows, _TIME_CUTS)
     return binned(_clock(rows, rows.rows), _TIME_CUTS)

@@ -13,7 +13,7 @@ from causalregimes._core.arrays import Array, rows_where
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import Root
 from causalregimes._inference.regression import expit
-from causalregimes._models.balance.groups import binned
+from causalregimes._models.balance.groups import binned, by_time
 from causalregimes._models.balance.rows import ClauseRows
 from causalregimes._models.balance.statistic import Residual, regression_step
 from causalregimes._models.probability.gaussian import Gaussian, Normal
@@ -88,10 +88,10 @@ class Levels(Residuals):
     def reweighting(self, groups: Sequence[Array]) -> Array:
         """For each subject, the first-order change in their weight that makes the model fit within the groups.
 
-        The groups are crossed with each other and with the prediction. In each such cell, the weight of those who made
-        a choice is multiplied by their expected number over their actual one.
+        The groups are crossed with each other, with time and with the prediction. In each such cell, the weight of
+        those who made a choice is multiplied by their expected number over their actual one.
         """
-        rows, crossed = self.rows, np.zeros(len(groups[0]), np.int32)
+        rows, crossed = self.rows, by_time(True, self.rows).astype(np.int32)
         for codes in groups:
             crossed = crossed * (int(codes.max()) + 1) + codes
             if crossed.max() > len(crossed):
