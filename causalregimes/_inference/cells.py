@@ -12,6 +12,7 @@ _MOST = 500_000
 _STACK = 16_384
 """How many columns a stack may have, so that it stays in the processor's cache."""
 _PROBE = 64
+_SKETCH = 500
 
 
 def _merged(block: Block) -> Block:
@@ -34,6 +35,41 @@ def merged_if_repetitive(block: Block) -> Block:
         return block
     probe = np.sqrt(np.arange(2, len(block.x) + 2)) @ block.x[:, :: len(block.y) // _PROBE]
     return _merged(block) if 2 * len(set(probe.tolist())) < len(probe) else block
+
+
+class Sketches:
+    """A sketch of each block, unless a weight is not positive or they come to more than so many numbers."""
+
+    def __init__(self, budget: int) -> None:
+        self.blocks, self._left, self._n_columns = list[Block](), budget, 0
+
+    def add(self, block: Block) -> None:
+        self._n_columns += len(block.y)
+        self._left -= min(len(block.y), _SKETCH) * (len(block.x) + 2)
+        if self._left < 0 or (block.weights <= 0).any():
+            self.blocks, self._left = [], -1
+        elif len(block.y):
+            self.blocks.append(_sketch(block))
+
+    @property
+    def are_of_use(self) -> bool:
+        """Whether they are far smaller than the blocks."""
+        return 0 < 4 * sum(len(block.y) for block in self.blocks) < self._n_columns
+
+
+def _sketch(block: Block) -> Block:
+    """A few columns with nearly the same equations under a canonical link.
+
+    They are drawn in proportion to the weights. The outcomes count only through the sum of x y, which one more column
+    holds exactly, however rare the events are.
+    """
+    if len(block.y) <= _SKETCH:
+        return block
+    ends, outcomes = np.cumsum(block.weights), block.y.sum()
+    share = ends[-1] / _SKETCH
+    drawn = block.x.take(np.searchsorted(ends, (np.arange(_SKETCH) + 0.5) * share), axis=1)
+    x = np.column_stack([drawn, block.x @ block.y / outcomes if outcomes else drawn[:, 0]])
+    return Block(block.loading, x, np.append(np.zeros(_SKETCH), outcomes), np.append(np.full(_SKETCH, share), 0))
 
 
 def collapsed(blocks: Iterable[Block]) -> list[Block] | None:

@@ -1,15 +1,16 @@
 """The generalised linear fit of a structural model. A block's `y` holds sums of weighted outcomes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.partitions import add, elementwise, total
+from causalregimes._core.partitions import add, elementwise, is_partitioned, total
 from causalregimes._inference.blocks import Block, Blocks, Factored, conditioned, held, joined_roots, stacked_root
-from causalregimes._inference.cells import merged_if_repetitive, stacks
+from causalregimes._inference.cells import Sketches, merged_if_repetitive, stacks
 from causalregimes._inference.conditioning import Conditioner, inverse_cholesky, root_of
 from causalregimes._inference.families import Family
 from causalregimes._inference.newton import NoSolution, invert, solve
@@ -39,10 +40,13 @@ class Projection:
 
 def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     """Solves the sum of x * gain * (y - weight * mean) = 0. A doubly robust weight may be negative."""
-    sums = np.zeros(3)
+    sums, sketches = np.zeros(3), Sketches(budget)
+    may_sketch = family.statsmodels_family is None and not family.is_linear and not is_partitioned()
 
     def root_with_outcome(block: Block) -> Array:
         sums[:] += block.y.sum(), block.weights.sum(), (block.weights <= 0).sum()
+        if may_sketch:
+            sketches.add(block)
         size = np.sqrt(np.abs(block.weights))
         root = root_of(np.vstack([block.x * size, size, block.y / np.where(size > 0, size, 1)]))
         return np.hstack([root[:, :-2] @ block.loading.T, root[:, -2:]])
@@ -64,9 +68,7 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     stacked = held(lambda: stacks(compact()), budget)
 
     def summed(params: Array, is_observed: bool) -> tuple[Array, Array]:
-        parts = (_quasi_score(params, stack, family, is_observed) for stack in stacked())
-        zeros = np.zeros(len(params)), np.zeros((len(params),) * 2)
-        return total("the score and the information", lambda: reduce(add, parts, zeros))
+        return total("the score and the information", lambda: _summed(params, stacked(), family, is_observed))
 
     def equations(params: Array) -> tuple[Array, Array]:
         """With the observed information where that is positive definite, and else the expected."""
@@ -78,8 +80,11 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     mean = float(sums[0] / sums[1])
     if not family.bounds[0] < mean < family.bounds[1]:
         raise NoSolution
+    start = regress @ ones * family.link(mean)
+    if sketches.are_of_use:
+        start = _start_from_sketches(conditioned(lambda: sketches.blocks, conditioner), family, start)
     with np.errstate(all="ignore"):
-        solution = solve(equations, regress @ ones * family.link(mean))
+        solution = solve(equations, start)
         information = equations(solution.params)[1]
         bread, factors = transform.T @ invert(information) @ transform, None
     if solution.likely_separated and np.isfinite(information).all():
@@ -87,6 +92,15 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
         values = np.where(np.abs(values) > 1e-15 * values[-1], values, np.inf)
         factors = transform.T @ vectors, (vectors / values).T @ transform
     return Projection(conditioner.coefficients(solution.params), bread, solution.likely_separated, factors)
+
+
+def _start_from_sketches(sketches: Blocks, family: Family, cold: Array) -> Array:
+    """Their solution spares about half the passes over the whole blocks. One that diverges is no start."""
+    stacked = list(stacks(sketches()))
+    with suppress(NoSolution):
+        if (root := solve(lambda params: _summed(params, stacked, family), cold, rough=True)).steps < 10:
+            return root.params
+    return cold
 
 
 def project_from(start: Projection, blocks: Blocks, family: Family, budget: int) -> Projection | None:
@@ -124,6 +138,11 @@ def _inverse_if_definite(information: Array) -> Array | None:
         return None
     inverse = inverse_root.T @ inverse_root
     return inverse / scales if inverse.max() < 1e9 else None
+
+
+def _summed(params: Array, stacked: Iterable[Block], family: Family, is_observed: bool = True) -> tuple[Array, Array]:
+    parts = (_quasi_score(params, stack, family, is_observed) for stack in stacked)
+    return reduce(add, parts, (np.zeros(len(params)), np.zeros((len(params),) * 2)))
 
 
 def _quasi_score(params: Array, stack: Block, family: Family, is_observed: bool) -> tuple[Array, Array]:

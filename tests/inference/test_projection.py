@@ -34,3 +34,17 @@ def test_many_blocks_with_few_distinct_columns_become_one_small_stack():
     rng = np.random.default_rng(1)
     blocks = [block_of(rng, 1000, 2, 3) for _ in range(240)]
     assert [stack.x.shape for stack in stacks(map(merged_if_repetitive, blocks))] == [(240, 2, 3)]
+
+
+def test_large_blocks_are_solved_from_a_sketch_in_few_passes():
+    random, passes = np.random.default_rng(0), []
+    x = np.vstack([np.ones(100_000), random.normal(size=(2, 100_000))])
+    events, weights = random.random(100_000) < 1 / (1 + np.exp([5, -0.8, 0.5] @ x)), random.exponential(size=100_000)
+
+    def blocks():
+        passes.append(None)
+        return Block(np.eye(3), x, events * weights, weights).in_pieces()
+
+    expected = sm.GLM(events, x.T, sm.families.Binomial(), var_weights=weights).fit(tol=1e-12)
+    np.testing.assert_allclose(project(blocks, read_family("binomial"), 20_000).params, expected.params, atol=1e-8)
+    assert len(passes) <= 7  # from the mean it takes 9
