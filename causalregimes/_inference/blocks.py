@@ -143,4 +143,4 @@ def conditioned(blocks: Blocks, conditioner: Conditioner) -> Blocks:
         forth, back = whitening(block.x)
         return block._replace(loading=conditioner(block.loading @ back), x=forth @ block.x)
 
-    return lambda: map(converted, blocks())
+    return lambda: over_blocks(converted, blocks())

@@ -11,6 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from causalregimes._core.arrays import BUDGET, Array, Rows, rows_where
+from causalregimes._core.threads import in_threads
 from causalregimes._inference.blocks import Block, Blocks, Factored, held
 from causalregimes._inference.families import Family
 from causalregimes._inference.progress import Progress
@@ -57,7 +58,7 @@ def cell_sums(estimator: Estimator, working: WorkingModel, sampling: Array, prog
 
     parts = progress(estimator.contributions(), len(working.pairs), "estimates")
     for _, of_regime in groupby(parts, lambda part: part.regime):
-        yield from by_time(map(summed, of_regime))
+        yield from by_time(in_threads(summed, of_regime, len(sampling)))
 
 
 def held_as_one(blocks: Blocks, budget: int) -> Blocks:
