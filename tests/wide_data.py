@@ -37,5 +37,5 @@ DATA = registry()
 
 def dense_fit(formula, data, **options):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("causalregimes._models.structure.WIDE", 10**9)
+        patch.setattr("causalregimes._panel.structure.WIDE", 10**9)
         return quiet_fit(formula, data, **options)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate, pairwise
 
 import numpy as np
 import scipy
@@ -16,17 +17,20 @@ from causalregimes._formula.syntax.clauses import Clause
 from causalregimes._formula.syntax.terms import Term
 from causalregimes._inference.newton import invert
 from causalregimes._inference.regression import expit
+from causalregimes._inference.structured.conditioning import conditioned_parts, conditioner_by_parts
+from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.coverage import Placed, place
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.structure import Reading, Structure
 from causalregimes._panel.subsample import in_order
 from causalregimes._panel.view import View
 
 _ALPHA = 0.001
 _MOST_ROWS, _MOST_STEPS = 12_000, 4
-_FEW_TERMS = 10
+_FEW_TERMS, _MANY_TERMS = 10, 100
 SCREEN_CHI2 = 6.0  # a chi-square on 2 degrees of freedom that 5% exceed by chance
 _CERTAIN_CHI2 = 30.0  # and one so great that the test without products can be spared
 _SUBSAMPLE_CHI2, _SUBSAMPLE_ROWS = (
@@ -78,8 +82,8 @@ def check_forgotten_treatment(
         if is_built:
             return [built[k].take(subjects, axis=1) for k, subjects in groups]
         rows = [panel.layout.offsets[k] + subjects for k, subjects in groups]
-        x = design_of(item).fit(View(panel, np.concatenate(rows)))
-        return np.split(x, np.cumsum([len(step_rows) for step_rows in rows[:-1]], dtype=int), axis=1)
+        x = _terms_on(design_of(item), View(panel, np.concatenate(rows)))
+        return [x[:, start:stop] for start, stop in pairwise(accumulate(map(len, rows), initial=0))]
 
     # The regressions are chained only if each stage has one of its own.
     is_chain = follow_up.kind == "end" and [item.stage for item in placed] == list(range(panel.layout.n_steps))
@@ -126,6 +130,17 @@ def check_forgotten_treatment(
             )
             if panel.is_wide:  # the cure covers the earlier stages
                 return
+
+
+def _terms_on(design: Design, view: View) -> Array:
+    """Very many terms keep their structure, and then come in the solver's coordinates."""
+    reading = Reading(design, view)
+    reading.values = design.learn(reading.table_for)
+    if len(design.names) > _MANY_TERMS and (structure := Structure.of(reading, ())):
+        written = structure.written(reading)
+        if conditioner := conditioner_by_parts(written, structure.terms, not design.columns[0], None):
+            return conditioned_parts(written, structure.terms, conditioner).as_array()
+    return design.assemble([reading.on_rows(i) for i in range(len(reading.values))], view, design.columns)
 
 
 def _sums_treatment(term: Term, panel: Panel) -> bool:
@@ -230,7 +245,7 @@ def _regressions(
     responses, stage = [follow_up.values[layout.at[k]].take(subjects) for k, subjects in groups], item.stage
     if stage is not None and stage < last:  # a first look at a middle stage, which allows for the later treatments
         groups, later = [(stage, groups[0][1])], decisions.taken[layout.offsets[stage + 1 : -1, None] + groups[0][1]]
-        terms = [np.concatenate([*terms_of(item, groups), np.where(later == later, later, 0)])]
+        terms = [np.vstack([*terms_of(item, groups), np.where(later == later, later, 0)])]
     else:
         terms = terms_of(item, groups)
     for (k, subjects), x, y in zip(groups, terms, responses, strict=True):
@@ -266,7 +281,10 @@ def _rejects_on_subsample(regressions: list[_Regression], screen_chi2: float, is
     """Whether a part of the sample settles the matter, at a tenth of the level."""
     if (stride := int(min(screen_chi2 / _SUBSAMPLE_CHI2, *(len(y) / _SUBSAMPLE_ROWS for *_, y in regressions)))) < 2:
         return False
-    subsample = [(s[::stride], x[:, ::stride].copy(), past[:, ::stride], y[::stride]) for s, x, past, y in regressions]
+    subsample = [
+        (s[::stride], x.take(np.arange(0, len(y), stride), axis=1), past[:, ::stride], y[::stride])
+        for s, x, past, y in regressions
+    ]
     return _p_value(subsample, is_binary, sample, True, None) < _ALPHA / 10
 
 
@@ -285,7 +303,7 @@ def _p_value(
         if y.min() == y.max() or not weights.any():
             continue
         if is_binary:
-            x = _whitening(x @ x.T) @ x if curved else x
+            x = _whitening(x @ x.T) @ x if curved and not isinstance(x, Structured) else x
             if len(y) < 2 * len(x):
                 continue
             _, residuals, variances = _fitted(x, y, weights, is_binary)
@@ -312,6 +330,8 @@ def _p_value(
 
 def _standardised(x: Array) -> Array:
     """A constant, and orthonormal features that span the rest."""
+    if isinstance(x, Structured):
+        return x.as_array()
     x = x - x.sum(axis=1, keepdims=True) / x.shape[1]
     whitening = _whitening(x @ x.T)
     features = np.empty((len(whitening) + 1, x.shape[1]))
@@ -329,7 +349,16 @@ def _whitening(gram: Array) -> Array:
 
 
 def _with_products(x: Array) -> Array:
-    """The features span the constant, so their products span the features. Many features get only their squares."""
+    """The features span the constant, so their products span the features. Many features get only their squares.
+
+    The indicators of a factor are their own squares.
+    """
+    if isinstance(x, Structured):
+        numeric = (
+            x[place] for part, place in zip(x.parts, x.places, strict=True) if isinstance(part.table, np.ndarray)
+        )
+        squares = np.vstack([np.zeros((0, x.n_rows)), *(np.square(np.asarray(lines)) for lines in numeric)])
+        return np.vstack([x, _standardised(squares)[1:] * x.n_rows**0.5]) if len(squares) else x.as_array()
     if len(x) > _FEW_TERMS:
         return np.concatenate([x, x[1:] ** 2])
     products, at = np.empty((len(x) * (len(x) + 1) // 2, x.shape[1])), 0
@@ -341,6 +370,8 @@ def _with_products(x: Array) -> Array:
 def _residuals(z: Array, x: Array, weights: Array) -> tuple[Array, int]:
     """The residuals of each feature of z in its regression on x, and the rank of x."""
     weighted = x if weights.min() == weights.max() else x * weights
+    if isinstance(x, Structured):
+        return z - z @ weighted.T @ invert(weighted @ x.T) @ x, len(x)
     whitening = _whitening(weighted @ x.T)
     return z - z @ weighted.T @ whitening.T @ whitening @ x, len(whitening)
 

@@ -21,9 +21,9 @@ from causalregimes._inference.structured.conditioning import conditioned_parts, 
 from causalregimes._inference.structured.implicit import Identity
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._models.report import Report
-from causalregimes._models.structure import Reading, Structure
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.layout import Layout
+from causalregimes._panel.structure import Reading, Structure
 from causalregimes._panel.view import View
 
 

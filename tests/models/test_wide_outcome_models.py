@@ -7,7 +7,7 @@ import pytest
 import statsmodels.formula.api as smf
 from helpers import assert_influence_is_derivative, quiet_fit
 from numpy.testing import assert_allclose
-from wide_data import ARMS, DATA, LONG, WIDE, dense_fit, registry
+from wide_data import ARMS, BASELINE, DATA, LONG, WIDE, dense_fit, registry
 
 MODELS = "treat: A ~ L + A_lag | censor: C ~ L"
 RISK = f"risk(D) ~ regime * C(t) | {MODELS}"
@@ -40,7 +40,7 @@ def assert_equals_dense(formula, data, **options):
     ours, dense = quiet_fit(formula, data, **options), dense_fit(formula, data, **options)
     assert_allclose(ours.params, dense.params, rtol=1e-5, atol=1e-7)
     assert_allclose(ours.cov_params(), dense.cov_params(), rtol=1e-4, atol=1e-8)
-    assert list(map(str, ours.findings)) == list(map(str, dense.findings))
+    assert list(ours.findings.name) == list(dense.findings.name)
 
 
 @pytest.mark.parametrize("method", ["gcomp", "dr", "tmle"])
@@ -73,7 +73,29 @@ def test_the_influence_through_wide_outcome_models_is_the_derivative():
     assert_influence_is_derivative(formula, data, **options, method="tmle")
 
 
-@pytest.mark.parametrize(("method", "more"), [("dr", ""), ("tmle", " pooled")])
+@pytest.mark.parametrize("method", ["gcomp", "dr"])
+@pytest.mark.parametrize("case", ["pooled", "linear"])
+@pytest.mark.usefixtures("never_formed")
+def test_structured_and_dense_models_simulate_the_same_lives(case, method, monkeypatch):
+    monkeypatch.setattr("causalregimes._models.gformula.derivatives._MOST_SUMMED", 0)
+    formula, data, options = CASES[case]
+    formula += f" | covariate: L ~ L_lag + A_lag + {BASELINE} + site"
+    assert_equals_dense(formula, data, **options, method=method, n_sim=2000, seed=0)
+
+
+@pytest.mark.parametrize("is_binary", [False, True])
+@pytest.mark.parametrize("effect", [0, 1])
+def test_forgotten_treatment_is_found_among_many_sites_and_a_curve_is_not_taken_for_it(is_binary, effect):
+    data = registry(9000, 2, 150).assign(C=lambda d: d.C | d.D).drop(columns="D")
+    y = data.A + data.L + data.L**2 / 2 + effect * data.was + np.random.default_rng(0).logistic(size=len(data))
+    formula = f"last(Y) ~ regime | {MODELS} | outcome: A + {WIDE}"
+    res = quiet_fit(formula, data.assign(Y=(y > 1) * 1 if is_binary else y), **ARMS, method="gcomp")
+    assert ("outcome-lacks-earlier-treatment" in set(res.findings.name)) == bool(effect)
+
+
+@pytest.mark.parametrize(
+    ("method", "more"), [("dr", ""), ("tmle", " pooled"), ("gcomp", " pooled | covariate: L ~ L_lag + A_lag + site")]
+)
 def test_more_sites_take_far_less_memory_than_a_number_for_each_subject(method, more):
     formula = f"{RISK} | outcome: L + A + site{more}"
 

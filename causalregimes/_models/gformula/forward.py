@@ -9,11 +9,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, Rows, rows_where
+from causalregimes._core.arrays import Array, rows_where
 from causalregimes._core.errors import DataError, EstimationError
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.parallel import run_all
 from causalregimes._inference.progress import Progress
+from causalregimes._models.gformula.derivatives import Derivatives
 from causalregimes._models.gformula.likelihood import Exact, GFormula
 from causalregimes._models.influence import places_of
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel
@@ -28,6 +29,9 @@ Policy = Callable[["Lives", int, Decisions, Array], Array]
 
 COVARIATES, TREATMENT, OUTCOME = range(3)
 """The parts of a row, in their order."""
+
+_Slope = tuple[ProbabilityFit, Array, Array]
+"""A fit, some lives, and their derivatives in its parameters."""
 
 T = TypeVar("T")
 _CELLS = 400_000  # steps times lives that are simulated at once
@@ -128,14 +132,14 @@ class Simulator:
                 values, (loading, x) = lives.value.reshape(-1, self.copies), on_outcomes[horizon]
                 centred = (values - values.mean(axis=1, keepdims=True)).ravel() * self.copies / (self.copies - 1)
                 on_lives = x[:, lives.origins] * (shares[batch_starts].repeat(self.copies) / self.copies)
-                total += loading @ (on_lives @ lives.gradient.T + (on_lives * centred) @ lives.scores.T)
+                total += loading @ (lives.value_slopes(on_lives) + lives.scores.crossed(on_lives * centred))
             return total
 
         return sum(self.in_batches(starts, policy, job, self.copies, scored=True), np.zeros(1))
 
 
 class Lives:
-    """A life from each start. `value` is its outcome so far; `gradient` and `scores` are kept only if `scored`."""
+    """A life from each start. `value` is its outcome so far; its derivatives are kept only if `scored`."""
 
     def __init__(
         self, simulator: Simulator, starts: Starts, policy: Policy, random: np.random.Generator, scored: bool
@@ -153,7 +157,15 @@ class Lives:
         self._covered = [np.zeros((len(d.placed), (self.last + 1) * self.size), bool) for d in self.likelihood.row]
         self.columns = {name: np.zeros((self.last + 1, self.size)) for name in self.likelihood.variables}
         self.value, self.survival = np.zeros(self.size), np.ones(self.size)
-        self.gradient, self.scores, self._log_survival = np.zeros((3, simulator.n_params * scored, self.size))
+        self.scores, self._gradient, self._log_survival = (Derivatives(simulator.places, self.size) for _ in range(3))
+
+    def value_slopes(self, on_lives: Array) -> Array:
+        """The slopes of `on_lives @ value` through the outcome's models, with the draws held fixed.
+
+        A hazard m adds to the risk, and takes 1 / (1 - m) from the logarithm of all that is added later. That is the
+        value now less the value then, of which `_gradient` holds the second part.
+        """
+        return self._gradient.crossed(on_lives) + self._log_survival.crossed(on_lives * self.value)
 
     def until(self, horizons: Sequence[int]) -> Iterator[int]:
         """Lives through each step, and stops at each of the horizons."""
@@ -220,13 +232,9 @@ class Lives:
             y = self.pick(probabilities, lives)
         if self.scored:
             observed = likelihood.observed(params, x, y) if model.is_dose else probabilities[y, np.arange(len(y))]
-            self.scores[self.simulator.places[fit], self._among(lives)] += likelihood.scores(params, x, y, observed)
+            self.scores.add(fit, lives, likelihood.scores(params, x, y, observed))
         assert model.variable is not None
         return y if model.is_dose else np.take(model.variable.levels, y)
-
-    def _among(self, lives: Array) -> Rows:
-        """A slice, if these are all the lives, is several times as fast."""
-        return slice(0, self.size) if len(lives) == self.size else lives
 
     def draw_treatment(self, fits: Sequence[ProbabilityFit], lives: Array, odds: Array | None = None) -> Array:
         """From the models of one treatment, which together cover these lives."""
@@ -256,30 +264,34 @@ class Lives:
     def _live(self) -> None:
         mean, slopes = self._expected(self.likelihood.outcome, self.likelihood.drawn_outcome)
         if not self.simulator.follow_up.is_event:
-            self.value, self.gradient = mean, slopes
+            self.value, self._gradient = mean, Derivatives(self.simulator.places, self.size)
+            for slope in slopes:
+                self._gradient.add(*slope)
             return
-        spared = 1 - mean
-        if self.scored:
-            self.gradient += self.survival * (slopes + mean * self._log_survival)
-            self._log_survival -= slopes / np.maximum(spared, 1e-300)
-        self.value, self.survival = self.value + self.survival * mean, self.survival * spared
+        self.value = self.value + self.survival * mean
+        self._survive(mean, slopes, self.survival)
         if self.likelihood.competing:
-            competing, slopes = self._expected(self.likelihood.competing, None)
-            self._log_survival -= slopes / np.maximum(1 - competing, 1e-300)
-            self.survival *= 1 - competing
+            self._survive(*self._expected(self.likelihood.competing, None), 0.0)
 
-    def _expected(self, models: Sequence[ProbabilityModel], drawn: str | None) -> tuple[Array, Array]:
-        """Each launched life's mean under these models, and its derivative. The column `drawn` gets a draw."""
-        mean, slopes = np.zeros(self.size), np.zeros_like(self.gradient)
+    def _survive(self, hazard: Array, slopes: list[_Slope], on_value: Array | float) -> None:
+        """`on_value` is the slope of this step's value in the hazard."""
+        for fit, lives, values in slopes:
+            inverse = 1 / np.maximum(1 - hazard, 1e-300)
+            self._gradient.add(fit, lives, values * (on_value + self.value * inverse)[lives])
+            self._log_survival.add(fit, lives, values * -inverse[lives])
+        self.survival = self.survival * (1 - hazard)
+
+    def _expected(self, models: Sequence[ProbabilityModel], drawn: str | None) -> tuple[Array, list[_Slope]]:
+        """Each launched life's mean under these models, and its derivatives. The column `drawn` gets a draw."""
+        mean, slopes = np.zeros(self.size), []
         for model in models:
             lives, view = self._lives_for(model.part, self._is_free(OUTCOME))
             if len(lives):
                 fit, x = self.simulator.fit_of[model], model.inputs(view)
                 mean[lives] = model.likelihood.expected(fit.root.params, x)[0]
                 if self.scored:
-                    slopes[self.simulator.places[fit], self._among(lives)] = model.likelihood.expected_slopes(
-                        fit.root.params, x, np.outer([1, 0], np.ones(len(lives)))
-                    )
+                    gains = np.outer([1, 0], np.ones(len(lives)))
+                    slopes.append((fit, lives, model.likelihood.expected_slopes(fit.root.params, x, gains)))
                 if drawn:
                     self.columns[drawn][self.step, lives] = self._draw(fit, lives, x)
         return mean, slopes

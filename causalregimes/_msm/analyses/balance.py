@@ -13,10 +13,10 @@ from causalregimes._formula.evaluate import evaluate
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.blocks import pieces
 from causalregimes._models.probability.model import ProbabilityFit
-from causalregimes._models.structure import Reading
 from causalregimes._msm.analyses.diagnostics import for_each_treatment, treatment_factors
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.panel import Panel
+from causalregimes._panel.structure import Reading
 from causalregimes._panel.view import View
 
 _NUMBERS_AT_ONCE = 1_000_000

@@ -20,7 +20,6 @@ from causalregimes._formula.values import Invalid
 from causalregimes._inference.blocks import Factored, pieces
 from causalregimes._inference.staggered import staggered
 from causalregimes._models.matrix import ModelMatrix
-from causalregimes._models.structure import Reading, is_wide_design
 from causalregimes._msm.structure.combined import Combined
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._msm.structure.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
@@ -30,6 +29,7 @@ from causalregimes._panel.entries import Entries
 from causalregimes._panel.imposed import with_histories
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading.read import new_panel
+from causalregimes._panel.structure import Reading, is_wide_design
 from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
 
