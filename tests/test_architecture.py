@@ -107,13 +107,29 @@ def test_only_the_listed_names_are_public(module):
     assert all(getattr(module, name).__doc__ for name in module.__all__)
 
 
+SLOW = {"statsmodels", "joblib", "tqdm", "matplotlib", "sklearn", "dask", "formulaic", "scipy.optimize", "scipy.stats"}
+
+
+def modules_after(code):
+    command = [sys.executable, "-c", f"import sys; {code}; print(*sys.modules)"]
+    return set(subprocess.run(command, capture_output=True, encoding="utf-8", check=True).stdout.split())
+
+
+def test_importing_the_package_loads_no_backend_and_none_of_scipys_modules():
+    backends = {f"causalregimes.{name}" for name in ("_msm", "_snmm", "_aft", "_dask", "_registry")}
+    assert not {*SLOW, *backends, "narwhals", "scipy._lib._array_api"} & modules_after("import causalregimes")
+
+
 def test_slow_libraries_are_not_imported_until_they_are_needed():
-    slow = {"statsmodels", "joblib", "tqdm", "matplotlib", "sklearn", "scipy.optimize", "scipy.stats"}
-    code = f"import sys; from causalregimes import *; print(*{slow} & set(sys.modules))"
-    assert (
-        subprocess.run([sys.executable, "-c", code], capture_output=True, encoding="utf-8", check=True).stdout.strip()
-        == ""
-    )
+    assert not SLOW & modules_after("from causalregimes import *")
+
+
+def test_a_plain_fit_needs_only_scipys_special_functions():
+    formula = "risk(D) ~ regime * C(t) | treat: A ~ C(t)"
+    data = "{'id': [i // 2 for i in range(80)], 't': [0, 1] * 40, 'A': [0, 0, 1, 1] * 20, 'D': [0] * 68 + [0, 1] * 6}"
+    options = {"id": "id", "time": "t", "regimes": {"never": 0, "always": 1}}
+    fit = f"import causalregimes as cr; cr.fit({formula!r}, {data}, **{options}).conf_int()"
+    assert not {*SLOW, "scipy.linalg", "scipy.sparse", "causalregimes._snmm"} & modules_after(fit)
 
 
 def test_the_signatures_and_the_help_name_every_option():

@@ -2,23 +2,25 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 from causalregimes._core.arrays import Array
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.decisions import Decisions
-from causalregimes._panel.follow_up.lifetimes import Lifetimes
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.panel import Panel
+
+if TYPE_CHECKING:
+    from causalregimes._panel.follow_up.lifetimes import Lifetimes
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
     """What a backend has read off the data, before any model is fitted."""
 
-    outcomes: FollowUp | Lifetimes
+    outcomes: "FollowUp | Lifetimes"
     treatments: Sequence[Decisions] = ()
     """The decisions on each treatment of a row. A method that takes none as decisions has none."""
     modelled_rows: Array | bool = True

@@ -6,8 +6,6 @@ from causalregimes._checks.analysis import Analysis
 from causalregimes._checks.coding.categories import check_numbers_as_categories, check_stray_treatments
 from causalregimes._checks.coding.reference_level import check_reference_level
 from causalregimes._checks.coding.stacked_imputations import check_stacked_imputations
-from causalregimes._checks.coding.time_on_treatment import check_time_on_treatment
-from causalregimes._checks.earlier_treatment import check_forgotten_treatment
 from causalregimes._checks.idle_rows import idle_rows_set
 from causalregimes._checks.known_probabilities import check_known
 from causalregimes._checks.rows.competing_events import check_competing_events
@@ -19,8 +17,6 @@ from causalregimes._checks.rule_covariates import check_rule_covariates
 from causalregimes._checks.treatment_changes import check_changes, check_kept_treatment
 from causalregimes._checks.treatment_derived import check_treatment_derived
 from causalregimes._core.findings.finding import Findings
-from causalregimes._panel.follow_up.intervals import Intervals
-from causalregimes._panel.follow_up.lifetimes import Lifetimes
 
 
 def check_slips(analysis: Analysis, findings: Findings) -> None:
@@ -59,19 +55,31 @@ def _known_probabilities(analysis: Analysis, findings: Findings) -> None:
 
 
 def _row_lengths(analysis: Analysis, findings: Findings) -> None:
+    if analysis.formula.response.form == "hazard" and not analysis.panel.usage.has_trials:
+        check_row_lengths(analysis.formula, analysis.panel, findings)
+
+
+def _survival_times(analysis: Analysis, findings: Findings) -> None:
     formula, outcomes = analysis.formula, analysis.prepared.outcomes
+    if formula.response.form != "Surv":
+        return
+    from causalregimes._checks.coding.time_on_treatment import check_time_on_treatment
+    from causalregimes._panel.follow_up.intervals import Intervals
+    from causalregimes._panel.follow_up.lifetimes import Lifetimes
+
     if isinstance(outcomes, Lifetimes):
         check_rounded_failures(formula, outcomes, findings)
     elif isinstance(outcomes, Intervals):
         check_rounded_events(formula, outcomes, outcomes.starts, outcomes.stops, findings)
-    elif formula.response.form == "hazard" and not analysis.panel.usage.has_trials:
-        check_row_lengths(formula, analysis.panel, findings)
+    check_time_on_treatment(analysis, findings)
 
 
 def _outcome_terms(analysis: Analysis, findings: Findings) -> None:
     """G-computation and Q-learning rest on their outcome models alone."""
     if (follow_up := analysis.follow_up) is None or not analysis.method.rests_on_outcome_model:
         return
+    from causalregimes._checks.earlier_treatment import check_forgotten_treatment
+
     panel, clauses, sample, scope = analysis.panel, analysis.clauses, analysis.sample, analysis.scope
     regression_terms = analysis.prepared.regression_terms
     for decisions in analysis.prepared.treatments:
@@ -96,7 +104,7 @@ CHECKS: list[Callable[[Analysis, Findings], None]] = [
     _treatment_derived,
     _known_probabilities,
     _row_lengths,
-    check_time_on_treatment,
+    _survival_times,
     check_cut_rows,
     _outcome_terms,
     check_competing_events,

@@ -22,7 +22,6 @@ from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._msm.structure.subgroups import Subgroups
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.entries import Entries
-from causalregimes._panel.follow_up.intervals import Intervals
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.panel import Panel
@@ -101,7 +100,7 @@ class Model:
 
     @property
     def is_cox(self) -> bool:
-        return isinstance(self.follow_up, Intervals)
+        return self.request.formula.response.form == "Surv"
 
     @property
     def has_realistic_histories(self) -> bool:

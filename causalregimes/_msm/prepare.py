@@ -33,7 +33,6 @@ from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._panel.clause_levels import with_levels_for_doses
 from causalregimes._panel.decisions import read_decisions
 from causalregimes._panel.entries import Entries
-from causalregimes._panel.follow_up.intervals import read_intervals
 from causalregimes._panel.follow_up.losses import widen_gap
 from causalregimes._panel.follow_up.outcome import FollowUp, read_follow_up
 from causalregimes._panel.follow_up.over_time import read_over_time
@@ -79,6 +78,8 @@ def _with_follow_up(request: MSMRequest, scope: Scope, panel: Panel, findings: F
 
     def read(formula: Formula) -> FollowUp:
         if formula.response.form == "Surv":
+            from causalregimes._panel.follow_up.intervals import read_intervals
+
             return read_intervals(formula, panel, scope, findings)
         if formula.response.form in ("", "last"):
             return read_follow_up(formula, panel, scope, findings)

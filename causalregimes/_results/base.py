@@ -17,7 +17,6 @@ from causalregimes._inference.variance.jackknife import Jackknife
 from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.display.findings import findings_table, ignored_names
 from causalregimes._results.display.report import Comparison, Section, TermRoles, leading_sections
-from causalregimes._results.display.summary import Summary
 from causalregimes._results.fit import Description, Fit
 from causalregimes._results.inference import Inference
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
@@ -26,6 +25,7 @@ from causalregimes._results.tables import critical
 
 if TYPE_CHECKING:
     from causalregimes._results.display.methods import Methods
+    from causalregimes._results.display.summary import Summary
 
 T = TypeVar("T")
 
@@ -203,7 +203,7 @@ class Results(Coefficients, Portable):
         return Models(self._fit.reports(), self._inference.sample)
 
     @needs(ESTIMATES)
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05) -> "Summary":
         """Reports what was estimated, how it was estimated, what was found, and every warning.
 
         A model over regimes leads with each regime's mean or risk at the last time, and with its difference from and
@@ -237,6 +237,8 @@ class Results(Coefficients, Portable):
             "Notes": [*remarks, *map(str, self._findings.at("note")), *ignored_names(self._findings), *self._pointers],
         }
         table = self._table(tidy, alpha).iloc[:, : None if self._inference.has_errors else 1]
+        from causalregimes._results.display.summary import Summary
+
         return Summary(description.title, facts, table, footer, sections, roles.folded, roles.remarks)
 
     @property

@@ -10,7 +10,6 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
 from causalregimes._formula.syntax.constraints import linear_constraints
-from causalregimes._results.display.summary import Summary
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ESTIMATES, needs
 from causalregimes._results.scales import IDENTITY, LOG_RATIO
@@ -18,6 +17,8 @@ from causalregimes._results.tables import COLUMNS, p_values, z_values
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
+
+    from causalregimes._results.display.summary import Summary
 
 
 class Coefficients(ABC):
@@ -29,7 +30,7 @@ class Coefficients(ABC):
     def _cov(self) -> Array: ...
 
     @abstractmethod
-    def summary(self, alpha: float = 0.05) -> Summary: ...
+    def summary(self, alpha: float = 0.05) -> "Summary": ...
 
     @property
     def _errors(self) -> Array:

@@ -1,6 +1,7 @@
 """The fitted treatment, censoring and outcome models, each with a table of its own."""
 
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
@@ -9,8 +10,10 @@ from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.report import Report
 from causalregimes._results.coefficients import Coefficients
-from causalregimes._results.display.summary import Summary
 from causalregimes._results.fit import Reports
+
+if TYPE_CHECKING:
+    from causalregimes._results.display.summary import Summary
 
 
 class NuisanceResults(Coefficients, Portable):
@@ -35,7 +38,7 @@ class NuisanceResults(Coefficients, Portable):
         """
         return self._report.n_rows
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05) -> "Summary":
         """Reports the model's formula, its kind and its coefficients.
 
         Parameters
@@ -52,6 +55,8 @@ class NuisanceResults(Coefficients, Portable):
         facts = {"Formula": report.formula, "Model": report.kind, "Rows": f"{report.n_rows:,}"}
         facts["Standard errors"] = f"sandwich, by {'cluster' if self._sample.clustered else 'subject'}"
         notes = [f"Dropped as constant or aliased: {', '.join(report.aliased)}."] if report.aliased else []
+        from causalregimes._results.display.summary import Summary
+
         return Summary(
             f"Nuisance model: {self._name}", facts, self._table(self._by_term(alpha), alpha), {"Notes": notes}
         )

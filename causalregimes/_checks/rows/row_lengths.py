@@ -1,5 +1,7 @@
 """Checks on how long rows last, where a model counts rows or measures time by them."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from causalregimes._core.arrays import Array
@@ -7,12 +9,13 @@ from causalregimes._core.errors import as_code
 from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.values import Value, from_series, on_one_clock
-from causalregimes._panel.follow_up.lifetimes import Lifetimes
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.subsample import as_floats, rows_of, some_of
 from causalregimes._panel.usage import columns_of
 
+if TYPE_CHECKING:
+    from causalregimes._panel.follow_up.lifetimes import Lifetimes
 _MOST_ROWS = 20_000
 _LENGTH_SPREAD = 0.25  # the lengths' standard deviation, as a share of their mean
 _SPREAD_BY_TREATMENT = 0.05  # the same for the part of it that goes with treatment
@@ -115,7 +118,7 @@ def check_rounded_events(
         findings.add("rounded-event-times", event=formula.response.arguments[-1].code)
 
 
-def check_rounded_failures(formula: Formula, lifetimes: Lifetimes, findings: Findings) -> None:
+def check_rounded_failures(formula: Formula, lifetimes: "Lifetimes", findings: Findings) -> None:
     """Finds failure times that are rounded to the ends of rows.
 
     aft() takes the whole of a last row as lived, under that row's treatment.
@@ -128,7 +131,7 @@ def check_rounded_failures(formula: Formula, lifetimes: Lifetimes, findings: Fin
         findings.add("rounded-failure-times", share=share, time=formula.response.arguments[-2].text)
 
 
-def _at_shared_ends(lifetimes: Lifetimes, subjects: Array) -> float:
+def _at_shared_ends(lifetimes: "Lifetimes", subjects: Array) -> float:
     """The share of failures that come just when others' rows end, or 0 if that does no harm."""
     layout, died = lifetimes.panel.layout, lifetimes.event[subjects]
     last = lifetimes.durations[layout.last[subjects[died]]]
@@ -144,7 +147,7 @@ def _at_shared_ends(lifetimes: Lifetimes, subjects: Array) -> float:
     return _harmful_share(boundaries[np.searchsorted(boundaries, failures - slack)] <= failures + slack, last, failures)
 
 
-def _at_own_ends(lifetimes: Lifetimes, subjects: Array) -> float:
+def _at_own_ends(lifetimes: "Lifetimes", subjects: Array) -> float:
     """The same for last rows about as long as the one before: dated at their last day, or at the next visit."""
     layout = lifetimes.panel.layout
     subjects = subjects[:500]

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from causalregimes._formula.values import Invalid, Value
 from causalregimes._panel.coverage import disjoint_masks, place, refuse_uncovered
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.view import View
-from causalregimes._regimes.rules.functions import FunctionRule
 from causalregimes._regimes.rules.grace import periods_in
 from causalregimes._regimes.rules.levels import (
     USUAL,
@@ -32,6 +31,8 @@ from causalregimes._regimes.rules.levels import (
 )
 from causalregimes._regimes.rules.options import Choice, RegimeList, Rule
 
+if TYPE_CHECKING:
+    from causalregimes._regimes.rules.functions import FunctionRule
 Earlier = Mapping[str, Array]
 """Earlier treatments of the row as the regime set them, on every row."""
 
@@ -205,7 +206,9 @@ class Rules:
             message = f"At {view.when(rows)}, {label} assigns a level that '{treatment.name}' lacks: {error.args[0]}"
             raise (source.error if isinstance(source, Expression) else FormulaError)(message) from None
 
-    def _function(self, rule: Rule) -> FunctionRule:
+    def _function(self, rule: Rule) -> "FunctionRule":
+        from causalregimes._regimes.rules.functions import FunctionRule
+
         assert rule.function is not None
         if rule not in self._functions:
             self._functions[rule] = FunctionRule(rule.function, self.decisions)
