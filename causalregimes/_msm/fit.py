@@ -11,7 +11,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._core.partitions import Key, is_partitioned, once, reserve, together, within
+from causalregimes._core.partitions import Key, is_partitioned, kept, once, reserve, together, within
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.progress import SILENT, Progress
 from causalregimes._inference.projection import Projection
@@ -52,13 +52,14 @@ class MSMFit:
     def __init__(
         self, model: Model, sampling: Array, start: "MSMFit | None" = None, progress: Progress = SILENT
     ) -> None:
-        self.panel, self.family, self.sampling, self.findings = model.panel, model.request.family, sampling, Findings()
+        self.family, self.sampling, self.findings = model.request.family, sampling, Findings()
         self._progress, self._key = progress, reserve()
         original = start if start and start.model is model else None
         if original:
             self.weights: FittedWeights = original.weights.refit(sampling)
         else:
-            self.weights = FittedWeights(model, sampling, start.weights if start else None, progress)
+            self.weights = kept("the weights", partial(_weigh, model, sampling, start, progress))
+        self.panel = self.model.panel
         if start:
             self._solve(original)
         else:
@@ -102,8 +103,14 @@ class MSMFit:
 
     def influence(self, include_nuisance: bool) -> Array:
         into = Influence([*self.weights.fits, *self._simulated], len(self.params), len(self.sampling))
-        with within((*self._key, include_nuisance)):
+
+        def differentiate() -> tuple[Array, Array]:
             self.estimator.differentiate(self._solution(include_nuisance), into, self._progress)
+            return into.terms, into.jacobian
+
+        with within((*self._key, include_nuisance)):
+            terms, into.jacobian = kept("the terms and the Jacobian", differentiate)
+            into.terms = np.require(terms, requirements="W")
             influence = self.projection.times_bread(into.total)
         for fit in self.weights.fits:
             fit.release_scores()
@@ -170,6 +177,14 @@ class MSMFit:
     def reports(self) -> Reports:
         fits = [*self.weights.propensities.fits, *self.weights.numerators.fits, *self._simulated]
         return {**{fit.model.part.name: fit.report for fit in fits}, **(self.source.reports() if self.source else {})}
+
+
+def _weigh(model: Model, sampling: Array, start: MSMFit | None, progress: Progress) -> FittedWeights:
+    """A partition finds the followers of the first two regimes at once, so that they are kept with the weights."""
+    weights = FittedWeights(model, sampling, start.weights if start else None, progress)
+    if is_partitioned():
+        together(partial(weights.reported.has_followers, regime) for regime in range(len(weights.reported.labels))[:2])
+    return weights
 
 
 def learnt_fit(kind: type[MSMFit], learning: Learning, model: Model, sample: Sample) -> MSMFit:
