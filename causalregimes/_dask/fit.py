@@ -17,13 +17,12 @@ from causalregimes._dask.messages import findings_of
 from causalregimes._dask.passes import Passes, constant, persisted
 from causalregimes._dask.preparing import Opener, opener
 from causalregimes._dask.results import PartitionedResults, solve
-from causalregimes._dask.shared import Piece
+from causalregimes._dask.shared import Named, Piece
 from causalregimes._dask.survey import agree, check_sample
 from causalregimes._fitting.steps import Fitting
 from causalregimes._formula.names import check_names, unknown_name
 from causalregimes._msm.plan import MSMPlan
 from causalregimes._panel.reading.cohort import as_frame, series_of
-from causalregimes._panel.usage import columns_of
 from causalregimes._results.base import Results
 
 
@@ -71,7 +70,7 @@ def _fit_partitions(fitting: Fitting, given: Any) -> PartitionedResults:
     return PartitionedResults(fitting, solved, emit(findings, fitting.settings.ignore), passes, known, given)
 
 
-def _columns(fitting: Fitting, data: Any) -> tuple[set[str], list[str]]:
+def _columns(fitting: Fitting, data: Any) -> tuple[Named, list[str]]:
     """Those that the formula and the rules name, and those to read. A function may read any."""
     plan, settings, names = fitting.plan, fitting.settings, list(data.columns)
     options = {"id": fitting.id, "time": fitting.time, "weights": settings.weights, "cluster": settings.cluster}
@@ -82,8 +81,9 @@ def _columns(fitting: Fitting, data: Any) -> tuple[set[str], list[str]]:
         if clause.left is not None and clause.variable not in names:
             raise unknown_name(clause.left, clause.variable, names)
     check_names(fitting.expressions, {*names, *plan.index_names, *plan.built_in}, fitting.scope)
-    named = columns_of([*fitting.expressions, *fitting.possible], names) | {str(fitting.time)}
-    wanted = {*named, *options.values(), *plan.index_names, *columns_for_competing_events(fitting.formula, data._meta)}
+    named = Named.of([*fitting.expressions, *fitting.possible], names, str(fitting.time))
+    competing = columns_for_competing_events(fitting.formula, data._meta)
+    wanted = {*named.columns, *options.values(), *plan.index_names, *competing}
     assert isinstance(plan, MSMPlan)
     has_function = plan.regimes and any(rule.has_function for rule in plan.regimes.distinct_rules())
     return named, [name for name in names if has_function or name in wanted]

@@ -3,6 +3,7 @@
 Between them they have every level, time and gap. So the code finds the same terms and models wherever it runs.
 """
 
+import ast
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -12,7 +13,9 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._dask.frames import luck_of, stacked, subject_keys
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import MAX_COLUMNS
+from causalregimes._panel.usage import columns_of
 
 _AT_RANDOM = 300
 _FEW_VALUES, _FEW_NUMBERS = 5, 50
@@ -41,37 +44,51 @@ class Piece(NamedTuple):
         return cls(frame, is_own, pd.Index(keys.unique()))
 
 
-def representatives(frame: pd.DataFrame, id: str, time: str, columns: Collection[str]) -> pd.DataFrame:
+class Named(NamedTuple):
+    """The `columns` that the formula and the rules name, and among them the `factors`, which stand alone in C()."""
+
+    columns: set[str]
+    factors: set[str]
+
+    @classmethod
+    def of(cls, expressions: Collection[Expression], names: Collection[str], time: str) -> "Named":
+        calls = ((e, node) for e in expressions for node in ast.walk(e.tree) if isinstance(node, ast.Call))
+        coded = (e.part(call.args[0]) for e, call in calls if call.args and getattr(call.func, "id", "") == "C")
+        return cls(columns_of(expressions, names) | {time}, columns_of([e for e in coded if e.name], names))
+
+
+def representatives(frame: pd.DataFrame, id: str, time: str, named: Named) -> pd.DataFrame:
     """Some subjects at random, and one for each thing that the columns show. Among those of several partitions, it
     picks the ones that it would pick from them all."""
     subject, keys = pd.factorize(subject_keys(frame[id]), use_na_sentinel=False)
     rank = np.argsort(np.argsort(luck_of(keys)))
     is_chosen = np.arange(len(keys)) < _AT_RANDOM
-    for feature in _features(frame, subject, time, columns) if len(frame) else ():
+    for feature in _features(frame, subject, time, named) if len(frame) else ():
         first = np.full(feature.max() + 1, len(keys))
         np.minimum.at(first, feature, rank[subject])
         is_chosen[first[first < len(keys)]] = True
     return frame[is_chosen[rank[subject]]]
 
 
-def _features(frame: pd.DataFrame, subject: Array, time: str, columns: Collection[str]) -> Iterator[Array]:
+def _features(frame: pd.DataFrame, subject: Array, time: str, named: Named) -> Iterator[Array]:
     """Groupings of the rows. The shared subjects include one from each group."""
     yield np.bincount(subject)[subject]
     when, times = pd.factorize(frame[time], use_na_sentinel=False)
     when = when * (len(times) <= MAX_COLUMNS)
     for name in frame.columns:
         column = frame[name]
-        if column.dtype.kind == "f" and column.iloc[:10_000].nunique() > _FEW_NUMBERS:  # its values need no numbering
+        is_ordered = column.dtype.kind in "biufmM"
+        most_levels = _FEW_NUMBERS if is_ordered and name not in named.factors else MAX_COLUMNS + 1
+        if column.dtype.kind == "f" and column.iloc[:10_000].nunique() > most_levels:  # its values need no numbering
             values = column.to_numpy(float, na_value=np.nan)
             yield when * _FEW_VALUES + np.isnan(values)
             yield from ((values == end).astype(int) for end in (np.nanmin(values), np.nanmax(values)))
             continue
         with suppress(TypeError, NotImplementedError):  # no term can read such a column
             codes, values = pd.factorize(column, use_na_sentinel=False)
-            is_ordered = column.dtype.kind in "biufmM"
-            if name in columns:
+            if name in named.columns:
                 yield when * _FEW_VALUES + (codes if len(values) <= _FEW_VALUES else column.isna().to_numpy())
-                yield codes * (len(values) <= (_FEW_NUMBERS if is_ordered else MAX_COLUMNS + 1))
+                yield codes * (len(values) <= most_levels)
             order = pd.Series(values if is_ordered else luck_of(values)).dropna()
             yield from ((codes == end).astype(int) for end in (order.idxmin(), order.idxmax()) if len(order))
 

@@ -18,7 +18,7 @@ from causalregimes._dask.frames import Packed, in_order, luck_of, stacked, subje
 from causalregimes._dask.messages import Errors, Keyed, PartitionError, PartitionFinding, findings_of, keyed, merged
 from causalregimes._dask.passes import computed, constant, reduced, task, tidy
 from causalregimes._dask.preparing import Opener, Prepared, opener, with_prepared
-from causalregimes._dask.shared import Piece, further_subjects, representatives
+from causalregimes._dask.shared import Named, Piece, further_subjects, representatives
 from causalregimes._fitting.steps import Fitting
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.balance.check import Estimate, check_balance
@@ -150,10 +150,10 @@ def _survey(fitting: Fitting, packed: Packed, agreed: Agreed) -> Survey:
     return Survey(facts == usual, further, findings, {error.key: error} if error else {})
 
 
-def agree(fitting: Fitting, partitions: Sequence[Delayed], columns: set[str]) -> tuple[Agreed, Survey]:
+def agree(fitting: Fitting, partitions: Sequence[Delayed], named: Named) -> tuple[Agreed, Survey]:
     """Chooses the shared subjects, and adds to them until they alone give the same facts as every partition does."""
     id, time = str(fitting.id), str(fitting.time)
-    pick = partial(representatives, id=id, time=time, columns=columns)
+    pick = partial(representatives, id=id, time=time, named=named)
     shared: pd.DataFrame = reduced(
         [task(lambda part: pick(unpacked(part)), packed) for packed in partitions], lambda *both: pick(stacked(both))
     )

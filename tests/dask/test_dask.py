@@ -1,7 +1,9 @@
 """A fit to a Dask frame gives the numbers, the errors and the warnings of the pandas frame."""
 
+import gc
 import os
 import warnings
+from weakref import WeakSet
 
 import dask
 import dask.dataframe as dd
@@ -13,9 +15,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import causalregimes as cr
-from causalregimes._dask import frames, shared, survey
+from causalregimes._dask import frames, kept, shared, survey
 from causalregimes._dask.passes import Passes, constant
 from causalregimes._formula import observed
+from causalregimes._inference.structured.matrix import Structured
 
 ARMS = {**LONG, "regimes": {"never": 0, "always": 1}}
 WEIGHTS = "treat: A ~ L + A_lag | censor: C ~ L"
@@ -200,7 +203,7 @@ def test_a_cluster_gives_the_same_fit_though_a_worker_dies(client, tmp_path):
         """It ends its worker once, when the data are long shuffled."""
         if os.getpid() != first:
             (tmp_path / f"{os.getpid()} {np.random.default_rng().random()}").touch()
-            if len(list(tmp_path.iterdir())) > 20 and not mark.exists():
+            if len(list(tmp_path.iterdir())) > 8 and not mark.exists():
                 mark.touch()
                 os._exit(1)
         return 1
@@ -221,6 +224,101 @@ def test_pooling_sees_a_difference_in_one_subject_of_any_partition():
         cr.pool([first, cr.fit(formula, scattered(data.assign(L=data["L"] + imputed / 7)), **ARMS)])
     pooled = cr.pool([first, cr.fit(formula, data.assign(Y=data["Y"] + 1), **ARMS)])
     assert f"Subjects: {data['id'].nunique():,}" in flat(pooled)
+
+
+@pytest.fixture
+def openings(monkeypatch):
+    """The number of rows of each partition that is opened to prepare a model."""
+    sizes, usual = [], shared.Piece.of
+
+    def counted(partition, *more):
+        sizes.extend([len(partition)] if len(partition) else [])
+        return usual(partition, *more)
+
+    monkeypatch.setattr(shared.Piece, "of", counted)
+    return sizes
+
+
+def test_each_partition_is_prepared_once_if_there_is_room(openings):
+    data = short("trials_stops.csv")
+    fits = both(f"risk(D) ~ regime * C(t) | {WEIGHTS}", data, dd.from_pandas(data, 3), **ARMS)
+    same(fits, lambda res: res.positivity())
+    assert len(openings) == 3 + 1  # the sample for the checks is the last
+
+
+@pytest.mark.parametrize("room", [0, 800_000])
+@pytest.mark.parametrize("name", ["dr, pooled", "risks in subgroups"])
+def test_partitions_without_room_are_prepared_again_and_give_the_same_fit(name, room, monkeypatch, openings):
+    monkeypatch.setattr(kept, "budget", lambda: room)
+    monkeypatch.setattr(kept, "_ALL", held := WeakSet())
+    file, formula, options = CASES[name]
+    fits = both(formula, data := short(file), dd.from_pandas(data, 3), **options)
+    assert len(openings) > 10 and room / 10 <= sum(snapshots.size for snapshots in held) <= room
+    del fits
+    gc.collect()
+    assert not held
+
+
+def test_what_is_kept_may_be_lost_at_any_pass(monkeypatch):
+    random, usual = np.random.default_rng(0), kept.Snapshots.load
+    monkeypatch.setattr(kept.Snapshots, "load", lambda self, key: usual(self, key) if random.random() < 0.5 else None)
+    formula = "risk(D) ~ regime * C(t) | treat: A ~ L + A_lag | censor: C ~ bs(L, df=4)"
+    both(formula, short("trials_stops.csv"), **LONG, regimes={"all": 1, "rule": "L > 0"}, truncate="95%")
+
+
+def test_a_kept_value_shares_its_arrays_and_nothing_else():
+    array = np.arange(1000.0)
+    snapshot = kept.Snapshot.of({"whole": array, "half": array[::2], "seen": []})
+    snapshot.load()["seen"].append(1)
+    again = snapshot.load()
+    assert again["seen"] == [] and np.shares_memory(again["half"], array) and not again["whole"].flags.writeable
+    assert array.nbytes < sum(snapshot.sizes().values()) < 1.1 * array.nbytes
+
+
+def test_a_term_that_is_aliased_only_among_the_shared_subjects_is_kept():
+    data = read("cohort.csv")
+    formula = "Y ~ regime | treat: A ~ L + I(L * (id % 7 == 3) * (id > 200) * (id < 240)) + I(2 * L) | censor: C ~ L"
+    fits = both(formula, data, dd.from_pandas(data, 3), **ARMS)
+    same(fits, lambda res: res.models["treat"].tidy())
+
+
+@pytest.fixture(scope="module")
+def registry():
+    """Thirty baseline covariates, one that changes in the last partition alone, and 200 sites, some local."""
+    random, n = np.random.default_rng(0), 6000
+    who, t = np.divmod(np.arange(4 * n), 4)
+    data = pd.DataFrame({"id": who, "t": t, "L": random.normal(size=4 * n)})
+    for j in range(30):
+        data[f"x{j}"] = ((random.random(n) < 0.2).astype(np.int8) if j < 15 else random.normal(size=n))[who]
+    data["weight"] = random.normal(size=n)[who] + (who > n - 6) * t
+    data["site"] = np.where(np.arange(n) % 4, np.arange(n) % 200, np.arange(n) * 50 // n * 4)[who]
+    data["name"], data["w"] = "site " + data.site.astype(str), random.uniform(0.5, 2, n)[who]
+    data["A"] = random.binomial(1, 1 / (1 + np.exp(-0.3 * (data.L + data.x0 - data.x20 + data.weight))))
+    data["C"] = random.binomial(1, 0.1, 4 * n)
+    data["D"] = random.binomial(1, 0.1 - 0.03 * data.A) * (1 - data.C)
+    return data[(data.C + data.D).groupby(who).cumsum() == data.C + data.D]
+
+
+BASELINE = " + ".join(f"x{j}" for j in range(30))
+
+
+@pytest.mark.parametrize(
+    ("terms", "outcome", "options"),
+    [
+        (BASELINE, "", {}),
+        (f"{BASELINE} + weight", "", {"weights": "w"}),
+        ("C(site)", "", {"cluster": "site"}),
+        (f"name + weight + {BASELINE} + C(t)", "", {"stabilize": True}),
+        (f"{BASELINE} + weight", f" | outcome: L + A + weight + {BASELINE}", {"times": [1]}),
+    ],
+    ids=["baseline", "changing in one partition", "sites", "all", "dr"],
+)
+def test_wide_designs_keep_their_structure_on_partitions(registry, terms, outcome, options):
+    left = "risk(D) ~ regime" if outcome else "risk(D) ~ regime * C(t)"
+    formula = f"{left} | treat: A ~ L + {terms} | censor: C ~ L + {BASELINE}{outcome}"
+    fits = both(formula, registry, dd.from_pandas(registry, 3), **ARMS, **options)
+    assert isinstance(fits[1]._fit.model.denominators[0].x, Structured)
+    same(fits, lambda res: res.models["treat"].tidy())
 
 
 def test_a_partly_followed_rule_is_fitted():

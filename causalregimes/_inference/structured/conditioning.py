@@ -12,7 +12,7 @@ import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import total
-from causalregimes._inference.blocks import joined_roots, stacked_root
+from causalregimes._inference.blocks import cross_products, joined_roots, stacked_root
 from causalregimes._inference.conditioning import Conditioner, root_of
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.structured.parts import Columns
@@ -35,7 +35,7 @@ def conditioner_by_parts(
     def gram_and_count() -> tuple[Array, int]:
         return (x @ x.T)[np.ix_(order, order)], x.n_rows if used is None else int(used.sum())
 
-    gram, count = total("the cross-products of a design", gram_and_count)
+    gram, count = cross_products(gram_and_count)
     whole = Conditioner.from_gram(
         gram, count, lambda: total("the root of a design", lambda: _root(x)[:, order], joined_roots)
     )
