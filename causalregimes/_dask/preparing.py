@@ -38,10 +38,14 @@ def with_prepared(fitting: Fitting, read_piece: Opener, then: Callable[[Prepared
         piece = read_piece()
         return fitting.run(piece.frame, lambda *parts: then(Prepared(*parts, piece.shared)), False, piece.is_own)[0]
 
+    def compact(prepared: Prepared) -> Prepared:
+        prepared.model.panel.release_columns()
+        return prepared
+
     key = reserve()
     try:
         with within(key):
-            return then(kept("the prepared model", lambda: run(lambda prepared: prepared)))
+            return then(kept("the prepared model", lambda: run(compact)))
     except MissingValues:
         with within(key):
             return cast(T, run(then))

@@ -229,6 +229,11 @@ class Panel:
         """The same values at no cost: on the first rows alone if they never change, and perhaps in a narrower type."""
         return self._held(name).value
 
+    def release_columns(self) -> None:
+        """Frees the sorted columns of a panel that has none replaced. They are read again if they are needed."""
+        for key in [key for key in self._cache if key[0] in ("raw", "coded")]:
+            del self._cache[key]
+
     def _held(self, name: str) -> _Held:
         if ("raw", name) not in self._cache:
             self._cache["raw", name] = self._read(name)
