@@ -9,7 +9,16 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import add, elementwise, is_partitioned, total
-from causalregimes._inference.blocks import Block, Blocks, Factored, conditioned, held, joined_roots, stacked_root
+from causalregimes._inference.blocks import (
+    Block,
+    Blocks,
+    Factored,
+    conditioned,
+    held,
+    joined_roots,
+    over_blocks,
+    stacked_root,
+)
 from causalregimes._inference.cells import Sketches, merged_if_repetitive, stacks
 from causalregimes._inference.conditioning import Conditioner, inverse_cholesky, root_of
 from causalregimes._inference.families import Family
@@ -43,17 +52,20 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     sums, sketches = np.zeros(3), Sketches(budget)
     may_sketch = family.statsmodels_family is None and not family.is_linear and not is_partitioned()
 
-    def root_with_outcome(block: Block) -> Array:
+    def noted(block: Block) -> Block:
         sums[:] += block.y.sum(), block.weights.sum(), (block.weights <= 0).sum()
         if may_sketch:
             sketches.add(block)
+        return block
+
+    def root_with_outcome(block: Block) -> Array:
         size = np.sqrt(np.abs(block.weights))
         root = root_of(np.vstack([block.x * size, size, block.y / np.where(size > 0, size, 1)]))
         return np.hstack([root[:, :-2] @ block.loading.T, root[:, -2:]])
 
     root, sums = total(
         "the structural model's design",
-        lambda: (stacked_root(map(root_with_outcome, blocks())), sums),
+        lambda: (stacked_root(over_blocks(root_with_outcome, map(noted, blocks()))), sums),
         elementwise(joined_roots, add),
     )
     terms, ones, outcomes = root[:, :-2], root[:, -2], root[:, -1]
@@ -141,7 +153,7 @@ def _inverse_if_definite(information: Array) -> Array | None:
 
 
 def _summed(params: Array, stacked: Iterable[Block], family: Family, is_observed: bool = True) -> tuple[Array, Array]:
-    parts = (_quasi_score(params, stack, family, is_observed) for stack in stacked)
+    parts = over_blocks(lambda stack: _quasi_score(params, stack, family, is_observed), stacked)
     return reduce(add, parts, (np.zeros(len(params)), np.zeros((len(params),) * 2)))
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.partitions import total
+from causalregimes._core.threads import each_in_threads, in_threads
 from causalregimes._inference.blocks import pieces
 from causalregimes._inference.structured.sums import SubjectSums
 from causalregimes._models.probability.model import Fitted, Score, is_structured
@@ -81,14 +82,13 @@ class Influence:
     def total(self, bread: Array | None = None) -> Array:
         """The whole influence, times `bread` if that is given. It takes the place of `terms`."""
         jacobian = total("the Jacobian in the fitted models", lambda: self.jacobian)
-        used = [
-            (slopes @ fit.root.inverse, fit.subject_scores)
-            for fit, at in self.places.items()
-            if (slopes := jacobian[:, at]).any()
-        ]
+        moved = [(fit, slopes) for fit, at in self.places.items() if (slopes := jacobian[:, at]).any()]
+        by_subject = in_threads(lambda pair: pair[0].subject_scores, moved, self.terms.size)
+        used = [(slopes @ fit.root.inverse, scores) for (fit, slopes), scores in zip(moved, by_subject, strict=True)]
         plain = [pair for pair in used if isinstance(pair[1], np.ndarray)]
         multipliers = np.hstack([self.jacobian[:, :0], *(multiplier for multiplier, _ in plain)])
-        for at in pieces(self.terms.shape[1], 1 + 100_000 // (1 + len(self.terms))):
+
+        def complete(at: slice) -> None:
             whole = self.terms[:, at] + multipliers @ np.vstack(
                 [self.terms[:0, at], *(scores[:, at] for _, scores in plain)]
             )
@@ -96,4 +96,6 @@ class Influence:
                 if not isinstance(scores, np.ndarray):
                     whole += multiplier @ scores[:, at]
             self.terms[:, at] = whole if bread is None else bread @ whole
+
+        each_in_threads(complete, pieces(self.terms.shape[1], 1 + 100_000 // (1 + len(self.terms))), self.terms.size)
         return self.terms
