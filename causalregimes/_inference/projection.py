@@ -126,7 +126,7 @@ def project_from(start: Projection, blocks: Blocks, family: Family, budget: int)
     stacked = held(lambda: stacks(map(merged_if_repetitive, blocks())), budget)
     params, longest, extremes = start.params, 10.0, list[Factored]()
     with np.errstate(all="ignore"):
-        while longest > _SHORT_STEP:
+        while True:
             score, information = np.zeros(len(params)), np.zeros((len(params),) * 2)
             for stack in stacked():
                 score, information = add((score, information), _quasi_score(params, stack, family, True))
@@ -138,8 +138,9 @@ def project_from(start: Projection, blocks: Blocks, family: Family, budget: int)
             length = max((np.abs(step @ loading) * x).sum(axis=1).max() for loading, x in extremes)
             if not length < 0.9 * longest:
                 return None
+            if length <= _SHORT_STEP:
+                return Projection(params + step, bread, False)
             params, longest = params + step, length
-    return Projection(params, bread, False)
 
 
 def _inverse_if_definite(information: Array) -> Array | None:

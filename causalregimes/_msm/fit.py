@@ -63,7 +63,8 @@ class MSMFit:
         if start:
             self._solve(original)
         else:
-            together([partial(require_followers, self.weights.reported), self._solve_as_far_as_followed])
+            check: Callable[[], object] = partial(require_followers, self.weights.reported)
+            together([check, self._solve_as_far_as_followed])
         self.params: Array = self.projection.params
 
     def _solve_as_far_as_followed(self) -> None:
