@@ -11,10 +11,11 @@ from causalregimes._core.arrays import Array, Rows, numbers, numbers_at
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, EstimationError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._core.partitions import must_agree, once, total
+from causalregimes._core.partitions import is_partitioned, must_agree, once, total
 from causalregimes._formula.names import Scope
 from causalregimes._inference.blocks import Block, pieces
 from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.refits import LogisticRefits
 from causalregimes._inference.staggered import positions_by_time, staggered, widened
 from causalregimes._inference.structured.implicit import Identity, postponed
 from causalregimes._inference.structured.matrix import Structured
@@ -26,7 +27,7 @@ from causalregimes._models.probability.likelihoods import Given, Likelihood, Log
 from causalregimes._models.probability.multilevel import Ordinal
 from causalregimes._models.probability.two_doses import TwoDoses
 from causalregimes._models.report import UNFITTED, Report, note_aliased
-from causalregimes._models.stepwise import Stepwise
+from causalregimes._models.stepwise import Stepwise, of_matrix
 from causalregimes._panel.clause_levels import two_values
 from causalregimes._panel.coverage import Part, Placed, parts_of
 from causalregimes._panel.nodes import Dose, Node, Nodes
@@ -218,9 +219,9 @@ class ProbabilityModel:
 
     def terms(self) -> Stepwise:
         """The inputs on the model's own rows."""
-        if self.matrix and self.matrix.is_factored and self.times is None and not self.sigma:
-            return Stepwise(self.x, np.array(list(map(self.matrix.loading, self.steps))), list(self.steps.values()))
-        return Stepwise(np.asarray(self.inputs(View(self.panel, self.part.rows))))
+        if self.matrix and self.times is None and not self.sigma:
+            return of_matrix(self.matrix)
+        return Stepwise(self.inputs(View(self.panel, self.part.rows)))
 
     def check_shared_causes(self, findings: Findings) -> None:
         """Warns if the model of a named loss must also explain many that `missing="censor"` made."""
@@ -233,7 +234,9 @@ class ProbabilityModel:
             findings.add("shared-censoring-model", indicator=self.part.clause.variable, timing=self.part.placed.timing)
 
     def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
-        return ProbabilityFit(self, once(self.part.purpose, lambda: self._solve(weights, start)))
+        refits = start.refits if start and start.model is self and not is_partitioned() else None
+        root = refits and refits.solve(self.panel.layout.on_rows(weights, self.part.rows))
+        return ProbabilityFit(self, root or once(self.part.purpose, lambda: self._solve(weights, start)))
 
     def _solve(self, weights: Array, start: "ProbabilityFit | None") -> Root:
         blocks, weights = [], self.panel.layout.on_rows(weights, self.part.rows)
@@ -286,6 +289,18 @@ class ProbabilityFit:
 
     model: ProbabilityModel
     root: Root
+
+    @cached_property
+    def refits(self) -> LogisticRefits | None:
+        """What resamples share, for a logistic model of a small panel whose fit is finite."""
+        model, params = self.model, self.root.params
+        is_plain = isinstance(model.likelihood, Logistic) and not (is_structured(self) or self.root.likely_separated)
+        if not (is_plain and LogisticRefits.suit(len(params), model.panel.layout.n_rows)):
+            return None
+        x = np.empty((len(params), len(model.y)))
+        for rows, loading in model.blocks():
+            x[:, rows] = loading @ model.x[:, rows]
+        return LogisticRefits(x, model.y, params)
 
     def apply(self, method: Callable[..., Array], *more: Array, rows: Rows | None = None) -> Array:
         """A likelihood's `method(params, x, *more)` on the model's rows, or on some."""
