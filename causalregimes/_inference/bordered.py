@@ -3,9 +3,10 @@
 from collections.abc import Iterable
 
 import numpy as np
+import scipy
 
 from causalregimes._core.arrays import Array
-from causalregimes._inference.newton import greatest_entry, invert
+from causalregimes._inference.newton import invert_often
 
 
 class Nuisance:
@@ -18,12 +19,14 @@ class Nuisance:
         self._inverses: list[Array] = []
         self.trace = 0.0
         for block in blocks:
-            self._inverses.append(invert(block))
-            self.trace += block.trace()
+            self._inverses.append(invert_often(block))
+            self.trace += sum(block.diagonal().tolist())
         self.gain = self.times_inverse(top)
 
     def times_inverse(self, rows: Array) -> Array:
         """`rows` times the inverse of the blocks, which are symmetric."""
+        if len(self._inverses) == 1:
+            return rows.dot(self._inverses[0])
         product, stop = np.empty_like(rows), 0
         for inverse in self._inverses:
             start, stop = stop, stop + len(inverse)
@@ -32,7 +35,7 @@ class Nuisance:
 
     def profiled(self, equations: Array) -> Array:
         """What is left of the first equations once the regressions have been solved and put into them."""
-        return equations[: len(self.gain)] - self.gain @ equations[len(self.gain) :]
+        return equations[: len(self.gain)] - self.gain.dot(equations[len(self.gain) :])
 
 
 class Bordered:
@@ -55,20 +58,20 @@ class BorderedInverse:
         self.information, self._nuisance = information, information.nuisance
         self.profile = self._nuisance.profiled(information.first)
         """The information of the parameters of interest, once the others are profiled out."""
-        self.corner = invert(self.profile)
+        self.corner = invert_often(self.profile)
+        self.size = _largest(self.corner)
+        """The greatest entry of the corner."""
         self._left = information.first[len(self.corner) :]
 
     def __matmul__(self, equations: Array) -> Array:
-        first = self.corner @ self._nuisance.profiled(equations)
-        return np.concatenate([first, self._nuisance.times_inverse(equations[len(first) :] - self._left @ first)])
+        first = self.corner.dot(self._nuisance.profiled(equations))
+        return np.concatenate([first, self._nuisance.times_inverse(equations[len(first) :] - self._left.dot(first))])
 
     def is_singular(self) -> bool:
         """Whether in some direction the profile holds nothing, or only the rounding of what was taken from it."""
-        error = self.corner @ self.profile
+        error = self.corner.dot(self.profile)
         error.flat[:: len(error) + 1] -= 1
-        return bool(
-            greatest_entry(error) > 1e-3 or greatest_entry(self.corner) * greatest_entry(self.information.first) > 1e13
-        )
+        return _largest(error) > 1e-3 or self.size * _largest(self.information.first) > 1e13
 
     def first_rows(self) -> Array:
         return np.hstack([self.corner, -self.corner @ self._nuisance.gain])
@@ -79,3 +82,7 @@ class BorderedInverse:
         rows = -(direct @ self._left) @ self.first_rows()
         rows[:, len(self.corner) :] += direct
         return rows
+
+
+def _largest(matrix: Array) -> float:
+    return float(scipy.linalg.lapack.dlange("M", matrix))

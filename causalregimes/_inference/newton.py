@@ -7,6 +7,7 @@ from math import isfinite, sqrt
 from typing import Any
 
 import numpy as np
+import scipy
 
 from causalregimes._core.arrays import Array
 
@@ -43,6 +44,18 @@ def greatest_entry(matrix: Array) -> float:
 def invert(information: Array) -> Array:
     """The inverse. Directions without information, as in a resample that lacks a level, are left out."""
     return _inverse(information, greatest_entry(information)) if len(information) else np.zeros((0, 0))
+
+
+def invert_often(information: Array) -> Array:
+    """The same, for loops that repay the loading of SciPy's LAPACK. NumPy's checks cost more than a small inverse."""
+    if 0 < len(information) <= _LARGE:
+        lapack = scipy.linalg.lapack
+        factors, pivots, singular = lapack.dgetrf(information)
+        if not singular:
+            inverse: Array = lapack.dgetri(factors, pivots)[0]
+            if lapack.dlange("M", inverse) * lapack.dlange("M", information) < 1e12:
+                return inverse
+    return invert(information)
 
 
 def _inverse(information: Array, largest: float) -> Array:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy
 
 from causalregimes._core.arrays import Array
-from causalregimes._inference.newton import Root, invert
+from causalregimes._inference.newton import Root, invert_often
 
 _MOST_NUMBERS = 2_000_000
 _PRECISE = 1e-9
@@ -47,5 +47,5 @@ class LogisticRefits:
                     return None
                 params = params + step
                 if size < _PRECISE:
-                    return Root(params, invert(information), steps)
+                    return Root(params, invert_often(information), steps)
                 (residuals, variances), limit, steps = self._residuals_and_variances(params), size / 4, steps + 1

@@ -46,8 +46,10 @@ class SNMMFit:
             m.fit(sampling, start.equations.treatment[i] if start else None) for i, m in enumerate(problem.treatment)
         ]
         self.equations: Equations = (Piecewise if request.piecewise else _EQUATIONS[request.method])(problem, treatment)
-        self.censoring: CensoringWeights = CensoringWeights(
-            problem.nodes, problem.censoring, sampling, start.censoring if start else None
+        self.censoring: CensoringWeights = (
+            start.censoring.refit(sampling)
+            if start
+            else CensoringWeights(problem.nodes, problem.censoring, sampling, None)
         )
         self.scale: type[System] = Multiplicative if request.is_log else Additive
         self.row_weights = layout.spread(sampling) * self.censoring.onwards
@@ -56,7 +58,7 @@ class SNMMFit:
         )
         self.outcome_scores: list[Score] = []
         """The derivative of each subject's outcome on the scale of the blips, if it is corrected by fitted models."""
-        self._solve_stages(problem.follow_up.outcome(layout.n_steps - 1), start.thetas if start else None)
+        self._solve_stages(problem.outcome, start.thetas if start else None)
 
     def _solve_stages(self, outcome: Array, starts: list[Array] | None) -> None:
         stages = self.problem.stages
@@ -95,11 +97,9 @@ class SNMMFit:
         except NoSolution:
             raise self._failure(stage, has_converged=False) from None
         solution = StageSolution(stage, theta, inverse, y, self.problem.request.regret_sign)
-        size = np.abs(inverse.corner).max()
-        is_singular = inverse.is_singular()
         # Under separation the equations are not singular, only vanishingly small. A dose far from 0 is like that too.
-        is_faint = size * system.weights.sum() * system.unit(solution) > 1e9
-        if is_singular or (is_faint and all(blip.effect.treatment.coding for blip in stage.blips)):
+        is_faint = inverse.size * system.weights.sum() * system.unit(solution) > 1e9
+        if inverse.is_singular() or (is_faint and all(blip.effect.treatment.coding for blip in stage.blips)):
             raise self._failure(stage, has_converged=True)
         return solution
 

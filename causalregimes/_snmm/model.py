@@ -137,6 +137,10 @@ class SNMMProblem:
     def lost_rows(self) -> Array:
         return self.follow_up.censoring.lost
 
+    @cached_property
+    def outcome(self) -> Array:
+        return self.follow_up.outcome(self.panel.layout.n_steps - 1)
+
     def for_checks(self) -> Prepared:
         return Prepared(self.follow_up, [self.decisions])
 

@@ -93,3 +93,17 @@ def test_a_sensitivity_value_gives_the_same_alone_as_among_many(options):
     values = np.linspace(-0.2, 0.2, 8)
     many, alone = (res.sensitivity(own).select_dtypes("number").tail(2) for own in (values, values[-1:]))
     assert_allclose(many, alone, rtol=1e-7, atol=1e-12)
+
+
+@pytest.mark.parametrize("options", [{}, {"family": "poisson"}], ids=str)
+def test_memory_does_not_grow_with_the_square_of_the_periods(options):
+    def peak_for_each_row(periods):
+        data = simulate_counts("binary", 150, periods=periods, size=0.01)
+        tracemalloc.start()
+        quiet_fit("Y ~ blip(A) | treat: A ~ X | outcome: X + I(X^2)", data, **LONG, optimal=False, **options)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most / len(data)
+
+    peak_for_each_row(2)  # loads the code
+    assert peak_for_each_row(120) < 1.2 * peak_for_each_row(30)

@@ -32,7 +32,7 @@ class CensoringWeights:
             self.onwards[node.rows] = weights[: node.size]
 
     def refit(self, sampling: Array) -> "CensoringWeights":
-        return CensoringWeights(self._nodes, [fit.model for fit in self.fits], sampling, self)
+        return CensoringWeights(self._nodes, [fit.model for fit in self.fits], sampling, self) if self.fits else self
 
     @cached_property
     def _scores_onwards(self) -> list[Array]:
