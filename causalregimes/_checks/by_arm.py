@@ -34,11 +34,11 @@ def defined_by_arm(names: Sequence[str], read_at: Mapping[int, Sequence[str]], d
         is_possible &= (
             np.isin(names, read_at[step]) & np.any(list(map(_vary, by_arm)), axis=0) & ~np.eye(len(names), dtype=bool)
         )
-        for covariate in np.flatnonzero(is_possible.any(axis=1)):
+        for covariate in np.flatnonzero(is_possible.any(axis=1)).tolist():
             suspects = np.flatnonzero(is_possible[covariate])
             for arm in by_arm:
                 suspects = _following(arm, covariate, suspects)
-            yield from (names[k] for k in suspects if _curves_differ(arm[[covariate, k]] for arm in by_arm))
+            yield from (names[k] for k in suspects.tolist() if _curves_differ(arm[[covariate, k]] for arm in by_arm))
 
 
 def _vary(x: Array) -> Array:

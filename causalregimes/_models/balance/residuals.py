@@ -95,7 +95,7 @@ class Levels(Residuals):
         for codes in groups:
             crossed = crossed * (int(codes.max()) + 1) + codes
             if crossed.max() > len(crossed):
-                crossed = np.unique(crossed, return_inverse=True)[1]
+                crossed = np.unique(crossed, return_inverse=True)[1].astype(np.int32)
         changes, is_weighted = np.zeros(len(rows.subject_weights)), bool((rows.subject_weights != 1).any())
         for took, could, chance in self._choices():
             among, bins = rows_where(could), binned(chance)
