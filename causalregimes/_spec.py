@@ -1,6 +1,6 @@
 """`ModelSpec` and `fit`: check the options, hand the work to a backend, and wrap what it returns."""
 
-import inspect
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import FrozenInstanceError
 from types import FrameType
@@ -371,7 +371,6 @@ def fit(
     return spec.fit(data, **{name: given[name] for name in FIT_OPTIONS})
 
 
-def _caller() -> FrameType | None:
+def _caller() -> FrameType:
     """The frame of whoever called the function that calls this."""
-    frame = inspect.currentframe()
-    return frame and frame.f_back and frame.f_back.f_back
+    return sys._getframe(2)

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from inspect import CO_OPTIMIZED
 from types import FrameType
 from typing import Any, NamedTuple
 
@@ -30,7 +31,12 @@ class Use(NamedTuple):
 
 def capture(frame: FrameType | None, expressions: Iterable[Expression]) -> Scope:
     roots = {name.split(".")[0] for expression in expressions for name in expression.names}
-    layers = (frame.f_globals, frame.f_locals) if frame else ()
+    if frame is None:
+        return {}
+    # Reading a function's locals leaves a copy of them all, which would keep an earlier fit alive until it returns.
+    code = frame.f_code
+    needs_locals = not code.co_flags & CO_OPTIMIZED or roots & {*code.co_varnames, *code.co_cellvars, *code.co_freevars}
+    layers = (frame.f_globals, frame.f_locals if needs_locals else {})
     return {name: layer[name] for layer in layers for name in roots if name in layer}
 
 

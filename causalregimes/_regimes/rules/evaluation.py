@@ -62,7 +62,7 @@ class Rules:
     ) -> None:
         self.regimes, self.rules, self.scope = regimes, rules, scope
         self.decisions, self.panel = decisions, decisions.panel
-        self.real: Rules = real or self
+        self._real = real
         self.states: dict[tuple[int, object], State] | None = real.states if real else None
         """What each regime's expressions learnt from the real data. It is kept only if it will be needed."""
         self._functions: dict[Rule, FunctionRule] = {}
@@ -72,6 +72,11 @@ class Rules:
         if len(kinds) > 1:
             raise DataError("Regimes need every stage's treatment to have levels, or all to be doses. Write ordinal().")
         self.is_dose = kinds.pop()
+
+    @property
+    def real(self) -> "Rules":
+        """The same rules on the real data."""
+        return self._real or self
 
     def remember(self) -> None:
         self.states = defaultdict(dict)
