@@ -1,5 +1,6 @@
 """Weighted linear and logistic regression on blocks. A logistic response may lie anywhere in [0, 1]."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from math import log
 from typing import NamedTuple
@@ -53,6 +54,22 @@ class Moments(NamedTuple):
         old, new = solved.mean, self.mean
         curvature = log(new * (1 - old) / (old * (1 - new))) - (new - old) / (old * (1 - old))
         return root.params + root.inverse @ (self.sums - solved.sums) + curvature * self.intercept
+
+
+def first_logistic_step(blocks: Sequence[Block]) -> Array | None:
+    """Newton's step from the fit of an intercept alone, which needs no information if the terms are orthonormal.
+
+    It is None unless they are and span the constant, and where the step is so long for some row that it may overshoot.
+    """
+    size, events = sum(b.weights.sum() for b in blocks), sum(b.weights @ b.y for b in blocks)
+    if not 0 < events < size:
+        return None
+    mean = events / size
+    intercept = sum(b.loading @ (b.x @ b.weights) for b in blocks) / size
+    step = (sum(b.loading @ (b.x @ (b.weights * b.y)) for b in blocks) / events - intercept) / (1 - mean)
+    if abs(intercept @ intercept - 1) > 0.01 or any(np.abs(step @ b.loading @ b.x).max() > 5 for b in blocks):
+        return None
+    return np.asarray(intercept * log(mean / (1 - mean)) + step)
 
 
 def solve_logistic(blocks: Blocks, cold: Array, warm: Array | None = None, rough: bool = False) -> Root:

@@ -13,9 +13,9 @@ from causalregimes._core.partitions import alone, total
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.newton import NoSolution, Root
-from causalregimes._inference.regression import expit, solve_logistic
+from causalregimes._inference.regression import expit, first_logistic_step, solve_logistic
 
-_SAMPLE = 20_000
+_FEW_ROWS, _SAMPLE = 5_000, 20_000
 _ROWS_A_TERM = 100
 
 
@@ -111,13 +111,13 @@ class Logistic(Likelihood):
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         cold = np.zeros(len(blocks[0].loading))
         if start is None:
-            starts, count = total("starting values", lambda: self._from_sample(blocks))
+            starts, count = total("starting values", lambda: self._start(blocks))
             cold = starts / count if count else cold
         return solve_logistic(lambda: blocks, cold, start, rough=start is not None)
 
-    def _from_sample(self, blocks: Sequence[Block]) -> tuple[Array, int]:
-        """Starting values from a sample of the rows, and 1; or zeros and 0, if the rows are few or that fit fails."""
-        cold, stride = np.zeros(len(blocks[0].loading)), sum(len(block.y) for block in blocks) // _SAMPLE
+    def _start(self, blocks: Sequence[Block]) -> tuple[Array, int]:
+        """Starting values and 1; or zeros and 0, if the rows are few or none are found. Very many rows are sampled."""
+        cold, stride = np.zeros(len(blocks[0].loading)), (n_rows := sum(len(block.y) for block in blocks)) // _SAMPLE
         if stride > 5 and len(cold) * _ROWS_A_TERM <= _SAMPLE:
             few = [
                 Block(b.loading, *(a.take(np.arange(0, len(b.y), stride), axis=-1) for a in (b.x, b.y, b.weights)))
@@ -126,6 +126,8 @@ class Logistic(Likelihood):
             with suppress(NoSolution), alone():
                 if (root := solve_logistic(lambda: few, cold, rough=True)).steps < 12:
                     return root.params, 1
+        elif n_rows >= _FEW_ROWS and (step := first_logistic_step(blocks)) is not None:
+            return step, 1
         return cold, 0
 
     def probabilities(self, params: Array, x: Array) -> Array:

@@ -42,6 +42,8 @@ class RegressedMean(ConditionalMean):
 class GComputation(ConditionalMeans):
     """The conditional means of each regime and horizon, made from their coefficients whenever they are needed."""
 
+    _kept_means = 40 * BUDGET
+
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
         assert isinstance(weights.model.means, ByRegression)
@@ -58,7 +60,7 @@ class GComputation(ConditionalMeans):
     def _solve(self, key: Key) -> None:
         self.means(key)
 
-    @cached_method(lambda means: 6 * sum(len(mean.value) for mean in means), lambda _: 40 * BUDGET)
+    @cached_method(lambda means: 6 * sum(len(mean.value) for mean in means), lambda self: self._kept_means)
     def means(self, key: Key) -> list[RegressedMean]:
         regime, recursion, means = self.regime(key[0]), self.recursion(key), []
         for step in recursion.run(partial(self.regress, key, recursion.outcome)):

@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from causalregimes._core.arrays import BUDGET, Array, Cache
+from causalregimes._core.caching import Store
 from causalregimes._core.partitions import add, total
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.conditioning import Conditioner
@@ -24,6 +25,7 @@ from causalregimes._inference.newton import Root, invert
 from causalregimes._inference.regression import bounded_inverse
 from causalregimes._models.influence import Influence
 from causalregimes._models.outcome.fitted import Prediction, Q
+from causalregimes._models.probability.model import Score
 from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
 from causalregimes._panel.nodes import Run
 from causalregimes._regimes.regime import Regime
@@ -51,6 +53,20 @@ class Term(NamedTuple):
     fitted: Q | None = None
     run: Run | None = None
     augmentation: Regime | None = None
+
+
+class _Summand(NamedTuple):
+    """What the second pass needs of a term, which is `loading @ x * values`.
+
+    `moves` holds its residual's derivatives in fitted probability models, each for some subjects with their weights.
+    """
+
+    root: Root
+    loading: Array
+    x: Array
+    values: Array | float
+    run: Run | None
+    moves: list[tuple[slice, Array, list[Score]]]
 
 
 def independent_terms(loading: Array) -> Array:
@@ -86,17 +102,26 @@ def add_influence(
     slopes: Mapping[Root, Array] | None = None,
 ) -> None:
     """The influence on the structural terms, plus any `slopes` times some coefficients. Terms come in order of time."""
-    terms = Cache(lambda regime: list(terms_of((regime, horizon))), _size, _KEPT)
     jacobian: dict[Root, dict[Root, Array]] = defaultdict(dict)
     solved_at: dict[Root, tuple[int, int, bool]] = {}
     pooled: set[Root] = set()
-    for regime in regimes:
-        _add_blocks(terms(regime), source.weights.sampling, jacobian)
-        for term in terms(regime):
+    kept = Store[list[_Summand]](_KEPT)
+
+    def summands(regime: int) -> list[_Summand]:
+        return [_summand(term, regime, source) for term in terms_of((regime, horizon))]
+
+    def first_pass(regime: int) -> list[_Summand]:
+        terms = list(terms_of((regime, horizon)))
+        _add_blocks(terms, source.weights.sampling, jacobian)
+        for term in terms:
             if term.fitted and term.root is not STRUCTURAL:
                 node = term.fitted.regression.run[-1]
                 solved_at[term.root] = node.step, node.slot, term.run is None
-                pooled |= {term.root} if term.fitted.regression.stage.is_pooled else set()
+                pooled.update([term.root] if term.fitted.regression.stage.is_pooled else [])
+        return [_summand(term, regime, source) for term in terms]
+
+    for regime in regimes:
+        kept.get(regime, first_pass, _size)
     places = [(root, other) for root, blocks in jacobian.items() for other in blocks]
     for (root, other), block in zip(
         places,
@@ -115,11 +140,24 @@ def add_influence(
             slope[other] = slope.get(other, 0) + multipliers[root] @ block
 
     for regime in reversed(regimes):
-        _add_subjects((regime, horizon), terms(regime), multipliers, source, into)
+        _add_subjects((regime, horizon), kept.get(regime, summands, _size), multipliers, source, into)
 
 
-def _size(terms: list[Term]) -> int:
-    return sum(3 * term.x.shape[1] for term in terms)
+def _size(summands: list[_Summand]) -> int:
+    return sum(np.size(s.values) + sum(score.values.size for *_, some in s.moves for score in some) for s in summands)
+
+
+def _summand(term: Term, regime: int, source: ConditionalMeans) -> _Summand:
+    """A residual moves with a regime that consults a model, and with an outcome that fitted models correct."""
+    size, later, moves = term.x.shape[1], term.later.q if term.later else None, []
+    followed = later.regression.node.size if later else 0
+    if term.fitted and (on_outcome := source.weights.outcome_scores):  # where no row follows, v_{t+1} is the outcome
+        last = slice(followed, size)
+        moves.append((last, [score._replace(values=score.values[:, last]) for score in on_outcome]))
+    if later and (scores := (term.augmentation or source.regime(regime)).expect_scores(later.regression.run, later)):
+        moves.append((slice(followed), scores))
+    weighted = [(at, (term.weight * source.weights.sampling[:size])[at], scores) for at, scores in moves]
+    return _Summand(term.root, term.loading, term.x, term.weight * term.residual, term.run, weighted)
 
 
 def _add_blocks(terms: list[Term], sampling: Array, jacobian: dict[Root, dict[Root, Array]]) -> None:
@@ -134,7 +172,7 @@ def _add_blocks(terms: list[Term], sampling: Array, jacobian: dict[Root, dict[Ro
 
 
 def _add_subjects(
-    key: Key, terms: list[Term], multipliers: Mapping[Root, Array], source: ConditionalMeans, into: Influence
+    key: Key, terms: list[_Summand], multipliers: Mapping[Root, Array], source: ConditionalMeans, into: Influence
 ) -> None:
     """Works in only those equations that the regime's terms reach, which are few if the model is saturated."""
     loadings = [multipliers[term.root] @ term.loading for term in terms]
@@ -146,16 +184,19 @@ def _add_subjects(
         into.add(np.eye(len(reached))[:, reached], few)
 
 
-def _add_terms(key: Key, terms: list[Term], loadings: list[Array], source: ConditionalMeans, into: Influence) -> None:
-    """A term moves with its subject's weight, with the W_t and h in it, and with a regime that consults a model."""
-    weights, regime, sampling = source.weights, source.regime(key[0]), source.weights.sampling
+def _add_terms(
+    key: Key, terms: list[_Summand], loadings: list[Array], source: ConditionalMeans, into: Influence
+) -> None:
+    """A term moves with its subject's weight, with the W_t and h in it, and with its residual."""
+    weights, sampling = source.weights, source.weights.sampling
     on_h = np.zeros_like(into.terms) if weights.numerators.fits else None
     through_weights = RunSlopes(source.through_runs(key[0]), into) if any(term.run for term in terms) else None
     for term, loading in zip(reversed(terms), reversed(loadings), strict=True):
         size = term.x.shape[1]
-        on_residual = np.dot(loading, term.x) if len(term.x) == 1 else loading @ term.x  # @ is slow for one feature
-        on_residual *= term.weight
-        contribution = on_residual * term.residual
+        contribution = np.dot(loading, term.x) if len(term.x) == 1 else loading @ term.x  # @ is slow for one feature
+        for at, weight, scores in term.moves:
+            into.add_slopes(contribution[:, at] * weight, scores)
+        contribution *= term.values
         if term.root is not STRUCTURAL:
             into.terms[:, :size] += contribution
         if term.run and through_weights:
@@ -163,14 +204,6 @@ def _add_terms(key: Key, terms: list[Term], loadings: list[Array], source: Condi
             through_weights.add(term.run, contribution)
             if term.root is not STRUCTURAL and on_h is not None:
                 on_h[:, :size] += contribution
-        later = term.later.q if term.later else None
-        followed = later.regression.node.size if later else 0
-        if term.fitted and weights.outcome_scores:  # where no row follows, v_{t+1} is the outcome
-            last = slice(followed, size)
-            on_outcome = (score._replace(values=score.values[:, last]) for score in weights.outcome_scores)
-            into.add_slopes(on_residual[:, last] * sampling[last], on_outcome)
-        if later and (scores := (term.augmentation or regime).expect_scores(later.regression.run, later)):
-            into.add_slopes(on_residual[:, :followed] * sampling[:followed], scores)
     if through_weights:
         through_weights.finish()
     if on_h is not None and on_h.any():

@@ -37,7 +37,7 @@ class Targeted(GComputation):
     """Every fluctuation takes all the regimes, so they are kept within a greater budget than one regime needs."""
 
     is_targeted = True
-    _budgets = 10
+    _budgets, _kept_means = 10, 0
 
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
