@@ -11,7 +11,7 @@ from causalregimes._core.partitions import total
 from causalregimes._core.threads import each_in_threads, in_threads
 from causalregimes._inference.blocks import pieces
 from causalregimes._inference.structured.sums import SubjectSums
-from causalregimes._models.probability.model import Fitted, Score, is_structured
+from causalregimes._models.probability.model import Fitted, ProbabilityFit, Score, is_structured
 
 
 def places_of(fits: Sequence[Fitted]) -> dict[Fitted, slice]:
@@ -83,19 +83,29 @@ class Influence:
         """The whole influence, times `bread` if that is given. It takes the place of `terms`."""
         jacobian = total("the Jacobian in the fitted models", lambda: self.jacobian)
         moved = [(fit, slopes) for fit, at in self.places.items() if (slopes := jacobian[:, at]).any()]
-        by_subject = in_threads(lambda pair: pair[0].subject_scores, moved, self.terms.size)
-        used = [(slopes @ fit.root.inverse, scores) for (fit, slopes), scores in zip(moved, by_subject, strict=True)]
+        used = list(in_threads(lambda pair: _through(*pair), moved, self.terms.size))
         plain = [pair for pair in used if isinstance(pair[1], np.ndarray)]
         multipliers = np.hstack([self.jacobian[:, :0], *(multiplier for multiplier, _ in plain)])
 
         def complete(at: slice) -> None:
-            whole = self.terms[:, at] + multipliers @ np.vstack(
-                [self.terms[:0, at], *(scores[:, at] for _, scores in plain)]
-            )
+            stacked, line = np.zeros((multipliers.shape[1], self.terms[:, at].shape[1])), 0
+            for piece in (scores[:, at] for _, scores in plain):
+                stacked[line : (line := line + len(piece)), : piece.shape[1]] = piece
+            whole = self.terms[:, at] + multipliers @ stacked
             for multiplier, scores in used:
                 if not isinstance(scores, np.ndarray):
                     whole += multiplier @ scores[:, at]
             self.terms[:, at] = whole if bread is None else bread @ whole
 
-        each_in_threads(complete, pieces(self.terms.shape[1], 1 + 100_000 // (1 + len(self.terms))), self.terms.size)
+        size = max(100_000 // (1 + len(self.terms) + multipliers.shape[1] // 4), 256)
+        each_in_threads(complete, pieces(self.terms.shape[1], size), self.terms.size)
         return self.terms
+
+
+def _through(fit: Fitted, slopes: Array) -> tuple[Array, Array]:
+    """The first subjects' influence through a fit is the product of these two. A model of one time needs no sum."""
+    if isinstance(fit, ProbabilityFit) and len(fit.model.steps) == 1:
+        _, loading, values = fit.observed_score(*fit.model.steps)
+        if isinstance(values, np.ndarray):
+            return slopes @ fit.root.inverse @ loading, values
+    return slopes @ fit.root.inverse, fit.subject_scores

@@ -51,6 +51,9 @@ class Dose:
 Level = int | Dose | None
 """The position of a treatment's level, or a dose; None for the treatment as observed."""
 
+OTHER = -1
+"""Of two levels, the one that a row did not take."""
+
 Setting = tuple[Level, ...]
 """One for each node of a run. It is empty if all are as observed."""
 

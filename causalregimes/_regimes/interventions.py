@@ -9,7 +9,7 @@ from causalregimes._core.arrays import ALL, Array, Rows
 from causalregimes._models.probability.model import Score
 from causalregimes._models.probability.propensity import Propensities
 from causalregimes._panel.mixture import Share
-from causalregimes._panel.nodes import Level, Node, OfTreatment
+from causalregimes._panel.nodes import OTHER, Level, Node, OfTreatment
 from causalregimes._regimes.rules.assignment import Assignment
 
 
@@ -80,7 +80,11 @@ class AssignedTreatment(Intervention):
         return self.assignment.of_observed[node.rows][among] / self.propensities.observed(node)[among]
 
     def shares(self, node: Node) -> dict[Level, Share]:
-        shares: dict[Level, Share] = {level: p for level, p in enumerate(self.probabilities(node)) if p.any()}
+        probabilities = self.probabilities(node)
+        shares: dict[Level, Share] = {level: p for level, p in enumerate(probabilities) if p.any()}
+        if len(shares) == len(probabilities) == 2 and probabilities.dtype == bool:  # one setting serves for both levels
+            is_taken = self.assignment.of_observed[node.rows]
+            return {None: is_taken, OTHER: ~is_taken}
         return dict.fromkeys(shares) if len(shares) == 1 else shares
 
 

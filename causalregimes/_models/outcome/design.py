@@ -20,8 +20,9 @@ from causalregimes._inference.structured.implicit import Identity
 from causalregimes._models.matrix import ModelMatrix, Submodel, width_of
 from causalregimes._models.report import note_aliased
 from causalregimes._panel.coverage import LATE, Part, Placed, disjoint_masks, parts_of, place, refuse_uncovered
+from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.follow_up.outcome import FollowUp
-from causalregimes._panel.nodes import Dose, Kind, Node, Nodes, Run, Setting
+from causalregimes._panel.nodes import OTHER, Dose, Kind, Node, Nodes, Run, Setting
 from causalregimes._panel.spans import Span, spans_of
 from causalregimes._panel.view import View
 
@@ -223,6 +224,12 @@ def _with_outcome(views: Callable[[Setting], Sequence[View]], outcome: Array, se
     return [replace(view, extras={_OUTCOME: Value(outcome[view.rows])}) for view in views(setting)]
 
 
+def _setting(decisions: Decisions, level: int) -> Array:
+    if level == OTHER:
+        return np.where(decisions.indicators[0], decisions.setting(1), decisions.setting(0))
+    return decisions.setting(level)
+
+
 class _Settings:
     """The treatments, and the rows of each clause, under a setting of runs like `run`."""
 
@@ -236,7 +243,7 @@ class _Settings:
             if level is not None:
                 decisions = self.nodes.by_treatment[node.slot]
                 if isinstance(level, int) and (node.slot, level) not in self._of_level:
-                    self._of_level[node.slot, level] = decisions.setting(level)
+                    self._of_level[node.slot, level] = _setting(decisions, level)
                 treatment = level.values if isinstance(level, Dose) else self._of_level[node.slot, level]
                 values |= dict.fromkeys(decisions.panel.treatment_columns, treatment)
         return values

@@ -19,7 +19,7 @@ from causalregimes._models.matrix import Submodel
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
 from causalregimes._models.outcome.learners import learnt_roots
-from causalregimes._models.outcome.recursion import Recursion
+from causalregimes._models.outcome.recursion import Recursion, Regressed
 from causalregimes._models.outcome.regressions import Regressions
 from causalregimes._models.report import Report
 from causalregimes._msm.estimators.dr import ConditionalMean
@@ -36,7 +36,10 @@ _CERTAIN = 16
 
 @dataclass(frozen=True, eq=False)
 class RegressedMean(ConditionalMean):
+    """`fitted` is the Q_t in the residual."""
+
     under_regime: Prediction
+    fitted: Prediction
 
 
 class GComputation(ConditionalMeans):
@@ -57,21 +60,27 @@ class GComputation(ConditionalMeans):
     def recursion(self, key: Key) -> Recursion:
         return Recursion(self.until(key), self.regime(key[0]).mixture, self.follow_up.outcome(key[1]))
 
+    def steps(self, key: Key) -> Iterator[tuple[Regressed, Prediction]]:
+        """From the last regression back to the first, each with the Q_t for its residual."""
+        recursion = self.recursion(key)
+        return ((step, Prediction(step.q)) for step in recursion.run(partial(self.regress, key, recursion.outcome)))
+
     def _solve(self, key: Key) -> None:
         self.means(key)
 
     @cached_method(lambda means: 6 * sum(len(mean.value) for mean in means), lambda self: self._kept_means)
     def means(self, key: Key) -> list[RegressedMean]:
-        regime, recursion, means = self.regime(key[0]), self.recursion(key), []
-        for step in recursion.run(partial(self.regress, key, recursion.outcome)):
+        regime, means = self.regime(key[0]), []
+        for step, fitted in self.steps(key):
             run, further = step.q.regression.run, None
             if self.weights.model.request.uses_weights and (augmentation := regime.augmentation(run)):
                 further = step.q.mean(augmentation.mixture(run))
-            means.append(RegressedMean(run, step.value, step.residual, step.under_regime, further=further))
+            residual = (step.response - fitted.value) * step.q.regression.counts
+            means.append(RegressedMean(run, step.value, residual, step.under_regime, fitted, further=further))
         return means[::-1]
 
     def until(self, key: Key) -> list[Regression]:
-        return self.model.until(key[1], self.weights.assignment(key[0]).runs)
+        return self.model.until(key[1], self.regime(key[0]).runs)
 
     def regress(self, key: Key, outcome: Array, regression: Regression, y: Array) -> Q:
         return self.regressions.fit(regression, y, key, self.regime(key[0]).mixture, outcome)
@@ -84,7 +93,7 @@ class GComputation(ConditionalMeans):
         """The terms of the equations that were solved at one run of nodes."""
         if not (q := mean.under_regime.q).is_constant:
             regression = q.regression
-            yield Term(q.root, regression.loading, regression.x(), regression.counts, mean.residual, later, q)
+            yield Term(q.root, regression.loading, regression.x(), regression.counts, mean.residual, later, mean.fitted)
 
     def _terms(self, instruments: Callable[[int], Factored] | None, is_corrected: bool, key: Key) -> Iterator[Term]:
         means, instrument = self.means(key), instruments(key[0]) if instruments else None
@@ -102,7 +111,7 @@ class GComputation(ConditionalMeans):
             yield from self.solved_terms(key, mean, later)
             if is_corrected:
                 weight = self.through_runs(key[0])[run] * q.regression.counts
-                yield Term(STRUCTURAL, loading, x, weight, mean.residual, later, q, run)
+                yield Term(STRUCTURAL, loading, x, weight, mean.residual, later, mean.fitted, run)
 
     def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
         groups = [(horizon, regimes) for d, horizon in self.needed if (regimes := self.solved_with(d, horizon))[0] == d]

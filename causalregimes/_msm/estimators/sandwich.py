@@ -24,7 +24,7 @@ from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.newton import Root, invert
 from causalregimes._inference.regression import bounded_inverse
 from causalregimes._models.influence import Influence
-from causalregimes._models.outcome.fitted import Prediction, Q
+from causalregimes._models.outcome.fitted import Prediction
 from causalregimes._models.probability.model import Score
 from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
 from causalregimes._panel.nodes import Run
@@ -50,7 +50,7 @@ class Term(NamedTuple):
     weight: Array | float
     residual: Array | float
     later: Prediction | None
-    fitted: Q | None = None
+    fitted: Prediction | None = None
     run: Run | None = None
     augmentation: Regime | None = None
 
@@ -115,9 +115,9 @@ def add_influence(
         _add_blocks(terms, source.weights.sampling, jacobian)
         for term in terms:
             if term.fitted and term.root is not STRUCTURAL:
-                node = term.fitted.regression.run[-1]
+                node = term.fitted.q.regression.run[-1]
                 solved_at[term.root] = node.step, node.slot, term.run is None
-                pooled.update([term.root] if term.fitted.regression.stage.is_pooled else [])
+                pooled.update([term.root] if term.fitted.q.regression.stage.is_pooled else [])
         return [_summand(term, regime, source) for term in terms]
 
     for regime in regimes:
@@ -167,7 +167,7 @@ def _add_blocks(terms: list[Term], sampling: Array, jacobian: dict[Root, dict[Ro
         known = term.root if len(term.root.inverse) else None
         for root, slope in term.later.derivatives(term.x, weights, known) if term.later else ():
             blocks[root] = blocks.get(root, 0) + term.loading @ slope
-        for root, slope in Prediction(term.fitted).derivatives(term.x, weights, known) if term.fitted else ():
+        for root, slope in term.fitted.derivatives(term.x, weights, known) if term.fitted else ():
             blocks[root] = blocks.get(root, 0) - term.loading @ slope
 
 

@@ -17,8 +17,8 @@ from causalregimes._inference.blocks import Block, Blocks, conditioned, conditio
 from causalregimes._inference.newton import NoSolution, Root, invert
 from causalregimes._inference.regression import linear_equations, logistic_equations, solve_linear, solve_logistic
 from causalregimes._models.outcome.design import Regression
-from causalregimes._models.outcome.fitted import Linear, Prediction, Q
-from causalregimes._models.outcome.recursion import response_at
+from causalregimes._models.outcome.fitted import Linear, Prediction
+from causalregimes._models.outcome.recursion import Regressed, response_at
 from causalregimes._msm.estimators.gcomp import GComputation, RegressedMean
 from causalregimes._msm.estimators.sandwich import Term, independent_terms
 from causalregimes._msm.estimators.standardisation import Key
@@ -52,24 +52,37 @@ class Targeted(GComputation):
         by_subject = x if isinstance(cells, slice) else x.take(cells, axis=1)
         return loading, by_subject, np.broadcast_to(h, x.shape[1])[cells]
 
-    def regress(self, key: Key, outcome: Array, regression: Regression, y: Array) -> Q:
-        if (key[1], regression.run[-1]) not in self._fluctuations:
-            self._target(key[1], outcome)
-        return self._fluctuated(key, outcome, regression)
+    @cached_method(lambda v: 2 * v.q.regression.node.size, lambda self: self._budget)
+    def _under_regime(self, at: tuple[Key, Regression]) -> Prediction:
+        """v_t, after the fluctuation."""
+        (regime, horizon), regression = at
+        if (horizon, regression.run[-1]) not in self._fluctuations:
+            self._target(horizon)
+        q = self.regressions.predict(regression, (regime, horizon), self._outcome(horizon))
+        if fluctuation := self._fluctuations[horizon, regression.run[-1]]:
+            x = self.covariates((regime, horizon))[1][:, : regression.node.size]
+            q = q.fluctuated(Linear(fluctuation.root, fluctuation.loadings[regime], x))
+        return Prediction(q, self.regime(regime).mixture(regression.run))
+
+    @cached_method(len, lambda self: self._budget // self._budgets)
+    def _outcome(self, horizon: int) -> Array:
+        return self.follow_up.outcome(horizon)
 
     def first_value(self, key: Key) -> Array:
-        first, outcome = self.until(key)[0], self.follow_up.outcome(key[1])
-        return self.regress(key, outcome, first, outcome).mean(self.regime(key[0]).mixture(first.run))
+        return self._under_regime((key, self.until(key)[0])).value
 
-    def _fluctuated(self, key: Key, outcome: Array, regression: Regression) -> Q:
-        q = self.regressions.predict(regression, key, outcome)
-        if not (fluctuation := self._fluctuations[key[1], regression.run[-1]]):
-            return q
-        x = self.covariates(key)[1][:, : regression.node.size]
-        return q.fluctuated(Linear(fluctuation.root, fluctuation.loadings[key[0]], x))
+    def steps(self, key: Key) -> Iterator[tuple[Regressed, Prediction]]:
+        """These residuals are always multiplied by W_t. For a fixed regime's followers, Q_t is v_t."""
+        later, is_among_followers = None, self.through_runs(key[0]).is_among_followers
+        for regression in reversed(self.until(key)):
+            v = self._under_regime((key, regression))
+            step = Regressed(v, response_at(regression.node, later, v.q.outcome))
+            yield step, v if is_among_followers else Prediction(v.q)
+            later = v.value
 
-    def _target(self, horizon: int, outcome: Array) -> None:
+    def _target(self, horizon: int) -> None:
         """Fits every regime's regressions and their common fluctuation, from the last node back."""
+        outcome = self._outcome(horizon)
         ending: dict[Node, list[tuple[int, Regression, Regression | None]]] = {}
         for regime in self.wanted[horizon]:
             regressions = self.until((regime, horizon))
@@ -78,11 +91,9 @@ class Targeted(GComputation):
 
         def followers(node: Node, loadings: dict[int, Array]) -> Iterator[Block]:
             for regime, regression, later in ending[node]:
-                key, value = (regime, horizon), None
-                if later:
-                    value = self._fluctuated(key, outcome, later).mean(self.regime(regime).mixture(later.run))
-                y = response_at(regression.node, value, outcome)
-                if (q := GComputation.regress(self, key, outcome, regression, y)).is_constant:
+                key = regime, horizon
+                y = response_at(regression.node, self._under_regime((key, later)).value if later else None, outcome)
+                if (q := self.regress(key, outcome, regression, y)).is_constant:
                     continue
                 _, x, h = self.covariates(key)
                 weights = self.through_runs(regime)[regression.run] * self.regressions.weights(regression)
@@ -144,13 +155,13 @@ class Targeted(GComputation):
     def solved_terms(self, key: Key, mean: RegressedMean, later: Prediction | None) -> Iterator[Term]:
         """Those of the regression before its fluctuation, and then the fluctuation's."""
         q = mean.under_regime.q
-        regression, initial, before = q.regression, q.fluctuated(None), later
+        regression, initial, before = q.regression, Prediction(q.fluctuated(None)), later
         if later and later.q.regression.stage is regression.stage:  # a pooled model is solved before any fluctuation
             before = Prediction(later.q.fluctuated(None), later.mixture)
         if not q.is_constant:
-            residual = response_at(regression.node, before.value if before else None, q.outcome) - initial()
+            residual = response_at(regression.node, before.value if before else None, q.outcome) - initial.value
             yield Term(q.root, regression.loading, regression.x(), regression.counts, residual, before, initial)
         if q.fluctuation:
             weight = self.through_runs(key[0])[mean.run] * regression.counts
             weight *= self.covariates(key)[2][: len(weight)]
-            yield Term(*q.fluctuation, weight, mean.residual, later, q, mean.run)
+            yield Term(*q.fluctuation, weight, mean.residual, later, mean.fitted, mean.run)

@@ -36,6 +36,11 @@ class RunWeights:
         weights._followed, weights.size = followed, followed.nbytes // 8
         return weights
 
+    @property
+    def is_among_followers(self) -> bool:
+        """Whether all who have a weight took the very treatments that the regime gives them."""
+        return self._followed is not None
+
     def __getitem__(self, run: Run) -> Array:
         weights = self._through[run][0]
         return weights if self._followed is None else weights * (self._followed[: len(weights)] > self._positions[run])
