@@ -62,35 +62,37 @@ def representatives(frame: pd.DataFrame, id: str, time: str, named: Named) -> pd
     picks the ones that it would pick from them all."""
     subject, keys = pd.factorize(subject_keys(frame[id]), use_na_sentinel=False)
     rank = np.argsort(np.argsort(luck_of(keys)))
-    is_chosen = np.arange(len(keys)) < _AT_RANDOM
+    is_chosen, on_rows = np.arange(len(keys)) < _AT_RANDOM, rank[subject]
     for feature in _features(frame, subject, time, named) if len(frame) else ():
-        first = np.full(feature.max() + 1, len(keys))
-        np.minimum.at(first, feature, rank[subject])
+        if feature.dtype == bool:
+            first = np.array([on_rows[feature].min(initial=len(keys))])
+        else:
+            np.minimum.at(first := np.full(feature.max() + 1, len(keys)), feature, on_rows)
         is_chosen[first[first < len(keys)]] = True
-    return frame[is_chosen[rank[subject]]]
+    return frame[is_chosen[on_rows]]
 
 
 def _features(frame: pd.DataFrame, subject: Array, time: str, named: Named) -> Iterator[Array]:
-    """Groupings of the rows. The shared subjects include one from each group."""
+    """Groupings of the rows, or masks of one group. The shared subjects include one from each group."""
     yield np.bincount(subject)[subject]
     when, times = pd.factorize(frame[time], use_na_sentinel=False)
-    when = when * (len(times) <= MAX_COLUMNS)
+    when = when * (_FEW_VALUES if len(times) <= MAX_COLUMNS else 0)
     for name in frame.columns:
         column = frame[name]
         is_ordered = column.dtype.kind in "biufmM"
         most_levels = _FEW_NUMBERS if is_ordered and name not in named.factors else MAX_COLUMNS + 1
         if column.dtype.kind == "f" and column.iloc[:10_000].nunique() > most_levels:  # its values need no numbering
             values = column.to_numpy(float, na_value=np.nan)
-            yield when * _FEW_VALUES + np.isnan(values)
-            yield from ((values == end).astype(int) for end in (np.nanmin(values), np.nanmax(values)))
+            yield when + np.isnan(values)
+            yield from (values == end for end in (np.nanmin(values), np.nanmax(values)))
             continue
         with suppress(TypeError, NotImplementedError):  # no term can read such a column
             codes, values = pd.factorize(column, use_na_sentinel=False)
             if name in named.columns:
-                yield when * _FEW_VALUES + (codes if len(values) <= _FEW_VALUES else column.isna().to_numpy())
-                yield codes * (len(values) <= most_levels)
+                yield when + (codes if len(values) <= _FEW_VALUES else column.isna().to_numpy())
+                yield from [codes] if len(values) <= most_levels else ()
             order = pd.Series(values if is_ordered else luck_of(values)).dropna()
-            yield from ((codes == end).astype(int) for end in (order.idxmin(), order.idxmax()) if len(order))
+            yield from (codes == end for end in (order.idxmin(), order.idxmax()) if len(order))
 
 
 def further_subjects(
