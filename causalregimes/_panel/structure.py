@@ -141,6 +141,7 @@ class Structure:
             "which terms never change",
             lambda: np.array([reading.has_steps and reading.is_determined(i, reading.subjects) for i in numbers]),
             np.logical_and,
+            suffices=lambda _: True,  # where a partition's own rows do change, `written` holds those terms by row
         )
         n_levels = [len(f.levels) if isinstance(f, Categorical) else 0 for f in design.factors]
         groups: dict[str | _ByLevel, list[int]] = defaultdict(list, {_ROWS: []})

@@ -290,7 +290,7 @@ def registry():
     data = pd.DataFrame({"id": who, "t": t, "L": random.normal(size=4 * n)})
     for j in range(30):
         data[f"x{j}"] = ((random.random(n) < 0.2).astype(np.int8) if j < 15 else random.normal(size=n))[who]
-    data["weight"] = random.normal(size=n)[who] + (who > n - 6) * t
+    data["weight"] = random.normal(size=n)[who] + (abs(who - 5500) < 3) * t / 10
     data["site"] = np.where(np.arange(n) % 4, np.arange(n) % 200, np.arange(n) * 50 // n * 4)[who]
     data["name"], data["w"] = "site " + data.site.astype(str), random.uniform(0.5, 2, n)[who]
     data["A"] = random.binomial(1, 1 / (1 + np.exp(-0.3 * (data.L + data.x0 - data.x20 + data.weight))))
@@ -313,11 +313,12 @@ BASELINE = " + ".join(f"x{j}" for j in range(30))
     ],
     ids=["baseline", "changing in one partition", "sites", "all", "dr"],
 )
-def test_wide_designs_keep_their_structure_on_partitions(registry, terms, outcome, options):
+def test_wide_designs_keep_their_structure_on_partitions(registry, terms, outcome, options, never_formed):
     left = "risk(D) ~ regime" if outcome else "risk(D) ~ regime * C(t)"
     formula = f"{left} | treat: A ~ L + {terms} | censor: C ~ L + {BASELINE}{outcome}"
     fits = both(formula, registry, dd.from_pandas(registry, 3), **ARMS, **options)
     assert isinstance(fits[1]._fit.model.denominators[0].x, Structured)
+    assert "weight" not in terms or fits[1]._fit.panel.is_baseline("weight"), "No shared subject's should change."
     same(fits, lambda res: res.models["treat"].tidy())
 
 
