@@ -36,7 +36,11 @@ def with_prepared(fitting: Fitting, read_piece: Opener, then: Callable[[Prepared
 
     def run(then: Callable[[Prepared], Any]) -> Any:
         piece = read_piece()
-        return fitting.run(piece.frame, lambda *parts: then(Prepared(*parts, piece.shared)), False, piece.is_own)[0]
+
+        def handed_on(model: Model, sample: Sample, findings: Findings) -> Any:
+            return then(Prepared(model, sample, findings, piece.shared))
+
+        return fitting.run(piece.frame, handed_on, False, piece.is_own)[0]
 
     def compact(prepared: Prepared) -> Prepared:
         prepared.model.panel.release_columns()
