@@ -11,6 +11,7 @@ import numpy as np
 from causalregimes._core.arrays import Array, Rows, numbers_at
 from causalregimes._core.errors import CausalRegimesError, EstimationError
 from causalregimes._core.partitions import aside, total
+from causalregimes._core.threads import each_in_threads, would_spread
 from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.terms import Terms
@@ -23,6 +24,7 @@ from causalregimes._inference.structured.matrix import Structured
 from causalregimes._models.report import Report
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.layout import Layout
+from causalregimes._panel.panel import Panel
 from causalregimes._panel.structure import Reading, Structure
 from causalregimes._panel.view import View
 
@@ -34,6 +36,14 @@ def positions_by_step(rows: Rows, layout: Layout) -> dict[int, slice]:
     else:
         ends = np.searchsorted(rows, layout.offsets)
     return {step: slice(int(ends[step]), int(ends[step + 1])) for step in (ends[:-1] < ends[1:]).nonzero()[0].tolist()}
+
+
+def _read_columns(panel: Panel, terms: Terms) -> None:
+    """Has the panel sort its columns of plain numbers, several at once. Those of other types can be refused."""
+    names = {factor.name for factor in terms.factors}
+    types = ((str(name), kind) for name, kind in panel.frame.dtypes.items() if name in names)
+    plain = [name for name, kind in types if isinstance(kind, np.dtype) and kind.kind in "biuf"]
+    each_in_threads(panel.as_held, plain, panel.layout.n_rows)
 
 
 class ModelMatrix:
@@ -66,6 +76,8 @@ class ModelMatrix:
         steps = positions_by_step(view.rows, panel.layout)
         self.of_time = of_time = reading_only(terms, {panel.time}, panel.names) if len(steps) > 1 else []
         self.design = Design(terms, scope, purpose, shared=of_time if of_time and panel.times is not None else ())
+        if would_spread(panel.layout.n_rows):
+            _read_columns(panel, terms)
         reading = Reading(self.design, view)
         reading.values = self.design.learn(reading.table_for)
         self.positions: dict[int, Rows] = dict(steps)
@@ -95,8 +107,11 @@ class ModelMatrix:
             self.conditioner = dense_conditioner(kept(slice(None)))
             self._forth = self.conditioner.transform
         self.x = x[: len(self._forth)]
-        for at in pieces(view.size):
+
+        def condition(at: slice) -> None:
             self.x[:, at] = self._forth @ x[:, at]
+
+        each_in_threads(condition, pieces(view.size), x.size)
 
     def _build_structured(self, reading: Reading, used: Array | None) -> bool:
         if not (structure := Structure.of(reading, self.design.shared)):

@@ -7,6 +7,7 @@ import numpy as np
 
 from causalregimes._aft.estimators.gtest import GTest
 from causalregimes._core.arrays import Array
+from causalregimes._core.threads import in_threads
 from causalregimes._inference.crossing import root_between
 
 GRID_POINTS = 101
@@ -49,7 +50,7 @@ class ScoreCurve:
         from scipy.optimize import minimize_scalar
 
         knots = self._grid()
-        z = np.array([self.z(knot) for knot in knots])
+        z = np.array(list(in_threads(self.z, knots, self.test.layout.n_rows)))
         around = np.array([z[:-2], z[1:-1], z[2:]]) * np.sign(z[1:-1])
         is_dip = (around[1] > 0) & (around[1] < around[[0, 2]].min(axis=0) - 1e-9)
         for i in 1 + np.flatnonzero(is_dip & (not self.test.problem.q.jumps)):

@@ -12,6 +12,7 @@ from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, EstimationError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import is_partitioned, must_agree, once, total
+from causalregimes._core.threads import each_in_threads
 from causalregimes._formula.names import Scope
 from causalregimes._inference.blocks import Block, pieces
 from causalregimes._inference.newton import NoSolution, Root
@@ -333,8 +334,11 @@ class ProbabilityFit:
         model, observed = self.model, np.empty(len(self.model.y))
         if model.times is not None:
             return self.apply(model.likelihood.observed, model.y)
-        for at in pieces(len(observed), _ROWS_AT_ONCE):
+
+        def fill(at: slice) -> None:
             observed[at] = self.apply(model.likelihood.observed, model.y, rows=slice(*at.indices(len(observed))[:2]))
+
+        each_in_threads(fill, pieces(len(observed), _ROWS_AT_ONCE), len(observed))
         return observed
 
     def probabilities(self) -> Array:
