@@ -42,6 +42,13 @@ def length(rows: Rows) -> int:
     return int(rows.stop - rows.start) if isinstance(rows, slice) else len(rows)
 
 
+def crossed(first: Array, second: Array) -> Array:
+    """`first @ second.T`. For a few lines of each, a product for each line is about twice as quick."""
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and 1 < len(first) < 8 and len(second) < 8:
+        return np.asarray(second @ first[..., None])[..., 0]
+    return first @ second.T
+
+
 class Cache(Generic[T]):
     """A function whose results are kept in a `Store`. A method takes `cached_method` instead, which makes no cycle."""
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, crossed
 from causalregimes._core.partitions import total
 from causalregimes._inference.blocks import Block, Blocks, summed
 from causalregimes._inference.newton import MAX_STEPS, Equations, NoSolution, Root, invert, solve_from
@@ -31,7 +31,7 @@ def logistic_equations(params: Array, block: Block) -> tuple[Array, Array]:
     np.exp(p, out=p)  # the solver ignores overflow, which rightly gives 0 below
     p += 1.0
     np.divide(1.0, p, out=p)
-    return x @ (weights * (y - p)), (x * (weights * (p - p * p))) @ x.T
+    return x @ (weights * (y - p)), crossed(x * (weights * (p - p * p)), x)
 
 
 class Moments(NamedTuple):
@@ -65,7 +65,7 @@ def first_logistic_step(blocks: Sequence[Block]) -> Array | None:
     if not 0 < events < size:
         return None
     mean = events / size
-    intercept = sum(b.loading @ (b.x @ b.weights) for b in blocks) / size
+    intercept = np.sum([b.loading @ (b.x @ b.weights) for b in blocks], axis=0) / size
     step = (sum(b.loading @ (b.x @ (b.weights * b.y)) for b in blocks) / events - intercept) / (1 - mean)
     if abs(intercept @ intercept - 1) > 0.01 or any(np.abs(step @ b.loading @ b.x).max() > 5 for b in blocks):
         return None
@@ -131,7 +131,7 @@ def _climb(equations: Equations, blocks: Blocks, params: Array) -> Root:
 
 def linear_equations(params: Array, block: Block) -> tuple[Array, Array]:
     weighted = block.x * block.weights
-    return weighted @ (block.y - block.offset - params @ block.x), weighted @ block.x.T
+    return weighted @ (block.y - block.offset - params @ block.x), crossed(weighted, block.x)
 
 
 def solve_linear(equations: Equations, width: int) -> Root:

@@ -6,7 +6,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.arrays import Array, Rows, crossed
 from causalregimes._core.partitions import total
 from causalregimes._core.threads import each_in_threads, in_threads
 from causalregimes._inference.blocks import pieces
@@ -42,11 +42,11 @@ class SummedScores:
 
     def crossed(self, slopes: Array) -> Array:
         """`slopes @ scores.T`."""
-        crossed = np.empty((slopes.shape[0], len(self._is_plain)))
-        crossed[:, self._is_plain] = slopes @ self._plain.T
+        products = np.empty((slopes.shape[0], len(self._is_plain)))
+        products[:, self._is_plain] = slopes @ self._plain.T
         for fit, sums in self._wide.items():
-            crossed[:, self._places[fit]] = slopes @ sums.T
-        return crossed
+            products[:, self._places[fit]] = slopes @ sums.T
+        return products
 
 
 class Influence:
@@ -77,7 +77,7 @@ class Influence:
     def add_slopes(self, slopes: Array, scores: Iterable[Score]) -> None:
         """Adds to the Jacobian, from the equations' slopes in a quantity of each subject and that quantity's scores."""
         for fit, loading, values in scores:
-            self.jacobian[:, self.places[fit]] += slopes @ values.T @ loading.T
+            self.jacobian[:, self.places[fit]] += crossed(slopes, values) @ loading.T
 
     def total(self, bread: Array | None = None) -> Array:
         """The whole influence, times `bread` if that is given. It takes the place of `terms`."""

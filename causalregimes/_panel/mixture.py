@@ -12,9 +12,8 @@ Share = Array | None
 """A number for each subject of a node, or true and false if nothing is left to chance. None stands for 1."""
 
 
-def times(first: Array | None, second: Share) -> Array | None:
-    """The product, in which None stands for 1."""
-    return first if second is None else second if first is None else first * second
+def times(values: Array, share: Share) -> Array:
+    return values if share is None else values * share
 
 
 class Mixture:
@@ -25,8 +24,7 @@ class Mixture:
         self.is_certain = all(share is None or share.dtype == bool for share in shares.values())
 
     def mean(self, q: OfSetting) -> Array:
-        parts = (q(setting) if share is None else share * q(setting) for setting, share in self.shares.items())
-        return reduce(np.add, parts)
+        return reduce(np.add, (times(q(setting), share) for setting, share in self.shares.items()))
 
 
 AS_OBSERVED = Mixture({(): None})

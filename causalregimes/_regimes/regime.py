@@ -78,7 +78,7 @@ class Regime(DensityRatio):
         for node in run:
             of_node = {fixed[1]: None} if fixed and fixed[0] is node else self.at(node).shares(node)
             shares = {
-                (*chosen, level): times(share, further)
+                (*chosen, level): further if share is None else times(share, further)
                 for chosen, share in shares.items()
                 for level, further in of_node.items()
             }

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, crossed
 from causalregimes._core.caching import cached_property
 from causalregimes._inference.newton import Root
 from causalregimes._inference.regression import expit
 from causalregimes._models.outcome.design import Regression
-from causalregimes._panel.mixture import AS_OBSERVED, Mixture, Share, times
+from causalregimes._panel.mixture import AS_OBSERVED, Mixture, times
 from causalregimes._panel.nodes import Setting
 
 
@@ -117,14 +117,13 @@ class Prediction:
         q, shares, settled = self.q, self.mixture.shares, self.q.regression.node.settled
         weights = weights if settled is None else weights * ~settled
 
-        def weighted(mean: Array | None, share: Share) -> Array:
-            slope = times(None if mean is None else mean - mean * mean, share)
-            return weights if slope is None else weights * slope
+        def weighted(mean: Array) -> Array:
+            return weights * (mean - mean * mean) if q.is_logistic else weights
 
         if self.mixture.is_certain:
-            whole = weighted(self.value if q.is_logistic else None, None)
-            return {setting: whole if share is None else whole * share for setting, share in shares.items()}, whole
-        slopes = {setting: weighted(q(setting) if q.is_logistic else None, share) for setting, share in shares.items()}
+            whole = weighted(self.value)
+            return {setting: times(whole, share) for setting, share in shares.items()}, whole
+        slopes = {setting: times(weighted(q(setting)), share) for setting, share in shares.items()}
         return slopes, reduce(np.add, slopes.values())
 
     def derivatives(self, x: Array, weights: Array, but: Root | None = None) -> Iterator[tuple[Root, Array]]:
@@ -139,7 +138,7 @@ class Prediction:
             return
         x, (slopes, whole) = x if size == x.shape[1] else x[:, :size], self._slopes(weights[:size])
         if has_terms:
-            crossed = reduce(np.add, ((x * slope) @ regression.x(setting).T for setting, slope in slopes.items()))
-            yield q.root, crossed @ regression.loading.T
+            parts = (crossed(x * slope, regression.x(setting)) for setting, slope in slopes.items())
+            yield q.root, reduce(np.add, parts) @ regression.loading.T
         if fluctuation:
-            yield fluctuation.root, x @ (fluctuation.x * whole).T @ fluctuation.loading.T
+            yield fluctuation.root, crossed(x, fluctuation.x * whole) @ fluctuation.loading.T

@@ -15,6 +15,7 @@ from causalregimes._inference.blocks import Factored
 from causalregimes._inference.newton import Root
 from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
+from causalregimes._models.influence_in_threads import add_each
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
@@ -36,9 +37,9 @@ _CERTAIN = 16
 
 @dataclass(frozen=True, eq=False)
 class RegressedMean(ConditionalMean):
-    """`fitted` is the Q_t in the residual."""
+    """Its residual is only ever multiplied by W_t. So the Q_t in it, `fitted`, need hold only where W_t is not 0."""
 
-    under_regime: Prediction
+    step: Regressed
     fitted: Prediction
 
 
@@ -60,23 +61,25 @@ class GComputation(ConditionalMeans):
     def recursion(self, key: Key) -> Recursion:
         return Recursion(self.until(key), self.regime(key[0]).mixture, self.follow_up.outcome(key[1]))
 
-    def steps(self, key: Key) -> Iterator[tuple[Regressed, Prediction]]:
-        """From the last regression back to the first, each with the Q_t for its residual."""
+    def steps(self, key: Key) -> Iterator[Regressed]:
+        """From the last regression back to the first."""
         recursion = self.recursion(key)
-        return ((step, Prediction(step.q)) for step in recursion.run(partial(self.regress, key, recursion.outcome)))
+        return recursion.run(partial(self.regress, key, recursion.outcome))
 
     def _solve(self, key: Key) -> None:
         self.means(key)
 
     @cached_method(lambda means: 6 * sum(len(mean.value) for mean in means), lambda self: self._kept_means)
     def means(self, key: Key) -> list[RegressedMean]:
-        regime, means = self.regime(key[0]), []
-        for step, fitted in self.steps(key):
+        regime, uses_weights, means = self.regime(key[0]), self.weights.model.request.uses_weights, []
+        needs_q = uses_weights and not self.through_runs(key[0]).is_among_followers  # among followers, Q_t is v_t
+        for step in self.steps(key):
             run, further = step.q.regression.run, None
-            if self.weights.model.request.uses_weights and (augmentation := regime.augmentation(run)):
+            if uses_weights and (augmentation := regime.augmentation(run)):
                 further = step.q.mean(augmentation.mixture(run))
+            fitted = Prediction(step.q) if needs_q else step.under_regime
             residual = (step.response - fitted.value) * step.q.regression.counts
-            means.append(RegressedMean(run, step.value, residual, step.under_regime, fitted, further=further))
+            means.append(RegressedMean(run, step.value, residual, step, fitted, further=further))
         return means[::-1]
 
     def until(self, key: Key) -> list[Regression]:
@@ -91,19 +94,20 @@ class GComputation(ConditionalMeans):
 
     def solved_terms(self, key: Key, mean: RegressedMean, later: Prediction | None) -> Iterator[Term]:
         """The terms of the equations that were solved at one run of nodes."""
-        if not (q := mean.under_regime.q).is_constant:
-            regression = q.regression
-            yield Term(q.root, regression.loading, regression.x(), regression.counts, mean.residual, later, mean.fitted)
+        if not (q := mean.step.q).is_constant:
+            regression, fitted = q.regression, Prediction(q)
+            residual = mean.step.response - fitted.value
+            yield Term(q.root, regression.loading, regression.x(), regression.counts, residual, later, fitted)
 
     def _terms(self, instruments: Callable[[int], Factored] | None, is_corrected: bool, key: Key) -> Iterator[Term]:
         means, instrument = self.means(key), instruments(key[0]) if instruments else None
         if instrument:
-            yield Term(STRUCTURAL, *instrument, 1.0, 0.0, means[0].under_regime)
-        for mean, later in zip(means, [*(mean.under_regime for mean in means[1:]), None], strict=True):
+            yield Term(STRUCTURAL, *instrument, 1.0, 0.0, means[0].step.under_regime)
+        for mean, later in zip(means, [*(mean.step.under_regime for mean in means[1:]), None], strict=True):
             if not instrument:
                 yield from self.solved_terms(key, mean, later)
                 continue
-            q, run, loading, x = mean.under_regime.q, mean.run, instrument.loading, instrument.x[:, : len(mean.value)]
+            q, run, loading, x = mean.step.q, mean.run, instrument.loading, instrument.x[:, : len(mean.value)]
             if mean.further is not None and (further := self.regime(key[0]).augmentation(run)):
                 weights, augmented = self.through_runs(key[0]), Prediction(q, further.mixture(run))
                 before, previous = weights.before(run), weights.previous.get(run)
@@ -116,13 +120,15 @@ class GComputation(ConditionalMeans):
     def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
         groups = [(horizon, regimes) for d, horizon in self.needed if (regimes := self.solved_with(d, horizon))[0] == d]
 
-        def add_group(horizon: int, regimes: Sequence[int]) -> None:
+        def add_group(number: int, into: Influence) -> None:
+            horizon, regimes = groups[number]
             back, narrowed = narrow(instrument, regimes, horizon)
             few = into.narrow(back.shape[1])
             add_influence(horizon, regimes, partial(self._terms, narrowed, is_corrected), self, few)
             into.add(back, few)
 
-        together(partial(add_group, *group) for group in progress(groups, len(groups), "standard errors"))
+        numbers = progress(range(len(groups)), len(groups), "standard errors")
+        add_each(add_group, numbers, into, 2 * len(self.weights.sampling))
 
     def check(self, findings: Findings) -> None:
         if any(submodel.aliased for r in self.model.regressions.values() for submodel in r.stage.submodels):

@@ -71,7 +71,7 @@ class _Summand(NamedTuple):
 
 def independent_terms(loading: Array) -> Array:
     """Marks the terms that are neither 0 nor a combination of those before them."""
-    used = loading.any(axis=1)
+    used = np.asarray(loading.any(axis=1))
     if used.sum() > 1:
         used[used] = Conditioner.of(loading[used]).kept
     return used
@@ -176,7 +176,8 @@ def _add_subjects(
 ) -> None:
     """Works in only those equations that the regime's terms reach, which are few if the model is saturated."""
     loadings = [multipliers[term.root] @ term.loading for term in terms]
-    if (reached := np.hstack([into.terms[:, :0], *loadings]).any(axis=1)).all():
+    reached = np.asarray(np.hstack([into.terms[:, :0], *loadings]).any(axis=1))
+    if reached.all():
         _add_terms(key, terms, loadings, source, into)
     elif reached.any():
         few = into.narrow(int(reached.sum()))

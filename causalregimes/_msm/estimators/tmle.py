@@ -5,6 +5,7 @@ weighted by h W_t and pooled over regimes, so it makes the doubly robust correct
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -71,13 +72,11 @@ class Targeted(GComputation):
     def first_value(self, key: Key) -> Array:
         return self._under_regime((key, self.until(key)[0])).value
 
-    def steps(self, key: Key) -> Iterator[tuple[Regressed, Prediction]]:
-        """These residuals are always multiplied by W_t. For a fixed regime's followers, Q_t is v_t."""
-        later, is_among_followers = None, self.through_runs(key[0]).is_among_followers
+    def steps(self, key: Key) -> Iterator[Regressed]:
+        later = None
         for regression in reversed(self.until(key)):
             v = self._under_regime((key, regression))
-            step = Regressed(v, response_at(regression.node, later, v.q.outcome))
-            yield step, v if is_among_followers else Prediction(v.q)
+            yield Regressed(v, response_at(regression.node, later, v.q.outcome))
             later = v.value
 
     def _target(self, horizon: int) -> None:
@@ -136,7 +135,8 @@ class Targeted(GComputation):
                 f"The fluctuation of {regression.stage.purpose} did not converge. "
                 "Use truncate=, fewer terms in the structural model, or method='dr'."
             ) from None
-        return root and _Fluctuation(root, {regime: conditioner(loading) for regime, loading in loadings.items()})
+        loadings = {regime: conditioner(loading) for regime, loading in loadings.items()}
+        return _Fluctuation(root, loadings) if root else None
 
     def _solved(self, blocks: Blocks, width: int) -> Root | None:
         if not self.regressions.is_logistic:
@@ -154,13 +154,13 @@ class Targeted(GComputation):
 
     def solved_terms(self, key: Key, mean: RegressedMean, later: Prediction | None) -> Iterator[Term]:
         """Those of the regression before its fluctuation, and then the fluctuation's."""
-        q = mean.under_regime.q
-        regression, initial, before = q.regression, Prediction(q.fluctuated(None)), later
+        q, response, before = mean.step.q, mean.step.response, later
+        regression = q.regression
         if later and later.q.regression.stage is regression.stage:  # a pooled model is solved before any fluctuation
             before = Prediction(later.q.fluctuated(None), later.mixture)
-        if not q.is_constant:
-            residual = response_at(regression.node, before.value if before else None, q.outcome) - initial.value
-            yield Term(q.root, regression.loading, regression.x(), regression.counts, residual, before, initial)
+            response = response_at(regression.node, before.value, q.outcome)
+        initial = Regressed(Prediction(q.fluctuated(None)), response)
+        yield from super().solved_terms(key, replace(mean, step=initial), before)
         if q.fluctuation:
             weight = self.through_runs(key[0])[mean.run] * regression.counts
             weight *= self.covariates(key)[2][: len(weight)]
