@@ -1,14 +1,11 @@
 """Runs code on every partition, pass after pass, until all the sums that it asks for are known."""
 
-import gc
 import pickle
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce, wraps
+from functools import reduce
 from itertools import count
-from threading import Lock
-from time import thread_time
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import cloudpickle
@@ -34,9 +31,6 @@ from causalregimes._inference.progress import Progress
 P = TypeVar("P")
 T = TypeVar("T")
 _FAN_IN = 8
-_FREEZING = Lock()
-_LARGE = 0.05
-"""Seconds of work, below which a task leaves too little behind to be worth a collection."""
 
 
 def task(function: Callable[..., Any], *args: Any) -> Delayed:
@@ -94,28 +88,6 @@ class _Parts(NamedTuple):
         return _Parts(sums, merged(self.errors, other.errors))
 
 
-def tidy(function: Callable[..., T]) -> Callable[..., T]:
-    """For a task that prepares a model, whose arrays refer to each other. A worker would hold many such, and pause."""
-
-    @wraps(function)
-    def run(*args: Any) -> T:
-        # If the user has frozen objects, the lock stays taken: counting them at each task would be slow.
-        if hides_older_objects := _FREEZING.acquire(blocking=False) and not gc.get_freeze_count():
-            gc.freeze()  # so that the collection need not look at them
-        try:
-            began, result = thread_time(), function(*args)
-            if thread_time() - began > _LARGE:
-                gc.collect()
-            return result
-        finally:
-            if hides_older_objects:
-                gc.unfreeze()
-                _FREEZING.release()
-
-    return run
-
-
-@tidy
 def _attempt(pickled_code: bytes, known: dict[Key, bytes], *inputs: Any) -> _Parts:
     with running(run := PartitionRun(known, has_rows=True)):
         try:
@@ -128,7 +100,6 @@ def _attempt(pickled_code: bytes, known: dict[Key, bytes], *inputs: Any) -> _Par
     return _Parts(run.parts, {})
 
 
-@tidy
 def _finish(pickled_code: bytes, known: dict[Key, bytes], *inputs: Any) -> Any:
     with running(PartitionRun(known, has_rows=True)):
         return pickle.loads(pickled_code)(*inputs)

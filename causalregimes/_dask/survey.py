@@ -16,7 +16,7 @@ from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.partitions import DISAGREEMENT, Key, NeedsAllRows, PartitionRun, Pending, must_agree, running
 from causalregimes._dask.frames import Packed, in_order, luck_of, stacked, subject_keys, unpacked
 from causalregimes._dask.messages import Errors, Keyed, PartitionError, PartitionFinding, findings_of, keyed, merged
-from causalregimes._dask.passes import computed, constant, reduced, task, tidy
+from causalregimes._dask.passes import computed, constant, reduced, task
 from causalregimes._dask.preparing import Opener, Prepared, opener, with_prepared
 from causalregimes._dask.shared import Named, Piece, further_subjects, representatives
 from causalregimes._fitting.steps import Fitting
@@ -134,7 +134,6 @@ class Agreed(NamedTuple):
         return cls(shared, _facts(fitting, shared), run.known, takes_sums, uuid4().hex)
 
 
-@tidy
 def _survey(fitting: Fitting, packed: Packed, agreed: Agreed) -> Survey:
     id, shared, usual = str(fitting.id), agreed.shared, agreed.facts
     further = shared.iloc[:0].copy()
