@@ -246,14 +246,18 @@ def test_each_partition_is_prepared_once_if_there_is_room(openings):
     assert len(openings) == 3 + 1  # the sample for the checks is the last
 
 
-@pytest.mark.parametrize("room", [0, 800_000])
+@pytest.mark.parametrize("share", [0, 0.5])
 @pytest.mark.parametrize("name", ["dr, pooled", "risks in subgroups"])
-def test_partitions_without_room_are_prepared_again_and_give_the_same_fit(name, room, monkeypatch, openings):
-    monkeypatch.setattr(kept, "budget", lambda: room)
-    monkeypatch.setattr(kept, "_ALL", held := WeakSet())
+def test_partitions_without_room_are_prepared_again_and_give_the_same_fit(name, share, monkeypatch, openings):
     file, formula, options = CASES[name]
-    fits = both(formula, data := short(file), dd.from_pandas(data, 3), **options)
-    assert len(openings) > 10 and room / 10 <= sum(snapshots.size for snapshots in held) <= room
+    frame = dd.from_pandas(data := short(file), 3)
+    monkeypatch.setattr(kept, "_ALL", held := WeakSet())
+    fits = [cr.fit(formula, frame, **options)] if share else []
+    room = share * sum(snapshots.size for snapshots in held)
+    monkeypatch.setattr(kept, "budget", lambda: room)
+    openings.clear()
+    fits += both(formula, data, frame, **options)  # for which the first fit gives up its room
+    assert len(openings) > 10 and room / 2 <= sum(snapshots.size for snapshots in held) <= room
     del fits
     gc.collect()
     assert not held
