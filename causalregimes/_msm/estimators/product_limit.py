@@ -8,7 +8,6 @@ weight is rescaled, and the factor of the horizon is multiplied back.
 """
 
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -106,8 +105,12 @@ class ProductLimit(InverseProbabilityWeighting):
                 factor.differentiate_since_last_row(horizon, followers, terms._replace(x=values * is_capped), into)
 
         def own_slopes() -> dict[int, Array]:
-            """A pass ends at this sum, so it need not differentiate the weights."""
-            self._add_terms(regime, None, replace(solution, include_nuisance=False), into, record)
+            """A pass ends at this sum, so it needs the terms alone."""
+            horizons = self.working.horizons(regime)
+            for horizon, followers, _ in self.weights.steps(regime, max(horizons)):
+                if horizon in horizons:
+                    part = self.weighted_outcomes(regime, horizon, followers := self._measured(followers))[0]
+                    record(horizon, followers, solution.terms(part), None)
             return slopes
 
         all_slopes = total("the slopes in the rescaling", own_slopes) if is_partitioned() else slopes
