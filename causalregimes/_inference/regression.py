@@ -44,16 +44,24 @@ class Moments(NamedTuple):
     mean: float
     intercept: Array
 
+    @property
+    def log_odds(self) -> float:
+        return log(self.mean / (1 - self.mean))
+
     def distance_from(self, root: Root, solved: "Moments") -> float:
         """The square of the step from the `root` of a `solved` response, in standard errors."""
         change = self.sums - solved.sums
         return float(change @ root.inverse @ change)
 
     def start_from(self, root: Root, solved: "Moments") -> Array:
-        """A Newton step from the `root` of a `solved` response, without a pass. The mean's log odds move exactly."""
+        """A Newton step from the `root` of a `solved` response, without a pass.
+
+        The mean's log odds move exactly, and the information for the rest of the step grows with the mean's variance.
+        """
         old, new = solved.mean, self.mean
-        curvature = log(new * (1 - old) / (old * (1 - new))) - (new - old) / (old * (1 - old))
-        return root.params + root.inverse @ (self.sums - solved.sums) + curvature * self.intercept
+        rest = root.inverse @ (self.sums - solved.sums) - (new - old) / (old * (1 - old)) * self.intercept
+        growth = new * (1 - new) / (old * (1 - old))
+        return root.params + (self.log_odds - solved.log_odds) * self.intercept + rest / growth
 
 
 def first_logistic_step(blocks: Sequence[Block]) -> Array | None:

@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
@@ -114,7 +113,7 @@ class Regressions:
         earlier = [] if is_partitioned() else filter(None, map(self._solved.get, [(stage, regime), (stage, None)]))
         nearest = min(earlier, key=lambda fit: moments.distance_from(*fit), default=None)
         warm = moments.start_from(*nearest) if nearest else None
-        root = solve_logistic(lambda: blocks, moments.intercept * scipy.special.logit(share), warm)
+        root = solve_logistic(lambda: blocks, moments.intercept * moments.log_odds, warm)
         kept = to_keep(root, lambda: blocks)
         self._solved[stage, regime] = self._solved[stage, None] = (kept if len(kept.inverse) else root), moments
         return kept
