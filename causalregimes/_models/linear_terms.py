@@ -35,7 +35,7 @@ class LinearTerms(NamedTuple):
         """`is_used` marks subjects, and `start` is the place of the first parameter."""
         assert part.clause.terms is not None
         used, view = is_used[panel.layout.subjects_of(part.rows)], View(panel, part.rows, undecided=True)
-        matrix = ModelMatrix(part.clause.terms, scope, part.purpose, view, used, may_structure=True)
+        matrix = ModelMatrix(part.clause.terms, scope, part.purpose, view, used)
         submodel = Submodel(part, matrix.design.names, matrix.conditioner, int(used.sum()), start)
         return cls(submodel, matrix.design, of_matrix(matrix), used)
 

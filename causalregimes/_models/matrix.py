@@ -64,9 +64,7 @@ class ModelMatrix:
         view: View,
         used: Array | None = None,
         may_stagger: bool = False,
-        may_structure: bool = False,
     ) -> None:
-        self._may_structure = may_structure
         aside(partial(self._build, terms, scope, purpose, view, used, may_stagger))
 
     def _build(
@@ -83,7 +81,7 @@ class ModelMatrix:
         self.positions: dict[int, Rows] = dict(steps)
         """Where each time's rows stand among these."""
         require_rows(used, purpose)
-        if self._may_structure and self._build_structured(reading, used):
+        if self._build_structured(reading, used):
             return
         values = [reading.on_rows(i) for i in range(len(reading.values))]
         first = np.array([at.start for at in steps.values()])
@@ -193,12 +191,6 @@ class Submodel:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "params", slice(self.start, self.start + len(self.conditioner.transform)))
-
-    @classmethod
-    def after(cls, before: list["Submodel"], part: Part, names: list[str], x: Array, used: Array) -> "Submodel":
-        require_rows(used, part.purpose)
-        conditioner = dense_conditioner(x if used.all() else x.compress(used, axis=1))
-        return cls(part, names, conditioner, int(used.sum()), width_of(before))
 
     @property
     def aliased(self) -> list[str]:

@@ -162,7 +162,7 @@ def _covariate_model(part: Part, variable: Treatment, y: Array, panel: Panel, sc
     observed = np.take(variable.levels, y) if variable.coding else y
     exact = Exact(part, scope)
     if part.clause.terms is not None:
-        matrix = ModelMatrix(part.clause.terms, scope, part.purpose, view, may_structure=True)
+        matrix = ModelMatrix(part.clause.terms, scope, part.purpose, view)
         exact = Exact(part, scope, matrix, _least_squares(matrix, observed))
     if not (odd := np.abs(exact.values(view) - observed) > 1e-7 * np.abs(observed).max()).any():
         return exact

@@ -46,9 +46,7 @@ class Stage:
     def add(self, part: Part, view: View, used: Array, scope: Scope, names: list[str] | None = None) -> None:
         """A submodel that is fitted on the `used` rows of the view."""
         assert part.clause.terms is not None
-        self.matrices.append(
-            matrix := ModelMatrix(part.clause.terms, scope, part.purpose, view, used, may_structure=True)
-        )
+        self.matrices.append(matrix := ModelMatrix(part.clause.terms, scope, part.purpose, view, used))
         n_rows, start = int((used & view.panel.owns(view.rows)).sum()), width_of(self.submodels)
         self.submodels.append(Submodel(part, names or matrix.design.names, matrix.conditioner, n_rows, start))
 

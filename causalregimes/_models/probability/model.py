@@ -120,7 +120,7 @@ class ProbabilityModel:
             self.likelihood = self._likelihood(view)
             if isinstance(self.likelihood, Ordinal):
                 terms = terms.keeping(lambda _: True)
-            self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view, may_stagger=True, may_structure=True)
+            self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view, may_stagger=True)
             self.x = np.vstack([matrix.x, self.sigma.terms_on(view)]) if self.sigma else matrix.x
             common = None if matrix.is_factored else self.likelihood.expand(np.asarray(matrix.loading(0)))
             if matrix.structure and common is not None:

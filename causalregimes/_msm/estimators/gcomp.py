@@ -46,7 +46,7 @@ class RegressedMean(ConditionalMean):
 class GComputation(ConditionalMeans):
     """The conditional means of each regime and horizon, made from their coefficients whenever they are needed."""
 
-    _kept_means = 40 * BUDGET
+    _kept_means = 15 * BUDGET
 
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
@@ -69,7 +69,7 @@ class GComputation(ConditionalMeans):
     def _solve(self, key: Key) -> None:
         self.means(key)
 
-    @cached_method(lambda means: 6 * sum(len(mean.value) for mean in means), lambda self: self._kept_means)
+    @cached_method(lambda means: 4 * sum(len(mean.value) for mean in means), lambda self: self._kept_means)
     def means(self, key: Key) -> list[RegressedMean]:
         regime, uses_weights, means = self.regime(key[0]), self.weights.model.request.uses_weights, []
         needs_q = uses_weights and not self.through_runs(key[0]).is_among_followers  # among followers, Q_t is v_t

@@ -117,7 +117,7 @@ class HistoryStructure(Structure):
         """The same terms, if they are wide, have an intercept, and so keep their structure in a Cox model."""
         if not is_wide_design(self.design.sharing(())) or self.design.columns[0]:
             return None
-        matrix = ModelMatrix(self.design.terms, self.scope, PURPOSE, View(self.panel, self.rows), may_structure=True)
+        matrix = ModelMatrix(self.design.terms, self.scope, PURPOSE, View(self.panel, self.rows))
         return matrix if matrix.structure else None
 
     def predictor(self, params: Array) -> Array:
