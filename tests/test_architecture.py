@@ -144,3 +144,7 @@ def test_the_signatures_and_the_help_name_every_option():
     assert set(options(cr.ModelSpec)) == set(SPEC_OPTIONS) and set(options(cr.ModelSpec.fit)) == set(FIT_OPTIONS)
     assert [name for name in options(cr.fit) if f"\n{name}\n    " not in inspect.getdoc(cr.fit)] == []
     assert typing.get_type_hints(cr.fit)["return"] is cr.Results
+
+
+def test_no_cached_property_takes_the_lock_on_which_threads_could_wait_for_ever():
+    assert [path.name for path in FILES if ["functools", "cached_property"] in imports(path)] == []

@@ -10,7 +10,7 @@ from many_fits import ARMS, FITS, fitted
 
 import causalregimes as cr
 from causalregimes._core import threads
-from causalregimes._core.caching import cached_property
+from causalregimes._core.caching import Store, cached_property
 from causalregimes._core.partitions import PartitionRun, running
 from causalregimes._core.threads import in_threads, in_turns, using_threads
 
@@ -104,9 +104,15 @@ def test_no_job_waits_for_the_turn_of_one_that_failed():
         in_turns(lambda number, turn: 1 / number, range(8), LARGE, 0)
 
 
-@pytest.mark.parametrize("name", [name for name, (_, options) in FITS.items() if not IN_PROCESSES & set(options)])
-def test_a_fit_has_the_same_bits_and_findings_on_any_number_of_threads(name, monkeypatch):
+@pytest.mark.parametrize(
+    ("name", "has_full_caches"),
+    [(name, False) for name, (_, options) in FITS.items() if not IN_PROCESSES & set(options)]
+    + [(name, True) for name in ("stabilised", "curves of trials", "histories by dr", "tmle", "policies", "repeated")],
+)
+def test_a_fit_has_the_same_bits_and_findings_on_any_number_of_threads(name, has_full_caches, monkeypatch):
     monkeypatch.setattr(threads, "SMALLEST_JOB", 0)
+    if has_full_caches:
+        monkeypatch.setattr(Store, "__init__", lambda self, _, init=Store.__init__: init(self, 0))
     one, several = fitted(name, n_jobs=1), fitted(name, n_jobs=3)
     np.testing.assert_array_equal(several.params, one.params)
     np.testing.assert_array_equal(several.cov_params(), one.cov_params())
