@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._checks.extrapolation import Reason
-from causalregimes._core.arrays import Array, Rows, numbers
+from causalregimes._core.arrays import BUDGET, Array, Rows, numbers
 from causalregimes._core.caching import Store, cached_method, cached_property
 from causalregimes._core.errors import DataError, OptionError, as_code, first_few, suggestion
 from causalregimes._formula.design import Design, reading_only
@@ -54,7 +54,8 @@ class RegimeStructure(Structure):
         self._mixed = {use.column for use in uses_of(unshared, self._known)} & alike
         """Which of the index and time share a factor with a covariate."""
         self.n_regimes = len(self._regimes)
-        self._designs = Store[tuple[Factored, Array]](self.panel.layout.budget)
+        self._designs = Store[tuple[Factored, Array]](self.panel.layout.budget + 20 * BUDGET)
+        """Loadings grow with the terms and not with the rows, so they have room of their own."""
         values = self.design.learn(self._table_to_learn)
         if not self.has_cells:
             design = self.design.sharing(reading_only(request.terms, self._columns, self._known))
