@@ -30,6 +30,11 @@ class _Staggered:
         return self.n_times * len(self.features), len(self.times)
 
     @property
+    def size(self) -> int:
+        """How many numbers it keeps."""
+        return self.features.size
+
+    @property
     def T(self) -> Any:
         count = len(self.features)
         places = self.times[:, None].astype(int) * count + np.arange(count)
