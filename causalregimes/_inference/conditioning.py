@@ -41,14 +41,14 @@ class Conditioner:
         width = root.shape[1]
         norms = np.linalg.norm(root, axis=0)
         kept = norms > 0
-        upper = np.linalg.qr(root[:, kept], mode="r")
+        upper = root_of(root[:, kept].T)
         while True:  # as in R, the later of two aliased terms is the one to go
             residuals = np.zeros(kept.sum())
             residuals[: len(upper)] = np.abs(np.diag(upper))
             if not len(aliased := np.flatnonzero(residuals <= _ALIASED * norms[kept])):
                 break
             kept[np.flatnonzero(kept)[first := aliased[0]]] = False
-            later = np.linalg.qr(upper[first:, first + 1 :], mode="r")
+            later = root_of(upper[first:, first + 1 :].T)
             upper = np.vstack([np.delete(upper[:first], first, axis=1), np.pad(later, ((0, 0), (first, 0)))])
         transform = np.zeros((len(upper), width))
         if kept.any():

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -29,7 +30,8 @@ def is_wide_design(design: Design) -> bool:
     return design.n_features >= WIDE
 
 
-class _Keys(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Keys:
     """The subject, or the step, of each of some rows; and one of those rows for each subject or step."""
 
     index: Array

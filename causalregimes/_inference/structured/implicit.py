@@ -154,7 +154,7 @@ class Identity(Implicit):
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, tuple) and all(isinstance(part, slice) for part in index):
-            lines, rows = (range(self.size)[part] for part in index)
+            lines, rows = (range(*part.indices(self.size)) for part in index)
             if lines == rows:
                 return Identity(len(lines), self.factor)
         return super().__getitem__(index)
