@@ -17,6 +17,7 @@ Equations = Callable[[Array], tuple[Array, Any]]
 MAX_STEPS = 100
 _SLOW = 15
 _LARGE = 100
+_FAR = 100.0
 _NOTHING = 1e-14
 
 
@@ -113,12 +114,18 @@ def solve(equations: Equations, start: Array, rough: bool = False, invert: Calla
         size, scale = sqrt(score @ score), abs(information.trace()) / max(len(start), 1)
         if not isfinite(size + scale):
             raise NoSolution
+        reach = _FAR + greatest_entry(start) + (size / scale if scale else 0.0)
+
+        def is_rounding() -> bool:
+            """Rounding grows with the parameters, but a step that has flown beyond their `reach` excuses nothing."""
+            return bool(size <= 1e-9 * scale * (1 + min(greatest_entry(params), reach)))
+
         for steps in range(1, MAX_STEPS + 1):
             inverse = invert(information)
             step = inverse @ score
             if abs(step @ score) <= tolerance * scale and size <= 10 * sqrt(tolerance) * scale:
                 return Root(params + step, inverse, steps)
-            for _ in range(1 if steps > _SLOW and _is_rounding(size, scale, params) else 40):
+            for _ in range(1 if steps > _SLOW and is_rounding() else 40):  # towards infinity, halving gains nothing
                 score, information = equations(params + step)
                 if (smaller := sqrt(score @ score)) < size and isfinite(information.trace()):
                     break
@@ -126,14 +133,9 @@ def solve(equations: Equations, start: Array, rough: bool = False, invert: Calla
             else:
                 break
             params, size = params + step, smaller
-    if _is_rounding(size, scale, params):
+    if is_rounding():
         return Root(params, inverse, steps)
     raise NoSolution
-
-
-def _is_rounding(size: float, scale: float, params: Array) -> bool:
-    """Whether equations of this size may be only rounding. On the way to infinity, shorter steps then gain nothing."""
-    return bool(size <= 1e-9 * scale * (1 + np.abs(params).max()))
 
 
 def solve_from(equations: Equations, cold: Array, warm: Array | None, rough: bool = False) -> Root:
