@@ -98,6 +98,18 @@ def test_a_missed_trend_in_loss_is_found_and_cured():
     assert errors_from(0, coefficient(cr.fit(formula + " + C(t)", data, **LONG), "Intercept")) < 3
 
 
+def test_a_curve_in_loss_is_found_although_the_forecast_of_its_move_falls_short():
+    def hazard(s):
+        return expit(-3 + 0.5 * s.L + 0.4 * s.L**2)
+
+    def lost(s):
+        return expit(-3.5 + 0.3 * s.L + 0.6 * s.L**2)
+
+    data = cohort(3000, 3, lambda s: expit(s.L / 2 - 1 + 2 * s.before), hazard, lost, seed=12)
+    formula = "risk(D) ~ regime * C(t) | treat: A ~ L + A_lag | censor: C ~ L"
+    assert "loss to follow-up is still related to" in imbalance(formula, data, **BY_REGIME)
+
+
 def test_trends_that_differ_between_starting_and_stopping_are_found_and_cured():
     def treat(s):
         return expit(0.7 * s.L + (2 * s.before - 1) * 0.8 * (s.t - 1))

@@ -146,11 +146,12 @@ def _foretold_moves(
 
     To correct the models is much the same as to reweight the subjects until the models fit, and their influence says
     what that does. It is only a forecast, since reweighting also changes the natural course, on which some estimands
-    depend. Weights for a dose nearly always do, so they get no forecast.
+    depend. Weights for a dose nearly always do, so they get no forecast. Nor do those for loss: to reweight the many
+    who stay says little about the few large weights that a corrected model gives.
     """
     changes = np.zeros(len(sample.weights))
     for fits, misfits in screened:
-        if fits[0].model.is_dose:
+        if fits[0].model.is_dose or not fits[0].model.target.is_treatment:
             return np.inf
         rows = ClauseRows.whole(fits, used, sample.weights)
         changes += Levels(rows).reweighting([g.codes(rows) for g in dict.fromkeys(m.grouping for m in misfits)])
