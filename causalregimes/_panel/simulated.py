@@ -8,6 +8,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.caching import cached_property
+from causalregimes._core.partitions import Mention
 from causalregimes._formula.values import Value
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.panel import Panel
@@ -61,6 +62,10 @@ class SimulatedPanel(Panel):
 
     def raw(self, name: str, rows: Rows | None = None) -> Value:
         return self.column(name, rows)
+
+    def locate(self, rows: Rows) -> Mention:
+        """The first rows of the subjects whose lives these are."""
+        return self._real.locate(np.unique(self._origins[self.layout.subject[rows]]))
 
     def is_baseline(self, name: str) -> bool:
         return name not in self._columns and self._real.is_baseline(name)

@@ -9,6 +9,8 @@ from helpers import assert_influence_is_derivative, quiet_fit
 from numpy.testing import assert_allclose
 from wide_data import ARMS, BASELINE, DATA, LONG, WIDE, dense_fit, registry
 
+import causalregimes as cr
+
 MODELS = "treat: A ~ L + A_lag | censor: C ~ L"
 RISK = f"risk(D) ~ regime * C(t) | {MODELS}"
 SURVIVORS = DATA.assign(Y=DATA.Y + DATA.dose, C=DATA.C | DATA.D).drop(columns="D")
@@ -57,6 +59,21 @@ def test_an_inverse_that_is_made_again_gives_the_errors_of_one_that_is_kept(case
     kept = quiet_fit(formula, data, **options, method="tmle")
     monkeypatch.setattr("causalregimes._inference.regression._MANY_TERMS", 0)
     assert_allclose(quiet_fit(formula, data, **options, method="tmle").bse, kept.bse, rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", ["ipw", "gcomp", "dr", "tmle"])
+def test_a_sensitivity_analysis_through_a_wide_treatment_model_equals_a_dense_one(method):
+    formula = f"last(Y) ~ regime | treat: A ~ A_lag + {WIDE} | censor: C ~ L | outcome: A + L"
+    ours, dense = (fit(formula, SURVIVORS, **ARMS, method=method).sensitivity([0.2]) for fit in (quiet_fit, dense_fit))
+    assert_allclose(ours[["estimate", "conf_low"]], dense[["estimate", "conf_low"]], rtol=1e-6)
+
+
+def test_a_site_that_a_simulated_model_never_saw_is_named_with_its_subject():
+    alone = DATA.query("t == 0 and C == 1").id.iloc[0]
+    data = DATA.assign(site=DATA.site.where(DATA.id != alone, "lone"))
+    formula = f"{RISK} | outcome: A + L | covariate: L ~ L_lag + site"
+    with pytest.raises(cr.EstimationError, match=rf"'site' is .?lone.? on 1 row \(ids {alone}\), a level"):
+        quiet_fit(formula, data, **ARMS, method="gcomp", n_sim=2000, seed=0)
 
 
 def test_the_last_wide_regression_equals_statsmodels():

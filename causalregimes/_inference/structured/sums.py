@@ -34,6 +34,11 @@ class SubjectSums(Implicit):
     def shape(self) -> tuple[int, int]:
         return self.n_lines, self.n_subjects
 
+    @property
+    def size(self) -> int:
+        """About how many numbers it keeps, which is what a cache counts."""
+        return sum(part.sums.size for part in self._sums.values())
+
     def add(self, values: Any) -> None:
         """The values are those of the first subjects."""
         count = values.shape[1]
