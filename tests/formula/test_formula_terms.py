@@ -80,6 +80,12 @@ def test_terms_expand_as_in_formulaic(terms):
     assert [[factor.text for factor in term] or ["1"] for term in parse_terms(tokenize(terms)).terms] == expected
 
 
+@pytest.mark.parametrize("terms", ["x - x:1", "(1 - z):z - z + x", "0:x + z", "-0:x", "z + 0 * x"])
+def test_a_0_or_1_inside_a_product_means_what_it_does_in_formulaic(terms):
+    expected = [[factor.expr for factor in term.factors if factor.expr != "1"] for term in formulaic.Formula(terms)]
+    assert [[factor.text for factor in term] for term in parse_terms(tokenize(terms)).terms] == expected
+
+
 @given(st.lists(st.lists(st.sampled_from(["x", "g", "h", "C(k)"]), min_size=1, unique=True), min_size=1, max_size=4))
 def test_the_same_factors_give_up_a_column_as_in_formulaic(products):
     terms = " + ".join(map(":".join, products))

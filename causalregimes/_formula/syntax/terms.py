@@ -14,6 +14,10 @@ MAX_TERMS = 1_000
 Term = tuple[Expression, ...]
 """The factors that are multiplied. The intercept has none."""
 
+_Product = tuple[Expression | None, ...]
+_ONE: _Product = (None,)
+"""While terms are expanded, 1 is a factor like any other."""
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -37,21 +41,22 @@ class Terms:
 
 def parse_terms(tokens: Tokens) -> Terms:
     reader = _Reader(tokens)
-    terms = reader.sum([()])
+    products = reader.sum([_ONE])
     if reader.at < len(tokens):
         raise reader.unexpected()
+    terms = dict.fromkeys(tuple(filter(None, product)) for product in products)
     return Terms(tuple(sorted(terms, key=len)), place_of(tokens), tuple(reader.findings))
 
 
-def _distinct(terms: Iterable[Term]) -> list[Term]:
+def _distinct(terms: Iterable[_Product]) -> list[_Product]:
     """Of those with the same factors, the first."""
-    first: dict[frozenset[Expression], Term] = {}
+    first: dict[frozenset[Expression | None], _Product] = {}
     for term in terms:
         first.setdefault(frozenset(term), term)
     return list(first.values())
 
 
-def _crossed(left: Iterable[Term], right: Sequence[Term]) -> list[Term]:
+def _crossed(left: Iterable[_Product], right: Sequence[_Product]) -> list[_Product]:
     return _distinct(tuple(dict.fromkeys(first + second)) for first in left for second in right)
 
 
@@ -61,7 +66,7 @@ class _Reader:
     def __init__(self, tokens: Tokens) -> None:
         self.tokens, self.at = tokens, 0
         self.factors: dict[Expression, Expression] = {}
-        self.findings = Findings()
+        self.findings, self._is_after_zero = Findings(), False
 
     def take(self, *texts: str) -> str:
         if self.at == len(self.tokens) or self.tokens[self.at].text not in texts:
@@ -88,25 +93,24 @@ class _Reader:
             return token.place.error("A dot does not stand for the other columns here. Name them.")
         return token.place.error(f"{token.text} cannot stand here. Put arithmetic and comparisons inside I().")
 
-    def sum(self, start: Iterable[Term]) -> list[Term]:
-        """Adding 0 is taking away the intercept."""
+    def sum(self, start: Iterable[_Product]) -> list[_Product]:
+        """Adding 0 is taking away 1."""
         terms = {frozenset(term): term for term in start}
         is_added = self.take("-", "+") != "-"
         while True:
-            is_added ^= (is_zero := bool(self.take("0")))
-            if is_zero and self.take("*", "/", "%in%", ":", "^", "**"):
-                raise self.unexpandable()
-            for term in [()] if is_zero else self.product():
+            if self.take("0"):
+                is_added, self._is_after_zero = not is_added, True
+            for term in self.product():
                 if is_added:
                     terms.setdefault(frozenset(term), term)
                 else:
                     terms.pop(frozenset(term), None)
-            self.bound(len(terms) - (frozenset() in terms))
+            self.bound(len(terms) - (frozenset(_ONE) in terms))
             if not (sign := self.take("+", "-")):
                 return list(terms.values())
             is_added = (sign == "+") != bool(self.take("-"))
 
-    def product(self) -> list[Term]:
+    def product(self) -> list[_Product]:
         terms = self.interaction()
         while operator := self.take("*", "/", "%in%"):
             others = self.interaction()
@@ -120,14 +124,14 @@ class _Reader:
                 terms = _distinct([*outer, *_crossed([sum(outer, ())], nested)])
         return terms
 
-    def interaction(self) -> list[Term]:
+    def interaction(self) -> list[_Product]:
         terms = self.power()
         while self.take(":"):
             self.bound(len(terms) * len(others := self.power()))
             terms = _crossed(terms, others)
         return terms
 
-    def power(self) -> list[Term]:
+    def power(self) -> list[_Product]:
         start, terms = self.at, self.operand()
         if not self.take("^", "**"):
             return terms
@@ -142,11 +146,12 @@ class _Reader:
         self.bound(sum(comb(len(terms), k) for k in range(1, degree + 1)))
         return reduce(_crossed, [terms] * degree)
 
-    def operand(self) -> list[Term]:
+    def operand(self) -> list[_Product]:
+        if self._is_after_zero or self.take("1"):
+            self._is_after_zero = False
+            return [_ONE]
         if self.take("0"):
             raise self.unexpandable()
-        if self.take("1"):
-            return [()]
         if self.take("("):
             terms = self.sum([])
             if not self.take(")"):
