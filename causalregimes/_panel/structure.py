@@ -11,6 +11,7 @@ import scipy
 
 from causalregimes._core.arrays import Array, numbers_at
 from causalregimes._core.caching import cached_property
+from causalregimes._core.errors import DataError
 from causalregimes._core.partitions import total
 from causalregimes._formula.design import Column, Design, taken
 from causalregimes._formula.factors import Categorical
@@ -211,6 +212,10 @@ class Structure:
             if len(keys.members) > view.size or not all(reading.is_determined(i, keys) for i in used):
                 keys = _Keys(np.arange(view.size), np.arange(view.size))
             values = [reading.at_members(i, keys) if i in used else None for i in numbers]
-            return Indexed(design.assemble(values, view.among(keys.members), columns), keys.index)
+            try:
+                return Indexed(design.assemble(values, view.among(keys.members), columns), keys.index)
+            except DataError:  # it is raised again on all the rows, so that it counts them
+                design.assemble([reading.on_rows(i) if i in used else None for i in numbers], view, [])
+                raise
 
         return Structured(tuple(map(part, self._kinds, self.terms)), view.size)

@@ -142,3 +142,9 @@ def test_memory_is_far_below_subjects_times_sites():
         tracemalloc.stop()
     assert np.isfinite(res.bse).all()
     assert peak < 30_000 * 300 * 8 * 0.75
+
+
+def test_an_error_in_a_baseline_term_counts_rows_and_not_subjects():
+    data = DATA.assign(x1=DATA.x1.where(DATA.id >= 20, np.inf))
+    with pytest.raises(cr.DataError, match=f"on {(DATA.id < 20).sum()} rows"):
+        cr.fit(f"risk(D) ~ regime | treat: A ~ {WIDE} | censor: C ~ L", data, **ARMS)
