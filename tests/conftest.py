@@ -7,7 +7,9 @@ from hypothesis import settings
 
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.structured.sums import SubjectSums
+from causalregimes._panel import structure
 
+structure.LEAST_WORK = 0  # the tests' data are small, and their wide models should go the way of large data
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 

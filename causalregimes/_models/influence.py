@@ -1,7 +1,8 @@
 """Each subject's influence on some equations: their own terms, and what they do through fitted probability models."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import copy
+from functools import partial
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -72,7 +73,10 @@ class Influence:
     def add_terms(self, loading: Array, terms: Array, subjects: Rows) -> None:
         equations = np.flatnonzero(loading.any(axis=1))
         for equation, values in zip(equations, loading[equations] @ terms, strict=True):
-            self.terms[equation][subjects] += values
+            if isinstance(subjects, slice):
+                self.terms[equation, subjects] += values
+            else:
+                np.add.at(self.terms[equation], subjects, values)
 
     def add_slopes(self, slopes: Array, scores: Iterable[Score]) -> None:
         """Adds to the Jacobian, from the equations' slopes in a quantity of each subject and that quantity's scores."""
@@ -87,6 +91,8 @@ class Influence:
         plain = [pair for pair in used if isinstance(pair[1], np.ndarray)]
         multipliers = np.hstack([self.jacobian[:, :0], *(multiplier for multiplier, _ in plain)])
 
+        times_bread = _multiplying(np.eye(len(self.terms)) if bread is None else bread)
+
         def complete(at: slice) -> None:
             stacked, line = np.zeros((multipliers.shape[1], self.terms[:, at].shape[1])), 0
             for piece in (scores[:, at] for _, scores in plain):
@@ -95,11 +101,17 @@ class Influence:
             for multiplier, scores in used:
                 if not isinstance(scores, np.ndarray):
                     whole += multiplier @ scores[:, at]
-            self.terms[:, at] = whole if bread is None else bread @ whole
+            self.terms[:, at] = times_bread(whole)
 
         size = max(100_000 // (1 + len(self.terms) + multipliers.shape[1] // 4), 256)
         each_in_threads(complete, pieces(self.terms.shape[1], size), self.terms.size)
         return self.terms
+
+
+def _multiplying(matrix: Array) -> Callable[[Array], Array]:
+    """A model with a coefficient for each regime and time has a large bread, but a diagonal one."""
+    is_diagonal = len(matrix) == matrix.shape[1] and np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal())
+    return partial(np.multiply, matrix.diagonal()[:, None]) if is_diagonal else partial(np.matmul, matrix)
 
 
 def _through(fit: Fitted, slopes: Array) -> tuple[Array, Array]:

@@ -12,23 +12,28 @@ import scipy
 from causalregimes._core.arrays import Array, numbers_at
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError
-from causalregimes._core.partitions import total
+from causalregimes._core.partitions import RUN, total
 from causalregimes._formula.design import Column, Design, taken
 from causalregimes._formula.factors import Categorical
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Basis, Value
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.structured.parts import Columns, Indexed, Part
+from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 
 WIDE = 16
 """With fewer features than this, a dense matrix is quicker."""
+LEAST_WORK = 50_000_000
+"""So it is if the rows times the square of the features come to less than this."""
 MANY_LEVELS = 9
 FEWEST_IN_TABLE = 4
 
 
-def is_wide_design(design: Design) -> bool:
-    return design.n_features >= WIDE
+def is_wide_design(design: Design, panel: Panel) -> bool:
+    """Partitions must all give one answer, so their number of rows does not count."""
+    is_large = RUN.get() is not None or panel.layout.n_rows * design.n_features**2 >= LEAST_WORK
+    return design.n_features >= WIDE and is_large
 
 
 @dataclass(frozen=True, eq=False)
@@ -137,7 +142,7 @@ class Structure:
         The factors `of_time` are the same for everyone at a step.
         """
         design = reading.design
-        if not is_wide_design(design):
+        if not is_wide_design(design, reading.view.panel):
             return None
         numbers = range(len(design.factors))
         is_baseline = total(

@@ -148,3 +148,12 @@ def test_an_error_in_a_baseline_term_counts_rows_and_not_subjects():
     data = DATA.assign(x1=DATA.x1.where(DATA.id >= 20, np.inf))
     with pytest.raises(cr.DataError, match=f"on {(DATA.id < 20).sum()} rows"):
         cr.fit(f"risk(D) ~ regime | treat: A ~ {WIDE} | censor: C ~ L", data, **ARMS)
+
+
+def test_a_wide_model_of_few_rows_is_dense(monkeypatch):
+    formula, options = CASES["risks"]
+    structured = quiet_fit(formula, DATA, **options)
+    monkeypatch.setattr("causalregimes._panel.structure.LEAST_WORK", 50_000_000)
+    res = quiet_fit(formula, DATA, **options)
+    assert isinstance(res._fit.weights.fits[0].model.x, np.ndarray)
+    assert_allclose(res.bse, structured.bse, rtol=1e-6)

@@ -33,7 +33,7 @@ def both_ways(compute):
             patch.setattr(kind, "formed", lambda self: pytest.fail(f"A matrix of {self.shape} was formed."))
         structured = compute()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("causalregimes._models.structure.WIDE", 10**9)
+        patch.setattr("causalregimes._panel.structure.WIDE", 10**9)
         return structured, compute()
 
 

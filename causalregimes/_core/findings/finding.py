@@ -11,7 +11,7 @@ from typing import Any, Literal
 import numpy as np
 
 from causalregimes._core.errors import NamedWarning
-from causalregimes._core.findings.table import finding_kinds
+from causalregimes._core.findings.table import finding_kind
 from causalregimes._core.findings.wording import worded
 from causalregimes._core.partitions import RUN, Mention
 
@@ -35,16 +35,16 @@ class Finding:
     @classmethod
     def of(cls, name: str, /, *, is_minor: bool = False, **fields: Any) -> "Finding":
         """One that `is_minor` is a note, although it could be a warning."""
-        is_warning = finding_kinds()[name].category is not None and not is_minor
+        is_warning = finding_kind(name).category is not None and not is_minor
         return cls(name, _plain(fields), "warning" if is_warning else "note")
 
     @property
     def category(self) -> type[NamedWarning] | None:
-        return finding_kinds()[self.name].category if self.level == "warning" else None
+        return finding_kind(self.name).category if self.level == "warning" else None
 
     @property
     def text(self) -> str:
-        kind = finding_kinds()[self.name]
+        kind = finding_kind(self.name)
         text = worded(kind.message, self.fields, kind.wordings)
         if self.sample_size:
             text += f" These figures are from a sample of {self.sample_size:,} subjects."

@@ -4,6 +4,7 @@ The table has a file in `topics/` for each heading of docs/warnings.md, which is
 since programs pass it to `ignore=`. So are the opening words of a warning, which they filter on.
 """
 
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -57,15 +58,28 @@ class FindingKind:
 
 
 @cache
-def finding_kinds() -> dict[str, FindingKind]:
-    kinds: dict[str, FindingKind] = {}
+def _entries() -> dict[str, tuple[str, str]]:
+    """Each finding's topic and text. A fit needs few of them, so they are parsed one at a time."""
+    entries: dict[str, tuple[str, str]] = {}
     for file, topic in TOPICS.items():
         text = files(__package__).joinpath("topics", f"{file}.toml").read_text(encoding="utf-8")
-        for name, entry in tomllib.loads(text).items():
-            assert name not in kinds, name
-            category = getattr(errors, entry["category"]) if "category" in entry else None
-            kinds[name] = FindingKind(**entry | {"topic": topic, "category": category})
-    return kinds
+        _, *parts = re.split(r"^\[([\w-]+)\]$", text, flags=re.MULTILINE)
+        for name, entry in zip(parts[::2], parts[1::2], strict=True):
+            assert name not in entries, name
+            entries[name] = topic, entry
+    return entries
+
+
+@cache
+def finding_kind(name: str) -> FindingKind:
+    topic, text = _entries()[name]
+    entry = tomllib.loads(f"[{name}]{text}")[name]
+    category = getattr(errors, entry["category"]) if "category" in entry else None
+    return FindingKind(**entry | {"topic": topic, "category": category})
+
+
+def finding_kinds() -> dict[str, FindingKind]:
+    return {name: finding_kind(name) for name in _entries()}
 
 
 def read_ignore(option: Any) -> frozenset[str]:
@@ -76,9 +90,9 @@ def read_ignore(option: Any) -> frozenset[str]:
     for name in names:
         if not isinstance(name, str):
             raise OptionError(f"ignore= takes the names of warnings, as in ignore=['few-followers'], and not {name!r}.")
-        if name not in finding_kinds():
+        if name not in _entries():
             raise OptionError(
-                f"ignore= names '{name}', which is no warning's name.{suggestion(name, finding_kinds())} A warning's "
+                f"ignore= names '{name}', which is no warning's name.{suggestion(name, _entries())} A warning's "
                 "name stands in brackets at its end."
             )
     return frozenset(map(str, names))

@@ -1,9 +1,10 @@
 """Models for a treatment or a censoring indicator given a design matrix."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import groupby
 
 import numpy as np
 import scipy
@@ -119,10 +120,7 @@ class Logistic(Likelihood):
         """Starting values and 1; or zeros and 0, if the rows are few or none are found. Very many rows are sampled."""
         cold, stride = np.zeros(len(blocks[0].loading)), (n_rows := sum(len(block.y) for block in blocks)) // _SAMPLE
         if stride > 5 and len(cold) * _ROWS_A_TERM <= _SAMPLE:
-            few = [
-                Block(b.loading, *(a.take(np.arange(0, len(b.y), stride), axis=-1) for a in (b.x, b.y, b.weights)))
-                for b in blocks
-            ]
+            few = list(_sampled(blocks, stride))
             with suppress(NoSolution), alone():
                 if (root := solve_logistic(lambda: few, cold, rough=True)).steps < 12:
                     return root.params, 1
@@ -145,6 +143,15 @@ class Logistic(Likelihood):
     def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
         probability = expit(params @ x)
         return x * (probability * (1 - probability) * gains[0])
+
+
+def _sampled(blocks: Sequence[Block], stride: int) -> Iterator[Block]:
+    """Every so many rows. What is left of one block's pieces is put together again, unless it is structured."""
+    for _, pieces in groupby(blocks, lambda block: id(block.loading if isinstance(block.x, np.ndarray) else block)):
+        loadings, *parts = zip(
+            *((b.loading, b.x[:, ::stride], b.y[::stride], b.weights[::stride]) for b in pieces), strict=True
+        )
+        yield Block(loadings[0], *(np.hstack(part) if isinstance(part[0], np.ndarray) else part[0] for part in parts))
 
 
 @dataclass(frozen=True)

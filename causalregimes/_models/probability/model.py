@@ -241,13 +241,24 @@ class ProbabilityModel:
 
     def _solve(self, weights: Array, start: "ProbabilityFit | None") -> Root:
         blocks, weights = [], self.panel.layout.on_rows(weights, self.part.rows)
-        for rows, loading in self.blocks():
+        for rows, loading in _joined(self.blocks()):
             blocks += Block(loading, _columns(self.x, rows), self.y[rows], weights[rows]).in_pieces()
         try:
             return self.likelihood.fit(blocks, start.root.params if start else None)
         except NoSolution:
             problem = "predicts the dose exactly" if self.is_dose else "did not converge"
             raise EstimationError(f"The fit of {self.part.purpose} {problem}. Use fewer terms.") from None
+
+
+def _joined(blocks: list[tuple[Any, Array]]) -> list[tuple[Any, Array]]:
+    """Times that follow each other make one block if they have the same loading, as most do under I(t == 0)."""
+    joined = blocks[:1]
+    for rows, loading in blocks[1:]:
+        if isinstance(rows, slice) and np.array_equal(loading, joined[-1][1]):
+            joined[-1] = slice(joined[-1][0].start, rows.stop), loading
+        else:
+            joined.append((rows, loading))
+    return joined
 
 
 def _columns(x: Array, rows: Rows) -> Array:

@@ -69,7 +69,7 @@ class HistoryStructure(Structure):
         if not self.has_cells and (staggering := self.design.staggered(of_time, reading.values)):
             self.design, self._times, first = staggering
         reading.design = self.design
-        self._observed: Reading | Array = reading if is_wide_design(self.design) else reading.features()
+        self._observed: Reading | Array = reading if is_wide_design(self.design, panel) else reading.features()
         """A wide model's features are made for some rows at a time."""
         self._place = np.zeros(panel.layout.n_rows, int)
         self._place[self.rows] = np.arange(len(self.rows))
@@ -115,7 +115,7 @@ class HistoryStructure(Structure):
     @cached_property
     def structured(self) -> ModelMatrix | None:
         """The same terms, if they are wide, have an intercept, and so keep their structure in a Cox model."""
-        if not is_wide_design(self.design.sharing(())) or self.design.columns[0]:
+        if not is_wide_design(self.design.sharing(()), self.panel) or self.design.columns[0]:
             return None
         matrix = ModelMatrix(self.design.terms, self.scope, PURPOSE, View(self.panel, self.rows))
         return matrix if matrix.structure else None
