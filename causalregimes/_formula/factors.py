@@ -88,7 +88,8 @@ def learn(expression: Expression, value: Value, takes_seen_levels: bool = False)
     if not (is_factor or (value.coding and value.coding.is_factor)):
         return Numeric(expression, None, False, offset)
     options = value.categorical or AsFactor()
-    labels = pd.Categorical(value.at_offset(offset).labelled())
+    data = value.at_offset(offset).labelled()
+    labels = pd.Categorical(pd.unique(data) if isinstance(data, np.ndarray) and data.dtype.kind in "iub" else data)
     seen = labels.categories if value.coding and not takes_seen_levels else labels.categories[_is_used(labels)]
     if value.categorical is None and value.is_text:
         _refuse_numbers_as_text(expression, labels.categories)

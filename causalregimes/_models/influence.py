@@ -72,7 +72,7 @@ class Influence:
 
     def add_terms(self, loading: Array, terms: Array, subjects: Rows) -> None:
         equations = np.flatnonzero(loading.any(axis=1))
-        for equation, values in zip(equations, loading[equations] @ terms, strict=True):
+        for equation, values in zip(equations, np.dot(loading[equations], terms), strict=True):
             if isinstance(subjects, slice):
                 self.terms[equation, subjects] += values
             else:

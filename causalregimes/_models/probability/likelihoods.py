@@ -146,11 +146,18 @@ class Logistic(Likelihood):
 
 
 def _sampled(blocks: Sequence[Block], stride: int) -> Iterator[Block]:
-    """Every so many rows. What is left of one block's pieces is put together again, unless it is structured."""
+    """Every so many rows, and all those of a rare outcome, as in a case-control study. The pieces of one block are put
+    together again, unless they are structured."""
+    keeps_cases = sum(np.count_nonzero(block.y) for block in blocks) <= _SAMPLE
+
+    def few(block: Block) -> tuple[Array, ...]:
+        is_kept = (block.y > 0) if keeps_cases else np.zeros(len(block.y), bool)
+        is_kept[::stride] = True
+        y, weights = block.y[rows := np.flatnonzero(is_kept)], block.weights[rows]
+        return block.loading, block.x.take(rows, axis=1), y, weights / np.where(keeps_cases & (y > 0), stride, 1)
+
     for _, pieces in groupby(blocks, lambda block: id(block.loading if isinstance(block.x, np.ndarray) else block)):
-        loadings, *parts = zip(
-            *((b.loading, b.x[:, ::stride], b.y[::stride], b.weights[::stride]) for b in pieces), strict=True
-        )
+        loadings, *parts = zip(*map(few, pieces), strict=True)
         yield Block(loadings[0], *(np.hstack(part) if isinstance(part[0], np.ndarray) else part[0] for part in parts))
 
 
