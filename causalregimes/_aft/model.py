@@ -19,12 +19,8 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._models.linear_terms import LinearTerms
-from causalregimes._models.probability.model import (
-    ProbabilityModel,
-    censoring_targets,
-    probability_models,
-    treatment_targets,
-)
+from causalregimes._models.probability.model import ProbabilityModel, probability_models
+from causalregimes._models.probability.targets import censoring_targets, treatment_targets
 from causalregimes._models.report import note_aliased
 from causalregimes._models.stepwise import Stepwise
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place

@@ -19,13 +19,8 @@ from causalregimes._formula.evaluate import as_numbers
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Coding
-from causalregimes._models.probability.model import (
-    ProbabilityFit,
-    ProbabilityModel,
-    Score,
-    probability_models,
-    treatment_targets,
-)
+from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel, Score, probability_models
+from causalregimes._models.probability.targets import treatment_targets
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.imposed import with_codes

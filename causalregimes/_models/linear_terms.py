@@ -1,4 +1,4 @@
-"""The terms of an outcome: clause of blip() or aft(), in the solver's coordinates."""
+"""The terms of the regressions within blip() or aft(), in the solver's coordinates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,6 +13,7 @@ from causalregimes._formula.names import Scope
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.newton import invert
 from causalregimes._models.matrix import ModelMatrix, Submodel
+from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._models.stepwise import Stepwise, joined, of_matrix
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.panel import Panel
@@ -77,3 +78,10 @@ def _apart(x: Stepwise, more: Stepwise, used: Array) -> tuple[Stepwise, Array, A
     conditioner = Conditioner.of(left.compress(used, axis=1))
     lines = conditioner(np.hstack([-explained, np.eye(more.width)]))
     return Stepwise(np.vstack([x.x, conditioner(left)])), conditioner.kept, lines
+
+
+def terms_of_model(model: ProbabilityModel) -> Stepwise:
+    """A treatment model's inputs on its own rows."""
+    if model.matrix and model.times is None and not model.sigma:
+        return of_matrix(model.matrix)
+    return Stepwise(model.inputs(View(model.panel, model.part.rows)))

@@ -10,15 +10,10 @@ from causalregimes._core.partitions import must_agree
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.parser import with_inferred_losses
-from causalregimes._models.probability.model import (
-    ProbabilityModel,
-    Target,
-    censoring_targets,
-    probability_models,
-    treatment_targets,
-)
+from causalregimes._models.probability.model import ProbabilityModel, probability_models
 from causalregimes._models.probability.numerator_rows import numerator_rows
 from causalregimes._models.probability.numerators import numerator_models
+from causalregimes._models.probability.targets import Target, censoring_targets, treatment_targets
 from causalregimes._msm.checks import specification as checks
 from causalregimes._msm.checks.additive_risk import check_additive_covariates
 from causalregimes._msm.checks.trials import check_entry_rows

@@ -10,9 +10,10 @@ import pandas as pd
 
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import uses_of
-from causalregimes._models.probability.model import probability_models, treatment_targets
+from causalregimes._models.probability.model import probability_models
 from causalregimes._models.probability.numerator_rows import numerator_rows
 from causalregimes._models.probability.numerators import numerator_models
+from causalregimes._models.probability.targets import treatment_targets
 from causalregimes._msm.checks import specification as checks
 from causalregimes._msm.model import Model, RealisticHistories
 from causalregimes._msm.request import MSMRequest

@@ -7,8 +7,9 @@ import numpy as np
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
-from causalregimes._models.probability.model import ProbabilityModel, Target
+from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._models.probability.numerators import numerator_models
+from causalregimes._models.probability.targets import Target
 from causalregimes._msm.checks.trials import check_stabilised
 from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.conditions import Conditions

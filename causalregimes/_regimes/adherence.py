@@ -9,7 +9,7 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._formula.values import Coding
-from causalregimes._models.probability.model import Target
+from causalregimes._models.probability.targets import Target
 from causalregimes._panel.treatment import Treatment
 from causalregimes._regimes.rules.assignment import Assignment
 from causalregimes._regimes.rules.joint import JointRules

@@ -15,6 +15,7 @@ from causalregimes._inference.newton import NoSolution
 from causalregimes._models.balance.check import WeightModels
 from causalregimes._models.influence import Influence
 from causalregimes._models.matrix import Submodel
+from causalregimes._models.probability.checks import check_probabilities
 from causalregimes._models.probability.model import ProbabilityModel, Score
 from causalregimes._models.report import Report
 from causalregimes._models.stepwise import FEW_EQUATIONS
@@ -183,7 +184,7 @@ class SNMMFit:
     def check(self, findings: Findings) -> None:
         findings.extend(self.findings)
         for fit in (*self.equations.treatment, *self.censoring.fits):
-            fit.check(findings)
+            check_probabilities(fit, findings)
 
     def weight_models(self) -> WeightModels:
         def estimate(replaced: Mapping[ProbabilityModel, ProbabilityModel]) -> Array:

@@ -19,12 +19,8 @@ from causalregimes._inference.families import Family
 from causalregimes._models.effects import Doses, Levels
 from causalregimes._models.learning import features_among
 from causalregimes._models.matrix import Submodel
-from causalregimes._models.probability.model import (
-    ProbabilityModel,
-    censoring_targets,
-    probability_models,
-    treatment_targets,
-)
+from causalregimes._models.probability.model import ProbabilityModel, probability_models
+from causalregimes._models.probability.targets import censoring_targets, treatment_targets
 from causalregimes._models.stepwise import Stepwise, stacked
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
 from causalregimes._panel.decisions import Decisions, read_decisions

@@ -15,6 +15,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._models.confounding import require_two_levels
+from causalregimes._models.linear_terms import terms_of_model
 from causalregimes._results.sensitivity_path import SensitivityAnalysis, main_effects
 
 
@@ -42,7 +43,7 @@ class AFTAnalysis(SensitivityAnalysis):
             )
         self._fit, self.formula, exposure = fit, fit.model.formula, fit.model.exposure
         self.effects = main_effects(exposure.design, {exposure.treatment.name}, fit.panel.names)
-        self._offsets = Offsets(test, [model_fit.model.terms() for model_fit in test.treatment])
+        self._offsets = Offsets(test, [terms_of_model(model_fit.model) for model_fit in test.treatment])
         self._sweep: Sweep | None = None
         self.unit = 1 / float(g[0, test.weights > 0].std() or 1)
 

@@ -17,6 +17,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.blocks import pieces
 from causalregimes._inference.newton import invert
 from causalregimes._models.balance.check import WeightModels
+from causalregimes._models.probability.checks import check_probabilities
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._models.report import Report
 from causalregimes._models.stepwise import FEW_EQUATIONS
@@ -119,7 +120,7 @@ class GEstimate:
     def check(self, findings: Findings) -> None:
         findings.extend(self.findings)
         for fit in (*self.test.treatment, *self.test.censoring.fits):
-            fit.check(findings)
+            check_probabilities(fit, findings)
         self.check_roots(findings)
 
     def weight_models(self) -> WeightModels:

@@ -18,6 +18,7 @@ from causalregimes._core.errors import EstimationError, first_few
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import uses_of
 from causalregimes._inference.variance.sample import Sample
+from causalregimes._models.linear_terms import terms_of_model
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._models.stepwise import Stepwise, joined
 
@@ -77,7 +78,7 @@ def _expected(test: GTest, models: list[ProbabilityModel]) -> Array:
     """The regression of z on each treatment model's terms, among that model's rows."""
     expected = np.empty_like(test.z)
     for model, place in zip(models, test.places, strict=True):
-        x = joined(Stepwise(np.ones((1, len(model.y)))), model.terms())
+        x = joined(Stepwise(np.ones((1, len(model.y)))), terms_of_model(model))
         weighted = x.times(test.weights[place])
         inverse = np.linalg.pinv(weighted.cross(x), rcond=1e-10)
         expected[..., place] = [x.predict(Stepwise(z).cross(weighted) @ inverse) for z in test.z[..., place]]

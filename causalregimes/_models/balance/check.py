@@ -19,7 +19,8 @@ from causalregimes._models.balance.groups import Grouping, groupings
 from causalregimes._models.balance.residuals import Corrected, Levels, residuals_of
 from causalregimes._models.balance.rows import ClauseRows
 from causalregimes._models.balance.statistic import Imbalance, imbalances
-from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel, Target
+from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel
+from causalregimes._models.probability.targets import Target
 
 _LEVEL = 0.005
 _LEAST_SIZE = 0.1

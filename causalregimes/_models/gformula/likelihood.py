@@ -18,7 +18,8 @@ from causalregimes._inference.blocks import Block, summed
 from causalregimes._inference.regression import linear_equations, solve_linear
 from causalregimes._models.gformula.covariates import covariate_parts, covariate_response
 from causalregimes._models.matrix import ModelMatrix
-from causalregimes._models.probability.model import ProbabilityModel, Target
+from causalregimes._models.probability.model import ProbabilityModel
+from causalregimes._models.probability.targets import Target
 from causalregimes._panel.coverage import Part, disjoint_masks, parts_of, place, refuse_uncovered
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.follow_up.outcome import FollowUp

@@ -1,6 +1,6 @@
 """The probability of a treatment, or of being censored, on the rows of one clause."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any, NamedTuple, Protocol
@@ -10,7 +10,6 @@ import numpy as np
 from causalregimes._core.arrays import Array, Rows, numbers, numbers_at
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, EstimationError
-from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import is_partitioned, must_agree, once, total
 from causalregimes._core.threads import each_in_threads
 from causalregimes._formula.names import Scope
@@ -23,61 +22,18 @@ from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.structured.sums import SubjectSums
 from causalregimes._models.matrix import ModelMatrix, positions_by_step
 from causalregimes._models.probability.choice import known_probabilities, likelihood_for, require_positive
-from causalregimes._models.probability.empty_cells import in_empty_cells
 from causalregimes._models.probability.likelihoods import Given, Likelihood, Logistic
 from causalregimes._models.probability.multilevel import Ordinal
+from causalregimes._models.probability.targets import Target
 from causalregimes._models.probability.two_doses import TwoDoses
-from causalregimes._models.report import UNFITTED, Report, note_aliased
-from causalregimes._models.stepwise import Stepwise, of_matrix
+from causalregimes._models.report import UNFITTED, Report
 from causalregimes._panel.clause_levels import two_values
-from causalregimes._panel.coverage import Part, Placed, parts_of
-from causalregimes._panel.nodes import Dose, Node, Nodes
+from causalregimes._panel.coverage import Part, parts_of
+from causalregimes._panel.nodes import Dose
 from causalregimes._panel.panel import Panel
-from causalregimes._panel.subsample import NEGLIGIBLE_SHARE
-from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.view import View
 
-NEGLIGIBLE = 1e-7
-"""A probability below this counts as 0."""
 _ROWS_AT_ONCE = 65_536
-
-
-@dataclass(frozen=True, eq=False)
-class Target:
-    """What one clause explains: `response`, given on all rows, on the rows of `mask`.
-
-    `variable` is None for censoring. `is_open` marks the levels that a treatment is ever given. A treatment or a
-    loss has one of the `nodes` at each step.
-    """
-
-    placed: Placed
-    mask: Array
-    response: Array
-    variable: Treatment | None = None
-    is_open: Array | None = None
-    nodes: Sequence[Node] = ()
-
-    @property
-    def is_treatment(self) -> bool:
-        return self.placed.clause.label == "treat"
-
-
-def treatment_targets(nodes: Nodes) -> list[Target]:
-    targets = []
-    for decisions in nodes.by_treatment:
-        for placed, mask in zip(decisions.placed, decisions.masks, strict=True):
-            treatment = decisions.panel.treatments[placed.clause.variable]
-            response = decisions.codes if treatment.coding else np.nan_to_num(decisions.taken)
-            is_open = decisions.open_levels(treatment.name) if treatment.coding else None
-            targets.append(Target(placed, mask, response, treatment, is_open, nodes.explained_by(placed)))
-    return targets
-
-
-def censoring_targets(nodes: Nodes) -> list[Target]:
-    return [
-        Target(cause.placed, cause.at_risk, cause.lost.astype(np.int8), nodes=nodes.explained_by(cause.placed))
-        for cause in nodes.censoring.causes
-    ]
 
 
 def probability_models(targets: Iterable[Target], panel: Panel, scope: Scope) -> Iterator["ProbabilityModel"]:
@@ -217,22 +173,6 @@ class ProbabilityModel:
             return known_probabilities(self.part, self.variable, codes, view, self.scope)
         is_taken = np.arange(2) == 0 if self.doses else np.arange(self.n_levels) == self.y[0]
         return np.repeat(is_taken[:, None], view.size, axis=1).astype(float)
-
-    def terms(self) -> Stepwise:
-        """The inputs on the model's own rows."""
-        if self.matrix and self.times is None and not self.sigma:
-            return of_matrix(self.matrix)
-        return Stepwise(self.inputs(View(self.panel, self.part.rows)))
-
-    def check_shared_causes(self, findings: Findings) -> None:
-        """Warns if the model of a named loss must also explain many that `missing="censor"` made."""
-        panel = self.panel
-        if not panel.cohort.cut_short.any():
-            return
-        losses = numbers(self.subjects)[self.y == 1]
-        at_gaps = panel.cohort.cut_short[panel.subjects[losses]].sum()
-        if self.part.clause.left and max(0.1 * len(losses), NEGLIGIBLE_SHARE * len(panel.ids)) < at_gaps < len(losses):
-            findings.add("shared-censoring-model", indicator=self.part.clause.variable, timing=self.part.placed.timing)
 
     def fit(self, weights: Array, start: "ProbabilityFit | None" = None) -> "ProbabilityFit":
         refits = start.refits if start and start.model is self and not is_partitioned() else None
@@ -411,47 +351,6 @@ class ProbabilityFit:
     def chain(self, slopes: Array) -> Array:
         """Each subject's influence, through this model, on whatever has these slopes in its parameters."""
         return slopes @ self.root.inverse @ self.subject_scores
-
-    def certain_rows(self, levels: Array | None) -> Array:
-        """The rows on which one of the marked levels has no chance."""
-        if levels is None or (
-            self.model.n_levels == 2 and min(self.observed.min(), 1 - self.observed.max()) > 2 * NEGLIGIBLE
-        ):
-            return np.zeros(0, int)
-        return numbers(self.model.part.rows)[self.probabilities()[levels].min(axis=0) < NEGLIGIBLE]
-
-    def _certain_beyond_chance(self) -> Array:
-        """The `certain_rows`, without those in an empty cell of a time indicator."""
-        model, is_open = self.model, self.model.needed_levels
-        matrix = model.matrix
-        if is_open is None or not (self.root.likely_separated and matrix and matrix.has_time_terms):
-            return self.certain_rows(is_open)
-        rows, positions = numbers(model.part.rows), list(matrix.positions.values())
-
-        def as_if(time: int, at: Array) -> Array:
-            then = View(model.panel, np.full(len(at), rows[numbers_at(positions[time], 0)]))
-            return model.likelihood.probabilities(self.root.params, matrix.terms_on(View(model.panel, rows[at]), then))
-
-        is_never = (self.probabilities() < NEGLIGIBLE) & is_open[:, None] & model.panel.owns(rows)
-        return rows[is_never.any(axis=0) & ~in_empty_cells(as_if, positions, is_never, NEGLIGIBLE)]
-
-    def check(self, findings: Findings, may_be_certain: bool = False) -> None:
-        """With `may_be_certain`, the regimes know that some treatments are impossible."""
-        model, part = self.model, self.model.part
-        note_aliased(part, self.aliased(), findings)
-        if part.clause.label not in ("treat", "censor"):
-            return
-        if not model.target.is_treatment:
-            model.check_shared_causes(findings)
-            doomed = numbers(part.rows)[(model.y == 1) & (self.observed > 1 - NEGLIGIBLE)]
-            if len(doomed):
-                findings.add("censoring-separation", model=part.purpose, rows=model.panel.locate(doomed))
-        elif model.matrix and not may_be_certain and len(certain := self._certain_beyond_chance()):
-            findings.add(
-                "treatment-separation" if self.root.likely_separated else "certain-treatment",
-                model=part.purpose,
-                rows=model.panel.locate(certain),
-            )
 
     def aliased(self) -> list[str]:
         matrices = {"": self.model.matrix, "[log sigma]": self.model.sigma}

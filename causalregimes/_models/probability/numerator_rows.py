@@ -18,7 +18,7 @@ from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._formula.syntax.terms import Terms
-from causalregimes._models.probability.model import Target, censoring_targets, treatment_targets
+from causalregimes._models.probability.targets import Target, censoring_targets, treatment_targets
 from causalregimes._panel.clause_levels import two_values
 from causalregimes._panel.nodes import Nodes
 from causalregimes._panel.panel import Panel

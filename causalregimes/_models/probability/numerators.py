@@ -10,7 +10,8 @@ from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.terms import Terms
-from causalregimes._models.probability.model import ProbabilityModel, Target
+from causalregimes._models.probability.model import ProbabilityModel
+from causalregimes._models.probability.targets import Target
 from causalregimes._panel.coverage import LATE, Placed, disjoint_masks, parts_of, refuse_uncovered
 from causalregimes._panel.panel import Panel
 

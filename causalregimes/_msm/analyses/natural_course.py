@@ -9,8 +9,9 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.gformula.forward import Lives, Simulator, Starts, natural_policy
-from causalregimes._models.probability.model import censoring_targets, probability_models, treatment_targets
+from causalregimes._models.probability.model import probability_models
 from causalregimes._models.probability.propensity import Propensities
+from causalregimes._models.probability.targets import censoring_targets, treatment_targets
 from causalregimes._msm.model import Model
 from causalregimes._panel.treatment import Treatment
 from causalregimes._regimes.interventions import Stabilised

@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from causalregimes._core.findings.finding import Findings
-from causalregimes._models.probability.model import NEGLIGIBLE
+from causalregimes._models.probability.checks import NEGLIGIBLE
 from causalregimes._msm.weights.adherence import chance_of_adhering
 from causalregimes._msm.weights.fitted import FittedWeights
 

@@ -10,7 +10,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import total
 from causalregimes._formula.names import uses_of
-from causalregimes._models.probability.model import NEGLIGIBLE
+from causalregimes._models.probability.checks import NEGLIGIBLE, certain_rows
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._regimes.rules.allowed import Allowed
 from causalregimes._regimes.rules.evaluation import Rules
@@ -23,7 +23,7 @@ def check_impossible_assignments(weights: FittedWeights, slot: int, findings: Fi
     """Warns if a regime assigns a follower a treatment whose probability is about 0. Returns whether it warned."""
     panel, fitted = weights.model.panel, weights.propensities.of_treatment(slot)
     rows, is_asked = np.zeros(panel.layout.n_rows, bool), np.zeros(len(weights.reported.labels), bool)
-    if any(len(fit.certain_rows(fit.model.target.is_open)) for fit in fitted.treatment):
+    if any(len(certain_rows(fit, fit.model.target.is_open)) for fit in fitted.treatment):
         never = (fitted.probabilities < NEGLIGIBLE) & weights.model.nodes.by_treatment[slot].made
         for regime in range(len(is_asked)):
             assignment, asked = dict(weights.assignment(regime).of_levels).get(slot), np.zeros_like(rows)

@@ -6,6 +6,7 @@ import numpy as np
 
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import together
+from causalregimes._models.probability.checks import check_probabilities
 from causalregimes._msm.checks.adherence import check_adherence_models
 from causalregimes._msm.checks.followers import check_follower_outcomes, check_followers, check_followers_of_histories
 from causalregimes._msm.checks.policies import check_doses, check_heaps
@@ -62,4 +63,4 @@ def _check_models(weights: FittedWeights, findings: Findings) -> None:
         slot for slot in slots if check_impossible_assignments(weights, slot, findings)
     ]
     for fit in (*weights.propensities.fits, *weights.numerators.fits):
-        fit.check(findings, may_be_certain=is_harmless or bool(regimes and regimes.allowed))
+        check_probabilities(fit, findings, may_be_certain=is_harmless or bool(regimes and regimes.allowed))

@@ -19,6 +19,7 @@ from causalregimes._models.gformula.forward import COVARIATES, OUTCOME, TREATMEN
 from causalregimes._models.gformula.reduced import reduced_likelihood
 from causalregimes._models.influence import Influence
 from causalregimes._models.outcome.recursion import response_at
+from causalregimes._models.probability.checks import check_probabilities
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.simulated_policy import policy_of
@@ -88,7 +89,7 @@ class SimulatedMeans(ConditionalMeans):
 
     def check(self, findings: Findings) -> None:
         for fit in self.simulator.fit_of.values():
-            fit.check(findings)
+            check_probabilities(fit, findings)
 
     def noise(self) -> "SimulatedMeans":
         """Half the difference between the replicates, which has the variance of the Monte Carlo error."""

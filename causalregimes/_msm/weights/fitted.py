@@ -13,8 +13,9 @@ from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 from causalregimes._core.partitions import is_partitioned, once, reserve, together, total, within
 from causalregimes._inference.progress import SILENT, Progress
-from causalregimes._models.probability.model import ProbabilityFit, Score, censoring_targets, treatment_targets
+from causalregimes._models.probability.model import ProbabilityFit, Score
 from causalregimes._models.probability.propensity import Propensities
+from causalregimes._models.probability.targets import censoring_targets, treatment_targets
 from causalregimes._msm.model import Model, RealisticHistories
 from causalregimes._msm.prepare import weight_models
 from causalregimes._msm.structure.histories import Histories
