@@ -72,7 +72,7 @@ class Influence:
 
     def add_terms(self, loading: Array, terms: Array, subjects: Rows) -> None:
         equations = np.flatnonzero(loading.any(axis=1))
-        for equation, values in zip(equations, np.dot(loading[equations], terms), strict=True):
+        for equation, values in zip(equations, _times(loading[equations], terms), strict=True):
             if isinstance(subjects, slice):
                 self.terms[equation, subjects] += values
             else:
@@ -106,6 +106,11 @@ class Influence:
         size = max(100_000 // (1 + len(self.terms) + multipliers.shape[1] // 4), 256)
         each_in_threads(complete, pieces(self.terms.shape[1], size), self.terms.size)
         return self.terms
+
+
+def _times(loading: Array, terms: Array) -> Array:
+    """For a single line of terms, `dot` is several times as quick as `@`."""
+    return np.asarray(np.dot(loading, terms) if isinstance(terms, np.ndarray) else loading @ terms)
 
 
 def _multiplying(matrix: Array) -> Callable[[Array], Array]:

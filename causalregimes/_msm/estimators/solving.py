@@ -16,15 +16,15 @@ from causalregimes._inference.projection import Aliased, Projection, project, pr
 from causalregimes._msm.estimators.equations import Estimator, cell_sums, held_as_one
 from causalregimes._msm.weights.fitted import FittedWeights
 
-_LEAST_BUDGET = 4_000_000
-"""How many numbers the blocks may hold, however few rows the data have. Trials have many more than the data."""
+_BUDGET_OF_TRIALS = 4_000_000
+"""How many numbers their blocks may hold, however few rows the data have, since trials have many more."""
 
 
 class StructuralEquations:
     def __init__(self, estimator: Estimator, weights: FittedWeights, progress: Progress) -> None:
         self._estimator, self._weights, self._progress = estimator, weights, progress
         self._model, self._family = weights.model, weights.model.request.family
-        self._budget = max(self._model.panel.layout.budget, _LEAST_BUDGET)
+        self._budget = max(self._model.panel.layout.budget, _BUDGET_OF_TRIALS * self._model.has_trials)
 
     def _cell_sums(self) -> Iterator[Block]:
         return cell_sums(self._estimator, self._weights.working, self._weights.sampling, self._progress)

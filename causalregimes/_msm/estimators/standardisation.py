@@ -41,12 +41,13 @@ class ConditionalMeans(ABC):
     simulator: "Simulator | None" = None
     is_targeted = False
     """Whether the doubly robust correction adds up to 0, as it does under TMLE."""
-    _budgets = 1
-    """How many times a cache's usual budget the regimes may take."""
+    _least_budget = 0
+    """How many numbers a cache of the regimes may keep, however few the rows."""
 
     def __init__(self, weights: FittedWeights) -> None:
         self.weights, self.follow_up, pairs = weights, weights.model.follow_up, weights.working.pairs
-        by_run = RegimesByRun(weights, self._budgets * self.follow_up.panel.layout.budget)
+        self._budget = max(self.follow_up.panel.layout.budget, self._least_budget)
+        by_run = RegimesByRun(weights, self._budget)
         self.regime, self.through_runs = by_run.regime, by_run.weights
         before = [(regime, horizon - 1) for regime, horizon in pairs if horizon and self.follow_up.kind == "hazard"]
         self.needed = sorted({*pairs, *before})

@@ -35,14 +35,13 @@ class _Fluctuation(NamedTuple):
 
 
 class Targeted(GComputation):
-    """Every fluctuation takes all the regimes, so they are kept within a greater budget than one regime needs."""
+    """Every fluctuation takes all the regimes, so even small data get a budget that holds many of them."""
 
     is_targeted = True
-    _budgets, _kept_means = 10, 0
+    _least_budget, _kept_means = 2_500_000, 0
 
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
-        self._budget = self._budgets * weights.model.nodes.layout.budget
         self._fluctuations: dict[tuple[int, Node], _Fluctuation | None] = {}
         """For each horizon and last node of a run."""
 
@@ -65,7 +64,7 @@ class Targeted(GComputation):
             q = q.fluctuated(Linear(fluctuation.root, fluctuation.loadings[regime], x))
         return Prediction(q, self.regime(regime).mixture(regression.run))
 
-    @cached_method(len, lambda self: self._budget // self._budgets)
+    @cached_method(len, lambda self: self.follow_up.panel.layout.budget)
     def _outcome(self, horizon: int) -> Array:
         return self.follow_up.outcome(horizon)
 
