@@ -87,4 +87,4 @@ def test_memory_does_not_grow_with_regimes_times_rows(large, method, covariate, 
         return most
 
     peak(4)  # the first fit of a process also loads modules
-    assert peak(33) < 1.1 * peak(6)
+    assert peak(48) < 1.1 * peak(12)  # by twelve regimes the caches are full

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._core.arrays import BUDGET, Array
+from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_method
 from causalregimes._core.errors import EstimationError
 from causalregimes._inference.blocks import Block, Blocks, conditioned, conditioner_of, held, summed
@@ -34,6 +34,11 @@ class _Fluctuation(NamedTuple):
     loadings: dict[int, Array]
 
 
+def _size(v: Prediction) -> int:
+    """Its log odds and means, and the x of its fluctuation."""
+    return 2 * v.q.regression.node.size + (v.q.fluctuation.x.size if v.q.fluctuation else 0)
+
+
 class Targeted(GComputation):
     """Every fluctuation takes all the regimes, so even small data get a budget that holds many of them."""
 
@@ -45,14 +50,14 @@ class Targeted(GComputation):
         self._fluctuations: dict[tuple[int, Node], _Fluctuation | None] = {}
         """For each horizon and last node of a run."""
 
-    @cached_method(lambda covariates: 2 * covariates[1].size, lambda _: 10 * BUDGET)
+    @cached_method(lambda covariates: 2 * covariates[1].size, lambda self: self._budget)
     def covariates(self, key: Key) -> tuple[Array, Array, Array]:
         """The loading of a regime's terms at a horizon, and each subject's x and h."""
         (loading, x), h, cells = self.weights.working.at(*key, slice(None))
         by_subject = x if isinstance(cells, slice) else x.take(cells, axis=1)
         return loading, by_subject, np.broadcast_to(h, x.shape[1])[cells]
 
-    @cached_method(lambda v: 2 * v.q.regression.node.size, lambda self: self._budget)
+    @cached_method(_size, lambda self: self._budget)
     def _under_regime(self, at: tuple[Key, Regression]) -> Prediction:
         """v_t, after the fluctuation."""
         (regime, horizon), regression = at
