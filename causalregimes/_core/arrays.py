@@ -4,7 +4,7 @@ So a design matrix has one line per term, and a linear predictor is ``beta @ x``
 """
 
 from collections.abc import Callable, Hashable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,11 +42,17 @@ def length(rows: Rows) -> int:
     return int(rows.stop - rows.start) if isinstance(rows, slice) else len(rows)
 
 
+def dot(first: Any, second: Any) -> Array:
+    """`first @ second`, letting other threads run meanwhile, which `@` does not if the result is small."""
+    needs_no_copy = type(first) is type(second) is np.ndarray and first.flags.forc and second.flags.forc
+    return cast(Array, np.dot(first, second) if needs_no_copy else first @ second)
+
+
 def crossed(first: Array, second: Array) -> Array:
     """`first @ second.T`. For a few lines of each, a product for each line is about twice as quick."""
     if isinstance(first, np.ndarray) and isinstance(second, np.ndarray) and 1 < len(first) < 8 and len(second) < 8:
         return np.asarray(second @ first[..., None])[..., 0]
-    return first @ second.T
+    return dot(first, second.T)
 
 
 class Cache(Generic[T]):

@@ -46,7 +46,7 @@ class Block(NamedTuple):
     offset: Array | float = 0.0
 
     def in_pieces(self) -> list["Block"]:
-        rows = pieces(len(self.y), self.x.block_size) if isinstance(self.x, Structured) else pieces(len(self.y))
+        rows = self.x.pieces if isinstance(self.x, Structured) else pieces(len(self.y))
         return [Block(self.loading, self.x[:, at], self.y[at], self.weights[at]) for at in rows]
 
 

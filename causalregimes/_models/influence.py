@@ -7,7 +7,7 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, Rows, crossed
+from causalregimes._core.arrays import Array, Rows, crossed, dot
 from causalregimes._core.partitions import total
 from causalregimes._core.threads import each_in_threads, in_threads
 from causalregimes._inference.blocks import pieces
@@ -44,7 +44,7 @@ class SummedScores:
     def crossed(self, slopes: Array) -> Array:
         """`slopes @ scores.T`."""
         products = np.empty((slopes.shape[0], len(self._is_plain)))
-        products[:, self._is_plain] = slopes @ self._plain.T
+        products[:, self._is_plain] = dot(slopes, self._plain.T)
         for fit, sums in self._wide.items():
             products[:, self._places[fit]] = slopes @ sums.T
         return products
@@ -72,7 +72,7 @@ class Influence:
 
     def add_terms(self, loading: Array, terms: Array, subjects: Rows) -> None:
         equations = np.flatnonzero(loading.any(axis=1))
-        for equation, values in zip(equations, _times(loading[equations], terms), strict=True):
+        for equation, values in zip(equations, dot(loading[equations], terms), strict=True):
             if isinstance(subjects, slice):
                 self.terms[equation, subjects] += values
             else:
@@ -106,11 +106,6 @@ class Influence:
         size = max(100_000 // (1 + len(self.terms) + multipliers.shape[1] // 4), 256)
         each_in_threads(complete, pieces(self.terms.shape[1], size), self.terms.size)
         return self.terms
-
-
-def _times(loading: Array, terms: Array) -> Array:
-    """For a single line of terms, `dot` is several times as quick as `@`."""
-    return np.asarray(np.dot(loading, terms) if isinstance(terms, np.ndarray) else loading @ terms)
 
 
 def _multiplying(matrix: Array) -> Callable[[Array], Array]:

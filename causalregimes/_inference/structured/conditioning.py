@@ -12,6 +12,7 @@ import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import total
+from causalregimes._core.threads import in_threads
 from causalregimes._inference.blocks import cross_products, joined_roots, stacked_root
 from causalregimes._inference.conditioning import Conditioner, root_of
 from causalregimes._inference.structured.matrix import Structured
@@ -33,7 +34,8 @@ def conditioner_by_parts(
     x, order = written if used is None else written.scaled(used), np.argsort(np.concatenate(terms))
 
     def gram_and_count() -> tuple[Array, int]:
-        return (x @ x.T)[np.ix_(order, order)], x.n_rows if used is None else int(used.sum())
+        grams = in_threads(lambda piece: piece @ piece.T, (x[:, rows] for rows in x.pieces), x.size)
+        return np.asarray(sum(grams))[np.ix_(order, order)], x.n_rows if used is None else int(used.sum())
 
     gram, count = cross_products(gram_and_count)
     whole = Conditioner.from_gram(

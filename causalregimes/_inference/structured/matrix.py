@@ -3,12 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
+from math import ceil
 from typing import Any
 
 import numpy as np
 import scipy
 
-from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.arrays import Array, Rows, dot
 from causalregimes._inference.structured.implicit import Implicit, Transposed
 from causalregimes._inference.structured.parts import Columns, Indexed, Part, filled, on_rows, product
 
@@ -45,10 +46,15 @@ class Structured(Implicit):
         return [slice(*ends) for ends in pairwise(accumulate((p.table.shape[0] for p in self.parts), initial=0))]
 
     @property
-    def block_size(self) -> int:
-        """How many rows a solver should take at once. Each block pays again for the cross-products of the tables."""
+    def pieces(self) -> list[slice]:
+        """The rows to take at once. Each piece pays again for the cross-products of the tables, so they are large.
+
+        They are equal, and even in number, which keeps threads equally busy.
+        """
         dense = (part.table for part in self.parts if isinstance(part.table, np.ndarray))
-        return max(_ROWS, sum(len(table) * table.size for table in dense) // _FLOPS_A_ROW)
+        most = max(_ROWS, sum(len(table) * table.size for table in dense) // _FLOPS_A_ROW)
+        count = 1 if 2 * self.n_rows <= most else 2 * ceil(self.n_rows / (2 * most))
+        return [slice(*ends) for ends in pairwise(k * self.n_rows // count for k in range(count + 1))]
 
     def scaled_parts(self) -> list[Part]:
         """The parts, with the scale in their factors."""
@@ -84,7 +90,7 @@ class Structured(Implicit):
         if isinstance(b, Transposed) and isinstance(b.of, Structured):
             return self._crossed(b.of)
         values = product(np.asarray(b.toarray() if scipy.sparse.issparse(b) else b, float).T, self.scale)
-        sums = (part.table @ part.sums(product(values, part.factors)).T for part in self._trimmed())
+        sums = (dot(part.table, part.sums(product(values, part.factors)).T) for part in self._trimmed())
         return np.vstack([np.zeros((0, len(values))), *sums])
 
     def formed(self) -> Array:
@@ -150,10 +156,10 @@ def _with_columns(columns: Columns, others: Sequence[Part], weights: Array | Non
         for other, into in zip(others, sums, strict=True):
             values = product(weighted, on_rows(other.factors, at))
             if other is columns:
-                into += values @ plain.T
+                into += dot(values, plain.T)
             else:
                 other.add_sums(values, at, into)
-    return [columns.table @ (other.table @ into.T).T for other, into in zip(others, sums, strict=True)]
+    return [columns.table @ dot(other.table, into.T).T for other, into in zip(others, sums, strict=True)]
 
 
 def stacked(matrices: Sequence[Any]) -> Structured:

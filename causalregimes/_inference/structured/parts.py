@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import scipy
 
-from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.arrays import Array, Rows, dot
 
-_IN_CACHE = 100_000
+_IN_CACHE = 150_000
 
 
 def product(first: Array | float | None, second: Array | float | None) -> Any:
@@ -77,7 +77,7 @@ class Columns:
         return sums
 
     def add_sums(self, values: Array, at: slice, into: Array) -> None:
-        into += values @ self.plain(at).T
+        into += dot(values, self.plain(at).T)
 
     def trimmed(self) -> "Columns":
         return self

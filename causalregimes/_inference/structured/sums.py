@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.arrays import Array, Rows, dot
 from causalregimes._inference.structured.implicit import Implicit
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.structured.parts import Columns, Indexed, Part, filled, product
@@ -78,7 +78,7 @@ class SubjectSums(Implicit):
         b = b if scipy.sparse.issparse(b) else np.asarray(b)
         values = np.zeros((self.n_lines, b.shape[1]))
         for place, table, sums in self._sums.values():
-            values[place] += filled(table @ (sums.T @ b))
+            values[place] += filled(dot(table, dot(sums.T, b)))
         return values
 
     def taken(self, rows: Rows) -> "SubjectSums":
