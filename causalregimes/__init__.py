@@ -16,6 +16,7 @@ from causalregimes._core.errors import (
     OptionError,
     PositivityWarning,
 )
+from causalregimes._regimes.weights import regimes as _weights  # noqa: F401 (the backends share it)
 from causalregimes._spec import ModelSpec, fit
 
 if _typing.TYPE_CHECKING:
