@@ -17,7 +17,6 @@ from causalregimes._formula.syntax.clauses import Clause
 from causalregimes._formula.syntax.terms import Term
 from causalregimes._inference.newton import invert
 from causalregimes._inference.regression import expit
-from causalregimes._inference.structured.conditioning import conditioned_parts, conditioner_by_parts
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.coverage import Placed, place
@@ -134,13 +133,10 @@ def check_forgotten_treatment(
 
 def _terms_on(design: Design, view: View) -> Array:
     """Very many terms keep their structure, and then come in the solver's coordinates."""
-    reading = Reading(design, view)
-    reading.values = design.learn(reading.table_for)
-    if len(design.names) > _MANY_TERMS and (structure := Structure.of(reading, ())):
-        written = structure.written(reading)
-        if conditioner := conditioner_by_parts(written, structure.terms, not design.columns[0], None):
-            return conditioned_parts(written, structure.terms, conditioner).as_array()
-    return design.assemble([reading.on_rows(i) for i in range(len(reading.values))], view, design.columns)
+    reading = Reading.learnt(design, view)
+    structure = Structure.of(reading, ()) if len(design.names) > _MANY_TERMS else None
+    conditioned = structure.conditioned(reading, None) if structure else None
+    return conditioned[1] if conditioned else reading.features()
 
 
 def _sums_treatment(term: Term, panel: Panel) -> bool:

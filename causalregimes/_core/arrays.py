@@ -42,6 +42,11 @@ def length(rows: Rows) -> int:
     return int(rows.stop - rows.start) if isinstance(rows, slice) else len(rows)
 
 
+def narrowest_type(integers: Array) -> np.dtype[Any]:
+    """The smallest signed type that holds them."""
+    return np.min_scalar_type(min(int(integers.min(initial=0)), -int(integers.max(initial=0)) - 1))
+
+
 def dot(first: Any, second: Any) -> Array:
     """`first @ second`, letting other threads run meanwhile, which `@` does not if the result is small."""
     needs_no_copy = type(first) is type(second) is np.ndarray and first.flags.forc and second.flags.forc

@@ -11,7 +11,7 @@ import pandas as pd
 from dask.dataframe.dispatch import concat
 from dask.delayed import Delayed
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, narrowest_type
 from causalregimes._dask.kept import Snapshots
 from causalregimes._dask.passes import computed, persisted, task
 from causalregimes._formula.text import as_written
@@ -132,13 +132,8 @@ def _packed(part: pd.DataFrame, id: str, time: str) -> Packed:
     """Sorted, and small."""
     part = in_order(part, id, time)
     whole = {name: dtype for name, dtype in part.dtypes.items() if isinstance(dtype, np.dtype) and dtype.kind == "i"}
-    narrow = {name: _narrowed(part[name].to_numpy()) for name in whole}
+    narrow = {name: part[name].astype(narrowest_type(part[name].to_numpy())) for name in whole}
     return Packed(pickle.dumps((part.assign(**narrow), whole), protocol=5))
-
-
-def _narrowed(numbers: Array) -> Array:
-    largest = max(-int(numbers.min(initial=0)), int(numbers.max(initial=0)) + 1)
-    return numbers.astype(np.min_scalar_type(-largest))
 
 
 def unpacked(packed: Packed) -> pd.DataFrame:

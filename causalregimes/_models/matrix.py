@@ -18,7 +18,7 @@ from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.blocks import Factored, conditioner_of, dense_conditioner, pieces
 from causalregimes._inference.conditioning import Conditioner, whitening
 from causalregimes._inference.staggered import positions_by_time
-from causalregimes._inference.structured.conditioning import conditioned_parts, conditioner_by_parts
+from causalregimes._inference.structured.conditioning import conditioned_parts
 from causalregimes._inference.structured.implicit import Identity
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._models.report import Report
@@ -76,8 +76,7 @@ class ModelMatrix:
         self.design = Design(terms, scope, purpose, shared=of_time if of_time and panel.times is not None else ())
         if would_spread(panel.layout.n_rows):
             _read_columns(panel, terms)
-        reading = Reading(self.design, view)
-        reading.values = self.design.learn(reading.table_for)
+        reading = Reading.learnt(self.design, view)
         self.positions: dict[int, Rows] = dict(steps)
         """Where each time's rows stand among these."""
         require_rows(used, purpose)
@@ -114,11 +113,9 @@ class ModelMatrix:
     def _build_structured(self, reading: Reading, used: Array | None) -> bool:
         if not (structure := Structure.of(reading, self.design.shared)):
             return False
-        written, has_intercept = structure.written(reading), not self.design.columns[0]
-        if not (conditioner := conditioner_by_parts(written, structure.terms, has_intercept, used)):
+        if not (conditioned := structure.conditioned(reading, used)):
             return False
-        self.structure, self.conditioner, self.is_factored = structure, conditioner, False
-        self.x = conditioned_parts(written, structure.terms, conditioner).as_array()
+        self.structure, (self.conditioner, self.x), self.is_factored = structure, conditioned, False
         self.has_time_terms = bool(self.design.shared)
         if self._panel.times is None and (staggering := self.design.staggered(self.of_time, reading.values)):
             self.has_time_terms = True

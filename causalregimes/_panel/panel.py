@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.arrays import BUDGET, Array, Rows, length
+from causalregimes._core.arrays import BUDGET, Array, Rows, length, narrowest_type
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, OptionError, first_few
 from causalregimes._core.memory import ignoring_errors
@@ -430,8 +430,7 @@ class Panel:
 def _narrowed(values: Array) -> Array:
     if values.dtype.kind != "i" or values.dtype.itemsize <= 2 or len(values) < BUDGET:
         return values
-    largest = max(int(values.max()), -int(values.min()))
-    return values.astype(np.int8 if largest < 2**7 else np.int16) if largest < 2**15 else values
+    return values.astype(narrow) if (narrow := narrowest_type(values)).itemsize <= 2 else values
 
 
 def _refuse_near_twins(name: str, labels: pd.Index) -> None:

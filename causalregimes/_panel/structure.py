@@ -17,6 +17,8 @@ from causalregimes._formula.design import Column, Design, taken
 from causalregimes._formula.factors import Categorical
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Basis, Value
+from causalregimes._inference.conditioning import Conditioner
+from causalregimes._inference.structured.conditioning import conditioned_parts, conditioner_by_parts
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.structured.parts import Columns, Indexed, Part
 from causalregimes._panel.panel import Panel
@@ -73,6 +75,13 @@ class Reading:
         candidates = factors if self.has_steps and 2 * len(factors) >= WIDE else ()
         covariates = (e for e in candidates if e.name not in (None, panel.time, *view.extras))
         self._baseline = {e for e in covariates if panel.is_baseline(str(e.name))}
+
+    @classmethod
+    def learnt(cls, design: Design, view: View) -> "Reading":
+        """Learns the design on the view's rows."""
+        reading = cls(design, view)
+        reading.values = design.learn(reading.table_for)
+        return reading
 
     @cached_property
     def subjects(self) -> _Keys:
@@ -181,6 +190,13 @@ class Structure:
         return (
             scipy.sparse.csr_array(coding) if np.count_nonzero(coding, axis=0).max() <= 1 else np.asfortranarray(coding)
         )
+
+    def conditioned(self, reading: Reading, used: Array | None) -> tuple[Conditioner, Array] | None:
+        """The solver's coordinates, found on the `used` rows, and the terms in them. None if the parts need mixing."""
+        written, has_intercept = self.written(reading), not self._design.columns[0]
+        if not (conditioner := conditioner_by_parts(written, self.terms, has_intercept, used)):
+            return None
+        return conditioner, conditioned_parts(written, self.terms, conditioner).as_array()
 
     def written(self, reading: Reading) -> Structured:
         """The terms as they were written, in the order of the parts."""

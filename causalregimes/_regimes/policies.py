@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._core.arrays import ALL, Array, Rows
+from causalregimes._models.outcome.mixture import Share
 from causalregimes._models.probability.model import ProbabilityFit, Score
 from causalregimes._models.probability.propensity import Propensities
-from causalregimes._panel.mixture import Share
 from causalregimes._panel.nodes import Level, Node, OfTreatment
 from causalregimes._regimes.interventions import AssignedTreatment, Intervention
 from causalregimes._regimes.rules.assignment import DoseAssignment

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from causalregimes._core.arrays import ALL, Array, Rows
+from causalregimes._models.outcome.mixture import Mixture, Share, times
 from causalregimes._models.probability.model import Score
 from causalregimes._models.probability.propensity import Propensities
-from causalregimes._panel.mixture import Mixture, Share, times
 from causalregimes._panel.nodes import Kind, Level, Node, OfSetting, Run, Setting
 from causalregimes._regimes.interventions import (
     AssignedTreatment,

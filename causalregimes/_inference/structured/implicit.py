@@ -7,9 +7,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-from causalregimes._core.arrays import Array, Rows
-
-_ALL = slice(None)
+from causalregimes._core.arrays import ALL, Array, Rows
 
 
 class Implicit(NDArrayOperatorsMixin, ABC):
@@ -99,7 +97,7 @@ class Implicit(NDArrayOperatorsMixin, ABC):
 
 
 def _is_all(index: Any) -> bool:
-    return isinstance(index, slice) and index == _ALL
+    return isinstance(index, slice) and index == ALL
 
 
 def _ndim(value: Any) -> int:

@@ -9,7 +9,7 @@ import scipy
 from causalregimes._core.arrays import Array, Rows, dot
 from causalregimes._inference.structured.implicit import Implicit
 from causalregimes._inference.structured.matrix import Structured
-from causalregimes._inference.structured.parts import Columns, Indexed, Part, filled, product
+from causalregimes._inference.structured.parts import Columns, Indexed, Part, filled, on_rows, product
 
 _FEW_LINES = 8
 
@@ -53,7 +53,7 @@ class SubjectSums(Implicit):
                 self._sums[key] = _Sum(place, part.table, np.zeros((part.table.shape[1], self.n_subjects)).T)
             sums = self._sums[key].sums.T
             for at in part.pieces():
-                sums[:, at] += product(part.plain(at), None if part.factors is None else part.factors[at])
+                sums[:, at] += product(part.plain(at), on_rows(part.factors, at))
 
     def _add_indexed(self, part: Indexed, place: slice) -> None:
         key, count = (place.start, *part.table.shape), part.size

@@ -13,7 +13,7 @@ from causalregimes._core.caching import cached_property
 from causalregimes._inference.newton import Root
 from causalregimes._inference.regression import expit
 from causalregimes._models.outcome.design import Regression
-from causalregimes._panel.mixture import AS_OBSERVED, Mixture, times
+from causalregimes._models.outcome.mixture import AS_OBSERVED, Mixture, times
 from causalregimes._panel.nodes import Setting
 
 

@@ -13,7 +13,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Prediction, Q
-from causalregimes._panel.mixture import MixtureAt
+from causalregimes._models.outcome.mixture import MixtureAt
 from causalregimes._panel.nodes import Node
 
 Regress = Callable[[Regression, Array], Q]

@@ -13,8 +13,8 @@ from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
 from causalregimes._inference.regression import Moments, solve_linear, solve_logistic, to_keep
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
 from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
+from causalregimes._models.outcome.mixture import MixtureAt
 from causalregimes._models.outcome.recursion import Recursion
-from causalregimes._panel.mixture import MixtureAt
 
 
 def _intercept(stage: Stage, means: Array) -> Array:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array, Rows, length, numbers_at
 from causalregimes._core.errors import OptionError
-from causalregimes._formula.design import Design, taken
+from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import evaluate
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.blocks import pieces
@@ -36,14 +36,9 @@ class _Covariates(NamedTuple):
 
         Each term is measured from its first value.
         """
-        reading, design = self.reading, self.reading.design
         sums, first = np.zeros((2, len(weights), len(self.names))), None
         for at in pieces(len(among), 1 + _NUMBERS_AT_ONCE // len(self.names)):
-            values = [
-                taken(value, reading.subjects.index[among[at]] if reading.is_by_subject(i) else among[at])
-                for i, value in enumerate(reading.values)
-            ]
-            x = design.assemble(values, reading.view.among(among[at]), design.columns)
+            x = self.reading.features(among[at])
             x -= (first := x[:, :1].copy() if first is None else first)
             sums[0] += weights[:, at] @ x.T
             sums[1] += weights[:, at] @ np.square(x, out=x).T
@@ -101,8 +96,7 @@ def _where_known(terms: Terms, fit: ProbabilityFit, panel: Panel) -> Iterator[_C
             kept = terms.keeping({*(set(terms.factors) - gaps.keys()), *with_gaps}.__contains__) if gaps else terms
             design = Design(kept, scope, "balance()")
             known = rows if is_known.all() else numbers_at(rows, np.flatnonzero(is_known))
-            reading = Reading(design, View(panel, known, undecided=True))
-            reading.values = design.learn(reading.table_for)
+            reading = Reading.learnt(design, View(panel, known, undecided=True))
             names = [
                 name if with_gaps <= {factor for factor, _ in parts} else None
                 for name, parts in zip(design.names, design.parts, strict=True)

@@ -61,8 +61,7 @@ class HistoryStructure(Structure):
         of_time = reading_only(terms, {panel.time}, panel.names)
         self.design = Design(terms, scope, PURPOSE, shared=of_time if is_by_time else ())
         self.rows = follow_up.horizon_rows
-        reading = Reading(self.design, View(panel, self.rows))
-        reading.values = self.design.learn(reading.table_for)
+        reading = Reading.learnt(self.design, View(panel, self.rows))
         first = np.searchsorted(self.rows, panel.layout.offsets[list(follow_up.horizons)]) * is_by_time
         self._times: Array | None = None
         """The number of the loading of each of `rows`, unless that is its horizon's."""

@@ -13,6 +13,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.staggered import widened
+from causalregimes._inference.structured.matrix import sums_by
 from causalregimes._models.influence import Influence
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel, is_structured
 from causalregimes._panel.coverage import Placed
@@ -163,6 +164,4 @@ class Continued(Factor):
     def _summed_onwards(self, slopes: Array, rows: Array) -> Array:
         """In a sequence of trials, several entries share a copy's row."""
         lines = np.eye(slopes.shape[0]) @ slopes
-        return self._layout.sum_onwards(
-            np.array([np.bincount(rows, line, self._layout.n_rows) for line in lines], float)
-        )
+        return self._layout.sum_onwards(sums_by(lines, np.ones(len(rows)), rows, self._layout.n_rows))
