@@ -141,7 +141,14 @@ class CrossFitting:
     def means(
         self, label: str, purpose: str, x: pd.DataFrame, y: Array, subjects: Array
     ) -> Callable[[pd.DataFrame], Array]:
-        """Trains a learner, and returns a function that gives the mean. A classifier needs a response of 0 and 1."""
+        """Trains a learner, and returns a function that gives the mean.
+
+        Neither the response nor the mean is clipped, since a corrected risk may lie outside [0, 1]. A classifier gets
+        only a response of 0 and 1.
+        """
+        y = np.asarray(y, float)
+        if not np.isfinite(y).all():
+            raise EstimationError(f"The response of {purpose} has missing or infinite values, so it cannot be learnt.")
         if np.ptp(y) == 0 or not x.shape[1]:
             mean = y[0] if np.ptp(y) == 0 else np.average(y, weights=self.sample.weights[subjects])
             return lambda new: np.full(len(new), float(mean))
@@ -184,6 +191,8 @@ class CrossFitting:
             raise
         except Exception as error:
             hint = " It may not take sample_weight, which weights= needs." if extra else ""
+            if y.min() < 0:
+                hint += f" Its loss must allow a negative response, since this one goes down to {y.min():.3g}."
             raise EstimationError(
                 f"{type(fresh).__name__} failed on {len(y):,} rows of {purpose}.{hint} It said: {error}"
             ) from error

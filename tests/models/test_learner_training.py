@@ -19,7 +19,7 @@ from sklearn.ensemble import (
     HistGradientBoostingClassifier,
     StackingClassifier,
 )
-from sklearn.linear_model import LassoCV, LogisticRegression, RidgeCV
+from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, PoissonRegressor, RidgeCV
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, RandomizedSearchCV, StratifiedKFold
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
@@ -27,6 +27,8 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.utils.validation import has_fit_parameter
 
 import causalregimes as cr
+from causalregimes._inference.variance.sample import Sample
+from causalregimes._models.learning import CrossFitting, Learning
 from causalregimes._models.training.inner_folds import TrainingSets, UnitSplitter, keep_units_together
 
 ARMS = {**LONG, "regimes": {"never": 0, "always": 1}, "folds": 2, "ignore": "few-followers"}
@@ -190,3 +192,17 @@ def test_folds_within_bagging_are_warned_of_and_a_search_around_it_is_not(data):
     around = GridSearchCV(BaggingClassifier(LogisticRegression(), 2), {"estimator__C": [1.0]}, cv=2)
     res = cr.fit(FORMULA, data, **ARMS, learners={"treat": around})
     assert "learner-splits-subjects" not in set(res.findings["name"])
+
+
+def test_a_corrected_risk_is_learnt_as_it_is_or_refused():
+    x, y = pd.DataFrame({"L": [0.0, 0, 1, 1]}), np.array([-3, 1, 0, 5])
+
+    def means(*learner):
+        cross = CrossFitting(Learning({"outcome": learner}, 2, 0, 1, False), Sample(np.ones(4), np.arange(4), False))
+        return cross.means("outcome", "the outcome model", x, y, np.arange(4))(x)
+
+    np.testing.assert_allclose(means(LogisticRegression(), LinearRegression()), [-1, -1, 2.5, 2.5])
+    with pytest.raises(cr.OptionError, match="Give a regressor"):
+        means(LogisticRegression())
+    with pytest.raises(cr.EstimationError, match="must allow a negative response"):
+        means(PoissonRegressor())
