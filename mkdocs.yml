@@ -80,6 +80,7 @@ nav:
           - over-time.md
           - regimes.md
           - policies.md
+          - populations.md
           - snmm.md
           - switching.md
           - Failure time models: aft.md

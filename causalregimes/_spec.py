@@ -21,7 +21,7 @@ from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.parser import check_one_outcome, parse_formula
 from causalregimes._panel.reading.cohort import is_dask
-from causalregimes._types import CovType, Entry, Fallback, Fitted, Grid, Method, Missing, Q, Regimes, Seed
+from causalregimes._types import CovType, Entry, Estimand, Fallback, Fitted, Grid, Method, Missing, Q, Regimes, Seed
 
 
 class ModelSpec(Portable):
@@ -33,6 +33,8 @@ class ModelSpec(Portable):
         The structural model and its clauses. Your own variables and functions in it are looked up now.
     id, time, regimes, grid, regime_weights, fallback, family, optimal, maximize, doses, max_followup, rate
         The options of `causalregimes.fit` that say what to estimate.
+    estimand, trim
+        Those that say in whom.
 
     Attributes
     ----------
@@ -74,6 +76,8 @@ class ModelSpec(Portable):
         doses: tuple[float, float] | None = None,
         max_followup: int | None = None,
         rate: Callable[..., Any] | None = None,
+        estimand: Estimand | None = None,
+        trim: tuple[float, float] | None = None,
         **others: Any,
     ) -> None:
         options = {name: value for name, value in locals().items() if name in SPEC_OPTIONS}
@@ -223,6 +227,8 @@ def fit(
     progress: bool | None = None,
     ignore: str | Iterable[str] | None = None,
     normalize: bool | None = None,
+    estimand: Estimand | None = None,
+    trim: tuple[float, float] | None = None,
     **others: Any,
 ) -> Fitted:
     """Estimates the causal effect of a treatment that changes over time.
@@ -340,6 +346,13 @@ def fit(
     normalize
         For `risk()` over regimes by "ipw": whether the weights are rescaled on each row, so that the risks are weighted
         Kaplan-Meier or Aalen-Johansen estimates (the default). `False` gives the plain weighted mean of version 0.2.0.
+    estimand
+        The population that a marginal structural model describes: everyone ("ATE", the default), those who are treated
+        at entry ("ATT"), those who are not ("ATC"), or those who could well have had either treatment ("ATO", by
+        overlap weights). The treated are those on the second of the two levels that are taken at entry.
+    trim
+        The least and the greatest propensity score at entry to keep, such as `(0.05, 0.95)`. The other subjects, or
+        person-trials, leave the population, but every model is still fitted to all the data.
 
     Returns
     -------

@@ -13,6 +13,7 @@ Method = Literal["ipw", "gcomp", "dr", "dr_yu", "tmle", "naive", "gest", "dwols"
 CovType = Literal["sandwich", "robust", "bootstrap", "jackknife", "model"] | str
 Missing = Literal["raise", "drop", "censor", "locf"] | str
 Fallback = Literal["closest", "resume", "natural"] | str
+Estimand = Literal["ATE", "ATT", "ATC", "ATO"] | str
 Entry = Literal["weight", "adjust"] | str
 Q = Literal["remaining", "log", "time", "event", "logrank", "optimal"] | str | Callable[..., Any]
 

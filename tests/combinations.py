@@ -34,6 +34,7 @@ OPTIONS = {
     # Each cluster is a copy of the world, and so is each fold.
     "learners=": {"learners": SATURATED, "cluster": "copy", "folds": 2},
     "truncate=": {"truncate": 1e9},
+    "population": {"trim": (1e-6, 1)},
     "stabilize=": {"stabilize": True},
     "optimal=False": {"optimal": False},
     "log link": {"family": "poisson"},

@@ -14,7 +14,7 @@ from causalregimes._inference.variance.bootstrap import Resampling
 
 SPEC_OPTIONS = (
     *("id", "time", "regimes", "grid", "regime_weights", "fallback", "family", "max_followup"),
-    *("optimal", "maximize", "doses", "rate"),
+    *("optimal", "maximize", "doses", "rate", "estimand", "trim"),
 )
 FIT_OPTIONS = (
     *("method", "cov_type", "weights", "cluster", "missing", "n_boot", "m", "seed", "n_jobs", "progress"),

@@ -93,6 +93,7 @@ def _check_comparable(fits: list[MSMFit]) -> None:
             follow_up.values.tobytes(),
             fit.sampling.tobytes(),
             weights.working.pairs,
+            weights.population and weights.population.tilt.round(6).tobytes(),
             followers.digest(),
         )
 
@@ -100,7 +101,9 @@ def _check_comparable(fits: list[MSMFit]) -> None:
         features = {"cross_validate()": True, "Cox": model.is_cox, "outcome learner": model.has_outcome_learner}
         check_late_features("msm", model.request.capabilities, features)
     if any(target(fit) != target(fits[0]) for fit in fits[1:]):
-        raise OptionError("These fits differ in their data, outcome or regimes. Change only the structural model.")
+        raise OptionError(
+            "These fits differ in their data, outcome, regimes or population. Change only the structural model."
+        )
 
 
 def _losses(fits: list[MSMFit]) -> Array:

@@ -38,6 +38,10 @@ class Estimand:
         """The option that a message should name."""
         return "trim=" if self.name == "ATE" else f"estimand='{self.name}'"
 
+    def people(self, entries: str) -> str:
+        names = {"ATT": "the treated", "ATC": "the untreated", "ATO": "the overlap population"}
+        return names.get(self.name, f"the {entries} that trimming kept")
+
     @classmethod
     def read(cls, options: Mapping[str, Any]) -> "Estimand | None":
         """None for the whole population. The options are those of the model, and those of the fit if there is one.

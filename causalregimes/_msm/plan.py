@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -28,6 +28,9 @@ from causalregimes._regimes.rules.fallback import FALLBACKS
 from causalregimes._regimes.rules.options import RegimeList, read_regimes
 from causalregimes._regimes.weights.truncation import read_truncation
 
+if TYPE_CHECKING:
+    from causalregimes._msm.estimand import Estimand
+
 
 class MSMPlan(Plan):
     def __init__(self, formula: Formula, options: Mapping[str, Any]) -> None:
@@ -41,6 +44,7 @@ class MSMPlan(Plan):
         self.h = None if options["regime_weights"] is None else _as_expression(options["regime_weights"])
         limit = options["max_followup"]
         self.max_followup = None if limit is None else whole_number("max_followup", limit, 1)
+        _read_estimand(options)
         self.index_names = tuple(self.regimes.index.columns) if self.regimes else ()
         self.built_in = (FOLLOWUP, TRIAL) if formula.labelled("trials") else ()
         if taken := [name for name in self.built_in if name in self.index_names]:
@@ -98,6 +102,7 @@ class MSMPlan(Plan):
             adjusts_entry=entry is not None and one_of("entry", entry, ("weight", "adjust")) == "adjust",
             max_followup=self.max_followup,
             normalize=can_normalize and flag("normalize", options["normalize"], True),
+            estimand=_read_estimand(options),
         )
 
     def _classes(self) -> tuple[type[MSMFit], type[MSMResults]]:
@@ -115,6 +120,14 @@ def _learner_variance(method: Method, learning: Learning) -> LearnerVariance:
         return variance
     valid = " or ".join(repr(other.name) for other in MSM.methods if other.has_variance_with_learners)
     return variance.invalid(f"method='{method.name}'", f"Use method={valid}.")
+
+
+def _read_estimand(options: Mapping[str, Any]) -> "Estimand | None":
+    if options["estimand"] is None and options["trim"] is None:
+        return None
+    from causalregimes._msm.estimand import Estimand
+
+    return Estimand.read(options)
 
 
 def _read_times(times: Any) -> tuple[Any, ...] | None:

@@ -1,7 +1,7 @@
 """What to estimate with a marginal structural model, and by which method."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from causalregimes._core.caching import cached_property
 from causalregimes._fitting.capabilities.features import simulates
@@ -12,6 +12,9 @@ from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.families import Family
 from causalregimes._regimes.rules.options import RegimeList
 from causalregimes._regimes.weights.truncation import Truncation
+
+if TYPE_CHECKING:
+    from causalregimes._msm.estimand import Estimand
 
 METHODS = {method.name: method.title for method in MSM.methods}
 
@@ -40,6 +43,8 @@ class MSMRequest:
     adjusts_entry: bool = False
     max_followup: int | None = None
     normalize: bool = False
+    estimand: "Estimand | None" = None
+    """None for the whole population."""
 
     @cached_property
     def capabilities(self) -> Method:

@@ -40,6 +40,7 @@ LABELS = {
     "stabilize=": "Stabilised weights for regimes, `stabilize=`",
     "normalize=": "Product-limit risks over regimes, `normalize=`",
     "truncate=": "Truncated weights, `truncate=`",
+    "population": "[A chosen population](populations.md), `estimand=` and `trim=`",
     "learners=": "[Machine learning](learners.md), `learners=`",
     "Dask": "[A Dask frame](dask.md) by partitions, over regimes",
     "Dask over histories": "A Dask frame by partitions, over treatment histories",

@@ -59,6 +59,7 @@ def _of_model(formula: Formula, options: Mapping[str, Any], regimes: RegimeList 
     return {
         "regimes": has_regimes,
         "histories": is_msm and not has_regimes,
+        "population": options["trim"] is not None or str(options["estimand"]).upper() not in ("NONE", "ATE"),
         "Cox": is_msm and formula.response.form == "Surv",
         "wide data": options["time"] is None,
         "adherence()": formula.models_adherence,
@@ -83,6 +84,7 @@ def _of_fit(formula: Formula, options: Mapping[str, Any], method: Method, has_re
         "n_sim= or reduce=": reduce or options["n_sim"] is not None,
         "stabilize=": flag("stabilize", options["stabilize"], False) and has_regimes,
         "stabilize=False": not flag("stabilize", options["stabilize"], True),
+        "entry='adjust'": isinstance(options["entry"], str) and options["entry"] == "adjust",
         "piecewise=": flag("piecewise", options["piecewise"], False),
         "q= or bounds=": q is not None or options["bounds"] is not None,
         "recensor= or strata=": recensor is not None or has_strata,

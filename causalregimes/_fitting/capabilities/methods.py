@@ -86,7 +86,7 @@ MSM = Backend(
     options=(
         *_SHARED_OPTIONS,
         *("regimes", "grid", "regime_weights", "fallback", "family", "max_followup"),
-        *("truncate", "times", "stabilize", "entry", "n_sim", "reduce", "normalize"),
+        *("truncate", "times", "stabilize", "entry", "n_sim", "reduce", "normalize", "estimand", "trim"),
     ),
     cov_types=_COV_TYPES,
     not_built=("strata",),
@@ -98,7 +98,7 @@ MSM = Backend(
             reads=_WEIGHT_MODELS,
             serves=(
                 *("trials:", "Cox", "policy", "stabilize=", "normalize=", "truncate=", "learners="),
-                *("Dask", "Dask over histories"),
+                *("population", "Dask", "Dask over histories"),
             ),
         ),
         Method(
@@ -140,7 +140,7 @@ SNMM = Backend(
     clauses=("treat", "censor", "outcome"),
     options=(*_SHARED_OPTIONS, "family", "optimal", "maximize", "doses", "piecewise", "s"),
     cov_types=_COV_TYPES,
-    not_built=("risk", "hazard", "repeated", "allowed", "trials", "max_followup", "truncate"),
+    not_built=("risk", "hazard", "repeated", "allowed", "trials", "max_followup", "truncate", "estimand", "trim"),
     methods=(
         Method(
             "gest",
@@ -167,7 +167,7 @@ AFT = Backend(
     clauses=("treat", "censor", "outcome", "covariate"),
     options=(*_SHARED_OPTIONS, "rate", "q", "bounds", "recensor", "strata"),
     cov_types=(*_COV_TYPES, "model"),
-    not_built=("trials", "truncate"),
+    not_built=("trials", "truncate", "estimand", "trim"),
     methods=(
         Method(
             "gest",

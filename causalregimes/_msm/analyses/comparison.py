@@ -12,7 +12,7 @@ from causalregimes._core.partitions import is_partitioned, together
 from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._msm.analyses.risks import average_sizes, risks_of
 from causalregimes._msm.model import Model
-from causalregimes._panel.trials import Trials
+from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._results.display.report import Comparison
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.few_events import NO_RISK, RiskContrasts
@@ -59,7 +59,7 @@ def compare(
         means=estimates,
         differences=Estimates(means - means[reference], of_difference, df=df, risks=differences),
         ratios=Estimates(logs - logs[reference], of_ratio, LOG_RATIO, df=df, risks=ratios),
-        remarks=_remarks(model),
+        remarks=_remarks(fitted.fit.weights),
     )
 
 
@@ -73,11 +73,10 @@ def heading(model: Model, horizon: int) -> str:
     return f"{measure} of {response.arguments[-1].text} {when} {entries.axis} = {time}"
 
 
-def _remarks(model: Model) -> list[str]:
-    remarks = []
+def _remarks(weights: FittedWeights) -> list[str]:
+    model, remarks = weights.model, []
     if not model.request.capabilities.adjusts:
         remarks.append("These are not weighted for confounding or censoring.")
     if model.structure.covariates:
-        people = "person-trials" if isinstance(model.entries, Trials) else "subjects"
-        remarks.append(f"Standardised to the {', '.join(model.structure.covariates)} of all {people}.")
+        remarks.append(f"Standardised to the {', '.join(model.structure.covariates)} of {weights.people}.")
     return remarks

@@ -20,7 +20,7 @@ def _rows(weights: FittedWeights, regime: Any) -> Iterator[Array]:
         for rows, _, after, _ in weights.reported.risk_sets(structure.regimes.index(regime), 0):
             yield rows[after > 0]
         return
-    layout, follows = model.panel.layout, np.ones(model.panel.layout.n_subjects, bool)
+    layout, follows = model.panel.layout, weights.is_kept.copy()
     for k, step in enumerate(layout.at[: structure.lead + len(regime)]):
         if k >= structure.lead:
             follows &= structure.paths[k] == regime[k - structure.lead]
@@ -31,8 +31,7 @@ def _assigned(weights: FittedWeights, regime: Any) -> Array:
     """The entries' rows on which the treatment is the regime's, whether or not the subject is then lost."""
     model, structure = weights.model, weights.model.structure
     if isinstance(structure, HistoryStructure):
-        rows = model.entries.rows
-        return rows if structure.lead else rows[structure.paths[0] == regime[0]]
+        return model.entries.rows[weights.is_kept & (bool(structure.lead) or structure.paths[0] == regime[0])]
     after_treatments = len(model.nodes.by_treatment)
     rows, before, *_ = next(weights.reported.risk_sets(structure.regimes.index(regime), after_treatments))
     return np.asarray(rows[before > 0])

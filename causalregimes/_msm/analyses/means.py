@@ -70,19 +70,21 @@ class MarginalMeans:
     ) -> tuple[Array, Array]:
         """Means for each regime and then each horizon, and their deviations.
 
-        They are over the covariates of all subjects or person-trials, or over those of `people`, which count as fixed.
+        They are over the covariates of the fit's population, or over those of `people`, which count as fixed.
         """
         structure, inference, params, kept = self.fit.model.structure, self.inference, self.fit.params, list(horizons)
         designs, n_subjects = [structure.x(regime, people) for regime in regimes], len(inference.sample.weights)
-        members = None
+        members, population, subjects = None, self.fit.weights.population, structure.entries.subjects
         if people is None and len(cells := structure.cells) > 1:
-            subjects = structure.entries.subjects
-            members = scipy.sparse.csr_array((np.ones(len(subjects)), (cells.of, subjects)), (len(cells), n_subjects))
+            shares = np.ones(len(subjects)) * self.fit.weights.shares
+            members = scipy.sparse.csr_array((shares, (cells.of, subjects)), (len(cells), n_subjects))
         parts = pieces(designs[0].x.shape[-1], 1 + _NUMBERS // len(designs[0].x))
 
         def summed(of_part: Callable[[slice, Array], Array], sampling: Array) -> tuple[Array, float]:
             """Over the cells, each of which counts as its subjects do; and their total count."""
             counts = np.ones(designs[0].x.shape[-1]) if members is None else members @ sampling
+            if members is not None and population and sampling is not inference.sample.weights:
+                counts = np.bincount(cells.of, sampling[subjects] * population.resampled_shares(sampling), len(cells))
             with alone() if members is None else nullcontext():
                 return total(
                     "the standardised means",
@@ -105,6 +107,10 @@ class MarginalMeans:
             assert members is not None
             slopes, count = summed(gradients, inference.sample.weights)
             spread = sum(members[part].T @ (values(params, part) - means[:, None]).T for part in parts)
+            if population and population.shares_move and inference.include_nuisance:
+                by_cell = np.hstack([values(params, part) for part in parts]) - means[:, None]
+                by_entry = by_cell[:, cells.of] * (shares * self.fit.weights.entry_sampling)
+                spread = spread + population.through_shares(by_entry).T
             return (slopes @ inference.influence + np.transpose(spread)) / count
 
         means = averaged(inference.sample.weights, params)

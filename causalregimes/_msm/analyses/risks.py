@@ -37,7 +37,8 @@ def average_sizes(
         is_summed = people is None and len(structure.cells) > 1
         counts: Array = np.ones(x.shape[-1])
         if is_summed:
-            counts = np.bincount(structure.cells.of, fitted.fit.weights.entry_sampling, x.shape[-1])
+            weights = fitted.fit.weights
+            counts = np.bincount(structure.cells.of, weights.entry_sampling * weights.shares, x.shape[-1])
         with nullcontext() if is_summed else alone():
             sums, count = total("the mean terms of the structural model", lambda: (x @ counts, counts.sum()))
         return _sizes(fitted, regime, Factored(loading, sums[..., None] / count), horizons)[..., 0]

@@ -39,6 +39,7 @@ def _with_regimes(model: Model) -> Model:
     obstacles = {
         "a hazard": model.follow_up.kind == "hazard",
         "truncate=": request.truncation is not None,
+        "estimand= or trim=": request.estimand is not None,
         "trials: or stabilize=": model.has_trials or model.request.stabilize,
         "times that differ between subjects": not model.structure.has_cells,
         "the history of a dose": request.regimes is None and not all(t.coding for t in model.panel.treatments.values()),

@@ -29,4 +29,6 @@ def weight_models_of(weights: FittedWeights, solve: Callable[[Model], Array]) ->
 
     fits = weights.propensities.fits if request.uses_weights and not request.reduce else []
     used = entries.covered if fits and isinstance(entries, Trials) else None
+    if fits and weights.population and weights.population.estimand.trim:
+        used = weights.population.rows_within(weights.population.is_kept)
     return WeightModels(fits, estimate, True, weights.numerators.fits, used, of_design)

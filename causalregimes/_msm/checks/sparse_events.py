@@ -97,7 +97,9 @@ def note_falling_curves(weights: FittedWeights, family: Family, params: Array, f
         regimes = {structure.label(regime): regime for regime in structure.regimes}
     elif coding and len(model.panel.treatments) == 1:
         regimes = {f"{level} throughout": structure.resolve(level) for level in coding.labels}
-    counts = np.ones(1) if len(structure.cells) == 1 else np.bincount(structure.cells.of, weights.entry_sampling)
+    counts: Array = np.ones(1)
+    if len(structure.cells) > 1:
+        counts = np.bincount(structure.cells.of, weights.entry_sampling * weights.shares)
 
     def summed_risks(regime: Any) -> tuple[Array, float]:
         try:

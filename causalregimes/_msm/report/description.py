@@ -20,7 +20,8 @@ if TYPE_CHECKING:
     from causalregimes._models.gformula.forward import Simulator
 
 
-def estimand(model: Model) -> str:
+def estimand(weights: FittedWeights) -> str:
+    model = weights.model
     request, response, regimes = model.request, model.request.formula.response, model.request.regimes
     name = response.arguments[-1].text
     text = {
@@ -52,6 +53,10 @@ def estimand(model: Model) -> str:
     for clause in request.formula.labelled("trials"):
         assert clause.rule is not None
         text += f", in trials that start on each row where {clause.rule.text}"
+    if weights.population:
+        from causalregimes._msm.report.population import among
+
+        text += among(weights)
     if model.structure.covariates:
         start = "the trial's start" if isinstance(model.entries, Trials) else "baseline"
         text += f", given {', '.join(model.structure.covariates)} at {start}"
@@ -154,6 +159,10 @@ def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_
         )
         if trials.events:
             facts["Events in trials"] = _in_words(trials.events)
+    if weights.population:
+        from causalregimes._msm.report.population import in_summary
+
+        facts["Population"] = in_summary(weights)
     if request.regimes is not None:
         fewest, most = min(counts["followers"]), max(counts["followers"])
         facts["Followers"] = f"{fewest:,} to {most:,} a regime" if fewest < most else f"{most:,}"
@@ -169,5 +178,5 @@ def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_
     estimator_words = f"{METHODS[request.method]}{how} ({request.method})"
     figures = Figures(events, losses, trials, weight_range)
     return Description(
-        "Marginal structural model", estimand(model) + _competition(model), estimator_words, facts, figures
+        "Marginal structural model", estimand(weights) + _competition(model), estimator_words, facts, figures
     )

@@ -6,6 +6,7 @@ from causalregimes._core.errors import counted, listed
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.model import Model
 from causalregimes._msm.report.description import estimand
+from causalregimes._msm.report.population import write_population
 from causalregimes._msm.report.strategies import PER_PROTOCOL, as_written, effect_of, in_words, strategy
 from causalregimes._regimes.rules.levels import calls
 from causalregimes._regimes.rules.options import RegimeList
@@ -27,7 +28,7 @@ _POLICIES = {
 
 def write_methods(fit: MSMFit, text: Methods) -> None:
     model, request = fit.model, fit.model.request
-    text.description = replace(text.description, estimand=estimand(model))
+    text.description = replace(text.description, estimand=estimand(fit.weights))
     _structure(model, text)
     if request.regimes is not None:
         _regimes(request.regimes, model, text)
@@ -48,13 +49,14 @@ def write_methods(fit: MSMFit, text: Methods) -> None:
                 "In the structural model, each treatment history counted by its probability under a numerator model"
             )
         text.models(model_fit.model for model_fit in fit.weights.numerators.fits)
+    if fit.weights.population:
+        write_population(fit.weights, text)
     if not model.is_cox and model.entries.has_results:
         if model.follow_up.kind == "hazard":
             text.say("Risks were computed from the fitted hazards by the product-limit formula")
         if model.structure.covariates:
-            people = "person-trials" if request.formula.labelled("trials") else "subjects"
-            what = "risks" if model.follow_up.is_binary else "means"
-            text.say(f"Marginal {what} were standardised to the {listed(model.structure.covariates)} of all {people}")
+            what, people = "risks" if model.follow_up.is_binary else "means", fit.weights.people
+            text.say(f"Marginal {what} were standardised to the {listed(model.structure.covariates)} of {people}")
 
 
 def write_few_events(model: Model, text: Methods) -> None:

@@ -28,36 +28,28 @@ def _level(weights: FittedWeights, position: int) -> str:
     return f"{treatment.name} = {f'{label:g}' if isinstance(label, float) else label}"
 
 
-def people(weights: FittedWeights) -> str:
-    """Those to whom a marginal mean is standardised."""
-    if weights.population is None:
-        return f"all {_entry(weights)}s"
-    names = {"ATT": "the treated", "ATC": "the untreated", "ATO": "the overlap population"}
-    return names.get(weights.population.estimand.name, f"the {_entry(weights)}s that trimming kept")
-
-
 def among(weights: FittedWeights) -> str:
     """The end of the sentence that states the estimand."""
-    if (population := weights.population) is None:
-        return ""
+    population = weights.population
+    assert population is not None
     name, trim = population.estimand.name, population.estimand.trim
-    text = f"{people(weights)} ({name})"
+    text = f"{weights.people} ({name})"
     if population.estimand.is_of_one_group:
-        text = f"{people(weights)} ({name}: {_level(weights, population.group)} at entry)"
+        text = f"{weights.people} ({name}: {_level(weights, population.group)} at entry)"
     if trim:
         text = f"{_entry(weights)}s" if name == "ATE" else text
         text += f" with a propensity score for {_level(weights, 1)} of {trim[0]:g} to {trim[1]:g}"
     return f", among {text}"
 
 
-def facts(weights: FittedWeights) -> dict[str, str]:
+def in_summary(weights: FittedWeights) -> str:
     """The summary's line on the population."""
     assert weights.population is not None
     words = [*_left_out(weights), *_need_of_score(weights)]
     if weights.population.estimand.is_of_one_group:
         size = counted(np.count_nonzero(weights.population.shares), _entry(weights))
         words.insert(0, f"{size} with {_level(weights, weights.population.group)} at entry")
-    return {"Population": ". ".join(words)}
+    return ". ".join(words)
 
 
 def _left_out(weights: FittedWeights) -> list[str]:
@@ -66,7 +58,9 @@ def _left_out(weights: FittedWeights) -> list[str]:
     if population.estimand.trim:
         entries = counted(len(population.is_kept), _entry(weights))
         words.append(f"Trimming removed {np.count_nonzero(~population.is_kept):,} of {entries}")
-    if idle := np.count_nonzero(population.is_kept & ~model.decisions.made[model.entries.rows] & (population.tilt == 0)):
+    if idle := np.count_nonzero(
+        population.is_kept & ~model.decisions.made[model.entries.rows] & (population.tilt == 0)
+    ):
         words.append(f"With no decision at entry, {counted(idle, _entry(weights))} had no weight")
     return words
 
@@ -97,10 +91,10 @@ def write_population(weights: FittedWeights, text: "Methods") -> None:
         if len(population.levels) > 2:
             tilt = "one over the sum of the inverse probabilities of the treatment's levels"
         text.say(
-            f"To describe {people(weights)}, the weights of each {entry} were multiplied by {tilt}, taken at entry",
+            f"To describe {weights.people}, the weights of each {entry} were multiplied by {tilt}, taken at entry",
             "Li et al., 2018",
         )
     if request.uses_outcome_model:
-        text.say(f"The predictions of the outcome model were averaged over {people(weights)}")
+        text.say(f"The predictions of the outcome model were averaged over {weights.people}")
     for sentence in _need_of_score(weights):
         text.say(sentence)

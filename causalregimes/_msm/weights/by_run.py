@@ -10,7 +10,6 @@ from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Run
 from causalregimes._regimes.interventions import DensityRatio, Stabilised
 from causalregimes._regimes.regime import Regime
-from causalregimes._regimes.weights.product import RatioProduct
 from causalregimes._regimes.weights.runs import RunWeights
 
 
@@ -28,7 +27,7 @@ class RegimesByRun:
 
 
 def _through_runs(fitted: FittedWeights, ratio: DensityRatio, runs: tuple[Run, ...]) -> RunWeights:
-    return RunWeights(RatioProduct(fitted.observed.next_row, fitted.model.nodes, [ratio]), runs, fitted.cap)
+    return RunWeights(fitted.weights_of(ratio), runs, fitted.cap)
 
 
 def _of_regime(fitted: FittedWeights, regimes: Cache[Regime], shared: Cache[RunWeights], number: int) -> RunWeights:

@@ -1,4 +1,4 @@
-"""What `entry="adjust"` needs of a regime."""
+"""What `entry="adjust"`, the ATT and the ATC need of a regime on an entry's own row."""
 
 import numpy as np
 
@@ -14,6 +14,42 @@ def require_certain_entry(product: RatioProduct, assignments: Assignments, label
             f"entry='adjust' needs a regime that sets the treatment on a trial's first row, but {label} leaves it "
             "natural or to chance. Use entry='weight'."
         )
+
+
+def require_set_entry(product: RatioProduct, assignments: Assignments, label: str, option: str) -> None:
+    """The treated would all be treated under their natural treatment, whereas the weights know only their scores."""
+    require_decided_entry(product, option)
+    if _is_left_natural(product, assignments):
+        raise OptionError(
+            f"{option} needs every regime to set the treatment at entry, but under {label} that depends on the natural "
+            "treatment, as it does in a grace period. Use estimand='ATO' or 'ATE', or remove that regime."
+        )
+
+
+def require_decided_entry(product: RatioProduct, option: str) -> None:
+    assert product.population is not None
+    rows = product.next_row.entries.rows[product.population.is_kept]
+    if len(idle := rows[~product.nodes.decisions.made[rows]]):
+        raise OptionError(
+            f"{option} needs the treatment at entry to be set for everyone, but no treat: clause covers "
+            f"{product.nodes.decisions.panel.locate(idle)}. Enter only those who have a decision, or use "
+            "estimand='ATO', which gives the others no weight."
+        )
+
+
+def _is_left_natural(product: RatioProduct, assignments: Assignments) -> bool:
+    passage, assignment = next(product.steps(0)).passage, assignments.by_treatment[0]
+    assert passage is not None
+    rows = passage.reached.rows
+    if product.trial_rules:
+        return bool(passage.assigned[0].is_natural.any())
+    if not isinstance(assignment, Assignment):
+        return True
+    return bool(
+        (assignment.released is not None and assignment.released[rows].any())
+        or (assignment.odds is not None and not np.isnan(assignment.odds[rows]).all())
+        or (assignment.given_natural is not None and np.ptp(assignment.given_natural[:, rows] * 1.0, axis=0).any())
+    )
 
 
 def _is_certain(product: RatioProduct, assignments: Assignments) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
-from typing import Self, cast
+from typing import TYPE_CHECKING, Self, cast
 
 import numpy as np
 
@@ -22,7 +22,7 @@ from causalregimes._msm.structure.histories import Histories
 from causalregimes._msm.structure.working_model import WorkingModel
 from causalregimes._msm.weights.adherence import by_regime
 from causalregimes._msm.weights.density_ratio import require_ratio
-from causalregimes._msm.weights.entry import require_certain_entry
+from causalregimes._msm.weights.entry import require_certain_entry, require_decided_entry, require_set_entry
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._regimes.interventions import DensityRatio, Stabilised
 from causalregimes._regimes.regime import Regime
@@ -34,12 +34,16 @@ from causalregimes._regimes.weights.product import RatioProduct
 from causalregimes._regimes.weights.regimes import RegimeWeights
 from causalregimes._regimes.weights.truncation import Cap
 
+if TYPE_CHECKING:
+    from causalregimes._msm.weights.population import Population
+
 
 class FittedWeights:
     """`propensities` are all the fitted denominators. A method without weights fits them only to consult them.
 
     The equations use the weights `of_regimes`. Those `reported` are the same, but over treatment histories they are
-    each subject's stabilised weight for the history that was `observed`.
+    each subject's stabilised weight for the history that was `observed`. All of them describe the `population`, if
+    one is chosen.
     """
 
     def __init__(
@@ -70,10 +74,11 @@ class FittedWeights:
             self.applied = self.numerators
         self.of_adherence = by_regime(self.propensities, len(regimes.labels)) if regimes and self._is_adherence else []
         """Where each regime has its own model of adherence, only these may be multiplied together."""
+        self.population = self._population(start) if request.estimand else None
         self._models_only = only = copy(self)
         """What the weights call back. It does not hold them, so there is no cycle."""
 
-        stabilised = self._product_of(Stabilised(self.numerators, self.applied))
+        stabilised = self.weights_of(Stabilised(self.numerators, self.applied))
         self.observed = RegimeWeights(["the treatment histories"], self._next_row, lambda _: stabilised)
         self.of_regimes = self.observed
         if regimes:
@@ -84,6 +89,8 @@ class FittedWeights:
         self.working: WorkingModel = model.structure
         if isinstance(histories, Histories):
             self.working = histories.weighted_by(self.numerators)
+        if request.estimand and request.estimand.is_of_one_group and not start:
+            self._require_set_entries(request.estimand.code)
         if is_partitioned() and request.stabilize:  # all regimes share one pass
             unfixed = sorted(set(range(len(self.reported.labels))) - model.stabiliser.fixed)
             together(partial(self.of_regimes.factor, number) for number in unfixed)
@@ -91,6 +98,19 @@ class FittedWeights:
     def refit(self, sampling: Array) -> "FittedWeights":
         """For other sampling weights. Those who have none are not followed, and so get no weight under any regime."""
         return FittedWeights(self.model, sampling, self, next_row=self._next_row.without_weightless(sampling))
+
+    def _population(self, start: "FittedWeights | None") -> "Population":
+        from causalregimes._msm.weights.population import Population
+
+        fitted = start.population if start and start.model is self.model else None
+        is_kept = fitted.is_kept if fitted and fitted.estimand.keeps_set else None
+        return Population(self.model, self.propensities.treatment, is_kept)
+
+    def _require_set_entries(self, option: str) -> None:
+        if self.model.request.regimes is None:
+            return require_decided_entry(self.observed.product(0), option)
+        for number, label in enumerate(self.of_regimes.labels):
+            require_set_entry(self.of_regimes.product(number), self.assignment(number), label, option)
 
     @property
     def _is_adherence(self) -> bool:
@@ -100,6 +120,22 @@ class FittedWeights:
     def entry_sampling(self) -> Array:
         """The sampling weight of each subject, or of each person-trial."""
         return self.sampling[self.model.entries.subjects]
+
+    @property
+    def shares(self) -> Array | float:
+        """How much each entry counts in a mean of predictions over the population, apart from its sampling weight."""
+        return self.population.shares if self.population else 1.0
+
+    @property
+    def is_kept(self) -> Array:
+        """Marks the entries that trim= leaves in."""
+        return self.population.is_kept if self.population else np.ones(len(self.model.entries.rows), bool)
+
+    @property
+    def people(self) -> str:
+        """The population, in a few words."""
+        entries = "person-trials" if self.model.has_trials else "subjects"
+        return self.population.estimand.people(entries) if self.population else f"all {entries}"
 
     def with_outcome(self, follow_up: FollowUp, fits: Sequence[ProbabilityFit], scores: list[Score]) -> Self:
         """The same weights for another outcome, which depends on these fits."""
@@ -136,6 +172,10 @@ class FittedWeights:
     def _product_of(self, *ratios: DensityRatio) -> RatioProduct:
         return RatioProduct(self._next_row, self.model.nodes, ratios)
 
+    def weights_of(self, *ratios: DensityRatio) -> RatioProduct:
+        """The product of these ratios from each entry on, in the population."""
+        return replace(self._product_of(*ratios), population=self.population)
+
     def _product(self, number: int, is_stabilised: bool = True) -> RatioProduct:
         model, at_entry = self.model, None
         ratios: list[DensityRatio] = [self.regime(number)]
@@ -144,7 +184,9 @@ class FittedWeights:
         if model.request.adjusts_entry:
             at_entry = [Regime.of(self.assignment(number), Propensities(), self.propensities, self.numerators)]
         trial_rules = {slot: rules for slot, rules in enumerate(model.trial_rules) if rules.rules[number]}
-        product = RatioProduct(self._next_row, model.nodes, ratios, at_entry, number, trial_rules, self.applied)
+        product = RatioProduct(
+            self._next_row, model.nodes, ratios, at_entry, number, trial_rules, self.applied, self.population
+        )
         if at_entry:
             require_certain_entry(product, self.assignment(number), cast(JointRules, model.regimes).labels[number])
         return product
@@ -157,7 +199,7 @@ class FittedWeights:
         )
         if has_own_scores or self.model.has_trials or not self.model.regimes:
             return self.of_regimes.product(number)
-        return self._product_of(Stabilised(Propensities(), self.applied))
+        return self.weights_of(Stabilised(Propensities(), self.applied))
 
     @cached_property
     def unstabilised(self) -> RegimeWeights:
@@ -171,7 +213,8 @@ class FittedWeights:
         if number not in self.model.stabiliser.fixed:
             return self.scored(number), None
         product, inverse = self.unstabilised.product(number), [Stabilised(Propensities(), self.numerators)]
-        return product, replace(product, ratios=inverse, trial_rules={}) if np.isfinite(self.cap.value) else None
+        of_cap = replace(product, ratios=inverse, trial_rules={}, population=None)
+        return product, of_cap if np.isfinite(self.cap.value) else None
 
     def _factor(self, weights: RegimeWeights, number: int) -> Factor | None:
         model, stabiliser = self.model, self.model.stabiliser
@@ -186,9 +229,10 @@ class FittedWeights:
             return None
         if number not in stabiliser.continuations:
             assert isinstance(model.regimes, JointRules)
-            stabiliser.continuations[number] = Continuation(
-                weights.product(number), model.regimes, stabiliser.numerators
-            )
+            product = weights.product(number)
+            if self.population:  # a resample may keep other entries
+                product = replace(product, population=None)
+            stabiliser.continuations[number] = Continuation(product, model.regimes, stabiliser.numerators)
         continuation = stabiliser.continuations[number]
         return Continued(continuation, self.numerators.fits) if continuation.factors else None
 

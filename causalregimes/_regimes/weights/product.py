@@ -8,7 +8,7 @@ rows is built, and memory grows with the rows of the data.
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -49,12 +49,23 @@ NaturalRows = Mapping[int, Followers]
 """For each treatment whose rule depends on the trial, those whose ratio on a row holds no propensity."""
 
 
+class Tilted(Protocol):
+    """A population in which each entry counts by its `tilt`, and some are not kept at all."""
+
+    tilt: Array
+    is_kept: Array
+
+    def scores(self, node: Node) -> list[Score]:
+        """The derivative of the log tilt of the entries that start at a node."""
+
+
 @dataclass(frozen=True, eq=False)
 class RatioProduct(DensityRatio):
     """One regime's weights. The ratio at a node is the product of `ratios`.
 
     On an entry's own row, those `at_entry` take their place for the treatments. Where a treatment has `trial_rules`,
-    its ratio is the probability that they give under the `regime` of this number, over the `propensities`.
+    its ratio is the probability that they give under the `regime` of this number, over the `propensities`. In a
+    chosen `population`, each weight starts from its entry's tilt.
     """
 
     next_row: NextRow
@@ -64,18 +75,28 @@ class RatioProduct(DensityRatio):
     regime: int = 0
     trial_rules: Mapping[int, TrialRules] = field(default_factory=dict)
     propensities: Propensities = field(default_factory=Propensities)
+    population: Tilted | None = None
 
     def ratio(self, node: Node, among: Rows = ALL) -> Array:
         return reduce(np.multiply, (ratio.ratio(node, among) for ratio in self.ratios))
 
     def ratio_scores(self, node: Node) -> list[Score]:
-        return [score for ratio in self.ratios for score in ratio.ratio_scores(node)]
+        """A cohort's tilt counts as a ratio of its first node. In trials a row's tilt is not in all its weights."""
+        scores = [score for ratio in self.ratios for score in ratio.ratio_scores(node)]
+        if self.population and not isinstance(self.next_row.entries, Trials):
+            scores += self.population.scores(node)
+        return scores
+
+    def at_start(self, entries: Array) -> Array:
+        """Some entries' weights before their first node."""
+        return self.population.tilt.take(entries) if self.population else np.ones(len(entries))
 
     def steps(self, last: int, among: Array | None = None) -> Iterator[Step]:
         """The followers at each follow-up, as far as the `last`, `among` all entries or some."""
         next_row, starts = self.next_row, self.next_row.entries.rows
         among = next_row.starting if among is None else among
-        followers, clocks = Followers(among, starts.take(among), np.ones(len(among))), dict[Expression, Array]()
+        among = among[self.population.is_kept[among]] if self.population else among
+        followers, clocks = Followers(among, starts.take(among), self.at_start(among)), dict[Expression, Array]()
         for followup in range(last + 1):
             reached = next_row.moved(followers, followup) if followup else followers
             weights, assigned = self._through_row(followup, reached), {}
@@ -110,7 +131,7 @@ class RatioProduct(DensityRatio):
         It keeps those with a weight of 0, as an outcome regression does, and so works on slices.
         """
         assert self.at_entry is None and not self.trial_rules
-        weights = np.ones(self.nodes.layout.n_subjects)
+        weights = self.at_start(self.next_row.entries.rows)
         for node in self.nodes:
             if node.kind is not Kind.OUTCOME:
                 weights[: node.size] *= self.ratio(node)
@@ -118,7 +139,7 @@ class RatioProduct(DensityRatio):
 
     def around_treatment(self, slot: int) -> Array:
         """From `through_nodes`, on each row: the weight before one treatment, just after it, and at the outcome."""
-        on_rows, previous = np.empty((3, self.nodes.layout.n_rows)), np.ones(self.nodes.layout.n_subjects)
+        on_rows, previous = np.empty((3, self.nodes.layout.n_rows)), self.at_start(self.next_row.entries.rows)
         for node, weights in self.through_nodes():
             if node.kind is Kind.TREATMENT and node.slot == slot:
                 on_rows[:2, node.rows] = previous[: node.size], weights[: node.size]

@@ -47,7 +47,9 @@ class RunWeights:
 
     def before(self, run: Run) -> Array:
         """W_{t-1}, for the run's subjects."""
-        return self[self.previous[run]][: run[0].size] if run in self.previous else np.ones(run[0].size)
+        if run not in self.previous:
+            return self.product.at_start(self.product.next_row.entries.rows)
+        return self[self.previous[run]][: run[0].size]
 
     def is_capped(self, run: Run) -> Array | None:
         return self._through[run][1]

@@ -14,6 +14,7 @@ import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._models.influence import Influence
+from causalregimes._models.probability.model import Score
 from causalregimes._panel.entries import Entries
 from causalregimes._panel.layout import Layout
 from causalregimes._panel.nodes import Kind, Node
@@ -169,17 +170,16 @@ def _pass_on(product: RatioProduct, first: int, layout: Layout, sums: _Sums, sam
     """Adds the slopes in the fitted models. The `layout` is that of some subjects, from the `first` on."""
     is_weighted = (sampling != 1).any()
 
-    def add(node: Node, slopes: Array) -> None:
+    def add_scores(slopes: Array, scores: list[Score]) -> None:
         subjects = slice(first, first + slopes.shape[1])
         slopes = slopes * sampling[subjects] if is_weighted else slopes
-        into.add_slopes(slopes, (s._replace(values=s.values[:, subjects]) for s in product.ratio_scores(node)))
+        into.add_slopes(slopes, (s._replace(values=s.values[:, subjects]) for s in scores))
+
+    def add(node: Node, slopes: Array) -> None:
+        add_scores(slopes, product.ratio_scores(node))
         if node.kind is Kind.TREATMENT and node.slot in product.trial_rules:
-            natural, scores = (
-                sums.natural[node.slot][:, layout.at[node.step]],
-                product.propensities.inverse_scores(node),
-            )
-            slopes = slopes - (natural * sampling[subjects] if is_weighted else natural)
-            into.add_slopes(slopes, (s._replace(values=s.values[:, subjects]) for s in scores))
+            natural = sums.natural[node.slot][:, layout.at[node.step]]
+            add_scores(slopes - natural, product.propensities.inverse_scores(node))
 
     going_on = np.zeros_like(sums.ended, shape=(len(sums.ended), layout.n_subjects))
     for step, (rows, size) in enumerate(zip(layout.at, layout.sizes, strict=True)):
@@ -190,6 +190,8 @@ def _pass_on(product: RatioProduct, first: int, layout: Layout, sums: _Sums, sam
         going_on += sums.started[:, rows]
         for node in at_entry:
             add(node, going_on)
+            if product.population:
+                add_scores(sums.started[:, rows], product.population.scores(node))
         going_on -= sums.ended[:, rows]
 
 

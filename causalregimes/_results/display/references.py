@@ -8,6 +8,8 @@ REFERENCES = {
     "Cain et al., 2010": "Cain LE, Robins JM, Lanoy E, Logan R, Costagliola D, Hernán MA (2010). When to start "
     f"treatment? A systematic approach to the comparison of dynamic regimes using observational data. {_IJB} 6(2), "
     "Article 18.",
+    "Crump et al., 2009": "Crump RK, Hotz VJ, Imbens GW, Mitnik OA (2009). Dealing with limited overlap in estimation "
+    "of average treatment effects. Biometrika 96(1), 187-199.",
     "Díaz et al., 2023": "Díaz I, Williams N, Hoffman KL, Schenck EJ (2023). Nonparametric causal effects based on "
     f"longitudinal modified treatment policies. {_JASA} 118(542), 846-857.",
     "Hernán et al., 2000": "Hernán MA, Brumback B, Robins JM (2000). Marginal structural models to estimate the causal "
@@ -19,6 +21,8 @@ REFERENCES = {
     f"interventions. {_JASA} 114(526), 645-656.",
     "Korn and Graubard, 1998": "Korn EL, Graubard BI (1998). Confidence intervals for proportions with small expected "
     "number of positive counts estimated from survey data. Survey Methodology 24(2), 193-201.",
+    "Li et al., 2018": "Li F, Morgan KL, Zaslavsky AM (2018). Balancing covariates via propensity score weighting. "
+    f"{_JASA} 113(521), 390-400.",
     "Moodie et al., 2007": "Moodie EEM, Richardson TS, Stephens DA (2007). Demystifying optimal dynamic treatment "
     "regimes. Biometrics 63(2), 447-455.",
     "Murphy et al., 2001": "Murphy SA, van der Laan MJ, Robins JM, Conduct Problems Prevention Research Group (2001). "
