@@ -40,7 +40,7 @@ def check_reference_level(
 ) -> None:
     """Finds a reference level that only the alphabet chose, where the result depends on it.
 
-    `clauses` are those that the method uses, and `options` holds regimes=, grid= and optimal=.
+    `clauses` are those that the method uses, and `options` holds regimes=, grid=, estimand= and optimal=.
     """
     for name, treatment in panel.treatments.items():
         _check_level_order(formula, panel, name, findings)
@@ -177,6 +177,8 @@ def _roles(
         yield "lag"
     if name in panel.decided and any(_picks_by_position(rule, coding.labels, panel, options["grid"]) for rule in rules):
         yield "regime"
+    if str(options["estimand"]).upper() in ("ATT", "ATC") and name == panel.treatment_at(0).name:
+        yield "population"
     read = [use for c in formula.structure for use in uses_of(c.inputs(), panel.names) if use.column == name]
     if (
         read

@@ -24,6 +24,7 @@ def check_impossible_assignments(weights: FittedWeights, slot: int, findings: Fi
     panel, fitted = weights.model.panel, weights.propensities.of_treatment(slot)
     rows, is_asked = np.zeros(panel.layout.n_rows, bool), np.zeros(len(weights.reported.labels), bool)
     if any(len(certain_rows(fit, fit.model.target.is_open)) for fit in fitted.treatment):
+        least = NEGLIGIBLE if weights.population else 0  # whoever has so small a tilt is not in the population
         never = (fitted.probabilities < NEGLIGIBLE) & weights.model.nodes.by_treatment[slot].made
         for regime in range(len(is_asked)):
             assignment, asked = dict(weights.assignment(regime).of_levels).get(slot), np.zeros_like(rows)
@@ -31,7 +32,7 @@ def check_impossible_assignments(weights: FittedWeights, slot: int, findings: Fi
                 if levels is None and assignment:
                     levels = assignment.probabilities[:, at_risk] > NEGLIGIBLE
                 if levels is not None:
-                    asked[at_risk] |= (never[:, at_risk] & levels).any(axis=0) & (before > 0)
+                    asked[at_risk] |= (never[:, at_risk] & levels).any(axis=0) & (before > least)
             is_asked[regime], rows = asked.any(), rows | asked
     labels = list(compress(weights.reported.labels, total("the regimes that ask the impossible", lambda: is_asked)))
     if labels:

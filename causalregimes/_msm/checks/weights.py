@@ -6,7 +6,7 @@ import numpy as np
 
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.partitions import together
-from causalregimes._models.probability.checks import check_probabilities
+from causalregimes._models.probability.checks import NEGLIGIBLE, certain_rows, check_probabilities
 from causalregimes._msm.checks.adherence import check_adherence_models
 from causalregimes._msm.checks.followers import check_follower_outcomes, check_followers, check_followers_of_histories
 from causalregimes._msm.checks.policies import check_doses, check_heaps
@@ -54,7 +54,8 @@ def check_weights(weights: FittedWeights, findings: Findings) -> None:
 
 
 def _check_models(weights: FittedWeights, findings: Findings) -> None:
-    """Checks each weight model. With regimes, a probability of 0 matters only if a regime assigns that treatment."""
+    """Checks each weight model. With regimes, a probability of 0 matters only if a regime assigns that treatment.
+    It never matters outside a chosen population."""
     regimes, slots = weights.model.request.regimes, range(len(weights.model.nodes.by_treatment))
     if weights.of_adherence:
         check_adherence_models(weights, findings)
@@ -62,5 +63,9 @@ def _check_models(weights: FittedWeights, findings: Findings) -> None:
     is_harmless = bool(regimes) and not [
         slot for slot in slots if check_impossible_assignments(weights, slot, findings)
     ]
+    if not regimes and (population := weights.population):
+        is_within = population.rows_within(population.tilt > NEGLIGIBLE)
+        certain = (certain_rows(fit, fit.model.needed_levels) for fit in weights.propensities.treatment)
+        is_harmless = not any(is_within[rows].any() for rows in certain)
     for fit in (*weights.propensities.fits, *weights.numerators.fits):
         check_probabilities(fit, findings, may_be_certain=is_harmless or bool(regimes and regimes.allowed))

@@ -231,3 +231,35 @@ def test_cross_validation_compares_fits_to_one_population():
         cr.cross_validate([fits[0], fit("regime * X", "ATC")])
     with pytest.raises(cr.OptionError, match="loss='weighted'"):
         cr.cross_validate(fits, loss="transformed")
+
+
+@pytest.mark.parametrize(("terms", "regimes"), [("regime", ARMS), ("A", None)])
+def test_positivity_matters_only_within_the_population(terms, regimes):
+    data = point(600, 10).assign(A=lambda d: d.A * (d.V == 1))
+    formula = POINT.replace("regime", terms)
+    for options in ({"estimand": "ATT"}, {"estimand": "ATO"}, {"trim": (0.05, 0.95)}):
+        res = cr.fit(formula, data, regimes=regimes, **options)
+        expected = cr.fit(f"Y ~ {terms} | treat: A ~ X", data[data.V == 1], regimes=regimes, **options)
+        np.testing.assert_allclose(res.params, expected.params, rtol=1e-5)
+    with pytest.warns(cr.PositivityWarning, match="ositivity fails"):
+        cr.fit(formula, data, regimes=regimes, estimand="ATC")
+
+
+def test_the_alphabet_does_not_silently_choose_the_treated():
+    data = point(300, 0).assign(A=lambda d: np.where(d.A, "drug", "placebo"))
+    options = {"regimes": {"no": "placebo", "yes": "drug"}, "estimand": "ATT"}
+    with pytest.warns(cr.DataWarning, match="estimand= takes those on it for the untreated"):
+        cr.fit(POINT, data, **options)
+    data["A"] = pd.Categorical(data["A"], ["placebo", "drug"])
+    assert "A = drug at entry" in flat(cr.fit(POINT, data, **options))
+
+
+def test_the_test_of_balance_finds_a_missed_term_in_the_population():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"X": random.normal(size=4000)})
+    data["A"] = random.binomial(1, 1 / (1 + np.exp(1 - 0.5 * data.X - 0.7 * data.X**2)))
+    data["Y"] = data.X**2 + random.normal(size=4000)
+    for options in ({"estimand": "ATO"}, {"trim": (0.3, 0.7)}):
+        with pytest.warns(cr.DataWarning, match="imbalance-after-weighting"):
+            cr.fit("Y ~ regime | treat: A ~ X", data, regimes=ARMS, **options)
+        cr.fit("Y ~ regime | treat: A ~ X + I(X^2)", data, regimes=ARMS, **options)
