@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError, first_few
 from causalregimes._formula.values import Value
@@ -45,6 +45,10 @@ class Entries:
     def lengths(self) -> Array:
         """How many rows each entry has, whatever treatment is taken."""
         return self.panel.layout.lengths[self.subjects] - self.panel.layout.step[self.rows]
+
+    def by_subject(self, terms: Array, entries: Rows) -> tuple[Array, Rows]:
+        """Adds up some entries' terms within their subjects, and says which subjects those are."""
+        return terms, entries
 
     @property
     def horizons(self) -> Sequence[int]:

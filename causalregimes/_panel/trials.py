@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.arrays import Array
+from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, as_code, lag_as_code
 from causalregimes._core.findings.finding import Findings
@@ -113,6 +113,10 @@ class Trials(Entries):
     @cached_property
     def subjects(self) -> Array:
         return self.panel.layout.subject[self.rows]
+
+    def by_subject(self, terms: Array, entries: Rows) -> tuple[Array, Rows]:
+        subjects, n_subjects = self.subjects[entries], self.panel.layout.n_subjects
+        return np.array([np.bincount(subjects, equation, n_subjects) for equation in terms], float), slice(None)
 
     @property
     def since_latest(self) -> Array:

@@ -105,7 +105,8 @@ class Solution:
     def add_terms(self, part: Contribution, into: Influence) -> None:
         """Adds those, and their slopes in any fitted model that h holds."""
         loading, x = self.terms(part)
-        into.add_terms(loading, x, part.subjects)
+        entries = self.working.entries
+        into.add_terms(loading, *entries.by_subject(x, part.subjects))
         if self.include_nuisance:
-            x *= self.sampling[part.subjects]
+            x *= self.sampling[entries.subjects[part.subjects]]
             self.working.differentiate_h(part.regime, part.horizon, part.subjects, Factored(loading, x), into)

@@ -3,9 +3,6 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import compress
-
-import numpy as np
 
 from causalregimes._core.arrays import BUDGET, Array
 from causalregimes._core.caching import cached_method
@@ -23,16 +20,14 @@ from causalregimes._models.outcome.learners import learnt_roots
 from causalregimes._models.outcome.recursion import Recursion, Regressed
 from causalregimes._models.outcome.regressions import Regressions
 from causalregimes._models.report import Report
+from causalregimes._msm.checks.outcome_regressions import check_determined, check_outcome_separation
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.sandwich import STRUCTURAL, Term, add_influence, narrow
-from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
+from causalregimes._msm.estimators.standardisation import CohortMeans, Instrument, Key
 from causalregimes._msm.model import ByRegression
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.coverage import tagged
 from causalregimes._results.fit import Reports
-
-_CERTAIN = 16
-"""Beyond these log odds, a probability is within about 1e-7 of 0 or 1."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +38,7 @@ class RegressedMean(ConditionalMean):
     fitted: Prediction
 
 
-class GComputation(ConditionalMeans):
+class GComputation(CohortMeans):
     """The conditional means of each regime and horizon, made from their coefficients whenever they are needed."""
 
     _kept_means = 15 * BUDGET
@@ -132,44 +127,20 @@ class GComputation(ConditionalMeans):
 
     def check(self, findings: Findings) -> None:
         if any(submodel.aliased for r in self.model.regressions.values() for submodel in r.stage.submodels):
-            self._check_determined(findings)
-        diverged = [
+            check_determined(self._undetermined(), self.follow_up.panel, findings)
+        fits = (
             (regression, root)
             for regression in self.model.regressions.values()
             for roots in self.regressions.roots.values()
-            if (root := roots.get(regression.stage)) and root.likely_separated
-        ]
-        if diverged and self.follow_up.kind != "end" and self.follow_up.n_steps > 1:
-            diverged = self._beyond_empty_cells(diverged)
-        if separated := dict.fromkeys(regression.stage.purpose for regression, _ in diverged):
-            findings.add("outcome-separation", models=list(separated))
+            if (root := roots.get(regression.stage))
+        )
+        check_outcome_separation(fits, self.follow_up, findings)
 
-    def _beyond_empty_cells(self, fits: list[tuple[Regression, Root]]) -> list[tuple[Regression, Root]]:
-        """A group that has no event at one time gets a risk of 0 there, as it would in a life table. The fits that are
-        left also foretell some events with certainty."""
-
-        def certain(regression: Regression, root: Root) -> list[int]:
-            q = Q(regression, root, np.zeros(0), is_logistic=True)
-            log_odds = q.link()[regression.seen & (regression.node.settled is None)]
-            return [int(np.sum(log_odds < -_CERTAIN)), int(np.sum(log_odds > _CERTAIN))]
-
-        zeros, ones = total("the outcomes that are certain", lambda: np.array([certain(*fit) for fit in fits])).T
-        return list(compress(fits, (ones > 0) & (self.follow_up.is_event | (zeros > 0))))
-
-    def _check_determined(self, findings: Findings) -> None:
-        """Warns if a regime needs a prediction that rests on a dropped term."""
-        rows: dict[str, list[Array]] = {}
+    def _undetermined(self) -> Iterator[tuple[Regression, Array]]:
         for regime in range(self.weights.working.n_regimes):
             mixture = self.regime(regime).mixture
             for regression in self.until((regime, self.follow_up.horizons[-1])):
-                if len(subjects := np.flatnonzero(mixture(regression.run).mean(regression.unknown))):
-                    rows.setdefault(regression.stage.purpose, []).append(subjects + regression.node.rows.start)
-        for purpose, parts in rows.items():
-            findings.add(
-                "undetermined-predictions",
-                model=purpose,
-                rows=self.follow_up.panel.locate(np.unique(np.concatenate(parts))),
-            )
+                yield regression, mixture(regression.run).mean(regression.unknown)
 
     def reports(self) -> Reports:
         model, labels, reports = self.weights.model, self.weights.of_regimes.labels, {}

@@ -26,7 +26,7 @@ from causalregimes._inference.regression import bounded_inverse
 from causalregimes._models.influence import Influence
 from causalregimes._models.outcome.fitted import Prediction
 from causalregimes._models.probability.model import Score
-from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument, Key
+from causalregimes._msm.estimators.standardisation import CohortMeans, Instrument, Key
 from causalregimes._panel.nodes import Run
 from causalregimes._regimes.regime import Regime
 from causalregimes._regimes.weights.runs import RunSlopes
@@ -97,7 +97,7 @@ def add_influence(
     horizon: int,
     regimes: Sequence[int],
     terms_of: Callable[[Key], Iterable[Term]],
-    source: ConditionalMeans,
+    source: CohortMeans,
     into: Influence,
     slopes: Mapping[Root, Array] | None = None,
 ) -> None:
@@ -147,7 +147,7 @@ def _size(summands: list[_Summand]) -> int:
     return sum(np.size(s.values) + sum(score.values.size for *_, some in s.moves for score in some) for s in summands)
 
 
-def _summand(term: Term, regime: int, source: ConditionalMeans) -> _Summand:
+def _summand(term: Term, regime: int, source: CohortMeans) -> _Summand:
     """A residual moves with a regime that consults a model, and with an outcome that fitted models correct."""
     size, later, moves = term.x.shape[1], term.later.q if term.later else None, []
     followed = later.regression.node.size if later else 0
@@ -172,7 +172,7 @@ def _add_blocks(terms: list[Term], sampling: Array, jacobian: dict[Root, dict[Ro
 
 
 def _add_subjects(
-    key: Key, terms: list[_Summand], multipliers: Mapping[Root, Array], source: ConditionalMeans, into: Influence
+    key: Key, terms: list[_Summand], multipliers: Mapping[Root, Array], source: CohortMeans, into: Influence
 ) -> None:
     """Works in only those equations that the regime's terms reach, which are few if the model is saturated."""
     loadings = [multipliers[term.root] @ term.loading for term in terms]
@@ -185,9 +185,7 @@ def _add_subjects(
         into.add(np.eye(len(reached))[:, reached], few)
 
 
-def _add_terms(
-    key: Key, terms: list[_Summand], loadings: list[Array], source: ConditionalMeans, into: Influence
-) -> None:
+def _add_terms(key: Key, terms: list[_Summand], loadings: list[Array], source: CohortMeans, into: Influence) -> None:
     """A term moves with its subject's weight, with the W_t and h in it, and with its residual."""
     weights, sampling = source.weights, source.weights.sampling
     on_h = np.zeros_like(into.terms) if weights.numerators.fits else None

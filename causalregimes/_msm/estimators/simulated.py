@@ -23,7 +23,7 @@ from causalregimes._models.probability.checks import check_probabilities
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.simulated_policy import policy_of
-from causalregimes._msm.estimators.standardisation import ConditionalMeans, Instrument
+from causalregimes._msm.estimators.standardisation import CohortMeans, Instrument
 from causalregimes._msm.model import BySimulation
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Kind
@@ -34,7 +34,7 @@ DEFAULT_LIVES = 20_000
 _BUDGET = 10_000_000
 
 
-class SimulatedMeans(ConditionalMeans):
+class SimulatedMeans(CohortMeans):
     """The lives come in two replicates, which `mix` combines. For `gcomp`, only v_0 is simulated."""
 
     simulator: Simulator

@@ -36,7 +36,7 @@ EVERYONE = slice(None)
 
 
 class ConditionalMeans(ABC):
-    """A source of v_t and Q_t, for each of the `needed` keys. `wanted` lists the same by horizon."""
+    """A source of pseudo-outcomes, for each of the `needed` keys. `wanted` lists the same by horizon."""
 
     simulator: "Simulator | None" = None
     is_targeted = False
@@ -47,8 +47,6 @@ class ConditionalMeans(ABC):
     def __init__(self, weights: FittedWeights) -> None:
         self.weights, self.follow_up, pairs = weights, weights.model.follow_up, weights.working.pairs
         self._budget = max(self.follow_up.panel.layout.budget, self._least_budget)
-        by_run = RegimesByRun(weights, self._budget)
-        self.regime, self.through_runs = by_run.regime, by_run.weights
         before = [(regime, horizon - 1) for regime, horizon in pairs if horizon and self.follow_up.kind == "hazard"]
         self.needed = sorted({*pairs, *before})
         self.wanted: dict[int, list[int]] = {}
@@ -56,11 +54,12 @@ class ConditionalMeans(ABC):
             self.wanted.setdefault(horizon, []).append(regime)
 
     @abstractmethod
-    def means(self, key: Key) -> Sequence[ConditionalMean]: ...
+    def pseudo_outcome(self, key: Key, is_corrected: bool) -> Array:
+        """For each entry: v_0, plus the doubly robust correction if it `is_corrected`."""
 
-    def first_value(self, key: Key) -> Array:
-        """v_0."""
-        return self.means(key)[0].value
+    def reaching(self, horizon: int) -> Array | None:
+        """Marks the entries that start early enough to reach the horizon, unless all do."""
+        return None
 
     @abstractmethod
     def differentiate(self, instrument: Instrument, is_corrected: bool, into: Influence, progress: Progress) -> None:
@@ -77,6 +76,31 @@ class ConditionalMeans(ABC):
         return None
 
 
+class CohortMeans(ConditionalMeans):
+    """Has v_t and Q_t for each regime and horizon, from each subject's first row on."""
+
+    def __init__(self, weights: FittedWeights) -> None:
+        super().__init__(weights)
+        by_run = RegimesByRun(weights, self._budget)
+        self.regime, self.through_runs = by_run.regime, by_run.weights
+
+    @abstractmethod
+    def means(self, key: Key) -> Sequence[ConditionalMean]: ...
+
+    def first_value(self, key: Key) -> Array:
+        """v_0."""
+        return self.means(key)[0].value
+
+    def pseudo_outcome(self, key: Key, is_corrected: bool) -> Array:
+        treatments = self.regime(key[0]).treatments if self.weights.model.request.uses_weights else ()
+        has_further = any(treatment.augmentation for treatment in treatments)
+        if not is_corrected and not has_further:
+            return self.first_value(key)
+        means, weights = self.means(key), self.through_runs(key[0])
+        total = doubly_robust(means, weights) if is_corrected else means[0].value
+        return total + further_terms(means, weights) if has_further else total
+
+
 @dataclass(frozen=True, eq=False)
 class Standardisation:
     """The pseudo-outcome is v_0, plus the doubly robust correction if it `is_corrected`."""
@@ -87,14 +111,7 @@ class Standardisation:
 
     @cached_method(len, lambda self: self.source.follow_up.panel.layout.budget)
     def _pseudo_outcome(self, key: Key) -> Array:
-        source = self.source
-        treatments = source.regime(key[0]).treatments if source.weights.model.request.uses_weights else ()
-        has_further = any(treatment.augmentation for treatment in treatments)
-        if not self.is_corrected and not has_further:
-            return source.first_value(key)
-        means, weights = source.means(key), source.through_runs(key[0])
-        total = doubly_robust(means, weights) if self.is_corrected else means[0].value
-        return total + further_terms(means, weights) if has_further else total
+        return self.source.pseudo_outcome(key, self.is_corrected)
 
     def contributions(self) -> Iterator[Contribution]:
         for regime, horizon in self.source.weights.working.pairs:
@@ -103,21 +120,27 @@ class Standardisation:
                 if self.source.follow_up.kind == "hazard" and horizon
                 else 0.0
             )
-            yield Contribution(regime, horizon, EVERYONE, self._pseudo_outcome((regime, horizon)) - before, 1 - before)
+            total, weight = self._pseudo_outcome((regime, horizon)) - before, 1 - before
+            if (reaching := self.source.reaching(horizon)) is not None:
+                total, weight = total * reaching, weight * reaching
+            yield Contribution(regime, horizon, EVERYONE, total, weight)
 
     def _corrected_at(self, solution: Solution) -> Solution:
         """That whose hazard multiplies the pseudo-outcome of the time before."""
         return solution
 
+    def _among_reaching(self, horizon: int, loading: Array, x: Array) -> Factored:
+        return Factored(loading, x if (reaching := self.source.reaching(horizon)) is None else x * reaching)
+
     def _instrument(self, solution: Solution, regime: int, horizon: int) -> Factored:
         horizons, parts = solution.working.horizons(regime), []
         if horizon in horizons:
-            parts.append(solution.instrument(regime, horizon, EVERYONE)[0])
+            parts.append(self._among_reaching(horizon, *solution.instrument(regime, horizon, EVERYONE)[0]))
         if self.source.follow_up.kind == "hazard" and horizon + 1 in horizons:
             (loading, x), hazard = solution.instrument(regime, horizon + 1, EVERYONE)
             if (corrected_at := self._corrected_at(solution)) is not solution:
                 hazard = corrected_at.instrument(regime, horizon + 1, EVERYONE)[1]
-            parts.append(Factored(loading, x * (hazard - 1)))
+            parts.append(self._among_reaching(horizon + 1, loading, x * (hazard - 1)))
         return Factored(np.hstack([part.loading for part in parts]), np.vstack([part.x for part in parts]))
 
     def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:

@@ -4,34 +4,24 @@ The fluctuation is a regression on the structural model's terms, with Q_t as its
 weighted by h W_t and pooled over regimes, so it makes the doubly robust correction add up to 0.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_method
-from causalregimes._core.errors import EstimationError
-from causalregimes._inference.blocks import Block, Blocks, conditioned, conditioner_of, held, summed
-from causalregimes._inference.newton import NoSolution, Root, invert
-from causalregimes._inference.regression import linear_equations, logistic_equations, solve_linear, solve_logistic
+from causalregimes._inference.blocks import Block
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Linear, Prediction
 from causalregimes._models.outcome.recursion import Regressed, response_at
+from causalregimes._msm.estimators.fluctuation import Coding, Fluctuation, codings_of, fluctuate
 from causalregimes._msm.estimators.gcomp import GComputation, RegressedMean
-from causalregimes._msm.estimators.sandwich import Term, independent_terms
+from causalregimes._msm.estimators.sandwich import Term
 from causalregimes._msm.estimators.standardisation import Key
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.nodes import Node
-
-
-class _Fluctuation(NamedTuple):
-    """At one horizon and run. `loadings` take each regime's x to the coordinates of the `root`."""
-
-    root: Root
-    loadings: dict[int, Array]
 
 
 def _size(v: Prediction) -> int:
@@ -47,7 +37,7 @@ class Targeted(GComputation):
 
     def __init__(self, weights: FittedWeights) -> None:
         super().__init__(weights)
-        self._fluctuations: dict[tuple[int, Node], _Fluctuation | None] = {}
+        self._fluctuations: dict[tuple[int, Node], Fluctuation | None] = {}
         """For each horizon and last node of a run."""
 
     @cached_method(lambda covariates: 2 * covariates[1].size, lambda self: self._budget)
@@ -92,7 +82,7 @@ class Targeted(GComputation):
             for regression, later in zip(regressions, [*regressions[1:], None], strict=True):
                 ending.setdefault(regression.run[-1], []).append((regime, regression, later))
 
-        def followers(node: Node, loadings: dict[int, Array]) -> Iterator[Block]:
+        def followers(node: Node, loadings: Coding) -> Iterator[Block]:
             for regime, regression, later in ending[node]:
                 key = regime, horizon
                 y = response_at(regression.node, self._under_regime((key, later)).value if later else None, outcome)
@@ -104,54 +94,12 @@ class Targeted(GComputation):
                 if len(at := np.flatnonzero(weights != 0)):
                     yield Block(loadings[regime], x.take(at, axis=1), y[at], weights[at], q.link()[at])
 
-        codings = self._codings(horizon)
+        codings = codings_of({regime: self.covariates((regime, horizon))[0] for regime in self.wanted[horizon]})
         for node in sorted(ending, key=lambda node: (node.step, node.slot), reverse=True):
-            self._fluctuations[horizon, node] = self._fluctuation(partial(followers, node), codings, ending[node][0][1])
-
-    def _codings(self, horizon: int) -> list[dict[int, Array]]:
-        """Each regime's loading in the independent terms as written. If those are saturated in the regimes, a coding
-        comes first in which each has its own coefficients, since that keeps their equations apart in the sandwich."""
-        regimes = self.wanted[horizon]
-        written = np.hstack(loadings := [self.covariates((regime, horizon))[0] for regime in regimes])
-        written, ends = written[independent_terms(written)], np.cumsum([loading.shape[1] for loading in loadings])
-        codings = [np.eye(ends[-1]), written] if len(written) == ends[-1] and len(regimes) > 1 else [written]
-        return [dict(zip(regimes, np.split(coding, ends[:-1], axis=1), strict=True)) for coding in codings]
-
-    def _fluctuation(
-        self,
-        followers: Callable[[dict[int, Array]], Iterator[Block]],
-        codings: list[dict[int, Array]],
-        regression: Regression,
-    ) -> _Fluctuation | None:
-        """Where the followers do not tell all the terms apart, it is the terms as written that are dropped."""
-        for loadings in codings:
-            blocks = held(partial(followers, loadings), self._budget)
-            if next(iter(blocks()), None) is None:
-                return None
-            if (conditioner := conditioner_of(blocks)).kept.all():
-                break
-        if not (width := len(conditioner.transform)):
-            return None
-        try:
-            root = self._solved(held(conditioned(blocks, conditioner), self._budget), width)
-        except NoSolution:
-            raise EstimationError(
-                f"The fluctuation of {regression.stage.purpose} did not converge. "
-                "Use truncate=, fewer terms in the structural model, or method='dr'."
-            ) from None
-        loadings = {regime: conditioner(loading) for regime, loading in loadings.items()}
-        return _Fluctuation(root, loadings) if root else None
-
-    def _solved(self, blocks: Blocks, width: int) -> Root | None:
-        if not self.regressions.is_logistic:
-            return solve_linear(summed(linear_equations, blocks), width)
-        with np.errstate(over="ignore"):
-            score, information = summed(logistic_equations, blocks)(start := np.zeros(width))
-        # After a separated regression the score is 0 already, and following it further would lead to infinity.
-        if np.abs(score).max() < 1e-10 * sum(block.weights.sum() for block in blocks()):
-            return None
-        step = invert(information) @ score
-        return solve_logistic(blocks, start, step if np.abs(step).max() < 0.5 else None)
+            purpose = ending[node][0][1].stage.purpose
+            self._fluctuations[horizon, node] = fluctuate(
+                partial(followers, node), codings, self.regressions.is_logistic, self._budget, purpose
+            )
 
     def solved_with(self, regime: int, horizon: int) -> Sequence[int]:
         return self.wanted[horizon]

@@ -7,12 +7,11 @@ there the slopes are first summed on the data's rows (`trial_slopes.py`).
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, Rows
+from causalregimes._core.arrays import Array
 from causalregimes._inference.staggered import widened
 from causalregimes._models.influence import Influence, SummedScores
 from causalregimes._panel.entries import Entries
 from causalregimes._panel.nodes import Kind
-from causalregimes._panel.trials import Trials
 from causalregimes._regimes.weights.followers import Followers
 from causalregimes._regimes.weights.product import RatioProduct, Step
 
@@ -30,17 +29,10 @@ class FixedWeights:
         """For every follow-up in turn, before its terms are added."""
 
     def add(self, followers: Followers, loading: Array, terms: Array) -> None:
-        if isinstance(self._entries, Trials):
-            self._into.add_terms(loading, self._by_subject(terms, followers.entries), slice(None))
-        else:
-            self._into.add_terms(loading, terms, followers.entries)
+        self._into.add_terms(loading, *self._entries.by_subject(terms, followers.entries))
 
     def finish(self) -> None:
         """After the last terms."""
-
-    def _by_subject(self, terms: Array, entries: Rows) -> Array:
-        subjects, n_subjects = self._entries.subjects[entries], self._into.terms.shape[1]
-        return np.array([np.bincount(subjects, equation, n_subjects) for equation in terms], float)
 
 
 class CohortSlopes(FixedWeights):
