@@ -14,13 +14,13 @@ from causalregimes._inference.progress import Progress
 from causalregimes._models.influence import Influence
 from causalregimes._models.influence_in_threads import add_each
 from causalregimes._models.matrix import Submodel
+from causalregimes._models.outcome.checks import check_determined, check_outcome_separation
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
 from causalregimes._models.outcome.learners import learnt_roots
 from causalregimes._models.outcome.recursion import Recursion, Regressed
 from causalregimes._models.outcome.regressions import Regressions
 from causalregimes._models.report import Report
-from causalregimes._msm.checks.outcome_regressions import check_determined, check_outcome_separation
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.sandwich import STRUCTURAL, Term, add_influence, narrow
 from causalregimes._msm.estimators.standardisation import CohortMeans, Instrument, Key
