@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,32 +14,64 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, MissingExtra, OptionError, suggestion
 from causalregimes._formula.design import Design
+from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.blocks import pieces
 from causalregimes._inference.parallel import run_all
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.view import View
 
+if TYPE_CHECKING:
+    from causalregimes._models.training.stack import Rows
+
 T = TypeVar("T")
 LABELS = ("treat", "censor", "outcome")
+STACK = "stack"
 
 
 @dataclass(frozen=True)
 class Learning:
-    """The user's choices. Each label has one estimator, or a classifier and a regressor."""
+    """The user's choices. Each label has one estimator, a classifier and a regressor, or the built-in stack.
+
+    `unlearnt` lists the labels whose clauses keep their regressions.
+    """
 
     learners: Mapping[str, tuple[Any, ...]]
     n_folds: int
     entropy: int
     n_jobs: int | None
     progress: bool | None
+    unlearnt: tuple[str, ...] = ()
+
+    def is_stack(self, label: str) -> bool:
+        return isinstance(self.learners[label][0], str)
 
     def name(self, label: str) -> str:
+        if self.is_stack(label):
+            return STACK
         return " and ".join(type(estimator).__name__ for estimator in self.learners[label])
 
     @property
     def words(self) -> str:
         listed = "; ".join(f"{label}: {self.name(label)}" for label in self.learners)
-        return f"{listed}; cross-fitted in {self.n_folds} folds"
+        words = f"{listed}; cross-fitted in {self.n_folds} folds"
+        if any(map(self.is_stack, self.learners)):
+            words += "".join(f"; {label}: not learnt" for label in self.unlearnt)
+            words += ". The stack is a super learner of ridge regression, splines and boosted trees"
+        return words
+
+
+def by_clause(given: Any, formula: Formula) -> Any:
+    """Spells out learners="stack". It skips clauses that have no covariates, and the losses of aft(), which take none."""
+    if not (isinstance(given, str) and given == STACK):
+        return given
+    labels = [label for label in LABELS if (label, formula.backend) != ("censor", "aft")]
+    learners = {label: STACK for label in labels if any(c.terms and c.terms.factors for c in formula.labelled(label))}
+    if not learners:
+        raise OptionError(
+            f"learners='stack' has nothing to learn from, since no {' or '.join(f'{label}:' for label in labels)} "
+            "clause has a covariate. Add some, or remove learners=."
+        )
+    return learners
 
 
 def read_learners(given: Any) -> dict[str, tuple[Any, ...]]:
@@ -48,14 +80,20 @@ def read_learners(given: Any) -> dict[str, tuple[Any, ...]]:
     except ImportError:
         raise MissingExtra("learners= needs scikit-learn. Install it with: pip install scikit-learn") from None
     if not isinstance(given, Mapping) or not given:
-        raise OptionError("learners= takes a dict by clause, such as {'treat': classifier, 'outcome': regressor}.")
+        raise OptionError(
+            "learners= takes 'stack', or a dict by clause, such as {'treat': classifier, 'outcome': regressor}."
+        )
     learners = {}
     for label, choice in given.items():
         if label not in LABELS:
             raise OptionError(f"learners= has no '{label}'.{suggestion(str(label), LABELS)} Use {', '.join(LABELS)}.")
         learners[label] = tuple(choice) if isinstance(choice, tuple | list) else (choice,)
+        if isinstance(choice, str) and choice == STACK:
+            continue
         if not all(hasattr(e, "fit") and hasattr(e, "get_params") and not inspect.isclass(e) for e in learners[label]):
-            raise OptionError(f"learners['{label}'] must be a scikit-learn estimator, such as RandomForestRegressor().")
+            raise OptionError(
+                f"learners['{label}'] must be a scikit-learn estimator, such as RandomForestRegressor(), or 'stack'."
+            )
         if len(learners[label]) != 1 and sorted(map(_classifies, learners[label])) != [False, True]:
             raise OptionError(
                 f"learners['{label}'] takes one estimator, or a classifier and a regressor. "
@@ -67,7 +105,7 @@ def read_learners(given: Any) -> dict[str, tuple[Any, ...]]:
 def _classifies(estimator: Any) -> bool:
     from sklearn.base import is_classifier
 
-    return bool(hasattr(estimator, "predict_proba") or is_classifier(estimator))
+    return bool(isinstance(estimator, str) or hasattr(estimator, "predict_proba") or is_classifier(estimator))
 
 
 def features_of(names: list[str], x: Array) -> pd.DataFrame:
@@ -126,14 +164,19 @@ class CrossFitting:
         if np.count_nonzero(shares) == 1 or not x.shape[1]:
             return lambda new: np.repeat(shares[:, None] / shares.sum(), len(new), axis=1)
         levels, codes = np.unique(y, return_inverse=True)  # XGBoost takes no gap among the classes
-        trained = self._train(estimator, purpose, x, codes, subjects)
-        if not hasattr(trained, "predict_proba"):  # a stack can tell only once it is trained
+        if self.learning.is_stack(label):
+            from causalregimes._models.training.stack import stack_probabilities
+
+            predict_proba = stack_probabilities(self._rows(x, subjects), codes, self.learning.entropy)
+        elif hasattr(trained := self._train(estimator, purpose, x, codes, subjects), "predict_proba"):
+            predict_proba, levels = trained.predict_proba, levels[trained.classes_.astype(int)]
+        else:  # a StackingClassifier can tell only once it is trained
             raise no_probabilities
 
         def predict(new: pd.DataFrame) -> Array:
             probabilities = np.zeros((n_levels, len(new)))
             if len(new):
-                probabilities[levels[trained.classes_.astype(int)]] = _checked(trained.predict_proba(new), purpose).T
+                probabilities[levels] = _checked(predict_proba(new), purpose).T
             return probabilities
 
         return predict
@@ -152,6 +195,10 @@ class CrossFitting:
         if np.ptp(y) == 0 or not x.shape[1]:
             mean = y[0] if np.ptp(y) == 0 else np.average(y, weights=self.sample.weights[subjects])
             return lambda new: np.full(len(new), float(mean))
+        if self.learning.is_stack(label):
+            from causalregimes._models.training.stack import stack_means
+
+            return _where_asked(stack_means(self._rows(x, subjects), y, self.learning.entropy), purpose)
         learners = self.learning.learners[label]
         if ((y == 0) | (y == 1)).all() and any(map(_classifies, learners)):
             probabilities = self.probabilities(label, purpose, x, y.astype(int), subjects, 2)
@@ -160,10 +207,9 @@ class CrossFitting:
         if estimator is None:
             raise OptionError(
                 f"The response of {purpose} is not just 0 and 1, so {self.learning.name(label)} cannot learn it. "
-                f"Give a regressor, or a pair: learners={{'{label}': (classifier, regressor)}}."
+                f"Give a regressor, 'stack', or a pair: learners={{'{label}': (classifier, regressor)}}."
             )
-        trained = self._train(estimator, purpose, x, y, subjects)
-        return lambda new: _checked(trained.predict(new), purpose).ravel() if len(new) else np.zeros(0)
+        return _where_asked(self._train(estimator, purpose, x, y, subjects).predict, purpose)
 
     def training(self, subjects: Array, fold: int, purpose: str, usable: Array | bool = True) -> Array:
         """Marks the rows that the model for a fold may learn from."""
@@ -171,6 +217,15 @@ class CrossFitting:
         if not mask.any():
             raise EstimationError(f"Outside fold {fold + 1}, no row is left to train {purpose}. Use more folds.")
         return mask
+
+    def _units(self, subjects: Array) -> Array:
+        """For each row, its cluster and its subject."""
+        return np.column_stack([self.sample.units[subjects], subjects])
+
+    def _rows(self, x: pd.DataFrame, subjects: Array) -> "Rows":
+        from causalregimes._models.training.stack import Rows
+
+        return Rows(x, self.sample.weights[subjects], self._units(subjects))
 
     def _train(self, estimator: Any, purpose: str, x: pd.DataFrame, y: Array, subjects: Array) -> Any:
         from sklearn.base import clone
@@ -183,7 +238,7 @@ class CrossFitting:
         seed = self.learning.entropy % 2**32
         seed_parts(fresh, seed)
         use_plain_names(fresh)
-        keep_units_together(fresh, y, self.sample.units[subjects], _classifies(estimator), seed)
+        keep_units_together(fresh, y, self._units(subjects), _classifies(estimator), seed)
         extra = {weight_keyword(fresh, purpose): weights / weights.mean()} if np.ptp(weights) > 0 else {}
         try:
             return fresh.fit(x, y, **extra)
@@ -196,6 +251,11 @@ class CrossFitting:
             raise EstimationError(
                 f"{type(fresh).__name__} failed on {len(y):,} rows of {purpose}.{hint} It said: {error}"
             ) from error
+
+
+def _where_asked(predict: Callable[[Any], Any], purpose: str) -> Callable[[pd.DataFrame], Array]:
+    """An estimator refuses to predict for no rows."""
+    return lambda new: _checked(predict(new), purpose).ravel() if len(new) else np.zeros(0)
 
 
 def _checked(predictions: Any, purpose: str) -> Array:

@@ -90,7 +90,7 @@ def _learnt(
         raise OptionError(
             f"A learner takes the place of the distribution in {non_normal[0].part.purpose}. Write the dose alone."
         )
-    shifted = {m: _classified(m, cross) for m in chosen if has_policies and m.is_dose and _has_classifier(cross)}
+    shifted = {m: _classified(m, cross) for m in chosen if has_policies and m.is_dose and _takes_odds(m, cross)}
     chosen = [model for model in chosen if model not in shifted]
     predictions = cross.run(lambda task, fold: _held_out(chosen[task], fold, cross), len(chosen), "probabilities")
     for model in chosen:
@@ -104,7 +104,10 @@ def _learnt(
     return [(replaced | shifted).get(model, model) for model in models]
 
 
-def _has_classifier(cross: CrossFitting) -> bool:
+def _takes_odds(model: ProbabilityModel, cross: CrossFitting) -> bool:
+    """Whether a classifier gives a dose's density ratio. The stack is one, unless the clause describes a density."""
+    if cross.learning.is_stack("treat"):
+        return not (model.sigma or model.part.clause.form)
     return all(hasattr(learner, "predict_proba") for learner in cross.learning.learners["treat"])
 
 

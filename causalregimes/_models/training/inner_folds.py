@@ -26,6 +26,7 @@ Split = tuple[Array, Array]
 class TrainingSets:
     """Knows the unit, a subject or a cluster, of each row of a training set and of every part that was split off it.
 
+    The units may have two columns, of which the second holds the subjects, to be used if the clusters are too few.
     A pipeline drops the rows' index, so a set is recognised by its size and by the ups and downs of its response.
     """
 
@@ -62,7 +63,8 @@ class UnitSplitter:
     def split(self, X: Any, y: Any, groups: Any = None) -> Iterator[Split]:
         y = np.asarray(y).reshape(len(y), -1)[:, 0]
         units = self.sets.units_of(y)
-        splits = None if units is None else self._of_units(y, np.unique(units, return_inverse=True)[1])
+        choices = () if units is None else units.reshape(len(y), -1).T
+        splits = next(filter(None, (self._of_units(y, np.unique(c, return_inverse=True)[1]) for c in choices)), None)
         for train, test in splits or self._dealt(y):
             if units is not None:
                 self.sets.add(y[train], units[train])
@@ -95,7 +97,7 @@ def keep_units_together(learner: Any, y: Array, units: Array, has_classes: bool,
     """Changes the learner's own splits, if some unit has several of the rows that it is about to learn from."""
     from sklearn.model_selection import KFold, StratifiedKFold
 
-    if np.bincount(units).max() == 1:
+    if np.bincount(units.reshape(len(y), -1)[:, 0]).max() == 1:
         return
     sets = TrainingSets(y, units)
     for part in {id(part): part for part in parts_of(learner) if is_estimator(part)}.values():
