@@ -30,20 +30,16 @@ STACK = "stack"
 
 @dataclass(frozen=True)
 class Learning:
-    """The user's choices. Each label has one estimator, a classifier and a regressor, or the built-in stack.
-
-    `unlearnt` lists the labels whose clauses keep their regressions.
-    """
+    """The user's choices. Each label has one estimator, a classifier and a regressor, or the word "stack"."""
 
     learners: Mapping[str, tuple[Any, ...]]
     n_folds: int
     entropy: int
     n_jobs: int | None
     progress: bool | None
-    unlearnt: tuple[str, ...] = ()
 
     def is_stack(self, label: str) -> bool:
-        return isinstance(self.learners[label][0], str)
+        return _is_stack(self.learners[label][0])
 
     def name(self, label: str) -> str:
         if self.is_stack(label):
@@ -55,23 +51,30 @@ class Learning:
         listed = "; ".join(f"{label}: {self.name(label)}" for label in self.learners)
         words = f"{listed}; cross-fitted in {self.n_folds} folds"
         if any(map(self.is_stack, self.learners)):
-            words += "".join(f"; {label}: not learnt" for label in self.unlearnt)
-            words += ". The stack is a super learner of ridge regression, splines and boosted trees"
+            words += (
+                ". No other model was learnt. The stack is a super learner, which averages ridge regression, splines "
+                "and boosted trees with cross-validated weights"
+            )
         return words
 
 
 def by_clause(given: Any, formula: Formula) -> Any:
-    """Spells out learners="stack". It skips clauses that have no covariates, and the losses of aft(), which take none."""
-    if not (isinstance(given, str) and given == STACK):
-        return given
-    labels = [label for label in LABELS if (label, formula.backend) != ("censor", "aft")]
-    learners = {label: STACK for label in labels if any(c.terms and c.terms.factors for c in formula.labelled(label))}
-    if not learners:
+    """Spells out learners="stack". It skips clauses without covariates, and the losses of aft(), which take none."""
+    usable = [label for label in LABELS if any(c.terms and c.terms.factors for c in formula.labelled(label))]
+    if _is_stack(given):
+        labels = [label for label in LABELS if (label, formula.backend) != ("censor", "aft")]
+        given = dict.fromkeys([label for label in labels if label in usable] or labels, STACK)
+    choices = given if isinstance(given, Mapping) else {}
+    if empty := [f"{label}:" for label in LABELS if _is_stack(choices.get(label)) and label not in usable]:
         raise OptionError(
-            f"learners='stack' has nothing to learn from, since no {' or '.join(f'{label}:' for label in labels)} "
-            "clause has a covariate. Add some, or remove learners=."
+            f"The stack has nothing to learn from, since no {' or '.join(empty)} clause has a covariate. Add some, or "
+            "remove the learner."
         )
-    return learners
+    return given
+
+
+def _is_stack(choice: Any) -> bool:
+    return isinstance(choice, str) and choice == STACK
 
 
 def read_learners(given: Any) -> dict[str, tuple[Any, ...]]:
@@ -88,7 +91,7 @@ def read_learners(given: Any) -> dict[str, tuple[Any, ...]]:
         if label not in LABELS:
             raise OptionError(f"learners= has no '{label}'.{suggestion(str(label), LABELS)} Use {', '.join(LABELS)}.")
         learners[label] = tuple(choice) if isinstance(choice, tuple | list) else (choice,)
-        if isinstance(choice, str) and choice == STACK:
+        if _is_stack(choice):
             continue
         if not all(hasattr(e, "fit") and hasattr(e, "get_params") and not inspect.isclass(e) for e in learners[label]):
             raise OptionError(
@@ -105,7 +108,7 @@ def read_learners(given: Any) -> dict[str, tuple[Any, ...]]:
 def _classifies(estimator: Any) -> bool:
     from sklearn.base import is_classifier
 
-    return bool(isinstance(estimator, str) or hasattr(estimator, "predict_proba") or is_classifier(estimator))
+    return bool(_is_stack(estimator) or hasattr(estimator, "predict_proba") or is_classifier(estimator))
 
 
 def features_of(names: list[str], x: Array) -> pd.DataFrame:

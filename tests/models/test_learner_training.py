@@ -20,7 +20,7 @@ from sklearn.ensemble import (
     StackingClassifier,
 )
 from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, PoissonRegressor, RidgeCV
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, RandomizedSearchCV, StratifiedKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, LeaveOneOut, RandomizedSearchCV, StratifiedKFold
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
@@ -29,7 +29,7 @@ from sklearn.utils.validation import has_fit_parameter
 import causalregimes as cr
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.learning import CrossFitting, Learning
-from causalregimes._models.training.inner_folds import TrainingSets, UnitSplitter, keep_units_together
+from causalregimes._models.training.inner_folds import TrainingSets, UnitSplitter, keep_units_together, splitting_by_row
 
 ARMS = {**LONG, "regimes": {"never": 0, "always": 1}, "folds": 2, "ignore": "few-followers"}
 FORMULA = "Y ~ regime | treat: A ~ who + L"
@@ -206,3 +206,23 @@ def test_a_corrected_risk_is_learnt_as_it_is_or_refused():
         means(LogisticRegression())
     with pytest.raises(cr.EstimationError, match="must allow a negative response"):
         means(PoissonRegressor())
+
+
+def test_subjects_stay_together_where_the_clusters_are_too_few_for_the_inner_folds(data):
+    Witness.shares.clear()
+    options = ARMS | {"ignore": ["few-followers", "few-clusters"], "cluster": "w"}
+    cr.fit(FORMULA, data, **options, learners={"treat": WITH_FOLDS["a stack"]})
+    assert len(Witness.shares) > 4 and max(Witness.shares) == 0
+
+
+@pytest.mark.parametrize(
+    ("learner", "names"),
+    [
+        (GridSearchCV(GradientBoostingClassifier(), {"n_iter_no_change": [None, 3]}), ["GradientBoostingClassifier"]),
+        (GridSearchCV(GradientBoostingClassifier(), {"n_iter_no_change": [None]}), []),
+        (GridSearchCV(CalibratedClassifierCV(), [{"cv": [2, 3]}]), ["GridSearchCV"]),
+        (LassoCV(cv=LeaveOneOut()), ["LassoCV"]),
+    ],
+)
+def test_splits_of_single_rows_are_found_in_a_grid_or_a_splitter(learner, names):
+    assert splitting_by_row(learner) == names

@@ -85,7 +85,7 @@ def _in_place_of(model: ProbabilityModel, learnt: ProbabilityModel) -> Probabili
 def _learnt(
     models: Sequence[ProbabilityModel], cross: CrossFitting, findings: Findings, has_policies: bool
 ) -> list[ProbabilityModel]:
-    chosen = [model for model in models if model.matrix and model.part.clause.label in cross.learning.learners]
+    chosen = [model for model in models if _takes_learner(model, cross)]
     if non_normal := [m for m in chosen if m.is_dose and not isinstance(m.likelihood, Normal)]:
         raise OptionError(
             f"A learner takes the place of the distribution in {non_normal[0].part.purpose}. Write the dose alone."
@@ -102,6 +102,14 @@ def _learnt(
         for model, parts in zip(chosen, predictions, strict=True)
     }
     return [(replaced | shifted).get(model, model) for model in models]
+
+
+def _takes_learner(model: ProbabilityModel, cross: CrossFitting) -> bool:
+    """The stack leaves a clause that has only an intercept as it is."""
+    clause = model.part.clause
+    if not (model.matrix and clause.label in cross.learning.learners):
+        return False
+    return bool(clause.terms and clause.terms.factors) or not cross.learning.is_stack(clause.label)
 
 
 def _takes_odds(model: ProbabilityModel, cross: CrossFitting) -> bool:

@@ -20,6 +20,8 @@ _SPLITTERS = {
 """Those of scikit-learn that can deal out subjects as they do rows. Any other is the user's own design."""
 _STOPS_EARLY_FROM = 10_000
 """Above so many rows, a histogram boosting model stops early by default."""
+_HOLDING_OUT = ("early_stopping", "n_iter_no_change", "probability")
+"""The parameters with which an estimator sets rows aside."""
 Split = tuple[Array, Array]
 
 
@@ -114,18 +116,34 @@ def keep_units_together(learner: Any, y: Array, units: Array, has_classes: bool,
 
 def splitting_by_row(learner: Any) -> list[str]:
     """The names of the parts that were asked to split their rows, and cannot be made to keep a unit's together."""
+    from sklearn.base import clone
+
     names = []
     for part in filter(is_estimator, parts_of(learner)):
         options = part.get_params(deep=False)
+        for name, value in _searched(options):
+            if name.split("__")[-1] == "cv" and isinstance(value, int):  # it would take the place of our folds
+                names.append(type(part).__name__)
+            elif name.endswith(_HOLDING_OUT) and name in part.estimator.get_params():
+                names += splitting_by_row(clone(part.estimator).set_params(**{name: value}))
         holds_out = options.get("validation_fraction") and options.get(
             "early_stopping", options.get("n_iter_no_change")
         )
         stops_early = holds_out not in (None, False, "auto") and not _takes_a_validation_set(part)
         has_folds = isinstance(options.get("cv"), int) and not _takes_our_folds(part)
-        if stops_early or has_folds or options.get("probability") is True:
+        leaves_rows_out = type(options.get("cv")).__name__ in ("LeaveOneOut", "LeavePOut")
+        if stops_early or has_folds or leaves_rows_out or options.get("probability") is True:
             names.append(type(part).__name__)
         names += [type(inner).__name__ for inner in _given_drawn_rows(part) if _takes_our_folds(inner)]
     return list(dict.fromkeys(names))
+
+
+def _searched(options: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    """Each parameter and listed value that a search tries."""
+    grids = options.get("param_grid") or options.get("param_distributions") or []
+    for grid in [grids] if isinstance(grids, dict) else grids:
+        for name, values in grid.items():
+            yield from ((name, value) for value in (values if isinstance(values, list | tuple) else ()))
 
 
 def _given_drawn_rows(part: Any) -> list[Any]:
@@ -153,8 +171,7 @@ def _takes_a_validation_set(part: Any) -> bool:
     from sklearn.utils.validation import has_fit_parameter
 
     options = part.get_params(deep=False)
-    may_stop = bool(options.get("early_stopping") and options.get("validation_fraction"))
-    return may_stop and has_fit_parameter(part, "X_val")
+    return {"early_stopping", "validation_fraction"} <= set(options) and has_fit_parameter(part, "X_val")
 
 
 def _with_held_out_units(kind: Any, sets: TrainingSets, has_classes: bool, seed: int) -> type:

@@ -17,6 +17,8 @@ _LEAF = 20
 _BINS = 63
 _FEW_FEATURES = 10
 """Up to so many features, the splines have more knots and are joined by the product of each pair."""
+_KNOTS = (0, 0.03, 0.15, 0.38, 0.62, 0.85, 0.97, 1)
+_FEWER_KNOTS = (0, 0.2, 0.8, 1)
 _WIDEST_FOR_NEWTON = 100
 
 
@@ -31,12 +33,7 @@ class Member:
 
 def members(x: Array, n_rows: int, n_classes: int) -> list[Member]:
     """`x` holds the distinct rows among `n_rows`, with standardised features. `n_classes` is 0 for least squares."""
-    splines = _Splines(x)
-    return [
-        _ridge(np.asarray, x, n_classes),
-        _ridge(splines, x, n_classes),
-        _trees(x, n_rows, n_classes),
-    ]
+    return [_ridge(np.asarray, x, n_classes), _ridge(_Splines(x), x, n_classes), _trees(x, n_rows, n_classes)]
 
 
 def _ridge(expand: Callable[[Array], Array], x: Array, n_classes: int) -> Member:
@@ -84,7 +81,7 @@ class _Splines:
         self.bases = {}
         for at, column in enumerate(x.T):
             if len(np.unique(column.round(6))) > 2:
-                knots = np.unique(np.quantile(column, np.linspace(0, 1, 6 if are_few else 3)).round(6))
+                knots = np.unique(np.quantile(column, _KNOTS if are_few else _FEWER_KNOTS).round(6))
                 self.bases[at] = SplineTransformer(knots=knots[:, None]).fit(x[:, [at]])
 
     def __call__(self, x: Array) -> Array:

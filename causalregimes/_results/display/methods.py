@@ -38,6 +38,7 @@ class Methods:
         self._sentences: list[tuple[str, tuple[str, ...]]] = []
         """Each with the sources that it cites."""
         self._is_learnt = options["learners"] is not None
+        self._names_stack = False
         self.estimated = "the models above"
         """What the sandwich counts. It is empty if there is no other model."""
         self.intervals: str | None = None
@@ -57,6 +58,9 @@ class Methods:
     def learner(self, label: str) -> str | None:
         if (given := (self.options["learners"] or {}).get(label)) is None:
             return None
+        if isinstance(given, str):
+            self._names_stack = True
+            return "a super learner"
         return listed(type(learner).__name__ for learner in (given if isinstance(given, tuple | list) else [given]))
 
     def models(self, models: Iterable[ProbabilityModel]) -> None:
@@ -84,6 +88,14 @@ class Methods:
         return kind if kind.startswith("Poisson") else kind.lower()
 
     def data(self, n_subjects: int, n_rows: int, findings: Findings) -> None:
+        if self._names_stack:
+            self.say(
+                "The super learner averaged the sample mean, a ridge regression, a ridge regression on cubic splines "
+                "(with pairwise products, in models of up to 10 features) and gradient-boosted trees. Their penalties, "
+                "the number of trees and their non-negative weights were chosen by three-fold cross-validation, which "
+                "kept each subject's rows together",
+                "van der Laan et al., 2007",
+            )
         if self._is_learnt:
             self.say(f"The learners were cross-fitted in {self.options['folds'] or 5} folds")
         if findings.named("aliased-terms"):
