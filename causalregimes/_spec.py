@@ -20,6 +20,7 @@ from causalregimes._fitting.steps import Fitting
 from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.parser import check_one_outcome, parse_formula
+from causalregimes._models.learning import by_clause
 from causalregimes._panel.reading.cohort import is_dask
 from causalregimes._types import CovType, Entry, Estimand, Fallback, Fitted, Grid, Method, Missing, Q, Regimes, Seed
 
@@ -129,7 +130,7 @@ class ModelSpec(Portable):
         entry: Entry | None = None,
         n_sim: int | None = None,
         reduce: bool | None = None,
-        learners: Mapping[str, Any] | None = None,
+        learners: Mapping[str, Any] | str | None = None,
         folds: int | None = None,
         piecewise: bool | None = None,
         s: Any = None,
@@ -174,6 +175,7 @@ class ModelSpec(Portable):
         check_option_names(others, FIT_OPTIONS, self.backend)
         formula, plan, options = self._parsed, self._plan, {**self._written, **options}
         check_backend(formula, options)
+        options["learners"] = by_clause(learners, formula)
         settings, chosen = Settings.read(options, self.backend), choose_method(formula, plan, method)
         check(OF_THE_FIT, specification := specification_of(formula, options, plan.listed, chosen, is_dask(data)))
         job, options["ignore"] = plan.job(chosen, options), settings.ignore  # as given, it may be a generator
@@ -211,7 +213,7 @@ def fit(
     entry: Entry | None = None,
     n_sim: int | None = None,
     reduce: bool | None = None,
-    learners: Mapping[str, Any] | None = None,
+    learners: Mapping[str, Any] | str | None = None,
     folds: int | None = None,
     piecewise: bool | None = None,
     s: Any = None,
@@ -309,6 +311,7 @@ def fit(
         covariates.
     learners
         scikit-learn estimators in place of the regressions, such as `{"treat": classifier, "outcome": regressor}`.
+        "stack" is a ready-made super learner, for every clause that can take one or as a value in that dict.
     folds
         The number of folds in which the learners are cross-fitted. The default is 5.
     piecewise

@@ -40,6 +40,8 @@ REFERENCES = {
     "Robins, 2004": "Robins JM (2004). Optimal structural nested models for optimal sequential decisions. In Lin DY, "
     "Heagerty P (editors), Proceedings of the Second Seattle Symposium in Biostatistics. New York: Springer.",
     "Rubin, 1987": "Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. New York: Wiley.",
+    "van der Laan et al., 2007": "van der Laan MJ, Polley EC, Hubbard AE (2007). Super learner. Statistical "
+    "Applications in Genetics and Molecular Biology 6(1), Article 25.",
     "van der Laan and Gruber, 2012": "van der Laan MJ, Gruber S (2012). Targeted minimum loss based estimation of "
     f"causal effects of multiple time point interventions. {_IJB} 8(1), Article 9.",
     "van der Laan and Petersen, 2007": "van der Laan MJ, Petersen ML (2007). Causal effect models for realistic "
