@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.gformula.forward import Lives, Simulator, Starts, natural_policy
 from causalregimes._models.probability.model import probability_models
@@ -23,6 +24,11 @@ from causalregimes._results.scales import LOGIT
 
 
 def natural_course(model: Model, simulator: Simulator, sample: Sample, z: float) -> pd.DataFrame:
+    if model.request.estimand:
+        raise OptionError(
+            "The natural course checks the models in the whole cohort, to which they are fitted whatever the "
+            "population. Call it on a fit without estimand= and trim=."
+        )
     likelihood, sampling, nodes = simulator.likelihood, simulator.sampling, model.nodes
     follow_up, panel, layout = likelihood.follow_up, likelihood.follow_up.panel, nodes.layout
     treatment = [m.fit(sampling) for m in probability_models(treatment_targets(nodes), panel, model.scope)]

@@ -29,7 +29,9 @@ class FittedWorld:
         _check(model)
         self.request, self.scope, self.sampling = model.request, model.scope, sampling
         panel = model.panel.as_long()
-        exact = replace(self.request, method="gcomp", truncation=None)
+        # The treated of the fitted world are drawn by their scores, so they are not the treated of the data.
+        estimand = self.request.estimand and replace(self.request.estimand, reads_treatment=False)
+        exact = replace(self.request, method="gcomp", truncation=None, estimand=estimand)
         world = model if panel is model.panel else prepare(self.request, self.scope, panel, Findings())
         truth = MSMFit(prepare(exact, self.scope, world.panel, Findings()), sampling)
         self.truth, self.panel, self.follow_up = truth.params, world.panel, world.follow_up

@@ -21,9 +21,9 @@ class ConditionalMean:
     """Under incremental(), (Q_t(1) - Q_t(0)) δ (A - π) / s²."""
 
 
-def doubly_robust(means: Sequence[ConditionalMean], weights: RunWeights) -> Array:
-    """Each subject's v_0 + Σ W_t (v_{t+1} - Q_t): Murphy et al. (2001), equation 8.2."""
-    total = means[0].value.copy()
+def doubly_robust(means: Sequence[ConditionalMean], weights: RunWeights, shares: Array | float) -> Array:
+    """Each subject's v_0 + Σ W_t (v_{t+1} - Q_t): Murphy et al. (2001), equation 8.2. v_0 counts by their share."""
+    total = means[0].value * shares
     for mean in means:
         total[: len(mean.residual)] += weights[mean.run] * mean.residual
     return total

@@ -97,7 +97,7 @@ class GComputation(CohortMeans):
     def _terms(self, instruments: Callable[[int], Factored] | None, is_corrected: bool, key: Key) -> Iterator[Term]:
         means, instrument = self.means(key), instruments(key[0]) if instruments else None
         if instrument:
-            yield Term(STRUCTURAL, *instrument, 1.0, 0.0, means[0].step.under_regime)
+            yield Term(STRUCTURAL, *instrument, self.weights.shares, 0.0, means[0].step.under_regime)
         for mean, later in zip(means, [*(mean.step.under_regime for mean in means[1:]), None], strict=True):
             if not instrument:
                 yield from self.solved_terms(key, mean, later)

@@ -113,7 +113,7 @@ class SimulatedMeans(CohortMeans):
         assignment = self.weights.assignment(regime).by_treatment[0]
         is_random = ~assignment.keeps_observed if assignment else np.zeros(layout.n_rows, bool)
         shares, is_needed = np.zeros((3, layout.n_rows)), np.zeros((3, layout.n_rows), bool)
-        before, follows = np.ones(layout.n_subjects), np.ones(layout.n_subjects, bool)
+        before, follows = np.ones(layout.n_subjects) * self.weights.shares, np.ones(layout.n_subjects, bool)
         for run in self.nodes.runs if is_corrected else self.nodes.runs[:1]:
             if (node := run[0]).first_outcome > last:
                 break

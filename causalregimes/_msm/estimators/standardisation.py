@@ -1,6 +1,7 @@
 """The methods with an outcome model. Each gives every subject a pseudo-outcome under each regime, whose mean is m.
 
-For an event that is the risk so far, F_t. The residual of a hazard is F_t - F_{t-1} - (1 - F_{t-1}) m.
+For an event that is the risk so far, F_t. The residual of a hazard is F_t - F_{t-1} - (1 - F_{t-1}) m. In a chosen
+population, v_0 and that 1 are multiplied by the entry's share, and the weights hold its tilt.
 """
 
 from abc import ABC, abstractmethod
@@ -55,7 +56,11 @@ class ConditionalMeans(ABC):
 
     @abstractmethod
     def pseudo_outcome(self, key: Key, is_corrected: bool) -> Array:
-        """For each entry: v_0, plus the doubly robust correction if it `is_corrected`."""
+        """For each entry: its share times v_0, plus the doubly robust correction if it `is_corrected`."""
+
+    def before_weights(self, key: Key) -> Array:
+        """The part of the pseudo-outcome that no density ratio multiplies."""
+        return self.pseudo_outcome(key, False)
 
     def reaching(self, horizon: int) -> Array | None:
         """Marks the entries that start early enough to reach the horizon, unless all do."""
@@ -92,13 +97,22 @@ class CohortMeans(ConditionalMeans):
         return self.means(key)[0].value
 
     def pseudo_outcome(self, key: Key, is_corrected: bool) -> Array:
-        treatments = self.regime(key[0]).treatments if self.weights.model.request.uses_weights else ()
-        has_further = any(treatment.augmentation for treatment in treatments)
+        has_further = self._has_further(key)
         if not is_corrected and not has_further:
-            return self.first_value(key)
-        means, weights = self.means(key), self.through_runs(key[0])
-        total = doubly_robust(means, weights) if is_corrected else means[0].value
+            return self.first_value(key) * self.weights.shares
+        means, weights, shares = self.means(key), self.through_runs(key[0]), self.weights.shares
+        total = doubly_robust(means, weights, shares) if is_corrected else means[0].value * shares
         return total + further_terms(means, weights) if has_further else total
+
+    def before_weights(self, key: Key) -> Array:
+        value = self.first_value(key) * self.weights.shares
+        return (
+            value + further_terms(self.means(key)[:1], self.through_runs(key[0])) if self._has_further(key) else value
+        )
+
+    def _has_further(self, key: Key) -> bool:
+        treatments = self.regime(key[0]).treatments if self.weights.model.request.uses_weights else ()
+        return any(treatment.augmentation for treatment in treatments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,13 +128,12 @@ class Standardisation:
         return self.source.pseudo_outcome(key, self.is_corrected)
 
     def contributions(self) -> Iterator[Contribution]:
+        return self._contributions(self._pseudo_outcome)
+
+    def _contributions(self, outcome: Callable[[Key], Array]) -> Iterator[Contribution]:
         for regime, horizon in self.source.weights.working.pairs:
-            before = (
-                self._pseudo_outcome((regime, horizon - 1))
-                if self.source.follow_up.kind == "hazard" and horizon
-                else 0.0
-            )
-            total, weight = self._pseudo_outcome((regime, horizon)) - before, 1 - before
+            before = outcome((regime, horizon - 1)) if self.source.follow_up.kind == "hazard" and horizon else 0.0
+            total, weight = outcome((regime, horizon)) - before, self.source.weights.shares - before
             if (reaching := self.source.reaching(horizon)) is not None:
                 total, weight = total * reaching, weight * reaching
             yield Contribution(regime, horizon, EVERYONE, total, weight)
@@ -150,6 +163,14 @@ class Standardisation:
             solution.add_terms(part, into)
         if solution.include_nuisance:
             self.differentiate_source(solution, into, progress)
+            self._differentiate_shares(solution, into)
+
+    def _differentiate_shares(self, solution: Solution, into: Influence) -> None:
+        """What a share multiplies is its own slope in the log share."""
+        if (population := self.source.weights.population) and population.shares_move:
+            for part in self._contributions(self.source.before_weights):
+                loading, x = solution.terms(part)
+                population.differentiate(Factored(loading, x * self.source.weights.entry_sampling), into)
 
     def differentiate_source(self, solution: Solution, into: Influence, progress: Progress) -> None:
         self.source.differentiate(partial(self._instrument, solution), self.is_corrected, into, progress)

@@ -56,7 +56,7 @@ class Population:
     @cached_property
     def _probabilities(self) -> Array:
         """The `levels` by the entries."""
-        if not self._propensities.fits:
+        if not (self._propensities.fits or self.estimand.needs_score):
             return np.ones(self._taken.shape)
         fitted = self._propensities.probabilities[:, self._rows][self.levels]
         return np.where(self._model.decisions.made[self._rows], fitted, self._taken)
