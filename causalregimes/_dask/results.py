@@ -197,7 +197,7 @@ class PartitionedResults(MSMResults):
     def _weighting(self) -> NoReturn:
         raise NeedsAllRows("A plot of the weights or the propensity scores needs all the rows at once.")
 
-    def _analysis(self, *_: Any) -> NoReturn:
+    def _path_of(self, *_: Any) -> NoReturn:
         raise NeedsAllRows("A sensitivity analysis needs all the rows at once.")
 
 

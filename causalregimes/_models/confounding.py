@@ -16,7 +16,8 @@ from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import DataError, OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.evaluate import as_numbers
-from causalregimes._formula.names import Scope
+from causalregimes._formula.functions import State
+from causalregimes._formula.names import FOLLOWUP, TRIAL, Scope, reads_current, uses
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Coding
 from causalregimes._models.probability.model import ProbabilityFit, ProbabilityModel, Score, probability_models
@@ -25,6 +26,7 @@ from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.imposed import with_codes
 from causalregimes._panel.nodes import Nodes
+from causalregimes._panel.trials import TrialView
 from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import MissingValues, View
 
@@ -81,14 +83,7 @@ class BiasFunction:
     @classmethod
     def read(cls, shape: Expression, nodes: Nodes, follow_up: FollowUp, scope: Scope, has_fits: bool) -> "BiasFunction":
         require_two_levels(nodes)
-        if nodes.decisions.panel.usage.formula and nodes.decisions.panel.usage.formula.response.form == "Surv":
-            raise OptionError("A Cox model has no sensitivity analysis. For one, put aft() around its terms.")
-        if follow_up.kind != "end":
-            raise OptionError(
-                "A sensitivity analysis corrects an end-of-study outcome, and this one is over time. For a risk ratio "
-                "use e_value(); or put the outcome at one time on the left, as in 'Y ~ regime'."
-            )
-        values = _shape_on_rows(shape, nodes.decisions, scope)
+        values = Shape(shape, nodes.decisions, scope).on_all_rows
         models = [] if has_fits else list(probability_models(treatment_targets(nodes), follow_up.panel, scope))
         spread = follow_up.values[follow_up.measured_rows].std() or 1.0
         unit = float(spread / np.sqrt(np.mean(values[nodes.decisions.made] ** 2)))
@@ -124,14 +119,55 @@ def require_two_levels(nodes: Nodes) -> None:
         panel.usage.warn("alphabetical-treated-level", treated=on, untreated=off)
 
 
-def _shape_on_rows(shape: Expression, decisions: Decisions, scope: Scope) -> Array:
-    """It is 0 on the rows without a decision."""
-    panel, values = decisions.panel, np.zeros(len(decisions.made))
+class Shape:
+    """The user's shape=. In a sequence of trials it may read the trial, and so differ among those that share a row."""
+
+    def __init__(self, expression: Expression, decisions: Decisions, scope: Scope) -> None:
+        self.expression, self._decisions, self._scope, panel = expression, decisions, scope, decisions.panel
+        _refuse_later_columns(expression, decisions)
+        of_trial = {FOLLOWUP, TRIAL} - panel.names
+        self._reads_trial = panel.usage.has_trials and any(
+            use.column in of_trial or "baseline" in use.through
+            for use in uses(expression, {*panel.names, *of_trial, TREATMENT})
+        )
+        self._state: State = {}
+        self._coded = {name: with_codes(panel, TREATMENT, name, decisions.codes) for name in panel.treatment_columns}
+
+    def _on(self, view: View, state: State | None = None) -> Array:
+        try:
+            return as_numbers(self.expression, view, self._scope, "shape=", state) if view.size else np.zeros(0)
+        except MissingValues as gap:
+            raise DataError(f"{gap.problem} Fill them in, or leave it out of the shape.") from None
+
+    def on(self, rows: Array, starts: Array) -> Array:
+        """On some rows with a decision, each within the follow-up that begins on the row in `starts`."""
+        if not self._reads_trial:
+            return np.asarray(self.on_all_rows[rows])
+        (panel,) = self._coded.values()
+        return self._on(TrialView(panel, rows, start=starts), self._state)
+
+    @cached_property
+    def on_all_rows(self) -> Array:
+        """It is 0 on the rows without a decision."""
+        made, values = self._decisions.made, np.zeros(len(self._decisions.made))
+        for name, panel in self._coded.items():
+            span = panel.rows_of(name)
+            view = View(panel, rows_where(made[span], span.start))
+            values[view.rows] = self._on(view)
+        if not values.any():
+            raise OptionError(
+                f"shape={self.expression.text!r} is 0 on every row, so no value changes anything. Use '2*A - 1'."
+            )
+        return values
+
+
+def _refuse_later_columns(shape: Expression, decisions: Decisions) -> None:
+    panel = decisions.panel
     later = columns_of([*panel.usage.outcomes, *panel.usage.losses], panel.names) - {panel.time, TREATMENT}
     for column in sorted(later & columns_of([shape], panel.names)):
-        if panel.is_constant(column) or column in panel.usage.indicators - columns_of(
-            panel.usage.outcomes, panel.names
-        ):
+        is_loss = column in panel.usage.indicators - columns_of(panel.usage.outcomes, panel.names)
+        is_of_row = not panel.usage.has_final_outcome and reads_current(shape, column, panel.names)
+        if panel.is_constant(column) or is_loss or is_of_row:
             raise shape.error(f"'{column}' is not known when treatment is decided, so shape= cannot read it.", column)
     known, read = {TREATMENT}, columns_of([shape], panel.names)
     by_stage = {
@@ -149,12 +185,3 @@ def _shape_on_rows(shape: Expression, decisions: Decisions, scope: Scope) -> Arr
                 f"come after '{name}'. Keep to what is known at the first stage, or use long data.",
                 column,
             )
-        span = panel.rows_of(name)
-        view = View(with_codes(panel, TREATMENT, name, decisions.codes), rows_where(decisions.made[span], span.start))
-        try:
-            values[view.rows] = as_numbers(shape, view, scope, "shape=") if view.size else 0
-        except MissingValues as gap:
-            raise DataError(f"{gap.problem} Fill them in, or leave it out of the shape.") from None
-    if not values.any():
-        raise OptionError(f"shape={shape.text!r} is 0 on every row, so no value changes anything. Use '2*A - 1'.")
-    return values

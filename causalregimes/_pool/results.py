@@ -19,7 +19,6 @@ from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.display.findings import findings_table, ignored_names
 from causalregimes._results.display.report import Comparison, leading_sections
 from causalregimes._results.display.summary import Summary
-from causalregimes._results.scales import e_values
 from causalregimes._results.sensitivity import SHAPE
 
 
@@ -417,13 +416,13 @@ class PooledResults(Coefficients, Portable):
         return pool_estimates(res._time_ratio(newdata) for res in self._fits_with("time_ratio")).frame(alpha)
 
     def sensitivity(
-        self, values: Any, shape: str = SHAPE, *, contrast: Any = None, alpha: float = 0.05
+        self, values: Any, shape: str = SHAPE, *, contrast: Any = None, alpha: float = 0.05, time: Any = None
     ) -> pd.DataFrame:
         """Gives the pooled estimates as they would be under unmeasured confounding.
 
         Parameters
         ----------
-        values, shape, contrast
+        values, shape, contrast, time
             These are the arguments of one fit's `sensitivity`.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
@@ -434,30 +433,38 @@ class PooledResults(Coefficients, Portable):
             It has the rows and columns of one fit's `sensitivity`. The columns `df` and `fmi` give the degrees of
             freedom and the fraction of missing information.
         """
-        by_copy = (res._sensitivity(values, shape, contrast, 0.05).estimates for res in self._fits_with("sensitivity"))
+        fits = self._fits_with("sensitivity")
+        by_copy = (res._sensitivity(values, shape, contrast, time, 0.05).estimates for res in fits)
         return pool_estimates(by_copy).frame(alpha).reset_index()
 
-    def e_value(self, a: Any, b: Any, time: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Gives the E-value of the pooled risk ratio of regime `a` against regime `b`.
+    def e_value(
+        self,
+        a: Any = None,
+        b: Any = None,
+        time: Any = None,
+        *,
+        alpha: float = 0.05,
+        rare: bool | None = None,
+        sd: float | None = None,
+    ) -> pd.DataFrame:
+        """Gives the E-value of the pooled contrast of regime `a` against regime `b`, or of a pooled hazard ratio.
 
         Parameters
         ----------
-        a, b
-            The two regimes. Name a regime by its key in `regimes`, or by its index, as in `0.5` or `{"theta": 0.5}`.
-            Name a treatment history by one level for all times, or by a list with a level for each time.
-        time : optional
-            One of the model's times, for an outcome over time. By default it is the last.
+        a, b, time, rare, sd
+            These are the arguments of one fit's `e_value`.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
 
         Returns
         -------
         pandas.DataFrame
-            `estimate` is the E-value of the risk ratio, and `limit` is that of the confidence limit that is nearer to
-            1.
+            `estimate` is the E-value of the estimate, and `limit` is that of the confidence limit that is nearer to no
+            effect.
         """
-        self._fits_with("e_value")[0].e_value(a, b, time)  # it refuses an outcome that is no risk
-        return e_values(self.contrast(a, b, "ratio", time=time, alpha=alpha))
+        by_copy = [res._association(a, b, time, rare, sd) for res in self._fits_with("e_value")]
+        pooled, size = pool_estimates(each.estimates for each in by_copy), np.mean([each.size for each in by_copy])
+        return by_copy[0]._replace(estimates=pooled, size=size).e_values(alpha)
 
     if not TYPE_CHECKING:  # a type checker would let any name pass
 

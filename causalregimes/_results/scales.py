@@ -1,10 +1,9 @@
-"""The scales on which intervals are made, and the E-value of a ratio."""
+"""The scales on which intervals are made."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 import scipy
 
 from causalregimes._core.arrays import Array
@@ -78,10 +77,3 @@ def share_of(whole: float) -> Scale:
     return Scale(
         lambda x: _logit(x / whole), lambda eta: whole * _expit(eta), lambda eta: whole * LOGIT.slope(eta), (0, whole)
     )
-
-
-def e_values(ratios: pd.DataFrame) -> pd.DataFrame:
-    """RR + sqrt(RR (RR - 1)), for each ratio and for the limit that is nearer to 1: VanderWeele and Ding (2017)."""
-    estimate = np.maximum(ratios["estimate"], 1 / ratios["estimate"])
-    limit = np.maximum(np.maximum(ratios["conf_low"], 1 / ratios["conf_high"]), 1)
-    return pd.DataFrame({name: rr + np.sqrt(rr * (rr - 1)) for name, rr in (("estimate", estimate), ("limit", limit))})

@@ -21,7 +21,7 @@ from causalregimes._results.base import Results
 from causalregimes._results.display.plotting import as_text, axes_or_new, band
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ESTIMATES, ROWS, needs
-from causalregimes._results.sensitivity_path import ESTIMATE, Effects, Path, SensitivityAnalysis
+from causalregimes._results.sensitivity_path import ESTIMATE, Compared, Effects, Path, SensitivityAnalysis
 from causalregimes._results.tables import critical
 
 SHAPE = "2*A - 1"
@@ -32,19 +32,23 @@ class SensitiveResults(Results):
     def _analysis(self, shape: Expression | None, scope: Scope) -> SensitivityAnalysis:
         """`shape` is None for the default."""
 
-    def _contrast(self, a: Any, b: Any, scale: str = "difference") -> Estimates:
+    def _contrast(self, a: Any, b: Any, scale: str = "difference", newdata: Any = None, time: Any = None) -> Estimates:
         raise OptionError("contrast= compares the regimes of a marginal structural model. Name a term instead.")
 
-    def _effects(self, contrast: Any, alpha: float) -> Effects:
-        """The coefficients, or else one contrast."""
-        if contrast is None:
+    def _effects(self, compared: Compared, alpha: float) -> Effects:
+        """The contrasts, or else the coefficients."""
+        if not compared.contrasts:
             return Effects(self._coefficients, self._limits(alpha))
-        if not isinstance(contrast, tuple | list) or len(contrast) not in (2, 3):
-            raise OptionError("contrast= takes two regimes, and perhaps a scale, as in ('always', 'never', 'ratio').")
-        estimates = self._contrast(*contrast).without_deviations()
+        parts = [self._contrast(a, b, scale, None, compared.time) for a, b, scale in compared.contrasts]
+        estimates = Estimates.joined(parts, pd.Index([part.index[0] for part in parts]))
         return Effects(estimates, estimates.limits(alpha))
 
-    def _path(self, shape: Any, contrast: Any, alpha: float) -> Path[Self]:
+    def _path_of(self, shape: Expression | None, scope: Scope, compared: Compared, alpha: float) -> Path[Self]:
+        if compared.time is not None:
+            raise OptionError("time= applies only to risk(), hazard() and repeated(). Remove it.")
+        return Path(self, self._analysis(shape, scope), compared, alpha)
+
+    def _path(self, shape: Any, contrast: Any, time: Any, alpha: float) -> Path[Self]:
         critical(alpha)
         if self._options["learners"] is not None:
             alternative = "" if type(self).e_value is SensitiveResults.e_value else ", or use e_value()"
@@ -54,15 +58,17 @@ class SensitiveResults(Results):
             )
         if isinstance(shape, bool) or not isinstance(shape, str | Real):
             raise OptionError(f"shape= takes an expression as text, such as '{SHAPE}'.")
+        if contrast is not None and (not isinstance(contrast, tuple | list) or len(contrast) not in (2, 3)):
+            raise OptionError("contrast= takes two regimes, and perhaps a scale, as in ('always', 'never', 'ratio').")
         expression, frame = None if shape == SHAPE else expression_from(str(shape)), inspect.currentframe()
         while frame is not None and frame.f_globals.get("__name__", "").startswith("causalregimes."):
             frame = frame.f_back
-        analysis = self._analysis(expression, capture(frame, filter(None, [expression])))
-        return Path(self, analysis, lambda res: res._effects(contrast, alpha), contrast is not None, alpha)
+        compared = Compared([] if contrast is None else [(*contrast, "difference")[:3]], time)
+        return self._path_of(expression, capture(frame, filter(None, [expression])), compared, alpha)
 
     @needs(ROWS)
     def sensitivity(
-        self, values: Any, shape: str = SHAPE, *, contrast: Any = None, alpha: float = 0.05
+        self, values: Any, shape: str = SHAPE, *, contrast: Any = None, alpha: float = 0.05, time: Any = None
     ) -> pd.DataFrame:
         """Gives the estimates as they would be under unmeasured confounding, at each of several strengths.
 
@@ -81,6 +87,9 @@ class SensitiveResults(Results):
             the place of the terms.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
+        time : optional
+            For an outcome over time, the time whose outcome is corrected. By default it is the last, and with `trials:`
+            it is a follow-up. Such a fit compares regimes and not terms: by default, each regime with the first.
 
         Returns
         -------
@@ -96,17 +105,17 @@ class SensitiveResults(Results):
         >>> res.sensitivity([0, 0.5], contrast=(1, 0))["value"].tolist()
         [0.0, 0.5]
         """
-        estimates, limits = self._sensitivity(values, shape, contrast, alpha)
+        estimates, limits = self._sensitivity(values, shape, contrast, time, alpha)
         return estimates.frame(alpha, limits).reset_index()
 
     @needs(ROWS)
-    def _sensitivity(self, values: Any, shape: str, contrast: Any, alpha: float) -> Effects:
+    def _sensitivity(self, values: Any, shape: str, contrast: Any, time: Any, alpha: float) -> Effects:
         given = np.ravel(np.array(list(values) if pd.api.types.is_list_like(values) else [values], object))
         if not len(given) or not all(
             isinstance(v, Real) and not isinstance(v, bool) and np.isfinite(float(v)) for v in given
         ):
             raise OptionError("values takes one or more finite numbers, such as [-0.5, 0, 0.5].")
-        path, given = self._path(shape, contrast, alpha), np.unique(given.astype(float))
+        path, given = self._path(shape, contrast, time, alpha), np.unique(given.astype(float))
         path.expect(given)
         estimates, limits = zip(*map(path.or_missing, given), strict=True)
         path.emit()
@@ -115,7 +124,13 @@ class SensitiveResults(Results):
 
     @needs(ROWS)
     def tipping_point(
-        self, term: str | None = None, *, shape: str = SHAPE, contrast: Any = None, alpha: float = 0.05
+        self,
+        term: str | None = None,
+        *,
+        shape: str = SHAPE,
+        contrast: Any = None,
+        alpha: float = 0.05,
+        time: Any = None,
     ) -> pd.DataFrame:
         """Finds how strong unmeasured confounding must be to explain an effect away.
 
@@ -130,6 +145,9 @@ class SensitiveResults(Results):
             the place of the terms.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
+        time : optional
+            For an outcome over time, the time whose outcome is corrected. By default it is the last, and with `trials:`
+            it is a follow-up. Such a fit compares regimes and not terms: by default, each regime with the first.
 
         Returns
         -------
@@ -138,14 +156,14 @@ class SensitiveResults(Results):
             estimate reaches no effect, and `limit` is that at which the nearer limit of its interval does. The latter
             is 0 if the interval includes no effect already.
         """
-        path = self._path(shape, contrast, alpha)
+        path = self._path(shape, contrast, time, alpha)
         points = {path.names[row]: path.tipping_point(row) for row in path.wanted(term)}
         path.emit()
         return pd.DataFrame(list(points.values()), path.index(list(points)), ["estimate", "limit"])
 
     @needs(ROWS)
     def benchmark(
-        self, confounder: Any, term: str | None = None, *, shape: str = SHAPE, contrast: Any = None
+        self, confounder: Any, term: str | None = None, *, shape: str = SHAPE, contrast: Any = None, time: Any = None
     ) -> pd.DataFrame:
         """Measures how strong a measured confounder is, in the units of `sensitivity`.
 
@@ -163,6 +181,9 @@ class SensitiveResults(Results):
         contrast : tuple, optional
             For a marginal structural model, `(a, b)` or `(a, b, scale)` names a contrast of two regimes, which takes
             the place of the terms.
+        time : optional
+            For an outcome over time, the time whose outcome is corrected. By default it is the last, and with `trials:`
+            it is a follow-up. Such a fit compares regimes and not terms: by default, each regime with the first.
 
         Returns
         -------
@@ -170,11 +191,11 @@ class SensitiveResults(Results):
             There is a row for each term or for the contrast. It gives the fit's `estimate`, the estimate `without` the
             confounder, and the `value` at which `sensitivity` moves the first to the second.
         """
-        path = self._path(shape, contrast, 0.05)
+        path = self._path(shape, contrast, time, 0.05)
         names = list(confounder) if pd.api.types.is_list_like(confounder) else [confounder]
         fit = path.analysis.with_formula(_without(path.analysis.formula, names, self._fit.panel))
         analytic = replace(self._inference, resamples=None, model_cov=None)
-        without = self._of(fit, analytic.of(fit))._effects(contrast, 0.05).shown[:, ESTIMATE]
+        without = self._of(fit, analytic.of(fit))._effects(path.compared, 0.05).shown[:, ESTIMATE]
         benchmarks = {
             path.names[row]: (path(0.0)[row, ESTIMATE], without[row], path.reaching(row, ESTIMATE, without[row]))
             for row in path.wanted(term)
@@ -196,20 +217,29 @@ class SensitiveResults(Results):
         OptionError
             It is always raised.
         """
-        raise OptionError("An E-value is that of a risk ratio, which this model does not give. Use tipping_point().")
+        return self._association()
 
-    def _sensitivity_plot(self, ax: Any, alpha: float, term: str | None, values: Any, shape: Any, contrast: Any) -> Any:
+    def _association(self, *_: Any) -> Any:
+        raise OptionError(
+            "An E-value is that of a confounded risk ratio, which this model does not give. (The hazard ratio of aft() "
+            "compares randomised arms.) Use tipping_point()."
+        )
+
+    def _sensitivity_plot(
+        self, ax: Any, alpha: float, term: str | None, values: Any, shape: Any, contrast: Any, time: Any = None
+    ) -> Any:
         """By default the values run a little beyond the tipping point, on both sides of 0."""
-        path = self._path(SHAPE if shape is None else shape, contrast, alpha)
+        path = self._path(SHAPE if shape is None else shape, contrast, time, alpha)
         row = path.wanted(term)[0]
         if values is None:
             end = 1.25 * abs(path.reaching(row, ESTIMATE, path.null))
             values = np.linspace(-1, 1, 21) * (
                 max(end, path.analysis.unit / 10) if np.isfinite(end) else path.analysis.unit
             )
-        table = self.sensitivity(values, SHAPE if shape is None else shape, contrast=contrast, alpha=alpha)
+        table = self.sensitivity(values, SHAPE if shape is None else shape, contrast=contrast, alpha=alpha, time=time)
         table, ax = table.iloc[row :: len(path.names)], axes_or_new(ax)
-        scale = f" ({[*contrast, 'difference'][2].replace('_', ' ')})" if contrast else ""
+        contrasts = path.compared.contrasts
+        scale = f" ({contrasts[0][2].replace('_', ' ')})" if contrasts else ""
         ax.axhline(path.null, color="0.6", linewidth=0.8)
         band(ax, table["value"], table["estimate"], table["conf_low"], table["conf_high"], None)
         ax.plot(0, path(0.0)[row, ESTIMATE], "o", color="black", label="No unmeasured confounding")

@@ -1,10 +1,10 @@
 """A fit's estimates as a function of the strength of unmeasured confounding."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from copy import copy
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -48,6 +48,9 @@ class SensitivityAnalysis(ABC):
     @abstractmethod
     def at(self, value: float) -> Fit: ...
 
+    def results_at(self, results: R, value: float) -> R:
+        return results._of(self.at(value))
+
     @abstractmethod
     def with_formula(self, formula: Formula) -> Fit:
         """The ordinary fit to the same rows."""
@@ -61,6 +64,13 @@ def main_effects(design: Design, treatments: set[str], columns: Collection[str])
     """Confounding that is alike for all hardly moves an interaction, whose tipping point then means nothing."""
     read = (columns_of([factor for factor, _ in parts], {*columns, *treatments}) for parts in design.parts)
     return [bool(names) and names <= treatments for names in read]
+
+
+class Compared(NamedTuple):
+    """Each contrast holds two regimes and a scale. Without any, the effects are the coefficients."""
+
+    contrasts: Sequence[Sequence[Any]]
+    time: Any
 
 
 class Effects(NamedTuple):
@@ -80,14 +90,11 @@ class Effects(NamedTuple):
 
 
 class Path(Generic[R]):
-    """The effects that `read` takes from the results, as a function of the value."""
+    """The effects that are `compared`, as a function of the value."""
 
-    def __init__(
-        self, results: R, analysis: SensitivityAnalysis, read: Callable[[R], Effects], is_contrast: bool, alpha: float
-    ) -> None:
-        self._results, self.analysis, self._read = results, analysis, read
-        self._is_contrast, self._alpha = is_contrast, alpha
-        unchanged = read(results)
+    def __init__(self, results: R, analysis: SensitivityAnalysis, compared: Compared, alpha: float) -> None:
+        self._results, self.analysis, self.compared, self._alpha = results, analysis, compared, alpha
+        self._is_contrast, unchanged = bool(compared.contrasts), self._read(results)
         self.names, self.null = list(unchanged.estimates.index), unchanged.estimates.scale.null
         self._ignore = results._fit.panel.usage.ignore
         self._known = {0.0: unchanged}
@@ -97,8 +104,11 @@ class Path(Generic[R]):
         self._findings, self._nodes, self._between = Findings(), {0.0: results}, (0.0, 0.0)
         """The fits through which a polynomial runs, and the range of values in which it may stand for a fit."""
 
+    def _read(self, results: Any) -> Effects:
+        return cast(Effects, results._effects(self.compared, self._alpha))
+
     def _refitted(self, value: float) -> R:
-        return self._nodes.get(value) or self._results._of(self.analysis.at(value))
+        return self._nodes.get(value) or self.analysis.results_at(self._results, value)
 
     def _interpolated(self, value: float) -> R:
         """Lagrange's polynomial in the estimates, their influence and their resamples."""
@@ -166,11 +176,13 @@ class Path(Generic[R]):
 
     def wanted(self, term: str | None) -> Sequence[int]:
         if self._is_contrast and term is not None:
-            raise OptionError("Name a term or a contrast, not both.")
-        if term is None:
-            return (
-                [0] if self._is_contrast else np.flatnonzero(self.analysis.effects).tolist() or range(len(self.names))
+            raise OptionError(
+                "Name a term or a contrast, not both. An outcome over time, or a regime that leaves treatment natural, "
+                "takes only a contrast, as in contrast=('always', 'never')."
             )
+        if term is None:
+            effects = [] if self._is_contrast else np.flatnonzero(self.analysis.effects).tolist()
+            return effects or range(len(self.names))
         if not isinstance(term, str) or term not in self.names:
             hint = suggestion(str(term), self.names)
             raise OptionError(f"There is no term {term!r}.{hint} Use {first_few(self.names, 12)}, or contrast=.")

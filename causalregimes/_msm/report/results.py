@@ -11,7 +11,8 @@ from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import CausalRegimesError, OptionError
 from causalregimes._msm.analyses.comparison import heading
 from causalregimes._msm.analyses.followers import numbers_at_risk, weight_counts
-from causalregimes._msm.report.results_means import MSMMeans, as_index
+from causalregimes._msm.report.results_means import as_index
+from causalregimes._msm.report.results_sensitivity import MSMSensitivity
 from causalregimes._msm.report.results_table import all_compared, few_compared
 from causalregimes._msm.report.term_roles import term_roles
 from causalregimes._msm.structure.over_histories import HistoryStructure
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     from causalregimes._results.display.methods import Methods
 
 
-class MSMResults(MSMMeans):
+class MSMResults(MSMSensitivity):
     """A fitted marginal structural model, m(d, V), for the mean outcome under regime d given covariates V.
 
     Means, contrasts and best rules all come from that model. `Y ~ C(theta)` or `Y ~ regime` gives each
@@ -184,6 +185,7 @@ class MSMResults(MSMMeans):
         shape: str | None = None,
         contrast: Any = None,
         monotone: bool = False,
+        time: Any = None,
     ) -> "Axes | Any":
         """Draws the results or one of the diagnostics with matplotlib.
 
@@ -216,6 +218,8 @@ class MSMResults(MSMMeans):
             For "sensitivity", `(a, b)` or `(a, b, scale)` names a contrast to draw in place of a term.
         monotone : bool, default False
             For "curves", whether to draw risk curves that never fall, as `curves` gives them.
+        time : optional
+            For "sensitivity", the time of an outcome over time. By default it is the last.
 
         Returns
         -------
@@ -233,7 +237,7 @@ class MSMResults(MSMMeans):
                 "term= applies only to the plots 'truncation', 'natural_course', 'overlap' and 'sensitivity'. "
                 "Remove it."
             )
-        refuse_sensitivity_options(kind, values=values, shape=shape, contrast=contrast)
+        refuse_sensitivity_options(kind, values=values, shape=shape, contrast=contrast, time=time)
         kinds = {
             "response": lambda: plots.response_plot(
                 self.regime_means(alpha=alpha), heading(self._fit.model, -1), alpha, ax
@@ -249,7 +253,7 @@ class MSMResults(MSMMeans):
             ),
             "natural_course": lambda: plots.natural_course_plot(self.natural_course(alpha=alpha), term, alpha, ax),
             "positivity_bias": lambda: plots.bias_plot(self.positivity_bias(), self.bse, z, ax),
-            "sensitivity": lambda: self._sensitivity_plot(ax, alpha, term, values, shape, contrast),
+            "sensitivity": lambda: self._sensitivity_plot(ax, alpha, term, values, shape, contrast, time),
         }
         usual = "curves" if follow_up.kind != "end" else "response"
         has_means = self._fit.panel.treatment_at(0).coding and not self._fit.model.is_cox

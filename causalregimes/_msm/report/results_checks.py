@@ -11,8 +11,6 @@ import pandas as pd
 from causalregimes._core.arguments import entropy_of, one_of, whole_number
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, OptionError
-from causalregimes._formula.names import Scope
-from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.parser import parse_formula
 from causalregimes._inference.parallel import run_all
 from causalregimes._msm.fit import MSMFit
@@ -21,7 +19,6 @@ from causalregimes._regimes.weights.truncation import read_truncation
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ROWS, SUMS, needs
 from causalregimes._results.sensitivity import SensitiveResults
-from causalregimes._results.sensitivity_path import SensitivityAnalysis
 
 _LEVELS = (None, "99.5%", "99%", "97.5%", "95%", "90%", "75%")
 
@@ -32,11 +29,6 @@ class MSMChecks(SensitiveResults):
     @cached_property
     def _weighting(self) -> FittedWeights:
         return with_weights(self._fit.weights)
-
-    def _analysis(self, shape: Expression | None, scope: Scope) -> SensitivityAnalysis:
-        from causalregimes._msm.analyses.sensitivity import MSMAnalysis
-
-        return MSMAnalysis(self._fit, shape, scope)
 
     @needs(SUMS)
     def positivity(self) -> pd.DataFrame:

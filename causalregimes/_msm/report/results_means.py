@@ -35,7 +35,7 @@ from causalregimes._panel.reading.cohort import as_frame
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.few_events import Risks
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
-from causalregimes._results.scales import IDENTITY, LOG, LOGIT, Scale, e_values, share_of
+from causalregimes._results.scales import IDENTITY, LOG, LOGIT, Scale, share_of
 
 T = TypeVar("T")
 
@@ -230,35 +230,6 @@ class MSMMeans(MSMChecks):
             times = pd.Index(structure.entries.times, name=structure.entries.axis)[horizons]
             index = times if newdata is None else pd.MultiIndex.from_product([times, index.to_flat_index()])
         return Estimates(values, errors_of(slopes), scale_of(scale), index, self._df, is_tested=True, risks=risks)
-
-    @needs(ESTIMATES)
-    def e_value(self, a: Any = None, b: Any = None, time: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
-        """Gives the E-value of the risk ratio of regime `a` against regime `b` (VanderWeele and Ding, 2017).
-
-        It is the least risk ratio that an unmeasured confounder must have with both the treatment and the outcome to
-        explain the result away. The outcome must be 0 or 1.
-
-        Parameters
-        ----------
-        a, b
-            The two regimes. Name a regime by its key in `regimes`, or by its index, as in `0.5` or `{"theta": 0.5}`.
-            Name a treatment history by one level for all times, or by a list with a level for each time.
-        time : optional
-            One of the model's times, for an outcome over time. By default it is the last.
-        alpha : float, default 0.05
-            The intervals have the level 1 - alpha.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `estimate` is the E-value of the risk ratio, and `limit` is that of the confidence limit that is nearer to
-            1. The latter is 1 if the interval includes 1.
-        """
-        if not self._structure.follow_up.is_binary:
-            raise OptionError("An E-value is that of a risk ratio, and this outcome is not 0/1. Use tipping_point().")
-        if a is None or b is None:
-            raise OptionError("Name the two regimes to compare, as in e_value('always', 'never').")
-        return e_values(self.contrast(a, b, "ratio", time=time, alpha=alpha))
 
     @needs(SUMS)
     def rmst(self, time: Any = None, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:
