@@ -177,8 +177,8 @@ class Path(Generic[R]):
     def wanted(self, term: str | None) -> Sequence[int]:
         if self._is_contrast and term is not None:
             raise OptionError(
-                "Name a term or a contrast, not both. An outcome over time, or a regime that leaves treatment natural, "
-                "takes only a contrast, as in contrast=('always', 'never')."
+                "Name a term or a contrast, not both. An outcome over time, a regime that leaves treatment natural, "
+                "and the ATT or ATC take only a contrast, as in contrast=('always', 'never')."
             )
         if term is None:
             effects = [] if self._is_contrast else np.flatnonzero(self.analysis.effects).tolist()

@@ -63,9 +63,14 @@ class _WeightedCorrection(InverseProbabilityWeighting):
         for fit in fitted.propensities.treatment:
             self._other[fit.model.part.rows] = 1 - fit.observed
 
-    def _decisions(self, regime: int, entries: Array) -> Iterator[tuple[Array, Array, Array]]:
+    def _decisions(self, regime: int, entries: Array) -> Iterator[tuple[Array, ...]]:
         """At each follow-up: the positions among some followers whose treatment the regime assigns, their rows, and
-        the shape there."""
+        there the term of S and its slope in log π(A | H).
+
+        The treated are a population who all took one level at entry. So for them the probability of the other level is
+        0 or 1 there, and the same holds for the untreated.
+        """
+        population = self.fitted.population
         layout, starts = self.nodes.layout, self.weights.entries.rows[entries]
         steps, subjects, lengths = layout.step[starts], layout.subject[starts], self.weights.entries.lengths[entries]
         is_assigned = self.nodes.decisions.made & ~natural_rows(self.fitted, regime)
@@ -78,15 +83,19 @@ class _WeightedCorrection(InverseProbabilityWeighting):
             if by_rule and (passage := next(by_rule).passage):
                 counts &= ~passage.assigned[0].is_natural
             at, rows = at[counts], rows[counts]
-            yield at, rows, self._shape.on(rows, starts[at])
+            shape = self._shape.on(rows, starts[at])
+            if not followup and population and population.estimand.is_of_one_group:
+                yield at, rows, shape * (self.nodes.decisions.codes[rows] != population.group), np.zeros(len(at))
+            else:
+                yield at, rows, shape * self._other[rows], shape * (self._other[rows] - 1)
 
     def weighted_outcomes(self, regime: int, horizon: int, followers: Followers) -> tuple[Contribution, Array | None]:
         part, is_capped = super().weighted_outcomes(regime, horizon, followers)
         sums = np.zeros(len(followers.entries))
         if horizon != self._horizon:
             return part._replace(total=sums, weight=sums), is_capped
-        for at, rows, shape in self._decisions(regime, followers.entries):
-            sums[at] += shape * self._other[rows]
+        for at, _, terms, _ in self._decisions(regime, followers.entries):
+            sums[at] += terms
         return part._replace(total=part.weight * sums), is_capped
 
     def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:
@@ -102,8 +111,8 @@ class _WeightedCorrection(InverseProbabilityWeighting):
         (loading, x), _ = solution.instrument(regime, self._horizon, followers.entries)
         slopes = x * (part.weight * self.fitted.entry_sampling[followers.entries])
         on_rows, narrow = np.zeros((len(x), layout.n_rows)), into.narrow(len(x))
-        for at, rows, shape in self._decisions(regime, followers.entries):
-            on_rows[:, rows] += slopes[:, at] * (shape * (self._other[rows] - 1))
+        for at, rows, _, of_terms in self._decisions(regime, followers.entries):
+            on_rows[:, rows] += slopes[:, at] * of_terms
         for fit in self.fitted.propensities.treatment:
             for step, score in fit.scores.items():
                 narrow.add_slopes(on_rows[:, layout.at[step]], [score])

@@ -1,7 +1,7 @@
 """A marginal structural model under unmeasured confounding.
 
 An end-of-study outcome is corrected once for all regimes, and the model is fitted again. Where the correction belongs
-to one time or to one regime, it is taken off the fit's own means instead.
+to one time, one regime or one group, it is taken off the fit's own means instead.
 """
 
 from collections.abc import Sequence
@@ -45,7 +45,7 @@ def corrects_contrasts(fit: MSMFit) -> bool:
         raise OptionError(f"A sensitivity analysis needs the probability of every level. {MODEL_LEVELS}")
     if model.is_cox:
         raise OptionError("A Cox model has no sensitivity analysis. Use e_value(), or put aft() around its terms.")
-    if model.follow_up.kind != "end":
+    if model.follow_up.kind != "end" or (request.estimand and request.estimand.is_of_one_group):
         return True
     has_one_choice = not model.panel.joint_treatments and all(t.coding for t in model.panel.treatments.values())
     regimes = range(len(request.regimes) if request.regimes and has_one_choice else 0)
@@ -74,6 +74,11 @@ class _MSMAnalysis(SensitivityAnalysis):
 
     def with_formula(self, formula: Formula) -> MSMFit:
         model = self._fit.model
+        if (estimand := model.request.estimand) and (estimand.trim or not estimand.is_of_one_group):
+            raise OptionError(
+                "With estimand='ATO' or trim=, leaving a confounder out of the propensity score would change the "
+                "population too, so it is no benchmark. Take the benchmark from a fit without that option."
+            )
         return MSMFit(
             prepare(replace(model.request, formula=formula), model.scope, model.panel, Findings()), self._fit.sampling
         )

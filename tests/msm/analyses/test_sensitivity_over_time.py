@@ -114,6 +114,19 @@ def test_an_end_of_study_outcome_takes_a_regime_that_leaves_treatment_natural():
     assert res.sensitivity(0.3)["estimate"].item() == pytest.approx(treatments(POLICIES["initially(1)"], 3), abs=1e-6)
 
 
+@pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATO"])
+@pytest.mark.parametrize(("text", "method"), [("last(Y) ~ regime", "ipw"), (f"repeated(Y) ~ {TRIALS}", "ipw")])
+def test_each_regimes_mean_is_corrected_within_the_chosen_population(text, method, estimand):
+    """Both regimes' corrections would add up to the same in any population, but a ratio tells them apart."""
+    text = f"{text} | {EXACT}"
+    res = quiet_fit(text, hidden(0.3, False), **LONG, regimes=ARMS, method=method, weights="w", estimand=estimand)
+    p = propensity(np.arange(2), 0)
+    tilt, cause = {"ATT": (p, 1 - p), "ATC": (1 - p, -p), "ATO": (p - p * p, 0 * p)}[estimand]
+    untreated = 0.5 + 0.3 * np.average(cause, weights=tilt)
+    found = res.sensitivity(0.3, contrast=(*PAIR, "ratio"))["estimate"].item()
+    assert found == pytest.approx((untreated + 3) / untreated, rel=1e-6)
+
+
 def test_a_model_over_histories_compares_treatment_throughout_with_none():
     res = quiet_fit(f"repeated(Y) ~ cum(A) * C(t) | {EXACT}", hidden(0.3, False), **LONG, method="ipw", weights="w")
     assert res.sensitivity(0.3)["estimate"].item() == pytest.approx(3, abs=1e-6)
@@ -141,7 +154,9 @@ CASES = [
     (f"risk(D) ~ {TRIALS}", {"method": "ipw", "regimes": {"never": "initially(0)", "always": "grace(True, 1)"}}),
     ("hazard(D) ~ regime + followup + trial | trials: A_lag == 0", {"method": "ipw", "stabilize": True, "truncate": 3}),
     ("hazard(D) ~ regime + followup + baseline(L) | trials: A_lag == 0", {"method": "ipw", "entry": "adjust"}),
-    (f"repeated(Y) ~ {TRIALS}", {"method": "ipw"}),
+    (f"repeated(Y) ~ {TRIALS}", {"method": "ipw", "estimand": "ATO"}),
+    (f"risk(D) ~ V + {TRIALS}", {"method": "ipw", "estimand": "ATT"}),
+    ("risk(D) ~ regime * C(t) + V", {"method": "ipw", "estimand": "ATC"}),
 ]
 
 
@@ -218,6 +233,12 @@ def test_what_has_no_correction_over_time_is_refused(text, options, asked, words
     res = fitted(text, {"method": "ipw", **options}, with_weights(sample(text, 300, 3)))
     with pytest.raises(cr.CausalRegimesError, match=words):
         res.tipping_point(**asked)
+
+
+def test_a_confounder_that_defines_the_population_is_no_benchmark():
+    res = fitted("risk(D) ~ regime * C(t)", {"method": "ipw", "estimand": "ATO"}, with_weights(sample("D", 300, 3)))
+    with pytest.raises(cr.OptionError, match="change the population"):
+        res.benchmark("L")
 
 
 def test_g_computation_needs_followers_for_the_correction():
