@@ -63,6 +63,11 @@ def test_sampling_weights_give_the_weighted_means(top):
     np.testing.assert_allclose(learnt / top, [3 / 4, 1 / 2], atol=0.01)
 
 
+def test_a_small_group_that_is_all_treated_keeps_a_chance_of_no_treatment():
+    x, y = np.repeat([[0.0], [1.0]], [500, 24], axis=0), np.r_[np.tile([0, 0, 0, 1], 125), np.ones(24)]
+    assert 0.9 < stack_means(rows_of(x), y, 0)([[1]])[0] < 24.5 / 25
+
+
 def test_it_does_not_learn_who_is_who():
     random, units = np.random.default_rng(0), np.tile(np.arange(90), 25)
     x, y = random.normal(size=(90, 3))[units], random.normal(size=90)[units]

@@ -10,6 +10,11 @@ import scipy
 from causalregimes._core.arrays import Array
 
 Predict = Callable[[Array], Array]
+_FEW_CELLS, _PRIOR_ROWS = 64, 8
+"""Few cells share so many imagined rows at the mean, up to one each.
+
+Cross-validation cannot tell that a small cell holds one class by chance, and would give the others no probability.
+"""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,8 @@ class Response:
             cells = np.flatnonzero(weights := np.bincount(self.cell, self.weights))
             estimator.fit(columns[cells], totals[cells, 0] / weights[cells], sample_weight=weights[cells])
             return lambda new: estimator.predict(new)[:, None]
+        if len(columns) <= _FEW_CELLS:
+            totals += totals.any(axis=1, keepdims=True) * min(1, _PRIOR_ROWS / len(columns)) * mean
         cells, classes = np.nonzero(totals)
         if np.ptp(classes) == 0:
             return lambda new: np.tile(mean, (len(new), 1))
