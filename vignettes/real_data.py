@@ -79,7 +79,7 @@ print(pd.DataFrame({name: gain.benchmark(columns, "qsmk").iloc[0] for name, colu
 # all nine measured ones together. It would also have to act in the other direction, since ignoring them makes the
 # effect smaller. That does not rule one out: all nine date from 1971, and people quit at any time until 1982.
 #
-# An E-value needs a risk ratio, so we take the risk of gaining more than 5 kg.
+# An E-value is exact only for a risk ratio, so we take the risk of gaining more than 5 kg.
 
 # %%
 risk = cr.fit(FORMULA.replace("wt82_71", "I(wt82_71 > 5)"), weighed, method="dr")

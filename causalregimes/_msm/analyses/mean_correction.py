@@ -171,6 +171,11 @@ def weights_for_risks(weights: FittedWeights) -> FittedWeights:
             "A sensitivity analysis of hazard() is built only for a model over regimes, of subjects who start at one "
             "time or of a sequence of trials. Fit one, or use e_value() for the hazard ratio."
         )
+    if not all(clause.has_model for clause in model.request.formula.labelled("censor")):
+        raise OptionError(
+            "This sensitivity analysis estimates its correction by weighting, whatever the method. Fit again with "
+            "terms in the censoring model, as in 'censor: C ~ L'."
+        )
     if not is_weighted:
         weights = with_weights(weights)
     if is_hazard or (model.follow_up.kind == "risk" and not is_weighted):

@@ -247,3 +247,9 @@ def test_g_computation_needs_followers_for_the_correction():
     data = data[~data.id.isin(data.id[(data.D == 1) & (data.groupby("id").A.transform("min") == 1)])]
     with pytest.raises(cr.EstimationError, match="nobody follows always as far as t=2"):
         fitted("risk(D) ~ regime * C(t)", {"method": "gcomp"}, data).sensitivity(0.01)
+
+
+def test_g_computation_needs_a_censoring_model_for_the_correction():
+    text = "risk(D) ~ regime * C(t) | treat: A ~ L | censor: C | outcome: L + A"
+    with pytest.raises(cr.OptionError, match="terms in the censoring model"):
+        quiet_fit(text, sample("D", 300, 3), **LONG, regimes=ARMS, method="gcomp").sensitivity(0.01)
