@@ -120,8 +120,8 @@ class Design:
         """Each learnt factor on its own rows."""
         return [self._value(i, table_for(expression)) for i, expression in enumerate(self._expressions)]
 
-    def features(self, table: Table, learnt: Sequence[Value] | None = None) -> Array:
-        """`learnt` spares evaluating again the rows that `learn` saw."""
+    def features(self, table: Table, learnt: Sequence[Value | None] | None = None) -> Array:
+        """`learnt` holds any factors' values that need not be evaluated again."""
         return self.assemble(self._values(table, self.shared, learnt), table, self._unshared[0])
 
     def loadings(self, table: Table, learnt: Sequence[Value] | None = None, among: Array | None = None) -> Array:
@@ -192,10 +192,10 @@ class Design:
         return complete(value, table, self.purpose)
 
     def _values(
-        self, table: Table, without: Collection[Expression], learnt: Sequence[Value] | None = None
+        self, table: Table, without: Collection[Expression], learnt: Sequence[Value | None] | None = None
     ) -> list[Value | None]:
         numbered = enumerate(self._expressions)
-        return [None if e in without else learnt[i] if learnt else self._value(i, table) for i, e in numbered]
+        return [None if e in without else (learnt[i] if learnt else None) or self._value(i, table) for i, e in numbered]
 
     def assemble(self, values: Sequence[Value | None], table: Table, columns: Sequence[Column]) -> Array:
         """Some columns, from the factors' values. A factor without a value is taken as 1."""

@@ -65,10 +65,8 @@ def since(x: Argument, table: Table) -> Value:
     """The rows since x first held, and -1 before that. A gap matters only if it comes first."""
     everything = table.everything()
     past, now = x(everything), x(table)
-    held = holds(past, everything.size)
-    had_held = everything.sum_before(held.astype(float)) > 0
-    before = table.sum_before((held | had_held).astype(float))
-    gaps = {name: table.sum_before((mask & ~had_held).astype(float)) > 0 for name, mask in past.gaps.items()}
+    before = table.rows_since(holds(past, everything.size))
+    gaps = {name: table.rows_since(mask) > before for name, mask in past.gaps.items()}
     rows = np.where(before > 0, before, holds(now, table.size) - 1.0)
     return Value(rows, gaps=merged([gaps, merged([now.gaps], before == 0)]))
 

@@ -38,6 +38,9 @@ class Table(Protocol):
     def sum_before(self, values: Array) -> Array:
         """Given values on `everything()`, their total over each of these rows' earlier ones."""
 
+    def rows_since(self, mask: Array) -> Array:
+        """Given a mask on `everything()`, the rows since it first held on an earlier row; 0 if it has not."""
+
     def own_rows(self, columns: Collection[str]) -> Array | None:
         """The rows that are this partition's own; None if these columns hold the same in all partitions."""
 

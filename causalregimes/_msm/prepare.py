@@ -150,7 +150,7 @@ def _over_regimes(
 def _trial_rules(
     request: MSMRequest, trials: Trials, rules: JointRules, conditions: Conditions, scope: Scope, findings: Findings
 ) -> list[TrialRules]:
-    check_entry_rows(request, trials, rules, conditions, findings)
+    check_entry_rows(request, trials, [part.decisions for part in rules.parts if any(part.rules)], conditions, findings)
     set_apart = zip(rules.parts, rules.set_apart(reads_trial), strict=True)
     trial_rules = [TrialRules(rules.regimes, timed, part.decisions, scope) for part, timed in set_apart]
     for of_treatment in trial_rules:
@@ -164,21 +164,33 @@ def _over_histories(request: MSMRequest, entries: Entries, nodes: Nodes, scope: 
     denominators = weight_models(
         targets if request.uses_weights or request.reduce else [], None, entries.follow_up, scope
     )
-    conditions = Conditions(request, entries, scope)
-    structure = HistoryStructure(request.terms, conditions, entries, nodes.by_treatment, scope)
-    if conditions.entry_lags:
-        findings.add("lag-before-entry", columns=list(conditions.entry_lags))
+    structure, conditions = _history_structure(request, entries, nodes, scope, findings)
     lists_histories, numerators = request.uses_outcome_model or entries.follow_up.kind == "risk", []
     additive = None
     if request.uses_weights or lists_histories:
         rows = numerator_rows(formula, nodes, scope, conditions.hold)
-        numerators = list(numerator_models(formula, rows.targets, entries.panel, scope, conditions.adjust_for))
+        may_keep = conditions.adjust_for, conditions.adjust_for_time
+        numerators = list(numerator_models(formula, rows.targets, entries.panel, scope, *may_keep))
         additive = check_additive_covariates(request, [model for model, _ in numerators], conditions, findings)
         checks.check_numerators(formula, rows, numerators, conditions, lists_histories, findings)
     needs_followers = not request.capabilities.rests_on_outcome_model
     histories = Histories(structure, nodes, numerators, needs_followers, findings) if lists_histories else None
     models = [model for model, _ in numerators]
     return Model(request, scope, entries, nodes, structure, histories, denominators, models, None, additive=additive)
+
+
+def _history_structure(
+    request: MSMRequest, entries: Entries, nodes: Nodes, scope: Scope, findings: Findings
+) -> tuple[HistoryStructure, Conditions]:
+    if isinstance(entries, Trials):
+        from causalregimes._msm.structure.as_treated.prepare import as_treated_structure
+
+        return as_treated_structure(request, entries, nodes, scope, findings)
+    conditions = Conditions(request, entries, scope)
+    structure = HistoryStructure(request.terms, conditions, entries, nodes.by_treatment, scope)
+    if conditions.entry_lags:
+        findings.add("lag-before-entry", columns=list(conditions.entry_lags))
+    return structure, conditions
 
 
 def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySimulation | None:

@@ -208,6 +208,10 @@ class View:
         layout = self.panel.layout
         return layout.previous(layout.accumulate(np.add, values))[self.rows]
 
+    def rows_since(self, mask: Array) -> Array:
+        had_held = self.everything().sum_before(mask.astype(float)) > 0
+        return self.sum_before((mask | had_held).astype(float))
+
     def own_rows(self, columns: Collection[str]) -> Array | None:
         is_shared = self.panel.usage.is_own is None or set(columns) <= set(self.extras)
         return None if is_shared else self.panel.owns(self.rows)

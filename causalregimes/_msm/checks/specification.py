@@ -86,7 +86,8 @@ def check_numerator_terms(
     design: str = "regimes",
     case: str = "absent",
 ) -> None:
-    design = "trials" if conditions.panel.usage.has_trials else design
+    if conditions.panel.usage.has_trials:
+        design = "as_treated" if design == "histories" else "trials"
     for expression in (e for e in expressions if not conditions.hold(e)):
         finding = Finding.of("confounded-numerator", case=case, term=expression.text, design=design)
         if is_fatal:

@@ -37,6 +37,7 @@ def _test_earlier_treatment(
 ) -> None:
     """A weighted score test of adding the treatment's recent values and its sum, with time's own coefficients."""
     model, panel, follow_up = weights.model, decisions.panel, structure.follow_up
+    entries, layout = model.entries, panel.layout
     factors = [e for fit in weights.numerators.treatment for e in fit.model.part.clause.factors]
     names = panel.names_without_lags
     in_numerator = [e for e in factors if any(use.column in panel.treatment_columns for use in uses_of([e], names))]
@@ -47,30 +48,30 @@ def _test_earlier_treatment(
     if (
         not in_numerator
         or has_all
-        or any(use.through & (RUNNING - {"ever"}) for use in in_structure)
-        or not follow_up.horizons[-1]
+        or any(use.through & (RUNNING - {"ever"}) and "baseline" not in use.through for use in in_structure)
+        or not entries.horizons[-1]
     ):
         return
     try:
         reported = (weights if model.request.uses_weights else with_weights(weights)).observed
     except CausalRegimesError:  # there is no model to weight by
         return
-    steps = [step for step in follow_up.horizons if step]
+    steps = [step for step in entries.horizons if step]
     steps, tested_subjects, scores = steps[:: -(-len(steps) // _MOST_STEPS)], [], []
-    for step in steps:
-        subjects, _, weight = reported.followers(0, step)
-        sampled = in_order(int(subjects.searchsorted(panel.layout.sizes[step])), _MOST_ROWS // len(steps))
-        subjects, weight = subjects[sampled], weight[sampled]
+    for step, followers, _ in (step for step in reported.steps(0, steps[-1]) if step.followup in steps):
+        in_data = np.flatnonzero(followers.rows < layout.n_rows)
+        among, rows, weight = followers.among(in_data[in_order(len(in_data), _MOST_ROWS // len(steps))])
+        subjects = entries.subjects[among]
         weight = np.minimum(weight, weights.cap.value) * weights.sampling[subjects]
-        loading, x = structure.at(0, step, subjects).terms
+        loading, x = structure.at(0, step, among).terms
         x = x if structure.has_cells else loading @ x
         if len(subjects) < 10 * (len(x) + 4):
             continue
-        past = decisions.taken.take(panel.layout.offsets[step - 1 :: -1, None] + subjects)
+        past = decisions.taken.take(layout.offsets[layout.step[rows] - np.arange(1, step + 1)[:, None]] + subjects)
         past[past != past] = 0
         features = np.zeros((len(x) + 6, len(subjects)))  # four of the past, the outcome, a constant, and the terms
         features[: min(step, 3)], features[3] = past[:3], past[3:].sum(axis=0)
-        features[4], features[5], features[6:] = follow_up.values[panel.layout.at[step]][subjects], 1, x - x[:, :1]
+        features[4], features[5], features[6:] = follow_up.values[rows], 1, x - x[:, :1]
         gram = (features * weight) @ features.T
         squares, inner = gram.diagonal(), gram[5:, 5:]
         residuals = features[:5] - gram[:5, 5:] @ invert(inner + np.diag(squares[5:] == 0)) @ features[5:]

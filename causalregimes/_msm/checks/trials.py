@@ -19,20 +19,20 @@ from causalregimes._panel.entries import Entries
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.trials import Trials
 from causalregimes._panel.view import View
-from causalregimes._regimes.rules.joint import JointRules
 
 _EXPECTED = 12  # with this many events at the first follow-up that has any, none at entry is unlikely by chance
 
 
 def check_entry_rows(
-    request: MSMRequest, trials: Trials, rules: JointRules, conditions: Conditions, findings: Findings
+    request: MSMRequest, trials: Trials, treatments: Sequence[Decisions], conditions: Conditions, findings: Findings
 ) -> None:
-    for part in (part for part in rules.parts if any(part.rules)):
-        decisions, name = part.decisions, next(iter(part.panel.treatment_columns))
-        if len(idle := trials.rows[~decisions.made[trials.rows]]):
+    """The `treatments` are those whose effect is estimated."""
+    for decisions in treatments:
+        name = next(iter(decisions.panel.treatment_columns))
+        if request.regimes and len(idle := trials.rows[~decisions.made[trials.rows]]):
             limits = [c.code for item in decisions.placed if (c := item.clause.condition)]
             findings.add("trial-without-decision", rows=trials.panel.locate(idle), treatment=name, conditions=limits)
-        _note_prevalent_users(trials, part.panel, findings)
+        _note_prevalent_users(trials, decisions.panel, findings)
         if request.adjusts_entry and (lacking := _entry_confounders(trials, decisions, conditions)):
             has_first_value = any("baseline" in use.through for use in uses_of(lacking, trials.panel.names))
             findings.add("unadjusted-entry", terms=[e.code for e in lacking], has_first_value=has_first_value)
@@ -76,6 +76,14 @@ def _check_events(trials: Trials, findings: Findings) -> None:
             findings.add("immortal-time", of_events=of_events, followup=first, count=np.count_nonzero(waits == first))
 
 
+def refuse_numerator_by_time(request: MSMRequest, conditions: Conditions) -> None:
+    if (by_time := [c for c in request.formula.labelled("numer") if c.by_time]) and not conditions.hold_time:
+        raise by_time[0].place.error(
+            "A numerator that differs by time weighs the trials differently in each arm, so confounding by the time of "
+            "the trial remains. Remove 'by time', or put trial in the structural model."
+        )
+
+
 def check_stabilised(
     request: MSMRequest,
     entries: Entries,
@@ -93,11 +101,7 @@ def check_stabilised(
     check_numerator_terms(written, conditions, entries.follow_up.kind == "risk", findings)
     if not isinstance(entries, Trials):
         return
-    if (by_time := [c for c in request.formula.labelled("numer") if c.by_time]) and not conditions.hold_time:
-        raise by_time[0].place.error(
-            "A numerator that differs by time weighs the trials differently in each arm, so confounding by the time of "
-            "the trial remains. Remove 'by time', or put trial in the structural model."
-        )
+    refuse_numerator_by_time(request, conditions)
     inputs = [e for model, _ in numerators for e in model.part.clause.inputs()]
     inputs += filter(None, (item.clause.condition for _, placed in numerators for item in placed))
     past = [e for e in inputs if conditions.reads_treatment(e) and conditions.hold(e)]

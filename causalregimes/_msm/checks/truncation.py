@@ -31,6 +31,13 @@ def note_truncation(weights: FittedWeights, findings: Findings) -> None:
     findings.add("truncated-weights", cap=cap, subjects=capped)
 
 
+def _last_rows(weights: FittedWeights, among: Array) -> Array:
+    """Of some entries' follow-up."""
+    entries, layout = weights.model.entries, weights.model.nodes.layout
+    followup = np.minimum(entries.lengths[among] - 1, weights.reported.last)
+    return np.asarray(layout.offsets[layout.step[entries.rows[among]] + followup] + entries.subjects[among])
+
+
 def check_heavy_truncation(weights: FittedWeights, findings: Findings) -> None:
     """Warns of heavy truncation: weights at the cap are all equal, so they adjust for nothing.
 
@@ -40,7 +47,7 @@ def check_heavy_truncation(weights: FittedWeights, findings: Findings) -> None:
     treatment, is_own = model.panel.treatment_at(model.nodes.layout.n_steps - 1), model.entries.is_own
     if model.request.regimes is None and treatment.coding:
         ((subjects, final),) = groups.values()
-        last = model.decisions.codes[model.nodes.layout.last[subjects]]
+        last = model.decisions.codes[_last_rows(weights, subjects)]
         labels = enumerate(treatment.coding.labels)
         groups = {f"{treatment.name} = {label}": Weighted(subjects[last == k], final[last == k]) for k, label in labels}
 

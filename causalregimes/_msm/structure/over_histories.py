@@ -1,6 +1,6 @@
 """A structural model in the treatment history itself, such as cum(A) + V."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import chain, pairwise
 from typing import Any
@@ -184,13 +184,24 @@ class HistoryStructure(Structure):
         taken = self.paths[self.lead : self.lead + len(path), self._reached >= stop]
         return bool((taken == np.array(path)[:, None]).all(axis=0).any())
 
-    @cached_property
-    def regimes(self) -> list[History]:
-        """The distinct histories that reach an outcome, less those that are the start of a longer one."""
+    def taking(self, regime: History, among: Array) -> Iterator[Array]:
+        """For each row since entry, the rows of those of the marked entries who have taken this history so far."""
+        layout, follows = self.panel.layout, among.copy()
+        for k, step in enumerate(layout.at[: self.lead + len(regime)]):
+            if k >= self.lead:
+                follows &= self.paths[k] == regime[k - self.lead]
+            yield step.start + np.flatnonzero(follows[: layout.sizes[k]])
+
+    def _require_levels(self) -> None:
         if not all(treatment.coding for treatment in self.panel.treatments.values()):
             raise OptionError(
                 "The treatment is continuous, so its histories cannot be listed. Use contrast() or predict()."
             )
+
+    @cached_property
+    def regimes(self) -> list[History]:
+        """The distinct histories that reach an outcome, less those that are the start of a longer one."""
+        self._require_levels()
         n_steps = self.follow_up.n_steps
         lengths = range(n_steps, n_steps - 1 if self.follow_up.kind == "end" else self.lead, -1)
         with within(self._key):
@@ -261,7 +272,7 @@ class HistoryStructure(Structure):
             if not counts[change]:
                 before, after = self._levels(regime)[k : k + 2]
                 return {"case": "change", "before": before, "after": after}
-        if self.panel.times is None or self.combined:
+        if self.panel.times is None or self.combined or self.panel.usage.has_trials:
             return None
         takers = total(
             "the takers of each level", lambda: np.array([np.sum(paths[k] == a) for k, a in enumerate(regime)])

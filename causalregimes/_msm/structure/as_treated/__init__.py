@@ -1,0 +1,1 @@
+"""A structural model in the treatment history since the start of each of a sequence of trials."""
