@@ -8,7 +8,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import total
-from causalregimes._msm.structure.over_histories import HistoryStructure
+from causalregimes._msm.structure.over_histories import History, HistoryStructure
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._panel.trials import Trials
 
@@ -20,18 +20,24 @@ def _rows(weights: FittedWeights, regime: Any) -> Iterator[Array]:
         for rows, _, after, _ in weights.reported.risk_sets(structure.regimes.index(regime), 0):
             yield rows[after > 0]
         return
-    layout, follows = model.panel.layout, weights.is_kept.copy()
-    for k, step in enumerate(layout.at[: structure.lead + len(regime)]):
-        if k >= structure.lead:
-            follows &= structure.paths[k] == regime[k - structure.lead]
-        yield step.start + np.flatnonzero(follows[: layout.sizes[k]] & ~model.lost_rows[step])
+    for rows in structure.taking(regime, weights.is_kept):
+        yield rows[~model.lost_rows[rows]]
+
+
+def overlap_of(weights: FittedWeights, history: History) -> Array:
+    """At each horizon, the mean number of the person-trials with this history that have shared a row so far."""
+    is_met, counted, overlap = np.zeros(weights.model.panel.layout.n_rows, bool), 0, []
+    for rows in _rows(weights, history):
+        is_met[rows], counted = True, counted + len(rows)
+        overlap.append(max(counted, 1) / max(int(np.count_nonzero(is_met)), 1))
+    return np.array(overlap)[list(weights.model.entries.horizons)]
 
 
 def _assigned(weights: FittedWeights, regime: Any) -> Array:
     """The entries' rows on which the treatment is the regime's, whether or not the subject is then lost."""
     model, structure = weights.model, weights.model.structure
     if isinstance(structure, HistoryStructure):
-        return model.entries.rows[weights.is_kept & (bool(structure.lead) or structure.paths[0] == regime[0])]
+        return next(structure.taking(regime, weights.is_kept))
     after_treatments = len(model.nodes.by_treatment)
     rows, before, *_ = next(weights.reported.risk_sets(structure.regimes.index(regime), after_treatments))
     return np.asarray(rows[before > 0])

@@ -11,6 +11,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import alone, together, total
 from causalregimes._inference.blocks import Factored
+from causalregimes._msm.analyses.followers import overlap_of
 from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._msm.effective_sizes import EffectiveSizes
 from causalregimes._results.few_events import NO_RISK, Risks
@@ -59,7 +60,9 @@ def _sizes(fitted: MarginalMeans, regime: Any, terms: Factored, horizons: Sequen
         sizes = _sizes_over_time(effective, terms, risks, horizons)
     else:
         sizes = np.array([effective.at(terms.x[at].T @ terms.loading[at].T) for at in horizons])
-    if model.has_trials:
+    if model.has_trials and model.request.regimes is None:
+        sizes /= overlap_of(fit.weights, regime)[list(horizons), None]
+    elif model.has_trials:
         known = list(model.structure.regimes)
         overlap = effective.overlap[known.index(regime)] if regime in known else effective.overlap.max(axis=0)
         sizes /= overlap[list(horizons), None]

@@ -33,7 +33,7 @@ def estimand(weights: FittedWeights) -> str:
     is_naive = not request.capabilities.adjusts
     who = "in subjects who" if is_naive else "if everyone"
     if regimes is None:
-        text += f" {who} took a given treatment history"
+        text += f" {who} took a given treatment history" + " from the trial's start" * model.has_trials
     else:
         followed = f"each of {len(regimes)} regimes" if len(regimes) > 1 else "the regime"
         text += (

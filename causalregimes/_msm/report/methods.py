@@ -34,6 +34,12 @@ def write_methods(fit: MSMFit, text: Methods) -> None:
         _regimes(request.regimes, model, text)
     if model.request.formula.labelled("trials"):
         _trials(model, text)
+        if request.regimes is None:
+            text.say(
+                "The analysis was as treated: nobody was censored for changing treatment, and the treatment history "
+                "was counted from each trial's start",
+                "Danaei et al., 2013",
+            )
     _estimator(model, text)
     if request.uses_outcome_model:
         _outcome_models(fit, text)
@@ -227,7 +233,8 @@ def _weights(fit: MSMFit, text: Methods) -> None:
             "probability"
         )
     else:
-        text.say("The treatment weight was the inverse of the fitted probability of the treatments received so far")
+        when = "since the trial's start" if fit.model.has_trials else "so far"
+        text.say(f"The treatment weight was the inverse of the fitted probability of the treatments received {when}")
     text.models(model_fit.model for model_fit in weights.propensities.treatment)
     if request.adjusts_entry:
         text.say("Treatment on a trial's first row was not weighted, but adjusted for by the structural model's terms")

@@ -79,7 +79,11 @@ class FittedWeights:
         """What the weights call back. It does not hold them, so there is no cycle."""
 
         stabilised = self.weights_of(Stabilised(self.numerators, self.applied))
-        self.observed = RegimeWeights(["the treatment histories"], self._next_row, lambda _: stabilised)
+        if request.adjusts_entry and not regimes:
+            stabilised = replace(stabilised, at_entry=[Stabilised(Propensities(), Propensities())])
+        self.observed = RegimeWeights(
+            ["the treatment histories"], self._next_row, lambda _: stabilised, all_rows=not model.has_trials
+        )
         self.of_regimes = self.observed
         if regimes:
             all_rows = not (model.has_trials or request.stabilize)

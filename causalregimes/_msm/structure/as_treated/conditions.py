@@ -55,7 +55,7 @@ class AsTreatedConditions(Conditions):
         return self._is_known[code]
 
     def _carried(self, expression: Expression, node: ast.AST, back: int) -> Iterator[str]:
-        """What the rows before a trial pass on to a node that is read so many rows `back`, as code for its first row."""
+        """What earlier rows pass on to a node that is read so many rows `back`, as code for a trial's first row."""
         if name := node.id if isinstance(node, ast.Name) else quoted_name(node):
             yield from self._lags_of(name, back)
         elif (function := history_function(node)) and isinstance(node, ast.Call):
