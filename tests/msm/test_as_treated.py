@@ -145,6 +145,7 @@ def test_one_trial_on_the_first_rows_is_the_cohorts_model():
     assert_same(trial, alone)
     np.testing.assert_allclose(trial.curves(), alone.curves(), rtol=1e-6)
     np.testing.assert_allclose(trial.regime_means(), alone.regime_means(), rtol=1e-6)
+    pd.testing.assert_frame_equal(trial.optimal(), alone.optimal(), rtol=1e-6)
     np.testing.assert_allclose(trial.table(), alone.table(), rtol=1e-6)
     np.testing.assert_allclose(trial.positivity(), alone.positivity())
     np.testing.assert_allclose(trial.balance()["after"], alone.balance()["after"])

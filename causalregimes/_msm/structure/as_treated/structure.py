@@ -118,7 +118,7 @@ class AsTreatedStructure(HistoryStructure):
         panel, rows, time = self.panel, self.entries.rows, str(self.panel.time)
         columns = list(dict.fromkeys([*self._columns, *[time] * len(self._trial)]))
         people = people_of(panel, columns, rows[cells_of(panel, columns, rows=rows).members])
-        return people[self._columns].assign(**dict.fromkeys(self._trial, people[time]))
+        return people[self._columns].assign(**{TRIAL: people[time]} if self._trial else {})
 
     def _imposed(self, history: Array, people: View, horizons: Sequence[int] | None = None) -> Imposed:
         """`history` has a column for each treatment, or one for all."""
