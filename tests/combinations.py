@@ -115,11 +115,12 @@ class Case(NamedTuple):
 
     @property
     def terms(self):
+        time = "C(followup)" if "trials:" in self.extras else "C(t)"
         if self.regime != "history":
-            return "1" if self.left in ("Y", COX) else "C(followup)" if "trials:" in self.extras else "C(t)"
+            return "1" if self.left in ("Y", COX) else time
         if self.layout == "wide":
             return "A0 * A1"
-        return "A * A_lag" if self.left in ("Y", COX) else "C(t) * A + A_lag + A:A_lag"
+        return "A * A_lag" if self.left in ("Y", COX) else f"{time} * A + A_lag + A:A_lag"
 
     @property
     def formula(self):

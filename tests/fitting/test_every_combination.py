@@ -70,6 +70,13 @@ def test_each_method_gives_the_truth_with_each_feature_that_it_serves(backend, m
         assert {"snmm": check_blip, "aft": check_aft}[backend](method, (feature,))
 
 
+@pytest.mark.parametrize("method", MSM_METHODS)
+@pytest.mark.parametrize("left", ["hazard(Y)", "repeated(Y)", "risk(Y)"])
+def test_an_as_treated_model_gives_the_truth_by_weighting_and_is_otherwise_refused(method, left):
+    is_served = check_msm(Case(method, left, "history", extras=("trials:",)))
+    assert is_served == (method in ("ipw", "naive") and left != "risk(Y)")
+
+
 def plainest_extras(method):
     return ("simulation",) if method.uses_outcome_model and "iterated regression" not in method.serves else ()
 

@@ -294,7 +294,7 @@ def test_a_column_called_followup_is_not_hidden():
         (formula("last(Y)", "regime"), {}, "outcome on every row"),
         (formula(terms="regime + t"), {}, "Write followup"),
         (formula(terms="regime + L"), {}, "at the trial's start"),
-        (formula(terms="A"), {"regimes": None}, "needs its arms"),
+        (formula(terms="followup"), {"regimes": None}, "needs its arms"),
         (formula(), {"regimes": {"a": 0, "b": "grace(True, 2)"}, "entry": "adjust"}, "natural or to chance"),
         (formula(), {"regimes": {"a": 0, "b": "bernoulli(0.5)"}, "entry": "adjust"}, "natural or to chance"),
         (formula(), {"regimes": {"a": 0, "b": "natural(A)"}, "entry": "adjust"}, "natural or to chance"),

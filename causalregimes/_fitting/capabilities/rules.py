@@ -118,7 +118,7 @@ OF_THE_FIT = (
           "Over treatment histories the weights are always stabilised.",
           "Remove stabilize=; for a numerator that is the same for all, write 'numer: A ~ known(0.5)'."),
     *(clash(["trials:", "histories", feature], NOT_BUILT,
-            "{chosen} does not serve an as-treated model across trials, which is fitted by weighting.",
+            "No method with an outcome model serves an as-treated model across trials.",
             "Use method='ipw', or pass the arms in regimes=.")
       for feature in ("iterated regression", "simulation")),
     unserved("trials:", NOT_BUILT,

@@ -5,7 +5,7 @@ History starts with the trial, as a cohort's does with the subject's first row. 
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -20,7 +20,8 @@ from causalregimes._panel.view import View
 
 
 def rows_after(layout: Layout, starts: Array, followup: Array | int) -> Array:
-    return np.asarray(layout.offsets[layout.step[starts] + followup] + layout.subject[starts])
+    steps: Array = layout.step[starts] + followup
+    return np.asarray(layout.offsets[steps] + layout.subject[starts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +91,7 @@ class Imposed(View):
     ) -> Self:
         """Everyone at the first of these follow-ups, then everyone at the next, and so on."""
         person, followup = np.tile(np.arange(people.size), len(followups)), np.repeat(list(followups), people.size)
-        given = {"people": people, "history": history, "treatments": treatments, "lags": lags}
+        given: dict[str, Any] = {"people": people, "history": history, "treatments": treatments, "lags": lags}
         return cls(people.panel, np.asarray(people.rows)[person], person=person, followup=followup, **given)
 
     @property
@@ -113,7 +114,7 @@ class Imposed(View):
         """New data have no column for the treatment, and no earlier rows."""
         people, first = self.people.among(self.person), replace(self, followup=np.zeros_like(self.followup))
         levels = {name: first.column(name) for name in self.history}
-        if self.panel.is_wide:
+        if not isinstance(people, TrialView):
             return replace(people, extras=levels)
         return replace(people, setting={name: value.data for name, value in levels.items()})
 
