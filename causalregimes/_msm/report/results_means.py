@@ -65,7 +65,7 @@ class MSMMeans(MSMChecks):
         structure, regimes = self._structure, list(self._structure.regimes)
         if not isinstance(structure, HistoryStructure):
             return regimes, structure.index()
-        last = structure.follow_up.horizons[-1] if structure.has_cells else structure.n_steps - 1
+        last = structure.entries.horizons[-1] if structure.has_cells else structure.n_steps - 1
         if not (kept := [d for d, path in enumerate(regimes) if structure.lead + len(path) > last]):
             raise OptionError("Nobody's history covers all the times. Name the histories, in curves() or contrast().")
         return [regimes[d] for d in kept], structure.index().iloc[kept].reset_index(drop=True)
@@ -78,7 +78,8 @@ class MSMMeans(MSMChecks):
         ----------
         newdata : DataFrame or dict, optional
             For a model over regimes, each row gives the regime's index, the covariates and any time. For a model over
-            treatment histories, it is laid out like the data.
+            treatment histories, it is laid out like the data. Under `trials:`, each id is then one person-trial, which
+            starts on its first row.
 
         Returns
         -------
@@ -93,6 +94,11 @@ class MSMMeans(MSMChecks):
             return pd.Series(mean(self._params @ x), index=index)
         is_final = structure.follow_up.kind == "end"
         if isinstance(structure, HistoryStructure):
+            if self._fit.model.has_trials:
+                raise OptionError(
+                    "An as-treated model has a fitted value for every row of every person-trial, and that table is "
+                    "never built. Pass newdata with one person-trial for each id, or use curves()."
+                )
             rows = structure.rows
             order = np.argsort(panel.subjects[panel.layout.subject[rows]] if is_final else panel.source[rows])
             index = panel.ids[panel.layout.subject[rows]] if is_final else panel.frame.index[panel.source[rows]]
