@@ -236,6 +236,12 @@ def test_a_written_numerator_that_reads_more_is_warned_of(term):
     assert "confounded-numerator" in names(quiet_fit(text, DATA, **LONG))
 
 
+def test_a_condition_that_only_leaves_out_rows_before_all_trials_is_no_confounder():
+    text = "repeated(Y) ~ cum(A) + followup | trials: t >= 1 and A_lag == 0 | treat: A ~ L + A_lag if t >= 1"
+    assert "confounded-numerator" not in names(quiet_fit(text, world(300), **LONG))
+    assert "confounded-numerator" in names(quiet_fit(text.replace("if t >= 1", "if t >= 2"), world(300), **LONG))
+
+
 def test_treatment_before_the_start_counts_only_inside_baseline():
     table = expand(DATA, is_new=False).query("weight > 0")
     res = quiet_fit(formula("A + A_lag + baseline(A_lag)", eligible="t >= 0"), DATA, **OPTIONS)
@@ -262,6 +268,14 @@ def test_a_lag_that_knows_the_time_before_entry_stays_in_the_numerator_of_new_us
 def test_earlier_treatment_that_the_model_lacks_is_warned_of():
     with pytest.warns(cr.DataWarning, match="omitted-earlier-treatment"):
         cr.fit("repeated(Y) ~ A + C(followup) | trials: A_lag == 0 | treat: A ~ L + A_lag", world(2000), **LONG)
+
+
+def test_the_correction_for_confounding_sums_over_the_trials_own_rows():
+    data, text = world(300), "repeated(Y) ~ cum(A) + C(followup) | trials: t == 2 | treat: A ~ L if t >= 2"
+    late, cut = (quiet_fit(text, rows, **LONG).sensitivity([0.2], time=1) for rows in (data, data.query("t >= 2")))
+    cohorts = quiet_fit("repeated(Y) ~ cum(A) + C(t) | treat: A ~ L", data.query("t >= 2"), **LONG)
+    for table in (late, cut):
+        np.testing.assert_allclose(table["estimate"], cohorts.sensitivity([0.2], time=3)["estimate"], rtol=1e-6)
 
 
 def test_a_sample_of_the_rows_still_shows_every_level(monkeypatch):

@@ -8,21 +8,26 @@ import ast
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
+import numpy as np
+
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import as_code
+from causalregimes._formula.history import holds
 from causalregimes._formula.names import RUNNING, Scope, as_lag, lag_distances, quoted_name, uses
 from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.as_treated.terms import Reads, history_function
 from causalregimes._msm.structure.conditions import Conditions
-from causalregimes._panel.entries import Entries
 from causalregimes._panel.imposed import entry_lags
+from causalregimes._panel.trials import Trials
+from causalregimes._panel.view import View
 
 
 class AsTreatedConditions(Conditions):
-    def __init__(self, request: MSMRequest, entries: Entries, scope: Scope) -> None:
+    def __init__(self, request: MSMRequest, entries: Trials, scope: Scope) -> None:
         super().__init__(request, entries, scope)
+        self._trials = entries
         self.reads = reads = Reads(self.panel)
         for factor in self.terms.factors:
             reads.refuse_nesting(factor)
@@ -37,13 +42,21 @@ class AsTreatedConditions(Conditions):
     @cached_property
     def hold_time(self) -> bool:
         """At irregular times, a trial's start and the follow-up do not tell a row's time."""
-        return self.panel.calendar is not None and self._at_start.hold_time
+        is_start_known = self._trials.starts.nunique() == 1 or self._at_start.hold_time
+        return self.panel.calendar is not None and is_start_known
 
     def unknown_at_entry(self, factors: Iterable[Expression], rows: Array) -> list[Expression]:
         return self._at_start.unknown_at_entry(factors, rows)
 
     def hold(self, expression: Expression) -> bool:
-        return super().hold(expression) and not self.reaches_back(expression)
+        return (super().hold(expression) and not self.reaches_back(expression)) or self._is_always_met(expression)
+
+    def _is_always_met(self, expression: Expression) -> bool:
+        """Whether it is a condition that holds on every row of every trial, and so tells nothing."""
+        if not isinstance(expression.tree, ast.Compare | ast.BoolOp):
+            return False
+        view = View(self.panel, np.flatnonzero(self._trials.covered))
+        return bool(holds(self._value(expression, view), view.size).all())
 
     def reaches_back(self, expression: Expression) -> bool:
         """Whether it would be held, but for what it knows of the rows before a trial's start."""
