@@ -1,6 +1,6 @@
 """A prepared marginal structural model: everything that does not depend on the subjects' weights."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -34,6 +34,7 @@ from causalregimes._regimes.rules.trials import TrialRules
 if TYPE_CHECKING:
     from causalregimes._models.gformula.likelihood import GFormula
     from causalregimes._models.outcome.design import OutcomeModel
+    from causalregimes._regimes.rules.trial_states import TrialStates
 
 
 class RealisticHistories(JointRules):
@@ -50,6 +51,8 @@ class ByRegression:
 
     design: "OutcomeModel"
     cross_fitting: CrossFitting | None = None
+    states: Mapping[int, "TrialStates"] = field(default_factory=dict)
+    """Those of each regime whose rule reads the trial."""
 
 
 @dataclass(frozen=True, eq=False)

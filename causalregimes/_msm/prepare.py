@@ -1,6 +1,7 @@
 """From a request and a panel to a `Model`, by way of the follow-up, the entries, the nodes and each model's design."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -39,6 +40,9 @@ from causalregimes._regimes.adherence import Adherence, for_each_regime
 from causalregimes._regimes.rules.joint import JointRules
 from causalregimes._regimes.rules.options import RegimeList
 from causalregimes._regimes.rules.trials import TrialRules, reads_trial
+
+if TYPE_CHECKING:
+    from causalregimes._regimes.rules.trial_states import TrialStates
 
 
 def prepare(request: MSMRequest, scope: Scope, panel: Panel, findings: Findings) -> Model:
@@ -208,7 +212,18 @@ def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySim
     design = OutcomeModel(request.formula, nodes, follow_up, model.scope, findings)
     if not model.panel.joint_treatments:  # with several treatments, each regime has its own runs
         design.until(follow_up.n_steps - 1, nodes.runs)
-    return ByRegression(design)
+    return ByRegression(design, states=_trial_states(model) if model.trial_rules else {})
+
+
+def _trial_states(model: Model) -> "dict[int, TrialStates]":
+    from causalregimes._regimes.rules.trial_states import TrialStates
+
+    by_regime: dict[int, dict[int, TrialRules]] = {}
+    for slot, rules in enumerate(model.trial_rules):
+        for regime in (regime for regime, rule in enumerate(rules.rules) if rule):
+            by_regime.setdefault(regime, {})[slot] = rules
+    last = model.entries.horizons[-1]
+    return {regime: TrialStates(rules, regime, model.entries, last) for regime, rules in by_regime.items()}
 
 
 def weight_models(

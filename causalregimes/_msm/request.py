@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from causalregimes._core.caching import cached_property
-from causalregimes._fitting.capabilities.features import simulates
+from causalregimes._fitting.capabilities.features import regresses_by_distance, simulates
 from causalregimes._fitting.capabilities.methods import MSM, Method
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -64,6 +64,10 @@ class MSMRequest:
     @property
     def uses_outcome_model(self) -> bool:
         return self.capabilities.uses_outcome_model
+
+    @property
+    def regresses_by_distance(self) -> bool:
+        return regresses_by_distance(self.formula, self.capabilities) and not self.simulates
 
     @property
     def simulates(self) -> bool:

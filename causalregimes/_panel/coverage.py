@@ -131,7 +131,8 @@ def place(clauses: Sequence[Clause], panel: Panel) -> list[Placed]:
     for clause, stage in zip(clauses, stages, strict=True):
         tags = [names[stage]] if stage is not None and len(names) > 1 else []
         if tags and clause.by_time is False:
-            raise clause.place.error("Wide data have a model for each stage. For 'pooled', reshape them to long.")
+            suffix = "by steps ahead" if clause.is_ahead else "pooled"
+            raise clause.place.error(f"Wide data have a model for each stage. For '{suffix}', reshape them to long.")
         peers = [other for other, at in zip(clauses, stages, strict=True) if at == stage and other is not clause]
         if any(other.variable != clause.variable for other in peers):
             tags.append(clause.variable or "dropout")

@@ -53,6 +53,12 @@ def simulates(formula: Formula, method: Method, reduce: bool) -> bool:
     return formula.backend == "msm" and method.uses_outcome_model and (reduce or bool(formula.labelled("covariate")))
 
 
+def regresses_by_distance(formula: Formula, method: Method) -> bool:
+    """Whether iterated regression takes all rows at once, by their distance to the outcome, and not horizon by horizon."""
+    is_shared = formula.labelled("trials") or any(clause.is_ahead for clause in formula.clauses)
+    return formula.backend == "msm" and method.uses_outcome_model and bool(is_shared or method.is_sequential)
+
+
 def _of_model(formula: Formula, options: Mapping[str, Any], regimes: RegimeList | None) -> dict[str, bool]:
     is_msm, has_regimes = formula.backend == "msm", regimes is not None and not regimes.are_histories
     family = options["family"] if formula.backend == "snmm" else None
@@ -63,6 +69,8 @@ def _of_model(formula: Formula, options: Mapping[str, Any], regimes: RegimeList 
         "Cox": is_msm and formula.response.form == "Surv",
         "wide data": options["time"] is None,
         "adherence()": formula.models_adherence,
+        "by steps ahead": any(clause.is_ahead for clause in formula.clauses),
+        "pooled outcome": any(clause.is_pooled for clause in formula.labelled("outcome")),
         "truncated()": any(clause.form == "truncated" for clause in formula.labelled("treat")),
         "prob() or ratio()": regimes is not None and regimes.uses_prob,
         "mix() or ratio()": regimes is not None and regimes.uses_q,
@@ -81,6 +89,8 @@ def _of_fit(formula: Formula, options: Mapping[str, Any], method: Method, has_re
         "weights": method.uses_weights,
         "simulation": is_simulated,
         "iterated regression": formula.backend == "msm" and method.uses_outcome_model and not is_simulated,
+        "by distance": regresses_by_distance(formula, method),
+        "entry='adjust'": isinstance(options["entry"], str) and options["entry"] == "adjust",
         "n_sim= or reduce=": reduce or options["n_sim"] is not None,
         "stabilize=": flag("stabilize", options["stabilize"], False) and has_regimes,
         "stabilize=False": not flag("stabilize", options["stabilize"], True),

@@ -14,7 +14,8 @@ from causalregimes._formula.syntax.tokens import Place
 class Clause:
     """One clause. Which of `terms`, `known` and `rule` it has depends on its label.
 
-    `form` is the function around the left side, such as "ordinal". `by_time` is None without a suffix.
+    `form` is the function around the left side, such as "ordinal". `by_time` is None without a suffix. An
+    outcome: clause that `is_ahead` has one regression for each distance to the outcome, and is not by time.
     `is_late` marks a censor: clause whose loss comes after its row's outcome. `limits` are those of truncated(). The
     outcome: clause of a competing event has the label "competing". `is_adherence` marks treat: adherence(A).
     `sigma` holds the terms of a dose's log standard deviation.
@@ -33,6 +34,12 @@ class Clause:
     limits: tuple[float, float] = (-inf, inf)
     is_adherence: bool = False
     sigma: Terms | None = None
+    is_ahead: bool = False
+
+    @property
+    def is_pooled(self) -> bool:
+        """Whether it says 'pooled'."""
+        return self.by_time is False and not self.is_ahead
 
     @property
     def has_model(self) -> bool:

@@ -51,7 +51,16 @@ def parse_formula(text: str) -> Formula:
                 "outcome: takes terms alone, as in 'outcome: V + L*A'. Only the competing event of risk() may stand "
                 "on its left."
             )
-    return formula
+    return _by_steps_ahead(formula) if trials and not formula.labelled("covariate") else formula
+
+
+def _by_steps_ahead(formula: Formula) -> Formula:
+    """That is the default for the outcome model of a sequence of trials."""
+    clauses = (
+        replace(clause, by_time=False, is_ahead=True) if clause.label == "outcome" and clause.by_time is None else clause
+        for clause in formula.clauses
+    )
+    return replace(formula, clauses=tuple(clauses))
 
 
 def with_inferred_losses(formula: Formula) -> Formula:
@@ -265,14 +274,18 @@ def _without_suffixes(tokens: Tokens, clause: Clause) -> tuple[Tokens, Clause]:
         tokens, clause = [*tokens[:at], *tokens[at + 2 :]], replace(clause, is_late=True)
     if starts := sorted(suffixes("by") + suffixes("pooled")):
         at, by_time = starts[0], tokens[starts[0]].text == "by"
-        end = at + 1 + by_time
-        if by_time and [token.text for token in tokens[at:end]] != ["by", "time"]:
-            raise place_of(tokens[at:end]).error("Write 'by time', whatever the time column is called.")
+        is_ahead = [token.text for token in tokens[at : at + 3]] == ["by", "steps", "ahead"]
+        end = at + 1 + by_time + is_ahead
+        if is_ahead and clause.label != "outcome":
+            raise place_of(tokens[at:end]).error("Only an outcome: clause takes 'by steps ahead'. Remove it here.")
+        if by_time and not is_ahead and [token.text for token in tokens[at:end]] != ["by", "time"]:
+            other = " An outcome model also takes 'by steps ahead'." if clause.label == "outcome" else ""
+            raise place_of(tokens[at:end]).error(f"Write 'by time', whatever the time column is called.{other}")
         if len(starts) > 1 or (end < len(tokens) and tokens[end].text != "if"):
             raise tokens[starts[1] if len(starts) > 1 else end].place.error(
                 "Only one 'if CONDITION' may follow 'by time' or 'pooled'."
             )
-        tokens, clause = [*tokens[:at], *tokens[end:]], replace(clause, by_time=by_time)
+        tokens, clause = [*tokens[:at], *tokens[end:]], replace(clause, by_time=by_time and not is_ahead, is_ahead=is_ahead)
     last_else = max(find(tokens, "else"), default=0)
     if starts := [i for i in suffixes("if") if i > last_else]:
         if starts[0] == len(tokens) - 1:

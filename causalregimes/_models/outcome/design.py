@@ -1,6 +1,6 @@
 """The outcome: clauses as one regression for each run of nodes, with its terms under any setting of the treatments."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -32,7 +32,7 @@ _OUTCOME = "the outcome of the row"
 
 @dataclass(eq=False)
 class Stage:
-    """Regressions that share their parameters: those of one time, or of several if the model is pooled.
+    """Regressions that share their parameters: those of one time, or of several if it is pooled or by steps ahead.
 
     `views` gives each submodel's rows under a setting, and `matrices` their terms.
     """
@@ -139,13 +139,15 @@ class OutcomeModel:
             if by_step[0] in self.regressions:
                 pass
             elif by_step[0][0].settled is not None:
-                self.regressions |= {
-                    run: self._after_outcome(run, self.regressions[before[step]]) for step, run in by_step.items()
-                }
+                stages = {stage: self._after_outcome(stage) for stage in self._stages(before, by_step)}
+                for step, run in by_step.items():
+                    stage = stages[self.regressions[before[step]].stage]
+                    self.regressions[run] = Regression(run, stage, stage.loading(step), self._stayers[run[0].rows])
             else:
                 self.regressions |= {regression.run: regression for regression in self._before_outcome(by_step)}
             before = by_step
-        for run in runs if len(by_place) > 1 else ():
+        is_pooled = any(clause.is_pooled for clause in self.formula.labelled("outcome"))
+        for run in runs if len(by_place) > 1 and is_pooled else ():
             if (stage := self.regressions[run].stage).is_pooled:
                 why = (
                     "a loss after the outcome"
@@ -155,6 +157,15 @@ class OutcomeModel:
                 raise stage.submodels[0].part.clause.place.error(
                     f"With {why}, the outcome model is fitted by time. Remove 'pooled'."
                 )
+
+    def _stages(self, runs: dict[int, Run], steps: Iterable[int]) -> list[Stage]:
+        return list(dict.fromkeys(self.regressions[runs[step]].stage for step in steps))
+
+    @cached_property
+    def _stayers(self) -> Array:
+        """The rows whose subjects could have left after the outcome, and did not."""
+        assert self.nodes.censoring.left is not None
+        return ~self.nodes.censoring.left & self.follow_up.goes_on
 
     def _placed(self, run: Run) -> list[Placed]:
         """The clauses without the terms that read a later treatment of the row."""
@@ -193,19 +204,15 @@ class OutcomeModel:
                 yield Regression(runs[step], stage, stage.loading(step), seen[layout.at[step]])
             stage.under(())
 
-    def _after_outcome(self, run: Run, before: Regression) -> Regression:
+    def _after_outcome(self, before: Stage) -> Stage:
         """The regression of a loss that follows its row's outcome. It takes the terms of the one `before`.
 
         Those who leave had no event on that row, so one regression among the rest would count too many events. This
         one is fitted among those who stay, and predicts for all who could have.
         """
-        node, span = run[0], before.stage.span
-        assert node.stays is not None and node.settled is not None
-        if before.stage.is_pooled:  # which is refused
-            return replace(before, run=run)
-        seen, views, has_outcome = node.stays & ~node.settled, before.stage.views, not self.follow_up.is_event
-        stage = Stage(span, partial(_with_outcome, views, self.follow_up.values) if has_outcome else views)
-        for submodel, view in zip(before.stage.submodels, stage.views(()), strict=True):
+        views, has_outcome = before.views, not self.follow_up.is_event
+        stage = Stage(before.span, partial(_with_outcome, views, self.follow_up.values) if has_outcome else views)
+        for submodel, view in zip(before.submodels, stage.views(()), strict=True):
             clause, names = submodel.part.clause, submodel.names
             if has_outcome and clause.terms:  # who leaves may depend on the outcome just seen
                 terms = (*clause.terms.terms, (expression_from(f"`{_OUTCOME}`"),))
@@ -213,9 +220,9 @@ class OutcomeModel:
                 names = [*names, self.formula.response.arguments[0].text]
             placed = replace(submodel.part.placed, clause=clause)
             part = replace(submodel.part, placed=placed, tags=(*submodel.part.tags, LATE))
-            stage.add(part, view, seen[span.local(view.rows)], self.scope, names)
+            stage.add(part, view, self._stayers[view.rows], self.scope, names)
         stage.under(())
-        return Regression(run, stage, stage.loading(node.step), seen)
+        return stage
 
 
 def _with_outcome(views: Callable[[Setting], Sequence[View]], outcome: Array, setting: Setting) -> list[View]:

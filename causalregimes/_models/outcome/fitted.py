@@ -102,6 +102,11 @@ class Q:
         return list(dict.fromkeys([(), *self._means]))
 
 
+def _crossed(first: Array, weights: Array, second: Array) -> Array:
+    """The weights multiply whichever has fewer lines."""
+    return crossed(first * weights, second) if len(first) <= len(second) else crossed(first, second * weights)
+
+
 class Prediction:
     """The mean of Q under a regime, which is v_t, or Q at the treatment observed."""
 
@@ -138,7 +143,7 @@ class Prediction:
             return
         x, (slopes, whole) = x if size == x.shape[1] else x[:, :size], self._slopes(weights[:size])
         if has_terms:
-            parts = (crossed(x * slope, regression.x(setting)) for setting, slope in slopes.items())
+            parts = (_crossed(x, slope, regression.x(setting)) for setting, slope in slopes.items())
             yield q.root, reduce(np.add, parts) @ regression.loading.T
         if fluctuation:
             yield fluctuation.root, crossed(x, fluctuation.x * whole) @ fluctuation.loading.T

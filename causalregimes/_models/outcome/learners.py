@@ -24,19 +24,23 @@ HeldOut = dict[Setting, Array]
 """Q under each setting, on the subjects of one fold."""
 
 
-class _Predictions(dict[Setting, Array]):
-    """Q on all a node's subjects under each setting that is asked for, as learnt outside one fold."""
+class Predictions(dict[Setting, Array]):
+    """Q on all a stage's rows under each setting that is asked for, as learnt from those `used` outside one fold."""
 
-    def __init__(self, regression: Regression, y: Array, cross: CrossFitting, fold: int, is_risk: bool) -> None:
-        self.regression, self.is_risk, self.learnt = regression, is_risk, []
-        for submodel, (subjects, x) in zip(regression.stage.submodels, self._features(()), strict=True):
-            train = cross.training(subjects, fold, submodel.part.purpose, regression.seen[subjects])
+    def __init__(self, stage: Stage, y: Array, used: Array, cross: CrossFitting, fold: int, is_risk: bool) -> None:
+        self.stage, self.is_risk, self.learnt = stage, is_risk, []
+        subjects = stage.span.layout.subject[stage.span.rows]
+        for submodel, (rows, x) in zip(stage.submodels, self._features(()), strict=True):
+            if stage.is_pooled and not used[rows].any():  # its times lie beyond this distance from the outcome
+                self.learnt.append(lambda new: np.zeros(len(new)))
+                continue
+            train = cross.training(subjects[rows], fold, submodel.part.purpose, used[rows])
             self.learnt.append(
-                cross.means("outcome", submodel.part.purpose, x[train], y[subjects[train]], subjects[train])
+                cross.means("outcome", submodel.part.purpose, x[train], y[rows[train]], subjects[rows[train]])
             )
 
     def _features(self, setting: Setting) -> list[tuple[Array, pd.DataFrame]]:
-        stage = self.regression.stage
+        stage = self.stage
         parts = zip(stage.submodels, stage.matrices, stage.views(setting), strict=True)
         return [
             (numbers(stage.span.local(view.rows)), features_of(submodel.names, matrix.design.matrix(view)))
@@ -44,9 +48,9 @@ class _Predictions(dict[Setting, Array]):
         ]
 
     def __missing__(self, setting: Setting) -> Array:
-        means = np.zeros(self.regression.node.size)
-        for predict, (subjects, x) in zip(self.learnt, self._features(setting), strict=True):
-            means[subjects] = predict(x)
+        means = np.zeros(self.stage.span.size)
+        for predict, (rows, x) in zip(self.learnt, self._features(setting), strict=True):
+            means[rows] = predict(x)
         return self.setdefault(setting, np.clip(means, 0, 1) if self.is_risk else means)
 
 
@@ -61,10 +65,10 @@ def learnt_roots(
     keys = [(regime, horizon) for horizon in horizons for regime in wanted[horizon]]
     regressions = {key: recursion_of(key).regressions for key in keys}
     if pooled := [regression.stage for regression in model.regressions.values() if regression.stage.is_pooled]:
-        raise OptionError(f"A learner cannot fit {pooled[0].purpose} pooled over time. Remove 'pooled'.")
+        raise OptionError(f"A learner cannot fit {pooled[0].purpose} pooled over time. Remove 'pooled', or write 'by steps ahead'.")
 
     def job(number: int, fold: int) -> list[list[HeldOut]]:
-        of_outcome: dict[Regression, _Predictions] = {}
+        of_outcome: dict[Regression, Predictions] = {}
         recursions = (recursion_of((regime, horizons[number])) for regime in wanted[horizons[number]])
         return [_held_out(recursion, cross, fold, is_risk, of_outcome) for recursion in recursions]
 
@@ -72,19 +76,19 @@ def learnt_roots(
     for horizon in horizons:  # the folds' predictions are let go as they are joined
         for regime, *by_fold in zip(wanted[horizon], *by_horizon.pop(0), strict=True):
             steps = zip(regressions[regime, horizon], *by_fold, strict=True)
-            roots[regime, horizon] = {regression.stage: _joined(parts, cross, is_risk) for regression, *parts in steps}
+            roots[regime, horizon] = {regression.stage: joined(parts, cross, is_risk) for regression, *parts in steps}
     return roots
 
 
 def _held_out(
-    recursion: Recursion, cross: CrossFitting, fold: int, is_risk: bool, of_outcome: dict[Regression, _Predictions]
+    recursion: Recursion, cross: CrossFitting, fold: int, is_risk: bool, of_outcome: dict[Regression, Predictions]
 ) -> list[HeldOut]:
     """For each regression, in order of time. The last is of the outcome itself, so regimes share it in `of_outcome`."""
 
     def regress(regression: Regression, response: Array) -> Q:
         shared = of_outcome if regression is recursion.regressions[-1] else {}
         if regression not in shared:
-            shared[regression] = _Predictions(regression, response, cross, fold, is_risk)
+            shared[regression] = Predictions(regression.stage, response, regression.seen, cross, fold, is_risk)
         return Q(regression, Predicted.of(shared[regression]), recursion.outcome, is_risk)
 
     held_out = []
@@ -96,7 +100,7 @@ def _held_out(
     return held_out[::-1]
 
 
-def _joined(folds: Sequence[HeldOut], cross: CrossFitting, is_risk: bool) -> Root:
+def joined(folds: Sequence[HeldOut], cross: CrossFitting, is_risk: bool) -> Root:
     means = np.zeros((len(folds[0]), sum(len(held_out[()]) for held_out in folds)))
     for fold, held_out in enumerate(folds):
         means[:, cross.fold[: means.shape[1]] == fold] = [held_out[setting] for setting in folds[0]]

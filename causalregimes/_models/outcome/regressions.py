@@ -17,7 +17,7 @@ from causalregimes._models.outcome.mixture import MixtureAt
 from causalregimes._models.outcome.recursion import Recursion
 
 
-def _intercept(stage: Stage, means: Array) -> Array:
+def intercept_of(stage: Stage, means: Array) -> Array:
     """The coefficients that add 1 to the link. Where the features are orthonormal, those are their `means`."""
     for submodel in stage.submodels:
         if submodel.names[:1] == ["Intercept"]:
@@ -108,7 +108,7 @@ class Regressions:
             return Predicted.of(float(round(share)))
         blocks, moments = (
             Block(loading, x, y, weights).in_pieces(),
-            Moments(sums, share, _intercept(stage, ones / n_rows)),
+            Moments(sums, share, intercept_of(stage, ones / n_rows)),
         )
         earlier = [] if is_partitioned() else filter(None, map(self._solved.get, [(stage, regime), (stage, None)]))
         nearest = min(earlier, key=lambda fit: moments.distance_from(*fit), default=None)

@@ -26,6 +26,10 @@ def _dr(weights: FittedWeights, progress: Progress, findings: Findings) -> Estim
     return Standardisation(_conditional_means(weights, progress, findings), is_corrected=True)
 
 
+def _sdr(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
+    return Standardisation(_means_ahead(weights, is_sequential=True), is_corrected=True)
+
+
 def _tmle(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
     """A hazard, or a link that is not canonical, weighs residuals by more than the x that TMLE fluctuates on."""
     from causalregimes._msm.estimators.tmle import Targeted
@@ -33,7 +37,8 @@ def _tmle(weights: FittedWeights, progress: Progress, findings: Findings) -> Est
     leaves_remainder = (
         weights.model.follow_up.kind == "hazard" or weights.model.request.family.statsmodels_family is not None
     )
-    return Standardisation(Targeted(weights), is_corrected=leaves_remainder)
+    source = _means_ahead(weights, is_targeted=True) if weights.model.request.regresses_by_distance else Targeted(weights)
+    return Standardisation(source, is_corrected=leaves_remainder)
 
 
 def _dr_yu(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
@@ -43,7 +48,15 @@ def _dr_yu(weights: FittedWeights, progress: Progress, findings: Findings) -> Es
     return CorrectedAtMLE(gcomp.source, True, gcomp, StructuralEquations(gcomp, weights, progress).solve()[0])
 
 
+def _means_ahead(weights: FittedWeights, is_sequential: bool = False, is_targeted: bool = False) -> ConditionalMeans:
+    from causalregimes._msm.estimators.ahead.means import MeansAhead
+
+    return MeansAhead(weights, is_sequential, is_targeted)
+
+
 def _conditional_means(weights: FittedWeights, progress: Progress, findings: Findings) -> ConditionalMeans:
+    if weights.model.request.regresses_by_distance:
+        return _means_ahead(weights)
     if not weights.model.request.simulates:
         from causalregimes._msm.estimators.gcomp import GComputation
 
@@ -58,6 +71,7 @@ ESTIMATORS: dict[str, Callable[[FittedWeights, Progress, Findings], Estimator]] 
     "naive": _ipw,  # with no model in its weights
     "gcomp": _gcomp,
     "dr": _dr,
+    "sdr": _sdr,
     "tmle": _tmle,
     "dr_yu": _dr_yu,
 }

@@ -59,7 +59,8 @@ def read_over_time(formula: Formula, panel: Panel, scope: Scope, findings: Findi
     check_losses(formula, panel, scope, lost.lost, recorded, ends, findings)
     if (kind == "risk" or not by_row) and not (panel.usage.has_trials and panel.calendar):
         panel.common_times(f"{kind}() with this method")
-    is_short = panel.calendar.stops_early if kind == "risk" and panel.calendar else layout.lengths < layout.n_steps
+    calendar = panel.calendar if kind == "risk" or not by_row else None
+    is_short = calendar.stops_early if calendar else layout.lengths < layout.n_steps
     if (early := finished & ~ended & is_short).any():
         if kind == "risk" or not by_row:
             raise DataError(

@@ -104,10 +104,10 @@ class TrialRules(Rules):
     def assign(self, regime: int, view: TrialView, followup: int) -> Assigned:
         assert view.start is not None
         if (assigned := self._remembered.recall(regime, followup, view.start)) is None:
-            self._remembered.keep(regime, followup, view.start, assigned := self._assign(regime, view, followup))
+            self._remembered.keep(regime, followup, view.start, assigned := self.assign_anew(regime, view, followup))
         return assigned
 
-    def _assign(self, regime: int, view: TrialView, followup: int) -> Assigned:
+    def assign_anew(self, regime: int, view: TrialView, followup: int) -> Assigned:
         taken = self.decisions.indicators[:, view.rows]
         probabilities, is_natural = taken.astype(float), ~self.decisions.made[view.rows]
         made = np.flatnonzero(~is_natural)

@@ -1,0 +1,131 @@
+"""What a user is told of the regressions: their warnings, and their tables of coefficients."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import compress
+
+import numpy as np
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import counted
+from causalregimes._core.findings.finding import Findings
+from causalregimes._models.influence import Influence
+from causalregimes._models.matrix import Submodel
+from causalregimes._models.outcome.design import Regression
+from causalregimes._models.outcome.fitted import Predicted
+from causalregimes._models.report import Report
+from causalregimes._models.outcome.checks import check_determined, check_outcome_separation
+from causalregimes._msm.estimators.ahead.plan import Ahead, Plan
+from causalregimes._msm.estimators.ahead.recursion import Recursion
+from causalregimes._msm.estimators.ahead.slopes import OnRoots
+from causalregimes._msm.estimators.ahead.solver import LeastSquares, stages_of
+from causalregimes._panel.coverage import tagged
+from causalregimes._results.fit import Reports
+
+Through = Callable[[int, OnRoots, Influence], None]
+_NOTHING = 1e-11
+"""Of the greatest eigenvalue of a design's cross-products, the share below which a direction has no rows."""
+
+
+def _unseen(plan: Plan, ahead: Ahead, steps: list[int], grams: dict[Regression, Array]) -> Array:
+    """The combinations of the terms that are 0 on all the rows of this distance, though not on all rows."""
+    gram = 0
+    for step in steps:
+        regression, is_whole = ahead.steps[step], plan.reach.subjects(ahead.distance, step) is None
+        if not is_whole or regression not in grams:
+            loading, x = regression.loading, regression.x()
+            grams[regression] = loading @ ((x * plan.counts(ahead, step)) @ x.T) @ loading.T
+        gram = gram + grams[regression]
+    values, vectors = np.linalg.eigh(gram)
+    return vectors[:, values <= _NOTHING * values[-1]].T
+
+
+def check_regressions(recursions: Iterable[Recursion], findings: Findings) -> None:
+    fits, undetermined, grams = [], [], dict[Regression, Array]()
+    for recursion in recursions:
+        plan = recursion.plan
+        undetermined += [pair for pair in _undetermined(recursion, grams) if pair[1].any()]
+        for number, ahead in plan.regressions.items():
+            roots = recursion.roots[number]
+            fits += [(regression, roots[step]) for step, regression in ahead.steps.items() if roots[step].likely_separated]
+        if plan.states.has_own_starts:
+            findings.add(
+                "outcome-lacks-trial-start",
+                regime=plan.weights.of_regimes.labels[plan.number],
+                terms=list(dict.fromkeys(part.text for part, _ in plan.states.remembered)),
+                is_minor=plan.weights.model.request.uses_weights,
+            )
+    check_determined(undetermined, plan.follow_up.panel, findings)
+    check_outcome_separation(fits, plan.follow_up, findings)
+
+
+def _undetermined(recursion: Recursion, grams: dict[Regression, Array]) -> Iterator[tuple[Regression, Array]]:
+    """Marks the subjects whose prediction rests on a term that all rows leave open, or the rows of one distance."""
+    plan, checked = recursion.plan, set()
+    for number, ahead in plan.regressions.items():
+        for stage, steps in stages_of(ahead).items():
+            is_solved = stage.is_pooled and not isinstance(recursion.roots[number][steps[0]], Predicted)
+            unseen = _unseen(plan, ahead, steps, grams) if is_solved else ()
+            for step, choices in ((step, mean.choices) for step in steps for mean in ahead.means):
+                regression = ahead.steps[step]
+                mixture = plan.at_run(choices, regression.run).mixture
+                if any(submodel.aliased for submodel in stage.submodels) and (regression, choices) not in checked:
+                    checked.add((regression, choices))
+                    yield regression, mixture.mean(regression.unknown)
+                if len(unseen):
+                    beyond = partial(_is_beyond, unseen @ regression.loading, regression)
+                    yield regression, mixture.mean(beyond) * plan.counts(ahead, step)
+
+
+def _is_beyond(relations: Array, regression: Regression, setting: tuple) -> Array:
+    return np.asarray((np.abs(relations @ regression.x(setting)) > 1e-3).any(axis=0))
+
+
+def reports_of(recursion_of: Callable[[int], Recursion], regimes: Sequence[int], through: Through) -> Reports:
+    reports = {}
+    for regime in regimes:
+        plan = recursion_of(regime).plan
+        labels, panel = plan.weights.of_regimes.labels, plan.follow_up.panel
+        for number, ahead in plan.regressions.items():
+            for stage, steps in stages_of(ahead).items():
+                tags = [labels[regime]] if len(labels) > 1 else []
+                if stage.is_pooled:
+                    tags.append(f"{counted(ahead.distance, 'step')} ahead")
+                elif plan.follow_up.kind != "end":
+                    tags.append(f"for {panel.step_name(steps[0] + ahead.distance)}")
+                for submodel in stage.submodels:
+                    name = first = tagged("outcome", (*submodel.part.tags, *tags))
+                    count = 1
+                    while name in reports:  # a rule that reads the trial has several
+                        name = f"{first} {(count := count + 1)}"
+                    reports[name] = partial(_report, recursion_of, regime, number, steps, submodel, through)
+    return reports
+
+
+def _report(
+    recursion_of: Callable[[int], Recursion],
+    regime: int,
+    number: int,
+    steps: list[int],
+    submodel: Submodel,
+    through: Through,
+) -> Report:
+    recursion = recursion_of(regime)
+    plan, root, weights = recursion.plan, recursion.roots[number][steps[0]], recursion.plan.weights
+    ahead, is_used = plan.regressions[number], np.zeros(plan.follow_up.panel.layout.n_rows, bool)
+    for step in steps:
+        is_used[ahead.steps[step].node.rows] = plan.counts(ahead, step)
+    submodel = replace(submodel, n_rows=int(is_used[submodel.part.rows].sum()))
+    if isinstance(root, Predicted):
+        return Report.unfitted(submodel.part.clause.place.text, submodel.n_rows, len(weights.sampling))
+
+    def influence(matrix: Array) -> Array:
+        into = Influence(weights.fits, len(matrix), len(weights.sampling))
+        through(regime, {(number, root): matrix}, into)
+        return into.total()
+
+    transform, unseen = submodel.conditioner.transform, _unseen(plan, ahead, steps, {})[:, submodel.params]
+    is_known = np.linalg.norm(unseen @ transform, axis=0) <= 1e-6 * np.linalg.norm(transform, axis=0)
+    submodel = replace(submodel, conditioner=replace(submodel.conditioner, kept=submodel.conditioner.kept & is_known))
+    return submodel.report(f"{'Linear' if isinstance(root, LeastSquares) else 'Logistic'} regression", root.params, influence)
