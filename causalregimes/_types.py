@@ -9,7 +9,9 @@ import pandas as pd
 from causalregimes._results.base import Results
 
 # Each takes any text as well, so that an editor offers these and a variable that holds one still passes.
-Method = Literal["ipw", "gcomp", "dr", "dr_yu", "tmle", "sdr", "naive", "gest", "dwols", "imor", "qlearning", "ml"] | str
+Method = (
+    Literal["ipw", "gcomp", "dr", "dr_yu", "tmle", "sdr", "naive", "gest", "dwols", "imor", "qlearning", "ml"] | str
+)
 CovType = Literal["sandwich", "robust", "bootstrap", "jackknife", "model"] | str
 Missing = Literal["raise", "drop", "censor", "locf"] | str
 Fallback = Literal["closest", "resume", "natural"] | str

@@ -119,8 +119,8 @@ class Fitting:
         from causalregimes._models.training.inner_folds import splitting_by_row
 
         for label, learner in cast(Learning, read_learning(self.options, self.method)).learners.items():
-            is_by_time = label == "outcome" and self.formula.backend == "msm"
-            is_by_time = is_by_time or all(clause.by_time for clause in self.formula.labelled(label))
+            is_usual = label == "outcome" and self.formula.backend == "msm"
+            is_by_time = all(is_usual if c.by_time is None else c.by_time for c in self.formula.labelled(label))
             has_several = sample.n_units < len(sample.units) or (panel.n_records > len(sample.units) and not is_by_time)
             if has_several and (parts := splitting_by_row(learner)):
                 findings.add("learner-splits-subjects", label=label, parts=parts, is_clustered=sample.clustered)

@@ -54,7 +54,7 @@ def simulates(formula: Formula, method: Method, reduce: bool) -> bool:
 
 
 def regresses_by_distance(formula: Formula, method: Method) -> bool:
-    """Whether iterated regression takes all rows at once, by their distance to the outcome, and not horizon by horizon."""
+    """Whether iterated regression takes all rows at once, by their distance to the outcome."""
     is_shared = formula.labelled("trials") or any(clause.is_ahead for clause in formula.clauses)
     return formula.backend == "msm" and method.uses_outcome_model and bool(is_shared or method.is_sequential)
 
@@ -90,7 +90,6 @@ def _of_fit(formula: Formula, options: Mapping[str, Any], method: Method, has_re
         "simulation": is_simulated,
         "iterated regression": formula.backend == "msm" and method.uses_outcome_model and not is_simulated,
         "by distance": regresses_by_distance(formula, method),
-        "entry='adjust'": isinstance(options["entry"], str) and options["entry"] == "adjust",
         "n_sim= or reduce=": reduce or options["n_sim"] is not None,
         "stabilize=": flag("stabilize", options["stabilize"], False) and has_regimes,
         "stabilize=False": not flag("stabilize", options["stabilize"], True),

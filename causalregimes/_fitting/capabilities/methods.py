@@ -23,6 +23,8 @@ class Method:
     serves: tuple[str, ...]
     synonyms: tuple[str, ...] = ()
     has_variance_with_learners: bool = False
+    is_sequential: bool = False
+    """Whether its outcome regressions are fitted to the doubly robust pseudo-outcome."""
 
     @property
     def uses_weights(self) -> bool:
@@ -106,15 +108,23 @@ MSM = Backend(
             "G-computation",
             synonyms=("gformula", "gcomputation"),
             reads=("numer", *_OUTCOME_MODELS),
-            serves=("iterated regression", "simulation", "policy", "learners=", "Dask"),
+            serves=("trials:", "iterated regression", "simulation", "policy", "learners=", "Dask"),
         ),
         Method(
             "dr",
             "Doubly robust",
             synonyms=("aipw", "aiptw"),
             reads=(*_WEIGHT_MODELS, *_OUTCOME_MODELS),
-            serves=("iterated regression", "simulation", "policy", "truncate=", "learners=", "Dask"),
+            serves=("trials:", "iterated regression", "simulation", "policy", "truncate=", "learners=", "Dask"),
             has_variance_with_learners=True,
+        ),
+        Method(
+            "sdr",
+            "Sequentially doubly robust",
+            reads=(*_WEIGHT_MODELS, "outcome"),
+            serves=("trials:", "iterated regression", "policy", "truncate=", "learners="),
+            has_variance_with_learners=True,
+            is_sequential=True,
         ),
         Method(
             "dr_yu",
@@ -127,7 +137,7 @@ MSM = Backend(
             "Targeted maximum likelihood",
             synonyms=("ltmle",),
             reads=(*_WEIGHT_MODELS, "outcome"),
-            serves=("iterated regression", "policy", "truncate=", "learners="),
+            serves=("trials:", "iterated regression", "policy", "truncate=", "learners="),
             has_variance_with_learners=True,
         ),
         Method("naive", "Naive: no adjustment for confounding or censoring", reads=(), serves=("trials:", "Cox")),

@@ -57,7 +57,9 @@ def parse_formula(text: str) -> Formula:
 def _by_steps_ahead(formula: Formula) -> Formula:
     """That is the default for the outcome model of a sequence of trials."""
     clauses = (
-        replace(clause, by_time=False, is_ahead=True) if clause.label == "outcome" and clause.by_time is None else clause
+        replace(clause, by_time=False, is_ahead=True)
+        if clause.label == "outcome" and clause.by_time is None
+        else clause
         for clause in formula.clauses
     )
     return replace(formula, clauses=tuple(clauses))
@@ -285,7 +287,10 @@ def _without_suffixes(tokens: Tokens, clause: Clause) -> tuple[Tokens, Clause]:
             raise tokens[starts[1] if len(starts) > 1 else end].place.error(
                 "Only one 'if CONDITION' may follow 'by time' or 'pooled'."
             )
-        tokens, clause = [*tokens[:at], *tokens[end:]], replace(clause, by_time=by_time and not is_ahead, is_ahead=is_ahead)
+        tokens, clause = (
+            [*tokens[:at], *tokens[end:]],
+            replace(clause, by_time=by_time and not is_ahead, is_ahead=is_ahead),
+        )
     last_else = max(find(tokens, "else"), default=0)
     if starts := [i for i in suffixes("if") if i > last_else]:
         if starts[0] == len(tokens) - 1:

@@ -65,7 +65,9 @@ def learnt_roots(
     keys = [(regime, horizon) for horizon in horizons for regime in wanted[horizon]]
     regressions = {key: recursion_of(key).regressions for key in keys}
     if pooled := [regression.stage for regression in model.regressions.values() if regression.stage.is_pooled]:
-        raise OptionError(f"A learner cannot fit {pooled[0].purpose} pooled over time. Remove 'pooled', or write 'by steps ahead'.")
+        raise OptionError(
+            f"A learner cannot fit {pooled[0].purpose} pooled over time. Remove 'pooled', or write 'by steps ahead'."
+        )
 
     def job(number: int, fold: int) -> list[list[HeldOut]]:
         of_outcome: dict[Regression, Predictions] = {}

@@ -37,7 +37,9 @@ def _tmle(weights: FittedWeights, progress: Progress, findings: Findings) -> Est
     leaves_remainder = (
         weights.model.follow_up.kind == "hazard" or weights.model.request.family.statsmodels_family is not None
     )
-    source = _means_ahead(weights, is_targeted=True) if weights.model.request.regresses_by_distance else Targeted(weights)
+    source = (
+        _means_ahead(weights, is_targeted=True) if weights.model.request.regresses_by_distance else Targeted(weights)
+    )
     return Standardisation(source, is_corrected=leaves_remainder)
 
 

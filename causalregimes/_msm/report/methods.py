@@ -176,6 +176,8 @@ def _estimator(model: Model, text: Methods) -> None:
         text.say(f"{start} g-computation, in the form of iterated conditional expectations", "Bang and Robins, 2005")
     elif method == "tmle":
         text.say(f"{start} targeted maximum likelihood", "van der Laan and Gruber, 2012")
+    elif method == "sdr":
+        text.say(f"{start} the sequentially doubly robust estimator", "Luedtke et al., 2017", "Díaz et al., 2023")
     elif method == "dr_yu":
         text.say(f"{start} Yu and van der Laan's doubly robust estimator", "Yu and van der Laan, 2003")
     elif method == "dr":
@@ -210,11 +212,18 @@ def _outcome_models(fit: MSMFit, text: Methods) -> None:
         if learner
         else f"{'logistic' if model.follow_up.is_binary else 'linear'} regression"
     )
-    terms = listed(
-        terms_of(c) + (", pooled over time" if c.by_time is False else "") for c in formula.labelled("outcome")
-    )
+    terms = listed(terms_of(c) + (", pooled over time" if c.is_pooled else "") for c in formula.labelled("outcome"))
     order = ", from the last time back to the first," if model.follow_up.n_steps > 1 else ""
+    if is_ahead := any(clause.is_ahead for clause in formula.labelled("outcome")):
+        order = ", from the outcome backwards,"
     text.say(f"The outcome regressions were fitted{order} by {kind} on {terms}")
+    if is_ahead:
+        rows = "all rows that could reach that far" + (", whether or not a trial started on them" * model.has_trials)
+        text.say(f"There was one regression for each number of steps to the outcome, pooled over {rows}")
+    if model.request.capabilities.is_sequential and model.follow_up.n_steps > 1:
+        text.say("Each was fitted to the doubly robust pseudo-outcome of the step after it")
+        if model.follow_up.is_binary and not learner:
+            text.say("Where the logistic score equation had no root, least squares took its place")
 
 
 def _weights(fit: MSMFit, text: Methods) -> None:

@@ -152,7 +152,7 @@ class TrialStates:
         return int(as_numbers(period.length, view, rules.scope, "the regime")[0])
 
     def _kinds_of_start(self) -> list[tuple[Array | None, int | None]] | None:
-        """For each kind, the entries' rows and one of them. A treatment at the start is not known before it is given."""
+        """For each kind, the entries' rows and one of them. A rule that reads the first treatment has none."""
         if not self.remembered:
             return [(None, None)]
         rows, kinds = self._entries.rows, np.zeros(len(self._entries.rows), int)

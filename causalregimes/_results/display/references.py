@@ -25,6 +25,8 @@ REFERENCES = {
     f"{_JASA} 113(521), 390-400.",
     "Moodie et al., 2007": "Moodie EEM, Richardson TS, Stephens DA (2007). Demystifying optimal dynamic treatment "
     "regimes. Biometrics 63(2), 447-455.",
+    "Luedtke et al., 2017": "Luedtke AR, Sofrygin O, van der Laan MJ, Carone M (2017). Sequential double robustness "
+    "in right-censored longitudinal models. arXiv:1705.02459.",
     "Murphy et al., 2001": "Murphy SA, van der Laan MJ, Robins JM, Conduct Problems Prevention Research Group (2001). "
     f"Marginal mean models for dynamic regimes. {_JASA} 96(456), 1410-1423.",
     "Murphy, 2003": "Murphy SA (2003). Optimal dynamic treatment regimes. Journal of the Royal Statistical Society, "

@@ -13,7 +13,7 @@ from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.caching import Store, cached_property
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.mixture import Mixture
-from causalregimes._msm.estimators.ahead.plan import Mean, Plan
+from causalregimes._msm.estimators.ahead.plan import Mean
 from causalregimes._msm.estimators.ahead.recursion import Recursion
 from causalregimes._panel.nodes import Setting
 from causalregimes._regimes.rules.trial_states import Arrivals, Choices, State
@@ -112,7 +112,9 @@ class OnRows:
 
     def rows_of(self, stop: Stop, among: Rows) -> Array:
         entries = stop.entries[among]
-        return np.asarray(self.layout.offsets[stop.followup :].take(self._steps.take(entries)) + self._entries.subjects.take(entries))
+        return np.asarray(
+            self.layout.offsets[stop.followup :].take(self._steps.take(entries)) + self._entries.subjects.take(entries)
+        )
 
     @cached_property
     def _steps(self) -> Array:

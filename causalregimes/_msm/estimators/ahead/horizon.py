@@ -160,7 +160,9 @@ class Horizon:
                 regression, budget = visits[0].plan.by_step[0][visits[0].stop.place], 10**12
                 is_logistic = visits[0].plan.is_binary
                 followers = partial(self._followers, visits, responses)
-                self.fluctuations[moment] = fluctuate(followers, self._codings, is_logistic, budget, regression.stage.purpose)
+                self.fluctuations[moment] = fluctuate(
+                    followers, self._codings, is_logistic, budget, regression.stage.purpose
+                )
             for visit, response in zip(visits, responses, strict=True):
                 (value, correction), further = sums[visit.plan.number]
                 visit.fluctuation, (under_regime, under_further) = self.fluctuations.get(moment), visit.shares

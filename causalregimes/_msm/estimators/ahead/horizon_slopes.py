@@ -50,7 +50,7 @@ class _WeightSlopes:
 
 
 class HorizonSlopes:
-    """For equations that multiply each regime's pseudo-outcomes by its `instruments`, which hold the sampling weights."""
+    """The equations multiply a regime's pseudo-outcomes by its `instruments`, which hold the sampling weights."""
 
     def __init__(self, horizon: Horizon, instruments: Mapping[int, Array], is_corrected: bool, into: Influence) -> None:
         self._horizon, self._instruments, self._is_corrected, self._into = horizon, instruments, is_corrected, into
@@ -178,7 +178,9 @@ class HorizonSlopes:
             for setting, slopes in () if isinstance(root, Predicted) else on_links.items():
                 if slopes[:, at].any():
                     x = regression.stage.under(setting)[0][:, regression.stage.span.local(visit.rows[at])]
-                    on_roots[number, root] = on_roots.get((number, root), 0) + crossed(slopes[:, at], x) @ regression.loading.T
+                    on_roots[number, root] = (
+                        on_roots.get((number, root), 0) + crossed(slopes[:, at], x) @ regression.loading.T
+                    )
 
     def _finish(self, regime: int, visit: Visit) -> None:
         terms, identity = self._terms[regime], np.eye(len(self._into.terms))

@@ -43,7 +43,8 @@ class MeansAhead(ConditionalMeans):
 
     def __init__(self, weights: FittedWeights, is_sequential: bool = False, is_targeted: bool = False) -> None:
         super().__init__(weights)
-        assert isinstance(means := weights.model.means, ByRegression)
+        means = weights.model.means
+        assert isinstance(means, ByRegression)
         self._means, self._is_sequential, self.is_targeted = means, is_sequential, is_targeted
         self._reach, self.solver = Reach(weights.model.entries), Solver(means.design, weights.sampling, is_sequential)
         self._horizons: dict[int, list[int]] = {}
@@ -77,7 +78,9 @@ class MeansAhead(ConditionalMeans):
         if self._follows_entries:
             (value, correction), further = self._followed(self._group(key))[regime]
             return value + further + (correction if is_corrected else 0)
-        return self._at_entry.get((regime, is_corrected), self._on_rows, lambda sums: sum(map(len, sums.values())))[horizon]
+        return self._at_entry.get((regime, is_corrected), self._on_rows, lambda sums: sum(map(len, sums.values())))[
+            horizon
+        ]
 
     def _on_rows(self, key: tuple[int, bool]) -> dict[int, Array]:
         means = self.recursion(key[0]).run(self.solver.fit, corrects=key[1])

@@ -108,7 +108,9 @@ class Recursion:
             for number in of_distance:
                 if number not in self.roots:
                     ahead = plan.regressions[number]
-                    self.roots[number] = regress(plan, ahead, {step: self.response(ahead, step) for step in ahead.steps})
+                    self.roots[number] = regress(
+                        plan, ahead, {step: self.response(ahead, step) for step in ahead.steps}
+                    )
                 if corrects or self.is_sequential:
                     self._correct(number)
             if distance in plan.at_entry:

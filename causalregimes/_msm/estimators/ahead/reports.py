@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 
 import numpy as np
 
@@ -12,10 +11,10 @@ from causalregimes._core.errors import counted
 from causalregimes._core.findings.finding import Findings
 from causalregimes._models.influence import Influence
 from causalregimes._models.matrix import Submodel
+from causalregimes._models.outcome.checks import check_determined, check_outcome_separation
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Predicted
 from causalregimes._models.report import Report
-from causalregimes._models.outcome.checks import check_determined, check_outcome_separation
 from causalregimes._msm.estimators.ahead.plan import Ahead, Plan
 from causalregimes._msm.estimators.ahead.recursion import Recursion
 from causalregimes._msm.estimators.ahead.slopes import OnRoots
@@ -48,7 +47,9 @@ def check_regressions(recursions: Iterable[Recursion], findings: Findings) -> No
         undetermined += [pair for pair in _undetermined(recursion, grams) if pair[1].any()]
         for number, ahead in plan.regressions.items():
             roots = recursion.roots[number]
-            fits += [(regression, roots[step]) for step, regression in ahead.steps.items() if roots[step].likely_separated]
+            fits += [
+                (regression, roots[step]) for step, regression in ahead.steps.items() if roots[step].likely_separated
+            ]
         if plan.states.has_own_starts:
             findings.add(
                 "outcome-lacks-trial-start",
@@ -128,4 +129,6 @@ def _report(
     transform, unseen = submodel.conditioner.transform, _unseen(plan, ahead, steps, {})[:, submodel.params]
     is_known = np.linalg.norm(unseen @ transform, axis=0) <= 1e-6 * np.linalg.norm(transform, axis=0)
     submodel = replace(submodel, conditioner=replace(submodel.conditioner, kept=submodel.conditioner.kept & is_known))
-    return submodel.report(f"{'Linear' if isinstance(root, LeastSquares) else 'Logistic'} regression", root.params, influence)
+    return submodel.report(
+        f"{'Linear' if isinstance(root, LeastSquares) else 'Logistic'} regression", root.params, influence
+    )

@@ -66,7 +66,9 @@ class Backpropagation:
     def _enter(self, horizon: int, slopes: Slopes) -> None:
         branches, subjects = self._plan.at_entry[horizon], self._plan.weights.model.entries.subjects
         steps = self._plan.regressions[branches[0][1].number].steps
-        lines = np.flatnonzero(slopes.value.any(axis=1) | (slopes.correction is not None and slopes.correction.any(axis=1)))
+        lines = np.flatnonzero(
+            slopes.value.any(axis=1) | (slopes.correction is not None and slopes.correction.any(axis=1))
+        )
         for step, at in self._plan.reach.entries_at.items():
             if step in steps:
 
@@ -99,7 +101,10 @@ class Backpropagation:
             into.add_slopes(on_value, regime.expect_scores(regression.run, q))
             if on_correction is None:
                 continue
-            weighted_residual, ratio = recursion.corrections[number][mean, step], self._plan.ratio(mean.choices, regression)
+            weighted_residual, ratio = (
+                recursion.corrections[number][mean, step],
+                self._plan.ratio(mean.choices, regression),
+            )
             if augmentation and (further := recursion.further(mean, step)):
                 add(further.derivatives(on_correction, ones))
                 into.add_slopes(on_correction, augmentation.expect_scores(regression.run, q))
@@ -121,7 +126,9 @@ class Backpropagation:
             if on_residual is not None:
                 on_response += on_residual
         if on_response is not None and ahead.later:
-            self._to_later(ahead, step, Slopes(on_response, on_response if self._recursion.is_sequential else on_residual))
+            self._to_later(
+                ahead, step, Slopes(on_response, on_response if self._recursion.is_sequential else on_residual)
+            )
 
     def _to_later(self, ahead: Ahead, step: int, slopes: Slopes) -> None:
         if (later := step + ahead.is_last_of_row) in self._plan.regressions[ahead.later[0][1].number].steps:
