@@ -10,6 +10,9 @@ REFERENCES = {
     "Article 18.",
     "Crump et al., 2009": "Crump RK, Hotz VJ, Imbens GW, Mitnik OA (2009). Dealing with limited overlap in estimation "
     "of average treatment effects. Biometrika 96(1), 187-199.",
+    "Danaei et al., 2013": "Danaei G, García Rodríguez LA, Cantero OF, Logan R, Hernán MA (2013). Observational data "
+    "for comparative effectiveness research: an emulation of randomised trials of statins and primary prevention of "
+    "coronary heart disease. Statistical Methods in Medical Research 22(1), 70-96.",
     "Díaz et al., 2023": "Díaz I, Williams N, Hoffman KL, Schenck EJ (2023). Nonparametric causal effects based on "
     f"longitudinal modified treatment policies. {_JASA} 118(542), 846-857.",
     "Hernán et al., 2000": "Hernán MA, Brumback B, Robins JM (2000). Marginal structural models to estimate the causal "
