@@ -93,8 +93,8 @@ def test_allowed_histories_have_the_diagnostics_of_regimes():
     assert res.positivity()["min_probability"].min() > 0.01
     with pytest.raises(cr.OptionError, match="no one stabilised weight"):
         res.truncation_path()
-    with pytest.raises(cr.OptionError, match="depends on the natural one"):
-        res.sensitivity([0.1])
+    own, corrected = res.sensitivity([0, 0.1])["estimate"]
+    assert own == pytest.approx(res.contrast(1, 0)["estimate"].item()) and own - 0.2 < corrected < own
 
 
 def cut_through(n, effect):

@@ -33,7 +33,7 @@ def hidden(strength):
 
 
 @settings(max_examples=12)
-@given(st.floats(-2, 2), st.sampled_from(["ipw", "gcomp", "dr", "tmle", "gest", "dwols", "qlearning"]))
+@given(st.floats(-2, 2), st.sampled_from(["ipw", "gcomp", "dr", "tmle", "sdr", "gest", "dwols", "qlearning"]))
 def test_the_true_value_recovers_the_true_effect_on_a_mean(strength, method):
     is_blip = method in ("gest", "dwols", "qlearning")
     terms, outcome = (
@@ -85,6 +85,10 @@ def test_the_value_is_the_coefficient_of_the_untreated_time_at_the_estimate():
         (f"Y ~ regime + V | {MODELS}", {"regimes": {"a": 0, "b": "incremental(2)"}, "method": "dr"}),
         (f"Y ~ cum(A) | {MODELS} pooled", {"method": "gcomp"}),
         (f"B ~ regime | {MODELS}", {"regimes": ARMS, "method": "tmle", "family": "binomial"}),
+        (f"Y ~ regime + V | {MODELS}", {"regimes": ARMS, "method": "sdr"}),
+        (f"B ~ regime | {MODELS}", {"regimes": ARMS, "method": "sdr", "truncate": 4}),
+        (f"Y ~ cum(A) | {MODELS} by steps ahead", {"method": "gcomp"}),
+        (f"Y ~ regime | {MODELS} by steps ahead", {"regimes": ARMS, "method": "tmle"}),
         (BLIP, {"method": "qlearning"}),
         (BLIP.replace(" by time", ""), {"method": "imor"}),
         ("Surv(time, died) ~ aft(A) | treat: A ~ L | censor: C ~ L + A", {"bounds": (-2, 0)}),

@@ -39,7 +39,7 @@ def corrects_contrasts(fit: MSMFit) -> bool:
     if not request.capabilities.adjusts or request.simulates:
         raise OptionError(
             "A sensitivity analysis refits by weighting or by iterated regression. Fit with method='ipw', or with "
-            "'gcomp', 'dr' or 'tmle' and no covariate: clause."
+            "'gcomp', 'dr', 'tmle' or 'sdr' and no covariate: clause."
         )
     if request.formula.models_adherence:
         raise OptionError(f"A sensitivity analysis needs the probability of every level. {MODEL_LEVELS}")

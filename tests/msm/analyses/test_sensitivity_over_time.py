@@ -18,7 +18,7 @@ import causalregimes as cr
 PAIR = ("always", "never")
 EXACT = "treat: A ~ L + A_lag | censor: C ~ L | outcome: L * A * A_lag"
 TRIALS = "regime * C(followup) | trials: A_lag == 0"
-METHODS = ["ipw", "gcomp", "dr", "tmle"]
+METHODS = ["ipw", "gcomp", "dr", "tmle", "sdr"]
 
 
 def propensity(level, before):
@@ -56,7 +56,7 @@ def true_risk(a, rows, competing):
     return h / (h + competing) * (1 - (1 - h - competing) ** rows)
 
 
-@settings(max_examples=12)
+@settings(max_examples=20)
 @given(
     st.sampled_from([-0.05, 0.08]),
     st.sampled_from([("risk(D, competing=E)", 0.05), ("hazard(D)", 0.0)]),
@@ -66,8 +66,6 @@ def true_risk(a, rows, competing):
 )
 def test_the_true_bias_function_recovers_the_true_risks(strength, left, method, has_trials, time):
     """A hidden cause of one row's event changes the risk by less, since some of the others have the event later."""
-    if has_trials and method != "ipw":
-        return
     left, competing = left
     text = f"{left} ~ {TRIALS if has_trials else 'regime * C(t)'} | {EXACT}"
     res = quiet_fit(text, hidden(strength, True, competing), **LONG, regimes=ARMS, method=method, weights="w")
@@ -98,11 +96,12 @@ POLICIES = {
 }
 
 
+@pytest.mark.parametrize("method", ["ipw", "dr"])
 @pytest.mark.parametrize("right", ["regime * C(t)", TRIALS])
-def test_only_the_decisions_that_a_regime_makes_from_its_entry_on_are_corrected(right):
+def test_only_the_decisions_that_a_regime_makes_from_its_entry_on_are_corrected(right, method):
     regimes = {"never": 0} | {rule: rule for rule in POLICIES}
     text = f"repeated(Y) ~ {right} | {EXACT}"
-    res = quiet_fit(text, hidden(0.3, False), **LONG, regimes=regimes, method="ipw", weights="w")
+    res = quiet_fit(text, hidden(0.3, False), **LONG, regimes=regimes, method=method, weights="w")
     for time in (1, 2):
         truths = [treatments(policy, time + 1) for policy in POLICIES.values()]
         np.testing.assert_allclose(res.sensitivity(0.3, time=time)["estimate"], truths, atol=1e-6)
@@ -127,8 +126,9 @@ def test_each_regimes_mean_is_corrected_within_the_chosen_population(text, metho
     assert found == pytest.approx((untreated + 3) / untreated, rel=1e-6)
 
 
-def test_a_model_over_histories_compares_treatment_throughout_with_none():
-    res = quiet_fit(f"repeated(Y) ~ cum(A) * C(t) | {EXACT}", hidden(0.3, False), **LONG, method="ipw", weights="w")
+@pytest.mark.parametrize("right", ["cum(A) * C(t)", "cum(A) * C(followup) | trials: A_lag == 0"])
+def test_a_model_over_histories_compares_treatment_throughout_with_none(right):
+    res = quiet_fit(f"repeated(Y) ~ {right} | {EXACT}", hidden(0.3, False), **LONG, method="ipw", weights="w")
     assert res.sensitivity(0.3)["estimate"].item() == pytest.approx(3, abs=1e-6)
 
 
@@ -154,6 +154,10 @@ CASES = [
     (f"risk(D) ~ {TRIALS}", {"method": "ipw", "regimes": {"never": "initially(0)", "always": "grace(True, 1)"}}),
     ("hazard(D) ~ regime + followup + trial | trials: A_lag == 0", {"method": "ipw", "stabilize": True, "truncate": 3}),
     ("hazard(D) ~ regime + followup + baseline(L) | trials: A_lag == 0", {"method": "ipw", "entry": "adjust"}),
+    (f"risk(D) ~ {TRIALS}", {"method": "sdr", "regimes": {"never": "initially(0)", "always": "grace(True, 1)"}}),
+    ("hazard(D) ~ regime + followup + V | trials: A_lag == 0", {"method": "tmle", "truncate": 3}),
+    (f"repeated(Y) ~ {TRIALS}", {"method": "gcomp"}),
+    ("repeated(Y) ~ cum(A) + followup | trials: A_lag == 0", {"method": "ipw", "regimes": None}),
     (f"repeated(Y) ~ {TRIALS}", {"method": "ipw", "estimand": "ATO"}),
     (f"risk(D) ~ V + {TRIALS}", {"method": "ipw", "estimand": "ATT"}),
     ("risk(D) ~ regime * C(t) + V", {"method": "ipw", "estimand": "ATC"}),

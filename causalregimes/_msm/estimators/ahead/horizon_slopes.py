@@ -152,6 +152,9 @@ class HorizonSlopes:
         for slopes_of in self._of_weights[regime]:
             slopes_of.pass_row(visit, -1)
         self._to_weights(visit, on_response * residual, is_capped)
+        if scores := self._weights.outcome_scores:
+            on_outcome = on_response * np.logical_not(visit.goes_on)
+            self._into.add_slopes(on_outcome, (s._replace(values=s.values[:, visit.entries]) for s in scores))
         for on_value, line in zip(self._on_values[regime], on_response * visit.goes_on, strict=True):
             on_value[visit.entries] = line
 

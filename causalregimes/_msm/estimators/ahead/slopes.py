@@ -125,6 +125,9 @@ class Backpropagation:
             on_response = dot(loading, x * self._solver.weights(self._plan, ahead, step))
             if on_residual is not None:
                 on_response += on_residual
+        if on_response is not None and ahead.is_last_of_row and (scores := self._plan.weights.outcome_scores):
+            last = slice([*self._layout.sizes, 0][step + 1], self._layout.sizes[step])  # their response is the outcome
+            self._into.add_slopes(on_response[:, last], (s._replace(values=s.values[:, last]) for s in scores))
         if on_response is not None and ahead.later:
             self._to_later(
                 ahead, step, Slopes(on_response, on_response if self._recursion.is_sequential else on_residual)
