@@ -282,10 +282,10 @@ def fit(
         place of `exp(psi @ z)`. It must be positive, and 1 wherever `z` or `psi` is 0.
     method
         For a marginal structural model: "ipw" (inverse probability weighting, or IPTW), "gcomp" (the g-formula), "dr"
-        (doubly robust, or AIPW), "dr_yu" (Yu and van der Laan's form of that), "tmle" (targeted maximum likelihood) or
-        "naive" (no adjustment). The default is "dr" if there is both a treatment and an outcome model, and otherwise
-        the one that can run. For `blip()`: "gest" (g-estimation, the default), "dwols", "imor" or "qlearning". For
-        `aft()`: "gest" (the default) or "ml".
+        (doubly robust, or AIPW), "dr_yu" (Yu and van der Laan's form of that), "sdr" (sequentially doubly robust),
+        "tmle" (targeted maximum likelihood) or "naive" (no adjustment). The default is "dr" if there is both a
+        treatment and an outcome model, and otherwise the one that can run. For `blip()`: "gest" (g-estimation, the
+        default), "dwols", "imor" or "qlearning". For `aft()`: "gest" (the default) or "ml".
     cov_type
         The kind of standard error. "sandwich" counts the uncertainty of every fitted model, and "robust" holds the
         other models fixed. "bootstrap" resamples the subjects. "jackknife" leaves out each subject or cluster in turn,
