@@ -72,7 +72,7 @@ def saved_fit(fit: MSMFit) -> MSMFit:
     structure = _saved_structure(model.structure, entries)
     saved = only(model, "request", entries=entries, structure=structure, regimes=None)
     kept = "family params names monte_carlo_error" + (" effective_sizes" if model.follow_up.is_binary else "")
-    return only(fit, kept, panel=panel, weights=only(fit.weights, "", model=saved))
+    return only(fit, kept, panel=panel, weights=only(fit.weights, "population", model=saved))
 
 
 class _InventedPanel(Panel):

@@ -102,7 +102,8 @@ def _check_comparable(fits: list[MSMFit]) -> None:
         check_late_features("msm", model.request.capabilities, features)
     if any(target(fit) != target(fits[0]) for fit in fits[1:]):
         raise OptionError(
-            "These fits differ in their data, outcome, regimes or population. Change only the structural model."
+            "These fits differ in their data, outcome or regimes, or in their population. "
+            "Change only the structural model."
         )
 
 

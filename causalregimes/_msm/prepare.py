@@ -126,8 +126,9 @@ def _over_regimes(
     treated = treatment_targets(nodes)
     targets = [*treated, *censoring_targets(nodes)]
     modelled = targets
-    if not (request.uses_weights or request.reduce):  # only what a regime consults
-        modelled = [target for target in treated if rules.needs_propensity(target.nodes[0].slot, request.simulates)]
+    if not (request.uses_weights or request.reduce):  # only what a regime or the population consults
+        consulted = [target for target in treated if rules.needs_propensity(target.nodes[0].slot, request.simulates)]
+        modelled = _for_population(request, nodes) or consulted
     denominators = weight_models(modelled, rules, entries.follow_up, scope)
     conditions = Conditions(request, entries, scope, listed.index.columns)
     structure = RegimeStructure(request, listed, entries, scope)
@@ -166,7 +167,10 @@ def _over_histories(request: MSMRequest, entries: Entries, nodes: Nodes, scope: 
     """A risk, or an outcome model, needs each possible history as a regime. Otherwise subjects stand for their own."""
     formula, targets = request.formula, [*treatment_targets(nodes), *censoring_targets(nodes)]
     denominators = weight_models(
-        targets if request.uses_weights or request.reduce else [], None, entries.follow_up, scope
+        targets if request.uses_weights or request.reduce else _for_population(request, nodes),
+        None,
+        entries.follow_up,
+        scope,
     )
     structure, conditions = _history_structure(request, entries, nodes, scope, findings)
     lists_histories, numerators = request.uses_outcome_model or entries.follow_up.kind == "risk", []
@@ -195,6 +199,19 @@ def _history_structure(
     if conditions.entry_lags:
         findings.add("lag-before-entry", columns=list(conditions.entry_lags))
     return structure, conditions
+
+
+def _for_population(request: MSMRequest, nodes: Nodes) -> list[Target]:
+    """The treatment models that a method without weights must fit, if their scores define the population."""
+    if not (request.estimand and request.estimand.needs_score):
+        return []
+    targets = treatment_targets(nodes)
+    if bare := [target.placed.clause for target in targets if not target.placed.clause.has_model]:
+        raise bare[0].place.error(
+            f"The population of {request.estimand.code} is defined by the propensity score. Write its terms, as in "
+            f"'{bare[0].start} ~ L'."
+        )
+    return targets
 
 
 def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySimulation | None:

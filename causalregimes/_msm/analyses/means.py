@@ -74,9 +74,9 @@ class MarginalMeans:
         """
         structure, inference, params, kept = self.fit.model.structure, self.inference, self.fit.params, list(horizons)
         designs, n_subjects = [structure.x(regime, people) for regime in regimes], len(inference.sample.weights)
-        members, population, subjects = None, self.fit.weights.population, structure.entries.subjects
+        members, population = None, self.fit.weights.population
         if people is None and len(cells := structure.cells) > 1:
-            shares = np.ones(len(subjects)) * self.fit.weights.shares
+            shares = np.ones(len(subjects := structure.entries.subjects)) * self.fit.weights.shares
             members = scipy.sparse.csr_array((shares, (cells.of, subjects)), (len(cells), n_subjects))
         parts = pieces(designs[0].x.shape[-1], 1 + _NUMBERS // len(designs[0].x))
 

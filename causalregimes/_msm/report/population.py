@@ -47,7 +47,7 @@ def in_summary(weights: FittedWeights) -> str:
     assert weights.population is not None
     words = [*_left_out(weights), *_need_of_score(weights)]
     if weights.population.estimand.is_of_one_group:
-        size = counted(np.count_nonzero(weights.population.shares), _entry(weights))
+        size = counted(int(np.count_nonzero(weights.population.shares)), _entry(weights))
         words.insert(0, f"{size} with {_level(weights, weights.population.group)} at entry")
     return ". ".join(words)
 
@@ -61,7 +61,7 @@ def _left_out(weights: FittedWeights) -> list[str]:
     if idle := np.count_nonzero(
         population.is_kept & ~model.decisions.made[model.entries.rows] & (population.tilt == 0)
     ):
-        words.append(f"With no decision at entry, {counted(idle, _entry(weights))} had no weight")
+        words.append(f"With no decision at entry, {counted(int(idle), _entry(weights))} had no weight")
     return words
 
 
