@@ -137,8 +137,6 @@ OF_THE_FIT = (
     clash(["entry='adjust'", "by distance"], NO_MEANING,
           "entry='adjust' leaves the first row's confounding to the structural model, but {chosen} adjusts for it by "
           "the outcome model.", "Remove entry=, or use method='ipw'."),
-    clash(["population", "by distance"], NOT_BUILT,
-          "estimand= and trim= take no outcome model in a sequence of trials.", "Use method='ipw'."),
     clash(["trials:", "simulation"], NOT_BUILT,
           "A sequence of trials works by iterated regression, not by simulation.", _NO_SIMULATION),
     clash(["by steps ahead", "simulation"], NO_MEANING,

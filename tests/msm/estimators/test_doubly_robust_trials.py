@@ -160,8 +160,9 @@ def true_risk(rule, start, markers, before, rows):
     return risk
 
 
-def true_curves(data, rules):
+def true_curves(data, rules, tilt=lambda p: 1):
     entries = data[data.groupby("id").A.shift(fill_value=0) == 0].groupby(["t", "L"]).w.sum()
+    entries *= tilt(treated(entries.index.get_level_values("L").to_numpy(), 0))
     return [
         np.average([true_risk(rule, t, [x], 0, k + 1) for t, x in reach.index], weights=reach)
         for rule in rules
@@ -179,6 +180,29 @@ def test_every_kind_of_rule_gives_the_exact_truth_with_one_right_model(method, w
     formula = f"{CURVES} | treat: {weights}{late} | outcome: {'A' if wrong == 'outcome' else 'L * A'}"
     res = quiet_fit(formula, data, **LONG, weights="w", regimes={rule: rule for rule in RULES}, method=method)
     np.testing.assert_allclose(res.curves()["estimate"], true_curves(data, RULES.values()), atol=1e-8)
+
+
+@pytest.mark.parametrize("cap", [None, 1e9])
+@pytest.mark.parametrize(("method", "wrong"), [("gcomp", "treat"), *product(METHODS[1:], ["treat", "outcome"])])
+def test_the_risks_of_the_treated_are_exact_with_one_right_model(method, wrong, cap):
+    data, rules = listed(False), {name: RULES[name] for name in ("L == 1", "initially(1)", "followup < 2")}
+    models = (
+        "A ~ 1 | censor: C ~ 1 | outcome: L * A" if wrong == "treat" else "A ~ L + A_lag | censor: C ~ L | outcome: A"
+    )
+    options = {"method": method, "truncate": None if method == "gcomp" else cap, "estimand": "ATT"}
+    res = quiet_fit(f"{CURVES} | treat: {models}", data, **LONG, weights="w", regimes={r: r for r in rules}, **options)
+    np.testing.assert_allclose(res.curves()["estimate"], true_curves(data, rules.values(), lambda p: p), atol=1e-8)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("options", "tilt"), [({"estimand": "ATO"}, lambda p: p * (1 - p)), ({"trim": (0.4, 1)}, lambda p: p > 0.4)]
+)
+def test_the_risks_of_a_population_that_the_score_defines_are_exact_with_a_right_score(method, options, tilt):
+    data, rules = listed(False), {name: RULES[name] for name in ("1", "grace(L == 1, 1)")}
+    formula = f"{CURVES} | treat: A ~ L + A_lag | censor: C ~ L | outcome: {'L * A' if method == 'gcomp' else 'A'}"
+    res = quiet_fit(formula, data, **LONG, weights="w", regimes={r: r for r in rules}, method=method, **options)
+    np.testing.assert_allclose(res.curves()["estimate"], true_curves(data, rules.values(), tilt), atol=1e-8)
 
 
 def test_a_list_of_levels_counts_from_the_trials_start():

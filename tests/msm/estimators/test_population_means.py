@@ -13,6 +13,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 import causalregimes as cr
 
 MODELS = f"{TREAT} | censor: C ~ L + A | outcome: L + X + A"
+TRIALS = "regime * followup + V | trials: A_lag == 0"
+POLICIES = {"more": "incremental(2)", "soon": "grace(True, 1)"}
 
 
 def _effect(res):
@@ -52,7 +54,7 @@ def test_all_methods_agree_where_every_model_is_saturated(left, estimand):
     formula = f"{left} ~ regime * C(t) | treat: A ~ {history} by time | outcome: {history} * A by time"
     weighted, *others = (
         quiet_fit(formula, data, **LONG, regimes=ARMS, estimand=estimand, method=method)
-        for method in ("ipw", "gcomp", "dr", "tmle")
+        for method in ("ipw", "gcomp", "dr", "tmle", "sdr")
     )
     for res in others:
         assert_same(res, weighted, rtol=1e-5)
@@ -69,6 +71,14 @@ def test_all_methods_agree_where_every_model_is_saturated(left, estimand):
         ("risk(D) ~ regime * t", {"estimand": "ATO", "method": "dr", "regimes": {"a": 0, "b": "incremental(2)"}}),
         ("risk(D) ~ cum(A) + t", {"estimand": "ATO", "method": "dr", "regimes": None}),
         ("risk(D) ~ cum(A) + t", {"estimand": "ATT", "method": "gcomp", "regimes": None}),
+        (f"risk(D) ~ {TRIALS}", {"estimand": "ATT", "method": "dr"}),
+        (f"risk(D) ~ {TRIALS}", {"estimand": "ATO", "method": "gcomp"}),
+        (f"risk(D) ~ {TRIALS}", {"estimand": "ATO", "method": "sdr", "regimes": POLICIES}),
+        (f"risk(D) ~ {TRIALS}", {"estimand": "ATC", "method": "tmle", "trim": (0.25, 0.6)}),
+        (f"hazard(D) ~ {TRIALS}", {"estimand": "ATO", "method": "dr", "regimes": POLICIES}),
+        (f"hazard(D) ~ {TRIALS}", {"estimand": "ATO", "method": "tmle", "regimes": POLICIES, "truncate": 1.5}),
+        (f"hazard(D) ~ {TRIALS}", {"estimand": "ATT", "method": "sdr", "truncate": 2}),
+        ("risk(D) ~ cum(A) + t", {"estimand": "ATO", "method": "sdr", "regimes": None, "truncate": 1.1}),
     ],
     ids=str,
 )

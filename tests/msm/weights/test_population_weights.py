@@ -68,6 +68,7 @@ def test_each_entry_has_the_tilt_of_its_own_score(options, starts):
         (f"risk(D) ~ {TRIALS}", {"estimand": "ATC", "regimes": {"never": 0, "itt": "initially(1)"}}),
         ("hazard(D) ~ cum(A) + t", {"estimand": "ATT", "regimes": None}),
         ("risk(D) ~ cum(A) + t", {"estimand": "ATO", "regimes": None, "truncate": 1.1}),
+        ("hazard(D) ~ cum(A) + followup | trials: A_lag == 0", {"estimand": "ATT", "regimes": None}),
         ("Surv(t, t + 1, D) ~ A", {"estimand": "ATO", "regimes": None, "trim": (0.25, 0.6)}),
     ],
     ids=str,

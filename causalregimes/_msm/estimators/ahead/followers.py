@@ -127,9 +127,10 @@ class OnRows:
     @cached_property
     def stops(self) -> list[Stop]:
         """In order of time. They take one weight for each follower and run."""
-        starts, stops = self._entries.rows, []
-        entries = np.flatnonzero(self.plan.weights.sampling[self._entries.subjects] > 0).astype(np.int32)
-        coming = [(self.plan.states.at_entry, Followers(entries, starts.take(entries), np.ones(len(entries))))]
+        starts, fitted, stops = self._entries.rows, self.plan.weights, []
+        entries = np.flatnonzero((fitted.entry_sampling > 0) & fitted.is_kept).astype(np.int32)
+        at_start = fitted.weights_of().at_start(entries)
+        coming = [(self.plan.states.at_entry, Followers(entries, starts.take(entries), at_start))]
         for followup in range(self._last + 1):
             arrived, coming = _arrived(coming), []
             for state, followers in arrived.items():

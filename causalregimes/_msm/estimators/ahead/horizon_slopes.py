@@ -28,18 +28,18 @@ class _WeightSlopes:
     its slope is the entry's total, less the sum so far."""
 
     def __init__(self, shape: tuple[int, int], ratio_of: Callable[[Visit], DensityRatio]) -> None:
-        self._so_far, self._ratio_of = np.zeros(shape), ratio_of
+        self.so_far, self._ratio_of = np.zeros(shape), ratio_of
         self._on_rows: dict[tuple[int, int], tuple[DensityRatio, Array]] = {}
 
     def add(self, visit: Visit, slopes: Array) -> None:
-        for so_far, line in zip(self._so_far, slopes, strict=True):
+        for so_far, line in zip(self.so_far, slopes, strict=True):
             so_far[visit.entries] += line
 
     def pass_row(self, visit: Visit, sign: int) -> None:
         ratio = self._ratio_of(visit)
         if (key := (id(ratio), visit.stop.place)) not in self._on_rows:
-            self._on_rows[key] = ratio, np.zeros((len(self._so_far), visit.on_rows.layout.n_rows))
-        for on_rows, so_far in zip(self._on_rows[key][1], self._so_far, strict=True):
+            self._on_rows[key] = ratio, np.zeros((len(self.so_far), visit.on_rows.layout.n_rows))
+        for on_rows, so_far in zip(self._on_rows[key][1], self.so_far, strict=True):
             on_rows[visit.rows] += sign * so_far.take(visit.entries)
 
     def finish(self, visit: Visit, into: Influence) -> None:
@@ -55,7 +55,7 @@ class HorizonSlopes:
     def __init__(self, horizon: Horizon, instruments: Mapping[int, Array], is_corrected: bool, into: Influence) -> None:
         self._horizon, self._instruments, self._is_corrected, self._into = horizon, instruments, is_corrected, into
         self._weights, shape = horizon.weights, (len(into.terms), len(horizon.weights.model.entries.rows))
-        self._on_values = {regime: instrument.copy() for regime, instrument in instruments.items()}
+        self._on_values = {regime: instrument * self._weights.shares for regime, instrument in instruments.items()}
         self._terms = {regime: np.zeros(shape) for regime in instruments}
         """Each entry's terms in the equations of the fluctuations."""
         scale = self._weights.cap.scale
@@ -189,6 +189,8 @@ class HorizonSlopes:
         terms, identity = self._terms[regime], np.eye(len(self._into.terms))
         for slopes_of in self._of_weights[regime]:
             slopes_of.finish(visit, self._into)
+        if population := self._weights.population:  # the tilt is a factor of all an entry's weights
+            population.differentiate(Factored(identity, self._of_weights[regime][0].so_far), self._into)
         self._into.add_terms(identity, *self._weights.model.entries.by_subject(terms, slice(None)))
         slopes = Factored(identity, terms * self._horizon.sampling)
         self._weights.working.differentiate_h(regime, self._horizon.horizon, slice(None), slopes, self._into)

@@ -77,13 +77,21 @@ class MeansAhead(ConditionalMeans):
         regime, horizon = key
         if self._follows_entries:
             (value, correction), further = self._followed(self._group(key))[regime]
-            return value + further + (correction if is_corrected else 0)
+            return value * self.weights.shares + further + (correction if is_corrected else 0)
         return self._at_entry.get((regime, is_corrected), self._on_rows, lambda sums: sum(map(len, sums.values())))[
             horizon
         ]
 
+    def before_weights(self, key: Key) -> Array:
+        """Along the followers' rows, even the first further term goes with the weights."""
+        if self._follows_entries:
+            return self._followed(self._group(key))[key[0]][0].value * self.weights.shares
+        return self.pseudo_outcome(key, False)
+
     def _on_rows(self, key: tuple[int, bool]) -> dict[int, Array]:
         means = self.recursion(key[0]).run(self.solver.fit, corrects=key[1])
+        if population := self.weights.population:
+            return {k: value * population.shares + correction * population.tilt for k, (value, correction) in means}
         return {horizon: value + correction for horizon, (value, correction) in means}
 
     @cached_method(lambda on_rows: on_rows.size, lambda self: 8 * self._budget)
@@ -132,9 +140,12 @@ class MeansAhead(ConditionalMeans):
 
     def _through_rows(self, regime: int, instrument: Instrument, is_corrected: bool, into: Influence) -> None:
         recursion, sampling = self._with_corrections(regime, is_corrected), self.weights.entry_sampling
+        population = self.weights.population
 
         def at_entry(horizon: int, loading: Array) -> Slopes:
             slopes = np.dot(loading, instrument(regime, horizon).x * sampling)
+            if population:
+                return Slopes(slopes * population.shares, slopes * population.tilt if is_corrected else None)
             return Slopes(slopes, slopes if is_corrected else None)
 
         loadings = {horizon: instrument(regime, horizon).loading for horizon in self._horizons[regime]}
@@ -143,6 +154,10 @@ class MeansAhead(ConditionalMeans):
             slopes = {horizon: partial(at_entry, horizon, loading) for horizon, loading in batch.items()}
             Backpropagation(recursion, self.solver, few).run(slopes, {})
             into.add(back, few)
+        if population and is_corrected:  # a correction is its own slope in the log tilt
+            for key in ((regime, horizon) for horizon in loadings):
+                (loading, x), correction = instrument(*key), self.pseudo_outcome(key, True) - self.before_weights(key)
+                population.differentiate(Factored(loading, x * (sampling * correction)), into)
 
     def _with_corrections(self, regime: int, is_corrected: bool) -> Recursion:
         recursion = self.recursion(regime)
