@@ -77,8 +77,9 @@ class SensitiveResults(Results):
         values : float or list of float
             The strengths of the unmeasured confounding, where 0 means none. For a mean outcome, value times `shape` is
             how much the counterfactual mean of those who take a treatment exceeds that of those who do not, given their
-            history. For blip() with a log link, value times `shape` is the log ratio of those counterfactual means. For
-            aft(), the value is the log odds of treatment for each unit of the G-test's function of the untreated time.
+            history. For risk() and hazard(), that mean is the risk by `time`. For blip() with a log link, value times
+            `shape` is the log ratio of those counterfactual means. For aft(), the value is the log odds of treatment
+            for each unit of the G-test's function of the untreated time.
         shape : str, default "2*A - 1"
             An expression in `A`, the current treatment's 0/1 code, and in the history. With the default, a positive
             value means that the treated would have had greater outcomes in any case.

@@ -89,6 +89,8 @@ def test_the_value_is_the_coefficient_of_the_untreated_time_at_the_estimate():
         (f"B ~ regime | {MODELS}", {"regimes": ARMS, "method": "sdr", "truncate": 4}),
         (f"Y ~ cum(A) | {MODELS} by steps ahead", {"method": "gcomp"}),
         (f"Y ~ regime | {MODELS} by steps ahead", {"regimes": ARMS, "method": "tmle"}),
+        (f"Y ~ regime + V | {MODELS}", {"regimes": ARMS, "method": "sdr", "estimand": "ATO"}),
+        (f"Y ~ regime | {MODELS}", {"regimes": ARMS, "method": "gcomp", "estimand": "ATO"}),
         (BLIP, {"method": "qlearning"}),
         (BLIP.replace(" by time", ""), {"method": "imor"}),
         ("Surv(time, died) ~ aft(A) | treat: A ~ L | censor: C ~ L + A", {"bounds": (-2, 0)}),

@@ -260,6 +260,15 @@ FOUND_LATER = (
              "no followers of its own, and no naive estimate.", "Use another method."),
     clash(["incremental()", "simulation", "weights"], NOT_BUILT, _ONE_BY_ONE, _BY_GCOMP),
     clash(["several treatments", "simulation", "weights"], NOT_BUILT, _ONE_BY_ONE, _BY_GCOMP),
+    clash(["sensitivity()", "simulation"], NOT_BUILT,
+          "A sensitivity analysis refits by weighting or by iterated regression, and not by simulation.",
+          "Fit with no covariate: clause and without reduce=."),
+    clash(["sensitivity()", "Cox"], NOT_BUILT,
+          "A Cox model has no sensitivity analysis.", "Use e_value(), or put aft() around its terms."),
+    *(clash(["sensitivity()", "hazard()", feature], NOT_BUILT,
+            "A sensitivity analysis takes hazard() only over regimes, and with late entry only in a sequence of "
+            "trials.", "Fit such a model, or use e_value() for the hazard ratio.")
+      for feature in ("histories", "late entry")),
     clash(["cross_validate()", "Cox"], NO_MEANING,
           "cross_validate() compares fitted means, and a Cox model has none.", "Use hazard()."),
     clash(["cross_validate()", "outcome learner"], NOT_BUILT,

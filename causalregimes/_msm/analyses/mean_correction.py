@@ -25,7 +25,6 @@ from causalregimes._msm.estimators.equations import Contribution, Solution, cell
 from causalregimes._msm.estimators.ipw import InverseProbabilityWeighting
 from causalregimes._msm.estimators.product_limit import ProductLimit
 from causalregimes._msm.fit import MSMFit
-from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._msm.weights.fitted import FittedWeights, with_weights
 from causalregimes._regimes.rules.assignment import Assignment
 from causalregimes._regimes.weights.followers import Followers
@@ -166,11 +165,6 @@ def weights_for_risks(weights: FittedWeights) -> FittedWeights:
     """The weights of `ipw` for the means that a fit's contrasts compare. Those of a hazard model are risks."""
     model = weights.model
     is_hazard, is_weighted = model.follow_up.kind == "hazard", model.request.method == "ipw"
-    if is_hazard and not (isinstance(model.structure, RegimeStructure) and model.entries.shares_times):
-        raise OptionError(
-            "A sensitivity analysis of hazard() is built only for a model over regimes, of subjects who start at one "
-            "time or of a sequence of trials. Fit one, or use e_value() for the hazard ratio."
-        )
     if not all(clause.has_model for clause in model.request.formula.labelled("censor")):
         raise OptionError(
             "This sensitivity analysis estimates its correction by weighting, whatever the method. Fit again with "

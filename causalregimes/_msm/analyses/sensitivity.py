@@ -14,6 +14,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
+from causalregimes._fitting.capabilities.refusals import check_late_features
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from
@@ -36,15 +37,22 @@ from causalregimes._results.sensitivity_path import R, SensitivityAnalysis, main
 def corrects_contrasts(fit: MSMFit) -> bool:
     """Whether no one corrected outcome serves all the times and regimes. It refuses a fit that has no correction."""
     model, request = fit.model, fit.model.request
-    if not request.capabilities.adjusts or request.simulates:
+    if not request.capabilities.adjusts:
         raise OptionError(
-            "A sensitivity analysis refits by weighting or by iterated regression. Fit with method='ipw', or with "
-            "'gcomp', 'dr', 'tmle' or 'sdr' and no covariate: clause."
+            "A sensitivity analysis refits by weighting or by iterated regression, and a naive fit adjusts for no "
+            "confounder. Fit with another method."
         )
+    features = {
+        "sensitivity()": True,
+        "simulation": request.simulates,
+        "Cox": model.is_cox,
+        "hazard()": model.follow_up.kind == "hazard",
+        "histories": not isinstance(model.structure, RegimeStructure),
+        "late entry": not model.entries.shares_times,
+    }
+    check_late_features("msm", request.capabilities, features)
     if request.formula.models_adherence:
         raise OptionError(f"A sensitivity analysis needs the probability of every level. {MODEL_LEVELS}")
-    if model.is_cox:
-        raise OptionError("A Cox model has no sensitivity analysis. Use e_value(), or put aft() around its terms.")
     if model.follow_up.kind != "end" or (request.estimand and request.estimand.is_of_one_group):
         return True
     has_one_choice = not model.panel.joint_treatments and all(t.coding for t in model.panel.treatments.values())

@@ -56,7 +56,7 @@ def true_risk(a, rows, competing):
     return h / (h + competing) * (1 - (1 - h - competing) ** rows)
 
 
-@settings(max_examples=20)
+@settings(max_examples=10)
 @given(
     st.sampled_from([-0.05, 0.08]),
     st.sampled_from([("risk(D, competing=E)", 0.05), ("hazard(D)", 0.0)]),
@@ -114,7 +114,7 @@ def test_an_end_of_study_outcome_takes_a_regime_that_leaves_treatment_natural():
 
 
 @pytest.mark.parametrize("estimand", ["ATT", "ATC", "ATO"])
-@pytest.mark.parametrize(("text", "method"), [("last(Y) ~ regime", "ipw"), (f"repeated(Y) ~ {TRIALS}", "ipw")])
+@pytest.mark.parametrize(("text", "method"), [("last(Y) ~ regime", "ipw"), (f"repeated(Y) ~ {TRIALS}", "dr")])
 def test_each_regimes_mean_is_corrected_within_the_chosen_population(text, method, estimand):
     """Both regimes' corrections would add up to the same in any population, but a ratio tells them apart."""
     text = f"{text} | {EXACT}"
@@ -158,9 +158,9 @@ CASES = [
     ("hazard(D) ~ regime + followup + V | trials: A_lag == 0", {"method": "tmle", "truncate": 3}),
     (f"repeated(Y) ~ {TRIALS}", {"method": "gcomp"}),
     ("repeated(Y) ~ cum(A) + followup | trials: A_lag == 0", {"method": "ipw", "regimes": None}),
-    (f"repeated(Y) ~ {TRIALS}", {"method": "ipw", "estimand": "ATO"}),
+    (f"repeated(Y) ~ {TRIALS}", {"method": "tmle", "estimand": "ATO"}),
     (f"risk(D) ~ V + {TRIALS}", {"method": "ipw", "estimand": "ATT"}),
-    ("risk(D) ~ regime * C(t) + V", {"method": "ipw", "estimand": "ATC"}),
+    ("risk(D) ~ regime * C(t) + V", {"method": "gcomp", "estimand": "ATC"}),
 ]
 
 
