@@ -263,7 +263,7 @@ class PooledResults(Coefficients, Portable):
         ----------
         newdata : DataFrame or dict, optional
             Values of the structural model's covariates. There is then a result for each of its rows, in place of the
-            average over all subjects.
+            average over the fit's population.
         time : optional
             One of the model's times, for an outcome over time. By default it is the last.
         alpha : float, default 0.05
@@ -291,7 +291,7 @@ class PooledResults(Coefficients, Portable):
             How the two are compared. "rmst" is the difference of their restricted mean survival times.
         newdata : DataFrame or dict, optional
             Values of the structural model's covariates. There is then a result for each of its rows, in place of the
-            average over all subjects.
+            average over the fit's population.
         time : optional
             One of the model's times, or a list of them, for an outcome over time. By default it is the last.
         alpha : float, default 0.05
@@ -346,7 +346,7 @@ class PooledResults(Coefficients, Portable):
             level of the treatment taken throughout.
         newdata : DataFrame or dict, optional
             The covariates of a population to standardise to, which the standard errors hold fixed. By default the
-            results are standardised to all subjects, or to all person-trials.
+            results are standardised to the subjects, or person-trials, of the fit's population.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
 
@@ -368,7 +368,7 @@ class PooledResults(Coefficients, Portable):
             level of the treatment taken throughout.
         newdata : DataFrame or dict, optional
             The covariates of a population to standardise to, which the standard errors hold fixed. By default the
-            results are standardised to all subjects, or to all person-trials.
+            results are standardised to the subjects, or person-trials, of the fit's population.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
 

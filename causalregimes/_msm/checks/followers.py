@@ -37,6 +37,8 @@ def _follower_sums(weights: FittedWeights) -> Iterator[tuple[int, Array, Array, 
     for regime, (_, (subjects, final)) in enumerate(weights.reported.final()):
         sampling, counts = weights.entry_sampling[subjects], np.array(weights.reported.at_risk(regime))
         whole = np.minimum(final, weights.cap.value) * sampling
+        if weights.population:  # a narrow population is a choice, and no fault of the weights
+            sampling = sampling * weights.population.tilt[subjects]
         yield weights.model.entries.is_own[subjects].sum(), moments(sampling), moments(whole), counts
 
 

@@ -133,13 +133,14 @@ class MSMMeans(MSMChecks):
     def regime_means(self, newdata: Any = None, *, time: Any = None, alpha: float = 0.05) -> pd.DataFrame:
         """Gives the mean outcome or the risk under each regime, or under each observed treatment history.
 
-        The structural model's covariates are averaged over all subjects, and the standard error counts that average.
+        The structural model's covariates are averaged over all subjects, or over the population that `estimand=` and
+        `trim=` chose, and the standard error counts that average.
 
         Parameters
         ----------
         newdata : DataFrame or dict, optional
             Values of the structural model's covariates. There is then a result for each of its rows, in place of the
-            average over all subjects.
+            average over the fit's population.
         time : optional
             One of the model's times, for an outcome over time. By default it is the last.
         alpha : float, default 0.05
@@ -198,7 +199,7 @@ class MSMMeans(MSMChecks):
             How the two are compared. "rmst" is the difference of their restricted mean survival times.
         newdata : DataFrame or dict, optional
             Values of the structural model's covariates. There is then a result for each of its rows, in place of the
-            average over all subjects.
+            average over the fit's population.
         time : optional
             One of the model's times, or a list of them, for an outcome over time. By default it is the last.
         alpha : float, default 0.05
@@ -253,7 +254,7 @@ class MSMMeans(MSMChecks):
             level of the treatment taken throughout.
         newdata : DataFrame or dict, optional
             The covariates of a population to standardise to, which the standard errors hold fixed. By default the
-            results are standardised to all subjects, or to all person-trials.
+            results are standardised to the subjects, or person-trials, of the fit's population.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
 
@@ -287,7 +288,7 @@ class MSMMeans(MSMChecks):
             level of the treatment taken throughout.
         newdata : DataFrame or dict, optional
             The covariates of a population to standardise to, which the standard errors hold fixed. By default the
-            results are standardised to all subjects, or to all person-trials.
+            results are standardised to the subjects, or person-trials, of the fit's population.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
 
@@ -387,7 +388,7 @@ class MSMMeans(MSMChecks):
             level of the treatment taken throughout.
         newdata : DataFrame or dict, optional
             The covariates of a population to standardise to, which the standard errors hold fixed. By default the
-            results are standardised to all subjects, or to all person-trials.
+            results are standardised to the subjects, or person-trials, of the fit's population.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
         monotone : bool, default False

@@ -246,6 +246,14 @@ def test_positivity_matters_only_within_the_population(terms, regimes):
         cr.fit(formula, data, regimes=regimes, estimand="ATC")
 
 
+def test_many_controls_who_are_unlike_the_treated_are_no_tiny_sample():
+    random = np.random.default_rng(0)
+    data = pd.DataFrame({"X": random.normal(size=40_000), "Y": random.normal(size=40_000)})
+    data["A"] = random.binomial(1, 1 / (1 + np.exp(8 - 2.5 * data.X)))
+    table = cr.fit("Y ~ regime | treat: A ~ X", data, regimes=ARMS, estimand="ATO").positivity()
+    assert 500 < table["effective_size"].iloc[0] < 0.05 * table["followers"].iloc[0]
+
+
 def test_the_alphabet_does_not_silently_choose_the_treated():
     data = point(300, 0).assign(A=lambda d: np.where(d.A, "drug", "placebo"))
     options = {"regimes": {"no": "placebo", "yes": "drug"}, "estimand": "ATT"}
