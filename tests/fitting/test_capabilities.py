@@ -44,7 +44,7 @@ def test_the_signatures_and_the_table_have_the_same_options_and_methods():
 @pytest.mark.parametrize(
     ("formula", "options", "words"),
     [
-        (TRIALS, {**ARMS, "method": "dr_yu"}, "trials. This combination is not built. Use method='ipw', or remove"),
+        (TRIALS, {**ARMS, "method": "dr_yu"}, "trials. This combination is not built. Use method='ipw', 'gcomp', "),
         (TRIALS, {**ARMS, "method": "naive", "stabilize": True}, "this has no meaning. Use method='ipw', or remove"),
         ("Y ~ blip(A) | treat: A ~ L", {"truncate": 10}, "blip() model. This combination is not built. Remove it."),
         ("Y ~ blip(A) | treat: A ~ L", {"times": 1}, "blip() model. As written, this has no meaning. Remove it."),

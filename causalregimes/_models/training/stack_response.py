@@ -47,7 +47,7 @@ class Response:
             estimator.fit(columns[cells], totals[cells, 0] / weights[cells], sample_weight=weights[cells])
             return lambda new: estimator.predict(new)[:, None]
         if len(columns) <= _FEW_CELLS:
-            totals += totals.any(axis=1, keepdims=True) * min(1, _PRIOR_ROWS / len(columns)) * mean
+            totals = totals + totals.any(axis=1, keepdims=True) * min(1, _PRIOR_ROWS / len(columns)) * mean
         cells, classes = np.nonzero(totals)
         if np.ptp(classes) == 0:
             return lambda new: np.tile(mean, (len(new), 1))

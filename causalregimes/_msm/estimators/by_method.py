@@ -5,6 +5,8 @@ The code of an outcome model is loaded only for a fit that has one.
 
 from collections.abc import Callable
 
+import numpy as np
+
 from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.progress import Progress
 from causalregimes._msm.estimators.equations import Estimator
@@ -24,10 +26,6 @@ def _gcomp(weights: FittedWeights, progress: Progress, findings: Findings) -> St
 
 def _dr(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
     return Standardisation(_conditional_means(weights, progress, findings), is_corrected=True)
-
-
-def _sdr(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
-    return Standardisation(_means_ahead(weights, is_sequential=True), is_corrected=True)
 
 
 def _tmle(weights: FittedWeights, progress: Progress, findings: Findings) -> Estimator:
@@ -50,10 +48,14 @@ def _dr_yu(weights: FittedWeights, progress: Progress, findings: Findings) -> Es
     return CorrectedAtMLE(gcomp.source, True, gcomp, StructuralEquations(gcomp, weights, progress).solve()[0])
 
 
-def _means_ahead(weights: FittedWeights, is_sequential: bool = False, is_targeted: bool = False) -> ConditionalMeans:
+def _means_ahead(weights: FittedWeights, is_targeted: bool = False) -> ConditionalMeans:
+    if is_targeted or np.isfinite(weights.cap.value):
+        from causalregimes._msm.estimators.ahead.followed import FollowedMeans
+
+        return FollowedMeans(weights, is_targeted)
     from causalregimes._msm.estimators.ahead.means import MeansAhead
 
-    return MeansAhead(weights, is_sequential, is_targeted)
+    return MeansAhead(weights)
 
 
 def _conditional_means(weights: FittedWeights, progress: Progress, findings: Findings) -> ConditionalMeans:
@@ -73,7 +75,7 @@ ESTIMATORS: dict[str, Callable[[FittedWeights, Progress, Findings], Estimator]] 
     "naive": _ipw,  # with no model in its weights
     "gcomp": _gcomp,
     "dr": _dr,
-    "sdr": _sdr,
+    "sdr": _dr,  # whose regressions take other responses
     "tmle": _tmle,
     "dr_yu": _dr_yu,
 }

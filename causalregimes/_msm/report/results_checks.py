@@ -116,7 +116,9 @@ class MSMChecks(SensitiveResults):
         """
         model, inference, tables = self._fit.model, self._inference, {}
         if not model.request.uses_weights:
-            raise OptionError(f"method='{self.method}' has no weights to truncate. Fit with 'ipw', 'dr' or 'tmle'.")
+            raise OptionError(
+                f"method='{self.method}' has no weights to truncate. Fit with 'ipw', 'dr', 'sdr' or 'tmle'."
+            )
         if levels is not None and (
             isinstance(levels, str) or not np.size(levels := list(np.ravel(np.array(levels, object))))
         ):

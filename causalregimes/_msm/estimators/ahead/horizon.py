@@ -4,6 +4,7 @@ Each Q^m has been fitted once, untargeted. Going back from the horizon, it is fl
 value, on the followers at the one follow-up that lies m rows before the horizon, with the weights h W.
 """
 
+import sys
 from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import groupby
@@ -15,8 +16,7 @@ from causalregimes._core.arrays import ALL, Array, rows_where
 from causalregimes._core.caching import cached_property
 from causalregimes._inference.blocks import Block, Factored
 from causalregimes._inference.regression import expit
-from causalregimes._msm.estimators.ahead.followers import OnRows, Stop
-from causalregimes._msm.estimators.ahead.recursion import AtEntry
+from causalregimes._msm.estimators.ahead.followers import OnRows, Shares, Stop
 from causalregimes._msm.estimators.fluctuation import Coding, Fluctuation, fluctuate
 from causalregimes._panel.nodes import Setting
 
@@ -31,6 +31,14 @@ class Fitted(NamedTuple):
     slope: Array
 
 
+class Sums(NamedTuple):
+    """For each entry: its value, its doubly robust correction, and the further terms of a policy."""
+
+    value: Array
+    correction: Array
+    further: Array
+
+
 class Visit:
     """Those of a stop who reach the horizon. It lasts only while its run is worked on."""
 
@@ -43,17 +51,12 @@ class Visit:
         self.mean = self.plan.mean_of[stop.state, horizon - stop.followup, stop.place]
         self.ahead, self._fitted = self.plan.regressions[self.mean.number], dict[Setting, Fitted]()
 
-    def _capped(self, weights: Array, stop: tuple[int, int]) -> tuple[Array, Array | None]:
-        """Only a cohort's cap depends on the node, and there a follow-up is a step."""
-        cap = self.plan.weights.cap
-        node = self.plan.by_step[stop[0]][stop[1]].run[-1] if cap.scale else None
-        return cap(node, self.entries, weights)
-
     @cached_property
     def weights(self) -> tuple[Array, Array | None]:
-        """W_t, and where it is at the cap."""
-        ratio = self.on_rows.ratio(self.mean.choices, self.stop.place).take(self.rows)
-        return self._capped(self._before * ratio, self.stop[:2])
+        """W_t, and where it is at the cap. Only a cohort's cap depends on the node, and there a follow-up is a step."""
+        cap, (followup, place, *_) = self.plan.weights.cap, self.stop
+        weights = self._before * self.on_rows.ratio(self.mean.choices, place).take(self.rows)
+        return cap(self.plan.by_step[followup][place].run[-1] if cap.scale else None, self.entries, weights)
 
     @cached_property
     def weights_before(self) -> tuple[Array, Array | None]:
@@ -104,10 +107,9 @@ class Visit:
         return self._fitted[setting]
 
     @cached_property
-    def shares(self) -> tuple[dict[Setting, Array], dict[Setting, Array]]:
-        """Those of the settings in the regime's mean, and in any further term."""
-        regime, further = self.on_rows.shares(self.mean.choices, self.stop.place)
-        return tuple({s: share.take(self.rows) for s, share in part.items()} for part in (regime, further))  # type: ignore[return-value]
+    def shares(self) -> Shares:
+        shares = self.on_rows.shares(self.mean.choices, self.stop.place)
+        return Shares(*({setting: share.take(self.rows) for setting, share in part.items()} for part in shares))
 
     def mean_under(self, shares: Mapping[Setting, Array]) -> Array:
         return np.asarray(sum(share * self.fitted(setting).mean for setting, share in shares.items()))
@@ -121,7 +123,7 @@ class Horizon:
         horizon: int,
         regimes: Mapping[int, OnRows],
         reaching: Array | None,
-        codings: list[Coding] | None,
+        codings: list[Coding],
         fluctuations: dict[Moment, Fluctuation | None],
     ) -> None:
         self.horizon, self.regimes, self._reaching, self._codings = horizon, regimes, reaching, codings
@@ -149,30 +151,30 @@ class Horizon:
         visits = (Visit(on_rows, stop, self.horizon, self._reaching) for on_rows, stop in stops)
         return [visit for visit in visits if len(visit.rows)]
 
-    def run(self, keeps_responses: bool = False) -> dict[int, tuple[AtEntry, Array]]:
-        """For each regime: the entries' values and corrections, and the sum of their further terms."""
-        count = len(self.weights.model.entries.rows)
-        sums = {regime: (AtEntry(np.zeros(count), np.zeros(count)), np.zeros(count)) for regime in self.regimes}
+    def run(self, keeps_responses: bool = False) -> dict[int, Sums]:
+        """Those of each regime. Going back from the horizon, an entry's value is that of the run last taken."""
+        sums = {regime: Sums(*np.zeros((3, len(self.sampling)))) for regime in self.regimes}
         for moment, stops in reversed(self.moments):
             visits = self.visits(stops)
-            responses = [visit.response(sums[visit.plan.number][0].value) for visit in visits]
+            responses = [visit.response(sums[visit.plan.number].value) for visit in visits]
             if self._codings and visits and moment not in self.fluctuations:
-                regression, budget = visits[0].plan.by_step[0][visits[0].stop.place], 10**12
-                is_logistic = visits[0].plan.is_binary
-                followers = partial(self._followers, visits, responses)
-                self.fluctuations[moment] = fluctuate(
-                    followers, self._codings, is_logistic, budget, regression.stage.purpose
-                )
+                self.fluctuations[moment] = self._fluctuation(visits, responses)
             for visit, response in zip(visits, responses, strict=True):
-                (value, correction), further = sums[visit.plan.number]
+                value, correction, further = sums[visit.plan.number]
                 visit.fluctuation, (under_regime, under_further) = self.fluctuations.get(moment), visit.shares
                 value[visit.entries] = visit.mean_under(under_regime)
-                correction[visit.entries] += visit.weights[0] * (response - visit.fitted().mean)  # type: ignore[index]
+                correction[visit.entries] += visit.weights[0] * (response - visit.fitted().mean)
                 if under_further:
                     further[visit.entries] += visit.weights_before[0] * visit.mean_under(under_further)
                 if keeps_responses:
                     self.responses[id(visit.stop)] = response
         return sums
+
+    def _fluctuation(self, visits: list[Visit], responses: list[Array]) -> Fluctuation | None:
+        """The visits are in memory already, so their blocks need no budget."""
+        plan, followers = visits[0].plan, partial(self._followers, visits, responses)
+        purpose = plan.by_step[0][visits[0].stop.place].stage.purpose
+        return fluctuate(followers, self._codings, plan.is_binary, sys.maxsize, purpose)
 
     def _followers(self, visits: list[Visit], responses: list[Array], loadings: Coding) -> Iterator[Block]:
         for visit, response in zip(visits, responses, strict=True):

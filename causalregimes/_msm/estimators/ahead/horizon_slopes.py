@@ -4,6 +4,7 @@ It gives the influence through the fluctuations and the weights, and the slopes 
 """
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial, reduce
 from itertools import groupby
 
 import numpy as np
@@ -11,13 +12,14 @@ import numpy as np
 from causalregimes._core.arrays import Array, crossed
 from causalregimes._inference.blocks import Factored
 from causalregimes._inference.regression import bounded_inverse
+from causalregimes._inference.staggered import widened
 from causalregimes._models.influence import Influence
 from causalregimes._models.outcome.fitted import Predicted
 from causalregimes._msm.estimators.ahead.horizon import Horizon, Visit
 from causalregimes._msm.estimators.ahead.slopes import OnRoots
-from causalregimes._panel.nodes import Setting
+from causalregimes._msm.estimators.fluctuation import Fluctuation
+from causalregimes._panel.nodes import Node, Setting
 from causalregimes._regimes.interventions import DensityRatio
-from causalregimes._regimes.regime import Regime
 
 OnLinks = dict[Setting, Array]
 """The equations' slopes in a visit's linear predictor under each setting."""
@@ -70,13 +72,8 @@ class HorizonSlopes:
             visits, fluctuation = horizon.visits(stops), horizon.fluctuations.get(moment)
             for visit in visits:
                 visit.fluctuation = fluctuation
-            on_links, multiplier = list(map(self._through_means, visits)), None
-            if fluctuation:
-                slopes = (
-                    crossed(sum(links.values()), visit.covariates[0].x) @ fluctuation.loadings[visit.plan.number].T  # type: ignore[arg-type]
-                    for visit, links in zip(visits, on_links, strict=True)
-                )
-                multiplier = sum(slopes) @ self._inverse(visits)
+            on_links = list(map(self._through_means, visits))
+            multiplier = self._multiplier(fluctuation, visits, on_links) if fluctuation else None
             for visit, links in zip(visits, on_links, strict=True):
                 self._through_residual(visit, links, multiplier)
                 self._to_coefficients(visit, links)
@@ -88,16 +85,17 @@ class HorizonSlopes:
         for regime, visit in latest.items():
             self._finish(regime, visit)
 
-    def _inverse(self, visits: list[Visit]) -> Array:
-        root, loadings = visits[0].fluctuation  # type: ignore[misc]
-        if not root.likely_separated:
-            return root.inverse
-        information = np.zeros(root.inverse.shape)
-        for visit in visits:
-            (_, x), h = visit.covariates
-            weights = visit.weights[0] * h * visit.fitted().slope * self._horizon.sampling.take(visit.entries)
-            information += loadings[visit.plan.number] @ crossed(x * weights, x) @ loadings[visit.plan.number].T
-        return bounded_inverse(information)
+    def _multiplier(self, fluctuation: Fluctuation, visits: list[Visit], on_links: list[OnLinks]) -> Array:
+        """The equations' slopes in the fluctuation's coefficients, times its inverse information."""
+        root, loadings = fluctuation
+        slopes, information = np.zeros((len(self._into.terms), len(root.params))), np.zeros(root.inverse.shape)
+        for visit, links in zip(visits, on_links, strict=True):
+            ((_, x), h), loading = visit.covariates, loadings[visit.plan.number]
+            slopes += crossed(reduce(np.add, links.values()), x) @ loading.T
+            if root.likely_separated:
+                weights = visit.weights[0] * h * visit.fitted().slope * self._horizon.sampling.take(visit.entries)
+                information += loading @ crossed(x * weights, x) @ loading.T
+        return slopes @ (bounded_inverse(information) if root.likely_separated else root.inverse)
 
     def _through_means(self, visit: Visit) -> OnLinks:
         """The slopes in the links, through the value, the further term and the correction."""
@@ -124,16 +122,10 @@ class HorizonSlopes:
         """For a regime that consults a fitted model."""
         for step, at in _by_step(visit):
             node, run = visit.ahead.steps[step].node, visit.ahead.steps[step].run
-            at_run, subjects = visit.plan.at_run(visit.mean.choices, run), visit.rows[at] - node.rows.start
-
-            def spread(values: Array, subjects: Array = subjects, size: int = node.size) -> Array:
-                on_node = np.zeros((*values.shape[:-1], size))
-                on_node[..., subjects] = values
-                return on_node
-
-            regime: Regime | None = at_run.augmentation if is_further else at_run.regime
-            if regime and (scores := regime.expect_scores(run, lambda s, at=at: spread(visit.fitted(s).mean[at]))):  # type: ignore[misc]
-                self._into.add_slopes(spread(slopes[:, at]), scores)
+            at_run, spread = visit.plan.at_run(visit.mean.choices, run), partial(_on_node, visit, node, at)
+            regime = at_run.augmentation if is_further else at_run.regime
+            if regime and (scores := regime.expect_scores(run, partial(_mean_on_node, visit, node, at))):
+                self._into.add_slopes(spread(slopes), scores)
 
     def _through_residual(self, visit: Visit, on_links: OnLinks, multiplier: Array | None) -> None:
         """The residual stands in the correction and in the fluctuation's equations, in both with the weight W."""
@@ -194,6 +186,15 @@ class HorizonSlopes:
         self._into.add_terms(identity, *self._weights.model.entries.by_subject(terms, slice(None)))
         slopes = Factored(identity, terms * self._horizon.sampling)
         self._weights.working.differentiate_h(regime, self._horizon.horizon, slice(None), slopes, self._into)
+
+
+def _on_node(visit: Visit, node: Node, at: slice, values: Array) -> Array:
+    """The values of those of a visit who are `at` one node, among all its subjects."""
+    return widened(np.atleast_2d(values)[:, at], visit.rows[at] - node.rows.start, node.size)
+
+
+def _mean_on_node(visit: Visit, node: Node, at: slice, setting: Setting) -> Array:
+    return _on_node(visit, node, at, visit.fitted(setting).mean)[0]
 
 
 def _by_step(visit: Visit) -> Iterator[tuple[int, slice]]:

@@ -9,6 +9,7 @@ from typing import cast
 import numpy as np
 
 from causalregimes._core.arrays import Array, Rows
+from causalregimes._inference.newton import Root
 from causalregimes._models.learning import CrossFitting
 from causalregimes._models.outcome.fitted import Predicted
 from causalregimes._models.outcome.learners import HeldOut, Predictions, joined
@@ -29,16 +30,16 @@ class _AtStep(dict[Setting, Array]):
 
 
 def learnt_roots(
-    plan_of: Callable[[int], Plan], n_regimes: int, cross: CrossFitting, is_risk: bool, is_sequential: bool
+    plan_of: Callable[[int], Plan], n_regimes: int, cross: CrossFitting, is_risk: bool
 ) -> list[dict[int, Roots]]:
     """For each regime, the predictions of each of its regressions."""
 
     def job(regime: int, fold: int) -> dict[tuple[int, int], HeldOut]:
-        return _held_out(plan_of(regime), cross, fold, is_risk, is_sequential)
+        return _held_out(plan_of(regime), cross, fold, is_risk)
 
     roots = []
     for by_fold in cross.run(job, n_regimes, "outcomes"):
-        of_regime: dict[int, dict] = {}
+        of_regime: dict[int, dict[int, Root]] = {}
         for number, step in list(by_fold[0]):  # the folds' predictions are let go as they are joined
             parts = [held_out.pop((number, step)) for held_out in by_fold]
             of_regime.setdefault(number, {})[step] = joined(parts, cross, is_risk)
@@ -46,11 +47,9 @@ def learnt_roots(
     return roots
 
 
-def _held_out(
-    plan: Plan, cross: CrossFitting, fold: int, is_risk: bool, is_sequential: bool
-) -> dict[tuple[int, int], HeldOut]:
+def _held_out(plan: Plan, cross: CrossFitting, fold: int, is_risk: bool) -> dict[tuple[int, int], HeldOut]:
     def regress(plan: Plan, ahead: Ahead, responses: Mapping[int, Array]) -> Roots:
-        roots = {}
+        roots: dict[int, Root] = {}
         for stage, steps in stages_of(ahead).items():
             rows = {step: stage.span.local(ahead.steps[step].node.rows) for step in steps}
             y, is_used = np.zeros(stage.span.size), np.zeros(stage.span.size, bool)
@@ -60,7 +59,7 @@ def _held_out(
             roots |= {step: Predicted.of(_AtStep(predictions, at)) for step, at in rows.items()}
         return roots
 
-    recursion, held_out = Recursion(plan, {}, is_sequential), {}
+    recursion, held_out = Recursion(plan, {}), dict[tuple[int, int], HeldOut]()
     for distance, _ in recursion.run(regress, corrects=False):
         for number in [n for n in recursion.roots if plan.regressions[n].distance < distance]:
             held_out |= _of_fold(plan, number, recursion.roots.pop(number), cross.fold == fold)

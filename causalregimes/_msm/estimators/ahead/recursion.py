@@ -39,12 +39,17 @@ class Recursion:
     It holds the predictions that it has made, until it is told to `keep` only those of some distances.
     """
 
-    def __init__(self, plan: Plan, roots: dict[int, Roots], is_sequential: bool) -> None:
-        self.plan, self.roots, self.is_sequential = plan, roots, is_sequential
+    def __init__(self, plan: Plan, roots: dict[int, Roots]) -> None:
+        self.plan, self.roots = plan, roots
+        self.is_sequential = plan.weights.model.request.capabilities.is_sequential
         self._q: dict[int, dict[int, Q]] = {}
         self._under_regime: dict[int, dict[tuple[Mean, int], Prediction]] = {}
         self.corrections: dict[int, dict[tuple[Mean, int], Array]] = {}
         """By the regression's number, then by mean and step."""
+
+    @property
+    def is_fitted(self) -> bool:
+        return len(self.roots) == len(self.plan.regressions)
 
     def keep(self, *distances: int) -> None:
         for held in (self._q, self._under_regime):
@@ -99,8 +104,8 @@ class Recursion:
     def response(self, ahead: Ahead, step: int) -> Array:
         return self._later(ahead, step, self._corrected_value if self.is_sequential else self._value)
 
-    def run(self, regress: Regress, corrects: bool, keeps_corrections: bool = False) -> Iterator[tuple[int, AtEntry]]:
-        """Yields each horizon as soon as its regressions are fitted."""
+    def run(self, regress: Regress, corrects: bool, keeps: bool = False) -> Iterator[tuple[int, AtEntry]]:
+        """Yields each horizon as soon as its regressions are fitted. The sandwich `keeps` all the corrections."""
         plan, numbers = self.plan, dict[int, list[int]]()
         for number, ahead in plan.regressions.items():
             numbers.setdefault(ahead.distance, []).append(number)
@@ -117,7 +122,7 @@ class Recursion:
                 correction = self._at_entry(distance, self._correction) if corrects else 0.0
                 yield distance, AtEntry(self._at_entry(distance, self._value), correction)
             self.keep(distance)
-            for number in () if keeps_corrections else numbers.get(distance - 1, ()):
+            for number in () if keeps else numbers.get(distance - 1, ()):
                 self.corrections.pop(number, None)
         self.keep()
 

@@ -20,6 +20,7 @@ from causalregimes._msm.estimators.ahead.recursion import Recursion
 from causalregimes._msm.estimators.ahead.slopes import OnRoots
 from causalregimes._msm.estimators.ahead.solver import LeastSquares, stages_of
 from causalregimes._panel.coverage import tagged
+from causalregimes._panel.nodes import Setting
 from causalregimes._results.fit import Reports
 
 Through = Callable[[int, OnRoots, Influence], None]
@@ -29,13 +30,13 @@ _NOTHING = 1e-11
 
 def _unseen(plan: Plan, ahead: Ahead, steps: list[int], grams: dict[Regression, Array]) -> Array:
     """The combinations of the terms that are 0 on all the rows of this distance, though not on all rows."""
-    gram = 0
+    gram = np.zeros((len(ahead.steps[steps[0]].loading),) * 2)
     for step in steps:
         regression, is_whole = ahead.steps[step], plan.reach.subjects(ahead.distance, step) is None
         if not is_whole or regression not in grams:
             loading, x = regression.loading, regression.x()
             grams[regression] = loading @ ((x * plan.counts(ahead, step)) @ x.T) @ loading.T
-        gram = gram + grams[regression]
+        gram += grams[regression]
     values, vectors = np.linalg.eigh(gram)
     return vectors[:, values <= _NOTHING * values[-1]].T
 
@@ -79,7 +80,7 @@ def _undetermined(recursion: Recursion, grams: dict[Regression, Array]) -> Itera
                     yield regression, mixture.mean(beyond) * plan.counts(ahead, step)
 
 
-def _is_beyond(relations: Array, regression: Regression, setting: tuple) -> Array:
+def _is_beyond(relations: Array, regression: Regression, setting: Setting) -> Array:
     return np.asarray((np.abs(relations @ regression.x(setting)) > 1e-3).any(axis=0))
 
 

@@ -5,6 +5,7 @@ all its rows, and its inverse information turns that into each subject's influen
 """
 
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,7 @@ OnRoots = dict[tuple[int, Root], Array]
 
 
 class Slopes(NamedTuple):
-    """Equations by subjects or by entries, with the sampling weights: the slopes in v, and those in c if any."""
+    """Equations by the subjects of a step, with the sampling weights: the slopes in v, and those in c if any."""
 
     value: Array
     correction: Array | None
@@ -35,7 +36,15 @@ class Slopes(NamedTuple):
 
     def plus(self, other: "Slopes") -> "Slopes":
         corrections = [part for part in (self.correction, other.correction) if part is not None]
-        return Slopes(self.value + other.value, sum(corrections[1:], corrections[0]) if corrections else None)
+        return Slopes(self.value + other.value, reduce(np.add, corrections) if corrections else None)
+
+
+class AtEntries(NamedTuple):
+    """The same on the entries, each as `loading @ slopes`."""
+
+    loading: Array
+    value: Array
+    correction: Array | None
 
 
 class Backpropagation:
@@ -46,7 +55,7 @@ class Backpropagation:
         self._layout = recursion.plan.follow_up.panel.layout
         self._pending: dict[tuple[Mean, int], Slopes] = {}
 
-    def run(self, at_entry: Mapping[int, Callable[[], Slopes]], on_roots: OnRoots) -> None:
+    def run(self, at_entry: Mapping[int, Callable[[], AtEntries]], on_roots: OnRoots) -> None:
         """From the equations' slopes in the entries' means at some horizons, and from any in the coefficients."""
         horizons, on_roots = dict(at_entry), dict(on_roots)
         for number, ahead in reversed(self._plan.regressions.items()):
@@ -63,22 +72,19 @@ class Backpropagation:
                     self._through_response(number, step, multiplier, through_residuals.pop(step))
         self._recursion.keep()
 
-    def _enter(self, horizon: int, slopes: Slopes) -> None:
+    def _enter(self, horizon: int, slopes: AtEntries) -> None:
         branches, subjects = self._plan.at_entry[horizon], self._plan.weights.model.entries.subjects
-        steps = self._plan.regressions[branches[0][1].number].steps
-        lines = np.flatnonzero(
-            slopes.value.any(axis=1) | (slopes.correction is not None and slopes.correction.any(axis=1))
-        )
+        steps, lines = self._plan.regressions[branches[0][1].number].steps, np.flatnonzero(slopes.loading.any(axis=1))
+
+        def on_subjects(step: int, at: slice, of_entries: Array) -> Array:
+            spread = np.zeros((len(slopes.loading), self._layout.sizes[step]))
+            for line, values in zip(lines, np.dot(slopes.loading[lines], of_entries[:, at]), strict=True):
+                spread[line, subjects[at]] = values
+            return spread
+
         for step, at in self._plan.reach.entries_at.items():
             if step in steps:
-
-                def on_subjects(of_entries: Array, at: slice = at, size: int = self._layout.sizes[step]) -> Array:
-                    spread = np.zeros((len(of_entries), size))
-                    for line in lines:
-                        spread[line, subjects[at]] = of_entries[line, at]
-                    return spread
-
-                self._pass_on(branches, step, slopes.map(on_subjects))
+                self._pass_on(branches, step, Slopes(*slopes[1:]).map(partial(on_subjects, step, at)))
 
     def _pass_on(self, branches: Branches, step: int, slopes: Slopes) -> None:
         for mask, mean in branches:
