@@ -34,13 +34,17 @@ class LossCounts:
 
 @dataclass(frozen=True)
 class TrialCounts:
-    """`length` is the longest follow-up, in rows. `events` are those within the trials' follow-up."""
+    """`length` is the longest follow-up, in rows. `events` are those within the trials' follow-up.
+
+    Without arms the model is as-treated, and nobody can deviate.
+    """
 
     trials: int
     person_trials: int
     subjects: int
     length: int
     events: EventCounts | None
+    has_arms: bool
 
 
 @dataclass(frozen=True)

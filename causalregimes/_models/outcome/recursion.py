@@ -1,7 +1,7 @@
 """Iterated regression: Murphy et al. (2001), equations 5.4 and 5.9.
 
 Going backwards, Q_t regresses a response on the history, and v_t is the mean of Q_t under the regime. The last response
-is the outcome. Each earlier one is v_{t+1}, unless a method corrects it.
+is the outcome. Each earlier one is v_{t+1}.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -10,7 +10,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import OptionError
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Prediction, Q
 from causalregimes._models.outcome.mixture import MixtureAt
@@ -36,37 +35,21 @@ class Regressed:
         """v_t."""
         return self.under_regime.value
 
-    @property
-    def residual(self) -> Array:
-        """It is 0 for those who do not count in the regression."""
-        return (self.response - self.q()) * self.q.regression.counts
-
 
 @dataclass(frozen=True, eq=False)
 class Recursion:
-    """That of one regime and horizon. `regressions` are in order of time, and `mixture` is the regime's at each.
-
-    `next_response` gives, from one step, what the regression before it is fitted to, unless that is v_t.
-    """
+    """That of one regime and horizon. `regressions` are in order of time, and `mixture` is the regime's at each."""
 
     regressions: Sequence[Regression]
     mixture: MixtureAt
     outcome: Array
-    next_response: Callable[[Regressed], Array] | None = None
-
-    def __post_init__(self) -> None:
-        """A pooled model solves all its times at once, by equations in which each response is v_{t+1}."""
-        if self.next_response and any(regression.stage.is_pooled for regression in self.regressions):
-            raise OptionError(
-                "This method is not built for an outcome model that is pooled over time. Remove 'pooled'."
-            )
 
     def run(self, regress: Regress, last_response: Array | None = None) -> Iterator[Regressed]:
         """From the last regression back to the first."""
         step, later = None, last_response
         for regression in reversed(self.regressions):
             if step:
-                later = self.next_response(step) if self.next_response else step.value
+                later = step.value
             response = response_at(regression.node, later, self.outcome)
             step = Regressed(Prediction(regress(regression, response), self.mixture(regression.run)), response)
             yield step

@@ -152,7 +152,7 @@ def describe(weights: FittedWeights, simulator: "Simulator | None", monte_carlo_
         facts["Censored"] = str(losses := LossCounts(int(counts["censored"]) + stopped, by_cause))
     if isinstance(model.entries, Trials):
         sizes = len(counts["starts"]), int(counts["entries"]), int(counts["entering"]), model.entries.measured[-1] + 1
-        trials = TrialCounts(*sizes, _event_counts(follow_up, *counts["in trials"]))
+        trials = TrialCounts(*sizes, _event_counts(follow_up, *counts["in trials"]), request.regimes is not None)
         facts["Trials"] = (
             f"{trials.trials:,}, with {counted(trials.person_trials, 'person-trial')} of "
             f"{counted(trials.subjects, 'subject')}, for up to {counted(trials.length, 'row')}"

@@ -190,7 +190,8 @@ class MSMChecks(SensitiveResults):
             Monte Carlo error of the simulated mean.
         """
         if not (self._fit.source and self._fit.source.simulator):
-            raise OptionError("The natural course checks forward simulation. Fit with covariate: clauses.")
+            cure = "Fit with covariate: clauses" + (", and without trials:" if self._fit.model.has_trials else "")
+            raise OptionError(f"The natural course checks forward simulation. {cure}.")
         from causalregimes._msm.analyses.natural_course import natural_course
 
         return natural_course(

@@ -108,8 +108,10 @@ class Methods:
             start = "In that cohort, follow-up" if figures.trials else "Follow-up"
             self.figure(f"{start} was censored for {figures.losses}")
         if figures.trials and figures.trials.events:
-            start = "Within the trials' follow-up, and before any censoring for deviation, the"
-            self.figure(f"{start} number of events was {_events(figures.trials.events)}")
+            before = ", and before any censoring for deviation" if figures.trials.has_arms else ""
+            self.figure(
+                f"Within the trials' follow-up{before}, the number of events was {_events(figures.trials.events)}"
+            )
         elif figures.events:
             self.figure(f"The number of events was {_events(figures.events)}")
         for finding in findings.named("missing-values"):

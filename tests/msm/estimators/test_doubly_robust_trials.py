@@ -324,6 +324,18 @@ def test_a_regression_reports_only_the_terms_that_its_rows_determine():
     assert (later.bse < 1).all()
 
 
+def test_a_grace_period_has_its_own_regressions_only_while_it_lasts():
+    res = quiet_fit(CURVES + MODELS, cohort(6, 600), **LONG, regimes={"grace": "grace(True, 2)", "never": 0})
+    assert [name.removeprefix("outcome[grace, ") for name in res.models if "grace" in name] == [
+        "0 steps ahead]",
+        "from followup=0, 1 step ahead]",
+        "from followup=1, 1 step ahead]",
+        "from followup=0, 2 steps ahead]",
+        "from followup=1, 2 steps ahead]",
+        "3 steps ahead]",
+    ]
+
+
 def test_a_prediction_that_the_early_rows_leave_open_is_a_warning():
     data = cohort(7, 600)
     data.loc[(data.t == 0) & (data.V == 1), "A"] = 0

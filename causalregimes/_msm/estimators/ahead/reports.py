@@ -1,5 +1,6 @@
 """What a user is told of the regressions: their warnings, and their tables of coefficients."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -84,14 +85,26 @@ def _is_beyond(relations: Array, regression: Regression, setting: Setting) -> Ar
     return np.asarray((np.abs(relations @ regression.x(setting)) > 1e-3).any(axis=0))
 
 
+def _followups(plan: Plan) -> dict[int, int]:
+    """Where a rule that reads the trial has several regressions for a distance, the first follow-up that each serves."""
+    counts = Counter((ahead.distance, ahead.place) for ahead in plan.regressions.values())
+    followups: dict[int, int] = {}
+    for (state, distance, place), mean in plan.mean_of.items():
+        if counts[distance, place] > 1:
+            followups.setdefault(mean.number, plan.states.first_seen[state])
+    return followups
+
+
 def reports_of(recursion_of: Callable[[int], Recursion], regimes: Sequence[int], through: Through) -> Reports:
     reports = {}
     for regime in regimes:
         plan = recursion_of(regime).plan
         labels, panel = plan.weights.of_regimes.labels, plan.follow_up.panel
+        followups = _followups(plan)
         for number, ahead in plan.regressions.items():
             for stage, steps in stages_of(ahead).items():
                 tags = [labels[regime]] if len(labels) > 1 else []
+                tags += [f"from followup={followups[number]}"] if number in followups else []
                 if stage.is_pooled:
                     tags.append(f"{counted(ahead.distance, 'step')} ahead")
                 elif plan.follow_up.kind != "end":
@@ -99,7 +112,7 @@ def reports_of(recursion_of: Callable[[int], Recursion], regimes: Sequence[int],
                 for submodel in stage.submodels:
                     name = first = tagged("outcome", (*submodel.part.tags, *tags))
                     count = 1
-                    while name in reports:  # a rule that reads the trial has several
+                    while name in reports:  # for the kinds of start, or the rows of a grace period
                         name = f"{first} {(count := count + 1)}"
                     reports[name] = partial(_report, recursion_of, regime, number, steps, submodel, through)
     return reports
