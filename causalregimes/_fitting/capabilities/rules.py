@@ -130,7 +130,7 @@ OF_THE_FIT = (
              "Use {serving}; or hazard() on the left; or, for an accelerated failure time model, aft() around the "
              "terms."),
     unserved("stabilize=", NOT_BUILT,
-             "{chosen} has no weights that stabilize= could steady.",
+             "{chosen} does not take stabilised weights.",
              "Use {serving}, or remove stabilize=.", acts_on=("treat",)),
     needs("entry=", ["trials:"], NO_MEANING,
           "entry= applies only to a trials: clause.", "Add that clause, or remove entry=."),

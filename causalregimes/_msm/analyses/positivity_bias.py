@@ -108,8 +108,8 @@ def _check(model: Model) -> None:
     is_learnt = model.has_outcome_learner or any(denominator.is_learnt for denominator in model.denominators)
     if request.formula.labelled("trials") or request.stabilize or response.form == "Surv":
         raise OptionError(
-            "The parametric bootstrap finds its truth by g-computation, which serves neither trials:, stabilize= nor a "
-            "Cox model. Use positivity() and truncation_path()."
+            "The parametric bootstrap draws its data by the parametric g-formula, which serves neither trials:, "
+            "stabilize= nor a Cox model. Use positivity() and truncation_path()."
         )
     if request.formula.models_adherence:
         raise OptionError(f"The parametric bootstrap draws the treatment from its model. {MODEL_LEVELS}")
