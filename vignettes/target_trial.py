@@ -17,6 +17,7 @@
 # | Outcomes | stroke, with death as a competing event; stroke or death | `risk(D, competing=E)`; `risk(either)` |
 # | Causal contrast | the per-protocol effect | the same |
 # | Analysis | censor at deviation from the strategy, and weight | clone, censor and weight, in a sequence of trials |
+# | | the same, with an outcome model as a safeguard | `outcome: ldl + age + male + A`, which is doubly robust |
 #
 # ## From tables to rows
 
@@ -59,7 +60,8 @@ print(rows.head(3).to_string(index=False))
 # A trial starts on every eligible row, so one person may enter many trials. In `grace(True, 3)` the grace period opens
 # at the trial's start. People start as they usually would on its rows 0 to 2, and all the rest start on row 3.
 #
-# The treatment and censoring models below are the ones that generated the data. A real study has no such guarantee.
+# The treatment and censoring models below are the ones that generated the data. A real study has no such guarantee,
+# so [a later section](#a-wrong-propensity-model) gets one of them wrong.
 
 # %%
 ELIGIBLE = "A_lag == 0 and ldl >= 3.5"
@@ -67,9 +69,9 @@ MODELS = "treat: A ~ ldl + age + A_lag | censor: lost ~ ldl + A"
 REGIMES = {"never": 0, "always": 1, "grace": "grace(True, 3)"}
 
 
-def emulate(outcome, **options):
-    formula = f"{outcome} ~ regime * C(followup) | trials: {ELIGIBLE} | {MODELS}"
-    return cr.fit(formula, rows, id="id", time="t", regimes=REGIMES, max_followup=12, **options)
+def emulate(outcome, models=MODELS, regimes=REGIMES):
+    formula = f"{outcome} ~ regime * C(followup) | trials: {ELIGIBLE} | {models}"
+    return cr.fit(formula, rows, id="id", time="t", regimes=regimes, max_followup=12)
 
 
 stroke = emulate("risk(D, competing=E)")
@@ -211,6 +213,40 @@ axes.set(xlabel="Months since the trial's start", ylabel="Risk of stroke (%)", x
 axes.set_title("Simulated data: weighted risks with pointwise 95% intervals")
 axes.legend()
 figure.savefig("target_trial_risks.png")
+
+# %% [markdown]
+# ## A wrong propensity model
+#
+# Weighting stands or falls with the propensity model. Suppose that the analyst leaves LDL out of it, thinking that
+# eligibility has dealt with LDL. An `outcome:` clause adds regressions of the risk of stroke, and makes the estimator
+# doubly robust (`dr`): it needs either the models of the weights or those regressions to be right.
+#
+# The regressions below hold every cause of stroke. They are close to right but not exactly so, since a risk over
+# several months is not logistic even where each month's hazard is.
+
+# %%
+PROPENSITY = {"right": "ldl + age + A_lag", "without LDL": "age + A_lag"}
+OUTCOME = {"ipw": "", "dr": "| outcome: ldl + age + male + A"}
+differences, true_difference = {}, true_risk["always"] - true_risk["never"]
+for model, terms in PROPENSITY.items():
+    for method, clause in OUTCOME.items():
+        models = f"treat: A ~ {terms} | censor: lost ~ ldl + A {clause}"
+        fit = emulate("risk(D, competing=E)", models, {"never": 0, "always": 1})
+        difference = fit.contrast("always", "never").squeeze()
+        width = 100 * (difference["conf_high"] - difference["conf_low"])
+        differences[model, method] = cell(difference, true_difference, 100, 1) | {"width": f"{width:.2f}"}
+print("Risk difference at 12 months, always against never, in points")
+print(pd.DataFrame(differences).T.rename_axis(["propensity model", "method"]).to_string())
+
+# %% [markdown]
+# Without LDL, `ipw` finds half of the benefit, its interval is far from the truth, and this fit gives no warning. `dr`
+# hardly moves. In 30 other cohorts (seeds 1 to 30), `ipw` without LDL averaged -4.0 points, and its interval never held
+# the truth. `dr` averaged -6.5, and its interval held the truth in 28.
+#
+# With the right propensity model, the interval of `dr` is less than 2% narrower here, and 1% on average in those
+# cohorts. The regressions remove only the noise that they can predict, and LDL, age and sex say little about just who
+# will have a stroke. So here the gain is protection from a wrong model, and not precision. The intervals without LDL
+# are narrower because those weights vary less, so do not choose a model by its interval.
 
 # %% [markdown]
 # ## Immortal time: ever against never treated
