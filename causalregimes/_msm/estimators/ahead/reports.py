@@ -86,7 +86,7 @@ def _is_beyond(relations: Array, regression: Regression, setting: Setting) -> Ar
 
 
 def _followups(plan: Plan) -> dict[int, int]:
-    """Where a rule that reads the trial has several regressions for a distance, the first follow-up that each serves."""
+    """Where a rule has several regressions for one distance, the first follow-up that each serves."""
     counts = Counter((ahead.distance, ahead.place) for ahead in plan.regressions.values())
     followups: dict[int, int] = {}
     for (state, distance, place), mean in plan.mean_of.items():
