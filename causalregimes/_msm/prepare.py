@@ -227,6 +227,10 @@ def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySim
             return BySimulation(None)
         return BySimulation(prepare_likelihood(request.formula, follow_up, nodes.by_treatment, model.scope, findings))
     design = OutcomeModel(request.formula, nodes, follow_up, model.scope, findings)
+    if request.regresses_by_distance:
+        from causalregimes._msm.checks.schedules import check_schedules
+
+        check_schedules(model, findings)
     if not model.panel.joint_treatments:  # with several treatments, each regime has its own runs
         design.until(follow_up.n_steps - 1, nodes.runs)
     return ByRegression(design, states=_trial_states(model) if model.trial_rules else {})

@@ -209,7 +209,7 @@ class TrialStates:
         if np.isin(probabilities, (0, 1)).all():
             probabilities = probabilities.astype(bool)
         assignment = Assignment(probabilities, taken, released if released[rules.decisions.made].any() else None)
-        return self._once(assignment, probabilities, released)
+        return self._once(assignment, probabilities, taken, released)
 
     def _once(self, item: T, *arrays: Array) -> T:
         key = blake2b(b"".join(array.tobytes() for array in arrays)).digest()
