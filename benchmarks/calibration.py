@@ -1,7 +1,7 @@
 """A simulation study of every backend and method with its default standard error. Prints a Markdown table.
 
 Usage: python benchmarks/calibration.py [DATA_SETS [PROCESSES]] [--models MODEL ...] [--methods METHOD ...]
-       [--sizes SUBJECTS ...] [--warnings]
+       [--sizes SUBJECTS ...] [--warnings] [--spread]
 """
 
 import argparse
@@ -122,6 +122,15 @@ def msm_cells() -> Iterator[Cell]:
     yield Cell("Mean over histories", "ipw", "", "Mean", history, {**LONG, "method": "ipw"}, coefficient("A"), -1)
 
 
+def sequential_cells() -> Iterator[Cell]:
+    """One model is right at each time, but the right regressions come before the right weights, as only sdr allows."""
+    early = "treat: A ~ 1 if t < 2 | censor: C ~ 1 if t < 2 | outcome: L*A by time if t < 2"
+    last = "treat: A ~ L + A_lag if t == 2 | censor: C ~ L if t == 2 | outcome: A by time if t == 2"
+    formula, rest = f"last(Y) ~ regime | {early} | {last}", (contrast("when ill", "never"), exact_means(False))
+    for method in trials.ROBUST:
+        yield Cell("By time", method, "treatment, then outcome", "Mean", formula, {**RULES, "method": method}, *rest)
+
+
 def snmm_cells() -> Iterator[Cell]:
     robust = [(method, wrong) for method in ("gest", "dwols") for wrong in ("", "treatment", "outcome")]
     for method, wrong in [*robust, ("imor", ""), ("qlearning", "")]:
@@ -166,7 +175,15 @@ def long_cells() -> Iterator[Cell]:
 
 @cache
 def cells() -> list[Cell]:
-    return [*msm_cells(), *snmm_cells(), *aft_cells(), *policy_cells(), *trial_cells(), *long_cells()]
+    return [
+        *msm_cells(),
+        *snmm_cells(),
+        *aft_cells(),
+        *policy_cells(),
+        *trial_cells(),
+        *sequential_cells(),
+        *long_cells(),
+    ]
 
 
 DATA = {
@@ -195,7 +212,7 @@ def replicate(n: int, seed: int, cells: list[Cell]) -> list[tuple[float, ...]]:
     return [attempt(cell, data[cell.data]) for cell in cells]
 
 
-def study(count: int, n_jobs: int, chosen: list[Cell], sizes: Sequence[int] = SIZES, warned: bool = False) -> str:
+def study(count: int, n_jobs: int, chosen: list[Cell], sizes: Sequence[int], warned: bool, spread: bool) -> str:
     lines = [[cell.model, f"`{cell.method}`", cell.wrong] for cell in chosen]
     for n in sizes:
         jobs = Parallel(n_jobs, return_as="generator")(delayed(replicate)(n, seed, chosen) for seed in range(count))
@@ -204,10 +221,11 @@ def study(count: int, n_jobs: int, chosen: list[Cell], sizes: Sequence[int] = SI
             estimate, error, low, high, warns = draws[~np.isnan(draws[:, 0])].T
             covered = np.mean((low <= cell.truth) & (cell.truth <= high))
             failed = f" ({count - len(estimate)} failed)" * (len(estimate) < count)
-            line += [f"{estimate.mean() - cell.truth:+.3f}", f"{error.mean() / estimate.std(ddof=1):.2f}"]
-            line.append(f"{covered:.1%}{failed}")
+            line.append(f"{estimate.mean() - cell.truth:+.3f}")
+            line += [f"{estimate.std(ddof=1):.4f}", f"{error.mean():.4f}"] if spread else []
+            line += [f"{error.mean() / estimate.std(ddof=1):.2f}", f"{covered:.1%}{failed}"]
             line += [f"{warns.mean():.1%}"] if warned else []
-    figures = ["Bias", "SE ratio", "Coverage", *(["Warned"] if warned else [])]
+    figures = ["Bias", *(["SD", "Mean SE"] if spread else []), "SE ratio", "Coverage", *(["Warned"] if warned else [])]
     head = ["Model", "Method", "Wrong", *(f"{name}, {n:,}" for n in sizes for name in figures)]
     return "\n".join(f"| {' | '.join(line)} |" for line in [head, ["---"] * len(head), *lines])
 
@@ -221,6 +239,7 @@ if __name__ == "__main__":
     parser.add_argument("--sizes", nargs="+", type=int, default=SIZES, metavar="SUBJECTS")
     parser.add_argument("--methods", nargs="+", metavar="METHOD")
     parser.add_argument("--warnings", action="store_true", help="also give the share of fits with a warning")
+    parser.add_argument("--spread", action="store_true", help="also give the two parts of the SE ratio")
     given = parser.parse_args()
     chosen = [c for c in cells() if c.model in given.models and (not given.methods or c.method in given.methods)]
-    print(study(given.data_sets, given.processes, chosen, given.sizes, given.warnings))
+    print(study(given.data_sets, given.processes, chosen, given.sizes, given.warnings, given.spread))

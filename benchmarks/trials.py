@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from statsmodels.genmod.families import Binomial, links
 PERIODS, GRACE, FOLLOWUP, LOG_HAZARD_RATIO = 4, 2, 2, -0.5
 HAZARDS = np.array([0.12, 0.06])  # in the steady world: never treated, and always treated
 WEIGHTS = "treat: A ~ L + A_lag | censor: C ~ L"
+ROBUST = ("dr", "tmle", "sdr")
 
 Regime = Callable[[int, int, int], float]
 """The probability of treatment, given illness, the previous treatment and the rows since the first illness, or -1."""
@@ -177,7 +179,40 @@ def sequences() -> Iterator[Row]:
     yield Row("Trials, stabilised", "Steady", formula, options, {"time": PERIODS - 1}, risk[1] - risk[0])
 
 
+def robust_row(model: str, method: str, wrong: str, options: dict[str, Any], truth: float) -> Row:
+    """Illness is all that the lasting world remembers, so `L*A` is exactly right at every distance to the outcome."""
+    weights = "treat: A ~ 1 | censor: C ~ 1" if wrong == "treatment" else WEIGHTS
+    outcome = "" if method == "ipw" else f" | outcome: {'A' if wrong == 'outcome' else 'L*A'}"
+    formula = f"risk(D) ~ regime * C(followup) | trials: A_lag == 0 | {weights}{outcome}"
+    options = {**options, "max_followup": FOLLOWUP + 1}
+    return Row(model, "Lasting", formula, options, {"time": FOLLOWUP}, truth, method, wrong)
+
+
+def robust_sequences() -> Iterator[Row]:
+    early = LASTING.ill_at_entry(PERIODS - FOLLOWUP)
+    singly = [("ipw", "treatment"), ("gcomp", ""), ("gcomp", "outcome")]
+    for method, wrong in [*singly, *product(ROBUST, ("", "treatment", "outcome"))]:
+        yield robust_row("Sustained", method, wrong, against_never(1), effect(always, FOLLOWUP + 1, early))
+    options = against_never(f"grace(L == 1, {GRACE})")
+    for method in ("ipw", *ROBUST):
+        yield robust_row("Grace", method, "treatment", options, effect(grace, FOLLOWUP + 1, early))
+
+
+def populations() -> Iterator[Row]:
+    """The overlap population is defined by the true propensity, so it has no row with a wrong treatment model."""
+    early, score = LASTING.ill_at_entry(PERIODS - FOLLOWUP), propensity(np.arange(2), 0)
+    for estimand, tilt in {"ATT": score, "ATO": score * (1 - score)}.items():
+        truth = effect(always, FOLLOWUP + 1, np.average([0, 1], weights=tilt * [1 - early, early]))
+        wrongs = ("", "treatment", "outcome") if estimand == "ATT" else ("", "outcome")
+        for method, wrong in [("ipw", ""), *product(["dr"], wrongs)]:
+            yield robust_row(estimand, method, wrong, against_never(1, estimand=estimand), truth)
+
+
 def rows() -> Iterator[Row]:
     yield from single_trials()
     yield from sequences()
+    yield from robust_sequences()
+    yield from populations()
+    formula = f"hazard(D) ~ A + followup | trials: A_lag == 0 | {WEIGHTS}"
+    yield Row("As treated", "Steady", formula, {}, "A", np.diff(logit(HAZARDS))[0])
     yield Row("Cox", "Lifetimes", f"Surv(t, stop, D) ~ A + V | {WEIGHTS}", {}, "A", LOG_HAZARD_RATIO)
