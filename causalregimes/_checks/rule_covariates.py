@@ -1,4 +1,4 @@
-"""Whether g-computation's outcome model knows the covariates by which a regime chooses the treatment."""
+"""Whether g-computation's outcome model knows the covariates that choose the treatment, or the eligible."""
 
 from collections.abc import Collection, Iterable, Iterator
 
@@ -7,6 +7,7 @@ import pandas as pd
 
 from causalregimes._checks.analysis import Analysis
 from causalregimes._checks.rule_inputs import mentioned_names, rules_in, with_stages
+from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.syntax.clauses import Clause
 from causalregimes._panel.panel import Panel
@@ -36,6 +37,24 @@ def check_rule_covariates(analysis: Analysis, findings: Findings) -> None:
         )
 
 
+def check_eligibility_covariates(analysis: Analysis, findings: Findings) -> None:
+    """The regressions use all rows. Without such a covariate, they give the eligible the outcomes of everyone.
+
+    A mark of earlier treatment is left to the test of the treatment history.
+    """
+    if not (analysis.method.rests_on_outcome_model and (trials := analysis.formula.labelled("trials"))):
+        return
+    panel, layout = analysis.panel, analysis.panel.layout
+    criteria, read = (
+        _covariates(columns_of([e for clause in clauses for e in clause.inputs()], panel.names), panel)
+        for clauses in (trials, analysis.formula.labelled("outcome"))
+    )
+    treated = [1.0 * (np.nan_to_num(decisions.taken) != 0) for decisions in analysis.prepared.treatments]
+    earlier = [layout.previous(x) for now in treated for x in (now, layout.accumulate(np.maximum, now))]
+    if lacking := [name for name in sorted(criteria - read) if not _is_told_by(name, read, panel, earlier)]:
+        findings.add("outcome-lacks-eligibility", columns=lacking, first=lacking[0])
+
+
 def _rule_columns(analysis: Analysis) -> Iterator[tuple[set[str], int | None]]:
     """The columns that each rule and each allowed: clause reads, with its stage if it is for one stage of wide data."""
     panel, formula = analysis.panel, analysis.formula
@@ -59,13 +78,17 @@ def _covariates(names: Iterable[str], panel: Panel) -> set[str]:
     return columns - {panel.id, panel.time, *panel.decided}
 
 
-def _is_told_by(name: str, others: Collection[str], panel: Panel) -> bool:
-    """Whether the column never varies at one time, or is one of the others on another scale or in groups."""
+def _is_told_by(name: str, others: Collection[str], panel: Panel, more: Iterable[Array] = ()) -> bool:
+    """Whether the column never varies at one time, or is one of the others on another scale or in groups.
+
+    `more` are others that are no columns, on all the rows.
+    """
     rows = some_of(panel.layout.n_rows, _MOST_ROWS)
     if (value := panel.if_readable(name, rows)) is None:
         return True
     values = as_floats(value)
-    for other in (panel.layout.step[rows], *(as_floats(panel.raw(other, rows)) for other in others)):
+    columns = (as_floats(panel.raw(other, rows)) for other in others)
+    for other in (*(x[rows] for x in (panel.layout.step, *more)), *columns):
         pairs = pd.DataFrame({"x": other, "y": values}).dropna().drop_duplicates().sort_values(["x", "y"])
         steps = np.diff(pairs["y"])
         if (

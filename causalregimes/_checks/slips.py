@@ -13,7 +13,7 @@ from causalregimes._checks.rows.cut_rows import check_cut_rows
 from causalregimes._checks.rows.look_ahead import check_look_ahead
 from causalregimes._checks.rows.row_lengths import check_rounded_events, check_rounded_failures, check_row_lengths
 from causalregimes._checks.rows.subjects_and_times import check_subjects_and_times
-from causalregimes._checks.rule_covariates import check_rule_covariates
+from causalregimes._checks.rule_covariates import check_eligibility_covariates, check_rule_covariates
 from causalregimes._checks.treatment_changes import check_changes, check_kept_treatment
 from causalregimes._checks.treatment_derived import check_treatment_derived
 from causalregimes._core.findings.finding import Findings
@@ -109,5 +109,6 @@ CHECKS: list[Callable[[Analysis, Findings], None]] = [
     _outcome_terms,
     check_competing_events,
     check_rule_covariates,
+    check_eligibility_covariates,
 ]
 """Every fit runs these, in this order, before any model is fitted."""

@@ -103,3 +103,12 @@ def test_an_e_value_without_a_meaning_is_refused(right, ask, words):
     res = quiet_fit(f"hazard(D) ~ {right} | {WEIGHTS}", sample("D", 300, 0), **LONG, regimes=ARMS)
     with pytest.raises(cr.OptionError, match=words):
         ask(res)
+
+
+def test_a_time_whose_outcomes_have_no_spread_needs_a_given_one():
+    data = sample("Y", 300, 0)
+    data = data.assign(Y=data.Y.where((data.t < data.t.max()) | data.Y.isna(), 0.0))
+    res = quiet_fit(f"repeated(Y) ~ regime + t | {WEIGHTS}", data, **LONG, regimes={"a": 1, "b": 0})
+    with pytest.raises(cr.OptionError, match="no spread. Give sd="):
+        res.e_value("a", "b")
+    assert np.isfinite(res.e_value("a", "b", sd=1)).all(axis=None)

@@ -144,5 +144,7 @@ class MSMSensitivity(MSMMeans):
             rows = layout.offsets[layout.step[entries.rows[at]] + horizon] + entries.subjects[at]
         weights, y = self._fit.weights.entry_sampling[at] * follow_up.has_outcome[rows], follow_up.values[rows]
         size, sums, count = total("the outcomes", lambda: (weights.sum(), weights @ y, np.count_nonzero(weights)))
-        squares = total("the spread of the outcomes", lambda: weights @ (y - sums / size) ** 2)
-        return float(np.sqrt(squares / size * count / max(count - 1, 1)))
+        squares = total("the spread of the outcomes", lambda: weights @ (y - sums / (size or 1)) ** 2)
+        if count < 2 or not squares:
+            raise OptionError("The outcomes that are seen at that time have no spread. Give sd=, or another time=.")
+        return float(np.sqrt(squares / size * count / (count - 1)))

@@ -17,7 +17,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._formula.evaluate import as_numbers, evaluate
 from causalregimes._formula.history import Argument, holds
-from causalregimes._formula.names import FOLLOWUP, TRIAL, uses, uses_of
+from causalregimes._formula.names import FOLLOWUP, TRIAL, Use, uses, uses_of
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Invalid, Value
 from causalregimes._panel.entries import Entries
@@ -220,7 +220,7 @@ def _built_in(rules: TrialRules) -> Collection[str]:
     return {FOLLOWUP, TRIAL} - rules.panel.names - set(rules.regimes.grid_names)
 
 
-def _uses(expression: Expression, rules: TrialRules) -> set:
+def _uses(expression: Expression, rules: TrialRules) -> set[Use]:
     return uses(expression, {*rules.panel.names, *_built_in(rules)})
 
 
