@@ -18,7 +18,6 @@ from causalregimes._inference.projection import Projection
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.influence import Influence
 from causalregimes._models.learning import CrossFitting, Learning
-from causalregimes._models.probability.learners import learnt_models
 from causalregimes._models.probability.model import ProbabilityFit
 from causalregimes._msm.checks.followers import followed_horizons, require_followers
 from causalregimes._msm.checks.sparse_events import (
@@ -189,6 +188,8 @@ def _weigh(model: Model, sampling: Array, start: MSMFit | None, progress: Progre
 
 
 def learnt_fit(kind: type[MSMFit], learning: Learning, model: Model, sample: Sample) -> MSMFit:
+    from causalregimes._models.probability.learners import learnt_models
+
     cross, findings = CrossFitting(learning, sample), Findings()
     model = replace(model, denominators=learnt_models(model.denominators, cross, findings, bool(model.request.regimes)))
     if "outcome" in learning.learners:

@@ -1,6 +1,7 @@
 """How `stabilize=True` steadies the weights of each regime."""
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,7 +21,9 @@ from causalregimes._panel.trials import Trials
 from causalregimes._regimes.rules.evaluation import Rules
 from causalregimes._regimes.rules.joint import JointRules
 from causalregimes._regimes.rules.levels import RANDOM
-from causalregimes._regimes.weights.continued import Continuation
+
+if TYPE_CHECKING:
+    from causalregimes._regimes.weights.continued import Continuation
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +33,7 @@ class Stabiliser:
 
     fixed: frozenset[int] = frozenset()
     numerators: list[tuple[ProbabilityModel, list[Placed]]] = field(default_factory=list)
-    continuations: dict[int, Continuation] = field(default_factory=dict)
+    continuations: dict[int, "Continuation"] = field(default_factory=dict)
 
     @classmethod
     def of(

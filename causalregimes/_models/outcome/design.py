@@ -51,7 +51,7 @@ class Stage:
         self.submodels.append(Submodel(part, names or matrix.design.names, matrix.conditioner, n_rows, start))
 
     def loading(self, step: int) -> Array:
-        if any(m.structure for m in self.matrices) and not any(m.is_factored for m in self.matrices):
+        if any(m.structure for m in self.matrices) and not self.is_factored:
             return Identity(width_of(self.submodels)).as_array()
         loadings = [matrix.loading(step) for matrix in self.matrices]
         return scipy.linalg.block_diag(*loadings) if loadings[1:] else loadings[0]
@@ -63,6 +63,11 @@ class Stage:
     @property
     def is_pooled(self) -> bool:
         return len(self.span.steps) > 1
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether its loading differs among the steps."""
+        return any(matrix.is_factored for matrix in self.matrices)
 
     def under(self, setting: Setting) -> tuple[Array, Array]:
         """On the span's rows: x, and where a prediction rests on a dropped term. Only the latest doses are kept."""

@@ -102,11 +102,6 @@ class Q:
         return list(dict.fromkeys([(), *self._means]))
 
 
-def _crossed(first: Array, weights: Array, second: Array) -> Array:
-    """The weights multiply whichever has fewer lines."""
-    return crossed(first * weights, second) if len(first) <= len(second) else crossed(first, second * weights)
-
-
 class Prediction:
     """The mean of Q under a regime, which is v_t, or Q at the treatment observed."""
 
@@ -131,6 +126,13 @@ class Prediction:
         slopes = {setting: times(weighted(q(setting)), share) for setting, share in shares.items()}
         return slopes, reduce(np.add, slopes.values())
 
+    def slopes_in_terms(self, weights: Array | None = None) -> list[Array]:
+        """Parts that add up to each subject's derivative in the coefficients of x, times any weights."""
+        if isinstance(self.q.root, Predicted):
+            return []
+        slopes = self._slopes(np.ones(len(self.value)) if weights is None else weights)[0]
+        return [self.q.regression.x(setting) * slope for setting, slope in slopes.items()]
+
     def derivatives(self, x: Array, weights: Array, but: Root | None = None) -> Iterator[tuple[Root, Array]]:
         """Those of Σ x weights value, in the coefficients of the regression and of its fluctuation, `but` for one.
 
@@ -143,7 +145,7 @@ class Prediction:
             return
         x, (slopes, whole) = x if size == x.shape[1] else x[:, :size], self._slopes(weights[:size])
         if has_terms:
-            parts = (_crossed(x, slope, regression.x(setting)) for setting, slope in slopes.items())
+            parts = (crossed(x * slope, regression.x(setting)) for setting, slope in slopes.items())
             yield q.root, reduce(np.add, parts) @ regression.loading.T
         if fluctuation:
             yield fluctuation.root, crossed(x, fluctuation.x * whole) @ fluctuation.loading.T

@@ -27,7 +27,6 @@ from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._regimes.interventions import DensityRatio, Stabilised
 from causalregimes._regimes.regime import Regime
 from causalregimes._regimes.rules.joint import JointRules
-from causalregimes._regimes.weights.continued import Continuation, Continued
 from causalregimes._regimes.weights.factors import Factor, StillFollowing, Unadjusted
 from causalregimes._regimes.weights.followers import NextRow
 from causalregimes._regimes.weights.product import RatioProduct
@@ -231,6 +230,8 @@ class FittedWeights:
                 return StillFollowing(weights.product(number), weights.last, self.sampling)
         if model.follow_up.kind != "risk":
             return None
+        from causalregimes._regimes.weights.continued import Continuation, Continued
+
         if number not in stabiliser.continuations:
             assert isinstance(model.regimes, JointRules)
             product = weights.product(number)

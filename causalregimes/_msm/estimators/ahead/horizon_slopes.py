@@ -164,7 +164,7 @@ class HorizonSlopes:
         def alike(pair: tuple[int, slice]) -> object:
             """Steps that share their coefficients and their loading."""
             stage = visit.ahead.steps[pair[0]].stage
-            return pair[0] if any(matrix.is_factored for matrix in stage.matrices) else stage
+            return pair[0] if stage.is_factored else stage
 
         for _, group in groupby(_by_step(visit), alike):
             steps = list(group)

@@ -86,9 +86,12 @@ class MeansAhead(ConditionalMeans):
                 population.differentiate(Factored(loading, x * (sampling * correction * population.tilt)), into)
 
         def at_entries(horizon: int, loading: Array) -> AtEntries:
-            on_value = (x := instrument(regime, horizon).x * sampling) * self.weights.shares
-            on_correction = x * self._tilt if self.weights.population else on_value
-            return AtEntries(loading, on_value, on_correction if is_corrected else None)
+            x, shares = instrument(regime, horizon).x * sampling, self.weights.shares
+            if not is_corrected:
+                return AtEntries(loading, None, x * shares)
+            return AtEntries(
+                loading, x * self._tilt, x * (shares - self._tilt) if np.any(shares != self._tilt) else None
+            )
 
         loadings = {horizon: instrument(regime, horizon).loading for horizon in self._horizons[regime]}
         for back, batch in few_equations(loadings, _EQUATIONS):

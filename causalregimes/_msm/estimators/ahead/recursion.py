@@ -93,13 +93,15 @@ class Recursion:
 
     def _later(self, ahead: Ahead, step: int, of_mean: Callable[[Mean, int], Array]) -> Array:
         node, later = ahead.steps[step].node, None
-        if ahead.later and self._goes_on(ahead, step):
+        if self.goes_on(ahead, step):
             later = self._over(ahead.later, step + ahead.is_last_of_row, of_mean)
         return response_at(node, later, self.plan.follow_up.values[node.rows])
 
-    def _goes_on(self, ahead: Ahead, step: int) -> bool:
-        """Where subjects enter at different times, all who reach that far may have their last row at this step."""
-        return step + ahead.is_last_of_row in self.plan.regressions[ahead.later[0][1].number].steps
+    def goes_on(self, ahead: Ahead, step: int) -> bool:
+        """Whether a later mean follows. With late entry, all who reach that far may have their last row at the step."""
+        return (
+            bool(ahead.later) and step + ahead.is_last_of_row in self.plan.regressions[ahead.later[0][1].number].steps
+        )
 
     def response(self, ahead: Ahead, step: int) -> Array:
         return self._later(ahead, step, self._corrected_value if self.is_sequential else self._value)

@@ -5,16 +5,17 @@ all its rows, and its inverse information turns that into each subject's influen
 """
 
 from collections.abc import Callable, Iterable, Mapping
-from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from causalregimes._core.arrays import Array, dot
+from causalregimes._core.arrays import Array, crossed, dot
+from causalregimes._inference.blocks import Factored
 from causalregimes._inference.newton import Root
 from causalregimes._models.influence import Influence
-from causalregimes._models.outcome.fitted import Predicted, Prediction
-from causalregimes._msm.estimators.ahead.plan import Ahead, Branches, Mean
+from causalregimes._models.outcome.fitted import Prediction
+from causalregimes._models.probability.model import Score
+from causalregimes._msm.estimators.ahead.plan import Branches, Mean
 from causalregimes._msm.estimators.ahead.recursion import Recursion
 from causalregimes._msm.estimators.ahead.solver import Solver, stages_of
 
@@ -23,28 +24,37 @@ OnRoots = dict[tuple[int, Root], Array]
 
 
 class Slopes(NamedTuple):
-    """Equations by the subjects of a step, with the sampling weights: the slopes in v, and those in c if any."""
+    """Equations by the subjects of a step, with the sampling weights: the slopes in v + c, and further ones in v alone.
 
-    value: Array
-    correction: Array | None
+    The first are a product of ratios, and are changed in place. The others are made anew at each step, from few lines.
+    """
 
-    def map(self, change: Callable[[Array], Array]) -> "Slopes":
-        value = change(self.value)
-        if self.correction is None or self.correction is self.value:
-            return Slopes(value, None if self.correction is None else value)
-        return Slopes(value, change(self.correction))
+    corrected: Array | None
+    value: list[Factored]
+
+    def among(self, size: int, mask: Array | None) -> "Slopes":
+        """Those of the first subjects, times a mask."""
+
+        def part(slopes: Array) -> Array:
+            return slopes[:, :size] if mask is None else slopes[:, :size] * mask
+
+        value = [Factored(loading, part(x)) for loading, x in self.value]
+        return Slopes(None if self.corrected is None else part(self.corrected), value)
 
     def plus(self, other: "Slopes") -> "Slopes":
-        corrections = [part for part in (self.correction, other.correction) if part is not None]
-        return Slopes(self.value + other.value, reduce(np.add, corrections) if corrections else None)
+        return Slopes(_added(self.corrected, other.corrected), [*self.value, *other.value])
 
 
 class AtEntries(NamedTuple):
-    """The same on the entries, each as `loading @ slopes`."""
+    """The same on the entries, each to be multiplied by the `loading`."""
 
     loading: Array
-    value: Array
-    correction: Array | None
+    corrected: Array | None
+    value: Array | None
+
+
+def _added(first: Array | None, second: Array | None) -> Array | None:
+    return second if first is None else first if second is None else np.add(first, second, out=first)
 
 
 class Backpropagation:
@@ -54,92 +64,131 @@ class Backpropagation:
         self._recursion, self._plan, self._solver, self._into = recursion, recursion.plan, solver, into
         self._layout = recursion.plan.follow_up.panel.layout
         self._pending: dict[tuple[Mean, int], Slopes] = {}
+        self._on_roots: OnRoots = {}
 
     def run(self, at_entry: Mapping[int, Callable[[], AtEntries]], on_roots: OnRoots) -> None:
         """From the equations' slopes in the entries' means at some horizons, and from any in the coefficients."""
-        horizons, on_roots = dict(at_entry), dict(on_roots)
+        horizons, self._on_roots = dict(at_entry), dict(on_roots)
         for number, ahead in reversed(self._plan.regressions.items()):
             self._recursion.keep(ahead.distance, ahead.distance - 1)
             if ahead.distance in horizons:
                 self._enter(ahead.distance, horizons.pop(ahead.distance)())
-            through_residuals = {step: self._through_means(number, step, on_roots) for step in ahead.steps}
+            on_residuals = {step: self._through_means(number, step) for step in ahead.steps}
             for steps in stages_of(ahead).values():
-                root = self._recursion.roots[number][steps[0]]
-                multiplier = None
-                if (slope := on_roots.pop((number, root), None)) is not None and not isinstance(root, Predicted):
+                root, multiplier = self._recursion.roots[number][steps[0]], None
+                if (slope := self._on_roots.pop((number, root), None)) is not None:
                     multiplier = slope @ self._solver.inverse(self._plan, ahead, steps, root)
+                    self._add_subjects(number, steps, multiplier)
                 for step in steps:
-                    self._through_response(number, step, multiplier, through_residuals.pop(step))
+                    self._through_response(number, step, multiplier, on_residuals.pop(step))
         self._recursion.keep()
 
     def _enter(self, horizon: int, slopes: AtEntries) -> None:
         branches, subjects = self._plan.at_entry[horizon], self._plan.weights.model.entries.subjects
         steps, lines = self._plan.regressions[branches[0][1].number].steps, np.flatnonzero(slopes.loading.any(axis=1))
-
-        def on_subjects(step: int, at: slice, of_entries: Array) -> Array:
-            spread = np.zeros((len(slopes.loading), self._layout.sizes[step]))
-            for line, values in zip(lines, np.dot(slopes.loading[lines], of_entries[:, at]), strict=True):
-                spread[line, subjects[at]] = values
-            return spread
-
         for step, at in self._plan.reach.entries_at.items():
-            if step in steps:
-                self._pass_on(branches, step, Slopes(*slopes[1:]).map(partial(on_subjects, step, at)))
+            for mask, mean in branches if step in steps else ():
+                rows, size = self._layout.at[step], self._layout.sizes[step]
+                corrected, value = self._pending.get((mean, step), Slopes(None, []))
+                applies = 1.0 if mask is None else mask[rows].take(subjects[at])
+                if slopes.value is not None:
+                    value = [*value, Factored(slopes.loading, np.zeros((len(slopes.value), size)))]
+                    value[-1].x[:, subjects[at]] = slopes.value[:, at] * applies
+                if slopes.corrected is not None:
+                    corrected = np.zeros((len(slopes.loading), size)) if corrected is None else corrected
+                    for line, entering in zip(
+                        lines, np.dot(slopes.loading[lines], slopes.corrected[:, at]), strict=True
+                    ):
+                        corrected[line, subjects[at]] += entering * applies
+                self._pending[mean, step] = Slopes(corrected, value)
+
+    def _through_means(self, number: int, step: int) -> Array | None:
+        """Passes on the slopes in a regression's means, and returns that in the residual which their c holds."""
+        on_residual = None
+        for mean in (mean for mean in self._plan.regressions[number].means if (mean, step) in self._pending):
+            corrected, value = self._pending.pop((mean, step))
+            under_regime = self._recursion.under_regime(mean, step)
+            q, regression = under_regime.q, under_regime.q.regression
+            regime, _, augmentation, _ = self._plan.at_run(mean.choices, regression.run)
+            terms, scores = under_regime.slopes_in_terms(), regime.expect_scores(regression.run, q)
+            for loading, x in value:
+                self._add(number, step, Factored(loading, x), terms, scores)
+            if corrected is None:
+                continue
+            ratio, correction = (
+                self._plan.ratio(mean.choices, regression),
+                self._recursion.corrections[number][mean, step],
+            )
+            terms = [*terms, *Prediction(q).slopes_in_terms(-ratio)]
+            if augmentation and (further := self._recursion.further(mean, step)):
+                terms += further.slopes_in_terms()
+                scores += augmentation.expect_scores(regression.run, q)
+                correction = correction - further.value
+            scores += [score.times(correction) for node in regression.run for score in regime.ratio_scores(node)]
+            self._add(number, step, Factored(np.eye(len(corrected)), corrected), terms, scores)
+            on_residual = _added(on_residual, np.multiply(corrected, ratio, out=corrected))
+        return on_residual
+
+    def _add(self, number: int, step: int, slopes: Factored, terms: list[Array], scores: list[Score]) -> None:
+        """From the slopes in a quantity whose derivatives are these `terms` of the regression and these `scores`."""
+        if all(isinstance(part, np.ndarray) for part in terms) and terms:
+            terms = [sum(terms[1:], terms[0])]
+        products = [
+            slopes.loading @ each for each in _crossed_with_each(slopes.x, [*terms, *(s.values for s in scores)])
+        ]
+        if terms:
+            key, loading = (
+                (number, self._recursion.roots[number][step]),
+                self._plan.regressions[number].steps[step].loading,
+            )
+            self._on_roots[key] = self._on_roots.get(key, 0) + sum(products[: len(terms)]) @ loading.T
+        for (fit, loading, _), product in zip(scores, products[len(terms) :], strict=True):
+            self._into.jacobian[:, self._into.places[fit]] += product @ loading.T
+
+    def _add_subjects(self, number: int, steps: list[int], multiplier: Array) -> None:
+        """Each subject's score in a regression. Without terms in time, it is summed over their rows first."""
+        ahead, summed = self._plan.regressions[number], None
+        for step in steps:
+            regression, q = ahead.steps[step], self._recursion.q(number, step)
+            scores = regression.x() * ((self._recursion.response(ahead, step) - q()) * self._plan.counts(ahead, step))
+            if regression.stage.is_factored or not isinstance(scores, np.ndarray):
+                self._into.terms[:, : regression.node.size] += dot(multiplier @ regression.loading, scores)
+            elif summed is None:
+                summed = scores
+            else:
+                summed[:, : regression.node.size] += scores
+        if summed is not None:
+            self._into.terms[:, : summed.shape[1]] += dot(multiplier @ ahead.steps[steps[0]].loading, summed)
+
+    def _through_response(self, number: int, step: int, multiplier: Array | None, on_residual: Array | None) -> None:
+        """The response is the later v, or under `sdr` the later v + c."""
+        ahead, slopes = self._plan.regressions[number], Slopes(on_residual, [])
+        if multiplier is not None:
+            regression = ahead.steps[step]
+            loading, x = multiplier @ regression.loading, regression.x() * self._solver.weights(self._plan, ahead, step)
+            if self._recursion.is_sequential:
+                slopes = Slopes(_added(on_residual, dot(loading, x)), [])
+            else:
+                is_narrow = isinstance(x, np.ndarray) and len(x) < len(loading)
+                slopes.value.append(
+                    Factored(loading, x) if is_narrow else Factored(np.eye(len(loading)), dot(loading, x))
+                )
+        if ahead.is_last_of_row and (scores := self._plan.weights.outcome_scores):
+            last = slice([*self._layout.sizes, 0][step + 1], self._layout.sizes[step])  # their response is the outcome
+            whole = [] if slopes.corrected is None else [slopes.corrected[:, last]]
+            for part in (*whole, *(loading @ x[:, last] for loading, x in slopes.value)):
+                self._into.add_slopes(part, (score._replace(values=score.values[:, last]) for score in scores))
+        if (slopes.corrected is not None or slopes.value) and self._recursion.goes_on(ahead, step):
+            self._pass_on(ahead.later, step + ahead.is_last_of_row, slopes)
 
     def _pass_on(self, branches: Branches, step: int, slopes: Slopes) -> None:
         for mask, mean in branches:
-            part = slopes if mask is None else slopes.map(mask[self._layout.at[step]].__mul__)
+            part = slopes.among(self._layout.sizes[step], None if mask is None else mask[self._layout.at[step]])
             self._pending[mean, step] = self._pending[mean, step].plus(part) if (mean, step) in self._pending else part
 
-    def _through_means(self, number: int, step: int, on_roots: OnRoots) -> Array | None:
-        """Passes on the slopes in a regression's means, and returns that in the residual which their c holds."""
-        recursion, into, ahead, on_residual = self._recursion, self._into, self._plan.regressions[number], None
 
-        def add(derivatives: Iterable[tuple[Root, Array]]) -> None:
-            for root, slope in derivatives:
-                on_roots[number, root] = on_roots.get((number, root), 0) + slope
-
-        for mean in (mean for mean in ahead.means if (mean, step) in self._pending):
-            (on_value, on_correction), q = self._pending.pop((mean, step)), recursion.q(number, step)
-            regression, ones = q.regression, np.ones(q.regression.node.size)
-            regime, _, augmentation, _ = self._plan.at_run(mean.choices, regression.run)
-            add(recursion.under_regime(mean, step).derivatives(on_value, ones))
-            into.add_slopes(on_value, regime.expect_scores(regression.run, q))
-            if on_correction is None:
-                continue
-            weighted_residual, ratio = (
-                recursion.corrections[number][mean, step],
-                self._plan.ratio(mean.choices, regression),
-            )
-            if augmentation and (further := recursion.further(mean, step)):
-                add(further.derivatives(on_correction, ones))
-                into.add_slopes(on_correction, augmentation.expect_scores(regression.run, q))
-                weighted_residual = weighted_residual - further.value
-            scores = (score for node in regression.run for score in regime.ratio_scores(node))
-            into.add_slopes(on_correction, (score.times(weighted_residual) for score in scores))
-            add(Prediction(q).derivatives(on_correction, -ratio))
-            on_residual = on_correction * ratio if on_residual is None else on_residual + on_correction * ratio
-        return on_residual
-
-    def _through_response(self, number: int, step: int, multiplier: Array | None, on_residual: Array | None) -> None:
-        ahead, on_response = self._plan.regressions[number], on_residual
-        if multiplier is not None:
-            q, regression = self._recursion.q(number, step), ahead.steps[step]
-            loading, x = multiplier @ regression.loading, regression.x()
-            residual = (self._recursion.response(ahead, step) - q()) * self._plan.counts(ahead, step)
-            self._into.terms[:, : len(residual)] += dot(loading, x * residual)
-            on_response = dot(loading, x * self._solver.weights(self._plan, ahead, step))
-            if on_residual is not None:
-                on_response += on_residual
-        if on_response is not None and ahead.is_last_of_row and (scores := self._plan.weights.outcome_scores):
-            last = slice([*self._layout.sizes, 0][step + 1], self._layout.sizes[step])  # their response is the outcome
-            self._into.add_slopes(on_response[:, last], (s._replace(values=s.values[:, last]) for s in scores))
-        if on_response is not None and ahead.later:
-            self._to_later(
-                ahead, step, Slopes(on_response, on_response if self._recursion.is_sequential else on_residual)
-            )
-
-    def _to_later(self, ahead: Ahead, step: int, slopes: Slopes) -> None:
-        if (later := step + ahead.is_last_of_row) in self._plan.regressions[ahead.later[0][1].number].steps:
-            size = self._layout.sizes[later]
-            self._pass_on(ahead.later, later, slopes.map(lambda values: values[:, :size]))
+def _crossed_with_each(first: Array, others: list[Array]) -> Iterable[Array]:
+    """Many lines are read only once, for all the others."""
+    if len(others) < 2 or len(first) < 8 or not all(isinstance(other, np.ndarray) for other in others):
+        return [crossed(first, other) for other in others]
+    return np.split(crossed(first, np.vstack(others)), np.cumsum([len(other) for other in others[:-1]]), axis=1)
