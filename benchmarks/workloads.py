@@ -82,6 +82,13 @@ def monthly_trials(words: str, n: int, structure: str, policy: Any = 1) -> Workl
     return Workload(f"trials, {words}: {n:,} subjects, 60 months", partial(registry, n, 60), formula, options)
 
 
+def robust_trials(method: str, rows: int, words: str = "", policy: Any = 1) -> Workload:
+    models = "treat: A ~ L + age + A_lag + I(t == 0) | censor: C ~ L | outcome: L + age + A"
+    options = {**LONG, "regimes": {"never": 0, "treated": policy}, "method": method, "max_followup": rows}
+    title = f"trials, `{method}` risk curves{words}: 10,000 subjects, 60 months, {rows} of follow-up"
+    return Workload(title, partial(registry, 10_000, 60), f"{TRIAL_RISKS} | trials: A_lag == 0 | {models}", options)
+
+
 def trials_as_peer(n: int, periods: int, *peers: str, n_boot: int = 0) -> Workload:
     """The weights of pySEQTarget: models by the previous treatment, and a ratio of 1 on a subject's first row.
 
@@ -266,6 +273,13 @@ WORKLOADS = {
     "trials_large": monthly_trials("hazards", 20_000, TRIAL_HAZARDS),
     "trial_curves": monthly_trials("risk curves", 5000, TRIAL_RISKS),
     "trial_curves_large": monthly_trials("risk curves", 20_000, TRIAL_RISKS),
+    "trials_dr_short": robust_trials("dr", 12),
+    "trials_dr": robust_trials("dr", 36),
+    "trials_dr_grace": robust_trials("dr", 36, " with a grace period", "grace(True, 3)"),
+    "trials_sdr": robust_trials("sdr", 36),
+    "trials_tmle_short": robust_trials("tmle", 12),
+    "trials_tmle": robust_trials("tmle", 36),
+    "curves_ahead": monthly_curves("`dr` risk curves by steps ahead", 10_000, " by steps ahead"),
     "trial_grace": monthly_trials("risk curves with a grace period", 5000, TRIAL_RISKS, "grace(L > 0.5, 3)"),
     "trial_grace_large": monthly_trials("risk curves with a grace period", 20_000, TRIAL_RISKS, "grace(L > 0.5, 3)"),
     "cox": Workload(

@@ -11,6 +11,7 @@ import causalregimes as cr
 ARMS = {**LONG, "regimes": {"never": 0, "always": 1}}
 WEIGHTS = "treat: A ~ L + A_lag | censor: C ~ L + A"
 CURVES = f"risk(D) ~ regime * C(t) | {MODELS}"
+TRIALS = f"risk(D) ~ regime * C(followup) | trials: A_lag == 0 | {MODELS}"
 BLIP = f"Y ~ blip(A + A:L) | {WEIGHTS} | outcome: L"
 AFT = "Surv(time, died, end=end) ~ aft(A) | treat: A ~ L + A_lag | outcome: L"
 SIMULATED = f"Y ~ regime | {WEIGHTS} | outcome: L + A | covariate: L ~ L_lag + A_lag"
@@ -38,6 +39,11 @@ FITS = {
     "dose": ("Y ~ cum(dose) | treat: dose ~ L | censor: C ~ L", LONG),
     "trials": (f"hazard(D) ~ regime + followup + baseline(L) | trials: A_lag == 0 | {WEIGHTS}", ARMS),
     "curves of trials": (f"risk(D) ~ regime * C(followup) | trials: A_lag == 0 | {WEIGHTS}", ARMS),
+    "trials by dr": (TRIALS, {**LONG, "regimes": {"never": 0, "grace": "grace(L > 0, 1)"}}),
+    "trials by tmle": (TRIALS, {**ARMS, "method": "tmle", "truncate": 20, "estimand": "ATO"}),
+    "trials by sdr": (TRIALS, {**ARMS, "method": "sdr", **LEARNERS}),
+    "as-treated trials": (f"hazard(D) ~ cum(A) + followup | trials: A_lag == 0 | {WEIGHTS}", LONG),
+    "the treated": (CURVES, {**ARMS, "estimand": "ATT", "trim": (0.1, 0.9)}),
     "cox": (f"Surv(t, t + 1, D) ~ A | {WEIGHTS}", LONG),
     "bootstrap": (CURVES, {**ARMS, **BOOTSTRAP}),
     "bootstrap of trials": (f"hazard(D) ~ regime + followup | trials: A_lag == 0 | {WEIGHTS}", {**ARMS, **BOOTSTRAP}),

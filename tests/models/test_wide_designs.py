@@ -84,6 +84,16 @@ def test_structured_and_dense_designs_give_the_same_fit(case, never_formed):
         pd.testing.assert_series_equal(ours.models[name].params, model.params, rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.parametrize("method", ["dr", "sdr", "tmle"])
+def test_wide_regressions_by_steps_ahead_equal_the_dense_ones(method, never_formed):
+    models = f"treat: A ~ {WIDE} + A_lag | {LOSS} | outcome: {WIDE} + A"
+    formula, options = f"repeated(dose) ~ regime * followup | trials: A_lag == 0 | {models}", ARMS | {"method": method}
+    data = DATA.assign(C=np.maximum(DATA.C, DATA.D))
+    ours, dense = quiet_fit(formula, data, **options), dense_fit(formula, data, **options)
+    assert_allclose(ours.params, dense.params, rtol=1e-6)
+    assert_allclose(ours.cov_params(), dense.cov_params(), rtol=1e-5)
+
+
 COX = f"Surv(start, stop, D) ~ A + {BASELINE} + site"
 SPELLS = DATA.assign(start=DATA.t, stop=DATA.t + 1 - DATA.D * (DATA.id % 5) / 5)
 

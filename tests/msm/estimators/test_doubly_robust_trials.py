@@ -302,6 +302,13 @@ def test_two_treatments_of_which_one_has_a_grace_period(method):
     assert_influence_is_derivative(formula, data, time="t", regimes=regimes, method=method, max_followup=3)
 
 
+@pytest.mark.parametrize("method", ["gcomp", "dr", "sdr"])
+def test_the_equations_of_a_long_curve_give_the_same_influence_in_batches(method, monkeypatch):
+    monkeypatch.setattr("causalregimes._msm.estimators.ahead.means._EQUATIONS", 1)
+    regimes = {"never": 0, "grace": "grace(L > 0, 1)"}
+    assert_influence_is_derivative(CURVES + MODELS, cohort(9, 500), time="t", regimes=regimes, method=method)
+
+
 @settings(max_examples=15)
 @given(st.integers(0, 1000), st.sampled_from(METHODS), st.sampled_from(["1", "grace(L > 0, 1)", "initially(0)"]))
 def test_a_cap_that_no_weight_reaches_changes_nothing(seed, method, rule):

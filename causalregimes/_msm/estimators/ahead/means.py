@@ -94,22 +94,26 @@ class MeansAhead(ConditionalMeans):
             )
 
         loadings = {horizon: instrument(regime, horizon).loading for horizon in self._horizons[regime]}
-        for back, batch in few_equations(loadings, _EQUATIONS):
-            few = into.narrow(back.shape[1])
+        batches = list(few_equations(loadings, _EQUATIONS))
+        together = Backpropagation(recursion, self._solver, into)
+        for number, (back, batch) in enumerate(batches, 1):
             slopes = {horizon: partial(at_entries, horizon, loading) for horizon, loading in batch.items()}
-            Backpropagation(recursion, self._solver, few).run(slopes, {})
-            into.add(back, few)
+            if self._is_sequential:
+                Backpropagation(recursion, self._solver, few := into.narrow(back.shape[1])).run(slopes)
+                into.add(back, few)
+            else:
+                together.run(slopes, back, is_last=number == len(batches))
 
     def _through_coefficients(self, regime: int, on_roots: OnRoots, into: Influence) -> None:
         """Adds the influence that some slopes in the coefficients of a regime's regressions have."""
-        recursion = self._recursion(regime)
+        recursion, count = self._recursion(regime), _EQUATIONS if self._is_sequential else len(into.terms)
         for _ in recursion.run(self._solver.fit, True, keeps=True) if self._is_sequential else ():
             pass
         equations = np.flatnonzero(np.any([slope.any(axis=1) for slope in on_roots.values()], axis=0))
-        for first in range(0, len(equations), _EQUATIONS):
-            batch = equations[first : first + _EQUATIONS]
+        for first in range(0, len(equations), count):
+            batch = equations[first : first + count]
             few, slopes = into.narrow(len(batch)), {key: s[batch] for key, s in on_roots.items() if s[batch].any()}
-            Backpropagation(recursion, self._solver, few).run({}, slopes)
+            Backpropagation(recursion, self._solver, few, slopes).run({})
             into.add(np.eye(len(into.terms))[:, batch], few)
 
     def check(self, findings: Findings) -> None:

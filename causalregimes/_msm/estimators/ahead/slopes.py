@@ -58,17 +58,26 @@ def _added(first: Array | None, second: Array | None) -> Array | None:
 
 
 class Backpropagation:
-    """Adds to an influence all that acts through one regime's regressions and corrections."""
+    """Adds to an influence all that acts through one regime's regressions and corrections.
 
-    def __init__(self, recursion: Recursion, solver: Solver, into: Influence) -> None:
+    It may start from some slopes in the coefficients, `on_roots`.
+    """
+
+    def __init__(self, recursion: Recursion, solver: Solver, into: Influence, on_roots: OnRoots | None = None) -> None:
         self._recursion, self._plan, self._solver, self._into = recursion, recursion.plan, solver, into
-        self._layout = recursion.plan.follow_up.panel.layout
+        self._layout, self._on_roots = recursion.plan.follow_up.panel.layout, dict(on_roots or {})
         self._pending: dict[tuple[Mean, int], Slopes] = {}
-        self._on_roots: OnRoots = {}
+        self._back = np.eye(len(into.terms))
 
-    def run(self, at_entry: Mapping[int, Callable[[], AtEntries]], on_roots: OnRoots) -> None:
-        """From the equations' slopes in the entries' means at some horizons, and from any in the coefficients."""
-        horizons, self._on_roots = dict(at_entry), dict(on_roots)
+    def run(
+        self, at_entry: Mapping[int, Callable[[], AtEntries]], back: Array | None = None, is_last: bool = True
+    ) -> None:
+        """From the slopes in the entries' means at some horizons, in a few equations that go `back` to all.
+
+        Only the last run takes the slopes in the coefficients on to the responses, for all the runs at once. Under
+        `sdr` those come back as slopes in c, so there every run is the last, and has no `back`.
+        """
+        horizons, self._back = dict(at_entry), np.eye(len(self._into.terms)) if back is None else back
         for number, ahead in reversed(self._plan.regressions.items()):
             self._recursion.keep(ahead.distance, ahead.distance - 1)
             if ahead.distance in horizons:
@@ -76,7 +85,7 @@ class Backpropagation:
             on_residuals = {step: self._through_means(number, step) for step in ahead.steps}
             for steps in stages_of(ahead).values():
                 root, multiplier = self._recursion.roots[number][steps[0]], None
-                if (slope := self._on_roots.pop((number, root), None)) is not None:
+                if is_last and (slope := self._on_roots.pop((number, root), None)) is not None:
                     multiplier = slope @ self._solver.inverse(self._plan, ahead, steps, root)
                     self._add_subjects(number, steps, multiplier)
                 for step in steps:
@@ -92,7 +101,7 @@ class Backpropagation:
                 corrected, value = self._pending.get((mean, step), Slopes(None, []))
                 applies = 1.0 if mask is None else mask[rows].take(subjects[at])
                 if slopes.value is not None:
-                    value = [*value, Factored(slopes.loading, np.zeros((len(slopes.value), size)))]
+                    value = [*value, Factored(self._back @ slopes.loading, np.zeros((len(slopes.value), size)))]
                     value[-1].x[:, subjects[at]] = slopes.value[:, at] * applies
                 if slopes.corrected is not None:
                     corrected = np.zeros((len(slopes.loading), size)) if corrected is None else corrected
@@ -125,7 +134,7 @@ class Backpropagation:
                 scores += augmentation.expect_scores(regression.run, q)
                 correction = correction - further.value
             scores += [score.times(correction) for node in regression.run for score in regime.ratio_scores(node)]
-            self._add(number, step, Factored(np.eye(len(corrected)), corrected), terms, scores)
+            self._add(number, step, Factored(self._back, corrected), terms, scores)
             on_residual = _added(on_residual, np.multiply(corrected, ratio, out=corrected))
         return on_residual
 
@@ -169,13 +178,10 @@ class Backpropagation:
             if self._recursion.is_sequential:
                 slopes = Slopes(_added(on_residual, dot(loading, x)), [])
             else:
-                is_narrow = isinstance(x, np.ndarray) and len(x) < len(loading)
-                slopes.value.append(
-                    Factored(loading, x) if is_narrow else Factored(np.eye(len(loading)), dot(loading, x))
-                )
+                slopes.value.append(_in_fewest_lines(loading, x))
         if ahead.is_last_of_row and (scores := self._plan.weights.outcome_scores):
             last = slice([*self._layout.sizes, 0][step + 1], self._layout.sizes[step])  # their response is the outcome
-            whole = [] if slopes.corrected is None else [slopes.corrected[:, last]]
+            whole = [] if slopes.corrected is None else [self._back @ slopes.corrected[:, last]]
             for part in (*whole, *(loading @ x[:, last] for loading, x in slopes.value)):
                 self._into.add_slopes(part, (score._replace(values=score.values[:, last]) for score in scores))
         if (slopes.corrected is not None or slopes.value) and self._recursion.goes_on(ahead, step):
@@ -185,6 +191,13 @@ class Backpropagation:
         for mask, mean in branches:
             part = slopes.among(self._layout.sizes[step], None if mask is None else mask[self._layout.at[step]])
             self._pending[mean, step] = self._pending[mean, step].plus(part) if (mean, step) in self._pending else part
+
+
+def _in_fewest_lines(loading: Array, x: Array) -> Factored:
+    """`loading @ x`, with an array for its x."""
+    if len(loading) <= len(x):
+        return Factored(np.eye(len(loading)), dot(loading, x))
+    return Factored(loading, x if isinstance(x, np.ndarray) else np.eye(len(x)) @ x)
 
 
 def _crossed_with_each(first: Array, others: list[Array]) -> Iterable[Array]:
