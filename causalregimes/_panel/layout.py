@@ -51,6 +51,11 @@ class Layout:
                 return slice(rows.start - step.start, rows.stop - step.start)
         return self.subject[rows]
 
+    def after(self, rows: Array, steps: Array | int) -> Array:
+        """The same subjects' rows so many steps later, or earlier if negative. They must have those rows."""
+        moved: Array = self.step[rows] + steps
+        return np.asarray(self.offsets[moved] + self.subject[rows])
+
     def spread(self, values: Array, n_rows: int | None = None) -> Array:
         """A value for each subject, repeated on each of their rows, or on those of the steps before `n_rows`."""
         sizes = self.sizes if n_rows is None else self.sizes[: bisect_right(self._starts, n_rows - 1)]

@@ -25,6 +25,13 @@ def intercept_of(stage: Stage, means: Array) -> Array:
     return means
 
 
+def constant_fit(share: float) -> Root | None:
+    """What stands for a logistic regression if the mean of its response is 0 or 1, as at a time without events."""
+    if not -1e-9 < share < 1 + 1e-9:  # a corrected outcome may lie anywhere
+        raise NoSolution
+    return None if 1e-13 < share < 1 - 1e-13 else Predicted.of(float(round(share)))
+
+
 class Regressions:
     """Fits an outcome model under some subject weights. `roots` holds the coefficients, by regime and horizon."""
 
@@ -102,10 +109,8 @@ class Regressions:
             lambda: (*self._sums[regression], weights @ y, loading @ (x @ (weights * y))),
         )
         share = events / size if size else 0.0
-        if not -1e-9 < share < 1 + 1e-9:  # a corrected outcome may lie anywhere
-            raise NoSolution
-        if not 1e-13 < share < 1 - 1e-13:  # as at a time without events
-            return Predicted.of(float(round(share)))
+        if constant := constant_fit(share):
+            return constant
         blocks, moments = (
             Block(loading, x, y, weights).in_pieces(),
             Moments(sums, share, intercept_of(stage, ones / n_rows)),

@@ -71,13 +71,13 @@ class _WeightedCorrection(InverseProbabilityWeighting):
         """
         population = self.fitted.population
         layout, starts = self.nodes.layout, self.weights.entries.rows[entries]
-        steps, subjects, lengths = layout.step[starts], layout.subject[starts], self.weights.entries.lengths[entries]
+        lengths = self.weights.entries.lengths[entries]
         is_assigned = self.nodes.decisions.made & ~natural_rows(self.fitted, regime)
         product = self.weights.product(regime)
         by_rule = product.steps(self._horizon, entries) if product.trial_rules else None
         for followup in range(self._horizon + 1):
             at = np.flatnonzero(lengths > followup)
-            rows = layout.offsets[steps[at] + followup] + subjects[at]
+            rows = layout.after(starts[at], followup)
             counts = is_assigned[rows]
             if by_rule and (passage := next(by_rule).passage):
                 counts &= ~passage.assigned[0].is_natural

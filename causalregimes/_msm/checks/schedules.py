@@ -13,7 +13,7 @@ def check_schedules(model: Model, findings: Findings) -> None:
     With one outcome after the first row, no regression that looks ahead has the rows of two times.
     """
     request, regimes = model.request, model.request.regimes
-    pooled = [c for c in request.formula.labelled("outcome") if c.is_ahead or (model.has_trials and not c.by_time)]
+    pooled = [c for c in request.formula.labelled("outcome") if c.is_ahead]
     if all(_follows_time(clause, model) for clause in pooled) or sum(map(bool, model.follow_up.measured)) < 2:
         return
     labels = []

@@ -35,7 +35,7 @@ def _last_rows(weights: FittedWeights, among: Array) -> Array:
     """Of some entries' follow-up."""
     entries, layout = weights.model.entries, weights.model.nodes.layout
     followup = np.minimum(entries.lengths[among] - 1, weights.reported.last)
-    return np.asarray(layout.offsets[layout.step[entries.rows[among]] + followup] + entries.subjects[among])
+    return layout.after(entries.rows[among], followup)
 
 
 def check_heavy_truncation(weights: FittedWeights, findings: Findings) -> None:

@@ -141,7 +141,7 @@ class MSMSensitivity(MSMMeans):
         rows = layout.last[at]
         if follow_up.kind != "end":
             at = np.flatnonzero(entries.lengths > (horizon := entries.horizons[position]))
-            rows = layout.offsets[layout.step[entries.rows[at]] + horizon] + entries.subjects[at]
+            rows = layout.after(entries.rows[at], horizon)
         weights, y = self._fit.weights.entry_sampling[at] * follow_up.has_outcome[rows], follow_up.values[rows]
         size, sums, count = total("the outcomes", lambda: (weights.sum(), weights @ y, np.count_nonzero(weights)))
         squares = total("the spread of the outcomes", lambda: weights @ (y - sums / (size or 1)) ** 2)

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from causalregimes._checks.extrapolation import Reason
@@ -23,6 +24,12 @@ class ByCell(NamedTuple):
     terms: Factored
     h: Array | float
     cells: Rows
+
+    def by_entry(self) -> tuple[Factored, Array]:
+        """The terms and h of each of those entries."""
+        (loading, x), h, cells = self
+        of_entries = x if isinstance(cells, slice) else x.take(cells, axis=1)
+        return Factored(loading, of_entries), np.broadcast_to(h, x.shape[1])[cells]
 
 
 class WorkingModel(ABC):

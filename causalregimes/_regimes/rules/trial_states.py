@@ -5,7 +5,7 @@ the rule is one of the history alone, and can be read on every row, whether or n
 """
 
 import ast
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from itertools import product
@@ -25,7 +25,7 @@ from causalregimes._panel.trials import TrialView
 from causalregimes._panel.view import View
 from causalregimes._regimes.rules.assignment import Assignment
 from causalregimes._regimes.rules.grace import Grace, periods_in
-from causalregimes._regimes.rules.trials import TrialRules
+from causalregimes._regimes.rules.trials import TrialRules, trial_names
 
 T = TypeVar("T")
 _MOST_STARTS = 12
@@ -125,7 +125,7 @@ class TrialStates:
         return list(rules.rule(self._regime).expressions())
 
     def _counts_rows(self, rules: TrialRules) -> bool:
-        read = {use.column for use in uses_of(self._expressions(rules), _built_in(rules))}
+        read = {use.column for use in uses_of(self._expressions(rules), trial_names(rules))}
         return bool(rules.rule(self._regime).by_time) or FOLLOWUP in read
 
     def _view(self, rules: TrialRules, rows: Array, state: State) -> _InState:
@@ -146,7 +146,7 @@ class TrialStates:
         return clocks
 
     def _length(self, rules: TrialRules, period: Grace, last: int) -> int:
-        if uses(period.length, {*rules.panel.names, *_built_in(rules)}):
+        if uses(period.length, {*rules.panel.names, *trial_names(rules)}):
             return last
         view = View(rules.panel, self._entries.rows[:1], extras=rules.regimes.extras(self._regime))
         return int(as_numbers(period.length, view, rules.scope, "the regime")[0])
@@ -216,18 +216,14 @@ class TrialStates:
         return self._distinct.setdefault(key, item)  # type: ignore[return-value]
 
 
-def _built_in(rules: TrialRules) -> Collection[str]:
-    return {FOLLOWUP, TRIAL} - rules.panel.names - set(rules.regimes.grid_names)
-
-
 def _uses(expression: Expression, rules: TrialRules) -> set[Use]:
-    return uses(expression, {*rules.panel.names, *_built_in(rules)})
+    return uses(expression, {*rules.panel.names, *trial_names(rules)})
 
 
 def _of_start(expression: Expression, rules: TrialRules) -> Iterator[tuple[Expression, TrialRules]]:
     """The largest parts that read the trial's start, and nothing later. initially() reads nothing after it."""
     read, node = _uses(expression, rules), expression.tree
-    of_start = ["baseline" in use.through or (use.column == TRIAL and TRIAL in _built_in(rules)) for use in read]
+    of_start = ["baseline" in use.through or (use.column == TRIAL and TRIAL in trial_names(rules)) for use in read]
     if not any(of_start):
         return
     if all(of_start) and expression.called.isdisjoint(_WHOLE_RULES):

@@ -62,11 +62,16 @@ class _Remembered:
             self._bytes_left -= size
 
 
+def trial_names(rules: Rules) -> set[str]:
+    """`followup` and `trial`, unless a column or the regimes' index has that name."""
+    return {FOLLOWUP, TRIAL} - rules.panel.names - set(rules.regimes.grid_names)
+
+
 def reads_trial(rules: Rules, regime: int) -> bool:
     """Whether the rule depends on the trial. A list of levels does, since it is indexed by the time since entry."""
     if (rule := rules.rules[regime]) is None:
         return False
-    names = {FOLLOWUP, TRIAL} - rules.panel.names - set(rules.regimes.grid_names)
+    names = trial_names(rules)
     is_timed = bool(rule.by_time) or any(not names.isdisjoint(e.names) for e in rule.expressions())
     return is_timed or any(rules.calls(regime, name) for name in ("baseline", "grace", "initially"))
 

@@ -67,10 +67,6 @@ class OnRows:
             values[regression.node.rows] = of_regression(regression)
         return values
 
-    def choices(self, state: State, place: int) -> Choices:
-        slots = [node.slot for node in self.plan.by_step[0][place].run]
-        return tuple(pair for pair in self.plan.states.choices[state] if pair[0] in slots)
-
     def ratio(self, choices: Choices, place: int) -> Array:
         if (choices, place) not in self._ratios:
             self._ratios[choices, place] = self._joined(place, lambda regression: self.plan.ratio(choices, regression))
@@ -111,14 +107,7 @@ class OnRows:
         return self.layout.following(np.arange(self.layout.n_rows), -1)
 
     def rows_of(self, stop: Stop, among: Rows) -> Array:
-        entries = stop.entries[among]
-        return np.asarray(
-            self.layout.offsets[stop.followup :].take(self._steps.take(entries)) + self._entries.subjects.take(entries)
-        )
-
-    @cached_property
-    def _steps(self) -> Array:
-        return self.layout.step.take(self._entries.rows)
+        return self.layout.after(self._entries.rows.take(stop.entries[among]), stop.followup)
 
     @property
     def size(self) -> int:
@@ -136,7 +125,9 @@ class OnRows:
             for state, followers in arrived.items():
                 for place in range(len(self.plan.by_step[0])):
                     stops.append(Stop(followup, place, state, followers.entries, followers.weights))
-                    weights = followers.weights * self.ratio(self.choices(state, place), place).take(followers.rows)
+                    weights = followers.weights * self.ratio(self.plan.choices(state, place), place).take(
+                        followers.rows
+                    )
                     followers = followers._replace(weights=np.fmin(weights, _GREATEST)).among(np.flatnonzero(weights))
                 if followup < self._last:
                     followers = followers._replace(rows=self.following.take(followers.rows))

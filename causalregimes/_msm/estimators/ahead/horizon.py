@@ -67,9 +67,7 @@ class Visit:
     @cached_property
     def covariates(self) -> tuple[Factored, Array]:
         """The structural model's terms at the horizon, and h, for each entry."""
-        (loading, x), h, cells = self.plan.weights.working.at(self.plan.number, self.horizon, self.entries)
-        by_entry = x if isinstance(cells, slice) else x.take(cells, axis=1)
-        return Factored(loading, by_entry), np.broadcast_to(h, x.shape[1])[cells]
+        return self.plan.weights.working.at(self.plan.number, self.horizon, self.entries).by_entry()
 
     @cached_property
     def goes_on(self) -> Array | bool:

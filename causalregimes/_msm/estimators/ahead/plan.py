@@ -113,10 +113,14 @@ class Plan:
                     if numbers.setdefault(key, len(every)) == len(every):
                         regressions = {step: self.by_step[step][place] for step in steps}
                         every.append(Ahead(distance, place, regressions, later, place == len(runs) - 1))
-                    slots = [node.slot for node in runs[place] if node.kind is Kind.TREATMENT]
-                    mean = Mean(tuple(pair for pair in self.states.choices[state] if pair[0] in slots), numbers[key])
+                    mean = Mean(self.choices(state, place), numbers[key])
                     self.mean_of[state, distance, place], later = mean, ((None, mean),)
         return every
+
+    def choices(self, state: State, place: int) -> Choices:
+        """Those of a state that concern one run of the row."""
+        slots = [node.slot for node in self.by_step[0][place].run]
+        return tuple(pair for pair in self.states.choices[state] if pair[0] in slots)
 
     def _branches(self, arrivals: Arrivals, distance: int) -> Branches:
         branches = tuple((rows, self.mean_of[state, distance, 0]) for rows, state in arrivals)

@@ -31,11 +31,7 @@ class Reach:
         steps = [step - distance for step in sorted(outcomes) if step >= distance]
         if (left := self._rows_left) is None:
             return steps
-        return [
-            step
-            for step in steps
-            if step + distance < self._layout.n_steps and left[self._layout.at[step]].max() >= distance
-        ]
+        return [step for step in steps if left[self._layout.at[step]].max() >= distance]
 
     def subjects(self, distance: int, step: int) -> Array | None:
         """Marks those of one such step who reach that far, unless all do."""

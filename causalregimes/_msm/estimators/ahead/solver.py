@@ -19,8 +19,7 @@ from causalregimes._inference.regression import (
     to_keep,
 )
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
-from causalregimes._models.outcome.fitted import Predicted
-from causalregimes._models.outcome.regressions import intercept_of
+from causalregimes._models.outcome.regressions import constant_fit, intercept_of
 from causalregimes._msm.estimators.ahead.plan import Ahead, Plan
 
 Roots = Mapping[int, Root]
@@ -77,10 +76,8 @@ class Solver:
         size, events = sum(b.weights.sum() for b in blocks), sum(b.weights @ b.y for b in blocks)
         share = events / size if size else 0.0
         if not (self._may_leave_range and any((b.weights * (np.abs(b.y - 0.5) > 0.5 + 1e-9)).any() for b in blocks)):
-            if not -1e-9 < share < 1 + 1e-9:  # a corrected outcome may lie anywhere
-                raise NoSolution
-            if not 1e-13 < share < 1 - 1e-13:  # as at a time without events
-                return Predicted.of(float(round(share)))
+            if constant := constant_fit(share):
+                return constant
             root = solve_logistic(lambda: blocks, *self._starts(regime, stage, share))
         elif not 0 < share < 1:
             return _least_squares(blocks)

@@ -19,7 +19,7 @@ from causalregimes._formula.names import FOLLOWUP, TRIAL, Scope
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._inference.blocks import Factored, pieces
 from causalregimes._msm.structure.as_treated.conditions import AsTreatedConditions
-from causalregimes._msm.structure.as_treated.views import Imposed, Taken, rows_after
+from causalregimes._msm.structure.as_treated.views import Imposed, Taken
 from causalregimes._msm.structure.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
 from causalregimes._msm.structure.over_histories import History, HistoryStructure
 from causalregimes._msm.structure.working_model import ByCell
@@ -166,7 +166,7 @@ class AsTreatedStructure(HistoryStructure):
         entries = np.flatnonzero(among)
         for followup, level in enumerate(regime):
             entries = entries[self.entries.lengths[entries] > followup]
-            rows = rows_after(self.panel.layout, self.entries.rows[entries], followup)
+            rows = self.panel.layout.after(self.entries.rows[entries], followup)
             entries = entries[follows := self._treatments[rows] == level]
             yield rows[follows]
 
@@ -177,8 +177,8 @@ class AsTreatedStructure(HistoryStructure):
         starts = self.entries.rows[self._with_outcome(self.n_steps - 1)]
         codes = np.zeros(len(starts), int)
         for followup in range(self.n_steps):
-            positions, levels = pd.factorize(self._treatments[rows_after(self.panel.layout, starts, followup)])
+            positions, levels = pd.factorize(self._treatments[self.panel.layout.after(starts, followup)])
             codes = pd.factorize(codes * len(levels) + positions)[0]
         members = starts[np.unique(codes, return_index=True)[1], None]
-        paths = self._treatments[rows_after(self.panel.layout, members, np.arange(self.n_steps))]
+        paths = self._treatments[self.panel.layout.after(members, np.arange(self.n_steps))]
         return sorted(map(tuple, paths.tolist()))

@@ -12,16 +12,10 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._formula.names import FOLLOWUP
 from causalregimes._formula.values import Value
-from causalregimes._panel.layout import Layout
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.trials import TrialView
 from causalregimes._panel.view import View
-
-
-def rows_after(layout: Layout, starts: Array, followup: Array | int) -> Array:
-    steps: Array = layout.step[starts] + followup
-    return np.asarray(layout.offsets[steps] + layout.subject[starts])
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +26,7 @@ class Taken(TrialView):
 
     @classmethod
     def at(cls, panel: Panel, starts: Array, followup: Array | int, lags: frozenset[str]) -> Self:
-        return cls(panel, rows_after(panel.layout, starts, followup), start=starts, lags=lags)
+        return cls(panel, panel.layout.after(starts, followup), start=starts, lags=lags)
 
     @property
     def names(self) -> Collection[str]:
@@ -40,7 +34,7 @@ class Taken(TrialView):
 
     def earlier(self, steps: int) -> tuple[View, Array]:
         followup = self.followup - steps
-        rows = rows_after(self.panel.layout, self._start, np.maximum(followup, 0))
+        rows = self.panel.layout.after(self._start, np.maximum(followup, 0))
         return replace(self, rows=rows, before_entry=followup < 0), followup < 0
 
     def first(self) -> View:
