@@ -13,7 +13,9 @@ from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.rubin import joint_test, rubin
 from causalregimes._msm.analyses.median import medians
+from causalregimes._pool.cohort import PooledCohortTables
 from causalregimes._pool.estimates import pool_comparisons, pool_estimates
+from causalregimes._pool.refitting import PooledRefitting
 from causalregimes._results.base import Results
 from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.display.findings import findings_table, ignored_names
@@ -22,7 +24,7 @@ from causalregimes._results.display.summary import Summary
 from causalregimes._results.sensitivity import SHAPE
 
 
-class PooledResults(Coefficients, Portable):
+class PooledResults(PooledCohortTables, PooledRefitting, Coefficients, Portable):
     """Fits to multiply imputed data, combined by Rubin's rules. `pool` makes it.
 
     The variance is the mean of the fits' own, plus 1 + 1/m times that between their estimates. Tests and intervals use

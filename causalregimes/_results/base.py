@@ -15,8 +15,10 @@ from causalregimes._core.memory import sizes
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.jackknife import Jackknife
 from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.cohort.tables import CohortTables
 from causalregimes._results.display.findings import findings_table, ignored_names
 from causalregimes._results.display.report import Comparison, Section, TermRoles, leading_sections
+from causalregimes._results.effects.refitting import Refitting
 from causalregimes._results.fit import Description, Fit
 from causalregimes._results.inference import Inference
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Results(Coefficients, Portable):
+class Results(CohortTables, Refitting, Coefficients, Portable):
     """A fitted structural model. `fit` returns one of its subclasses.
 
     Examples

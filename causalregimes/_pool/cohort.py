@@ -1,0 +1,5 @@
+"""The methods of pooled results that describe the cohort."""
+
+
+class PooledCohortTables:
+    pass

@@ -1,0 +1,1 @@
+"""Who was studied: the table of baseline characteristics and the flow of subjects."""

@@ -1,0 +1,5 @@
+"""The methods of the results that describe the cohort."""
+
+
+class CohortTables:
+    pass

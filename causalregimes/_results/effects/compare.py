@@ -1,0 +1,1 @@
+"""The final contrasts of several fits, in one table."""

@@ -1,0 +1,1 @@
+"""Forest plots of subgroups and of fits side by side."""
