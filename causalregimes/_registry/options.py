@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Mapping
 from typing import Any
 
 from causalregimes._core.errors import DataError, OptionError, suggestion
-from causalregimes._registry.rows.lengths import Length, read_length
+from causalregimes._core.lengths import Length, read_length
 from causalregimes._registry.tables import Table
 
 

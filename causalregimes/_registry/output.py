@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from causalregimes._core.lengths import DAY
 from causalregimes._registry.rows.follow_up import SubjectRows
-from causalregimes._registry.rows.lengths import DAY
 from causalregimes._registry.rows.tallies import tally
 from causalregimes._registry.tables import Table, take, time_column
 

@@ -11,10 +11,10 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, OptionError, counted, first_few
 from causalregimes._core.findings.finding import Findings
+from causalregimes._core.lengths import Length, read_length
 from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry import slips
 from causalregimes._registry.rows.clock import FAR_FUTURE, Clock
-from causalregimes._registry.rows.lengths import Length, read_length
 from causalregimes._registry.rows.records import Episodes, Measurements, People, Schedule
 from causalregimes._registry.rows.tallies import Subjects, all_rows, all_subjects, tally
 from causalregimes._registry.tables import Table

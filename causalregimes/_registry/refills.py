@@ -7,10 +7,10 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
+from causalregimes._core.lengths import DAY
 from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.joins import covered_rows
-from causalregimes._registry.rows.lengths import DAY
 from causalregimes._registry.rows.records import Episodes
 from causalregimes._registry.rows.tallies import tally
 

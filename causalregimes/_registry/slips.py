@@ -9,10 +9,10 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
+from causalregimes._core.lengths import DAY
 from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry.rows.clock import FAR_FUTURE
 from causalregimes._registry.rows.follow_up import SubjectRows
-from causalregimes._registry.rows.lengths import DAY
 from causalregimes._registry.rows.records import People
 from causalregimes._registry.rows.tallies import Subjects, tally
 from causalregimes._registry.tables import Table

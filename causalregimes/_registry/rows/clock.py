@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._registry.rows.lengths import DAY, Length
+from causalregimes._core.lengths import DAY, Length
 
 FAR_FUTURE = 84_006 * DAY
 """The year 2200. A later date, such as 31 December 9999, can only stand for "not yet"."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import pandas as pd
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.lengths import Length
 from causalregimes._registry.rows.clock import Clock
-from causalregimes._registry.rows.lengths import Length
 
 
 @dataclass(frozen=True)

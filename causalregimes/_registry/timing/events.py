@@ -7,9 +7,9 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
+from causalregimes._core.lengths import DAY
 from causalregimes._registry.rows.build import PersonTime
 from causalregimes._registry.rows.follow_up import SubjectRows
-from causalregimes._registry.rows.lengths import DAY
 from causalregimes._registry.rows.tallies import tally
 from causalregimes._registry.timing.limits import FEW, can_move, is_too_few, is_too_many
 
