@@ -140,12 +140,12 @@ def _terms_on(design: Design, view: View) -> Array:
 
 
 def _sums_treatment(term: Term, panel: Panel) -> bool:
-    """Whether a term is a sum of the treatment alone. One that is crossed with a covariate may miss its effect."""
+    """Whether a term is a sum of the treatment alone. One with a covariate or a window may miss its effect."""
     if all(factor.name for factor in term):
         return False
     read = quick_uses(term, panel.names)
     return all(use.column in panel.treatment_columns for use in read) and any(
-        use.through & {"cum", "cummean"} for use in read
+        use.through & {"cum", "cummean"} and not use.windows for use in read
     )
 
 

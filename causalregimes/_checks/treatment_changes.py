@@ -1,5 +1,6 @@
 """Whether the treatment changes on the rows that treat: covers, and only on those."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -68,7 +69,7 @@ def check_kept_treatment(clauses: Sequence[Clause], decisions: Decisions, findin
         return
     for terms in (clause.terms for clause in clauses if clause.label == "outcome" and clause.terms):
         read = {e.text for e in terms.factors if name in columns_of([e], _names(panel))} - {f"{name}_lag"}
-        if read and read <= {f"cum({as_code(name)})", f"cummean({as_code(name)})"}:
+        if read and all(re.fullmatch(rf"cum(mean)?\({re.escape(as_code(name))}(, \w+)?\)", text) for text in read):
             findings.add(
                 "outcome-lacks-current-treatment", condition=conditions[0].code, terms=terms.text, treatment=name
             )

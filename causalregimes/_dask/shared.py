@@ -20,6 +20,7 @@ from causalregimes._panel.usage import columns_of
 _AT_RANDOM = 300
 _FEW_VALUES, _FEW_NUMBERS = 5, 50
 _MOST_ADDED = 40
+_CODING = ("C", "relevel")
 
 
 class Piece(NamedTuple):
@@ -53,7 +54,7 @@ class Named(NamedTuple):
     @classmethod
     def of(cls, expressions: Collection[Expression], names: Collection[str], time: str) -> "Named":
         calls = ((e, node) for e in expressions for node in ast.walk(e.tree) if isinstance(node, ast.Call))
-        coded = (e.part(call.args[0]) for e, call in calls if call.args and getattr(call.func, "id", "") == "C")
+        coded = (e.part(call.args[0]) for e, call in calls if call.args and getattr(call.func, "id", "") in _CODING)
         return cls(columns_of(expressions, names) | {time}, columns_of([e for e in coded if e.name], names))
 
 

@@ -13,14 +13,14 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import CausalRegimesError, DataError, FormulaError, first_few, suggestion
 from causalregimes._core.partitions import NeedsAllRows, is_partitioned
-from causalregimes._formula import calls, functions, history, names, operators
+from causalregimes._formula import calls, categories, functions, history, names, operators
 from causalregimes._formula.functions import State
 from causalregimes._formula.learnt import LEARNT
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.chains import Chain, unparse
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.table import Table
-from causalregimes._formula.values import Invalid, TextForNumbers, Value, from_series, merged
+from causalregimes._formula.values import Invalid, OutsideBreaks, TextForNumbers, Value, from_series, merged
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -70,6 +70,13 @@ def complete(value: Value, table: Table, purpose: str) -> Value:
     """The value, once it is known to have no gap."""
     if value.gaps:
         raise table.gap_error(*next(iter(value.gaps.items())), purpose)
+    return value
+
+
+def within_breaks(value: Value, table: Table, purpose: str) -> Value:
+    """The value, for a caller that allows gaps, once none of them is a number outside the breaks of a cut()."""
+    outside = {name: mask for name, mask in value.gaps.items() if isinstance(name, OutsideBreaks)}
+    complete(replace(value, gaps=outside), table, purpose)
     return value
 
 
@@ -217,6 +224,11 @@ class _Evaluator:
             return self.apply(node, function, table, arguments, options)
         elif name in functions.ON_VALUES:
             return functions.ON_VALUES[name](*arguments, **options)
+        elif name == "cut":
+            is_own = self.partition_rows(node, table)
+            return categories.cut(unparse(node), arguments, options, self.memory(node), is_own)
+        elif name == "relevel":
+            return categories.relevel(arguments, options)
         elif name in LEARNT:
             plain = {key: option.data for key, option in options.items()}
             rest = [argument.data for argument in arguments[1:]]
@@ -231,7 +243,8 @@ class _Evaluator:
         elif name in ("grace", "initially"):
             raise Invalid(f"{name}() is a regime's whole rule, or a branch of its where().")
         else:
-            known = [*names.HISTORY, *functions.ON_VALUES, *LEARNT, *functions.BUILT_IN, *self.scope]
+            known = [*names.HISTORY, *functions.ON_VALUES, "cut", "relevel", *LEARNT, *functions.BUILT_IN]
+            known += self.scope
             hint = suggestion(name, known) or " Define it before the formula."
             raise self.expression.error(f"There is no function '{name}'.{hint}", name)
         if path in ("isin", "eq", "ne") and owner.per_row and len(arguments) == 1:

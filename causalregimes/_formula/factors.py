@@ -1,6 +1,7 @@
 """How one factor of a term becomes columns: learnt on one set of rows, then the same on any other."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,13 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, first_few
 from causalregimes._core.partitions import Example
+from causalregimes._formula.categories import reference_first
 from causalregimes._formula.contrasts import read_contrasts
 from causalregimes._formula.evaluate import converted
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.table import Table
 from causalregimes._formula.text import misread
-from causalregimes._formula.values import MAX_COLUMNS, AsFactor, Basis, Value
+from causalregimes._formula.values import MAX_COLUMNS, AsFactor, Basis, Invalid, Value
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,8 @@ def learn(expression: Expression, value: Value, takes_seen_levels: bool = False)
     if value.categorical is None and value.is_text:
         _refuse_numbers_as_text(expression, labels.categories)
     levels = list(options.levels or seen)
+    if options.references:
+        levels = _relevelled(expression, levels, list(options.levels or labels.categories), options.references)
     if len(levels) > MAX_COLUMNS:
         raise DataError(
             f"'{expression.text}' has {len(levels):,} levels, and a model may have {MAX_COLUMNS:,} columns. "
@@ -105,6 +109,20 @@ def learn(expression: Expression, value: Value, takes_seen_levels: bool = False)
     except (ValueError, TypeError, IndexError) as error:
         raise expression.error(f"The contrasts do not fit the levels {first_few(levels)}: {error}") from None
     return factor
+
+
+def _relevelled(expression: Expression, seen: list[Any], levels: list[Any], references: tuple[Any, ...]) -> list[Any]:
+    """The levels that are `seen`, in the order that relevel() gives to all the variable's `levels`."""
+    try:
+        levels = reduce(reference_first, references, levels)
+    except Invalid as error:
+        raise expression.error(f"In '{expression.text}': {error}") from None
+    if levels[0] not in seen:
+        raise DataError(
+            f"'{expression.text}' is never {levels[0]!r} on the rows of its model, so that cannot be the reference. "
+            f"Use one of {first_few(map(repr, seen))}."
+        )
+    return [level for level in levels if level in seen]
 
 
 def _is_used(labels: pd.Categorical) -> Array:

@@ -24,9 +24,9 @@ def _identity(x: Value) -> Value:
 
 def _factor(x: Value, contrasts: Value | None = None, *, levels: Value | None = None) -> Value:
     limit_columns(len(levels.data) if levels else 0)
-    return replace(
-        x, categorical=AsFactor(contrasts.data if contrasts else None, tuple(levels.data) if levels else None)
-    )
+    given = {"contrasts": contrasts.data if contrasts else None, "levels": tuple(levels.data) if levels else None}
+    inner = x.categorical if x.categorical and not levels else AsFactor()
+    return replace(x, categorical=replace(inner, **given))
 
 
 def _is_missing(x: Value) -> Value:
@@ -56,6 +56,7 @@ PLAIN: dict[str, Any] = {
     **{name: getattr(np, name) for name in ("abs", "sign", "floor", "ceil", "round")},
     **{name: getattr(np, name) for name in ("sin", "cos", "clip", "mean", "pi")},
     "np": np,
+    "Inf": np.inf,
     "median": np.nanmedian,
     **dict.fromkeys(("minimum", "pmin"), lambda first, *others: reduce(np.minimum, others, first)),
     **dict.fromkeys(("maximum", "pmax"), lambda first, *others: reduce(np.maximum, others, first)),
@@ -96,6 +97,11 @@ def columns_of(result: Any) -> Basis | None:
     return _as_basis(result) if isinstance(result, dict | Basis) or np.ndim(result) == 2 else None
 
 
+def require_learning(is_own: Array | None) -> None:
+    if is_own is not None and not is_aside():
+        raise NeedsAllRows("Only a model's terms can learn from partitions. Write a rule or condition with numbers.")
+
+
 def apply_learnt(learn: Callable[[Observed], Any], x: Value, state: State, is_own: Array | None) -> Value:
     """Applies a function of `learnt.LEARNT` to the rows on which x is known. A partition learns from its own rows."""
     if "offset" not in state:
@@ -103,10 +109,7 @@ def apply_learnt(learn: Callable[[Observed], Any], x: Value, state: State, is_ow
     data = x.at_offset(state["offset"]).numeric()
     known = ~x.missing(len(data)) & np.isfinite(data)
     if "learnt" not in state:
-        if is_own is not None and not is_aside():
-            raise NeedsAllRows(
-                "Only a model's terms can learn from partitions. Write a rule or condition with numbers."
-            )
+        require_learning(is_own)
         with alone() if is_own is None else nullcontext():
             _, low, high = (observed := Observed(data[known if is_own is None else known & is_own])).extent
             state.update(learnt=learn(observed) if low < high else None, origin=low if low == high else 0.0)

@@ -1,6 +1,6 @@
 """lag, cum, cummean, baseline, ever and since. None of them crosses from one subject to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from numbers import Real
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._formula import operators
+from causalregimes._formula.names import WINDOWED
 from causalregimes._formula.table import Table
 from causalregimes._formula.values import Invalid, Value, merged
 
@@ -18,19 +19,35 @@ Argument = Callable[[Table], Value]
 def apply(name: str, x: Argument, table: Table, *args: Value, **options: Value) -> Value:
     if name == "lag":
         return _lag_as_written(x, table, *args, **options)
-    if args or options:
+    if name not in WINDOWED and (args or options):
         raise Invalid(f"{name}() takes one variable and nothing more.")
+    limit = _earlier_rows(name, args, options)
     if name == "baseline":
         return x(table.first())
     if name == "since":
         return since(x, table)
+    if name == "ever" and limit is not None:
+        return _lately(x, table, limit)
     if name == "ever":
         rows = since(x, table)
         return Value((rows.data >= 0) * 1.0, gaps=merged([rows.gaps], rows.data < 0))
-    total = _cum(x, table)
+    total = _cum(x, table, limit)
     if name == "cum":
         return total
-    return replace(total, data=total.data / _cum(lambda _: Value(1, per_row=False), table).data)
+    return replace(total, data=total.data / _cum(lambda _: Value(1, per_row=False), table, limit).data)
+
+
+def _earlier_rows(name: str, args: Sequence[Value], options: Mapping[str, Value]) -> int | None:
+    """How many rows a window holds beside the current one; None if there is no window."""
+    if not (args or options):
+        return None
+    window = None if options or len(args) > 1 or args[0].per_row else args[0].data
+    if not isinstance(window, Real) or isinstance(window, bool) or not (float(window) >= 1 and window % 1 == 0):
+        raise Invalid(
+            f"A window is a whole number of rows, 1 or more, after the variable. So {name}(x, 6) reads the last 6 "
+            "rows, this one included."
+        )
+    return int(min(float(window), np.iinfo(np.int32).max)) - 1
 
 
 def lag(x: Argument, table: Table, steps: int, fill: Value | None = None) -> Value:
@@ -52,13 +69,24 @@ def _lag_as_written(x: Argument, table: Table, k: Value | None = None, fill: Val
     return lag(x, table, int(steps), fill)  # type: ignore[call-overload]
 
 
-def _cum(x: Argument, table: Table) -> Value:
+def _cum(x: Argument, table: Table, limit: int | None) -> Value:
     """The observed past plus the current row, on which a treatment may have been replaced."""
     everything = table.everything()
     past, now = x(everything), x(table)
-    before = table.sum_before(np.broadcast_to(past.numeric(), everything.size))
-    gaps = {name: table.sum_before(mask.astype(float)) > 0 for name, mask in past.gaps.items()}
+    before = table.sum_before(np.broadcast_to(past.numeric(), everything.size), limit)
+    gaps = {name: table.sum_before(mask.astype(float), limit) > 0 for name, mask in past.gaps.items()}
     return Value(before + now.numeric(), gaps=merged([gaps, now.gaps]))
+
+
+def _lately(x: Argument, table: Table, limit: int) -> Value:
+    """Whether x held on this row or on so many before it. A gap among them matters only if it held on none."""
+
+    def held(rows: Table) -> Value:
+        value = x(rows)
+        return Value(holds(value, rows.size), gaps=value.gaps)
+
+    count = _cum(held, table, limit)
+    return Value((count.data > 0) * 1.0, gaps=merged([count.gaps], count.data == 0))
 
 
 def since(x: Argument, table: Table) -> Value:

@@ -4,29 +4,38 @@ import ast
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from inspect import CO_OPTIMIZED
+from math import isfinite
+from numbers import Real
 from types import FrameType
 from typing import Any, NamedTuple
 
 from causalregimes._core.errors import FormulaError, suggestion
 from causalregimes._formula import functions
+from causalregimes._formula.syntax.chains import unparse
 from causalregimes._formula.syntax.expression import Expression, expression_from
 
 HISTORY = ("lag", "cum", "cummean", "baseline", "ever", "since")
 RUNNING = frozenset({"cum", "cummean", "ever", "since"})
-"""The history functions that read every row so far."""
+"""The history functions that read every row so far, unless they have a window."""
+WINDOWED = RUNNING - {"since"}
 FOLLOWUP, TRIAL = "followup", "trial"
 """In a sequence of trials: the rows since a trial's start, and the time of that start."""
 Scope = Mapping[str, Any]
 """The caller's variables that a formula mentions, as they were when it was written."""
 
+_CONSTANTS = {"inf": "Inf", "T": "TRUE", "F": "FALSE", "NULL": "None"}
 _LAGGED = re.compile(r"(.+)_lag([1-9][0-9]*)?")
 
 
 class Use(NamedTuple):
-    """A column that an expression reads, and the history functions through which it does."""
+    """A column that an expression reads, and the history functions through which it does, with their windows."""
 
     column: str
     through: frozenset[str]
+
+    @property
+    def windows(self) -> frozenset[str]:
+        return frozenset(word for word in self.through if word.startswith("window "))
 
 
 def capture(frame: FrameType | None, expressions: Iterable[Expression]) -> Scope:
@@ -77,8 +86,23 @@ def reads_current(factor: Expression, treatment: str, columns: Collection[str]) 
     return any(use.column == treatment and past.isdisjoint(use.through) for use in uses(factor, columns))
 
 
-def lag_distances(node: ast.AST, column: str) -> Iterator[int]:
-    """How many rows back it reads the column, each time that it does."""
+def window_of(node: ast.AST) -> ast.expr | None:
+    """The 6 of ever(x, 6)."""
+    match node:
+        case ast.Call(func=ast.Name(id=name), args=[_, window]) if name in WINDOWED:
+            return window
+    return None
+
+
+def window_length(node: ast.AST, scope: Scope) -> int | None:
+    """The rows in a call's window, if it has one that is a number or a variable of the caller's."""
+    window = window_of(node)
+    length = scope.get(window.id) if isinstance(window, ast.Name) else getattr(window, "value", None)
+    return int(length) if isinstance(length, Real) and isfinite(length) else None  # type: ignore[call-overload]
+
+
+def lag_distances(node: ast.AST, column: str, scope: Scope | None = None) -> Iterator[int]:
+    """How many rows back it reads the column, each time that it does. A window counts by its two ends."""
     if isinstance(node, ast.Name):
         lagged = as_lag(node.id, [column])
         yield from [0] if node.id == column else lagged[1:] if lagged else ()
@@ -86,13 +110,15 @@ def lag_distances(node: ast.AST, column: str) -> Iterator[int]:
     if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "lag":
         given = [*node.args[1:2], *(keyword.value for keyword in node.keywords if keyword.arg != "fill")]
         back = next((k.value for k in given if isinstance(k, ast.Constant) and isinstance(k.value, int)), 1)
-    yield from (back + distance for child in ast.iter_child_nodes(node) for distance in lag_distances(child, column))
+    ends = {back, back + (window_length(node, scope or {}) or 1) - 1}
+    for child in ast.iter_child_nodes(node):
+        yield from (end + distance for distance in lag_distances(child, column, scope) for end in ends)
 
 
-def nearer_lags(expression: Expression, columns: Collection[str]) -> Iterator[Expression]:
-    """For each of these columns that it reads k rows back, the lags from 1 to k - 1."""
+def nearer_lags(expression: Expression, columns: Collection[str], scope: Scope, n_steps: int) -> Iterator[Expression]:
+    """For each of these columns that it reads k rows back, the lags from 1 to k - 1, as far as the data reach."""
     for column in columns:
-        farthest = max(lag_distances(expression.tree, column), default=0)
+        farthest = min(max(lag_distances(expression.tree, column, scope), default=0), n_steps)
         yield from (expression_from(f"lag(`{column}`, {k})") for k in range(1, farthest))
 
 
@@ -109,6 +135,8 @@ def _reads(node: ast.AST, columns: Collection[str], through: frozenset[str]) -> 
         if node.func.id in HISTORY:
             has_fill = len(node.args) > 2 or any(keyword.arg == "fill" for keyword in node.keywords)
             through |= {"filled lag" if has_fill else node.func.id}
+            if window := window_of(node):
+                through |= {f"window {unparse(window)}"}
         elif method := method_of(node.func.id, columns):
             children.append(ast.Name(method[0]))
     if name is None:
@@ -145,6 +173,8 @@ def unknown_name(expression: Expression, name: str, columns: Collection[str]) ->
     hint = suggestion(name, [*columns, *lagged]) or " Check the spelling; a regime's index goes in grid=."
     if name == "regime":
         hint = " It stands for the keys of a dict, as in regimes={'never': 0, 'always': 1}. A list is one regime."
+    if name in _CONSTANTS and not suggestion(name, columns):
+        hint = f" For the constant, write {_CONSTANTS[name]}."
     if name in (FOLLOWUP, TRIAL):
         hint = " It exists only with a trials: clause, and only in the structural model and in a regime's rule."
     return expression.error(f"'{name}' is not a column of the data.{hint}", name)

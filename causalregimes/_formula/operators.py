@@ -68,9 +68,14 @@ def choose(condition: Value, yes: Value, no: Value) -> Value:
     picks = truth(condition)
     gaps = merged([condition.gaps, merged([yes.gaps], picks), merged([no.gaps], ~picks)])
     per_row = condition.per_row or yes.per_row or no.per_row
-    if yes.is_text or no.is_text:
+    arranged = next((value for value in (yes, no) if value.categorical and value.categorical.is_arranged), None)
+    if yes.is_text or no.is_text or arranged:
         data = np.where(picks, *(np.asarray(value.labelled(), dtype=object) for value in (yes, no)))
-        return Value(pd.Categorical(data) if per_row else data.item(), per_row, gaps)
+        if not arranged:
+            return Value(pd.Categorical(data) if per_row else data.item(), per_row, gaps)
+        first, rest = (pd.Categorical(labels).categories for labels in (arranged.labelled(), data))
+        labels = pd.Categorical(data, first.append(rest.difference(first, sort=False)))
+        return Value(labels, gaps=gaps, categorical=arranged.categorical)
     options = [np.asarray(value.data) for value in _in_days(yes, no)]
     coding = yes.coding or no.coding
     if coding and len(coding.numbers) == 2:  # beside a treatment, true and false are its levels

@@ -35,8 +35,8 @@ class Table(Protocol):
     def everything(self) -> "Table":
         """Every row of the panel, as observed."""
 
-    def sum_before(self, values: Array) -> Array:
-        """Given values on `everything()`, their total over each of these rows' earlier ones."""
+    def sum_before(self, values: Array, limit: int | None = None) -> Array:
+        """Given values on `everything()`, their total over each of these rows' earlier ones, or the last so many."""
 
     def rows_since(self, mask: Array) -> Array:
         """Given a mask on `everything()`, the rows since it first held on an earlier row; 0 if it has not."""

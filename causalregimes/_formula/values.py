@@ -26,6 +26,10 @@ class TextForNumbers(Invalid):
     """Text stands where numbers are needed."""
 
 
+class OutsideBreaks(str):
+    """Among gaps, it stands in place of a column, and says which cut() does not reach a value."""
+
+
 @dataclass(frozen=True)
 class Coding:
     """A treatment's levels as the user wrote them, and as numbers in terms. The first is the reference."""
@@ -133,10 +137,15 @@ class Value:
 
 @dataclass(frozen=True)
 class AsFactor:
-    """The arguments of C()."""
+    """The arguments of C(), and the `references` that relevel() puts first, each in its turn.
+
+    If it `is_arranged`, by cut() or relevel(), the order of its levels outlasts where() and a lag's fill.
+    """
 
     contrasts: Any = None
     levels: tuple[Any, ...] | None = None
+    references: tuple[Any, ...] = ()
+    is_arranged: bool = False
 
 
 @dataclass(frozen=True)

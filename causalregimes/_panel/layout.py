@@ -105,6 +105,22 @@ class Layout:
             operation(result[..., step], result[..., before.start : before.start + size], out=result[..., step])
         return result
 
+    def sum_of_last(self, values: Array, rows: Rows, counts: Array) -> Array:
+        """For each of some rows, the sum over so many rows just before it. The subject must have them.
+
+        It adds runs of 1, 2, 4, ... rows. A difference of running totals would keep the rounding of earlier values.
+        """
+        step, subject = self.step[rows] - 1, self.subject[rows]
+        totals, runs = np.zeros(len(step)), values.astype(float)
+        for power in range(int(counts.max(initial=0)).bit_length()):
+            width, half = 2**power, 2**power // 2
+            for k in range(self.n_steps - 1, width - 2, -1) if power else ():
+                runs[self.at[k]] += runs[self.at[k - half]][: self.sizes[k]]
+            at = np.flatnonzero(counts & width)
+            totals[at] += runs[self.offsets[step[at]] + subject[at]]
+            step[at] -= width
+        return totals
+
     def sum_onwards(self, values: Array) -> Array:
         """The sum over each row and the subject's later ones."""
         result = values.copy()

@@ -12,7 +12,7 @@ from causalregimes._core.errors import DataError, as_code, lag_as_code
 from causalregimes._core.partitions import Example, Mention
 from causalregimes._formula.history import Argument, since
 from causalregimes._formula.syntax.expression import Expression
-from causalregimes._formula.values import Invalid, Value, merged
+from causalregimes._formula.values import Invalid, OutsideBreaks, Value, merged
 from causalregimes._panel.panel import Panel
 
 
@@ -204,8 +204,10 @@ class View:
         self._need_history()
         return View(self.panel, self.panel.layout.all, extras=self.extras)
 
-    def sum_before(self, values: Array) -> Array:
+    def sum_before(self, values: Array, limit: int | None = None) -> Array:
         layout = self.panel.layout
+        if limit is not None:
+            return layout.sum_of_last(values, self.rows, np.minimum(layout.step[self.rows], limit))
         return layout.previous(layout.accumulate(np.add, values))[self.rows]
 
     def rows_since(self, mask: Array) -> Array:
@@ -229,6 +231,11 @@ class View:
     def gap_error(self, column: str, mask: Array, purpose: str, needed: Array | slice = slice(None)) -> DataError:
         """`needed` marks the rows that need the column, unless all do."""
         where = f"{self.locate(mask)} that {purpose} needs"
+        if isinstance(column, OutsideBreaks):
+            return DataError(
+                f"{column}, and the value lies outside that on {where}. Give breaks that "
+                "reach further, such as -Inf and Inf, or include_lowest=True for a value on the open end."
+            )
         if column not in self.panel.names:
             return DataError(f"'{column}' is not a finite number on {where}. Change the term or the values in it.")
         raw, layout = self.panel.raw(column), self.panel.layout

@@ -95,7 +95,7 @@ def _is_provided_for(code: Any, readers: list[Expression]) -> bool:
     """Whether the formula provides for the code: by comparing with it, or by making a category of every value."""
     tests = [node for e in readers for node in ast.walk(e.tree) if isinstance(node, ast.Compare)]
     named = [node.value for test in tests for node in ast.walk(test) if isinstance(node, ast.Constant)]
-    is_factor = bool(readers) and all(e.text.startswith(("C(", "factor(", "as.factor(")) for e in readers)
+    is_factor = bool(readers) and all(e.text.startswith(("C(", "factor(", "as.factor(", "relevel(")) for e in readers)
     return is_factor or (abs(code) if isinstance(code, int | float) else code) in named
 
 

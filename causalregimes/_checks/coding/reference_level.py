@@ -186,7 +186,7 @@ def _roles(
         and (has_untreated_label or formula.backend == "aft" or options["optimal"] is False)
     ):
         yield "aft" if formula.backend == "aft" else "blip"
-    counts = {f"{function}({as_code(name)})" for function in RUNNING}
+    counts = {f"{function}({as_code(name)}{end}" for function in RUNNING for end in "),"}
     if has_untreated_label and any(
         count in factor.text for factor in formula.structure[0].inputs() for count in counts
     ):

@@ -88,7 +88,9 @@ def check_periods(weights: FittedWeights, rules: Rules, findings: Findings) -> N
         findings.add("regime-without-decision", case="initially", subjects=rules.panel.name_subjects(idle))
     outcome = [e for clause in request.formula.labelled("outcome") for e in clause.inputs()]
     is_regressed = request.uses_outcome_model and not request.simulates and layout.n_steps > 1
-    if is_regressed and any_calls("grace") and not any(calls(expression, "since", "ever") for expression in outcome):
+    read = uses_of(outcome, rules.panel.names)
+    has_clock = any("since" in use.through or ("ever" in use.through and not use.windows) for use in read)
+    if is_regressed and any_calls("grace") and not has_clock:
         findings.add(
             "outcome-lacks-grace-period",
             is_minor=not (request.capabilities.rests_on_outcome_model and _has_varying_start(rules)),

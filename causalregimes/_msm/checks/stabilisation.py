@@ -48,7 +48,10 @@ def _test_earlier_treatment(
     if (
         not in_numerator
         or has_all
-        or any(use.through & (RUNNING - {"ever"}) and "baseline" not in use.through for use in in_structure)
+        or any(
+            use.through & (RUNNING - {"ever"}) and not ("baseline" in use.through or use.windows)
+            for use in in_structure
+        )
         or not entries.horizons[-1]
     ):
         return

@@ -105,6 +105,7 @@ def check_stabilised(
     inputs = [e for model, _ in numerators for e in model.part.clause.inputs()]
     inputs += filter(None, (item.clause.condition for _, placed in numerators for item in placed))
     past = [e for e in inputs if conditions.reads_treatment(e) and conditions.hold(e)]
-    past += [nearer for e in past for nearer in nearer_lags(e, entries.panel.decided)]  # later rows read those
+    reach = entries.panel.decided, conditions.scope, entries.panel.layout.n_steps
+    past += [nearer for e in past for nearer in nearer_lags(e, *reach)]  # later rows read those
     if lacking := conditions.unknown_at_entry(dict.fromkeys(past), entries.rows):
         findings.add("confounded-numerator", case="before_trial", terms=[e.text for e in lacking])

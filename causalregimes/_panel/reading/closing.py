@@ -87,7 +87,8 @@ def without_closing_rows(gap: MissingValues | None, panel: Panel, findings: Find
 
 def _is_last(factor: Expression, panel: Panel) -> bool:
     """Whether it reads a treatment on the last row."""
-    return any(use.column in panel.treatment_columns and not use.through - RUNNING for use in uses(factor, panel.names))
+    read = uses(factor, panel.names)
+    return any(use.column in panel.treatment_columns and use.through <= RUNNING | use.windows for use in read)
 
 
 def _shifting(structure: list[Expression], outcomes: list[Expression], panel: Panel) -> Expression | None:

@@ -14,7 +14,16 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import as_code
 from causalregimes._formula.history import holds
-from causalregimes._formula.names import RUNNING, Scope, as_lag, lag_distances, quoted_name, uses
+from causalregimes._formula.names import (
+    RUNNING,
+    Scope,
+    as_lag,
+    lag_distances,
+    quoted_name,
+    uses,
+    window_length,
+    window_of,
+)
 from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.as_treated.terms import Reads, history_function
@@ -73,7 +82,11 @@ class AsTreatedConditions(Conditions):
             yield from self._lags_of(name, back)
         elif (function := history_function(node)) and isinstance(node, ast.Call):
             call = expression.part(node)
-            if function in RUNNING:
+            if window := window_of(node):
+                n_steps = self.panel.layout.n_steps
+                back += min(window_length(node, self.scope) or n_steps, n_steps) - 1
+                yield from [f"cum(1, {expression.part(window).code})"] if function == "cummean" else []
+            elif function in RUNNING:
                 yield from (f"lag({call.code}, {steps})" for steps in range(1, max(back, 1) + 1))
                 yield from ["cum(1)"] if function == "cummean" else []
                 back = 0

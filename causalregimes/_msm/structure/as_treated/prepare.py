@@ -37,7 +37,7 @@ def _note_left_out(request: MSMRequest, conditions: AsTreatedConditions, finding
 
 
 def _note_lags(conditions: AsTreatedConditions, trials: Trials, findings: Findings) -> None:
-    """The structural model's lags that pass over some treatment before a trial's start."""
+    """The structural model's lags and windows that pass over some treatment before a trial's start."""
     panel, starts = trials.panel, View(trials.panel, trials.rows)
 
     def was_given(name: str, steps: int) -> bool:
@@ -47,9 +47,10 @@ def _note_lags(conditions: AsTreatedConditions, trials: Trials, findings: Findin
         return bool((treatment.coded(value).data != treatment.reference)[~value.missing(starts.size)].any())
 
     def passes_over(factor: Expression, name: str) -> bool:
-        is_lagged = any(use.column == name and use.through == {"lag"} for use in conditions.reads.of(factor))
-        farthest = max(lag_distances(factor.tree, name), default=0) if is_lagged else 0
-        return any(was_given(name, steps) for steps in range(1, farthest + 1))
+        read = (use for use in conditions.reads.of(factor) if use.column == name and "baseline" not in use.through)
+        is_lagged = any(use.through == {"lag"} or use.windows for use in read)
+        farthest = max(lag_distances(factor.tree, name, conditions.scope), default=0) if is_lagged else 0
+        return any(was_given(name, steps) for steps in range(1, min(farthest, panel.layout.n_steps + 1) + 1))
 
     for name in panel.decided:
         if terms := [factor.text for factor in conditions.terms.factors if passes_over(factor, name)]:

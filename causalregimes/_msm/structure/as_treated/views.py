@@ -12,6 +12,7 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._formula.names import FOLLOWUP
 from causalregimes._formula.values import Value
+from causalregimes._panel.layout import Layout
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.trials import TrialView
@@ -43,8 +44,10 @@ class Taken(TrialView):
     def as_observed(self) -> View:
         return self
 
-    def sum_before(self, values: Array) -> Array:
+    def sum_before(self, values: Array, limit: int | None = None) -> Array:
         """The difference of two running totals. A value that is no number spoils only the trials that hold it."""
+        if limit is not None:
+            return self.panel.layout.sum_of_last(values, self.rows, np.minimum(self.followup, limit))
         if not (is_finite := np.isfinite(values)).all():
             return np.where(self.sum_before(1.0 - is_finite), np.nan, self.sum_before(np.where(is_finite, values, 0)))
         layout = self.panel.layout
@@ -122,7 +125,10 @@ class Imposed(View):
     def _length(self) -> int:
         return len(next(iter(self.history.values())))
 
-    def sum_before(self, values: Array) -> Array:
+    def sum_before(self, values: Array, limit: int | None = None) -> Array:
+        if limit is not None and self.size:
+            layout, followup = Layout(np.full(self.people.size, self._length)), np.maximum(self.followup, 0)
+            return layout.sum_of_last(values, layout.offsets[followup] + self.person, np.minimum(followup, limit))
         totals = np.zeros((self._length + 1, self.people.size))
         np.cumsum(values.reshape(self._length, -1), axis=0, out=totals[1:])
         return np.asarray(totals[np.maximum(self.followup, 0), self.person])
