@@ -1,5 +1,6 @@
 """Rubin's rules, for one model fitted to each of several imputed copies of the data."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -15,16 +16,20 @@ from causalregimes._inference.variance.rubin import joint_test, rubin
 from causalregimes._msm.analyses.median import medians
 from causalregimes._pool.cohort import PooledCohortTables
 from causalregimes._pool.estimates import pool_comparisons, pool_estimates
+from causalregimes._pool.plots import PooledPlots
 from causalregimes._pool.refitting import PooledRefitting
 from causalregimes._results.base import Results
 from causalregimes._results.coefficients import Coefficients
-from causalregimes._results.display.findings import findings_table, ignored_names
-from causalregimes._results.display.report import Comparison, leading_sections
+from causalregimes._results.disclosure import read_min_count
+from causalregimes._results.display.findings import Messages, findings_table
+from causalregimes._results.display.report import Comparison, Section, leading_sections
+from causalregimes._results.display.results_table import results_section
 from causalregimes._results.display.summary import Summary
 from causalregimes._results.sensitivity import SHAPE
+from causalregimes._results.study.reporting import Reporting
 
 
-class PooledResults(PooledCohortTables, PooledRefitting, Coefficients, Portable):
+class PooledResults(PooledCohortTables, PooledPlots, PooledRefitting, Reporting, Coefficients, Portable):
     """Fits to multiply imputed data, combined by Rubin's rules. `pool` makes it.
 
     The variance is the mean of the fits' own, plus 1 + 1/m times that between their estimates. Tests and intervals use
@@ -126,42 +131,38 @@ class PooledResults(PooledCohortTables, PooledRefitting, Coefficients, Portable)
         """
         return super().tidy(alpha, exponentiate=exponentiate).assign(df=self._pooled.df, fmi=self._pooled.fmi)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, min_count: int | None = None) -> Summary:
         """Reports the pooled results as the summary of one fit does, with every fit's warnings.
 
         Parameters
         ----------
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
+        min_count : int, optional
+            Hides the counts from 1 to one less than this, those from which they could be worked out, and every figure
+            in the warnings and notes.
 
         Returns
         -------
         Summary
             Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv` method.
         """
-        first, count = self._fits[0], len(self._fits)
-        description = first._description
-        facts = {
-            "Formula": " ".join(first._formula.split()),
-            "Estimand": description.estimand,
-            "Estimator": description.estimator,
-            "Standard errors": f"Rubin's rules; in each copy, {first._inference.words}",
-            "Subjects": f"{self.nobs:,}",
-            "Imputations": f"{count:,}",
-        }
-        findings = self._all_findings()
-        tidy, roles = self._by_term(alpha), first._roles
+        first, min_count = self._fits[0], read_min_count(min_count)
+        tidy, roles, messages = self._by_term(alpha), first._roles, self._messages(min_count)
         sections, lacking = leading_sections(self._lead(alpha), roles, tidy, alpha)
         table = self._table(tidy, alpha).assign(fmi=self._pooled.fmi)
-        footer = {
-            "Warnings": [message for finding, message in findings if finding.level == "warning"],
-            "Notes": [
-                *lacking,
-                *(message for finding, message in findings if finding.level == "note"),
-                *ignored_names(finding for finding, _ in findings),
-            ],
-        }
-        return Summary(f"{description.title}, pooled", facts, table, footer, sections, roles.folded, roles.remarks)
+        footer = {"Warnings": messages.warnings, "Notes": [*lacking, *messages.notes]}
+        title = f"{first._description.title}, pooled"
+        return Summary(title, self._facts(min_count), table, footer, sections, roles.folded, roles.remarks)
+
+    def _facts(self, min_count: int | None = None) -> dict[str, str]:
+        facts = self._fits[0]._facts(min_count)
+        facts["Standard errors"] = f"Rubin's rules; in each copy, {facts['Standard errors']}"
+        shared = ("Formula", "Estimand", "Estimator", "Standard errors", "Subjects")
+        return {name: facts[name] for name in shared} | {"Imputations": f"{len(self._fits):,}"}
+
+    def _messages(self, min_count: int | None = None) -> Messages:
+        return Messages.of(self._all_findings(), min_count)
 
     @property
     def findings(self) -> pd.DataFrame:
@@ -170,22 +171,23 @@ class PooledResults(PooledCohortTables, PooledRefitting, Coefficients, Portable)
         A warning that only some copies gave starts with their numbers. A note is listed only if all have it.
         """
         findings = self._all_findings()
-        return findings_table(finding for finding, _ in findings).assign(message=[message for _, message in findings])
+        messages = [f"{start}{finding}" for finding, start in findings]
+        return findings_table(finding for finding, _ in findings).assign(message=messages)
 
     def _all_findings(self) -> list[tuple[Finding, str]]:
-        """Each with its message."""
-        listed = [(finding, str(finding)) for finding in self._findings]
+        """Each with the words that go before its message."""
+        listed = [(finding, "") for finding in self._findings]
         alike: dict[tuple[str, str], tuple[Finding, list[int]]] = {}  # figures that print the same count as the same
         for number, res in enumerate(self._fits, 1):
             for key, finding in {(finding.level, str(finding)): finding for finding in res._findings}.items():
                 alike.setdefault(key, (finding, []))[1].append(number)
         for finding, copies in alike.values():
             if len(copies) == len(self._fits):
-                listed.append((finding, str(finding)))
+                listed.append((finding, ""))
             elif finding.level != "note":
-                listed.append((finding, f"Copy {first_few(copies)}: {finding}"))
+                listed.append((finding, f"Copy {first_few(copies)}: "))
         if len(self._fits) < 100 * (fmi := self._pooled.fmi.max()):
-            listed.append((finding := Finding.of("few-imputations", fmi=fmi), str(finding)))
+            listed.append((Finding.of("few-imputations", fmi=fmi), ""))
         return listed
 
     def _lead(self, alpha: float) -> Comparison | str | None:
@@ -205,6 +207,9 @@ class PooledResults(PooledCohortTables, PooledRefitting, Coefficients, Portable)
         time: Any = None,
         alpha: float = 0.05,
         formatted: bool = False,
+        per: float | None = None,
+        nnt: bool = False,
+        min_count: int | None = None,
     ) -> pd.DataFrame:
         """Gives the table of pooled results for a paper.
 
@@ -216,6 +221,8 @@ class PooledResults(PooledCohortTables, PooledRefitting, Coefficients, Portable)
             The intervals have the level 1 - alpha.
         formatted : bool, default False
             Whether to round the numbers and join each to its interval.
+        per, nnt, min_count : optional
+            These give percentages, add the number needed to treat and hide small counts, as for one fit.
 
         Returns
         -------
@@ -223,21 +230,42 @@ class PooledResults(PooledCohortTables, PooledRefitting, Coefficients, Portable)
             It has the rows and columns of one fit's table. The counts are means over the imputed copies, and every
             interval and p-value is from Rubin's rules.
         """
+        return self._results_section(alpha, time, per, nnt, min_count, regimes, reference).shown(formatted)
+
+    def _results_section(
+        self,
+        alpha: float,
+        time: Any = None,
+        per: Any = None,
+        nnt: Any = False,
+        min_count: Any = None,
+        regimes: Any = None,
+        reference: Any = None,
+    ) -> Section:
+        def terms() -> Section:
+            return self._fits[0]._roles.section(self._by_term(alpha))
+
+        return results_section(
+            partial(self._tabled, alpha, regimes, reference), terms, alpha, time, per, nnt, min_count
+        )
+
+    def _tabled(self, alpha: float, regimes: Any = None, reference: Any = None, time: Any = None) -> Comparison | None:
         given = {"regimes": regimes, "reference": reference, "time": time}
         if options := {name: value for name, value in given.items() if value is not None}:
             self._fits_with("regime_means")  # it refuses another kind of model
         comparisons = [res._tabled(alpha, **options) for res in self._fits]
-        if comparisons[0] is None:
-            section = self._fits[0]._roles.section(self._by_term(alpha))
-        else:
-            section = pool_comparisons(cast(list[Comparison], comparisons)).section(alpha)
-        return section.formatted() if flag("formatted", formatted, False) else section.table
+        return None if comparisons[0] is None else pool_comparisons(cast(list[Comparison], comparisons))
 
-    def methods_text(self) -> str:
+    def methods_text(self, *, min_count: int | None = None) -> str:
         """Writes a draft of the methods paragraph, with its references.
 
         It describes the model that was fitted to each copy, and the pooling. It leaves out counts that may differ
         between the copies. Add how the values were imputed, which the fits do not know.
+
+        Parameters
+        ----------
+        min_count : int, optional
+            Hides the counts from 1 to one less than this, and those from which they could be worked out.
 
         Returns
         -------
@@ -251,7 +279,7 @@ class PooledResults(PooledCohortTables, PooledRefitting, Coefficients, Portable)
             "standard errors were combined by Rubin's rules, and confidence intervals used the t distribution",
             "Rubin, 1987",
         )
-        return text.text()
+        return text.text(read_min_count(min_count))
 
     def _fits_with(self, method: str) -> list[Any]:
         if not hasattr(self._fits[0], method):

@@ -2,27 +2,32 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
+from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.memory import sizes
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.jackknife import Jackknife
 from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.cohort.tables import CohortTables
-from causalregimes._results.display.findings import findings_table, ignored_names
+from causalregimes._results.disclosure import read_min_count
+from causalregimes._results.display.findings import Messages, findings_table
 from causalregimes._results.display.report import Comparison, Section, TermRoles, leading_sections
+from causalregimes._results.display.results_table import results_section
+from causalregimes._results.display.small_counts import facts_without_small_counts
 from causalregimes._results.effects.refitting import Refitting
 from causalregimes._results.fit import Description, Fit
 from causalregimes._results.inference import Inference
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.nuisance import Models, NuisanceResults
+from causalregimes._results.study.reporting import Reporting
 from causalregimes._results.tables import critical
 
 if TYPE_CHECKING:
@@ -32,7 +37,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Results(CohortTables, Refitting, Coefficients, Portable):
+class Results(CohortTables, Refitting, Reporting, Coefficients, Portable):
     """A fitted structural model. `fit` returns one of its subclasses.
 
     Examples
@@ -93,6 +98,15 @@ class Results(CohortTables, Refitting, Coefficients, Portable):
             return inference.sample.covariance(inference.influence)
         deviations = inference.resamples.deviations(inference.resamples.draws)
         return deviations @ deviations.T
+
+    @cached_property
+    def _cov_root(self) -> Array:
+        """A matrix whose product with its transpose is the covariance."""
+        if np.isnan(errors := self._errors).any():
+            return self._cov
+        units = np.where(errors > 0, errors, 1)
+        values, vectors = np.linalg.eigh(self._cov / np.outer(units, units))
+        return np.asarray(units[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
 
     def _linear_errors(self, x: Array) -> Array:
         """The standard error of `params @ x`, for each column of x."""
@@ -205,7 +219,7 @@ class Results(CohortTables, Refitting, Coefficients, Portable):
         return Models(self._fit.reports(), self._inference.sample)
 
     @needs(ESTIMATES)
-    def summary(self, alpha: float = 0.05) -> "Summary":
+    def summary(self, alpha: float = 0.05, *, min_count: int | None = None) -> "Summary":
         """Reports what was estimated, how it was estimated, what was found, and every warning.
 
         A model over regimes leads with each regime's mean or risk at the last time, and with its difference from and
@@ -216,12 +230,28 @@ class Results(CohortTables, Refitting, Coefficients, Portable):
         ----------
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
+        min_count : int, optional
+            Hides the counts from 1 to one less than this, those from which they could be worked out, and every figure
+            in the warnings and notes.
 
         Returns
         -------
         Summary
             Print it, or call its `as_text`, `as_html`, `as_latex` or `as_csv` method.
         """
+        from causalregimes._results.display.summary import Summary
+
+        min_count = read_min_count(min_count)
+        tidy, roles, lead = self._by_term(alpha), self._roles, self._lead(alpha)
+        sections, remarks = leading_sections(lead, roles, tidy, alpha)
+        messages = self._messages(min_count)
+        footer = {"Warnings": messages.warnings, "Notes": [*remarks, *messages.notes, *self._pointers]}
+        table = self._table(tidy, alpha).iloc[:, : None if self._inference.has_errors else 1]
+        facts = self._facts(min_count)
+        return Summary(self._description.title, facts, table, footer, sections, roles.folded, roles.remarks)
+
+    def _facts(self, min_count: int | None = None) -> dict[str, str]:
+        """What stands at the head of a summary."""
         description = self._description
         facts = {
             "Formula": " ".join(self._formula.split()),
@@ -232,16 +262,10 @@ class Results(CohortTables, Refitting, Coefficients, Portable):
             "Rows": f"{self._n_rows:,}",
             **description.facts,
         }
-        tidy, roles, lead = self._by_term(alpha), self._roles, self._lead(alpha)
-        sections, remarks = leading_sections(lead, roles, tidy, alpha)
-        footer = {
-            "Warnings": list(map(str, self._findings.at("warning"))),
-            "Notes": [*remarks, *map(str, self._findings.at("note")), *ignored_names(self._findings), *self._pointers],
-        }
-        table = self._table(tidy, alpha).iloc[:, : None if self._inference.has_errors else 1]
-        from causalregimes._results.display.summary import Summary
+        return facts_without_small_counts(facts, min_count) if min_count else facts
 
-        return Summary(description.title, facts, table, footer, sections, roles.folded, roles.remarks)
+    def _messages(self, min_count: int | None = None) -> Messages:
+        return Messages.of([(finding, "") for finding in self._findings], min_count)
 
     @property
     def _roles(self) -> TermRoles:
@@ -266,9 +290,13 @@ class Results(CohortTables, Refitting, Coefficients, Portable):
     def _terms_section(self, alpha: float) -> Section:
         return self._roles.section(self._reported_terms(alpha))
 
-    def _results_table(self, comparison: Comparison | None, alpha: float, formatted: bool) -> pd.DataFrame:
-        section = comparison.section(alpha) if comparison else self._terms_section(alpha)
-        return section.formatted() if flag("formatted", formatted, False) else section.table
+    def _results_section(
+        self, alpha: float, time: Any = None, per: Any = None, nnt: Any = False, min_count: Any = None
+    ) -> Section:
+        """The table of `table`, with its heading and remarks."""
+        if time is not None:
+            raise OptionError("time= applies only to the risks or means of a marginal structural model. Remove it.")
+        return results_section(lambda _: None, partial(self._terms_section, alpha), alpha, None, per, nnt, min_count)
 
     @needs(ESTIMATES)
     def table(self, *, alpha: float = 0.05, formatted: bool = False) -> pd.DataFrame:
@@ -296,7 +324,7 @@ class Results(CohortTables, Refitting, Coefficients, Portable):
         >>> list(cr.fit(sim.formula, sim.data, **sim.options).table(formatted=True).columns)
         ['Coefficient', 'Time ratio', 'P-value']
         """
-        return self._results_table(self._tabled(alpha), alpha, formatted)
+        return self._results_section(alpha).shown(formatted)
 
     @abstractmethod
     def _write_methods(self, text: "Methods") -> None:
@@ -311,12 +339,17 @@ class Results(CohortTables, Refitting, Coefficients, Portable):
         return text
 
     @needs(ESTIMATES)
-    def methods_text(self) -> str:
+    def methods_text(self, *, min_count: int | None = None) -> str:
         """Writes a draft of the methods paragraph for this fit, with its references.
 
         Every sentence is read off the fit: the models and their terms, the weights, the handling of censoring and of
         missing values, the standard errors and the version of the package. Variables appear under their column names.
         It does not know your study's design or assumptions, and it leaves out the warnings that `summary` lists.
+
+        Parameters
+        ----------
+        min_count : int, optional
+            Hides the counts from 1 to one less than this, and those from which they could be worked out.
 
         Returns
         -------
@@ -339,16 +372,7 @@ class Results(CohortTables, Refitting, Coefficients, Portable):
                 else "the normal distribution"
             )
             text.say(text.intervals or f"Confidence intervals used these standard errors and {usual}")
-        return text.text()
-
-    def _coefficient_plot(self, alpha: float, ax: Any) -> Any:
-        from causalregimes._results.display.plotting import axes_or_new, forest
-
-        return forest(
-            axes_or_new(ax, len(self._names)),
-            self.tidy(alpha).set_index("term"),
-            f"Estimate, with {100 * (1 - alpha):g}% interval",
-        )
+        return text.text(read_min_count(min_count))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._method}, {self.nobs:,} subjects; see summary()>"

@@ -246,5 +246,21 @@ class Coefficients(ABC):
     def _by_term(self, alpha: float) -> pd.DataFrame:
         return self.tidy(alpha).set_index("term")
 
+    def _coefficient_plot(self, alpha: float, ax: Any) -> Any:
+        from causalregimes._results.display.plotting import axes_or_new, forest
+
+        return forest(
+            axes_or_new(ax, len(self._names)),
+            self.tidy(alpha).set_index("term"),
+            f"Estimate, with {100 * (1 - alpha):g}% interval",
+        )
+
+    def __str__(self) -> str:
+        return self.summary().as_text()
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        """For IPython, which would otherwise show one line in a terminal. An item of a list stays short."""
+        printer.text(repr(self) if len(printer.stack) > 1 else str(self))
+
     def _repr_html_(self) -> str:
         return self.summary().as_html()

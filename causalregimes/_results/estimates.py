@@ -82,7 +82,8 @@ class Estimates:
     def band(self, alpha: float) -> Array:
         """Those of intervals that hold for all the values at once."""
         assert self.deviations is not None, "A band needs the covariance."
-        return self._within(simultaneous(self.deviations, alpha, float(self.df)))
+        deviations = self.deviations[np.isfinite(self.values)]  # a ratio to a risk of 0 has limits of its own
+        return self._within(simultaneous(deviations, alpha, float(self.df)) if len(deviations) else critical(alpha))
 
     def frame(self, alpha: float, limits: Array | None = None, *, has_band: bool = False) -> pd.DataFrame:
         """`limits` take the place of those from the standard errors, and are in the units of `values`."""

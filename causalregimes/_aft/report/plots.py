@@ -11,7 +11,7 @@ from causalregimes._aft.structure.arms import Arms
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
 from causalregimes._inference.survival import kaplan_meier
-from causalregimes._results.display.plotting import as_text, axes_or_new, band, entry, legend
+from causalregimes._results.display.plotting import as_text, axes_or_new, band, days_in, entry, legend
 
 
 def statistic_plot(fit: GEstimate, errors: Array, alpha: float, ax: Any) -> Any:
@@ -45,25 +45,30 @@ def statistic_plot(fit: GEstimate, errors: Array, alpha: float, ax: Any) -> Any:
     return ax
 
 
-def curves_plot(curves: pd.DataFrame, alpha: float, ax: Any) -> Any:
-    ax = axes_or_new(ax)
+def _in_unit(unit: str | None) -> tuple[float, str]:
+    """The days that the unit has, and the end of an axis's label."""
+    return (1.0, "") if unit is None else (days_in(unit), f", in {unit.removesuffix('s')}s")
+
+
+def curves_plot(curves: pd.DataFrame, alpha: float, ax: Any, unit: str | None = None) -> Any:
+    (days, words), ax = _in_unit(unit), axes_or_new(ax)
     for label, curve in curves.groupby(level=0, sort=False):
-        times = curve.index.get_level_values(1)
+        times = curve.index.get_level_values(1) / days
         band(ax, times, curve["estimate"], curve["conf_low"], curve["conf_high"], f"{curves.index.names[0]} = {label}")
-    ax.set(xlabel="Time", ylabel=f"Survival, with {100 * (1 - alpha):g}% intervals", ylim=(0, 1.02))
+    ax.set(xlabel=f"Time{words}", ylabel=f"Survival, with {100 * (1 - alpha):g}% intervals", ylim=(0, 1.02))
     return legend(ax, "Throughout")
 
 
-def untreated_plot(fit: GEstimate, ax: Any) -> Any:
+def untreated_plot(fit: GEstimate, ax: Any, unit: str | None = None) -> Any:
     arms, reading = (
         Arms.of(fit.problem.decisions, "This plot"),
         fit.model.untreated_time.read(fit.params, fit.test.rows),
     )
-    ax = axes_or_new(ax)
+    (days, words), ax = _in_unit(unit), axes_or_new(ax)
     for code, label in enumerate(arms.labels):
         if (in_arm := (arms.codes == code) & (fit.test.weights > 0)).any():
             times, at = reading.remaining[in_arm], np.append(0, np.unique(reading.remaining[in_arm]))
             survival = kaplan_meier(times, reading.event[in_arm], fit.test.weights[in_arm], at)
-            ax.step(at, survival, where="post", label=entry(f"{arms.name} = {label}"))
-    ax.set(xlabel="Untreated time", ylabel="Survival without treatment", ylim=(0, 1.02))
+            ax.step(at / days, survival, where="post", label=entry(f"{arms.name} = {label}"))
+    ax.set(xlabel=f"Untreated time{words}", ylabel="Survival without treatment", ylim=(0, 1.02))
     return legend(ax, "Arm")

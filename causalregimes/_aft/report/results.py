@@ -27,9 +27,10 @@ from causalregimes._formula.values import Invalid
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.reading.cohort import as_frame
 from causalregimes._panel.view import View
+from causalregimes._results.disclosure import read_min_count
 from causalregimes._results.display.methods import Methods
 from causalregimes._results.display.overlap import overlap_plot
-from causalregimes._results.display.plotting import chosen
+from causalregimes._results.display.plotting import chosen, refuse_elsewhere
 from causalregimes._results.display.report import PRODUCTS, Ratio, Section, TermRoles, named
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.few_events import NO_RISK, Risks
@@ -513,6 +514,8 @@ class AFTResults(SensitiveResults):
         alpha: float = 0.05,
         term: str | None = None,
         values: Any = None,
+        unit: str | None = None,
+        min_count: int | None = None,
     ) -> "Axes | Any":
         """Draws the results or one of the diagnostics with matplotlib.
 
@@ -535,6 +538,11 @@ class AFTResults(SensitiveResults):
             The coefficient for "sensitivity", or the panel for "overlap", such as "A = 1".
         values : list of float, optional
             For "sensitivity", the strengths of the confounding. By default they run a little beyond the tipping point.
+        unit : {"hours", "days", "weeks", "months", "years"}, optional
+            For "curves" and "untreated", the unit of the time axis. The data must hold dates or time spans.
+        min_count : int, optional
+            Leaves out the bars of "overlap" that have fewer decisions than this. "untreated" is then refused, since
+            each of its steps is one subject's event.
 
         Returns
         -------
@@ -543,12 +551,24 @@ class AFTResults(SensitiveResults):
         """
         critical(alpha)
         refuse_sensitivity_options(kind, term=None if kind == "overlap" else term, values=values)
+        kind = kind or ("curves" if self.method == "ml" or len(self._names) > 2 else "test")
+        if (min_count := read_min_count(min_count)) and kind == "untreated":
+            raise OptionError(
+                "Each step of this plot is one subject's event, so min_count= cannot hide it. Use 'curves'."
+            )
         kinds = {
             "test": lambda: plots.statistic_plot(self._g_estimate("This plot"), self._errors, alpha, ax),
-            "curves": lambda: plots.curves_plot(self.curves(alpha=alpha), alpha, ax),
-            "untreated": lambda: plots.untreated_plot(self._g_estimate("This plot"), ax),
-            "overlap": lambda: overlap_plot(self._g_estimate("This plot").test.treatment, term, ax),
+            "curves": lambda: plots.curves_plot(self.curves(alpha=alpha), alpha, ax, unit),
+            "untreated": lambda: plots.untreated_plot(self._g_estimate("This plot"), ax, unit),
+            "overlap": lambda: overlap_plot(self._g_estimate("This plot").test.treatment, term, ax, None, min_count),
             "coefficients": lambda: self._coefficient_plot(alpha, ax),
             "sensitivity": lambda: self._sensitivity_plot(ax, alpha, term, values, SHAPE, None),
         }
-        return chosen(kind or ("curves" if self.method == "ml" or len(self._names) > 2 else "test"), kinds)()
+        draw = chosen(kind, kinds)
+        refuse_elsewhere(kind, ("curves", "untreated"), unit=unit)
+        if unit is not None and not self._fit.model.lifetimes.in_days:
+            raise OptionError(
+                "unit= needs dates or time spans, and these times are plain numbers. Remove it, and name their "
+                "unit with the axes' set_xlabel()."
+            )
+        return draw()

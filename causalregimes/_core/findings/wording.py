@@ -47,7 +47,7 @@ def _field(name: str, spec: str, is_quoted: bool, fields: Mapping[str, Any], wor
     if spec in _SPELLINGS:
         return _SPELLINGS[spec](value)
     if spec.startswith("#"):
-        return counted(value, spec[1:])
+        return counted(value, spec[1:]) if type(value) in (int, float) else f"{value} {spec[1:]}s"  # a hidden count
     return repr(value) if is_quoted else format(value, spec)
 
 

@@ -60,6 +60,8 @@ def compare(
         differences=Estimates(means - means[reference], of_difference, df=df, risks=differences),
         ratios=Estimates(logs - logs[reference], of_ratio, LOG_RATIO, df=df, risks=ratios),
         remarks=_remarks(fitted.fit.weights),
+        axis=model.entries.axis,
+        is_cumulative=model.follow_up.is_event,
     )
 
 

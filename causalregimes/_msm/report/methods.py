@@ -31,7 +31,9 @@ def write_methods(fit: MSMFit, text: Methods) -> None:
     text.description = replace(text.description, estimand=estimand(fit.weights))
     _structure(model, text)
     if request.regimes is not None:
+        start = len(text.sentences)
         _regimes(request.regimes, model, text)
+        text.strategies = text.sentences[start:]
     if model.request.formula.labelled("trials"):
         _trials(model, text)
         if request.regimes is None:

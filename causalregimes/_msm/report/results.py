@@ -1,5 +1,6 @@
 """What can be asked of a marginal structural model."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,17 +9,18 @@ import pandas as pd
 from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
-from causalregimes._core.errors import CausalRegimesError, OptionError
-from causalregimes._msm.analyses.comparison import heading
+from causalregimes._core.errors import CausalRegimesError
 from causalregimes._msm.analyses.followers import numbers_at_risk, weight_counts
+from causalregimes._msm.report.estimate_plots import Captions, EstimatePlots
 from causalregimes._msm.report.results_means import as_index
 from causalregimes._msm.report.results_sensitivity import MSMSensitivity
 from causalregimes._msm.report.results_table import all_compared, few_compared
 from causalregimes._msm.report.term_roles import term_roles
-from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._panel.trials import Trials
-from causalregimes._results.display.report import Comparison, TermRoles
+from causalregimes._results.disclosure import read_min_count
+from causalregimes._results.display.report import Comparison, Section, TermRoles
+from causalregimes._results.display.results_table import results_section
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.sensitivity import refuse_sensitivity_options
 
@@ -97,6 +99,9 @@ class MSMResults(MSMSensitivity):
         time: Any = None,
         alpha: float = 0.05,
         formatted: bool = False,
+        per: float | None = None,
+        nnt: bool = False,
+        min_count: int | None = None,
     ) -> pd.DataFrame:
         """Gives the table of results for a paper: each regime's counts, risk or mean, difference and ratio.
 
@@ -108,16 +113,25 @@ class MSMResults(MSMSensitivity):
         reference : optional
             The regime with which the others are compared. By default it is the first.
         time : optional
-            The time of the risks or means, for an outcome over time. By default it is the last.
+            The time of the risks or means, or a list of times, for an outcome over time. By default it is the last.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
         formatted : bool, default False
             Whether to round the numbers and join each to its interval, as in "0.81 (0.70 to 0.93)".
+        per : float, optional
+            The number of people for whom the risks and their differences are given: 100 for percentages, or 1000.
+        nnt : bool, default False
+            Whether to add the number needed to treat to prevent one event by `time`. It is negative if the regime
+            causes events. If the interval of the difference holds 0, one limit is infinite.
+        min_count : int, optional
+            Hides the counts from 1 to one less than this, with any figure from which they could be worked out.
 
         Returns
         -------
         pandas.DataFrame
-            There is a row for each regime. For an event over time, `subjects` or `person_trials` counts those who
+            There is a row for each regime, or for each listed time and regime.
+
+            For an event over time, `subjects` or `person_trials` counts those who
             start on the regime, lost or not, and `events` counts their events up to `time` while they still follow
             it. For other outcomes the counts are of the followers whose outcome is seen. The counts are unweighted,
             and one subject may count under several regimes. Then come `risk` or `mean`, `difference` and `ratio`, each
@@ -135,7 +149,20 @@ class MSMResults(MSMSensitivity):
         >>> res.table(formatted=True).loc["never", "Difference"]
         'reference'
         """
-        return self._results_table(self._tabled(alpha, regimes, reference, time), alpha, formatted)
+        return self._results_section(alpha, time, per, nnt, min_count, regimes, reference).shown(formatted)
+
+    def _results_section(
+        self,
+        alpha: float,
+        time: Any = None,
+        per: Any = None,
+        nnt: Any = False,
+        min_count: Any = None,
+        regimes: Any = None,
+        reference: Any = None,
+    ) -> Section:
+        compared = partial(self._tabled, alpha, regimes, reference)
+        return results_section(compared, partial(self._terms_section, alpha), alpha, time, per, nnt, min_count)
 
     @property
     @needs(ROWS)
@@ -186,6 +213,9 @@ class MSMResults(MSMSensitivity):
         contrast: Any = None,
         monotone: bool = False,
         time: Any = None,
+        unit: str | None = None,
+        every: Any = None,
+        min_count: int | None = None,
     ) -> "Axes | Any":
         """Draws the results or one of the diagnostics with matplotlib.
 
@@ -196,6 +226,7 @@ class MSMResults(MSMSensitivity):
             "coefficients" for a dose or a Cox model.
 
             - "curves" draws each regime's risk as steps from zero, with the numbers at risk, or its mean over time.
+            - "difference" draws each regime's difference from the first over time. A single difference has a band.
             - "response" draws each regime's mean or final risk.
             - "coefficients" draws the coefficients with their intervals.
             - "weights" draws a histogram of the inverse probability weights.
@@ -215,11 +246,19 @@ class MSMResults(MSMSensitivity):
             For "sensitivity", these are the arguments of `sensitivity`. By default the values run a little beyond the
             tipping point, on both sides of 0.
         contrast : tuple, optional
-            For "sensitivity", `(a, b)` or `(a, b, scale)` names a contrast to draw in place of a term.
+            For "sensitivity", `(a, b)` or `(a, b, scale)` names a contrast to draw in place of a term. For
+            "difference", it names the one contrast to draw, which may be a ratio.
         monotone : bool, default False
             For "curves", whether to draw risk curves that never fall, as `curves` gives them.
         time : optional
             For "sensitivity", the time of an outcome over time. By default it is the last.
+        unit : {"hours", "days", "weeks", "months", "years"}, optional
+            For a plot over time, the unit in which follow-up is counted. By default the axis has the data's own times.
+        every : str or timedelta, optional
+            For `unit`, how long a row lasts, such as "30D". It is not needed if the times are dates, or if the rows
+            come from `person_time` with dates.
+        min_count : int, optional
+            Hides the numbers at risk, the followers and the bars of a histogram that are from 1 to one less than this.
 
         Returns
         -------
@@ -227,27 +266,20 @@ class MSMResults(MSMSensitivity):
             The axes that were drawn on. A plot with several panels returns an array of axes.
         """
         from causalregimes._msm.report import plots
-        from causalregimes._results.display.plotting import chosen
+        from causalregimes._msm.report.balance_plot import balance_plot
+        from causalregimes._results.display.plotting import chosen, refuse_elsewhere
 
-        follow_up, z = self._fit.model.follow_up, self._critical(alpha)
-        name = self._fit.model.request.formula.response.arguments[-1].text
-        name = f"{'Risk' if follow_up.is_binary else 'Mean'} of {name}"
-        if term is not None and kind not in ("truncation", "natural_course", "overlap", "sensitivity"):
-            raise OptionError(
-                "term= applies only to the plots 'truncation', 'natural_course', 'overlap' and 'sensitivity'. "
-                "Remove it."
-            )
-        refuse_sensitivity_options(kind, values=values, shape=shape, contrast=contrast, time=time)
+        z, kind, min_count = self._critical(alpha), kind or self._captions.usual_plot, read_min_count(min_count)
+        drawn = EstimatePlots(self, ax, alpha, unit, every)
         kinds = {
-            "response": lambda: plots.response_plot(
-                self.regime_means(alpha=alpha), heading(self._fit.model, -1), alpha, ax
-            ),
-            "curves": lambda: self._curves_plot(name, alpha, monotone, ax),
+            "response": drawn.response,
+            "curves": lambda: drawn.curves(monotone, min_count),
+            "difference": lambda: drawn.difference(contrast),
             "coefficients": lambda: self._coefficient_plot(alpha, ax),
-            "positivity": lambda: plots.positivity_plot(self.positivity(), ax),
-            "weights": lambda: self._weights_plot(ax),
-            "overlap": lambda: self._overlap_plot(term, ax),
-            "balance": lambda: plots.balance_plot(self.balance(), ax),
+            "positivity": lambda: plots.positivity_plot(drawn.over_time(self.positivity()), ax),
+            "weights": lambda: self._weights_plot(ax, min_count),
+            "overlap": lambda: self._overlap_plot(term, ax, min_count),
+            "balance": lambda: balance_plot(drawn.over_time(self.balance()), ax),
             "truncation": lambda: plots.truncation_plot(
                 self.truncation_path(alpha=alpha), term, self._roles, alpha, ax
             ),
@@ -255,18 +287,19 @@ class MSMResults(MSMSensitivity):
             "positivity_bias": lambda: plots.bias_plot(self.positivity_bias(), self.bse, z, ax),
             "sensitivity": lambda: self._sensitivity_plot(ax, alpha, term, values, shape, contrast, time),
         }
-        usual = "curves" if follow_up.kind != "end" else "response"
-        has_means = self._fit.panel.treatment_at(0).coding and not self._fit.model.is_cox
-        draw = chosen(kind := kind or (usual if has_means else "coefficients"), kinds)
-        if flag("monotone", monotone, False) and draw is not kinds["curves"]:
-            raise OptionError(f"monotone= applies only to the plot 'curves', and this is {kind!r}. Remove it.")
-        axes = draw()
-        if isinstance(self._fit.model.entries, Trials):
-            for panel in (panel for panel in np.ravel(axes) if panel.get_xlabel() == "followup"):
-                panel.set_xlabel("Follow-up, in rows")
-        return axes
+        draw = chosen(kind, kinds)
+        refuse_elsewhere(kind, ("truncation", "natural_course", "overlap", "sensitivity"), term=term)
+        refuse_elsewhere(kind, ("difference", "sensitivity"), contrast=contrast)
+        refuse_sensitivity_options(kind, values=values, shape=shape, time=time)
+        refuse_elsewhere(kind, ("curves",), monotone=flag("monotone", monotone, False) or None)
+        refuse_elsewhere(kind, ("curves", "difference", "positivity", "balance"), unit=unit, every=every)
+        return drawn.labelled(draw)
 
-    def _overlap_plot(self, term: str | None, ax: Any) -> Any:
+    @cached_property
+    def _captions(self) -> Captions:
+        return Captions.of(self._fit.model)
+
+    def _overlap_plot(self, term: str | None, ax: Any, min_count: int | None) -> Any:
         """In a sequence of trials, later rows would mix the decision to go on with the decision to start."""
         from causalregimes._results.display.overlap import overlap_plot
 
@@ -274,28 +307,15 @@ class MSMResults(MSMSensitivity):
         if isinstance(entries, Trials) and any(
             fit.model.y[entries.eligible[fit.model.part.rows]].any() for fit in fits
         ):
-            return overlap_plot(fits, term, ax, entries.eligible)
-        return overlap_plot(fits, term, ax)
-
-    def _curves_plot(self, name: str, alpha: float, monotone: bool, ax: Any) -> Any:
-        from causalregimes._msm.report import plots
-
-        table, entries = self.curves(alpha=alpha, monotone=monotone), self._structure.entries
-        if isinstance(self._structure, HistoryStructure) and not self._fit.panel.joint_treatments:
-            treatment = next(iter(self._fit.panel.treatment_columns))
-            table = table.rename(index=lambda level: f"{treatment} = {level} throughout", level=0)
-        if not entries.follow_up.is_event:
-            return plots.curves_plot(table, name, alpha, ax)
-        if entries.is_chosen:
-            return plots.chosen_risks_plot(table, name, alpha, ax)
-        return plots.risk_plot(table, self._numbers_at_risk(), name, alpha, ax)
+            return overlap_plot(fits, term, ax, entries.eligible, min_count)
+        return overlap_plot(fits, term, ax, None, min_count)
 
     @needs(SUMS)
     def _numbers_at_risk(self) -> Array | None:
         return numbers_at_risk(self._fit.weights, self._wanted(None)[0])
 
-    def _weights_plot(self, ax: Any) -> Any:
+    def _weights_plot(self, ax: Any, min_count: int | None) -> Any:
         from causalregimes._msm.report import plots
 
-        weights = self._weighting
-        return plots.weights_plot(weight_counts(weights), weights.cap.value, self._fit.model.request.uses_weights, ax)
+        weights, are_used = self._weighting, self._fit.model.request.uses_weights
+        return plots.weights_plot(weight_counts(weights), weights.cap.value, are_used, ax, min_count)

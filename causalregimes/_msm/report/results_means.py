@@ -184,7 +184,15 @@ class MSMMeans(MSMChecks):
 
     @needs(SUMS)
     def contrast(
-        self, a: Any, b: Any, scale: str = "difference", *, newdata: Any = None, time: Any = None, alpha: float = 0.05
+        self,
+        a: Any,
+        b: Any,
+        scale: str = "difference",
+        *,
+        newdata: Any = None,
+        time: Any = None,
+        alpha: float = 0.05,
+        band: bool = False,
     ) -> pd.DataFrame:
         """Compares the mean outcome or the risk under regime `a` with that under regime `b`.
 
@@ -204,6 +212,9 @@ class MSMMeans(MSMChecks):
             One of the model's times, or a list of them, for an outcome over time. By default it is the last.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
+        band : bool, default False
+            Whether to add `band_low` and `band_high`, limits that hold for all the rows at once. The default for `time`
+            is then every time, which gives the difference between two curves with its confidence band.
 
         Returns
         -------
@@ -219,14 +230,20 @@ class MSMMeans(MSMChecks):
         >>> res.contrast(1, 0).index.tolist()
         ['theta=1 vs theta=0']
         """
-        return self._contrast(a, b, scale, newdata, time).frame(alpha)
+        if not flag("band", band, False):
+            return self._contrast(a, b, scale, newdata, time).frame(alpha)
+        times = self._times("band=True") if time is None else time
+        return self._contrasted(self._named([a, b]), scale, newdata, times).frame(alpha, has_band=True)
 
     @needs(SUMS)
     def _contrast(self, a: Any, b: Any, scale: str = "difference", newdata: Any = None, time: Any = None) -> Estimates:
+        return self._contrasted(self._named([a, b]), scale, newdata, time).without_deviations()
+
+    def _contrasted(self, pair: Sequence[Any], scale: str, newdata: Any, time: Any) -> Estimates:
         scale, structure, is_list = read_scale(scale), self._structure, pd.api.types.is_list_like(time)
         if not (horizons := list(map(self._horizon, time if is_list else [time]))):
             raise OptionError("time= is an empty list. Name at least one time.")
-        pair, people = self._named([a, b]), None if newdata is None else self._people(newdata)
+        people = None if newdata is None else self._people(newdata)
 
         def errors_of(slopes: Array) -> Array:
             return np.linalg.norm(slopes, axis=1) if people is None else self._linear_errors(slopes.T)
@@ -236,7 +253,24 @@ class MSMMeans(MSMChecks):
         if is_list:
             times = pd.Index(structure.entries.times, name=structure.entries.axis)[horizons]
             index = times if newdata is None else pd.MultiIndex.from_product([times, index.to_flat_index()])
-        return Estimates(values, errors_of(slopes), scale_of(scale), index, self._df, is_tested=True, risks=risks)
+        deviations = slopes if people is None else slopes @ self._cov_root
+        return Estimates(values, errors_of(slopes), scale_of(scale), index, self._df, True, deviations, risks=risks)
+
+    def _times(self, what: str) -> list[Any]:
+        if self._structure.follow_up.kind == "end":
+            raise OptionError(f"{what} needs an outcome over time: risk(), hazard() or repeated(). Use contrast().")
+        return self._structure.entries.times
+
+    @needs(SUMS)
+    def _contrast_curves(self, pair: tuple[Any, ...] | None, scale: str) -> dict[str, Estimates]:
+        """At every time. By default they are those of each regime with the first."""
+        times, label = self._times("This plot"), self._structure.label
+        first, *others = self._wanted(None)[0] if pair is None else self._named(list(pair))[::-1]
+        if not others:
+            raise OptionError("A difference takes two regimes, and this model has one. Use plot('curves').")
+        curves = together(partial(self._contrasted, [other, first], scale, None, times) for other in others)
+        curves = curves if len(curves) == 1 else list(map(Estimates.without_deviations, curves))
+        return {f"{label(other)} vs {label(first)}": curve for other, curve in zip(others, curves, strict=True)}
 
     @needs(SUMS)
     def rmst(self, time: Any = None, *, regimes: Any = None, newdata: Any = None, alpha: float = 0.05) -> pd.DataFrame:

@@ -11,6 +11,7 @@ from causalregimes._inference.variance.jackknife import Jackknife
 from causalregimes._models.probability.gaussian import LogNormal
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._results.display.references import REFERENCES
+from causalregimes._results.display.small_counts import sentences_without_small_counts
 from causalregimes._results.fit import Description, EventCounts
 from causalregimes._results.inference import Inference
 
@@ -37,6 +38,10 @@ class Methods:
         self.description, self.options, self._has_figures = description, options, has_figures
         self._sentences: list[tuple[str, tuple[str, ...]]] = []
         """Each with the sources that it cites."""
+        self._counting: list[str] = []
+        """Those that may hold a count."""
+        self.strategies: list[str] = []
+        """Those that describe the regimes, for the protocol of a report."""
         self._is_learnt = options["learners"] is not None
         self._names_stack = False
         self.estimated = "the models above"
@@ -50,6 +55,11 @@ class Methods:
     def figure(self, sentence: str) -> None:
         if self._has_figures:
             self.say(sentence)
+            self._counting.append(sentence)
+
+    @property
+    def sentences(self) -> list[str]:
+        return [text for text, _ in self._sentences]
 
     def estimand(self, start: str) -> None:
         text = plain(self.description.estimand)
@@ -117,6 +127,7 @@ class Methods:
         for finding in findings.named("missing-values"):
             done = ", and ".join(map(_repair, finding.fields["repairs"]))
             self.say(f"Where {finding.fields['column']} was missing, we {done}")
+            self._counting.append(self._sentences[-1][0])
         if self.options["weights"] is not None:
             self.say(f"Every model used the sampling weights in {self.options['weights']}")
 
@@ -155,12 +166,16 @@ class Methods:
         ]
         return self
 
-    def text(self) -> str:
+    def text(self, min_count: int | None = None) -> str:
         self.say(
             f"The analysis used version {sys.modules['causalregimes'].__version__} of the Python package causalregimes"
         )
+        texts = (
+            sentences_without_small_counts(self.sentences, self._counting, min_count) if min_count else self.sentences
+        )
         paragraph = " ".join(
-            f"{text} ({'; '.join(cited)})." if cited else f"{text}." for text, cited in self._sentences
+            f"{text} ({'; '.join(cited)})." if cited else f"{text}."
+            for text, (_, cited) in zip(texts, self._sentences, strict=True)
         )
         names = {name for _, cited in self._sentences for name in cited}
         sources = (source for name, source in REFERENCES.items() if name in names)

@@ -25,8 +25,17 @@ def _scores(fits: Sequence[ProbabilityFit], rows: Array | None) -> dict[str, lis
     return {name: parts for name, parts in by_level.items() if any(took.any() for _, took in parts)}
 
 
-def overlap_plot(fits: Sequence[ProbabilityFit], term: str | None, ax: Any, first_rows: Array | None = None) -> Any:
-    """Mirrored histograms, over all times or the trials' `first_rows`. With over two levels, each has one."""
+def overlap_plot(
+    fits: Sequence[ProbabilityFit],
+    term: str | None,
+    ax: Any,
+    first_rows: Array | None = None,
+    min_count: int | None = None,
+) -> Any:
+    """Mirrored histograms, over all times or the trials' `first_rows`. With over two levels, each has one.
+
+    With `min_count`, smaller bars are left out, and so are the groups' sizes, which would give their sum.
+    """
     if not fits:
         raise OptionError("The overlap plot draws the treatment model, and this method fits none. Use another method.")
     if not (scores := _scores(fits, first_rows)):
@@ -40,8 +49,9 @@ def overlap_plot(fits: Sequence[ProbabilityFit], term: str | None, ax: Any, firs
         score, took = (np.concatenate(part) for part in zip(*scores[name], strict=True))
         for group, sign, label in ((took, 1, f"With {name}"), (~took, -1, "Others")):
             counts, edges = np.histogram(np.clip(score[group], 0, 1), 50, (0, 1))
-            shares = 100 * counts / max(group.sum(), 1)
-            panel_ax.stairs(sign * shares, edges, fill=True, alpha=0.8, label=as_text(f"{label} ({group.sum():,})"))
+            counts = np.where(counts < (min_count or 0), 0, counts)
+            shares, size = 100 * counts / max(counts.sum(), 1), "" if min_count else f" ({group.sum():,})"
+            panel_ax.stairs(sign * shares, edges, fill=True, alpha=0.8, label=as_text(label + size))
         panel_ax.axhline(0, color="black", linewidth=0.8)
         panel_ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):g}")
         panel_ax.set(

@@ -1,13 +1,15 @@
 """What every plot shares. matplotlib is an extra, so it is imported only here, and only when needed."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.errors import MissingExtra, OptionError, first_few, suggestion
+from causalregimes._core.arguments import one_of
+from causalregimes._core.errors import MissingExtra, OptionError, first_few, listed, suggestion
 
+_DAYS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.2425 / 12, "years": 365.2425}
 _SHOWN = "\N{ZERO WIDTH SPACE}"
 
 
@@ -53,6 +55,19 @@ def chosen(kind: str | None, plots: Mapping[str, Callable[..., Any]]) -> Callabl
             f"Unknown kind {kind!r}.{suggestion(str(kind), plots)} Use one of {', '.join(map(repr, plots))}."
         )
     return plots[kind or next(iter(plots))]
+
+
+def days_in(unit: Any) -> float:
+    """The length of a unit in which a time axis can count."""
+    return _DAYS[one_of("unit", unit + "s" if isinstance(unit, str) and unit + "s" in _DAYS else unit, _DAYS)]
+
+
+def refuse_elsewhere(kind: str | None, kinds: Sequence[str], **options: Any) -> None:
+    """Refuses options that only some kinds of plot take."""
+    for name, value in options.items():
+        if value is not None and kind not in kinds:
+            plots = f"plot{'s' if len(kinds) > 1 else ''} {listed(map(repr, kinds))}"
+            raise OptionError(f"{name}= applies only to the {plots}, and this is {kind!r}. Remove it.")
 
 
 def adjust_ticks(axis: Any, **settings: Any) -> None:

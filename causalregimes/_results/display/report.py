@@ -1,12 +1,13 @@
 """The tables that a paper reports: regimes against a reference, and terms with their ratios."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
 from causalregimes._results.estimates import Estimates
 
@@ -19,30 +20,54 @@ _LIMITS = {"estimate": "", "conf_low": "_low", "conf_high": "_high"}
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """A table of numbers. A column `x` with its `x_low` and `x_high` is shown as one, and `reference` is a position."""
+    """A table of numbers. A column `x` with its `x_low` and `x_high` is shown as one.
+
+    `references` are the positions of the rows with which the others are compared. Risks, means and differences are
+    `per` so many people. `texts` stand for whole columns, and `marks` for hidden cells, by position and column.
+    """
 
     heading: str
     table: pd.DataFrame
     remarks: Sequence[str] = ()
-    reference: int | None = None
+    references: Sequence[int] = ()
+    per: float = 1
+    texts: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    marks: Mapping[tuple[int, str], str] = field(default_factory=dict)
 
     def formatted(self) -> pd.DataFrame:
-        table, columns = self.table, {}
-        for name in (name for name in table.columns if not name.endswith(("_low", "_high"))):
-            if f"{name}_low" in table:
-                intervals = table[[name + end for end in _LIMITS.values()]].to_numpy(float)
-                least = 2 if name.endswith("ratio") else 3 if "risk" in table else 0
-                alike = intervals[:, None] if self.reference is None else [intervals]  # terms have units of their own
-                cells = [cell for rows in alike for cell in _with_intervals(rows, least)]
-            elif name == "p_value":
-                cells = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table[name]]
-            else:
-                cells = ["" if np.isnan(count) else f"{count:,.0f}" for count in table[name]]
-            if self.reference is not None and name in ("difference", "ratio"):
-                cells[self.reference] = "reference"
-            words = name.replace("_", "-" if name in ("p_value", "person_trials") else " ")
-            columns[words.capitalize()] = cells
-        return pd.DataFrame(columns, table.index)
+        names = (name for name in self.table.columns if not name.endswith(("_low", "_high")))
+        return pd.DataFrame({self._title(name): self._cells(name) for name in names}, self.table.index)
+
+    def shown(self, formatted: bool) -> pd.DataFrame:
+        return self.formatted() if flag("formatted", formatted, False) else self.table
+
+    def _title(self, name: str) -> str:
+        words = name.replace("_", "-" if name in ("p_value", "person_trials") else " ").capitalize()
+        if name == "nnt":
+            return "Number needed to treat"
+        if self.per == 1 or name not in ("risk", "mean", "difference"):
+            return words
+        if self.per == 100 and "risk" in self.table:
+            return "Risk (%)" if name == "risk" else "Difference (percentage points)"
+        return f"{words} per {self.per:,.10g}"
+
+    def _cells(self, name: str) -> list[str]:
+        table = self.table
+        if name in self.texts:
+            cells = list(self.texts[name])
+        elif f"{name}_low" in table:
+            intervals = table[[name + end for end in _LIMITS.values()]].to_numpy(float)
+            of_risks = max(3 - int(np.log10(self.per)), 0)
+            least = 2 if name.endswith("ratio") else of_risks if "risk" in table else 0
+            alike = [intervals] if self.references else intervals[:, None]  # terms have units of their own
+            cells = [cell for rows in alike for cell in _with_intervals(rows, least)]
+        elif name == "p_value":
+            cells = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table[name]]
+        else:
+            cells = ["" if np.isnan(count) else f"{count:,.0f}" for count in table[name]]
+        for at in self.references if name in ("difference", "ratio") else ():
+            cells[at] = "reference"
+        return [self.marks.get((at, name), cell) for at, cell in enumerate(cells)]
 
 
 def _with_intervals(intervals: Array, least_decimals: int) -> list[str]:
@@ -79,7 +104,8 @@ def with_level(heading: str, alpha: float, table: pd.DataFrame) -> str:
 class Comparison:
     """Some regimes' means, and their contrasts with the one at `reference`. A ratio that has no meaning is missing.
 
-    `time` is None for an outcome at the end of the study.
+    `time` is None for an outcome at the end of the study, and `axis` is its name. The counts of an event over time are
+    `is_cumulative`.
     """
 
     heading: str
@@ -91,6 +117,8 @@ class Comparison:
     ratios: Estimates
     counts: pd.DataFrame = field(default_factory=pd.DataFrame)
     remarks: Sequence[str] = ()
+    axis: str | None = None
+    is_cumulative: bool = False
 
     def section(self, alpha: float) -> Section:
         with np.errstate(all="ignore"):
@@ -106,7 +134,7 @@ class Comparison:
         if not has_ratio.all():
             remarks.append(f"A ratio is given only where both {self.measure}s are clearly above 0.")
         table = pd.concat([part.set_axis(means.index) for part in parts], axis=1)
-        return Section(with_level(self.heading, alpha, means), table, remarks, self.reference)
+        return Section(with_level(self.heading, alpha, means), table, remarks, [self.reference])
 
 
 class Ratio(NamedTuple):

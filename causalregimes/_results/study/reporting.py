@@ -1,0 +1,5 @@
+"""The method of the results that writes a report."""
+
+
+class Reporting:
+    pass
