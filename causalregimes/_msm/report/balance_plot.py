@@ -91,7 +91,7 @@ def _as_heat_map(cells: pd.DataFrame, measure: str, ax: Any) -> Any:
     for place, title in ((0.25, "Before weighting"), (0.75, "After weighting")):
         ax.annotate(title, (place, 1), (0, 5), "axes fraction", "offset points", ha="center")
     among = ", greatest of the comparisons" if cells["comparison"].nunique() > 1 else ""
-    unknown = " (grey: nobody to compare)" if np.isnan(after).any() else ""
+    unknown = " (grey: undefined)" if np.isnan(after).any() else ""
     label = f"Absolute {measure.lower()}{among}{unknown}"
     ax.figure.colorbar(mesh, ax=ax, label=label, location="bottom", aspect=45, format="%g", pad=0.02)
     return ax

@@ -112,7 +112,10 @@ class EstimatePlots:
             raise OptionError(
                 f"This plot draws a difference, a ratio or an odds_ratio, and no {scale}. Use contrast()."
             )
-        captions, curves = self.res._captions, self.res._contrast_curves(contrast and tuple(contrast[:2]), scale)
+        captions, curves = (
+            self.res._captions,
+            self.res._contrast_curves(tuple(contrast[:2]) if contrast else None, scale),
+        )
         tables = {
             label: curve.frame(self.alpha, has_band=curve.deviations is not None) for label, curve in curves.items()
         }

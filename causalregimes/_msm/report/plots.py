@@ -20,6 +20,7 @@ from causalregimes._results.display.plotting import (
     legend,
     panels,
     pyplot,
+    ratio_ticks,
 )
 from causalregimes._results.display.report import TermRoles
 
@@ -225,9 +226,7 @@ def difference_plot(
             ax.set_xlabel(f"By the end of {ax.get_xlabel()}")
     if is_ratio:
         ax.set_yscale("log")
-        ax.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
-        ax.yaxis.set_major_formatter(lambda value, _: f"{value:g}")
-        ax.yaxis.set_minor_formatter(lambda *_: "")
+        ratio_ticks(ax.yaxis)
     ax.set_ylabel(_label(name, table, alpha, bool(intervals)))
     if has_band:
         ax.set_title("Darker: intervals for one time. Lighter: band for all times at once", fontsize="small")

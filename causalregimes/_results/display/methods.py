@@ -170,9 +170,9 @@ class Methods:
         self.say(
             f"The analysis used version {sys.modules['causalregimes'].__version__} of the Python package causalregimes"
         )
-        texts = (
-            sentences_without_small_counts(self.sentences, self._counting, min_count) if min_count else self.sentences
-        )
+        texts = self.sentences
+        if min_count:
+            texts = sentences_without_small_counts(texts, self._counting, self.description.facts, min_count)
         paragraph = " ".join(
             f"{text} ({'; '.join(cited)})." if cited else f"{text}."
             for text, (_, cited) in zip(texts, self._sentences, strict=True)

@@ -78,6 +78,15 @@ def adjust_ticks(axis: Any, **settings: Any) -> None:
         locator.set_params(**settings)
 
 
+def ratio_ticks(axis: Any) -> None:
+    """Gives a logarithmic axis plain numbers, as many as its range has room for."""
+    low, high = axis.get_view_interval()
+    fine = (1, 1.25, 1.5, 2, 2.5, 3, 4, 5, 6, 7, 8, 9)
+    axis.get_major_locator().set_params(subs=fine if high < 4 * low else (1, 2, 5) if high < 500 * low else (1,))
+    axis.set_major_formatter(lambda value, _: f"{value:g}")
+    axis.set_minor_formatter(lambda *_: "")
+
+
 def band(ax: Any, x: Any, middle: Any, low: Any, high: Any, label: str | None) -> None:
     """A line with its interval."""
     (line,) = ax.plot(x, middle, label=entry(label))

@@ -55,7 +55,7 @@ def _stacked(comparisons: Sequence[Comparison], sections: Sequence[Section]) -> 
         table.iloc[references, table.columns.get_loc("ratio")] = 1.0
     remarks = dict.fromkeys(remark for section in sections for remark in section.remarks)
     before, _, after = sections[0].heading.rpartition(f"{first.axis} = ")
-    heading = f"{before}each time{''.join(after.rpartition(', with ')[1:]) if ', with ' in after else ''}"
+    heading = f"{before.replace('the end of ', '')}each time{''.join(after.rpartition(', with ')[1:]) if ', with ' in after else ''}"
     return Section(heading, table, list(remarks), references)
 
 

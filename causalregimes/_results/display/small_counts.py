@@ -56,10 +56,13 @@ def facts_without_small_counts(facts: Mapping[str, str], min_count: int) -> dict
     return {**facts, **dict(zip(names, without_small_counts([facts[name] for name in names], min_count), strict=True))}
 
 
-def sentences_without_small_counts(sentences: Sequence[str], may_count: Iterable[str], min_count: int) -> list[str]:
-    """Of those that `may_count`, only sentences about people or their rows are changed."""
+def sentences_without_small_counts(
+    sentences: Sequence[str], may_count: Iterable[str], facts: Mapping[str, str], min_count: int
+) -> list[str]:
+    """Of those that `may_count`, only sentences about people or their rows are changed. The reader has the `facts`."""
     counting = [sentence for sentence in may_count if _OF_PEOPLE.search(sentence)]
-    hidden = dict(zip(counting, without_small_counts(counting, min_count), strict=True))
+    beside = [text for name, text in facts.items() if name not in _WITHOUT_COUNTS]
+    hidden = dict(zip(counting, without_small_counts(counting + beside, min_count), strict=False))
     return [hidden.get(sentence, sentence) for sentence in sentences]
 
 
