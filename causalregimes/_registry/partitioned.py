@@ -67,7 +67,7 @@ def person_time_in_partitions(request: PersonTimeRequest, tables: Tables) -> tup
         _by_range(partitions, survey, id, bounds)
         for partitions, survey, (id, _) in zip(parts, surveys, keys, strict=True)
     ]
-    gather = partial(_tables, [table.label for table in given], list(tables.episodes))
+    gather = partial(_tables, tables.replaced(replace(table, frame=None) for table in given))
     shared = constant(surveys)
     pieces = dask.persist(*(task(gather, shared, *in_range) for in_range in zip(*by_range, strict=True)))
     passes = Passes(pieces, gather(surveys, *(survey.head.iloc[:0] for survey in surveys)), None)
@@ -99,10 +99,10 @@ def _plain(part: pd.DataFrame) -> pd.DataFrame:
     return Table.of(part, "").frame.reset_index(drop=True)
 
 
-def _tables(labels: list[str], episodes: list[str], surveys: list[TableSurvey], *parts: pd.DataFrame) -> Tables:
-    people, *others = (survey.table(label, part) for survey, label, part in zip(surveys, labels, parts, strict=True))
-    n_measures = len(others) - len(episodes)
-    return Tables(people, others[:n_measures], dict(zip(episodes, others[n_measures:], strict=True)))
+def _tables(layout: Tables, surveys: list[TableSurvey], *parts: pd.DataFrame) -> Tables:
+    """`layout` has the tables' places and labels, without their frames."""
+    labels = [table.label for table in layout.all()]
+    return layout.replaced(map(TableSurvey.table, surveys, labels, parts))
 
 
 def _plan(

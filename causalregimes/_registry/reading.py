@@ -1,22 +1,24 @@
 """Checks the user's tables, and turns them into the records that the core reads."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from operator import or_
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, OptionError, counted, first_few
+from causalregimes._core.errors import DataError, OptionError, counted
 from causalregimes._core.findings.finding import Findings
 from causalregimes._core.lengths import Length, read_length
-from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry import slips
+from causalregimes._registry.others import Others
+from causalregimes._registry.record_slips import check_supplies
 from causalregimes._registry.rows.clock import FAR_FUTURE, Clock
-from causalregimes._registry.rows.records import Episodes, Measurements, People, Schedule
-from causalregimes._registry.rows.tallies import Subjects, all_rows, all_subjects, tally
+from causalregimes._registry.rows.history import first_from_entry
+from causalregimes._registry.rows.records import Drug, Episodes, Measurements, People, Records, Schedule
+from causalregimes._registry.rows.supplies import supplied
+from causalregimes._registry.rows.tallies import all_rows, all_subjects, tally
 from causalregimes._registry.tables import Table
 from causalregimes._registry.times import DATES, NUMBERS, ZONED, Times, read_times
 
@@ -26,6 +28,7 @@ class Reader:
     """Holds every table to the ids of `people`, and to the kind of time of their entry.
 
     `order` lists the rows of `people` by id. The clock's precision is that of the coarsest times read so far.
+    `counts` gathers what only the tables show.
     """
 
     ids: pd.Index
@@ -33,9 +36,13 @@ class Reader:
     entry: Times
     clock: Clock
     findings: Findings
+    drops_others: bool
+    counts: dict[str, int] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, people: Table, id: str, start: str, every: Any, findings: Findings) -> "Reader":
+    def of(
+        cls, people: Table, id: str, start: str, every: Any, findings: Findings, drops_others: bool = False
+    ) -> "Reader":
         if not tally("the people", lambda: len(people)):
             raise DataError("people has no rows. Check the filter or the file that it came from.")
         ids = _ids(people, id, "id")
@@ -55,53 +62,104 @@ class Reader:
         if not length.amount:
             raise OptionError(f"every={every!r} must be more than 0.")
         clock = Clock(length, entry.zone, entry.precision)
-        return cls(ids[order], order, replace(entry, values=entry.values[order]), clock, findings)
+        return cls(ids[order], order, replace(entry, values=entry.values[order]), clock, findings, drops_others)
 
-    def people(self, table: Table, end: str | None, events: Mapping[str, str]) -> People:
+    def people(self, table: Table, end: str | None, events: Mapping[str, str | Records]) -> People:
+        """An event comes from a column of the table, or from records."""
         ends = np.full(len(self.ids), np.inf)
         if end is not None:
             ends = _open_ended(self._after_entry(table, end, "end", "Correct the times, or remove those subjects."))
         times = {}
-        for name, column in events.items():
+        for name, source in events.items():
+            if isinstance(source, Records):
+                times[name] = first_from_entry(source, self.entry.values, self.clock)
+                continue
             cure = (
                 "They were not at risk at entry. Remove them, or give the first event after entry if it can recur. "
                 "Those without the event need a missing value, and not a code such as 0."
             )
-            event = self._after_entry(table, column, "events", cure)
+            event = self._after_entry(table, source, "events", cure)
             slips.check_event(event, ends, self.findings)
             times[name] = _open_ended(event)
-        return People(self.ids, self.entry.values, ends, times)
+        tables = {name: source for name, source in events.items() if isinstance(source, Records)}
+        return People(self.ids, self.entry.values, ends, times, tables)
 
-    def measurements(self, table: Table, id: str, date: str, max_age: Mapping[str, Length]) -> Measurements:
-        subject, time = self._subjects(table, id, "measure_id"), self._times(table, date, "measure_date")
+    def records(self, table: Table, id: str, date: str, lookback: Length | None = None) -> Records:
+        table, subject = self._subjects(table, id, "measure_id")
+        return Records(subject, self._dates(table, date, "measure_date", subject), lookback)
+
+    def measurements(
+        self, table: Table, id: str, date: str, max_age: Mapping[str, Length]
+    ) -> tuple[Table, Measurements]:
+        """The table without the records of others, and what it holds."""
+        table, subject = self._subjects(table, id, "measure_id")
+        time = self._times(table, date, "measure_date")
         columns = {name: _as_floats(table, name) for name in table.names if name not in (id, date)}
         values = {name: floats for name, (floats, _) in columns.items()}
         if not values:
-            raise DataError(f"{table.label} has only '{id}' and '{date}'. Add a column with the measured values.")
+            raise DataError(
+                f"{table.label} has only '{id}' and '{date}'. Add a column with the measured values, "
+                "or pass it in records=."
+            )
         is_empty = np.all([np.isnan(column) for column in values.values()], axis=0)
         time = replace(time, values=np.where(is_empty, 0, time.values))  # a record with no value needs no date
         _require_times(time, self.ids, subject)
         slips.check_undated(time, self.findings)
         slips.check_stacked_tests(table, values, self.findings)
         labels = {name: labels for name, (_, labels) in columns.items() if labels is not None}
-        return Measurements(subject, time.values, values, dict(max_age), labels)
+        return table, Measurements(subject, time.values, values, dict(max_age), labels)
 
     def episodes(self, table: Table, id: str, start: str, stop: str, gap: Length | None) -> Episodes:
-        subject = self._subjects(table, id, "episode_id")
-        starts, stops = self._times(table, start, "episode_start"), self._times(table, stop, "episode_stop")
-        _require_times(starts, self.ids, subject)
-        slips.check_undated(starts, self.findings)
-        if backwards := all_rows(self.ids[subject[self.clock.is_before(stops.values, starts.values)]]):
+        table, subject = self._subjects(table, id, "episode_id")
+        starts = self._dates(table, start, "episode_start", subject)
+        stops = self._times(table, stop, "episode_stop=, or a column of lengths with supply")
+        if backwards := all_rows(self.ids[subject[self.clock.is_before(stops.values, starts)]]):
             raise DataError(
                 f"In {table.label}, '{stop}' is before '{start}' on {backwards}. Correct or remove them. '{stop}' "
-                "must be the time at which the episode ends, and not its length."
+                "must be the time at which the episode ends, and not its length, which supply= takes."
             )
-        return Episodes(subject, starts.values, _open_ended(stops), gap)
+        return Episodes(subject, starts, _open_ended(stops), gap)
 
-    def schedule(self, until: Any, origin: Any, round_losses: bool = False) -> Schedule:
+    def dispensings(
+        self, drug: Drug, table: Table, id: str, start: str, supply: str, gap: Length | None, stockpile: bool
+    ) -> Episodes:
+        table, subject = self._subjects(table, id, "episode_id")
+        dates = self._dates(table, start, "episode_start", subject)
+        if supply not in table.names and "stop" in table.names:
+            raise DataError(
+                f"{table.label} has no column '{supply}'. If only some tables have a supply, name their columns of "
+                f"episodes= in a dict, as in supply={{'A': '{supply}'}}."
+            )
+        amounts = _supplies(table.column(supply, "supply"), self.clock.is_dated)
+        lengths = amounts * self.clock.supply_unit
+        is_endless = ~(dates + lengths < (FAR_FUTURE if self.clock.is_dated else np.inf))
+        if unknown := all_rows(self.ids[subject[is_endless]]):
+            kind = "number of days" if self.clock.is_dated else "number, in the units of the times"
+            raise DataError(
+                f"'{supply}' in {table.label} is missing, endless or no length on {unknown}. It must be a {kind}. "
+                "Fill in the usual supply, or remove those rows."
+            )
+        if negative := all_rows(self.ids[subject[amounts < 0]]):
+            raise DataError(
+                f"'{supply}' in {table.label} is negative on {negative}. If those rows reverse a claim, remove them "
+                "and the rows that they reverse."
+            )
+        counts = check_supplies(table.label, subject, dates, lengths, stockpile, self.findings)
+        self.counts |= {f"{drug}: {name}": count for name, count in counts.items()}
+        return Episodes(subject, *supplied(subject, dates, amounts, self.clock, stockpile), gap)
+
+    def schedule(self, until: Any, origin: Any, followup: Any, round_losses: bool = False) -> Schedule:
         last = np.inf if until is None else self._moment(until, "until")
         first = None if origin is None else self._moment(origin, "origin")
-        return Schedule(self.clock, last, first, round_losses)
+        length = None if followup is None else read_length(followup, "followup", self.clock.is_dated)
+        return Schedule(self.clock, last, first, round_losses, length)
+
+    def _dates(self, table: Table, name: str, option: str, subject: Array) -> Array:
+        """A column of times that every record must have."""
+        times = self._times(table, name, option)
+        _require_times(times, self.ids, subject)
+        slips.check_undated(times, self.findings)
+        return times.values
 
     def _moment(self, value: Any, option: str) -> float:
         """A date without a zone is read in that of the entry."""
@@ -139,27 +197,21 @@ class Reader:
             raise DataError(f"'{name}' is before the start of follow-up, {self.entry.label}, for {early}. {cure}")
         return times
 
-    def _subjects(self, table: Table, id: str, option: str) -> Array:
+    def _subjects(self, table: Table, id: str, option: str) -> tuple[Table, Array]:
+        """The table without the records of others, and the subject of each record that is left."""
         ids = _ids(table, id, option)
         subject = np.asarray(self.ids.get_indexer(ids), np.int64)
-        unknown, is_near, *kinds = tally(
-            "the ids that are not among the people",
-            lambda: _strangers(ids[subject < 0], self.ids),
-            elementwise(add, or_, or_, or_),
-        )
-        if not unknown:
-            return subject
-        ours, theirs = (min(id_kinds) if len(id_kinds) == 1 else "mixed" for id_kinds in kinds)
-        if ours != theirs:
-            cure = f"The ids are {theirs} there, but {ours} in people. Convert them to one type."
-        elif is_near:
-            cure = "Some differ only by spaces. Trim the ids with .str.strip()."
-        else:
-            cure = "If they were excluded on purpose, keep only the rows whose id is in people."
-        raise DataError(
-            f"'{id}' in {table.label} has {counted(unknown.count, 'unknown id')} "
-            f"({first_few(map(repr, unknown.ids))}), which people does not have. {cure}"
-        )
+        others = tally("the ids that are not among the people", lambda: Others.of(ids, subject >= 0, self.ids))
+        if self.drops_others:
+            self.counts[f"{table.label}: records of others"] = others.records
+        if not others.records:
+            return table, subject
+        if others.mismatch or not self.drops_others:
+            cure = others.mismatch or "If they were excluded on purpose, pass others='drop'."
+            raise DataError(f"'{id}' in {table.label} has {others}, which people does not have. {cure}")
+        if not others.known_records:
+            self.findings.add("no-records-left", table=table.label, count=others.records)
+        return replace(table, kept=np.flatnonzero(subject >= 0)), subject[subject >= 0]
 
 
 def _ids(table: Table, name: str, option: str) -> pd.Index:
@@ -173,17 +225,17 @@ def _ids(table: Table, name: str, option: str) -> pd.Index:
     return column.cat.categories.take(column.cat.codes) if is_coded else pd.Index(column)
 
 
-def _strangers(unknown: pd.Index, known: pd.Index) -> tuple[Subjects, bool, set[str], set[str]]:
-    """The unknown ids, whether some differ only by spaces from a known one, and the kinds of the known and unknown."""
-    unknown = unknown.unique()
-    is_near = len(unknown) and unknown.astype(str).str.strip().isin(known.astype(str).str.strip()).any()
-    return Subjects.of(unknown), bool(is_near), _kinds_of(known), _kinds_of(unknown)
-
-
-def _kinds_of(ids: pd.Index) -> set[str]:
-    held = pd.api.types.infer_dtype(ids)
-    names = {"string": "text", "integer": "numbers", "floating": "numbers", "mixed-integer": "mixed"}
-    return {names.get(held, held)} if len(ids) else set()
+def _supplies(column: pd.Series, is_dated: bool) -> Array:
+    """In days, or in the units of times that are numbers. What is no such length becomes NaN."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(object)
+    held = pd.api.types.infer_dtype(column)
+    if is_dated and (column.dtype.kind == "m" or held == "timedelta"):
+        return np.asarray(pd.to_timedelta(column.astype(object)) / pd.Timedelta(days=1), float)
+    if column.dtype.kind in "bmM" or held in ("boolean", "timedelta", "datetime", "date"):
+        return np.full(len(column), np.nan)
+    numbers = column if column.dtype.kind in "iuf" else pd.to_numeric(column.astype(object), errors="coerce")
+    return np.asarray(numbers.to_numpy(float, na_value=np.nan))
 
 
 def _as_floats(table: Table, name: str) -> tuple[Array, Array | None]:

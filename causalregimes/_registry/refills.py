@@ -11,7 +11,7 @@ from causalregimes._core.lengths import DAY
 from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.joins import covered_rows
-from causalregimes._registry.rows.records import Episodes
+from causalregimes._registry.rows.records import Drug, Episodes
 from causalregimes._registry.rows.tallies import tally
 
 _MANY, _SHARE = 10, 0.2
@@ -36,7 +36,7 @@ def _stops(table: Episodes, column: Array, rows: SubjectRows) -> tuple[int, int,
     return int(is_stop.sum()), int(is_short.sum()), float(length[is_short].max(initial=0))
 
 
-def check_refills(name: str, table: Episodes, column: Array, rows: SubjectRows, findings: Findings) -> None:
+def check_refills(drug: Drug, table: Episodes, column: Array, rows: SubjectRows, findings: Findings) -> None:
     """A gap of 0 says that the breaks are real."""
     if table.gap is not None and not table.gap.amount:
         return
@@ -48,4 +48,4 @@ def check_refills(name: str, table: Episodes, column: Array, rows: SubjectRows, 
     gap = f"{longest:g}"
     if rows.grid.clock.is_dated:
         gap = f"'{np.ceil(longest / DAY):.0f}D'" if longest >= DAY else f"'{np.ceil(24 * longest / DAY):.0f}h'"
-    findings.add("late-refills", treatment=name, stops=stops, short=short, gap=gap)
+    findings.add("late-refills", treatment=str(drug), stops=stops, short=short, gap=gap)

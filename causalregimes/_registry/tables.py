@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
@@ -19,7 +19,8 @@ from causalregimes._registry.times import Form, Times, read_times
 class Table:
     """A frame, left in its own library so that its columns keep their types. `label` names it in messages.
 
-    If it is a partition, `forms` describes the whole table's columns of times.
+    If it is a partition, `forms` describes the whole table's columns of times. If it has `kept`, it stands for only
+    those of the frame's rows.
     """
 
     frame: Any
@@ -27,6 +28,7 @@ class Table:
     names: list[str]
     label: str
     forms: Mapping[str, Form] = field(default_factory=dict)
+    kept: Array | None = None
 
     @classmethod
     def of(cls, data: Any, label: str) -> "Table":
@@ -56,27 +58,32 @@ class Table:
         return cls(frame, library, names, label)
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return len(self.frame if self.kept is None else self.kept)
 
     def column(self, name: str, option: str = "") -> pd.Series:
         """One column, as pandas holds it. `option` is the keyword that names it."""
+        column = self._whole_column(name, option)
+        return column if self.kept is None else column.take(self.kept).reset_index(drop=True)
+
+    def _whole_column(self, name: str, option: str = "") -> pd.Series:
         if name not in self.names:
             hint = suggestion(str(name), self.names) or f" Its columns are {first_few(self.names, 12)}."
             raise DataError(f"{self.label} has no column '{name}'. Name the right one with {option}=.{hint}")
         if self.library == "pandas":
             return self.frame[name].reset_index(drop=True)
-        return as_frame(self.frame.select([name]))[name] if len(self) else pd.Series([], dtype=float)
+        return as_frame(self.frame.select([name]))[name] if len(self.frame) else pd.Series([], dtype=float)
 
     def times(self, name: str, option: str) -> Times:
-        column = self.column(name, option)
-        return read_times(column, f"'{name}' in {self.label}", self.forms.get(name))
+        times = read_times(self._whole_column(name, option), f"'{name}' in {self.label}", self.forms.get(name))
+        return times if self.kept is None else replace(times, values=times.values[self.kept])
 
     def take(self, name: str, rows: Array, library: str, has_gaps: bool = False) -> Any:
         """These rows of a column, as a column of `library`. Row -1 gives a missing value.
 
         With `has_gaps` its type can hold one, even if only another partition does.
         """
-        column = self.frame[name] if library == self.library else _converted(self.column(name), library)
+        column = self.frame[name] if library == self.library else _converted(self._whole_column(name), library)
+        rows = rows if self.kept is None else np.append(self.kept, -1)[rows]
         if has_gaps and library == "pandas" and not (rows < 0).any():
             return take(column, np.append(rows, -1), library).iloc[:-1]
         return take(column, rows, library)

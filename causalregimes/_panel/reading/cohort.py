@@ -98,7 +98,14 @@ def _from_other_library(data: Any) -> pd.DataFrame:
         if dtype == narwhals.Categorical and frame[name].dtype == "category" and not frame[name].cat.ordered:
             labels = sorted(frame[name].cat.categories, key=lambda x: (x.lower(), x) if isinstance(x, str) else x)
             frame[name] = frame[name].cat.reorder_categories(labels)
+        elif frame[name].dtype == "category" and _are_combinations_of_drugs(list(frame[name].cat.categories)):
+            frame[name] = frame[name].cat.as_unordered()
     return frame
+
+
+def _are_combinations_of_drugs(labels: list[Any]) -> bool:
+    """`person_time` gives these an ordered type only to keep "none" first. They are no scale."""
+    return len(labels) > 3 and labels[0] == "none" and f"{labels[1]} + {labels[2]}" in labels
 
 
 def _to_pandas(column: Any) -> Any:

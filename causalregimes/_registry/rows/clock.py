@@ -27,6 +27,11 @@ class Clock:
     def is_dated(self) -> bool:
         return self.every.unit != "number"
 
+    @property
+    def supply_unit(self) -> float:
+        """A supply is in days if the times are dates."""
+        return DAY if self.is_dated else 1.0
+
     def slack(self, a: Any, b: Any) -> Any:
         """How far apart two times may be and still be the same time, as 3 * 0.1 and 0.3 are."""
         if not self.is_dated:
@@ -48,11 +53,12 @@ class Clock:
         if self.is_constant(length):
             return result
         moved = (np.abs(result) < FAR_FUTURE) & (np.abs(times) < FAR_FUTURE) & (count * length.amount != 0)
-        local, steps = self._local(times[moved]), np.broadcast_to(count * length.amount, moved.shape)[moved]
+        local, steps = self.local(times[moved]), np.broadcast_to(count * length.amount, moved.shape)[moved]
         result[moved] = self.from_local(local + steps * DAY if length.unit == "days" else _add_months(local, steps))
         return result
 
-    def _local(self, times: Array) -> Array:
+    def local(self, times: Array) -> Array:
+        """What the local clock shows at each time."""
         return times if self.zone is None else _floats(self.shown(times).dt.tz_localize(None))
 
     def from_local(self, times: Array) -> Array:

@@ -87,12 +87,13 @@ def follow(people: People, schedule: Schedule) -> SubjectRows:
         event[is_sooner], event_time[is_sooner] = i, times[is_sooner]
     observed = (event >= 0) & ~clock.is_before(people.end, event_time)
     leaves = np.where(observed, event_time, people.end)
-    _require_an_end(people, np.minimum(leaves, schedule.until), clock.is_dated)
+    until = np.minimum(schedule.until, schedule.planned_ends(people.start))
+    _require_an_end(people, np.minimum(leaves, until), clock.is_dated)
 
     first, last, cut_short = (
         grid.first_row_from(people.start),
         grid.row_holding(leaves),
-        grid.row_holding(schedule.until),
+        grid.row_holding(until),
     )
     is_rounded_up = np.zeros(size, bool)
     if schedule.round_losses:
@@ -119,5 +120,5 @@ def _require_an_end(people: People, ends: Array, is_dated: bool) -> None:
         state = "missing or centuries away" if is_dated else "missing"
         raise DataError(
             f"Follow-up has no end for {endless}: they have no event, and their end= is "
-            f"{state}. Pass until=, the end of the study, or fill in their ends."
+            f"{state}. Pass until=, the end of the study, or followup=, or fill in their ends."
         )

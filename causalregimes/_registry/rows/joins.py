@@ -11,7 +11,7 @@ from causalregimes._core.errors import DataError
 from causalregimes._core.partitions import add, elementwise
 from causalregimes._registry.rows.clock import Clock
 from causalregimes._registry.rows.follow_up import SubjectRows
-from causalregimes._registry.rows.records import Episodes, Measurements
+from causalregimes._registry.rows.records import Drug, Episodes, Measurements
 from causalregimes._registry.rows.spells import Changes
 from causalregimes._registry.rows.tallies import Subjects, lowest, tally
 
@@ -20,9 +20,9 @@ def last_known(
     table: Measurements,
     rows: SubjectRows,
     ids: pd.Index,
-    changes: Mapping[str, Changes],
-    measured_before: Collection[str],
-) -> Iterator[tuple[str, Array, dict[str, Array]]]:
+    changes: Mapping[Drug, Changes],
+    measured_before: Collection[Drug],
+) -> Iterator[tuple[str, Array, dict[Drug, Array]]]:
     """For each column, the record that each row takes its value from, and the latest at each change of a treatment.
 
     -1 stands for none. On a row whose treatment in `measured_before` has changed, the latter replaces the former.
@@ -39,7 +39,7 @@ def last_known(
         right = pd.DataFrame({"row": known_from[usable], "subject": subject[usable], "record": usable}, dtype=np.int64)
         record = pd.merge_asof(left, right, on="row", by="subject")["record"].fillna(-1).to_numpy(np.int64, True)
         keys = subject[usable] + 1j * time[usable]
-        earlier = {key: np.append(usable, -1)[_latest(keys, change, rows)] for key, change in changes.items()}
+        earlier = {key: np.append(usable, -1)[latest_at(keys, change, rows)] for key, change in changes.items()}
         if name in table.max_age:
             expires = clock.add(time, table.max_age[name])
             record = np.where(rows.t <= np.append(rows.grid.row_holding(expires, subject), -np.inf)[record], record, -1)
@@ -58,7 +58,7 @@ def last_known(
         yield name, given[record], {key: given[records] for key, records in earlier.items()}
 
 
-def _latest(keys: Array, changes: Changes, rows: SubjectRows) -> Array:
+def latest_at(keys: Array, changes: Changes, rows: SubjectRows) -> Array:
     """The last of the sorted `keys`, subject + time * i, that is on or before each change and of its subject, or -1."""
     subject, time = rows.subject[changes.row], changes.time + rows.grid.clock.slack(changes.time, changes.time)
     at = np.searchsorted(keys, subject + 1j * time, side="right") - 1

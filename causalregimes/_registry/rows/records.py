@@ -1,7 +1,9 @@
 """The tables as plain arrays, which is all that the core reads. `subject` is a position among the people."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
@@ -17,16 +19,34 @@ class Schedule:
     until: float
     origin: float | None
     round_losses: bool = False
+    followup: Length | None = None
+
+    def planned_ends(self, entry: Array) -> Array:
+        """When each subject's `followup` is over, which is never if there is none."""
+        return np.full(len(entry), np.inf) if self.followup is None else self.clock.add(entry, self.followup)
+
+
+@dataclass(frozen=True)
+class Records:
+    """One table of dated records, such as diagnoses."""
+
+    subject: Array
+    time: Array
+    lookback: Length | None = None
 
 
 @dataclass(frozen=True)
 class People:
-    """In order of id. An `end` or an event that has not come is infinite."""
+    """In order of id. An `end` or an event that has not come is infinite.
+
+    `event_tables` has all the records of the events that come from a table.
+    """
 
     ids: pd.Index
     start: Array
     end: Array
     events: dict[str, Array]
+    event_tables: dict[str, Records]
 
 
 @dataclass(frozen=True)
@@ -41,6 +61,20 @@ class Measurements:
     values: dict[str, Array]
     max_age: dict[str, Length]
     labels: dict[str, Array]
+
+
+class Drug(NamedTuple):
+    """A table of episodes, by the column that it fills. It has a `name` if the column has a level for each drug."""
+
+    column: str
+    name: str | None = None
+
+    def __str__(self) -> str:
+        return self.column if self.name is None else f"{self.column} = {self.name}"
+
+    @property
+    def label(self) -> str:
+        return f"episodes['{self.column}']" + ("" if self.name is None else f"['{self.name}']")
 
 
 @dataclass(frozen=True)

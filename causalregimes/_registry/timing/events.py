@@ -10,6 +10,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._core.lengths import DAY
 from causalregimes._registry.rows.build import PersonTime
 from causalregimes._registry.rows.follow_up import SubjectRows
+from causalregimes._registry.rows.records import Drug
 from causalregimes._registry.rows.tallies import tally
 from causalregimes._registry.timing.limits import FEW, can_move, is_too_few, is_too_many
 
@@ -17,7 +18,7 @@ _LEAST_SHIFT, _WEEK = 0.05, 7
 _STOPPERS_RISK = 2  # those who stop may well have this many times the usual risk
 
 
-def check_events(made: PersonTime, treatment: str, events: list[str], findings: Findings) -> dict[str, int]:
+def check_events(made: PersonTime, treatment: Drug, events: list[str], findings: Findings) -> dict[str, int]:
     sums, counts = tally("the events after a change", partial(_sums, made, treatment, len(events))), {}
     for i, event in enumerate(events):
         in_rows, misplaced, closed = sums["events"][:, i], sums["misplaced"][:, i], int(sums["closed"][i])
@@ -35,7 +36,7 @@ def check_events(made: PersonTime, treatment: str, events: list[str], findings: 
                 gap=f"'{1 + (days or is_day_before)}D'" if clock.is_dated else f"{clock.every.typical / 1000:g}",
                 is_earlier=bool(days),
                 event=event,
-                treatment=treatment,
+                treatment=str(treatment),
             )
         elif ratios := _rate_ratios(in_rows, sums["time"], misplaced, sums["misplaced time"], sums["tied"][:, i]):
             findings.add(
@@ -47,7 +48,7 @@ def check_events(made: PersonTime, treatment: str, events: list[str], findings: 
                 by_rows=ratios[0],
                 exact=ratios[1],
                 event=event,
-                treatment=treatment,
+                treatment=str(treatment),
             )
         counts[f"{treatment}: {event} after a start within its row"] = int(misplaced[0])
         counts[f"{treatment}: {event} after a stop within its row"] = int(misplaced[1])
@@ -84,9 +85,9 @@ def _rate_ratios(
     return ratios if can_move(np.log(ratios[0] / ratios[1]), n_events, _LEAST_SHIFT) else None
 
 
-def _sums(made: PersonTime, treatment: str, n_events: int) -> dict[str, Any]:
+def _sums(made: PersonTime, treatment: Drug, n_events: int) -> dict[str, Any]:
     """Time is counted in rows. A record that is closed for an event may stop up to a day before it."""
-    rows, column, spells = made.follow_up, made.indicators[treatment], made.spells[treatment]
+    rows, column, spells = made.follow_up, made.treated[treatment], made.spells[treatment]
     clock, day = rows.grid.clock, min(DAY * rows.grid.clock.is_dated, rows.grid.clock.every.typical)
     ended = np.flatnonzero(rows.closed)
     level = np.full(len(rows.lengths), -1)

@@ -43,7 +43,7 @@ def _sums(made: PersonTime) -> dict[str, Any]:
     uncounted = np.append(share[lost], share[rounded] - 1)
     at = np.append(last[lost], last[rounded])
     groups = [np.ones(len(rows.subject), bool)]
-    groups += [made.indicators[name] == level for name in made.spells for level in (0, 1)]
+    groups += [column == level for column in made.treated.values() for level in (0, 1)]
     low = int(rows.t.min(initial=0))
     sizes = np.bincount(rows.t - low)
     on_limits, at_start = lost[share[lost] == 0], lost[share[lost] <= 0]

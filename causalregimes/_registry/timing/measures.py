@@ -10,7 +10,7 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Findings
 from causalregimes._registry.rows.build import PersonTime
-from causalregimes._registry.rows.records import Measurements
+from causalregimes._registry.rows.records import Drug, Measurements
 from causalregimes._registry.rows.tallies import tally
 from causalregimes._registry.timing.limits import FEW
 
@@ -21,10 +21,20 @@ _MOST_LABELS = 50
 
 
 def check_measure(
-    made: PersonTime, table: Measurements, name: str, treatment: str, may_warn: bool, findings: Findings
+    made: PersonTime, table: Measurements, name: str, treatment: Drug, may_warn: bool, findings: Findings
 ) -> dict[str, int]:
     """Compares the value that such a row reads with the one that was known at the change."""
     sums = tally("the measures after a change", partial(_sums, made, table, name, treatment))
+    return _judged(sums, name, treatment, may_warn, findings)
+
+
+def check_history(made: PersonTime, name: str, treatment: Drug, may_warn: bool, findings: Findings) -> dict[str, int]:
+    """The same for a column of `records`, which is a measure of 0 or 1 that is never missing."""
+    sums = tally("the records after a change", partial(_history_sums, made, name, treatment))
+    return _judged(sums, name, treatment, may_warn, findings)
+
+
+def _judged(sums: dict[str, Any], name: str, treatment: Drug, may_warn: bool, findings: Findings) -> dict[str, int]:
     n_starts, n_stops = sums["start"]["changes"], sums["stop"]["changes"]
     size, total, squares = sums["moments"]
     spread = np.sqrt(max(squares / size - (total / size) ** 2, 0)) if size else 0.0
@@ -37,7 +47,8 @@ def check_measure(
             findings.add(
                 "measured-after-treatment",
                 measure=name,
-                treatment=treatment,
+                treatment=str(treatment),
+                column=treatment.column,
                 change=change,
                 differs=differs,
                 count=part["late"],
@@ -48,7 +59,7 @@ def check_measure(
     return {f"{treatment}: starts and stops that precede their row's {name}": late}
 
 
-def _sums(made: PersonTime, table: Measurements, name: str, treatment: str) -> dict[str, Any]:
+def _sums(made: PersonTime, table: Measurements, name: str, treatment: Drug) -> dict[str, Any]:
     changes, values, labels = made.changes[treatment], table.values[name], table.labels.get(name)
     read, earlier = made.measures[name][changes.row], made.at_changes[name][treatment]
     is_after = (read >= 0) & made.follow_up.grid.clock.is_before(changes.time, np.append(table.time, np.nan)[read])
@@ -69,6 +80,16 @@ def _sums(made: PersonTime, table: Measurements, name: str, treatment: str) -> d
             if labels is None
             else _flows(values[after[~are_numbers]], values[before[~are_numbers]], labels),
         }
+    return sums
+
+
+def _history_sums(made: PersonTime, name: str, treatment: Drug) -> dict[str, Any]:
+    changes, column = made.changes[treatment], made.histories[name].column
+    shifts = column[changes.row] - made.histories[name].at_changes[treatment]
+    sums: dict[str, Any] = {"moments": (len(column), column.sum(), column.sum())}
+    for change, steps in (("start", shifts[changes.is_start]), ("stop", shifts[~changes.is_start])):
+        late, numbers = int((steps > 0).sum()), (steps.sum(), steps @ steps)
+        sums[change] = {"changes": len(steps), "late": late, "unseen": 0, "numbers": numbers, "labels": {}}
     return sums
 
 
