@@ -28,6 +28,7 @@ _NO_EVENT = {
 }
 """From the names of the counts to the cases of the finding that reports them."""
 _CUT_SHARE = 0.05  # staggered entry always cuts some rows short, and leaving them out biases nothing
+_UNEVEN_SHARE = 0.01  # that a year has 365 or 366 daily rows surprises nobody
 _MISSED_SHARE, _MISSED_SUBJECTS = 0.2, 5
 
 
@@ -159,7 +160,7 @@ def report(
     if groups:
         findings.add("left-out-of-rows", groups=groups)
     lengths = tally("the planned numbers of rows", lambda: _planned_lengths(made.follow_up, people, schedule), or_)
-    if len(lengths) > 1:
+    if lengths and min(lengths) < (1 - _UNEVEN_SHARE) * max(lengths):
         findings.add("uneven-followup", fewest=min(lengths), most=max(lengths))
     for drug in episodes:
         prevalent, began, missed = left_out[drug, "episodes"]

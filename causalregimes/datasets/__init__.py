@@ -1,7 +1,7 @@
 """Seeded simulators that know their own true values. No real person's data are here.
 
 Each returns a `Simulation`, which holds the data, a model that suits them and the values that it should recover. The
-exceptions are `registry` and `continuous_registry`, which return the raw tables of a registry study.
+exceptions are `registry`, `continuous_registry` and `claims`, which return the raw tables of a study.
 
 Examples
 --------
@@ -12,6 +12,7 @@ Examples
 
 from causalregimes.datasets._activity import activity, decline
 from causalregimes.datasets._azt import azt_cohort, azt_trial
+from causalregimes.datasets._claims import claims
 from causalregimes.datasets._continuous_registry import continuous_registry
 from causalregimes.datasets._contraindicated import contraindicated
 from causalregimes.datasets._fast_track import fast_track
@@ -26,6 +27,7 @@ __all__ = [
     "activity",
     "azt_cohort",
     "azt_trial",
+    "claims",
     "continuous_registry",
     "contraindicated",
     "decline",

@@ -194,3 +194,33 @@ def test_late_refills_and_a_forgotten_event_are_counted_over_all_partitions():
     tables = [dated(PEOPLE.assign(stroke=PEOPLE.stroke - 30)), None, dated(drugs.assign(stop=drugs.start + 28))]
     _, said = same(tables, every="30D", events=None)
     assert "40 of them start in a short break" in said and "gap='6D'" in said and "rows of 14 subjects" in said
+
+
+def test_claims_tables_give_the_rows_counts_and_warnings_of_pandas():
+    """Only the last partition has anyone on both drugs, and only others have a negative supply."""
+    everyone = pd.DataFrame({"id": np.arange(-5, 50)})
+    first = pd.concat([everyone.assign(start=everyone.id + day, days=30) for day in (-5, 10)])
+    first["days"] = first["days"].where(first.id < 40, -1)
+    second = everyone[-12:].assign(start=50, days=pd.Timedelta(days=40))
+    seen, strokes = (dated(everyone[::step].assign(date=20)) for step in (1, 2))
+    people, first, second = dated(PEOPLE.drop(columns="stroke")), dated(first), dated(second)
+    options = {"every": "30D", "followup": "80D", "supply": "days", "stockpile": True, "lookback": "45D", "lags": True}
+
+    def rows(form):
+        drugs = {"drug": {"A": form(first), "B": second}}
+        tables = {"episodes": drugs, "records": {"hf": form(seen)}, "events": {"D": form(strokes)}}
+        return call(people, dated(LABS.assign(id=LABS.id + 3)), None, **tables, **options, others="drop")
+
+    (expected, _, *told), (found, parts, *said) = rows(lambda table: table), rows(scattered)
+    assert said == told
+    assert "events-before-entry" in str(said[1])
+    assert found.dtypes["drug"].categories.tolist() == ["none", "A", "B", "A + B"]
+    assert "A + B" not in parts[0]["drug"].tolist()
+    pd.testing.assert_frame_equal(pd.concat(parts, ignore_index=True), expected)
+
+
+@pytest.mark.parametrize(("ids", "words"), [(ID.astype(str), "leading zeros"), (ID, "numbers there, but text")])
+def test_ids_in_another_form_are_found_across_partitions(ids, words):
+    people = scattered(PEOPLE.assign(id=[f"{id:02}" for id in ID]))
+    with pytest.raises(cr.DataError, match=words):
+        cr.person_time(people, every=30, records={"x": pd.DataFrame({"id": ids, "date": 0})}, others="drop")
