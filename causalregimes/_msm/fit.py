@@ -38,6 +38,7 @@ from causalregimes._msm.model import ByRegression, Model
 from causalregimes._msm.report import description as reporting
 from causalregimes._msm.report.term_roles import term_roles
 from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._results.cohort.study import Study
 from causalregimes._results.fit import Description, Reports
 
 
@@ -173,6 +174,11 @@ class MSMFit:
 
     def describe(self) -> Description:
         return reporting.describe(self.weights, self.source.simulator if self.source else None, self.monte_carlo_error)
+
+    def study(self) -> Study:
+        from causalregimes._msm.study import study_of
+
+        return study_of(self.weights)
 
     def reports(self) -> Reports:
         fits = [*self.weights.propensities.fits, *self.weights.numerators.fits, *self._simulated]

@@ -51,8 +51,10 @@ def hidden_counts(
     *,
     sums: Iterable[tuple[Sequence[K], K]] = (),
     within: Iterable[tuple[Sequence[K], K]] = (),
+    at_most: Iterable[tuple[Sequence[K], K]] = (),
     unprinted: Collection[K] = (),
     keep: Collection[K] = (),
+    sensitive: Collection[K] = (),
 ) -> dict[K, str]:
     """The counts to hide, each with the text to print in its place. A zero is shown.
 
@@ -69,84 +71,111 @@ def hidden_counts(
     within
         Pairs `(parts, whole)`, where the parts add up to no more than the whole. The rest is a count too, such as those
         without an event, and is protected if it is small.
+    at_most
+        The same, where the rest counts nobody, as when subjects are no more than their person-trials.
     unprinted
         Counts that take part in those relations and are protected, but that the table never prints.
     keep
         Counts to hide only if they are small or nothing else will do, such as a total that is printed elsewhere.
+    sensitive
+        Counts to protect whatever their size, such as many person-trials of a few subjects.
     """
     if min_count is None:
         return {}
     position = {key: at for at, key in enumerate(counts)}
     values, entries = [int(count) for count in counts.values()], list[tuple[int, int, int]]()
-    relations = [(*relation, False) for relation in sums] + [(*relation, True) for relation in within]
-    for row, (parts, whole, has_rest) in enumerate(relations):
+    kinds = {"sums": list(sums), "within": list(within), "at_most": list(at_most)}
+    relations = [(*relation, kind) for kind, of_kind in kinds.items() for relation in of_kind]
+    for row, (parts, whole, kind) in enumerate(relations):
         rest = values[position[whole]] - sum(values[position[part]] for part in parts)
-        assert rest >= 0 if has_rest else rest == 0, f"{parts} do not make up {whole}"
+        assert rest == 0 if kind == "sums" else rest >= 0, f"{parts} do not make up {whole}"
         entries += [(row, position[whole], -1), *((row, position[part], 1) for part in parts)]
-        if has_rest:
+        if kind != "sums":
             entries.append((row, len(values), 1))
             values.append(rest)
+
+    def among(keys: Collection[K]) -> Array:
+        return np.isin(np.arange(len(values)), [position[key] for key in keys])
+
     true_values = np.array(values, float)
-    if not is_small(true_values, min_count).any():
+    is_at_risk = is_small(true_values, min_count) | (among(sensitive) & (true_values > 0))
+    is_at_risk[len(values) - len(kinds["at_most"]) :] = False
+    if not is_at_risk.any():
         return {}
-    is_printed, costs = np.arange(len(values)) < len(position), np.log(true_values + 10)
-    is_printed[[position[key] for key in unprinted]] = False
-    costs[[position[key] for key in keep]] *= _LAST_RESORT
     rows, columns, signs = np.array(entries, np.int32).reshape(-1, 3).T
     matrix = scipy.sparse.csc_matrix((signs.astype(float), (rows, columns)), (len(relations), len(values)))
-    _, group = scipy.sparse.csgraph.connected_components(abs(matrix).T @ abs(matrix), directed=False)
-    marks = np.full(len(values), "", object)
-    for number in np.unique(group[is_small(true_values, min_count)]):
-        cells = np.flatnonzero(group == number)
-        related = matrix[:, cells]
-        related = related[np.unique(related.indices)]
-        marks[cells] = _marks(true_values[cells], related, is_printed[cells], costs[cells], min_count)
+    is_printed = (np.arange(len(values)) < len(position)) & ~among(unprinted)
+    marks = _Suppression(true_values, matrix, is_printed, among(keep), min_count).protect(is_at_risk)
     return {key: marks[at] for key, at in position.items() if marks[at] and is_printed[at]}
 
 
-def _marks(values: Array, relations: Any, is_printed: Array, costs: Array, min_count: int) -> Array:
-    """The mark of each of some related counts, which is empty where the count is shown.
+class _Suppression:
+    """`marks` is empty where a count is shown. `least` and `most` bound what a reader would take each cell to be if it
+    were hidden. A larger count stays at `min_count` or more, since a reader may guess that it is."""
 
-    A larger count is kept at `min_count` or more in the other tables, since a reader may guess that it is.
-    """
-    small = is_small(values, min_count)
-    marks = np.where(small, f"<{min_count:,}", "").astype(object)
-    least = np.where(is_printed, np.select([values == 0, small], [0, 1], min_count), 0)
-    most = np.where(is_printed, np.select([values == 0, small], [0, min_count - 1], np.inf), np.inf)
-    is_safe = ~small
-    for cell in np.flatnonzero(small):
-        if is_safe[cell]:
-            continue
-        is_shown = is_printed & (marks == "")
-        differs = _other_table(cell, relations, values - least, most - values, costs * is_shown)
-        if differs is None:
-            differs = _other_table(cell, relations, values, np.full(len(values), np.inf), costs * is_printed)
-            differs = np.ones(len(values), bool) if differs is None else differs
-            marks[differs], least[differs], most[differs] = HIDDEN, 0, np.inf
-        marks[differs & is_shown] = HIDDEN
-        is_safe |= differs
-    return marks
+    def __init__(self, values: Array, relations: Any, is_printed: Array, is_kept: Array, min_count: int) -> None:
+        self.values, self.relations, self.is_printed, self.is_kept = values, relations, is_printed, is_kept
+        small = is_small(values, min_count)
+        self.marks = np.where(small, f"<{min_count:,}", "").astype(object)
+        self.least = np.where(is_printed, np.select([values == 0, small], [0, 1], min_count), 0)
+        self.most = np.where(is_printed, np.select([values == 0, small], [0, min_count - 1], np.inf), np.inf)
+        self.costs = np.log(values + 10) * np.where(is_kept, _LAST_RESORT, 1) * is_printed
 
+    def _groups(self, may_move: Array) -> Array:
+        """Cells share a number if relations join them through cells that may move."""
+        links = abs(self.relations) @ scipy.sparse.diags(may_move * 1.0)
+        return np.asarray(scipy.sparse.csgraph.connected_components(links.T @ links, directed=False)[1])
 
-def _other_table(cell: int, relations: Any, may_fall: Array, may_rise: Array, costs: Array) -> Array | None:
-    """Where the cheapest table that has another value in one cell differs from the true one. None if there is none.
+    def protect(self, is_at_risk: Array) -> Array:
+        """Most cells can be protected without the kept ones, in a programme that is then far smaller."""
+        near, far = self._groups(~self.is_kept), self._groups(np.ones(len(self.values), bool))
+        is_safe = ~is_at_risk
+        for cell in np.flatnonzero(is_at_risk):
+            if is_safe[cell]:
+                continue
+            differing = self._other_table(cell, np.flatnonzero(near == near[cell]))
+            related = np.flatnonzero(far == far[cell])
+            if differing is None:
+                differing = self._other_table(cell, related)
+            if differing is None:
+                differing = self._without_bounds(cell, related)
+            self.marks[differing[self.marks[differing] == ""]], is_safe[differing] = HIDDEN, True
+        return self.marks
 
-    The unknowns are each cell's rise, and then each cell's fall.
-    """
-    n, best = len(costs), None
-    constraints = scipy.optimize.LinearConstraint(scipy.sparse.hstack([relations, -relations]), 0, 0)
-    for moves, stays in ((cell, n + cell), (n + cell, cell)):
-        lower, upper = np.zeros(2 * n), np.concatenate([may_rise, may_fall])
-        if upper[moves] < 1:
-            continue
-        if not relations.shape[0]:
-            return np.ones(1, bool)
-        lower[moves], upper[stays] = 1, 0
-        solution = scipy.optimize.milp(
-            np.tile(costs, 2), integrality=1, bounds=scipy.optimize.Bounds(lower, upper), constraints=constraints
-        )
-        if solution.success and (best is None or solution.fun < best.fun):
-            best = solution
-            if best.fun < 1:
-                break
-    return None if best is None else np.abs(best.x[:n] - best.x[n:]) > 0.5
+    def _without_bounds(self, cell: int, cells: Array) -> Array:
+        """For a cell that the marks and the zeros would themselves give away."""
+        differing = self._cheapest(cell, cells, self.values[cells], np.full(len(cells), np.inf), self.costs[cells])
+        differing = cells if differing is None else differing
+        self.marks[differing], self.least[differing], self.most[differing] = HIDDEN, 0, np.inf
+        return differing
+
+    def _other_table(self, cell: int, cells: Array) -> Array | None:
+        values, costs = self.values[cells], self.costs[cells] * (self.marks[cells] == "")
+        return self._cheapest(cell, cells, values - self.least[cells], self.most[cells] - values, costs)
+
+    def _cheapest(self, cell: int, cells: Array, may_fall: Array, may_rise: Array, costs: Array) -> Array | None:
+        """Those of the `cells` in which the cheapest table with another value in `cell` differs, if there is one.
+
+        The unknowns are each cell's rise, and then each cell's fall.
+        """
+        n, at, best = len(cells), int(np.searchsorted(cells, cell)), None
+        relations = self.relations[:, cells]
+        relations = relations[np.unique(relations.indices)]
+        for moves, stays in ((at, n + at), (n + at, at)):
+            lower, upper = np.zeros(2 * n), np.concatenate([may_rise, may_fall])
+            if upper[moves] < 1:
+                continue
+            if not relations.shape[0]:
+                return cells
+            lower[moves], upper[stays] = 1, 0
+            solution = scipy.optimize.milp(
+                np.tile(costs, 2),
+                integrality=1,
+                bounds=scipy.optimize.Bounds(lower, upper),
+                constraints=scipy.optimize.LinearConstraint(scipy.sparse.hstack([relations, -relations]), 0, 0),
+            )
+            if solution.success and (best is None or solution.fun < best.fun):
+                best = solution
+                if best.fun < 1:
+                    break
+        return None if best is None else cells[np.abs(best.x[:n] - best.x[n:]) > 0.5]

@@ -9,6 +9,7 @@ from causalregimes._core.errors import counted, listed
 from causalregimes._core.findings.finding import Findings
 from causalregimes._models.report import Report
 from causalregimes._panel.panel import Panel
+from causalregimes._results.cohort.study import Study
 
 Reports = Mapping[str, Callable[[], Report]]
 
@@ -102,6 +103,9 @@ class Fit(Protocol):
     def describe(self) -> Description: ...
 
     def reports(self) -> Reports: ...
+
+    def study(self) -> Study:
+        """Who entered, in which arms, and how their follow-up ended."""
 
 
 class HasInformation(Protocol):

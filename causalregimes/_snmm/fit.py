@@ -20,6 +20,7 @@ from causalregimes._models.probability.model import ProbabilityModel, Score
 from causalregimes._models.report import Report
 from causalregimes._models.stepwise import FEW_EQUATIONS
 from causalregimes._regimes.weights.censoring import CensoringWeights
+from causalregimes._results.cohort.study import ByFirstTreatment, RowEndings, Study
 from causalregimes._results.fit import Description, Figures, LossCounts, Reports
 from causalregimes._snmm.estimators.additive import Additive
 from causalregimes._snmm.estimators.equations import Equations
@@ -222,6 +223,12 @@ class SNMMFit:
             facts["Censored"] = str(losses := LossCounts(int((~follow_up.finished).sum())))
         title = "Multiplicative structural nested mean model" if request.is_log else "Structural nested mean model"
         return Description(title, estimand, estimator, facts, Figures(losses=losses))
+
+    def study(self) -> Study:
+        problem = self.problem
+        return ByFirstTreatment(
+            [problem.decisions], problem.scope, RowEndings.of(problem.follow_up), self.equations.treatment
+        )
 
     def reports(self) -> Reports:
         reports = {fit.model.part.name: fit.report for fit in (*self.equations.treatment, *self.censoring.fits)}

@@ -10,6 +10,7 @@ from scipy.special import chdtrc, chdtri, ndtri
 from causalregimes._aft.estimators.gtest import GTest
 from causalregimes._aft.estimators.search import ScoreCurve, root_from, roots_in_box
 from causalregimes._aft.model import Centring
+from causalregimes._aft.study import LifetimeStudy
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import EstimationError, OptionError
@@ -21,6 +22,7 @@ from causalregimes._models.probability.checks import check_probabilities
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._models.report import Report
 from causalregimes._models.stepwise import FEW_EQUATIONS
+from causalregimes._results.cohort.study import Study
 from causalregimes._results.fit import Description, Reports
 
 _CURE = "an outcome: clause such as 'I(end - t) * L', or another q, may sharpen the test."
@@ -180,6 +182,9 @@ class GEstimate:
             estimator += f", stratified by {request.strata}"
         description = self.model.describe(estimator + _RECENSORING[request.recensor], recensored)
         return replace(description, facts=description.facts | facts)
+
+    def study(self) -> Study:
+        return LifetimeStudy(self.model, self.problem.decisions, self.test.treatment, self.problem.trial)
 
     def reports(self) -> Reports:
         reports = {fit.model.part.name: fit.report for fit in (*self.test.treatment, *self.test.censoring.fits)}

@@ -14,6 +14,7 @@ import numpy as np
 
 from causalregimes._aft.estimators.covariates import UNTREATED, CovariateFactor, Quadrature, covariate_factors
 from causalregimes._aft.model import AFTModel, read_model
+from causalregimes._aft.study import LifetimeStudy
 from causalregimes._checks.analysis import Prepared
 from causalregimes._core.arrays import Array, length
 from causalregimes._core.caching import cached_property
@@ -24,6 +25,7 @@ from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._inference.newton import NoSolution, invert, solve
 from causalregimes._models.report import Report
 from causalregimes._panel.panel import Panel
+from causalregimes._results.cohort.study import Study
 from causalregimes._results.fit import Description, Reports
 
 
@@ -213,6 +215,9 @@ class MaximumLikelihood:
 
     def describe(self) -> Description:
         return self.model.describe("Maximum likelihood (ml)")
+
+    def study(self) -> Study:
+        return LifetimeStudy(self.model)
 
     def reports(self) -> Reports:
         pairs = zip(self.likelihood.factors, self.likelihood.places, strict=True)

@@ -26,7 +26,9 @@ def trial_counts(weights: FittedWeights, by: str) -> pd.DataFrame:
         )
     if by != TRIAL:
         table_rows = (
-            {name: len(entries) for name, entries in fates.items()} for d in regimes for fates in _fates(weights, d)
+            {name: len(entries) for name, entries in fates.items()}
+            for d in regimes
+            for fates in fates_by_followup(weights, d)
         )
         return by_regime_and_time(
             weights, pd.DataFrame(total("the person-trials at each follow-up", lambda: list(table_rows)))
@@ -41,7 +43,7 @@ def trial_counts(weights: FittedWeights, by: str) -> pd.DataFrame:
 
 def _by_trial(weights: FittedWeights, trials: Trials, regime: int) -> pd.DataFrame:
     (trial, starts), totals = pd.factorize(trials.starts, sort=True), dict[str, Array]()
-    for followup, fates in enumerate(_fates(weights, regime)):
+    for followup, fates in enumerate(fates_by_followup(weights, regime)):
         for name, entries in fates.items():
             if not followup or name not in _AT_ENTRY:
                 totals[name] = totals.get(name, 0) + np.bincount(trial[entries], minlength=len(starts))
@@ -51,7 +53,7 @@ def _by_trial(weights: FittedWeights, trials: Trials, regime: int) -> pd.DataFra
 def _in_all(weights: FittedWeights, regime: int) -> dict[str, int]:
     """A subject has one event at most, however many of their trials count it."""
     subjects, totals, counted_once = weights.model.entries.subjects, Counter[str](), dict[str, Array]()
-    for followup, fates in enumerate(_fates(weights, regime)):
+    for followup, fates in enumerate(fates_by_followup(weights, regime)):
         for name, entries in fates.items():
             if not followup or name not in _AT_ENTRY:
                 totals[name] += len(entries)
@@ -60,7 +62,7 @@ def _in_all(weights: FittedWeights, regime: int) -> dict[str, int]:
     return {**totals, **{new: int(counted_once[name].sum()) for name, new in names.items() if name in totals}}
 
 
-def _fates(weights: FittedWeights, regime: int) -> Iterator[dict[str, Array]]:
+def fates_by_followup(weights: FittedWeights, regime: int) -> Iterator[dict[str, Array]]:
     """At each follow-up, the person-trials in each column. Whoever is lost on a row counts as that, and not as one who
     deviates on it."""
     follow_up, n_rows, last = (
