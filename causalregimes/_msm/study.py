@@ -136,4 +136,6 @@ class _OverRegimes(_OverHistories):
         if (has_event := self._endings.has_event) is not None:
             completed = by_fate[COMPLETED]
             others[EVENTS] = COMPLETED, completed[has_event[self.panel.layout.last[self.subjects[completed]]]]
-        return self._with_early_ends(Endings(by_fate, others, None if self.panel.is_wide else float(n_rows)))
+        return self._with_early_ends(
+            Endings(by_fate, others, None if self._endings.durations is None else float(n_rows))
+        )

@@ -16,6 +16,7 @@ from causalregimes._inference.parallel import run_all
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.weights.fitted import FittedWeights, with_weights
 from causalregimes._regimes.weights.truncation import read_truncation
+from causalregimes._results.disclosure import read_min_count
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ROWS, SUMS, needs
 from causalregimes._results.sensitivity import SensitiveResults
@@ -31,8 +32,14 @@ class MSMChecks(SensitiveResults):
         return with_weights(self._fit.weights)
 
     @needs(SUMS)
-    def positivity(self) -> pd.DataFrame:
+    def positivity(self, min_count: int | None = None) -> pd.DataFrame:
         """Checks positivity: how many follow each regime at each time, and how great their weights are.
+
+        Parameters
+        ----------
+        min_count : int, optional
+            Hides the counts from 1 to `min_count` - 1, and every figure of the table from which one could be worked
+            out. They are then missing values.
 
         Returns
         -------
@@ -44,17 +51,22 @@ class MSMChecks(SensitiveResults):
             `n_truncated` counts the weights that were capped.
         """
         from causalregimes._msm.analyses import diagnostics
+        from causalregimes._results.cohort.risk_sets import hidden_positivity
 
-        return diagnostics.positivity(self._weighting)
+        min_count = read_min_count(min_count)
+        return hidden_positivity(diagnostics.positivity(self._weighting), min_count)
 
     @needs(SUMS)
-    def trials(self, by: str = "followup") -> pd.DataFrame:
+    def trials(self, by: str = "followup", min_count: int | None = None) -> pd.DataFrame:
         """Counts what became of each regime's person-trials in a sequence of trials, as a flow diagram needs.
 
         Parameters
         ----------
         by : {"followup", "trial", "regime"}, default "followup"
             Whether there is a row for each regime and follow-up, for each regime and trial, or for each regime.
+        min_count : int, optional
+            Hides the counts from 1 to `min_count` - 1, and every figure of the table from which one could be worked
+            out. They are then missing values.
 
         Returns
         -------
@@ -66,10 +78,12 @@ class MSMChecks(SensitiveResults):
             events are counted too.
         """
         from causalregimes._msm.analyses.trial_counts import trial_counts
+        from causalregimes._results.cohort.risk_sets import hidden_trials
 
         if not self._fit.model.request.formula.labelled("trials"):
             raise OptionError("trials() counts a sequence of trials. Fit with a trials: clause, or use positivity().")
-        return trial_counts(self._fit.weights, one_of("by", by, ("followup", "trial", "regime")))
+        by, min_count = one_of("by", by, ("followup", "trial", "regime")), read_min_count(min_count)
+        return hidden_trials(trial_counts(self._fit.weights, by), by, min_count)
 
     @needs(ROWS)
     def balance(self, covariates: str | None = None) -> pd.DataFrame:

@@ -52,7 +52,7 @@ class RowEndings:
         ends |= {} if follow_up.competing is None else {COMPETING: follow_up.competing}
         lengths = follow_up.stops - follow_up.starts if isinstance(follow_up, Intervals) else 1.0
         has_event = follow_up.values == 1 if follow_up.kind == "end" and follow_up.is_binary else None
-        has_time = not panel.is_wide or isinstance(follow_up, Intervals)
+        has_time = panel.time is not None or isinstance(follow_up, Intervals)
         return cls(ends, np.where(lost, 0.0, lengths) if has_time else None, has_event)
 
 

@@ -73,6 +73,9 @@ def _require_alike(copies: Sequence[Characteristics]) -> None:
                 f"The arms of copy {number} ({first_few(copy.arms)}) are not those of copy 1. Group the rare "
                 "treatments, or use each copy's own table1()."
             )
+        for variable, other in zip(first.variables, copy.variables, strict=False):
+            if "cut(" in variable.label and variable.label == other.label and variable.levels != other.levels:
+                raise OptionError(f"'{variable.label}' has other breaks in copy {number}. Give cut() a list of breaks.")
         if [(v.label, v.kind) for v in copy.variables] != [(v.label, v.kind) for v in first.variables]:
             raise OptionError(
                 f"The variables of copy {number} differ from those of copy 1, in their names or their types. Name "

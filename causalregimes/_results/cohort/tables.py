@@ -21,6 +21,10 @@ class CohortTables:
     def _copies(self) -> list[Any]:
         return [self]
 
+    def _with_columns(self, variables: Any) -> Any:
+        """These results, able to read the variables. A fit to a Dask frame holds only the columns that it needed."""
+        return self
+
     @needs(SUMS)
     def table1(self, variables: Any = None, formatted: bool = False, min_count: int | None = None) -> pd.DataFrame:
         """Describes each arm at entry, before and after weighting: the Table 1 of a paper.
@@ -52,15 +56,16 @@ class CohortTables:
         Examples
         --------
         >>> import causalregimes as cr
-        >>> sim = cr.datasets.start_stop()
-        >>> list(cr.fit(sim.formula, sim.data, **sim.options).table1(["L"]).columns)
-        ['A=0', 'A=1', 'A=0 weighted', 'A=1 weighted', 'missing', 'smd', 'smd weighted']
+        >>> data = cr.datasets.start_stop().data
+        >>> res = cr.fit("Y ~ regime | treat: A ~ L + A_lag", data, id="id", time="t", regimes={"no": 0, "yes": 1})
+        >>> list(res.table1(["L", "V"]).columns)
+        ['no', 'yes', 'no weighted', 'yes weighted', 'missing', 'smd', 'smd weighted']
         """
         from causalregimes._results.cohort.table1 import table1_of
 
         formatted, min_count = flag("formatted", formatted, False), read_min_count(min_count)
         variables = variables if variables is None or not hasattr(variables, "__next__") else list(variables)
-        copies = [res._ask(partial(_characteristics, variables)) for res in self._copies()]
+        copies = [res._with_columns(variables)._ask(partial(_characteristics, variables)) for res in self._copies()]
         return table1_of(copies, formatted, min_count)
 
     @needs(SUMS)

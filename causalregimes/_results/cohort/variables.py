@@ -4,6 +4,7 @@ import ast
 from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,21 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, OptionError, as_code, lag_as_code
-from causalregimes._core.partitions import NeedsAllRows, is_partitioned
-from causalregimes._formula.evaluate import converted, evaluate
-from causalregimes._formula.names import check_names, outside_names, uses
+from causalregimes._core.partitions import aside, together
+from causalregimes._formula.categories import reference_first
+from causalregimes._formula.evaluate import converted, evaluate, within_breaks
+from causalregimes._formula.names import check_names, uses
 from causalregimes._formula.syntax.chains import Chain
-from causalregimes._formula.syntax.clauses import Clause
 from causalregimes._formula.syntax.expression import Expression, expression_from
-from causalregimes._formula.values import Basis, Value
+from causalregimes._formula.values import AsFactor, Basis, Invalid, Value
+from causalregimes._panel.baseline import clauses_at_entry, later_columns
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.trials import TrialView
 from causalregimes._panel.usage import columns_of
 from causalregimes._panel.view import View
 from causalregimes._results.cohort.study import Study
 
-_FACTORS = ("C", "factor", "as.factor")
+_FACTORS = ("C", "factor", "as.factor", "relevel")
 _EXAMPLE = "table1(['age', 'sex', 'bmi >= 30', 'C(site)'])"
 
 
@@ -77,30 +79,23 @@ def variables_of(study: Study, texts: list[str] | None) -> list[Variable]:
     panel = copy(study.panel)  # the fit's record of the columns that it has read stays as it is
     vars(panel).update(usage=replace(panel.usage, read=set()))
     view = TrialView(panel, study.rows, start=study.rows) if study.has_trials else View(panel, study.rows)
-    variables: dict[tuple[str, bool], Variable] = {}
-    for text in _in_models(panel) if texts is None else texts:
-        expression = expression_of(text, panel.names)
-        if is_partitioned() and outside_names(expression, view.names) - {*study.scope}:
-            raise NeedsAllRows(f"table1() of '{text}' may need a column that the fit did not read.")
-        check_names([expression], view.names, study.scope)
+    texts = list(_in_models(panel)) if texts is None else texts
+    expressions, variables = [expression_of(text, panel.names) for text in texts], dict[tuple[str, bool], Variable]()
+    check_names(expressions, view.names, study.scope)
+    for expression in expressions:
         _require_baseline(expression, panel)
-        variable = _variable(text, expression, evaluate(expression, view, study.scope), view)
+    values = aside(lambda: together(partial(evaluate, e, view, study.scope) for e in expressions))
+    for text, expression, value in zip(texts, expressions, values, strict=True):
+        variable = _variable(text, expression, within_breaks(value, view, "table1()"), view)
         variables.setdefault((variable.label, variable.levels is None), variable)
     return list(variables.values())
-
-
-def _later_columns(panel: Panel) -> set[str]:
-    """Those that tell what happened during a row of long data."""
-    usage = panel.usage
-    events = usage.formula.response.arguments[-1:] if usage.formula and usage.formula.response.form == "Surv" else ()
-    return set() if panel.is_wide else {*panel.late, *(e.name for e in (*events, *usage.losses) if e.name)}
 
 
 def _require_baseline(expression: Expression, panel: Panel) -> None:
     for column, through in sorted(uses(expression, panel.names), key=str):
         if column == panel.id:
             raise OptionError(f"'{column}' is the subjects' id, and no table names a subject. Leave it out.")
-        if column in _later_columns(panel) and through.isdisjoint({"lag", "filled lag"}):
+        if column in later_columns(panel) and through.isdisjoint({"lag", "filled lag"}):
             raise OptionError(
                 f"'{column}' is not known until the end of a row, so it is no characteristic at entry. Use flow() for "
                 f"events and losses, or {lag_as_code(column)} for the value before entry."
@@ -111,29 +106,32 @@ def _variable(text: str, expression: Expression, value: Value, view: View) -> Va
     if isinstance(value.data, Basis) or not value.per_row:
         raise expression.error(f"'{text}' must give one value for each subject. Name a column, as in {_EXAMPLE}.")
     is_missing, tree = value.missing(view.size), expression.tree
-    if isinstance(tree, ast.Call) and getattr(tree.func, "id", "") in _FACTORS:
+    if isinstance(tree, ast.Call) and getattr(tree.func, "id", "") in _FACTORS and tree.args and value.categorical:
         expression = expression.part(tree.args[0])
     label = expression.text if expression.name or expression.tree is not tree else text.strip()
     if not (value.categorical or isinstance(value.data, pd.Categorical) or (value.coding and value.coding.is_text)):
         numbers = converted(expression, value, Value.numeric, view.size)
         is_date = np.asarray(value.data).dtype.kind == "M"
         return Variable(label, np.where(is_missing | ~np.isfinite(numbers), np.nan, numbers), is_date=is_date)
-    data = pd.Categorical(value.labelled())
+    data, options = pd.Categorical(value.labelled()), value.categorical or AsFactor()
     dtypes = [view.panel.frame[name].dtype for name in columns_of([expression], view.panel.names)]
-    is_declared = value.coding or data.ordered or "cut" in expression.called or "category" in map(str, dtypes)
-    declared = tuple(data.categories) if is_declared or "relevel" in expression.called else ()
-    if value.categorical and value.categorical.levels:
-        declared = value.categorical.levels
-    return Variable(label, np.where(is_missing | (data.codes < 0), np.nan, data.codes), data.categories, declared)
+    is_declared = value.coding or data.ordered or options.is_arranged or "category" in map(str, dtypes)
+    declared = list(options.levels or (data.categories if is_declared else ()))
+    try:
+        declared = reduce(reference_first, options.references, declared)
+    except Invalid as error:
+        raise expression.error(f"In '{text}': {error}") from None
+    codes = np.where(is_missing | (data.codes < 0), np.nan, data.codes)
+    return Variable(label, codes, data.categories, tuple(declared))
 
 
 def _in_models(panel: Panel) -> Iterator[str]:
     """The covariates that the models read, in their order. One that stands in C() is a factor."""
     usage = panel.usage
     assert usage.formula is not None
-    factors = [factor for clause in _clauses_at_entry(panel) for factor in clause.factors]
+    factors = [factor for clause in clauses_at_entry(panel) for factor in clause.factors]
     others = {panel.id, panel.time, panel.taken, *panel.decided, *panel.supplied_lags(panel.decided)}
-    others |= _later_columns(panel) | usage.indicators
+    others |= later_columns(panel) | usage.indicators
     coded = {
         call.args[0].id
         for factor in factors
@@ -144,18 +142,6 @@ def _in_models(panel: Panel) -> Iterator[str]:
     for name in dict.fromkeys(name for factor in factors for name in sorted(columns_of([factor], panel.names))):
         if name not in others:
             yield f"C({as_code(name)})" if name in coded else name
-
-
-def _clauses_at_entry(panel: Panel) -> list[Clause]:
-    """In wide data, a later stage's covariates are not known at entry."""
-    formula = panel.usage.formula
-    assert formula is not None
-    has_stages = panel.is_wide and len(panel.treatment_columns) > 1
-    if not has_stages:
-        return [*formula.clauses, *formula.structure]
-    first = next(iter(panel.treatment_columns))
-    clauses = [clause for clause in formula.labelled("treat") if clause.variable == first]
-    return [*clauses, *formula.labelled("outcome")[:1], *formula.labelled("censor")[:1], *formula.structure[:1]]
 
 
 def names_subjects(label: str, n_levels: int, n_subjects: int) -> DataError | None:
