@@ -71,7 +71,7 @@ def check_forgotten_treatment(
         terms = item.clause.terms
         assert terms is not None
         all_terms = replace(terms, terms=tuple(dict.fromkeys([*terms.terms, *added]))) if added else terms
-        return Design(all_terms, scope, item.purpose)
+        return Design(all_terms, scope, item.purpose, takes_offsets=True)
 
     # Many terms are built anew, since which of their squares are tried depends on how they are combined.
     is_built = not added and len(built) == follow_up.n_steps and all(len(x) < _FEW_TERMS for x in built.values())

@@ -1,5 +1,6 @@
 """cut() and relevel(), which make and arrange the levels of a factor as R's functions do."""
 
+import ast
 from collections.abc import Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -16,6 +17,7 @@ from causalregimes._core.errors import first_few, suggestion
 from causalregimes._core.partitions import alone
 from causalregimes._formula.functions import State, require_learning
 from causalregimes._formula.observed import Observed
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import AsFactor, Invalid, OutsideBreaks, Value, limit_columns, merged
 
 _DIGITS_AS_TYPED = 8
@@ -45,6 +47,16 @@ def cut(
     which, levels = pd.factorize(pd.Index(labels))  # as in R, intervals with one label are one level
     levelled = pd.Categorical.from_codes(np.append(which, -1)[codes], levels, ordered=True)
     return Value(levelled, gaps=gaps, categorical=AsFactor(is_arranged=True))
+
+
+def learns_breaks(expression: Expression, constants: Mapping[str, Any]) -> bool:
+    """Whether it holds a cut() into a number of intervals. `constants` are the caller's numbers."""
+    for call in ast.walk(expression.tree):
+        if isinstance(call, ast.Call) and getattr(call.func, "id", "") == "cut":
+            for breaks in (*call.args[1:2], *(option.value for option in call.keywords if option.arg == "breaks")):
+                if isinstance(breaks, ast.Constant) or getattr(breaks, "id", None) in constants:
+                    return True
+    return False
 
 
 def _equal_widths(x: Observed, count: float) -> list[float]:

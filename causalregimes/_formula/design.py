@@ -35,6 +35,8 @@ class Design:
 
     The factors in `contrasted` always give up their first level, whatever else the model holds. Those in `shared`, such
     as C(t), are the same for a whole block of subjects. The matrix of a block is its `loadings` times `features`.
+
+    If it `takes_offsets`, they are the last of its `columns`, and have no `names` or `parts`. If not, it refuses them.
     """
 
     takes_seen_levels = False
@@ -47,6 +49,7 @@ class Design:
         purpose: str,
         contrasted: Collection[Expression] = (),
         shared: Collection[Expression] = (),
+        takes_offsets: bool = False,
     ) -> None:
         self.terms, self.scope, self.purpose, self.contrasted, self.shared = terms, scope, purpose, contrasted, shared
         self.parts: list[list[tuple[Expression, str]]] = []
@@ -57,6 +60,23 @@ class Design:
         self.factors: list[Numeric | Categorical] = []
         self._blocks: tuple[Product, ...] = ()
         self.columns: list[Column] = []
+        if not takes_offsets:
+            self.refuse_offsets(f"There can be no offset in {purpose}.")
+        for offset in self.offsets:
+            if any(offset in term and len(term) > 1 for term in terms.terms):
+                raise offset.error("An offset has no coefficient, so it has no interaction. Add it by itself, with +.")
+
+    @property
+    def offsets(self) -> list[Expression]:
+        return [factor for factor in self._expressions if names.is_offset(factor, self.scope)]
+
+    @property
+    def n_offsets(self) -> int:
+        return len(self.columns) - len(self.names)
+
+    def refuse_offsets(self, problem: str) -> None:
+        if offsets := self.offsets:
+            raise offsets[0].error(f"{problem} Remove it, or write its value as an ordinary term.")
 
     def fit(self, table: Table) -> Array:
         """Learns from these rows and returns their matrix."""
@@ -151,8 +171,11 @@ class Design:
         must_agree([(f.expression.text, getattr(f, "levels", None), f.offset) for f in self.factors])
         position = {expression: i for i, expression in enumerate(self._expressions)}
         forced = [f.spans_intercept and f.expression in self.contrasted for f in self.factors]
+        offsets = [(offset,) for offset in self.offsets]
         blocks = full_rank_blocks(
-            tuple(tuple(position[factor] for factor in term) for term in self.terms.terms),
+            tuple(
+                tuple(map(position.__getitem__, term)) for term in sorted(self.terms.terms, key=offsets.__contains__)
+            ),
             tuple(factor.spans_intercept and not force for factor, force in zip(self.factors, forced, strict=True)),
         )
         self._blocks = tuple(tuple((i, reduced or forced[i]) for i, reduced in block) for block in blocks)
@@ -163,7 +186,7 @@ class Design:
         self._check_width(width := sum(prod(map(len, part)) for part in parts))
         widest = max(((len(coded), coded[0][0].text) for part in parts for coded in part if coded), default=(0, ""))
         sizes().widest = max(sizes().widest, Width(width, self.purpose, *widest))
-        self.parts = [list(pick[::-1]) for part in parts for pick in product(*part[::-1])]
+        self.parts = [list(pick[::-1]) for part in parts for pick in product(*part[::-1])][: width - len(offsets)]
         self.columns = [
             tuple((*key, at) for key, at in zip(block[::-1], picks, strict=True))
             for block, part in zip(self._blocks, parts, strict=True)

@@ -227,6 +227,10 @@ class _Evaluator:
         elif name == "cut":
             is_own = self.partition_rows(node, table)
             return categories.cut(unparse(node), arguments, options, self.memory(node), is_own)
+        elif name == "offset":
+            if node is not self.expression.tree or len(arguments) != 1 or options:
+                raise Invalid("offset() takes one value and is a term by itself, as in 'A + offset(log(years))'.")
+            return operators.combined(arguments[0].numeric(), arguments[0])
         elif name == "relevel":
             return categories.relevel(arguments, options)
         elif name in LEARNT:
@@ -243,7 +247,7 @@ class _Evaluator:
         elif name in ("grace", "initially"):
             raise Invalid(f"{name}() is a regime's whole rule, or a branch of its where().")
         else:
-            known = [*names.HISTORY, *functions.ON_VALUES, "cut", "relevel", *LEARNT, *functions.BUILT_IN]
+            known = [*names.HISTORY, *functions.ON_VALUES, "cut", "offset", "relevel", *LEARNT, *functions.BUILT_IN]
             known += self.scope
             hint = suggestion(name, known) or " Define it before the formula."
             raise self.expression.error(f"There is no function '{name}'.{hint}", name)

@@ -3,6 +3,7 @@
 import ast
 import re
 from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from inspect import CO_OPTIMIZED
 from math import isfinite
 from numbers import Real
@@ -12,7 +13,9 @@ from typing import Any, NamedTuple
 from causalregimes._core.errors import FormulaError, suggestion
 from causalregimes._formula import functions
 from causalregimes._formula.syntax.chains import unparse
+from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression, expression_from
+from causalregimes._formula.syntax.terms import Terms
 
 HISTORY = ("lag", "cum", "cummean", "baseline", "ever", "since")
 RUNNING = frozenset({"cum", "cummean", "ever", "since"})
@@ -99,6 +102,26 @@ def window_length(node: ast.AST, scope: Scope) -> int | None:
     window = window_of(node)
     length = scope.get(window.id) if isinstance(window, ast.Name) else getattr(window, "value", None)
     return int(length) if isinstance(length, Real) and isfinite(length) else None  # type: ignore[call-overload]
+
+
+def is_offset(factor: Expression, scope: Scope) -> bool:
+    """Whether it is a call of offset(), and the caller has no function of that name."""
+    return getattr(getattr(factor.tree, "func", None), "id", "") == "offset" and not callable(scope.get("offset"))
+
+
+def without_offsets(terms: Terms, scope: Scope) -> Terms:
+    return replace(terms, terms=tuple(term for term in terms.terms if not any(is_offset(e, scope) for e in term)))
+
+
+def check_offsets(formula: Formula, scope: Scope) -> None:
+    """Refuses an offset that is no term of a regression."""
+    clauses = (*formula.clauses, *(formula.structure if formula.backend == "msm" else ()))
+    of_regressions = {id(factor) for clause in clauses for factor in clause.factors}
+    for offset in (e for e in formula.expressions() if is_offset(e, scope) and id(e) not in of_regressions):
+        raise offset.error(
+            "An offset is a term of a marginal structural model or of a clause's regression, and has no meaning in "
+            "blip(), in aft(), in a rule or on the left of a ~. Remove it."
+        )
 
 
 def lag_distances(node: ast.AST, column: str, scope: Scope | None = None) -> Iterator[int]:

@@ -25,6 +25,11 @@ def pieces(count: int, size: int = 16_384) -> list[slice]:
     return [slice(first, first + size) for first in range(0, count, size)]
 
 
+def with_offsets(params: Array, n_terms: int) -> Array:
+    """A design's terms beyond its parameters are offsets, whose coefficients are 1."""
+    return params if len(params) == n_terms else np.append(params, np.ones(n_terms - len(params)))
+
+
 class Factored(NamedTuple):
     """The matrix `loading @ x`, which is never formed. Both may have a first axis of horizons."""
 
@@ -35,7 +40,11 @@ class Factored(NamedTuple):
         return Factored(self.loading[index], self.x[index])
 
     def predict(self, params: Array) -> Array:
-        return ((params @ self.loading)[..., None, :] @ self.x)[..., 0, :]
+        return ((with_offsets(params, self.loading.shape[-2]) @ self.loading)[..., None, :] @ self.x)[..., 0, :]
+
+    def free(self, n_params: int) -> "Factored":
+        """Without any offsets."""
+        return Factored(self.loading[..., :n_params, :], self.x)
 
 
 class Block(NamedTuple):

@@ -59,6 +59,14 @@ class Conditioner:
     def __call__(self, x: Array) -> Array:
         return self.transform @ x
 
+    def with_offsets(self, count: int) -> "Conditioner":
+        """For so many more terms at the end, which stay as they are."""
+        if not count:
+            return self
+        transform, relations = np.pad(self.transform, (0, count)), np.pad(self.relations, ((0, 0), (0, count)))
+        transform[-count:, -count:] = np.eye(count)
+        return Conditioner(transform, np.append(self.kept, [True] * count), relations, self.tolerance)
+
     def coefficients(self, solved: Array) -> Array:
         """Coefficients, or their influences, for the terms as written. Aliased terms get 0."""
         return self.transform.T @ solved

@@ -34,7 +34,8 @@ class _Sums(NamedTuple):
 
 
 class _RiskSets:
-    def __init__(self, starts: Array, stops: Array, events: Array, weights: Array) -> None:
+    def __init__(self, starts: Array, stops: Array, events: Array, weights: Array, offset: Array | float) -> None:
+        self.offset = offset - np.mean(offset)
         event_rows = np.flatnonzero(events & (weights > 0))
         self.events, self.weights = event_rows[np.argsort(stops[event_rows], kind="stable")], weights
         times, self.time, ties = np.unique(stops[self.events], return_inverse=True, return_counts=True)
@@ -72,7 +73,7 @@ class _RiskSets:
         return np.flatnonzero((rows.start <= self.events) & (self.events < rows.stop))
 
     def sums(self, params: Array, x: Array) -> _Sums:
-        risks = np.exp(params @ x)
+        risks = np.exp(params @ x + self.offset)
         (totals,) = self.at_risk(self.weights[None], risks)
         means, hazards = self.at_risk(x, self.weights * risks) / totals, self.mean_weights / totals
         return _Sums(risks, self.while_at_risk(hazards[None])(slice(0, len(risks)))[0], hazards, means)
@@ -113,7 +114,15 @@ class CoxFit:
         return np.linalg.solve(self.transform, self.find_residuals()(slice(0, self.n_rows)))
 
 
-def fit_cox(x: Array, starts: Array, stops: Array, events: Array, weights: Array, start: Array | None = None) -> CoxFit:
+def fit_cox(
+    x: Array,
+    starts: Array,
+    stops: Array,
+    events: Array,
+    weights: Array,
+    start: Array | None = None,
+    offset: Array | float = 0.0,
+) -> CoxFit:
     """A row is at risk at the times after its start, up to and including its stop. Some event must have a weight.
 
     Raises `Aliased` for a term that differs within no risk set, beyond what the earlier terms do. A `start` holds the
@@ -125,14 +134,23 @@ def fit_cox(x: Array, starts: Array, stops: Array, events: Array, weights: Array
     conditioner = Conditioner.from_root(root_of(centred * np.sqrt(weights)), total)
     if not conditioner.kept.all():
         raise Aliased(int(np.argmin(conditioner.kept)))
-    return fit_conditioned_cox(conditioner(centred), conditioner.transform, starts, stops, events, weights, start)
+    return fit_conditioned_cox(
+        conditioner(centred), conditioner.transform, starts, stops, events, weights, start, offset
+    )
 
 
 def fit_conditioned_cox(
-    x: Array, transform: Array, starts: Array, stops: Array, events: Array, weights: Array, start: Array | None
+    x: Array,
+    transform: Array,
+    starts: Array,
+    stops: Array,
+    events: Array,
+    weights: Array,
+    start: Array | None,
+    offset: Array | float = 0.0,
 ) -> CoxFit:
     """The same for an x that is `transform` times the terms, plus any constants, and so is well scaled."""
-    risk_sets, cold = _RiskSets(starts, stops, events, weights), np.zeros(len(x))
+    risk_sets, cold = _RiskSets(starts, stops, events, weights, offset), np.zeros(len(x))
     equations = partial(risk_sets.equations, x=x)
     _require_information(equations(cold)[1] / risk_sets.mean_weights.sum(), transform)
     root = None if start is None else solve_from(equations, cold, np.linalg.solve(transform.T, start), rough=True)

@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from causalregimes._models.training.stack import Rows
 
 T = TypeVar("T")
+NO_OFFSET = "A learner has no linear predictor to add an offset to."
 LABELS = ("treat", "censor", "outcome")
 STACK = "stack"
 

@@ -51,6 +51,7 @@ class ModelMatrix:
 
     Unless `is_factored`, the loading is the identity. A time is a step, unless subjects' times differ and the caller
     `may_stagger`: then `times` numbers that of each row. A wide design has a `structure`, and then `x` is `Structured`.
+    If it `takes_offsets`, they are the last terms, as they were written.
     """
 
     times: Array | None = None
@@ -64,7 +65,9 @@ class ModelMatrix:
         view: View,
         used: Array | None = None,
         may_stagger: bool = False,
+        takes_offsets: bool = False,
     ) -> None:
+        self._takes_offsets = takes_offsets
         aside(partial(self._build, terms, scope, purpose, view, used, may_stagger))
 
     def _build(
@@ -73,7 +76,8 @@ class ModelMatrix:
         self._panel = panel = view.panel
         steps = positions_by_step(view.rows, panel.layout)
         self.of_time = of_time = reading_only(terms, {panel.time}, panel.names) if len(steps) > 1 else []
-        self.design = Design(terms, scope, purpose, shared=of_time if of_time and panel.times is not None else ())
+        shared = of_time if of_time and panel.times is not None else ()
+        self.design = Design(terms, scope, purpose, shared=shared, takes_offsets=self._takes_offsets)
         if would_spread(panel.layout.n_rows):
             _read_columns(panel, terms)
         reading = Reading.learnt(self.design, view)
@@ -88,7 +92,7 @@ class ModelMatrix:
             self.design, self.times, first = staggering
             self.positions = dict(enumerate(positions_by_time(self.times, len(first))))
         self.has_time_terms = self.is_factored = bool(self.design.shared)
-        x = self.design.features(view, values)
+        x, n_free, n_offsets = self.design.features(view, values), len(self.design.names), self.design.n_offsets
 
         def kept(at: Rows) -> Array:
             return x[:, at] if used is None or used[at].all() else x[:, at].compress(used[at], axis=1)
@@ -97,11 +101,11 @@ class ModelMatrix:
             loadings = self.design.loadings(View(panel, numbers_at(view.rows, first)), values, first)
             self._written = dict(zip(self.positions, loadings, strict=True))
             self.conditioner = conditioner_of(
-                lambda: (Factored(self._written[k], kept(at)) for k, at in self.positions.items())
-            )
+                lambda: (Factored(self._written[k][:n_free], kept(at)) for k, at in self.positions.items())
+            ).with_offsets(n_offsets)
             self._forth, self._back = whitening(x)
         else:
-            self.conditioner = dense_conditioner(kept(slice(None)))
+            self.conditioner = dense_conditioner(kept(slice(None))[:n_free]).with_offsets(n_offsets)
             self._forth = self.conditioner.transform
         self.x = x[: len(self._forth)]
 
@@ -121,6 +125,11 @@ class ModelMatrix:
             self.has_time_terms = True
             self.positions = dict(enumerate(positions_by_time(staggering.times, len(staggering.members))))
         return True
+
+    @property
+    def is_held(self) -> Array:
+        """Marks the offsets among the solver's terms."""
+        return np.arange(len(self.conditioner.transform))[::-1] < self.design.n_offsets
 
     def take_x(self) -> Array:
         """Hands `x` over to a caller that keeps its own copy."""
@@ -199,6 +208,7 @@ class Submodel:
         matrix = np.zeros((kept.sum(), len(solved)))
         matrix[:, self.params] = self.conditioner.transform.T[kept]
         names, formula = list(compress(self.names, kept)), self.part.clause.place.text
+        matrix = matrix[: len(names)]  # without any offsets
         return Report(
             kind,
             formula,

@@ -42,8 +42,8 @@ class EffectiveSizes:
         return cls(inverse, squares / np.outer(scales, scales), vectors[:, ~is_seen], scales, overlap)
 
     def at(self, terms: Array) -> Array:
-        """The terms lie along the last axis."""
-        terms = terms / self.scales
+        """The terms lie along the last axis. Any offsets after them do not count."""
+        terms = terms[..., : len(self.scales)] / self.scales
         shares = terms @ self.inverse
         variance = np.sum((shares @ self.squares) * shares, axis=-1)
         is_unseen = np.linalg.norm(terms @ self.unseen, axis=-1) > 1e-6 * np.linalg.norm(terms, axis=-1)
@@ -62,7 +62,7 @@ def _sums(weights: FittedWeights) -> tuple[Array, Array]:
     for regime in range(working.n_regimes):
         blocks = _blocks(weights, working, regime, of_regimes, rows[:, regime])
         for loading, x, squared, plain, _ in by_time(blocks):
-            sums += loading @ np.array([(x * plain) @ x.T, (x * squared) @ x.T]) @ loading.T
+            sums += loading[:width] @ np.array([(x * plain) @ x.T, (x * squared) @ x.T]) @ loading[:width].T
     return sums, rows
 
 

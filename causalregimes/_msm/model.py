@@ -98,6 +98,11 @@ class Model:
         return self.structure.subgroups if is_naive and self.structure.subgroups.n > 1 else None
 
     @property
+    def n_params(self) -> int:
+        """Those of the structural model, whose design may have offsets besides."""
+        return len(self.structure.design.names)
+
+    @property
     def has_trials(self) -> bool:
         return isinstance(self.entries, Trials)
 

@@ -24,6 +24,7 @@ from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.stabiliser import Stabiliser
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._msm.structure.histories import Histories
+from causalregimes._msm.structure.offsets import with_row_offsets
 from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._panel.clause_levels import with_levels_for_doses
@@ -112,6 +113,7 @@ def _entries_and_nodes(
         entries = read_trials(formula, entries, request.max_followup, scope, findings)
     if request.times is not None:
         entries = entries.choose(request.times)
+    entries = with_row_offsets(request, entries, scope)
     return entries, Nodes(treatments, entries.follow_up.censoring, entries.follow_up)
 
 
@@ -222,6 +224,7 @@ def _conditional_means(model: Model, findings: Findings) -> ByRegression | BySim
     from causalregimes._models.outcome.design import OutcomeModel
 
     checks.check_outcome_model(request, model.panel, findings)
+    checks.check_outcome_offsets(request, follow_up, model.scope)
     if request.simulates:
         if request.reduce:
             return BySimulation(None)

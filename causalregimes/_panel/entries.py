@@ -1,7 +1,7 @@
 """Where follow-up starts, and the time scale on which results are given."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError, first_few
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Value
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.follow_up.outcome import FollowUp
@@ -23,6 +24,8 @@ class Entries:
 
     follow_up: FollowUp
     decisions: Decisions
+    row_offsets: tuple[Expression, ...] = field(default=(), kw_only=True)
+    """The structural model's offsets that differ among an entry's rows, so that no result holds for all."""
 
     @property
     def panel(self) -> Panel:
@@ -88,7 +91,8 @@ class Entries:
     @property
     def has_results(self) -> bool:
         """Whether there are times at which a result holds for all. For a hazard, some may enter late."""
-        return self.shares_times or (self.follow_up.kind == "hazard" and self.panel.calendar is not None)
+        has_times = self.shares_times or (self.follow_up.kind == "hazard" and self.panel.calendar is not None)
+        return has_times and not self.row_offsets
 
     @cached_property
     def _time_rows(self) -> Array:

@@ -151,7 +151,7 @@ class Structure:
         The factors `of_time` are the same for everyone at a step.
         """
         design = reading.design
-        if not is_wide_design(design, reading.view.panel):
+        if design.n_offsets or not is_wide_design(design, reading.view.panel):
             return None
         numbers = range(len(design.factors))
         is_baseline = total(

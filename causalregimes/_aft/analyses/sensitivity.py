@@ -36,6 +36,8 @@ class AFTAnalysis(SensitivityAnalysis):
             raise OptionError(
                 "With known() probabilities nothing else decides treatment. Give treat: terms, such as 1."
             )
+        for matrix in filter(None, (model_fit.model.matrix for model_fit in test.treatment)):
+            matrix.design.refuse_offsets("This sensitivity analysis is not built for a treatment model with an offset.")
         if len(g := test.g(fit.params)) > 1:
             raise OptionError(
                 "A sensitivity analysis needs one function of the untreated time for all terms. Leave out the delayed "

@@ -103,8 +103,8 @@ class _Reader:
             for term in self.product():
                 if is_added:
                     terms.setdefault(frozenset(term), term)
-                else:
-                    terms.pop(frozenset(term), None)
+                elif terms.pop(frozenset(term), None) is None and term[0] and term[0].text.startswith("offset("):
+                    raise term[0].error("A minus removes a term. To subtract an offset, write + offset(-x).")
             self.bound(len(terms) - (frozenset(_ONE) in terms))
             if not (sign := self.take("+", "-")):
                 return list(terms.values())

@@ -14,8 +14,8 @@ from causalregimes._formula.names import Scope, uses
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Coding
-from causalregimes._inference.blocks import Block, summed
-from causalregimes._inference.regression import linear_equations, solve_linear
+from causalregimes._inference.blocks import Block
+from causalregimes._inference.offsets import fit_with_offsets, least_squares
 from causalregimes._models.gformula.covariates import covariate_parts, covariate_response
 from causalregimes._models.matrix import ModelMatrix
 from causalregimes._models.probability.model import ProbabilityModel
@@ -163,7 +163,7 @@ def _covariate_model(part: Part, variable: Treatment, y: Array, panel: Panel, sc
     observed = np.take(variable.levels, y) if variable.coding else y
     exact = Exact(part, scope)
     if part.clause.terms is not None:
-        matrix = ModelMatrix(part.clause.terms, scope, part.purpose, view)
+        matrix = ModelMatrix(part.clause.terms, scope, part.purpose, view, takes_offsets=True)
         exact = Exact(part, scope, matrix, _least_squares(matrix, observed))
     if not (odd := np.abs(exact.values(view) - observed) > 1e-7 * np.abs(observed).max()).any():
         return exact
@@ -178,7 +178,11 @@ def _least_squares(matrix: ModelMatrix, y: Array) -> Array:
     x, weights = matrix.take_x(), np.ones(len(y))
     positions = matrix.positions if matrix.is_factored else {0: slice(None)}
     blocks = [Block(matrix.loading(step), x[:, at], y[at], weights[at]) for step, at in positions.items()]
-    return solve_linear(summed(linear_equations, lambda: blocks), len(blocks[0].loading)).params
+    return (
+        fit_with_offsets(blocks, matrix.is_held, least_squares).params
+        if matrix.design.n_offsets
+        else least_squares(blocks).params
+    )
 
 
 def _outcome_models(

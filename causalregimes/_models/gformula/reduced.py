@@ -8,7 +8,7 @@ import numpy as np
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.names import Scope, uses
+from causalregimes._formula.names import Scope, is_offset, uses
 from causalregimes._formula.syntax.clauses import Clause, Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.parser import parse_formula
@@ -60,7 +60,7 @@ def reduced_likelihood(
     predictors = made.labelled("outcome")[0].terms
     assert predictors is not None
     others = [
-        _with_predictors(c, predictors.factors, panel) if c.label in ("outcome", "competing") else c
+        _with_predictors(c, predictors.factors, panel, scope) if c.label in ("outcome", "competing") else c
         for c in formula.clauses
         if c.label != "covariate"
     ]
@@ -83,7 +83,7 @@ def _predictor(fits: Sequence[ProbabilityFit], panel: Panel) -> Array:
     return column
 
 
-def _with_predictors(clause: Clause, predictors: Sequence[Expression], panel: Panel) -> Clause:
+def _with_predictors(clause: Clause, predictors: Sequence[Expression], panel: Panel, scope: Scope) -> Clause:
     """Adds the predictors, and puts each of them in the place of any factor that holds a changing covariate."""
 
     def stays(factor: Expression) -> bool:
@@ -93,6 +93,10 @@ def _with_predictors(clause: Clause, predictors: Sequence[Expression], panel: Pa
         )
 
     assert clause.terms is not None
+    if lost := [factor for factor in clause.factors if is_offset(factor, scope) and not stays(factor)]:
+        raise lost[0].error(
+            "reduce=True replaces the covariates that change, so an offset cannot read them. Remove it."
+        )
     terms = [term for term in clause.terms.terms if all(map(stays, term))]
     others = [tuple(filter(stays, term)) for term in clause.terms.terms if term not in terms]
     terms += [(*rest, predictor) for rest in ((), *others) for predictor in predictors]

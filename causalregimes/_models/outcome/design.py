@@ -46,7 +46,9 @@ class Stage:
     def add(self, part: Part, view: View, used: Array, scope: Scope, names: list[str] | None = None) -> None:
         """A submodel that is fitted on the `used` rows of the view."""
         assert part.clause.terms is not None
-        self.matrices.append(matrix := ModelMatrix(part.clause.terms, scope, part.purpose, view, used))
+        self.matrices.append(
+            matrix := ModelMatrix(part.clause.terms, scope, part.purpose, view, used, takes_offsets=True)
+        )
         n_rows, start = int((used & view.panel.owns(view.rows)).sum()), width_of(self.submodels)
         self.submodels.append(Submodel(part, names or matrix.design.names, matrix.conditioner, n_rows, start))
 
@@ -59,6 +61,11 @@ class Stage:
     @property
     def purpose(self) -> str:
         return self.submodels[0].part.purpose
+
+    @property
+    def is_held(self) -> Array:
+        """Marks the parameters that belong to offsets."""
+        return np.concatenate([matrix.is_held for matrix in self.matrices])
 
     @property
     def is_pooled(self) -> bool:

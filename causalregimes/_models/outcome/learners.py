@@ -13,7 +13,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import OptionError
 from causalregimes._inference.newton import Root
-from causalregimes._models.learning import CrossFitting, features_of
+from causalregimes._models.learning import NO_OFFSET, CrossFitting, features_of
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
 from causalregimes._models.outcome.fitted import Predicted, Q
 from causalregimes._models.outcome.recursion import Recursion
@@ -30,6 +30,8 @@ class Predictions(dict[Setting, Array]):
     def __init__(self, stage: Stage, y: Array, used: Array, cross: CrossFitting, fold: int, is_risk: bool) -> None:
         self.stage, self.is_risk, self.learnt = stage, is_risk, []
         subjects = stage.span.layout.subject[stage.span.rows]
+        for matrix in stage.matrices:
+            matrix.design.refuse_offsets(NO_OFFSET)
         for submodel, (rows, x) in zip(stage.submodels, self._features(()), strict=True):
             if stage.is_pooled and not used[rows].any():  # its times lie beyond this distance from the outcome
                 self.learnt.append(lambda new: np.zeros(len(new)))

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from math import log
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from causalregimes._core.errors import EstimationError
 from causalregimes._core.partitions import is_partitioned, once, reserve, total
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import NoSolution, Root, invert, solve_from
+from causalregimes._inference.offsets import fit_with_offsets, least_squares, levelling, solve_with_offsets
 from causalregimes._inference.regression import Moments, solve_linear, solve_logistic, to_keep
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
 from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
@@ -30,6 +32,24 @@ def constant_fit(share: float) -> Root | None:
     if not -1e-9 < share < 1 + 1e-9:  # a corrected outcome may lie anywhere
         raise NoSolution
     return None if 1e-13 < share < 1 - 1e-13 else Predicted.of(float(round(share)))
+
+
+def regression_with_offsets(blocks: list[Block], stage: Stage, is_logistic: bool) -> Root:
+    """It keeps its inverse however many terms it has, since one that was made again would not hold the offsets."""
+    if not is_logistic:
+        return fit_with_offsets(blocks, stage.is_held, least_squares)
+    size, events = total(
+        "the events of a regression with offsets",
+        lambda: np.sum([(b.weights.sum(), b.weights @ b.y) for b in blocks], 0),
+    )
+    share = events / size if size else 0.0
+
+    def fit(free: list[Block]) -> Root:
+        root = solve_logistic(lambda: free, levelling(free, log(share / (1 - share))))
+        kept = to_keep(root, lambda: free)
+        return kept if len(kept.inverse) else root
+
+    return constant_fit(share) or fit_with_offsets(blocks, stage.is_held, fit)
 
 
 class Regressions:
@@ -84,6 +104,9 @@ class Regressions:
         return None if near is None or isinstance(near, Predicted) else near.params
 
     def _solve(self, regression: Regression, y: Array, regime: int) -> Root:
+        if regression.stage.is_held.any():
+            blocks = Block(regression.loading, regression.x(), y, self.weights(regression)).in_pieces()
+            return regression_with_offsets(blocks, regression.stage, self.is_logistic)
         return self._solve_logistic(regression, y, regime) if self.is_logistic else self._solve_linear(regression, y)
 
     def _solve_linear(self, regression: Regression, y: Array) -> Root:
@@ -143,6 +166,12 @@ class Regressions:
                 later = step.under_regime
             return score, information
 
+        if (is_held := regressions[0].stage.is_held).any():
+            if not self.is_logistic:
+                return solve_with_offsets(equations, is_held, partial(solve_linear, width=width - is_held.sum()))
+            blocks = [Block(r.loading, r.x(), np.zeros(r.node.size), self.weights(r)) for r in regressions]
+            cold = fit_with_offsets(blocks, is_held, least_squares).params[~is_held]
+            return solve_with_offsets(equations, is_held, partial(solve_from, cold=cold, warm=None))
         if self.is_logistic:
             return to_keep(solve_from(equations, np.zeros(width), self._start(regressions[0].stage)))
         return to_keep(solve_linear(equations, width))

@@ -21,10 +21,11 @@ _HEAPED = 0.1
 
 class Poisson(Likelihood):
     kind = "Poisson regression"
+    takes_offsets = True
 
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         def equations(params: Array, block: Block) -> tuple[Array, Array]:
-            mean = np.exp(params @ block.x)
+            mean = np.exp(params @ block.x + block.offset)
             return block.x @ (block.weights * (block.y - mean)), (block.x * (block.weights * mean)) @ block.x.T
 
         rough = _NORMAL.fit([b._replace(loading=_NORMAL.expand(b.loading), y=np.log(b.y + 0.5)) for b in blocks], None)

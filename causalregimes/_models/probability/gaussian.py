@@ -33,6 +33,7 @@ class Gaussian(Normal):
 
     centre: float
     kind = "Linear regression"
+    takes_offsets = True
 
     def mean_and_sigma(self, params: Array, x: Array) -> tuple[Array, Array]:
         return params[:-1] @ x, params[-1]
@@ -42,7 +43,7 @@ class Gaussian(Normal):
         return np.vstack([x * in_mean, in_log_sigma / params[-1]])
 
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
-        blocks = [block._replace(loading=block.loading[:-1, :-1]) for block in blocks]
+        blocks = [Block(b.loading[:-1, :-1], b.x, b.y - b.offset, b.weights) for b in blocks]
         root = solve_linear(summed(linear_equations, lambda: blocks), len(blocks[0].loading))
         sums = (
             (b.weights.sum(), b.weights @ (b.y - root.params @ b.loading @ b.x) ** 2, b.weights @ b.y**2)
@@ -119,6 +120,7 @@ class VaryingGaussian(Gaussian):
 
     terms: list[str]
     conditioner: Conditioner
+    takes_offsets = False
 
     @property
     def width(self) -> int:
@@ -191,6 +193,7 @@ class LogNormal(Normal):
     of_log: Gaussian
     kind = "Log-normal regression"
     is_log = True
+    takes_offsets = True
 
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         return self.of_log.fit([block._replace(y=np.log(block.y)) for block in blocks], start)

@@ -12,7 +12,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.values import Coding
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.newton import Root
-from causalregimes._models.learning import CrossFitting, features_among
+from causalregimes._models.learning import NO_OFFSET, CrossFitting, features_among
 from causalregimes._models.probability.gaussian import Gaussian, LogNormal, Normal, VaryingGaussian, solved_for
 from causalregimes._models.probability.likelihoods import Given
 from causalregimes._models.probability.model import ProbabilityModel
@@ -86,6 +86,9 @@ def _learnt(
     models: Sequence[ProbabilityModel], cross: CrossFitting, findings: Findings, has_policies: bool
 ) -> list[ProbabilityModel]:
     chosen = [model for model in models if _takes_learner(model, cross)]
+    for model in chosen:
+        assert model.matrix is not None
+        model.matrix.design.refuse_offsets(NO_OFFSET)
     if non_normal := [m for m in chosen if m.is_dose and not isinstance(m.likelihood, Normal)]:
         raise OptionError(
             f"A learner takes the place of the distribution in {non_normal[0].part.purpose}. Write the dose alone."

@@ -14,6 +14,7 @@ from causalregimes._core.partitions import alone, total
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.offsets import levelling
 from causalregimes._inference.regression import expit, first_logistic_step, solve_logistic
 
 _FEW_ROWS, _SAMPLE = 5_000, 20_000
@@ -27,6 +28,8 @@ class Likelihood(ABC):
     """
 
     kind: str
+    takes_offsets = False
+    """Whether `fit` reads its blocks' offsets. Its first parameters are then the terms' coefficients."""
 
     @abstractmethod
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
@@ -101,17 +104,20 @@ class Likelihood(ABC):
 
     def as_written(self, conditioner: Conditioner, terms: list[str]) -> tuple[list[str], Array]:
         """The parameters' names, and the matrix that takes the parameters from the solver's coordinates."""
-        kept = conditioner.kept
-        names = self.names([name for name, keep in zip(terms, kept, strict=True) if keep])
+        kept = np.flatnonzero(conditioner.kept[: len(terms)])  # any offsets come after those
+        names = self.names([terms[k] for k in kept])
         return names, self.expand(conditioner.transform[:, kept]).T
 
 
 class Logistic(Likelihood):
     kind = "Logistic regression"
+    takes_offsets = True
 
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         cold = np.zeros(len(blocks[0].loading))
-        if start is None:
+        if isinstance(blocks[0].offset, np.ndarray):
+            cold = levelling(blocks)
+        elif start is None:
             starts, count = total("starting values", lambda: self._start(blocks))
             cold = starts / count if count else cold
         return solve_logistic(lambda: blocks, cold, start, rough=start is not None)

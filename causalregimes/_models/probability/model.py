@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import compress
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +16,7 @@ from causalregimes._core.threads import each_in_threads
 from causalregimes._formula.names import Scope
 from causalregimes._inference.blocks import Block, pieces
 from causalregimes._inference.newton import NoSolution, Root
+from causalregimes._inference.offsets import fit_with_offsets
 from causalregimes._inference.refits import LogisticRefits
 from causalregimes._inference.staggered import positions_by_time, staggered, widened
 from causalregimes._inference.structured.implicit import Identity, postponed
@@ -76,7 +78,10 @@ class ProbabilityModel:
             self.likelihood = self._likelihood(view)
             if isinstance(self.likelihood, Ordinal):
                 terms = terms.keeping(lambda _: True)
-            self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view, may_stagger=True)
+            self.matrix = matrix = ModelMatrix(terms, scope, part.purpose, view, may_stagger=True, takes_offsets=True)
+            if self.sigma or not self.likelihood.takes_offsets:
+                kind = "a model with sigma=" if self.sigma else f"a {self.likelihood.kind.lower()}"
+                matrix.design.refuse_offsets(f"An offset is not built for {kind}, which {part.purpose} is.")
             self.x = np.vstack([matrix.x, self.sigma.terms_on(view)]) if self.sigma else matrix.x
             common = None if matrix.is_factored else self.likelihood.expand(np.asarray(matrix.loading(0)))
             if matrix.structure and common is not None:
@@ -184,6 +189,9 @@ class ProbabilityModel:
         for rows, loading in _joined(self.blocks()):
             blocks += Block(loading, _columns(self.x, rows), self.y[rows], weights[rows]).in_pieces()
         try:
+            if self.matrix and self.matrix.design.n_offsets and self.likelihood.takes_offsets:
+                is_held = np.isin(np.arange(len(blocks[0].loading)), np.flatnonzero(self.matrix.is_held))
+                return fit_with_offsets(blocks, is_held, partial(self.likelihood.fit, start=None))
             return self.likelihood.fit(blocks, start.root.params if start else None)
         except NoSolution:
             problem = "predicts the dose exactly" if self.is_dose else "did not converge"
@@ -247,6 +255,7 @@ class ProbabilityFit:
         """What resamples share, for a logistic model of a small panel whose fit is finite."""
         model, params = self.model, self.root.params
         is_plain = isinstance(model.likelihood, Logistic) and not (is_structured(self) or self.root.likely_separated)
+        is_plain = is_plain and not (model.matrix and model.matrix.design.n_offsets)
         if not (is_plain and LogisticRefits.suit(len(params), model.panel.layout.n_rows)):
             return None
         x = np.empty((len(params), len(model.y)))

@@ -21,6 +21,7 @@ class TwoDoses(Likelihood):
     low: float
     high: float
     choice: Likelihood
+    takes_offsets = True
 
     @property
     def kind(self) -> str:  # type: ignore[override]

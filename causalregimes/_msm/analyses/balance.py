@@ -10,6 +10,7 @@ from causalregimes._core.arrays import Array, Rows, length, numbers_at
 from causalregimes._core.errors import OptionError
 from causalregimes._formula.design import Design
 from causalregimes._formula.evaluate import evaluate
+from causalregimes._formula.names import without_offsets
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._inference.blocks import pieces
 from causalregimes._models.probability.model import ProbabilityFit
@@ -87,6 +88,7 @@ def _balance(weights: FittedWeights, covariates: Terms | None, slot: int, regime
 def _where_known(terms: Terms, fit: ProbabilityFit, panel: Panel) -> Iterator[_Covariates]:
     """The terms, in groups that have their missing values on the same rows."""
     rows, scope, gaps = fit.model.part.rows, fit.model.scope, {}
+    terms = without_offsets(terms, scope)
     for factor in (factor for factor in terms.factors if not panel.is_baseline(factor.name or "")):
         if (is_missing := evaluate(factor, View(panel, rows, undecided=True), scope).missing(length(rows))).any():
             gaps[factor] = is_missing

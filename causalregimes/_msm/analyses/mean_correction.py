@@ -133,6 +133,7 @@ class MeanCorrection(MSMFit):
         structure, horizon = weights.model.structure, weights.model.entries.horizons[time]
         self.panel, self.sampling, self.findings = weights.model.panel, weights.sampling, Findings()
         self.family, self.names = Family("gaussian", "identity"), structure.design.names
+        structure.design.refuse_offsets("A sensitivity analysis over time is not built for a model with an offset.")
         self.source, self._progress = None, SILENT
         self.estimator = (_RescaledCorrection if self.model.subgroups else _WeightedCorrection)(weights, shape, horizon)
         blocks = [b for b in cell_sums(self.estimator, weights.working, self.sampling, SILENT) if len(b.y)]

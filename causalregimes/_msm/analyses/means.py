@@ -48,6 +48,7 @@ class MarginalMeans:
     def gradients(self, terms: Factored, horizon: int) -> Array:
         """Parameters by people."""
         (reached, slopes), needed = self._slopes(terms), range(horizon + 1) if self._is_hazard else [horizon]
+        terms = terms.free(len(self.fit.params))
         return sum((terms.loading[at] @ (terms.x[at] * slopes[at]) for at in needed), np.zeros(1)) * reached[horizon]
 
     def at(self, regime: Any, people: pd.DataFrame, horizon: int) -> tuple[Array, Array]:
@@ -58,6 +59,7 @@ class MarginalMeans:
     def _summed_gradients(self, terms: Factored, horizons: list[int], counts: Array) -> Array:
         """Horizons by parameters."""
         (reached, slopes), wanted = self._slopes(terms), np.array(horizons)[:, None]
+        terms = terms.free(len(self.fit.params))
         if not self._is_hazard:
             return np.array([terms.loading[at] @ (terms.x[at] @ (slopes[at] * counts)) for at in horizons])
         reached, total = reached[horizons] * counts, np.zeros((len(horizons), len(self.fit.params)))

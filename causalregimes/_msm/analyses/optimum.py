@@ -16,7 +16,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import CausalRegimesError, OptionError, as_code, first_few, suggestion
 from causalregimes._formula.names import uses_of
-from causalregimes._inference.blocks import pieces
+from causalregimes._inference.blocks import pieces, with_offsets
 from causalregimes._inference.families import Family
 from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._msm.structure.working_model import Structure
@@ -58,13 +58,13 @@ class Surface:
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """The means, people by points, and their gradients, which have the parameters last."""
         x = self.terms(points)
-        eta = np.tensordot(self.params, x, 1)
+        eta = np.tensordot(with_offsets(self.params, len(x)), x, 1)
         means, slopes = self.family.mean(eta), self.family.slope(eta)
         if self.structure.follow_up.kind == "hazard":
             survival = np.maximum(1 - means, 1e-300)
             reached = survival.prod(axis=-1, keepdims=True)
             means, slopes = 1 - reached, slopes * reached / survival
-        return means[..., 0], np.einsum("qnpt,npt->npq", x, slopes)
+        return means[..., 0], np.einsum("qnpt,npt->npq", x[: len(self.params)], slopes)
 
 
 def _lattice(box: Box, size: int) -> Array:

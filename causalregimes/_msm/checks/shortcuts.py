@@ -95,8 +95,8 @@ def _with_time(fit: MSMFit, crossed: list[int]) -> Iterator[_Equations]:
     working, family, n_added = fit.weights.working, fit.family, len(crossed)
     middle = np.mean(working.entries.horizons)
     for part in fit.estimator.contributions():
-        (loading, x), h, cells = working.at(part.regime, part.horizon, part.subjects)
-        eta = fit.params @ loading @ x
+        terms, h, cells = working.at(part.regime, part.horizon, part.subjects)
+        eta, (loading, x) = terms.predict(fit.params), terms.free(len(fit.params))
         with np.errstate(all="ignore"):
             gain = np.nan_to_num(h * family.gain(eta) * np.ones(len(eta)))[cells]
         larger = np.pad(loading, (0, n_added))

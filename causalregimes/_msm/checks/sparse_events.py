@@ -32,9 +32,10 @@ def check_separation(
     def grams() -> Array:
         sums, (low, high) = np.zeros((2, len(names), len(names))), family.bounds
         for loading, x, _, weights, _ in blocks():
-            means, is_used = family.mean(params @ loading @ x), weights != 0
+            means, is_used = family.mean(Factored(loading, x).predict(params)), weights != 0
             is_inside = is_used & (means > low + NO_RISK) & (means < high - NO_RISK)
-            sums += loading @ np.array([(x * rows) @ x.T for rows in (is_used, is_inside)]) @ loading.T
+            free = loading[: len(names)]
+            sums += free @ np.array([(x * rows) @ x.T for rows in (is_used, is_inside)]) @ free.T
         return sums
 
     everyone, inside = total("the terms of the means inside their range", grams)
@@ -55,7 +56,7 @@ def check_range(
     blocks: Blocks, family: Family, params: Array, sizes: Callable[[], EffectiveSizes], findings: Findings
 ) -> None:
     """Finds fitted risks outside [0, 1], which a link other than the binomial family's allows."""
-    is_far = _beyond_range(blocks, lambda block: family.mean(params @ block.loading @ block.x), sizes)
+    is_far = _beyond_range(blocks, lambda block: family.mean(Factored(block.loading, block.x).predict(params)), sizes)
     if is_far is not None:
         findings.add("risk-out-of-range", is_minor=not is_far)
 

@@ -8,7 +8,7 @@ import numpy as np
 from causalregimes._core.errors import DataError, as_code, first_few
 from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.partitions import Example
-from causalregimes._formula.names import uses_of
+from causalregimes._formula.names import Scope, is_offset, uses_of
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._models.probability.model import ProbabilityModel
@@ -68,7 +68,7 @@ def check_numerators(
     check_numerator_terms([*rows.inherited, *written], conditions, is_fatal, findings, "histories")
     check_numerator_terms(rows.limiting, conditions, is_fatal, findings, "histories", "limiting")
     read = uses_of((e for model, _ in numerators for e in model.part.clause.inputs()), conditions.panel.names)
-    held = {use.column for use in uses_of(conditions.terms.factors, conditions.panel.names)}
+    held = {use.column for use in uses_of(conditions.estimated.factors, conditions.panel.names)}
     if absent := [name for name in conditions.panel.joint_treatments if name not in held]:
         raise conditions.terms.place.error(
             f"The structural model has no term in the treatment '{absent[0]}'. Add one, such as "
@@ -93,6 +93,18 @@ def check_numerator_terms(
         if is_fatal:
             raise expression.error(finding.text)
         findings.extend([finding])
+
+
+def check_outcome_offsets(request: MSMRequest, follow_up: FollowUp, scope: Scope) -> None:
+    """An offset that was meant for the logarithm of a count would be added to the count itself."""
+    factors = (factor for clause in request.formula.labelled("outcome") for factor in clause.factors)
+    for offset in (factor for factor in factors if is_offset(factor, scope)):
+        if request.family.link_name == "log" and not follow_up.is_binary:
+            raise offset.error(
+                "The outcome regression is linear whatever the family, so this offset would be added to the mean, and "
+                "not to its logarithm. Keep it in the structural model, and cross the time at risk with the terms "
+                "here, as in 'outcome: years * (L + A)'."
+            )
 
 
 def check_outcome_model(request: MSMRequest, panel: Panel, findings: Findings) -> None:

@@ -85,7 +85,7 @@ class CorrectedAtMLE(Standardisation):
             terms, _, cells = solution.working.at(regime, horizon, EVERYONE)
             of_mean = (terms.x * solution.family.slope(terms.predict(self.projection.params)))[:, cells]
             loading, x = solution.instrument(regime, horizon, EVERYONE)[0]
-            slopes += loading @ ((x * (excess * solution.sampling)) @ of_mean.T) @ terms.loading.T
+            slopes += loading @ ((x * (excess * solution.sampling)) @ of_mean.T) @ loading.T
         return slopes @ self.projection.bread
 
     def differentiate(self, solution: Solution, into: Influence, progress: Progress) -> None:

@@ -83,10 +83,8 @@ class Solution:
         eta = terms.predict(self.params)
         with np.errstate(all="ignore"):
             gain = np.nan_to_num(h * self.family.gain(eta))  # undefined only in cells that carry no weight
-        x = terms.x * gain
-        return Factored(terms.loading, x if isinstance(cells, slice) else x.take(cells, axis=1)), self.family.mean(eta)[
-            cells
-        ]
+        loading, x = terms.loading[: len(self.params)], terms.x * gain
+        return Factored(loading, x if isinstance(cells, slice) else x.take(cells, axis=1)), self.family.mean(eta)[cells]
 
     def add_outcome_slopes(self, part: Contribution, scores: Sequence[Score], into: Influence) -> None:
         """For a total that is the weight times an outcome with these derivatives."""

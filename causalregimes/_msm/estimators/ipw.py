@@ -85,7 +85,7 @@ class InverseProbabilityWeighting:
         horizons, subjects = self.working.horizons(regime), self.weights.entries.subjects
         loadings = {}
         if self.weights.has_trials:
-            loadings = {k: self.working.at(regime, k, np.zeros(0, int)).terms.loading for k in horizons}
+            loadings = {k: solution.instrument(regime, k, np.zeros(0, int))[0].loading for k in horizons}
         of_weights, of_cap = (
             self._slopes(product, loadings, solution, into) for product in (self.fitted.scored(regime), self.cap.scale)
         )

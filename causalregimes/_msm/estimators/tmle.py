@@ -43,8 +43,8 @@ class Targeted(GComputation):
     @cached_method(lambda covariates: 2 * covariates[1].size, lambda self: self._budget)
     def covariates(self, key: Key) -> tuple[Array, Array, Array]:
         """The loading of a regime's terms at a horizon, and each subject's x and h."""
-        (loading, x), h = self.weights.working.at(*key, slice(None)).by_entry()
-        return loading, x, h
+        terms, h = self.weights.working.at(*key, slice(None)).by_entry()
+        return *terms.free(self.weights.model.n_params), h
 
     @cached_method(_size, lambda self: self._budget)
     def _under_regime(self, at: tuple[Key, Regression]) -> Prediction:

@@ -9,8 +9,9 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.partitions import alone, must_agree
 from causalregimes._formula.evaluate import evaluate
-from causalregimes._formula.names import TRIAL, Scope, Use, lag_distances, uses, uses_of
+from causalregimes._formula.names import TRIAL, Scope, Use, lag_distances, uses, uses_of, without_offsets
 from causalregimes._formula.syntax.expression import Expression
+from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.values import Basis, Value
 from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.covariates import cells_of
@@ -27,6 +28,11 @@ class Conditions:
         self._subjects = np.flatnonzero(entries.follow_up.finished)
         self._index_names = set(index_names) | (entries.names - self.panel.names)
         self._in_trials = isinstance(entries, Trials)
+
+    @cached_property
+    def estimated(self) -> Terms:
+        """The terms but for any offset, which has no coefficient and so adjusts for nothing."""
+        return without_offsets(self.terms, self.scope)
 
     @cached_property
     def treatments(self) -> set[str]:
@@ -50,7 +56,7 @@ class Conditions:
         if not isinstance(trials := self._entries, Trials):
             return True
         time_factors = [
-            e for e in self.terms.factors if {use.column for use in self._at_entry([e])} == {self.panel.time}
+            e for e in self.estimated.factors if {use.column for use in self._at_entry([e])} == {self.panel.time}
         ]
         entry = trials.view(np.arange(len(trials.rows)), {})
         must_agree(
@@ -71,7 +77,7 @@ class Conditions:
         panel = self.panel
         if self._in_trials and not self.hold_time and TRIAL in self._columns([expression]) - panel.names:
             return False
-        is_term = expression in self.terms.factors and not self._in_trials
+        is_term = expression in self.estimated.factors and not self._in_trials
         if is_term and self.entry_lags:  # on later rows, A_lag no longer holds the treatment before entry
             is_term = all(self._held_whole.issuperset(self.entry_lags.get(c, ())) for c in self._columns([expression]))
         return is_term or all(
@@ -93,7 +99,7 @@ class Conditions:
         """In a model of risks or means at several times, the covariates that are not crossed with time."""
         if self._entries.follow_up.kind not in ("risk", "repeated") or len(self._entries.horizons) < 2 or not self.axis:
             return set()
-        read = [{use.column for use in self._at_entry(term)} for term in self.terms.terms]
+        read = [{use.column for use in self._at_entry(term)} for term in self.estimated.terms]
         covariates = set[str]().union(*read) & self.panel.names - self.treatments - {self.axis}
         return covariates.difference(*(columns for columns in read if self.axis in columns))
 
@@ -103,7 +109,7 @@ class Conditions:
 
     def term_of(self, column: str) -> str:
         """The first factor that reads a covariate, as code."""
-        return next(e.code for e in self.terms.factors if any(use.column == column for use in self._at_entry([e])))
+        return next(e.code for e in self.estimated.factors if any(use.column == column for use in self._at_entry([e])))
 
     def adjust_for(self, expression: Expression) -> bool:
         """Whether a default numerator may keep the expression. For the log odds, an additive term is nearly right."""
@@ -135,7 +141,7 @@ class Conditions:
     def _held_whole(self) -> set[str]:
         """The covariates that some factor keeps every distinction of. I(age > 50) does not condition on age."""
         held: set[str] = set()
-        for factor in self.terms.factors:
+        for factor in self.estimated.factors:
             if (columns := self._columns([factor])).isdisjoint(self.timing | self._index_names):
                 if self._in_trials and not all(map(self.panel.is_constant, columns)):
                     continue
@@ -151,7 +157,7 @@ class Conditions:
 
     def without_main_effect(self) -> set[str]:
         """The covariates that stand only in interactions with treatment."""
-        read = list(map(self._columns, self.terms.terms))
+        read = list(map(self._columns, self.estimated.terms))
         return self._held_whole.difference(*(columns for columns in read if columns.isdisjoint(self.panel.decided)))
 
     def _at_entry(self, expressions: Iterable[Expression]) -> set[Use]:
@@ -164,7 +170,7 @@ class Conditions:
         """Those of some factors that differ among these entry rows, in a way that the structural model cannot tell."""
         untreated = {name: np.full(len(rows), treatment.reference) for name, treatment in self.panel.treatments.items()}
         view, unknown = View(self.panel, rows, setting=untreated), []
-        structural = [e for e in self.terms.factors if self._columns([e]) <= {*self.panel.names, TRIAL}]
+        structural = [e for e in self.estimated.factors if self._columns([e]) <= {*self.panel.names, TRIAL}]
         entry = self._entries.view(np.searchsorted(self._entries.rows, rows), {})
         for factor in factors if len(rows) else ():
             read, values = self._at_entry([factor]), _codes(self._value(factor, view), len(rows))

@@ -17,12 +17,13 @@ from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.names import Scope, uses_of
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.values import Invalid
-from causalregimes._inference.blocks import Factored, pieces
+from causalregimes._inference.blocks import Factored, pieces, with_offsets
 from causalregimes._inference.staggered import staggered
 from causalregimes._models.matrix import ModelMatrix
 from causalregimes._msm.structure.combined import Combined
 from causalregimes._msm.structure.conditions import Conditions
 from causalregimes._msm.structure.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
+from causalregimes._msm.structure.offsets import refuse_row_offsets
 from causalregimes._msm.structure.working_model import ByCell, Structure
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.entries import Entries
@@ -55,11 +56,12 @@ class HistoryStructure(Structure):
                 f"The structural model has no treatment, and there is no regime. Add a term such as "
                 f"{term}, or a clause such as '| regime: 1'."
             )
-        self.covariates = baseline_columns(terms.factors, panel, {*conditions.timing, *conditions.entry_lags})
+        fixed = [factor for factor in terms.factors if factor not in entries.row_offsets]
+        self.covariates = baseline_columns(fixed, panel, {*conditions.timing, *conditions.entry_lags})
         self.covariates = list(dict.fromkeys(chain(self.covariates, *conditions.entry_lags.values())))
         is_by_time = follow_up.kind != "end" and self.has_cells
         of_time = reading_only(terms, {panel.time}, panel.names)
-        self.design = Design(terms, scope, PURPOSE, shared=of_time if is_by_time else ())
+        self.design = Design(terms, scope, PURPOSE, shared=of_time if is_by_time else (), takes_offsets=True)
         self.rows = follow_up.horizon_rows
         reading = Reading.learnt(self.design, View(panel, self.rows))
         first = np.searchsorted(self.rows, panel.layout.offsets[list(follow_up.horizons)]) * is_by_time
@@ -114,7 +116,7 @@ class HistoryStructure(Structure):
     @cached_property
     def structured(self) -> ModelMatrix | None:
         """The same terms, if they are wide, have an intercept, and so keep their structure in a Cox model."""
-        if not is_wide_design(self.design.sharing(()), self.panel) or self.design.columns[0]:
+        if not is_wide_design(self.design.sharing(()), self.panel) or self.design.columns[0] or self.design.n_offsets:
             return None
         matrix = ModelMatrix(self.design.terms, self.scope, PURPOSE, View(self.panel, self.rows))
         return matrix if matrix.structure else None
@@ -124,7 +126,8 @@ class HistoryStructure(Structure):
         which = self._times
         if which is None:
             which = np.searchsorted(self.follow_up.horizons, self.panel.layout.step[self.rows])
-        coefficients, positions = params @ self._loadings, np.arange(len(self.rows))
+        coefficients = with_offsets(params, len(self.design.columns)) @ self._loadings
+        positions = np.arange(len(self.rows))
         parts = (positions[at] for at in pieces(len(positions)))
         return np.concatenate([np.einsum("rk,kr->r", coefficients[which[at]], self._features(at)) for at in parts])
 
@@ -284,6 +287,7 @@ class HistoryStructure(Structure):
 
     def under(self, regime: History, people: pd.DataFrame | None = None) -> Panel:
         """A panel in which each cell, or each row of `people`, is a subject who takes these treatments."""
+        refuse_row_offsets(self.entries)
         panel = self.panel
         if people is None:
             people, leading = self._people, self._leading[:, self.cells.members]

@@ -21,6 +21,7 @@ from causalregimes._inference.blocks import Factored
 from causalregimes._inference.staggered import staggered
 from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.covariates import PURPOSE, Cells, baseline_columns, cells_of, people_of
+from causalregimes._msm.structure.offsets import refuse_row_offsets
 from causalregimes._msm.structure.subgroups import Subgroups, saturated_subgroups
 from causalregimes._msm.structure.working_model import ByCell, Structure
 from causalregimes._panel.entries import Entries
@@ -43,13 +44,15 @@ class RegimeStructure(Structure):
         alike = {*self._columns, *filter(None, [self._time])}
         """What is the same for everyone at one time under one regime."""
         self._non_covariates = alike | (entries.names - self.panel.names)
-        self.covariates = baseline_columns(request.terms.factors, self.panel, self._non_covariates)
+        fixed = [factor for factor in request.terms.factors if factor not in entries.row_offsets]
+        self.covariates = baseline_columns(fixed, self.panel, self._non_covariates)
         self._trial = sorted(
             {use.column for use in uses_of(request.terms.factors, self._known)} & self._non_covariates - alike
         )
         """`trial`, if the terms read it."""
-        self._cells = self._cells_for(expressions)
-        self.design = Design(request.terms, scope, PURPOSE, shared=reading_only(request.terms, alike, self._known))
+        self._cells = self._cells_for([e for e in expressions if e not in entries.row_offsets])
+        shared = reading_only(request.terms, alike, self._known)
+        self.design = Design(request.terms, scope, PURPOSE, shared=shared, takes_offsets=True)
         unshared = [factor for factor in request.terms.factors if factor not in self.design.shared]
         self._mixed = {use.column for use in uses_of(unshared, self._known)} & alike
         """Which of the index and time share a factor with a covariate."""
@@ -89,6 +92,8 @@ class RegimeStructure(Structure):
     def _table_to_learn(self, expression: Expression) -> View:
         """Knots and centres come from the grid, the entries or the rows; for a mixed factor, from their crossing."""
         used = {use.column for use in uses(expression, self._known)}
+        if expression in self.entries.row_offsets:
+            return self._on_rows(0, self.follow_up.horizon_rows)
         if self._time and used == {self._time}:
             return self.entries.time_table()
         subjects = np.arange(len(self.entries.rows) if used - {*self._columns, self._time} else 1)
@@ -123,6 +128,10 @@ class RegimeStructure(Structure):
         is_timed, size = any(use.column == self._time for use in uses(self._h, self._known)), len(self._cells)
         count, times = (self.entries.n_times, self.entries.time_values(size)) if is_timed else (1, {})
         return self.entries.view(np.tile(self._cells.members, count), self._extras(regime, size * count) | times)
+
+    @property
+    def has_cells(self) -> bool:
+        return super().has_cells and not self.entries.row_offsets
 
     @property
     def cells(self) -> Cells:
@@ -184,6 +193,7 @@ class RegimeStructure(Structure):
         return None
 
     def x(self, regime: Index, people: pd.DataFrame | None = None) -> Factored:
+        refuse_row_offsets(self.entries)
         count = self.entries.n_times
         shared = self._extras(regime, count) | self.entries.time_values(1)
         loadings = self.design.loadings(self.entries.view(np.zeros(count, int), shared))
@@ -207,6 +217,7 @@ class RegimeStructure(Structure):
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
         used = {use.column for use in uses_of(self.design.terms.factors, self._non_covariates)}
+        used |= {use.column for use in uses_of(self.entries.row_offsets, self._known)}
         panel = new_panel(data, self.panel, [*sorted(used), *self.covariates])
         return self.design.matrix(View(panel, panel.layout.all)), panel.frame.index
 

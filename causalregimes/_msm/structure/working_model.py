@@ -52,7 +52,7 @@ class WorkingModel(ABC):
 
     @abstractmethod
     def at(self, regime: int, horizon: int, subjects: Rows) -> ByCell:
-        """In a sequence of trials, the subjects are person-trials."""
+        """In a sequence of trials, the subjects are person-trials. Any offsets are the last terms."""
 
     def differentiate_h(self, regime: int, horizon: int, subjects: Rows, slopes: Factored, into: Influence) -> None:  # noqa: B027
         """Given the subjects' slopes in log h, adds those in any fitted model that h holds."""

@@ -10,7 +10,7 @@ import pandas as pd
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import DataError, suggestion
 from causalregimes._core.findings.finding import Findings
-from causalregimes._formula.names import Scope, check_names, outside_names, unknown_name
+from causalregimes._formula.names import Scope, check_names, check_offsets, outside_names, unknown_name
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.text import as_written
@@ -56,6 +56,7 @@ def read_panel(
         if clause.left is not None and clause.variable not in frame.columns:
             raise unknown_name(clause.left, clause.variable, frame.columns)
     check_names(expressions, known, scope)
+    check_offsets(formula, scope)
     owners = {name.split(".")[0] for name in outside - known}
     kept = {name: value for name, value in scope.items() if callable(value) or name in owners or name not in known}
     constants = {name: scope[name] for name in outside - known if np.isscalar(scope.get(name))}

@@ -33,7 +33,8 @@ class FollowedMeans(MeansAhead):
             return {(horizon, (regime,)): [] for regime, horizon in self.needed}
         by_group, nobody = dict[Group, list[Coding]](), np.zeros(0, int)
         for horizon, regimes in self.wanted.items():
-            loadings = {regime: self.weights.working.at(regime, horizon, nobody).terms.loading for regime in regimes}
+            terms = {regime: self.weights.working.at(regime, horizon, nobody).terms for regime in regimes}
+            loadings = {regime: terms[regime].loading[: self.weights.model.n_params] for regime in regimes}
             if len(codings := codings_of(loadings)) == 1:
                 by_group[horizon, tuple(regimes)] = codings
             else:

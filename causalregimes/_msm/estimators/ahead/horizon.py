@@ -67,7 +67,8 @@ class Visit:
     @cached_property
     def covariates(self) -> tuple[Factored, Array]:
         """The structural model's terms at the horizon, and h, for each entry."""
-        return self.plan.weights.working.at(self.plan.number, self.horizon, self.entries).by_entry()
+        terms, h = self.plan.weights.working.at(self.plan.number, self.horizon, self.entries).by_entry()
+        return terms.free(self.plan.weights.model.n_params), h
 
     @cached_property
     def goes_on(self) -> Array | bool:

@@ -19,7 +19,7 @@ from causalregimes._inference.regression import (
     to_keep,
 )
 from causalregimes._models.outcome.design import OutcomeModel, Regression, Stage
-from causalregimes._models.outcome.regressions import constant_fit, intercept_of
+from causalregimes._models.outcome.regressions import constant_fit, intercept_of, regression_with_offsets
 from causalregimes._msm.estimators.ahead.plan import Ahead, Plan
 
 Roots = Mapping[int, Root]
@@ -71,6 +71,9 @@ class Solver:
             yield from block.in_pieces()
 
     def _solve(self, blocks: list[Block], regime: int, stage: Stage) -> Root:
+        if stage.is_held.any():
+            root = regression_with_offsets(blocks, stage, self.is_logistic)
+            return root if self.is_logistic else LeastSquares(root.params, root.inverse, root.steps)
         if not self.is_logistic:
             return _least_squares(blocks)
         size, events = sum(b.weights.sum() for b in blocks), sum(b.weights @ b.y for b in blocks)

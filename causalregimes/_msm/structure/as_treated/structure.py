@@ -51,7 +51,7 @@ class AsTreatedStructure(HistoryStructure):
         earlier = sorted({use.column for use in self._uses if reads.is_past(use) and use.column in panel.decided})
         self.covariates = [*self._columns, *(f"earlier {name}" for name in earlier)]
         of_time = [e for e in terms.factors if {use.column for use in reads.of(e)} == reads.built_in - {TRIAL} != set()]
-        self.design = Design(terms, scope, PURPOSE, shared=of_time)
+        self.design = Design(terms, scope, PURPOSE, shared=of_time, takes_offsets=True)
         values = self.design.learn(self._table_to_learn)
         self._fixed = {e: value for e, value in zip(terms.factors, values, strict=True) if reads.is_fixed(e)}
         self._loadings = self.design.loadings(self._imposed(np.zeros(self.n_steps), self._starts(np.zeros(1, int))))
