@@ -24,6 +24,7 @@ from causalregimes._panel.view import View
 
 _LEAST_EXPECTED = 12  # changes that a model must expect, for the lack of any to be no accident
 _STRAY_SHARE = 0.02  # up to this share of the changes that a model expects are as good as none
+_FEW_CHANGES = 0.05  # of the subjects
 _FEW_VALUES = 8
 _MOST_ROWS = 20_000
 
@@ -170,6 +171,8 @@ def _check_never_changes(
     else:  # chance may leave a few small steps without a change, but not the largest of them
         later = np.count_nonzero(mask[layout.n_subjects :]) - len(rows)
         expected = np.bincount(layout.step[rows]).max() * np.count_nonzero(moved) / later
+        if _is_first_supply(steps, np.count_nonzero(moved) / later, clause, panel):
+            return False
     if expected < _LEAST_EXPECTED or _is_certain(clause, View(panel, rows), scope):
         return False
     if panel.is_wide:
@@ -181,6 +184,14 @@ def _check_never_changes(
         case = {"case": "times", "times": times, "axis": panel.step_labels.name, "time": panel.time}
     findings.add("treatment-never-changes", treatment=clause.variable, rows=panel.locate(rows), case=case)
     return True
+
+
+def _is_first_supply(steps: list[int], rate: float, clause: Clause, panel: Panel) -> bool:
+    """Nobody can stop while their first dispensing lasts. That does no harm if the model knows what they were taking,
+    and so expects few of them to change in that time."""
+    inputs = [*clause.inputs(), *([clause.condition] if clause.condition else [])]
+    knows_treatment = not panel.is_wide and clause.variable in columns_of(inputs, _names(panel))
+    return knows_treatment and steps[-1] == len(steps) and rate * len(steps) < _FEW_CHANGES
 
 
 def _names(panel: Panel) -> frozenset[str]:
