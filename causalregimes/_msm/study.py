@@ -8,7 +8,7 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import CausalRegimesError
-from causalregimes._msm.analyses.balance import _regime_weights
+from causalregimes._msm.analyses.balance import regime_weights_on
 from causalregimes._msm.analyses.diagnostics import treatment_factors
 from causalregimes._msm.analyses.trial_counts import fates_by_followup
 from causalregimes._msm.structure.over_histories import HistoryStructure
@@ -122,7 +122,7 @@ class _OverRegimes(_OverHistories):
         weights, to_cap = by_entry[:, entries]
         if np.isfinite(cap := fitted.cap.value):
             weights *= cap / np.maximum(to_cap, cap)
-        return np.asarray(weights * _regime_weights(fitted, arm, 0, self.rows[entries]))
+        return np.asarray(weights * regime_weights_on(fitted, arm, 0, self.rows[entries]))
 
     def endings(self, arm: int, entries: Array) -> Endings:
         is_member, n_rows = np.zeros(len(self.rows), bool), 0

@@ -106,7 +106,7 @@ def _where_known(terms: Terms, fit: ProbabilityFit, panel: Panel) -> Iterator[_C
             yield _Covariates(fit, known, fit.model.y[is_known], names, reading)
 
 
-def _regime_weights(weights: FittedWeights, regime: int, followup: int, rows: Array) -> Array | float:
+def regime_weights_on(weights: FittedWeights, regime: int, followup: int, rows: Array) -> Array | float:
     """h for those on some rows, at the first of the model's times that those rows lead to."""
     entries, layout = weights.model.entries, weights.model.panel.layout
     if weights.model.request.regime_weights is None:
@@ -126,7 +126,7 @@ def _balancing_weights(
     def capped_weights(number: int, k: int, rows: Array, before: Array) -> Array:
         is_adjusted = weights.model.request.adjusts_entry and not k
         capped = np.minimum(before if is_adjusted else before / factors[rows], limit[rows])
-        return np.asarray(capped * _regime_weights(weights, regimes[number], k, rows))
+        return np.asarray(capped * regime_weights_on(weights, regimes[number], k, rows))
 
     by_regime = (weights.reported.risk_sets(regime, slot) for regime in range(len(weights.reported.labels)))
     layout, total = weights.model.nodes.layout, np.zeros(len(factors))
