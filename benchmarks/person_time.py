@@ -3,6 +3,7 @@
 Usage: python benchmarks/person_time.py [PEOPLE]
 
 Each of 100,000 people has 20 records of two measures, 10 prescriptions and 60 rows. The tables are in random order.
+As claims, the records are diagnoses with a look-back, and the prescriptions are stockpiled dispensings of two drugs.
 """
 
 import resource
@@ -16,6 +17,7 @@ import pandas as pd
 import causalregimes as cr
 
 CASES = ("pandas", "polars", "pandas, text ids", "pandas, calendar months", "pandas, time zone")
+CASES += ("pandas, claims", "pandas, claims, calendar months")
 
 
 def tables(n: int, case: str) -> list[pd.DataFrame]:
@@ -51,11 +53,17 @@ def run(n: int, case: str) -> None:
         import polars
 
         people, labs, drugs = map(polars.from_pandas, (people, labs, drugs))
-    options = {"every": "1 month" if "months" in case else "30D", "max_age": "365D", "gap": "14D"}
+    options = {"every": "1 month" if "months" in case else "30D", "gap": "14D"}
+    if "claims" in case:
+        strokes = people[["id", "stroke"]].dropna().rename(columns={"stroke": "date"})
+        people, drugs = people.drop(columns="stroke"), drugs.assign(days=90)
+        options |= {"episodes": {"drug": {"A": drugs[::2], "B": drugs[1::2]}}, "supply": "days", "stockpile": True}
+        options |= {"records": {"ever": labs[::2], "recent": labs[1::2]}, "lookback": {"recent": "1 year"}}
+        options |= {"events": {"D": strokes}, "followup": "5 years", "others": "drop"}
+    else:
+        options |= {"events": {"D": "stroke"}, "measures": labs, "max_age": "365D", "episodes": {"A": drugs}}
     before, start = peak_megabytes(), time.perf_counter()
-    rows = cr.person_time(
-        people, start="entry", end="exit", events={"D": "stroke"}, measures=labs, episodes={"A": drugs}, **options
-    )
+    rows = cr.person_time(people, start="entry", end="exit", **options)
     seconds = time.perf_counter() - start
     print(f"| {case} | {len(rows):,} | {seconds:.1f} | {before:,.0f} | {peak_megabytes():,.0f} |")
 

@@ -6,11 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from causalregimes._core.arrays import Array
+from causalregimes._core.lengths import DAY, Length
 from causalregimes._registry.rows.clock import Clock
 from causalregimes._registry.rows.follow_up import SubjectRows
 from causalregimes._registry.rows.joins import latest_at
 from causalregimes._registry.rows.records import Drug, Records
 from causalregimes._registry.rows.spells import Changes
+
+_CALENDAR_MARGIN = 5 * DAY
+"""No number of days or months differs by more from its mean length."""
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,7 @@ def history_of(
     latest = np.maximum.accumulate(latest)
     column = np.asarray(np.append(subject, -1)[latest] == rows.subject, np.int64)
     if table.lookback is not None:
-        at = np.flatnonzero(column)
-        starts = rows.grid.start_of(rows.t[at], rows.subject[at])
-        column[at] = ~clock.is_before(time[latest[at]], clock.add(starts, table.lookback, -1))
+        column[_is_too_old(subject, time, latest, table.lookback, rows)] = 0
     at_changes = {}
     for drug, change in changes.items():
         record = latest_at(subject + 1j * time, change, rows)
@@ -50,6 +52,22 @@ def history_of(
         at = changes[drug].row[is_first]
         column[at], read_at[at] = at_changes[drug][is_first], changes[drug].time[is_first]
     return History(column, at_changes)
+
+
+def _is_too_old(subject: Array, time: Array, latest: Array, lookback: Length, rows: SubjectRows) -> Array:
+    """Marks the rows whose `latest` record precedes their look-back. Only those near its edge need the calendar."""
+    grid, clock = rows.grid, rows.grid.clock
+
+    def last_row(margin: float) -> Array:
+        return np.append(grid.row_holding(time + lookback.typical + margin, subject), -np.inf)[latest]
+
+    if clock.is_constant(lookback):
+        return np.asarray(rows.t > last_row(0))
+    is_old = rows.t > last_row(-_CALENDAR_MARGIN)
+    near = np.flatnonzero(is_old & (rows.t <= last_row(_CALENDAR_MARGIN)))
+    edges = clock.add(grid.start_of(rows.t[near], rows.subject[near]), lookback, -1)
+    is_old[near] = clock.is_before(time[latest[near]], edges)
+    return np.asarray(is_old)
 
 
 def before_entry(table: Records, entry: Array, clock: Clock) -> Array:
