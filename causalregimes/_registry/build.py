@@ -135,14 +135,14 @@ class PersonTimeRequest:
 
     def _events(self, reader: Reader, tables: Mapping[str, Table]) -> dict[str, str | Records]:
         return {
-            name: reader.records(tables[name], self.measure_id, self.measure_date) if column is None else column
+            name: reader.records(name, tables[name], self.measure_id, self.measure_date) if column is None else column
             for name, column in self.events.items()
         }
 
     def _records(self, reader: Reader, tables: Mapping[str, Table]) -> dict[str, Records]:
         lookbacks = lengths_by_name(self.lookback, "lookback", tables, "records", reader.clock.is_dated)
         return {
-            name: reader.records(table, self.measure_id, self.measure_date, lookbacks.get(name))
+            name: reader.records(name, table, self.measure_id, self.measure_date, lookbacks.get(name))
             for name, table in tables.items()
         }
 

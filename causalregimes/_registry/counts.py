@@ -115,11 +115,11 @@ def _count(
     for name, history in made.histories.items():
         counts[f"{name}: records"] = len(records[name].subject)
         counts[f"{name}: subjects with 1 on their first row"] = history.column[rows.offsets[rows.lengths > 0]].sum()
-    for name, spells in episodes.items():
-        counts[f"{name}: episodes"] = len(spells.subject)
-        counts[f"{name}: episodes without a stop"] = np.isinf(spells.stop).sum()
-        counts[f"{name}: subjects on it before their first row"] = covered_before(spells, rows).sum()
-        counts[f"{name}: episodes that cover no row's start"] = np.equal(*covered_rows(spells, rows)).sum()
+    for drug, spells in episodes.items():
+        counts[f"{drug}: episodes"] = len(spells.subject)
+        counts[f"{drug}: episodes without a stop"] = np.isinf(spells.stop).sum()
+        counts[f"{drug}: subjects on it before their first row"] = covered_before(spells, rows).sum()
+        counts[f"{drug}: episodes that cover no row's start"] = np.equal(*covered_rows(spells, rows)).sum()
     return {name: int(number) for name, number in counts.items()}
 
 
@@ -136,9 +136,9 @@ def _left_out(
             (name, fate): Subjects.of(ids[fates[fate] & (rows.event == i)]) for fate in _NO_EVENT if fate in fates
         }
         left_out[name, "in the rows"] = (fates["in the rows"] & (rows.event == i)).sum()
-    for name, table in episodes.items():
-        began, missed = _missed(table, made.treated[name], rows)
-        left_out[name, "episodes"] = Subjects.of(ids[covered_before(table, rows)]), len(began), Subjects.of(ids[missed])
+    for drug, table in episodes.items():
+        began, missed = _missed(table, made.treated[drug], rows)
+        left_out[drug, "episodes"] = Subjects.of(ids[covered_before(table, rows)]), len(began), Subjects.of(ids[missed])
     return left_out
 
 

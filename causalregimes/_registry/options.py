@@ -120,7 +120,7 @@ def by_drug(value: Any, option: str, drugs: Collection[Drug]) -> dict[Drug, Any]
                 f"{option}= takes the keys of episodes=. For one drug of a column, write "
                 f"{option}={{'{drug.column}': {{'{drug.name}': ...}}}}."
             )
-    given = {}
+    given: dict[Drug, Any] = {}
     for column, chosen in by_name(value, option, columns, "episodes").items():
         if names := [drug.name for drug in drugs if drug.column == column and drug.name is not None]:
             given |= {Drug(column, name): one for name, one in by_name(chosen, option, names, "episodes").items()}

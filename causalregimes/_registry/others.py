@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from causalregimes._core.arrays import Array
 from causalregimes._core.errors import counted, first_few
 from causalregimes._registry.rows.tallies import Subjects
 
@@ -35,7 +36,8 @@ class IdStyle:
         if held != "string":
             return cls(kinds)
         digits = {(id[0] == "0" and len(id) > 1, len(id)) for id in ids.tolist() if id.isdigit()}
-        return cls(kinds, *(frozenset(n for is_padded, n in digits if is_padded == zero) for zero in (True, False)))
+        padded, plain = (frozenset(n for is_padded, n in digits if is_padded == zero) for zero in (True, False))
+        return cls(kinds, padded, plain)
 
     def __add__(self, other: "IdStyle") -> "IdStyle":
         lengths = self.padded_lengths | other.padded_lengths, self.plain_lengths | other.plain_lengths
@@ -63,7 +65,7 @@ class Others:
     theirs: IdStyle
 
     @classmethod
-    def of(cls, ids: pd.Index, is_known: np.ndarray, known: pd.Index) -> "Others":
+    def of(cls, ids: pd.Index, is_known: Array, known: pd.Index) -> "Others":
         unknown, n_known = ids[~is_known].unique(), int(is_known.sum())
         is_near = False
         if len(unknown) and not (unknown.dtype.kind in "iuf" and known.dtype.kind in "iuf"):

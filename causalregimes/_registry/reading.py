@@ -13,7 +13,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._core.lengths import Length, read_length
 from causalregimes._registry import slips
 from causalregimes._registry.others import Others
-from causalregimes._registry.record_slips import check_supplies
+from causalregimes._registry.record_slips import check_supplies, check_unsplit
 from causalregimes._registry.rows.clock import FAR_FUTURE, Clock
 from causalregimes._registry.rows.history import first_from_entry
 from causalregimes._registry.rows.records import Drug, Episodes, Measurements, People, Records, Schedule
@@ -84,8 +84,9 @@ class Reader:
         tables = {name: source for name, source in events.items() if isinstance(source, Records)}
         return People(self.ids, self.entry.values, ends, times, tables)
 
-    def records(self, table: Table, id: str, date: str, lookback: Length | None = None) -> Records:
+    def records(self, name: str, table: Table, id: str, date: str, lookback: Length | None = None) -> Records:
         table, subject = self._subjects(table, id, "measure_id")
+        check_unsplit(name, table, (id, date), self.findings)
         return Records(subject, self._dates(table, date, "measure_date", subject), lookback)
 
     def measurements(
@@ -144,6 +145,7 @@ class Reader:
                 f"'{supply}' in {table.label} is negative on {negative}. If those rows reverse a claim, remove them "
                 "and the rows that they reverse."
             )
+        check_unsplit(drug.name or drug.column, table, (id, start, supply), self.findings)
         counts = check_supplies(table.label, subject, dates, lengths, stockpile, self.findings)
         self.counts |= {f"{drug}: {name}": count for name, count in counts.items()}
         return Episodes(subject, *supplied(subject, dates, amounts, self.clock, stockpile), gap)

@@ -1,6 +1,9 @@
 """Tables of dispensings and of events that can be read, but probably do not mean what they would be taken for."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from contextlib import suppress
+from operator import or_
+from typing import Any
 
 import numpy as np
 
@@ -11,10 +14,32 @@ from causalregimes._registry.rows.clock import Clock
 from causalregimes._registry.rows.history import before_entry
 from causalregimes._registry.rows.records import People, Records
 from causalregimes._registry.rows.tallies import Subjects, tally
+from causalregimes._registry.tables import Table
 from causalregimes._registry.timing.limits import FEW, is_too_many
 
 _FEW_SUBJECTS, _RARE, _COMMON = 5, 0.01, 0.1
 _TIMES_TOO_LONG = 5
+
+
+def check_unsplit(name: str, table: Table, read: Collection[str], findings: Findings) -> None:
+    """Finds a column of text that has `name` among other values, so that only some rows are likely to be meant."""
+
+    def matches() -> set[tuple[str, bool]]:
+        found = set()
+        for column in (column for column in table.names if column not in read):
+            with suppress(TypeError, ValueError, NotImplementedError, ImportError):  # it holds lists, or the like
+                if (values := table.column(column)).dtype.kind in "OU":
+                    found |= {(column, _plain(value) == _plain(name)) for value in values.dropna().unique()}
+        return found
+
+    if len(name) > 1:  # a single letter is a code of many things
+        seen = tally("the labels of a table's rows", matches, or_)
+        if mixed := sorted(column for column, is_name in seen if is_name and (column, False) in seen):
+            findings.add("unsplit-table", table=table.label, name=name, column=mixed[0])
+
+
+def _plain(label: Any) -> str:
+    return str(label).lower().replace("_", " ")
 
 
 def check_supplies(
@@ -50,7 +75,7 @@ def check_event_table(
     earlier = before_entry(table, people.start, clock)
     soon = people.start + (7 * DAY if clock.is_dated else clock.every.amount)
     is_at_entry = ~clock.is_before(people.start, first)
-    sums = tally(
+    sums: dict[str, Any] = tally(
         "the events before and at entry",
         lambda: {
             "subjects": len(people.ids),

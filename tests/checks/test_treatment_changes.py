@@ -2,6 +2,7 @@
 
 import re
 
+import numpy as np
 import pytest
 from helpers import LONG
 from slip_data import ARMS, as_wide, until_failure, world
@@ -154,3 +155,12 @@ def test_stopping_needs_no_decision_if_no_regime_has_followers_who_could_stop(ot
 def test_never_treating_needs_only_a_model_of_starting():
     res = cr.fit("Y ~ 1 | regime: 0 | treat: A ~ L if A_lag == 0", FREE, **LONG)
     assert abs(res.params["Intercept"]) < 3 * res.bse["Intercept"]
+
+
+@pytest.mark.parametrize(("rate", "is_warned"), [(0.02, False), (0.3, True)])
+def test_a_first_supply_that_nobody_can_stop_matters_only_if_stopping_is_common(rate, is_warned):
+    data = world(2000, 6, "fixed")
+    changes = (np.random.default_rng(0).random(len(data)) < rate) & (data["t"] > 1)
+    data["A"] = (data["A"] + changes.groupby(data["id"]).cumsum()) % 2
+    formula = "Y ~ regime | treat: A ~ L if t == 0 | treat: A ~ L + A_lag if t > 0"
+    assert ("never changes" in said(formula, data, **BY_REGIME)) == is_warned

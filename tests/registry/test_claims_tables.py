@@ -342,6 +342,11 @@ def dispensed(table, **options):
         ("events-before-entry", {"events": {"D": IDS.assign(date=IDS["id"] - 1)}}, {"events": {"D": TWICE[9:]}}),
         ("events-at-entry", {"events": {"D": IDS.assign(date=0)}}, {"events": {"D": IDS.assign(date=[0, 30] * 30)}}),
         (
+            "unsplit-table",
+            {"records": {"heart_failure": IDS.assign(date=0, code=["Heart failure", "gout"] * 30)}},
+            {"records": {"heart_failure": IDS.assign(date=0, code=["I50.0", "I50.9"] * 30, notes=[[1]] * 60)}},
+        ),
+        (
             "no-records-left",
             {"records": {"x": IDS.assign(id=99, date=0)}, "others": "drop"},
             {"records": {"x": IDS.assign(id=IDS["id"] + 59, date=0)}, "others": "drop"},
