@@ -2,7 +2,8 @@
 
 import sys
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
+from functools import partial
 from types import FrameType
 from typing import Any, cast
 
@@ -16,12 +17,15 @@ from causalregimes._fitting.capabilities.features import specification_of
 from causalregimes._fitting.capabilities.refusals import check, check_backend, reason_to_collect
 from causalregimes._fitting.capabilities.rules import OF_THE_FIT, OF_THE_MODEL
 from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, Settings, check_option_names
+from causalregimes._fitting.recipe import Recipe, Variant, snapshot
 from causalregimes._fitting.steps import Fitting
 from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.parser import check_one_outcome, parse_formula
 from causalregimes._models.learning import by_clause
 from causalregimes._panel.reading.cohort import is_dask
+from causalregimes._results.base import Results
 from causalregimes._types import CovType, Entry, Estimand, Fallback, Fitted, Grid, Method, Missing, Q, Regimes, Seed
 
 
@@ -82,14 +86,21 @@ class ModelSpec(Portable):
         **others: Any,
     ) -> None:
         options = {name: value for name, value in locals().items() if name in SPEC_OPTIONS}
-        self._read(formula, options | others, _caller())
+        self._read(formula, options | others, partial(capture, _caller()))
         emit(self._parsed.findings(), ())
 
-    def _read(self, text: Any, options: Mapping[str, Any], caller: FrameType | None) -> None:
+    def _read(
+        self,
+        text: Any,
+        options: Mapping[str, Any],
+        look_up: Callable[[Iterable[Expression]], Scope],
+        parsed: Formula | None = None,
+    ) -> None:
+        """`look_up` gives the user's variables. A `parsed` formula takes the place of the text's."""
         if not isinstance(text, str):
             raise FormulaError(f"The formula must be text, not {type(text).__name__}. It comes before the data.")
-        formula = parse_formula(text)
-        on_left = capture(caller, formula.response.arguments)
+        formula = parsed or parse_formula(text)
+        on_left = look_up(formula.response.arguments)
         check_one_outcome(formula.response, [name for name, value in on_left.items() if callable(value)])
         check_option_names(options, SPEC_OPTIONS, formula.backend)
         check_backend(formula, options)
@@ -101,8 +112,8 @@ class ModelSpec(Portable):
         check(OF_THE_MODEL, specification_of(formula, options, plan.listed))
         time = time or (plan.time if id else None)
         self.__dict__.update(formula=text, id=id, time=time, backend=formula.backend)
-        scope = capture(caller, [*formula.expressions(), *plan.expressions(certain=False)])
-        written = {name: options[name] for name in SPEC_OPTIONS}
+        scope = look_up([*formula.expressions(), *plan.expressions(certain=False)])
+        written = snapshot({name: options[name] for name in SPEC_OPTIONS})
         self.__dict__.update(_parsed=formula, _plan=plan, _scope=scope, _written=written)
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -173,18 +184,39 @@ class ModelSpec(Portable):
         """
         options = {name: value for name, value in locals().items() if name in FIT_OPTIONS}
         check_option_names(others, FIT_OPTIONS, self.backend)
-        formula, plan, options = self._parsed, self._plan, {**self._written, **options}
+        return cast(Fitted, self._fit(data, options, Variant()))
+
+    def _fit(self, data: Any, given: Mapping[str, Any], variant: Variant, entropy: int | None = None) -> Results:
+        """`entropy` is that of an earlier bootstrap, whose resamples are to be drawn again."""
+        formula, plan, options = self._parsed, self._plan, {**self._written, **given}
         check_backend(formula, options)
-        options["learners"] = by_clause(learners, formula)
-        settings, chosen = Settings.read(options, self.backend), choose_method(formula, plan, method)
+        as_given, options["learners"] = snapshot(options), by_clause(given["learners"], formula)
+        settings, chosen = Settings.read(options, self.backend), choose_method(formula, plan, given["method"])
         check(OF_THE_FIT, specification := specification_of(formula, options, plan.listed, chosen, is_dask(data)))
         job, options["ignore"] = plan.job(chosen, options), settings.ignore  # as given, it may be a generator
-        fitting = Fitting(self.formula, formula, self._scope, self.id, self.time, plan, settings, job, options)
-        if is_dask(data):
-            from causalregimes._dask.fit import fit_dask_frame
+        if settings.resampling and settings.cov_type == "bootstrap":
+            entropy = settings.resampling.entropy if entropy is None else entropy
+            settings = replace(settings, resampling=replace(settings.resampling, entropy=entropy))
+        recipe = Recipe(self.formula, {}, as_given | {"ignore": settings.ignore}, _fit_recipe, entropy)
+        job, scope = variant.job(job) if variant.job else job, self._scope
+        fitting = Fitting(
+            self.formula, formula, scope, self.id, self.time, plan, settings, job, options, recipe, variant.expressions
+        )
+        if not is_dask(data):
+            return fitting.results(data)
+        from causalregimes._dask.fit import fit_dask_frame
 
-            return cast(Fitted, fit_dask_frame(fitting, data, reason_to_collect(specification)))
-        return cast(Fitted, fitting.results(data))
+        results = fit_dask_frame(fitting, data, reason_to_collect(specification))
+        if results._recipe is None:  # the frame was not collected
+            outside = {name: value for name, value in scope.items() if callable(value) or name not in data.columns}
+            results._recipe = recipe.with_data(data.copy(), outside)
+        return results
+
+
+def _fit_recipe(recipe: Recipe, variant: Variant) -> Results:
+    spec, options = ModelSpec.__new__(ModelSpec), snapshot(recipe.options)
+    spec._read(recipe.text, {name: options[name] for name in SPEC_OPTIONS}, lambda _: recipe.scope, variant.formula)
+    return spec._fit(recipe.data, {name: options[name] for name in FIT_OPTIONS}, variant, recipe.entropy)
 
 
 def fit(
@@ -382,7 +414,7 @@ def fit(
     """
     given = dict(locals())
     spec = ModelSpec.__new__(ModelSpec)
-    spec._read(formula, {name: given[name] for name in SPEC_OPTIONS}, _caller())
+    spec._read(formula, {name: given[name] for name in SPEC_OPTIONS}, partial(capture, _caller()))
     check_option_names(others, (*SPEC_OPTIONS, *FIT_OPTIONS), spec.backend)
     return spec.fit(data, **{name: given[name] for name in FIT_OPTIONS})
 

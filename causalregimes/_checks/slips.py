@@ -6,6 +6,7 @@ from causalregimes._checks.analysis import Analysis
 from causalregimes._checks.coding.categories import check_numbers_as_categories, check_stray_treatments
 from causalregimes._checks.coding.reference_level import check_reference_level
 from causalregimes._checks.coding.stacked_imputations import check_stacked_imputations
+from causalregimes._checks.effect_modifiers import check_effect_modifiers
 from causalregimes._checks.idle_rows import idle_rows_set
 from causalregimes._checks.known_probabilities import check_known
 from causalregimes._checks.rows.competing_events import check_competing_events
@@ -107,6 +108,7 @@ CHECKS: list[Callable[[Analysis, Findings], None]] = [
     _survival_times,
     check_cut_rows,
     _outcome_terms,
+    check_effect_modifiers,
     check_competing_events,
     check_rule_covariates,
     check_eligibility_covariates,

@@ -17,6 +17,7 @@ from causalregimes._fitting.capabilities.methods import BACKENDS, Method
 from causalregimes._fitting.missing import Repairs
 from causalregimes._fitting.options import Settings
 from causalregimes._fitting.problem import Problem
+from causalregimes._fitting.recipe import Recipe
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.expression import Expression
@@ -36,7 +37,10 @@ _FEW_CLUSTERS = 20
 
 @dataclass(frozen=True, eq=False)
 class Fitting:
-    """All that a fit needs but the data. `options` holds those of the spec and those of the fit."""
+    """All that a fit needs but the data. `options` holds those of the spec and those of the fit.
+
+    The `recipe` goes to the results, with the data. The fit reads the columns of the `extra` expressions too.
+    """
 
     text: str
     formula: Formula
@@ -47,6 +51,8 @@ class Fitting:
     settings: Settings
     job: Job[Any]
     options: Mapping[str, Any]
+    recipe: Recipe
+    extra: tuple[Expression, ...] = ()
 
     @property
     def method(self) -> Method:
@@ -54,7 +60,7 @@ class Fitting:
 
     @property
     def expressions(self) -> list[Expression]:
-        return [*self.formula.expressions(), *self.plan.expressions(certain=True)]
+        return [*self.formula.expressions(), *self.plan.expressions(certain=True), *self.extra]
 
     @property
     def possible(self) -> list[Expression]:
@@ -63,10 +69,15 @@ class Fitting:
 
     def results(self, data: Any) -> Results:
         with using_threads(self.options["n_jobs"]):
-            return self._results(data)
+            panel, scope = self._read(data)
+            results = self._results(panel, scope)
+        results._recipe = self.recipe.with_data(panel.frame, scope)
+        return results
 
-    def _results(self, data: Any) -> Results:
-        (fitted, sample), findings = self.run(data, lambda problem, sample, _: (self.job.fit(problem, sample), sample))
+    def _results(self, panel: Panel, scope: Scope) -> Results:
+        (fitted, sample), findings = self._run(
+            panel, scope, lambda problem, sample, _: (self.job.fit(problem, sample), sample)
+        )
         fitted.check(findings)
         inference = self.infer(fitted, sample, findings)
         if self.job.weight_models and not self.job.learnt:
@@ -84,11 +95,19 @@ class Fitting:
 
         Unless `checked`, it looks for no slips. In a partition, `is_own` marks the rows that count.
         """
+        return self._run(*self._read(data, is_own), then, checked)
+
+    def _read(self, data: Any, is_own: Array | None = None) -> tuple[Panel, Scope]:
         formula, settings, expressions, possible = self.formula, self.settings, self.expressions, self.possible
         names = self.plan.index_names, self.plan.built_in
-        panel, scope = read_panel(
+        return read_panel(
             data, formula, expressions, possible, self.scope, self.id, self.time, *names, is_own, settings.ignore
         )
+
+    def _run(
+        self, panel: Panel, scope: Scope, then: Callable[[Any, Sample, Findings], T], checked: bool = True
+    ) -> tuple[T, Findings]:
+        formula, settings = self.formula, self.settings
         self._note_sizes(panel)
         repairs = Repairs(settings.missing, formula.response.form in ("risk", "hazard", "Surv"))
 

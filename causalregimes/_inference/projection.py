@@ -40,6 +40,8 @@ class Projection:
     diverged: bool
     factors: tuple[Array, Array] | None = None
     """If it `diverged`, two matrices whose product is the `bread`."""
+    aliasing: Conditioner | None = None
+    """If some terms are aliased, and so have a coefficient of 0, what tells which predictions depend on them."""
 
     def times_bread(self, multiply: Callable[[Array], Array]) -> Array:
         """`multiply` gives a matrix times the terms. The bread is huge along a coefficient that diverges, and taking
@@ -47,7 +49,7 @@ class Projection:
         return multiply(self.bread) if self.factors is None else self.factors[0] @ multiply(self.factors[1])
 
 
-def project(blocks: Blocks, family: Family, budget: int) -> Projection:
+def project(blocks: Blocks, family: Family, budget: int, allows_aliased: bool = False) -> Projection:
     """Solves the sum of x * gain * (y - weight * mean) = 0. A doubly robust weight may be negative."""
     sums, sketches = np.zeros(3), Sketches(budget)
     may_sketch = family.statsmodels_family is None and not family.is_linear and not is_partitioned()
@@ -71,11 +73,13 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
     terms, ones, outcomes = root[:, :-2], root[:, -2], root[:, -1]
     size = float(ones @ ones)
     conditioner = Conditioner.from_root(terms, size)
-    if not conditioner.kept.all():
+    aliasing = None if conditioner.kept.all() else conditioner
+    if aliasing and not allows_aliased:
         raise Aliased(int(np.argmin(conditioner.kept)))
     regress, transform = conditioner(terms.T) / size, conditioner.transform
     if family.is_linear and not sums[2]:
-        return Projection(conditioner.coefficients(regress @ outcomes), transform.T @ transform / size, False)
+        bread = transform.T @ transform / size
+        return Projection(conditioner.coefficients(regress @ outcomes), bread, False, None, aliasing)
     compact = conditioned(lambda: (merged_if_repetitive(block) for block in blocks() if len(block.y)), conditioner)
     stacked = held(lambda: stacks(compact()), budget)
 
@@ -103,7 +107,7 @@ def project(blocks: Blocks, family: Family, budget: int) -> Projection:
         values, vectors = np.linalg.eigh(information)
         values = np.where(np.abs(values) > 1e-15 * values[-1], values, np.inf)
         factors = transform.T @ vectors, (vectors / values).T @ transform
-    return Projection(conditioner.coefficients(solution.params), bread, solution.likely_separated, factors)
+    return Projection(conditioner.coefficients(solution.params), bread, solution.likely_separated, factors, aliasing)
 
 
 def _start_from_sketches(sketches: Blocks, family: Family, cold: Array) -> Array:
@@ -121,7 +125,7 @@ def project_from(start: Projection, blocks: Blocks, family: Family, budget: int)
     It is None unless the information is far from singular and the steps shrink. So a term that is aliased, or a
     coefficient that diverges, is left to `project`. So are links under which there may be several solutions.
     """
-    if start.diverged or family.is_linear or family.statsmodels_family is not None:
+    if start.diverged or start.aliasing or family.is_linear or family.statsmodels_family is not None:
         return None
     stacked = held(lambda: stacks(map(merged_if_repetitive, blocks())), budget)
     params, longest, extremes = start.params, 10.0, list[Factored]()

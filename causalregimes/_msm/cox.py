@@ -7,6 +7,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, OptionError
+from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.cox import fit_conditioned_cox, fit_cox
 from causalregimes._inference.newton import NoSolution
 from causalregimes._inference.projection import Aliased, Projection
@@ -28,6 +29,12 @@ class MarginalCoxFit(MSMFit):
         rows, names = structure.rows, structure.design.names
         kept = [place for place, name in enumerate(names) if structure.design.parts[place]]
         wide, sampling = structure.structured, self.sampling[self.panel.layout.subject[rows]]
+        aliasing = original.projection.aliasing if original else None
+        if self.model.request.allows_aliased:
+            if not original:
+                is_used = self.weights.observed.greatest[rows] * sampling > 0
+                aliasing = Conditioner.of(structure.matrix()[: len(names), is_used])
+            wide, kept = None, [place for place in kept if aliasing and aliasing.kept[place]]
         x = wide.x[1:] if wide else structure.matrix()[kept]
         if original:  # nobody asks for a refit's influence, so it leaves out those without a weight
             x, rows, sampling = (values.compress(sampling > 0, axis=-1) for values in (x, rows, sampling))
@@ -52,7 +59,7 @@ class MarginalCoxFit(MSMFit):
             ) from None
         except NoSolution:
             raise EstimationError("The Cox model did not converge. Use fewer terms, or truncate=.") from None
-        self.projection = Projection(cox.params, cox.bread, cox.diverged)
+        self.projection = Projection(cox.params, cox.bread, cox.diverged, None, aliasing)
         if not original:
             self._cox = cox
 

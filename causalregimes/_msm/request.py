@@ -45,6 +45,8 @@ class MSMRequest:
     normalize: bool = False
     estimand: "Estimand | None" = None
     """None for the whole population."""
+    allows_aliased: bool = False
+    """Whether a structural term that the data cannot estimate is left out, as one of an empty subgroup is."""
 
     @cached_property
     def capabilities(self) -> Method:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import nullcontext
+from dataclasses import replace
 
 import numpy as np
 
@@ -43,7 +44,7 @@ class StructuralEquations:
         if is_partitioned():
             cells = total("the cells of the structural model", lambda: collapsed(self._cell_sums()), joined)
         try:
-            return self._solve_within_range(cells)
+            projection, is_at_edge = self._solve_within_range(cells)
         except Aliased as error:
             raise self._aliased(design.names[error.args[0]]) from None
         except NoSolution:
@@ -51,13 +52,18 @@ class StructuralEquations:
                 f"The structural model has no solution in the {self._family.name} family: some estimated mean lies "
                 "at or beyond the edge of its range. Use fewer terms, truncate=, or family='gaussian'."
             ) from None
+        if start and projection.aliasing:  # a resample says nothing of the terms that it alone lacks
+            is_lost = ~projection.aliasing.kept & (start.aliasing.kept if start.aliasing else True)
+            projection = replace(projection, params=np.where(is_lost, np.nan, projection.params))
+        return projection, is_at_edge
 
     def _solve_within_range(self, cells: list[Block] | None) -> tuple[Projection, bool]:
         """`cells` are the sums of all partitions."""
         model, budget, blocks = self._model, self._budget, (lambda: cells) if cells else self.blocks
+        allows_aliased = model.request.allows_aliased
         try:
             with alone() if cells else nullcontext():
-                return project(blocks, self._family, budget), False
+                return project(blocks, self._family, budget, allows_aliased), False
         except NoSolution:
             has_cells = model.regimes and model.structure.has_cells and (cells or not is_partitioned())
             if model.follow_up.kind == "end" or not has_cells:
@@ -71,7 +77,7 @@ class StructuralEquations:
                 raise
         least = 1e-9 * max(block.weights.max(initial=0) for block in blocks())
         with alone():
-            return project(lambda: (self._within_range(block, least) for block in blocks()), self._family, budget), True
+            return project(lambda: (self._within_range(block, least) for block in blocks()), self._family, budget, allows_aliased), True
 
     def _within_range(self, block: Block, least_weight: float) -> Block:
         weights = np.maximum(block.weights, least_weight)

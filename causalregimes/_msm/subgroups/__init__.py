@@ -1,0 +1,1 @@
+"""The effects of a marginal structural model within the levels of a variable."""

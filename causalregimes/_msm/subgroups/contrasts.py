@@ -1,0 +1,167 @@
+"""Contrasts of regimes within each level of a crossed model, standardised to the level's own entries."""
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arrays import Array
+from causalregimes._core.errors import EstimationError
+from causalregimes._core.partitions import together, total
+from causalregimes._fitting.subgroups.analysis import FEW_SUBJECTS
+from causalregimes._fitting.subgroups.variables import Variable
+from causalregimes._inference.variance.sample import Sample
+from causalregimes._msm.analyses.contrasts import contrasted, scale_of, survival_sums
+from causalregimes._msm.analyses.means import MarginalMeans
+from causalregimes._msm.checks.followers import TINY_SAMPLE
+from causalregimes._msm.fit import MSMFit
+from causalregimes._msm.structure.over_regimes import RegimeStructure
+from causalregimes._msm.subgroups.crossed import counts_in_levels, levels_of_columns, levels_of_entries
+from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._results.effects.effects import Pairs
+from causalregimes._results.effects.levels import ByLevel
+from causalregimes._results.estimates import Estimates
+from causalregimes._results.inference import Inference
+
+T = TypeVar("T")
+
+
+def _with(original: T, **attributes: Any) -> T:
+    """A copy that keeps whatever the original has cached."""
+    other = copy(original)
+    vars(other).update(attributes)
+    return other
+
+
+class _Level:
+    """The part of a fit's population that is in one level. It stands in for a `Population`."""
+
+    def __init__(self, weights: FittedWeights, is_in: Array) -> None:
+        self._whole, self._is_in, self.shares = weights.population, is_in, weights.shares * is_in.astype(float)
+        self.shares_move = bool(self._whole and self._whole.shares_move)
+
+    def resampled_shares(self, sampling: Array) -> Array:
+        return self._whole.resampled_shares(sampling) * self._is_in if self._whole else self.shares
+
+    def through_shares(self, slopes: Array) -> Array:
+        assert self._whole is not None
+        return self._whole.through_shares(slopes)
+
+
+class _Unsummed(Sample):
+    """Leaves each subject's influence as it is, so that those of all the levels can be summed at once."""
+
+    def shares(self, influence: Array) -> Array:
+        return influence
+
+
+@dataclass(frozen=True, eq=False)
+class _KnownMeans(MarginalMeans):
+    """Those of one pair of regimes in one level."""
+
+    known: tuple[Array, Array]
+
+    def averages(self, *_: Any, **__: Any) -> tuple[Array, Array]:
+        return self.known
+
+
+def _level_means(fit: MSMFit, inference: Inference, is_in: Array, columns: Array) -> MarginalMeans:
+    """A resample that cannot estimate some of the `columns` spoils only the level that they belong to."""
+    fit = _with(fit, weights=_with(fit.weights, population=_Level(fit.weights, is_in)))
+    if (resamples := inference.resamples) is not None:
+        return MarginalMeans(fit, replace(inference, resamples=replace(resamples, draws=np.where(columns, resamples.draws, 0))))
+    sample = inference.sample
+    return MarginalMeans(fit, _with(inference, influence=inference.influence, sample=_Unsummed(sample.weights, sample.units, False)))
+
+
+def _support(fit: MSMFit, regimes: Sequence[Any], levels: Array, size: int, needed: Sequence[int]) -> Array:
+    """For each regime and level: the entries whose mean the data cannot tell, and the followers at the start and at
+    the end. Where the model does not need a regime's own followers, everyone counts as one."""
+    model, structure, aliasing = fit.model, fit.model.structure, fit.projection.aliasing
+    counted, horizons = fit.weights.is_kept & model.entries.is_own & (fit.weights.entry_sampling > 0), model.entries.horizons
+    has_followers = model.request.uses_weights or all(t.coding for t in model.panel.treatments.values())
+    times = range(max(needed) + 1) if model.follow_up.kind == "hazard" else needed
+
+    def count(entries: Any) -> Array:
+        return np.bincount(levels[entries], counted[entries], size)
+
+    def of_regime(regime: Any) -> list[Array]:
+        is_unknown = np.zeros(len(structure.cells), bool)
+        if aliasing is not None:
+            loading, x = structure.x(regime)
+            for at in times:
+                is_unknown |= aliasing.extrapolates(x[at], loading[at][: len(fit.params)])
+        followers: list[Any] = [slice(None)] * 2
+        if isinstance(structure, RegimeStructure) and regime in structure.regimes and has_followers:
+            last = horizons[max(needed)] if model.entries.shares_times else horizons[0]
+            steps = horizons[0] if model.follow_up.is_event else last, last
+            on_rows = (fit.weights.reported.followers(structure.regimes.index(regime), step) for step in steps)
+            followers = [each.entries[each.weights > 0] for each in on_rows]
+        return [count(is_unknown[structure.cells.of]), *map(count, followers)]
+
+    return total("the followers in each level", lambda: np.array(list(map(of_regime, regimes))))
+
+
+def contrasts_in_levels(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
+    """`res` are the results of the crossed model."""
+    fit, inference, size, horizon = res._fit, res._inference, len(variable.labels), res._horizon(pairs.time)
+    regimes = [res._structure.resolve(name) for name in (pairs.reference, *pairs.regimes)]
+    needed = survival_sums(fit.model.entries, [horizon])[0] if pairs.scale == "rmst" else [horizon]
+    levels, columns = levels_of_entries(fit, variable), levels_of_columns(fit, variable)
+    if fit.model.follow_up.is_binary:
+        _ = fit.effective_sizes  # found once, for all the levels
+    counts, support = together(
+        [partial(counts_in_levels, fit, levels, size, horizon), partial(_support, fit, regimes, levels, size, needed)]
+    )
+    by_level = [_level_means(fit, inference, levels == level, columns == level) for level in range(size)]
+    with np.errstate(all="ignore"):
+        means, deviations = map(np.array, zip(*together(partial(m.averages, regimes, needed) for m in by_level), strict=True))
+    if inference.resamples is None:
+        is_known = np.isfinite(means)[..., None] & inference.has_errors
+        shares = inference.sample.shares(np.nan_to_num(deviations).reshape(means.size, -1))
+        deviations = np.where(is_known, shares.reshape(*means.shape, -1), np.nan)
+    means, deviations = means.reshape(size, len(regimes), -1), deviations.reshape(size, len(regimes), len(needed), -1)
+
+    def in_level(level: int, pair: list[int]) -> tuple[Array, Array, Any]:
+        known = means[level, pair].ravel(), deviations[level, pair].reshape(2 * len(needed), -1)
+        fitted = _KnownMeans(by_level[level].fit, inference, known)
+        return contrasted(fitted, [regimes[at] for at in pair], [horizon], pairs.scale, None, partial(np.linalg.norm, axis=1))
+
+    def or_missing(level: int, pair: list[int]) -> tuple[Array, Array, Any]:
+        """A level may have no result, or none on this scale, as when a mean below 0 has no ratio."""
+        if not support[pair, 0, level].any() and support[pair, 1, level].all() and np.isfinite(means[level, pair]).all():
+            try:
+                return in_level(level, pair)
+            except EstimationError:
+                pass
+        return np.full(1, np.nan), np.full((1, deviations.shape[-1]), np.nan), None
+
+    effects = []
+    for number, label in enumerate(pairs.labels, 1):
+        with np.errstate(all="ignore"):
+            parts = together(partial(or_missing, level, [number, 0]) for level in range(size))
+        fewest = support[[number, 0], 2].min(axis=0)
+        effects.append(_by_level(variable, pairs, label, parts, counts, fewest, res._df))
+    return effects
+
+
+def _by_level(
+    variable: Variable, pairs: Pairs, label: str, parts: Sequence[Any], counts: pd.DataFrame, followers: Array, df: float
+) -> ByLevel:
+    values, slopes = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
+    risks = None
+    if known := [part[2] for part in parts if part[2]]:
+        first, *others = (part[2] or known[0].combined([], lambda arrays: arrays[0] * np.nan) for part in parts)
+        risks = first.combined(others, partial(np.concatenate, axis=-1))
+    else:
+        slopes[followers == 1] = np.nan  # one follower's outcome has no spread
+    estimates = Estimates(values, np.linalg.norm(slopes, axis=1), scale_of(pairs.scale), None, df, True, risks=risks)
+    is_thin = (followers < TINY_SAMPLE) | (counts["subjects"].to_numpy() < FEW_SUBJECTS)
+    is_compared = np.isfinite(values) & np.isfinite(estimates.errors) & (~is_thin | estimates.has_few_events)
+    return ByLevel(
+        variable.text, variable.labels, label, pairs.measure, pairs.time, estimates, slopes @ slopes.T, counts, is_compared
+    )

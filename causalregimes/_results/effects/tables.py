@@ -1,0 +1,163 @@
+"""The tables of `subgroups` and `compare`, as numbers and as text. Each row says what it measures."""
+
+from collections.abc import Hashable, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from causalregimes._core.arguments import flag
+from causalregimes._core.errors import OptionError
+from causalregimes._results.disclosure import HIDDEN, hidden_counts, is_small
+from causalregimes._results.display.report import Section
+from causalregimes._results.effects.levels import ByLevel, p_interaction
+from causalregimes._results.estimates import Estimates
+
+COUNTS = ("subjects", "person_trials", "events")
+INTERVAL = ["estimate", "conf_low", "conf_high"]
+_FIGURES = (*INTERVAL, "std_error", "p_value")
+_PER_PERSON = ("risk difference", "mean difference")
+
+
+def rows_of(
+    estimates: Estimates, contrasts: Any, measures: Any, time: Hashable, alpha: float, counts: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    with np.errstate(all="ignore"):
+        frame = estimates.frame(alpha).reset_index(drop=True)
+    frame.loc[frame["estimate"].isna()] = np.nan
+    words = pd.DataFrame({"contrast": contrasts, "measure": measures, "time": np.nan if time is None else time}, frame.index)
+    pooled = [name for name in ("df", "fmi") if name in frame]
+    figures = frame[["estimate", "std_error", "conf_low", "conf_high"]].assign(conf_level=1 - alpha)
+    return pd.concat([words, counts, figures, frame[["p_value", *pooled]]], axis=1)
+
+
+def subgroup_table(by_copy: Sequence[Sequence[ByLevel]], estimates: Sequence[Estimates], alpha: float) -> pd.DataFrame:
+    """`by_copy` holds each imputed copy's results, or those of one fit. The `estimates` are the ones to show."""
+    tables, labels = [], []
+    for copies, shown in zip(zip(*by_copy, strict=True), estimates, strict=True):
+        first = copies[0]
+        counts = first.counts if len(copies) == 1 else sum(copy.counts for copy in copies) / len(copies)
+        table = rows_of(shown, first.contrast, first.measure, first.time, alpha, counts)
+        table.insert(table.columns.get_loc("p_value") + 1, "p_interaction", p_interaction(copies))
+        tables.append(table)
+        labels += [(first.variable, level) for level in first.levels]
+    variables, levels = (pd.factorize(pd.Series(part, dtype=object)) for part in zip(*labels, strict=True))
+    index = pd.MultiIndex(
+        [variables[1].infer_objects(), levels[1].infer_objects()], [variables[0], levels[0]], names=["variable", "level"]
+    )
+    return pd.concat(tables).set_axis(index)
+
+
+def read_per(per: Any) -> float:
+    if per is not None and (not isinstance(per, Real) or isinstance(per, bool) or not 1 <= float(per) < np.inf):
+        raise OptionError(f"per={per!r} must be a number of people, such as 100 for percentage points, or 1000.")
+    return 1.0 if per is None else float(per)
+
+
+def scaled(table: pd.DataFrame, per: float) -> pd.DataFrame:
+    """With differences of risks and of means for so many people."""
+    if per == 1:
+        return table
+    if not (is_scaled := table["measure"].isin(_PER_PERSON).to_numpy()).any():
+        raise OptionError("per= applies only to differences of risks or of means, and there are none. Remove it.")
+    table = table.copy()
+    table.loc[is_scaled, [*INTERVAL, "std_error"]] *= per
+    table.loc[is_scaled, "measure"] += f" per {per:,.10g}"
+    return table
+
+
+def _marks(table: pd.DataFrame, min_count: int | None) -> dict[tuple[int, str], str]:
+    """What stands in each hidden cell, by its position and its column.
+
+    Each variable's levels add up to a total that may be printed elsewhere. An estimate is hidden with its level's
+    counts, since its value and its standard error may give them back.
+    """
+    if min_count is None:
+        return {}
+    columns, blocks = [name for name in COUNTS if name in table], dict[Any, list[int]]()
+    for at, key in enumerate(zip(table.index.get_level_values(0), table["contrast"], strict=True)):
+        blocks.setdefault(key, []).append(at)
+    first_rows = {variable: rows for (variable, _), rows in reversed(blocks.items())}
+    exact = table[columns].to_numpy(float)
+    whole = np.where(is_small(exact, min_count), np.clip(exact.round(), 1, max(min_count - 1, 1)), exact.round())
+    counts: dict[Any, int] = {}
+    sums, within = [], []
+    for rows in first_rows.values():
+        for column, name in enumerate(columns):
+            counts |= {(at, name): int(whole[at, column]) for at in rows}
+            counts[total := ("total", name, int(whole[rows, column].sum()))] = total[-1]
+            sums.append(([(at, name) for at in rows], total))
+        for part, of in (("events", "subjects"), ("subjects", "person_trials")):
+            within += [([(at, part)], (at, of)) for at in rows if counts.get((at, part), np.inf) <= counts.get((at, of), -1)]
+    hidden = hidden_counts(counts, min_count, sums=sums, within=within, keep=[total for _, total in sums])
+    marks = {}
+    for (variable, _), rows in blocks.items():
+        for at, first in zip(rows, first_rows[variable], strict=True):
+            of_row = {(at, name): hidden[first, name] for name in columns if (first, name) in hidden}
+            marks |= of_row | {(at, name): HIDDEN for name in (*_FIGURES, "df", "fmi") if of_row and name in table}
+        if sum((at, "estimate") in marks for at in rows) == 1:  # the test would then give that level's estimate away
+            marks |= {(at, "p_interaction"): HIDDEN for at in rows}
+    return marks
+
+
+def without_small_counts(table: pd.DataFrame, min_count: int | None) -> pd.DataFrame:
+    """A table of subgroups, in which the hidden cells are missing."""
+    marks = _marks(table, min_count)
+    for name in {name for _, name in marks}:
+        table = table.assign(**{name: table[name].mask([(at, name) in marks for at in range(len(table))])})
+    return table
+
+
+def is_ratio(measure: object) -> bool:
+    return "ratio" in str(measure).split()
+
+
+def intervals_as_text(table: pd.DataFrame) -> list[str]:
+    """Such as "0.81 (0.70 to 0.93)". The rows of one measure have the same decimals."""
+    cells = np.full(len(table), "", object)
+    for measure in table["measure"].unique():
+        rows, name = (table["measure"] == measure).to_numpy(), "ratio" if is_ratio(measure) else "difference"
+        columns = table.loc[rows, INTERVAL].set_axis([name, f"{name}_low", f"{name}_high"], axis=1).astype(float)
+        # The row added is a reference, which gives all the others one number of decimals.
+        padded = columns.reset_index(drop=True).reindex(range(len(columns) + 1))
+        section = Section("", padded, references=[] if measure == "coefficient" else [len(columns)])
+        cells[rows] = section.formatted().iloc[:-1, 0].to_numpy()
+    return list(cells)
+
+
+def p_as_text(p: float) -> str:
+    return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def time_as_text(time: Any) -> str:
+    if pd.isna(time):
+        return ""
+    return f"{time:.10g}" if isinstance(time, Real) else str(time).removesuffix(" 00:00:00")
+
+
+def estimate_heading(table: pd.DataFrame, name: str = "Estimate") -> str:
+    levels = table["conf_level"].dropna().unique() if "conf_level" in table else []
+    return f"{name} ({100 * levels[0]:.6g}% CI)" if len(levels) == 1 else f"{name} (CI)"
+
+
+def formatted_table(table: pd.DataFrame, min_count: int | None = None) -> pd.DataFrame:
+    """Either table as text. It must have no hidden cells yet."""
+    marks = _marks(table, min_count)
+    columns = {name: (name.capitalize(), list(table[name])) for name in ("outcome", "contrast", "measure") if name in table}
+    if table["time"].notna().any():
+        columns["time"] = "Time", list(map(time_as_text, table["time"]))
+    for name in (name for name in COUNTS if name in table):
+        columns[name] = name.replace("_", "-").capitalize(), [f"{count:,.0f}" for count in table[name]]
+    columns["estimate"] = estimate_heading(table), [cell or "not estimable" for cell in intervals_as_text(table)]
+    columns["p_value"] = "P-value", list(map(p_as_text, table["p_value"]))
+    cells = {title: [marks.get((at, name), text) for at, text in enumerate(texts)] for name, (title, texts) in columns.items()}
+    if "p_interaction" in table:
+        is_repeat = pd.Series(list(zip(table.index.get_level_values(0), table["contrast"], strict=True))).duplicated()
+        tests = (marks.get((at, "p_interaction"), p_as_text(p)) for at, p in enumerate(table["p_interaction"]))
+        cells["P for interaction"] = ["" if repeat else text for repeat, text in zip(is_repeat, tests, strict=True)]
+    return pd.DataFrame(cells, table.index)
+
+
+def shown(table: pd.DataFrame, formatted: Any, min_count: int | None = None) -> pd.DataFrame:
+    return (formatted_table if flag("formatted", formatted, False) else without_small_counts)(table, min_count)
