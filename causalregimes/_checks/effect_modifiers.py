@@ -28,7 +28,7 @@ def _outcome_terms(formula: Formula, names: Collection[str]) -> list[set[str]]:
 
 
 def check_effect_modifiers(analysis: Analysis, findings: Findings) -> None:
-    """Finds a covariate that the structural model crosses with the regime or the treatment, and no other model reads."""
+    """Finds a covariate that the structural model crosses with the treatment, and that no other model reads."""
     formula, panel = analysis.formula, analysis.panel
     if formula.backend != "msm" or not analysis.method.rests_on_outcome_model or analysis.options["reduce"]:
         return

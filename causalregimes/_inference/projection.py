@@ -49,8 +49,13 @@ class Projection:
         return multiply(self.bread) if self.factors is None else self.factors[0] @ multiply(self.factors[1])
 
 
-def project(blocks: Blocks, family: Family, budget: int, allows_aliased: bool = False) -> Projection:
-    """Solves the sum of x * gain * (y - weight * mean) = 0. A doubly robust weight may be negative."""
+def project(
+    blocks: Blocks, family: Family, budget: int, n_offsets: int = 0, allows_aliased: bool = False
+) -> Projection:
+    """Solves the sum of x * gain * (y - weight * mean) = 0. A doubly robust weight may be negative.
+
+    The blocks' last `n_offsets` terms have the coefficient 1, and no parameter.
+    """
     sums, sketches = np.zeros(3), Sketches(budget)
     may_sketch = family.statsmodels_family is None and not family.is_linear and not is_partitioned()
 
@@ -70,7 +75,8 @@ def project(blocks: Blocks, family: Family, budget: int, allows_aliased: bool = 
         lambda: (stacked_root(over_blocks(root_with_outcome, map(noted, blocks()))), sums),
         elementwise(joined_roots, add),
     )
-    terms, ones, outcomes = root[:, :-2], root[:, -2], root[:, -1]
+    terms, ones, outcomes = root[:, : -2 - n_offsets], root[:, -2], root[:, -1]
+    offsets = root[:, -2 - n_offsets : -2].sum(axis=1)
     size = float(ones @ ones)
     conditioner = Conditioner.from_root(terms, size)
     aliasing = None if conditioner.kept.all() else conditioner
@@ -78,9 +84,10 @@ def project(blocks: Blocks, family: Family, budget: int, allows_aliased: bool = 
         raise Aliased(int(np.argmin(conditioner.kept)))
     regress, transform = conditioner(terms.T) / size, conditioner.transform
     if family.is_linear and not sums[2]:
-        bread = transform.T @ transform / size
-        return Projection(conditioner.coefficients(regress @ outcomes), bread, False, None, aliasing)
-    compact = conditioned(lambda: (merged_if_repetitive(block) for block in blocks() if len(block.y)), conditioner)
+        params = conditioner.coefficients(regress @ (outcomes - offsets))
+        return Projection(params, transform.T @ transform / size, False, None, aliasing)
+    of_all_terms = conditioner.with_offsets(n_offsets)
+    compact = conditioned(lambda: (merged_if_repetitive(block) for block in blocks() if len(block.y)), of_all_terms)
     stacked = held(lambda: stacks(compact()), budget)
 
     def summed(params: Array, is_observed: bool) -> tuple[Array, Array]:
@@ -96,9 +103,9 @@ def project(blocks: Blocks, family: Family, budget: int, allows_aliased: bool = 
     mean = float(sums[0] / sums[1])
     if not family.bounds[0] < mean < family.bounds[1]:
         raise NoSolution
-    start = regress @ ones * family.link(mean)
+    start = regress @ ones * family.link(mean) - regress @ offsets
     if sketches.are_of_use:
-        start = _start_from_sketches(conditioned(lambda: sketches.blocks, conditioner), family, start)
+        start = _start_from_sketches(conditioned(lambda: sketches.blocks, of_all_terms), family, start)
     with np.errstate(all="ignore"):
         solution = solve(equations, start)
         information = equations(solution.params)[1]
@@ -135,7 +142,8 @@ def project_from(start: Projection, blocks: Blocks, family: Family, budget: int)
             for stack in stacked():
                 score, information = add((score, information), _quasi_score(params, stack, family, True))
                 if params is start.params:
-                    extremes.append(Factored(stack.loading, np.maximum(stack.x.max(axis=2), -stack.x.min(axis=2))))
+                    greatest = np.maximum(stack.x.max(axis=2), -stack.x.min(axis=2))
+                    extremes.append(Factored(stack.loading, greatest).free(len(params)))
             if (bread := _inverse_if_definite(information)) is None:
                 return None
             step = bread @ score
@@ -176,7 +184,7 @@ def _quasi_score(params: Array, stack: Block, family: Family, is_observed: bool)
     else:
         curvature = weights if family.is_linear else expected * (1 - mean) if family.name == "binomial" else expected
     scores, grams = x @ residuals[..., None], _grams(x, curvature)
-    by_feature = loading.swapaxes(1, 2)
+    by_feature = loading[:, : len(params)].swapaxes(1, 2)
     side_by_side = by_feature.reshape(-1, len(params)).T
     return side_by_side @ scores.ravel(), side_by_side @ (grams @ by_feature).reshape(-1, len(params))
 

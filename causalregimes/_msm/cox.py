@@ -36,8 +36,9 @@ class MarginalCoxFit(MSMFit):
                 aliasing = Conditioner.of(structure.matrix()[: len(names), is_used])
             wide, kept = None, [place for place in kept if aliasing and aliasing.kept[place]]
         x = wide.x[1:] if wide else structure.matrix()[kept]
+        offset = structure.matrix()[len(names) :].sum(axis=0) if structure.design.n_offsets else np.zeros(len(rows))
         if original:  # nobody asks for a refit's influence, so it leaves out those without a weight
-            x, rows, sampling = (values.compress(sampling > 0, axis=-1) for values in (x, rows, sampling))
+            x, offset, rows, sampling = (v.compress(sampling > 0, axis=-1) for v in (x, offset, rows, sampling))
         self.names, self._rows = [names[place] for place in kept], rows
         self._weights = self.weights.observed.greatest[rows]
         weights = np.minimum(self._weights, self.weights.cap.value) * sampling
@@ -47,7 +48,7 @@ class MarginalCoxFit(MSMFit):
             )
         try:
             warm = original.params if original and not original.projection.diverged else None
-            given = intervals.starts[rows], intervals.stops[rows], events, weights, warm
+            given = intervals.starts[rows], intervals.stops[rows], events, weights, warm, offset
             if wide and not wide.conditioner.kept.all():
                 raise Aliased(int(np.argmin(wide.conditioner.kept)) - 1)
             cox = fit_conditioned_cox(x, wide.conditioner.transform[1:, 1:], *given) if wide else fit_cox(x, *given)

@@ -13,7 +13,7 @@ from causalregimes._results.base import Results
 from causalregimes._results.disclosure import read_min_count
 from causalregimes._results.effects.effects import Effects, Question
 from causalregimes._results.effects.refitting import users_frame
-from causalregimes._results.effects.tables import read_per, scaled, shown, subgroup_table
+from causalregimes._results.effects.tables import hidden_cells, read_per, scaled, shown, subgroup_table
 
 
 class PooledRefitting:
@@ -23,8 +23,8 @@ class PooledRefitting:
     def _first_fit(self) -> Results:
         return self._fits[0]
 
-    def _effects(self, question: Question) -> Effects:
-        copies = [res._effects(question) for res in self._fits]
+    def _main_effects(self, question: Question) -> Effects:
+        copies = [res._main_effects(question) for res in self._fits]
         _require_one_time({effects.time for effects in copies})
         return replace(copies[0], estimates=pool_estimates(effects.estimates for effects in copies), reported=None)
 
@@ -93,7 +93,8 @@ class PooledRefitting:
         >>> len(pooled.subgroups("V > 0"))
         2
         """
-        question, per, min_count = Question.read(scale, time, regimes, reference, alpha), read_per(per), read_min_count(min_count)
+        question = Question.read(scale, time, regimes, reference, alpha)
+        per, min_count = read_per(per), read_min_count(min_count)
         flag("formatted", formatted, False)
         variables = list(variables) if pd.api.types.is_iterator(variables) else variables
         by_copy = [res._refits("subgroups").subgroups(res, variables, question, users_frame()) for res in self._fits]
@@ -106,7 +107,8 @@ class PooledRefitting:
                     "at fixed numbers."
                 )
             estimates.append(pool_estimates(copy.estimates for copy in copies))
-        return shown(scaled(subgroup_table(by_copy, estimates, alpha), per), formatted, min_count)
+        table = subgroup_table(by_copy, estimates, alpha)
+        return shown(scaled(table, per), formatted, hidden_cells(table, min_count))
 
 
 def _require_one_time(times: set[Any]) -> None:

@@ -24,7 +24,10 @@ def subgrouping(res: Any, question: Question) -> Subgrouping:
     analysis.refuse_options_of_regimes()
     require_one_term(analysis.formula)
     bounds = res._options["bounds"]
-    is_by_term = {"rate": res._options["rate"] is not None, "bounds": isinstance(bounds, Mapping) or np.size(bounds) > 2}
+    is_by_term = {
+        "rate": res._options["rate"] is not None,
+        "bounds": isinstance(bounds, Mapping) or np.size(bounds) > 2,
+    }
     if name := next((name for name, holds in is_by_term.items() if holds), None):
         raise OptionError(
             f"{name}= is written for this model's own coefficients, and subgroups have one for each level. Remove it "

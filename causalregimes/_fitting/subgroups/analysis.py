@@ -94,7 +94,9 @@ def of_coefficients(
     covariance = np.where(np.outer(has_one, has_one), crossed._cov[np.ix_(places, places)], np.nan)
     estimates = scale.estimates(values, np.sqrt(np.diag(covariance)), None, crossed._df)
     is_compared = np.isfinite(estimates.errors) & ~is_thin
-    return ByLevel(variable.text, variable.labels, term, scale.measure, None, estimates, covariance, counts, is_compared)
+    return ByLevel(
+        variable.text, variable.labels, term, scale.measure, None, estimates, covariance, counts, is_compared
+    )
 
 
 def by_indicators(
@@ -116,7 +118,9 @@ def by_indicators(
             if factor.text in name:
                 places[name.replace(f":{factor.text}", "")][level] = place
     is_thin = (counts["subjects"] < FEW_SUBJECTS) | (counts.get("events", FEW_EVENTS) < FEW_EVENTS)
-    return [of_coefficients(variable, term, scale, crossed, at, counts, is_thin.to_numpy()) for term, at in places.items()]
+    return [
+        of_coefficients(variable, term, scale, crossed, at, counts, is_thin.to_numpy()) for term, at in places.items()
+    ]
 
 
 def varies_within(variable: Variable, subjects: Array, taken: Array, has_levels: bool) -> Array:

@@ -30,7 +30,9 @@ def with_balance_in_levels(job: Job[Any], variable: Variable, entries: View) -> 
     at_entry = np.full(layout.n_rows, -1, np.int16)
     at_entry[entries.rows] = variable.codes
     by_row = at_entry[layout.latest(at_entry >= 0)].clip(0)
-    return replace(job, weight_models=None, check_with_errors=partial(_check_balance, job.weight_models, variable, by_row))
+    return replace(
+        job, weight_models=None, check_with_errors=partial(_check_balance, job.weight_models, variable, by_row)
+    )
 
 
 def _check_balance(

@@ -56,7 +56,9 @@ def subgroup_effects(
     if is_dask(recipe.data):
         recipe = replace(recipe, scope=scope)
     readable = recipe.unchanged(res, tuple(expressions.values()))
-    levels = {text: readable._ask(partial(_levels, analysis.entries, text, e, scope)) for text, e in expressions.items()}
+    levels = {
+        text: readable._ask(partial(_levels, analysis.entries, text, e, scope)) for text, e in expressions.items()
+    }
     effects = []
     for text, expression in expressions.items():
         if is_dask(recipe.data):
@@ -94,6 +96,8 @@ def _in_levels(recipe: Recipe, analysis: Subgrouping, variable: Variable) -> lis
     check_sparse_levels(effects, variable, res._inference.has_errors, findings)
     if analysis.formula.backend == "msm" and BACKENDS["msm"].method(res.method).rests_on_outcome_model:
         is_learnt = bool((res._options["learners"] or {}).get("outcome") is not None)
-        check_subgroup_variable(analysis.formula, variable.text, variable.expression, res._fit.panel, is_learnt, findings)
+        check_subgroup_variable(
+            analysis.formula, variable.text, variable.expression, res._fit.panel, is_learnt, findings
+        )
     emit(findings, ignore)
     return effects

@@ -108,7 +108,11 @@ def levels_at(text: str, expression: Expression, entries: View, scope: Scope) ->
         return set(labels.tolist()), bool(value.gaps), not all(map(panel.is_constant, columns))
 
     def merged(first: Any, second: Any) -> tuple[set[Any], bool, bool]:
-        return first[0] if len(first[0]) > _MOST_LEVELS else first[0] | second[0], first[1] | second[1], first[2] | second[2]
+        return (
+            first[0] if len(first[0]) > _MOST_LEVELS else first[0] | second[0],
+            first[1] | second[1],
+            first[2] | second[2],
+        )
 
     labels, has_gaps, varies = total("the levels of a subgroup", seen, merged)
     is_labelled = value.categorical is not None or isinstance(value.data, pd.Categorical)
@@ -120,7 +124,9 @@ def levels_at(text: str, expression: Expression, entries: View, scope: Scope) ->
         )
     if len(labels) < 2:
         cure = " A later value may be an effect of treatment, so only that at entry counts." if varies else ""
-        raise DataError(f"'{text}' has {'one value' if labels else 'no value'} at entry, so it defines no subgroups.{cure}")
+        raise DataError(
+            f"'{text}' has {'one value' if labels else 'no value'} at entry, so it defines no subgroups.{cure}"
+        )
     in_order = [level for level in _factor(expression, known).levels if level in labels]
     if len(in_order) < len(labels):  # the client holds only some of the subjects
         in_order = sorted(labels, key=lambda label: (isinstance(label, str), label))
@@ -166,5 +172,8 @@ def at_hand(
         return replace(in_partitions(text, expression, levels, data), codes=codes)
     column = np.zeros(len(data), np.int8)
     column[panel.source[entries.rows]] = codes
-    factor, data = expression_from(f"C(baseline({as_code(_column_for(text))}))"), data.assign(**{_column_for(text): column})
+    factor, data = (
+        expression_from(f"C(baseline({as_code(_column_for(text))}))"),
+        data.assign(**{_column_for(text): column}),
+    )
     return Variable(text, expression, labels, factor, list(range(len(labels))), levels.has_gaps, data, codes)

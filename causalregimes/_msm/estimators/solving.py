@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -60,10 +61,11 @@ class StructuralEquations:
     def _solve_within_range(self, cells: list[Block] | None) -> tuple[Projection, bool]:
         """`cells` are the sums of all partitions."""
         model, budget, blocks = self._model, self._budget, (lambda: cells) if cells else self.blocks
-        allows_aliased = model.request.allows_aliased
+        n_offsets, allows_aliased = model.structure.design.n_offsets, model.request.allows_aliased
+        solve = partial(project, family=self._family, budget=budget, n_offsets=n_offsets, allows_aliased=allows_aliased)
         try:
             with alone() if cells else nullcontext():
-                return project(blocks, self._family, budget, allows_aliased), False
+                return solve(blocks), False
         except NoSolution:
             has_cells = model.regimes and model.structure.has_cells and (cells or not is_partitioned())
             if model.follow_up.kind == "end" or not has_cells:
@@ -77,7 +79,7 @@ class StructuralEquations:
                 raise
         least = 1e-9 * max(block.weights.max(initial=0) for block in blocks())
         with alone():
-            return project(lambda: (self._within_range(block, least) for block in blocks()), self._family, budget, allows_aliased), True
+            return solve(lambda: (self._within_range(block, least) for block in blocks())), True
 
     def _within_range(self, block: Block, least_weight: float) -> Block:
         weights = np.maximum(block.weights, least_weight)

@@ -73,16 +73,23 @@ def _level_means(fit: MSMFit, inference: Inference, is_in: Array, columns: Array
     """A resample that cannot estimate some of the `columns` spoils only the level that they belong to."""
     fit = _with(fit, weights=_with(fit.weights, population=_Level(fit.weights, is_in)))
     if (resamples := inference.resamples) is not None:
-        return MarginalMeans(fit, replace(inference, resamples=replace(resamples, draws=np.where(columns, resamples.draws, 0))))
+        return MarginalMeans(
+            fit, replace(inference, resamples=replace(resamples, draws=np.where(columns, resamples.draws, 0)))
+        )
     sample = inference.sample
-    return MarginalMeans(fit, _with(inference, influence=inference.influence, sample=_Unsummed(sample.weights, sample.units, False)))
+    return MarginalMeans(
+        fit, _with(inference, influence=inference.influence, sample=_Unsummed(sample.weights, sample.units, False))
+    )
 
 
 def _support(fit: MSMFit, regimes: Sequence[Any], levels: Array, size: int, needed: Sequence[int]) -> Array:
     """For each regime and level: the entries whose mean the data cannot tell, and the followers at the start and at
     the end. Where the model does not need a regime's own followers, everyone counts as one."""
     model, structure, aliasing = fit.model, fit.model.structure, fit.projection.aliasing
-    counted, horizons = fit.weights.is_kept & model.entries.is_own & (fit.weights.entry_sampling > 0), model.entries.horizons
+    counted, horizons = (
+        fit.weights.is_kept & model.entries.is_own & (fit.weights.entry_sampling > 0),
+        model.entries.horizons,
+    )
     has_followers = model.request.uses_weights or all(t.coding for t in model.panel.treatments.values())
     times = range(max(needed) + 1) if model.follow_up.kind == "hazard" else needed
 
@@ -119,7 +126,9 @@ def contrasts_in_levels(variable: Variable, pairs: Pairs, res: Any) -> list[ByLe
     )
     by_level = [_level_means(fit, inference, levels == level, columns == level) for level in range(size)]
     with np.errstate(all="ignore"):
-        means, deviations = map(np.array, zip(*together(partial(m.averages, regimes, needed) for m in by_level), strict=True))
+        means, deviations = map(
+            np.array, zip(*together(partial(m.averages, regimes, needed) for m in by_level), strict=True)
+        )
     if inference.resamples is None:
         is_known = np.isfinite(means)[..., None] & inference.has_errors
         shares = inference.sample.shares(np.nan_to_num(deviations).reshape(means.size, -1))
@@ -129,11 +138,17 @@ def contrasts_in_levels(variable: Variable, pairs: Pairs, res: Any) -> list[ByLe
     def in_level(level: int, pair: list[int]) -> tuple[Array, Array, Any]:
         known = means[level, pair].ravel(), deviations[level, pair].reshape(2 * len(needed), -1)
         fitted = _KnownMeans(by_level[level].fit, inference, known)
-        return contrasted(fitted, [regimes[at] for at in pair], [horizon], pairs.scale, None, partial(np.linalg.norm, axis=1))
+        return contrasted(
+            fitted, [regimes[at] for at in pair], [horizon], pairs.scale, None, partial(np.linalg.norm, axis=1)
+        )
 
     def or_missing(level: int, pair: list[int]) -> tuple[Array, Array, Any]:
         """A level may have no result, or none on this scale, as when a mean below 0 has no ratio."""
-        if not support[pair, 0, level].any() and support[pair, 1, level].all() and np.isfinite(means[level, pair]).all():
+        if (
+            not support[pair, 0, level].any()
+            and support[pair, 1, level].all()
+            and np.isfinite(means[level, pair]).all()
+        ):
             try:
                 return in_level(level, pair)
             except EstimationError:
@@ -150,7 +165,13 @@ def contrasts_in_levels(variable: Variable, pairs: Pairs, res: Any) -> list[ByLe
 
 
 def _by_level(
-    variable: Variable, pairs: Pairs, label: str, parts: Sequence[Any], counts: pd.DataFrame, followers: Array, df: float
+    variable: Variable,
+    pairs: Pairs,
+    label: str,
+    parts: Sequence[Any],
+    counts: pd.DataFrame,
+    followers: Array,
+    df: float,
 ) -> ByLevel:
     values, slopes = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
     risks = None
@@ -163,5 +184,13 @@ def _by_level(
     is_thin = (followers < TINY_SAMPLE) | (counts["subjects"].to_numpy() < FEW_SUBJECTS)
     is_compared = np.isfinite(values) & np.isfinite(estimates.errors) & (~is_thin | estimates.has_few_events)
     return ByLevel(
-        variable.text, variable.labels, label, pairs.measure, pairs.time, estimates, slopes @ slopes.T, counts, is_compared
+        variable.text,
+        variable.labels,
+        label,
+        pairs.measure,
+        pairs.time,
+        estimates,
+        slopes @ slopes.T,
+        counts,
+        is_compared,
     )

@@ -75,7 +75,9 @@ def counts_in_levels(fit: MSMFit, levels: Array, size: int, horizon: int | None)
     has_event = (follow_up.values[last] == 1) & follow_up.has_outcome[last]
     if horizon is not None and follow_up.kind != "end":
         calendar = None if entries.shares_times else model.panel.calendar
-        ends, limit = (calendar.position[last], horizon) if calendar else (entries.lengths - 1, entries.horizons[horizon])
+        ends, limit = (
+            (calendar.position[last], horizon) if calendar else (entries.lengths - 1, entries.horizons[horizon])
+        )
         if follow_up.is_event:
             has_event &= ends <= limit
         else:
@@ -87,6 +89,10 @@ def counts_in_levels(fit: MSMFit, levels: Array, size: int, horizon: int | None)
     def counts() -> dict[str, Array]:
         trials = {"person_trials": np.bincount(levels[counted], minlength=size)} if model.has_trials else {}
         has_events = follow_up.is_binary and (horizon is not None or follow_up.kind != "repeated")
-        return {"subjects": subjects_in(counted), **trials, **({"events": subjects_in(counted & has_event)} if has_events else {})}
+        return {
+            "subjects": subjects_in(counted),
+            **trials,
+            **({"events": subjects_in(counted & has_event)} if has_events else {}),
+        }
 
     return pd.DataFrame(total("the subjects and events in each level", counts))

@@ -78,7 +78,9 @@ class _ByTerm(_OfMSM):
             if term in places and name in fit.names and is_estimable[column]:
                 place = fit.names.index(name)
                 has_diverged = fit.projection.diverged and self.scale.sign and abs(fit.params[place]) > _DIVERGED
-                if not has_diverged and (not self.scale.sign or "events" not in counts or counts["events"][levels[column]]):
+                if not has_diverged and (
+                    not self.scale.sign or "events" not in counts or counts["events"][levels[column]]
+                ):
                     places[term][levels[column]] = place
             elif term in self.res._roles.effects and term not in places and is_kept[column]:
                 raise OptionError(

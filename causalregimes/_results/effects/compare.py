@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from causalregimes._core.errors import CausalRegimesError, OptionError
 from causalregimes._formula.syntax.parser import parse_formula
+from causalregimes._results.disclosure import read_min_count
 from causalregimes._results.effects.effects import OF_MEANS, Effects, Question, has_means, has_times, is_trial
-from causalregimes._results.effects.tables import read_per, rows_of, scaled, shown
+from causalregimes._results.effects.tables import hidden_estimates, read_per, rows_of, scaled, shown
 
 
 def compare(
@@ -22,6 +24,7 @@ def compare(
     per: float | None = None,
     alpha: float = 0.05,
     formatted: bool = False,
+    min_count: int | None = None,
 ) -> pd.DataFrame:
     """Sets the main results of several fits in one table, such as outcomes, negative controls or sensitivity analyses.
 
@@ -46,6 +49,8 @@ def compare(
         The intervals have the level 1 - alpha.
     formatted : bool, default False
         Whether to round the numbers and join each to its interval, as in "0.81 (0.70 to 0.93)".
+    min_count : int, optional
+        Hides any contrast that the fit's own `table` hides, since it would give a count below this away.
 
     Returns
     -------
@@ -68,9 +73,10 @@ def compare(
     weighted  always vs never  mean difference
     crude     always vs never  mean difference
     """
-    if not isinstance(fits, Mapping) or not fits or not all(hasattr(type(res), "_effects") for res in fits.values()):
+    if not isinstance(fits, Mapping) or not fits or not all(hasattr(type(res), "_main_effects") for res in fits.values()):
         raise OptionError("compare() takes a dict of fitted models, as in {'main': res, 'crude': other}.")
-    question, per = Question.read(scale, time, regimes, reference, alpha), read_per(per)
+    question = Question.read(scale, time, regimes, reference, alpha)
+    per, min_count = read_per(per), read_min_count(min_count)
     questions = {label: _for_fit(res._first_fit, question) for label, res in fits.items()}
     effects = {label: _effects(label, res, questions[label]) for label, res in fits.items()}
     for name in question.of_regimes:
@@ -83,7 +89,22 @@ def compare(
     tables = [_rows(fits[label]._first_fit, each, alpha) for label, each in effects.items()]
     labels = [label for label, table in zip(fits, tables, strict=True) for _ in range(len(table))]
     table = pd.concat(tables).set_axis(pd.Index(labels, name="analysis", tupleize_cols=False))
-    return shown(scaled(table, per), formatted)
+    by_fit = [
+        _hidden_rows(fits[label], questions[label], len(rows), min_count)
+        for label, rows in zip(fits, tables, strict=True)
+    ]
+    is_hidden = np.concatenate(by_fit)
+    return shown(scaled(table, per), formatted, hidden_estimates(table, np.flatnonzero(is_hidden)))
+
+
+def _hidden_rows(res: Any, question: Question, count: int, min_count: int | None) -> list[bool]:
+    if min_count is None or not has_means(res._first_fit) or question.scale not in (None, *OF_MEANS):
+        return [False] * count
+    section = res._results_section(
+        question.alpha, question.time, None, False, min_count, question.regimes, question.reference
+    )
+    others = (at for at in range(len(section.table)) if at not in section.references)
+    return [(at, "difference") in section.marks for at in others] if section.references else [False] * count
 
 
 def _for_fit(res: Any, question: Question) -> Question:
@@ -95,7 +116,7 @@ def _for_fit(res: Any, question: Question) -> Question:
 
 def _effects(label: Any, res: Any, question: Question) -> Effects:
     try:
-        effects: Effects = res._effects(question)
+        effects: Effects = res._main_effects(question)
     except CausalRegimesError as error:
         error.args = (f"In {label!r}: {error}",)
         raise

@@ -129,7 +129,9 @@ class TermScale(NamedTuple):
 def effects_of(res: Any, question: Question) -> Effects:
     """It reads only what a loaded fit has too."""
     if pairs := pairs_of(res, question):
-        contrasts = (res._contrast(regime, pairs.reference, pairs.scale, None, question.time) for regime in pairs.regimes)
+        contrasts = (
+            res._contrast(regime, pairs.reference, pairs.scale, None, question.time) for regime in pairs.regimes
+        )
         estimates = Estimates.joined(list(contrasts), pd.Index(pairs.labels))
         return Effects(estimates, [pairs.measure] * len(pairs.labels), pairs.time)
     if question.scale == "hazard_ratio" and backend_of(res) == "aft":
@@ -185,5 +187,8 @@ def _trial_hazard_ratio(res: Any, alpha: float) -> Effects:
         ratio, low, high = np.log([table[f"hazard_ratio{end}"].iloc[-1] for end in ("", "_low", "_high")])
     if np.isnan(ratio):
         raise EstimationError("The hazard ratio cannot be estimated. hazard_ratio() says why.")
-    error, labels = (high - low) / (2 * critical(alpha, res._df)), pd.Index([table.index[-1].partition("; interval")[0]])
+    error, labels = (
+        (high - low) / (2 * critical(alpha, res._df)),
+        pd.Index([table.index[-1].partition("; interval")[0]]),
+    )
     return Effects(Estimates(np.array([ratio]), np.array([error]), LOG_RATIO, labels, res._df, True), ["hazard ratio"])

@@ -80,7 +80,9 @@ def forest(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes | Any":
         return ax
     heights = [len(each) + 1.2 for each in lines]
     size = (_PLOT, _ROW * sum(heights) + 0.65 * len(parts))
-    figure, axes = pyplot().subplots(len(parts), figsize=size, height_ratios=heights, layout="constrained", squeeze=False)
+    figure, axes = pyplot().subplots(
+        len(parts), figsize=size, height_ratios=heights, layout="constrained", squeeze=False
+    )
     margins = np.max([_draw(*panel) for panel in zip(axes[:, 0], parts, lines, strict=True)], axis=0)
     figure.set_figwidth(_PLOT + margins.sum() / 72 + 0.2)
     return axes[0, 0] if len(parts) == 1 else axes[:, 0].view(AxesArray)

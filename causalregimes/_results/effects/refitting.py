@@ -13,7 +13,7 @@ from causalregimes._core.errors import OptionError
 from causalregimes._results.disclosure import read_min_count
 from causalregimes._results.effects.effects import Effects, Question, effects_of
 from causalregimes._results.effects.levels import ByLevel
-from causalregimes._results.effects.tables import read_per, scaled, shown, subgroup_table
+from causalregimes._results.effects.tables import hidden_cells, read_per, scaled, shown, subgroup_table
 from causalregimes._results.needs import ESTIMATES, needs
 
 _PACKAGE = str(Path(__file__).parents[2] / "_")
@@ -50,7 +50,7 @@ class Refitting:
     def _first_fit(self) -> Any:
         return self
 
-    def _effects(self, question: Question) -> Effects:
+    def _main_effects(self, question: Question) -> Effects:
         return effects_of(self, question)
 
     @needs(ESTIMATES)
@@ -145,8 +145,9 @@ class Refitting:
         >>> res.subgroups(["V > 0"]).index.tolist()
         [('V > 0', 'no'), ('V > 0', 'yes')]
         """
-        question, per, min_count = Question.read(scale, time, regimes, reference, alpha), read_per(per), read_min_count(min_count)
+        question = Question.read(scale, time, regimes, reference, alpha)
+        per, min_count = read_per(per), read_min_count(min_count)
         flag("formatted", formatted, False)
         by_level = self._refits("subgroups").subgroups(self, variables, question, users_frame())
         table = subgroup_table([by_level], [each.estimates for each in by_level], alpha)
-        return shown(scaled(table, per), formatted, min_count)
+        return shown(scaled(table, per), formatted, hidden_cells(table, min_count))

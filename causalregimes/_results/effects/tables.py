@@ -1,6 +1,6 @@
 """The tables of `subgroups` and `compare`, as numbers and as text. Each row says what it measures."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from numbers import Real
 from typing import Any
 
@@ -14,19 +14,29 @@ from causalregimes._results.display.report import Section
 from causalregimes._results.effects.levels import ByLevel, p_interaction
 from causalregimes._results.estimates import Estimates
 
+Marks = dict[tuple[int, str], str]
+"""What stands in each hidden cell, by its position and its column."""
+
 COUNTS = ("subjects", "person_trials", "events")
 INTERVAL = ["estimate", "conf_low", "conf_high"]
-_FIGURES = (*INTERVAL, "std_error", "p_value")
+_FIGURES = (*INTERVAL, "std_error", "p_value", "df", "fmi")
 _PER_PERSON = ("risk difference", "mean difference")
 
 
 def rows_of(
-    estimates: Estimates, contrasts: Any, measures: Any, time: Hashable, alpha: float, counts: pd.DataFrame | None = None
+    estimates: Estimates,
+    contrasts: Any,
+    measures: Any,
+    time: Hashable,
+    alpha: float,
+    counts: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         frame = estimates.frame(alpha).reset_index(drop=True)
     frame.loc[frame["estimate"].isna()] = np.nan
-    words = pd.DataFrame({"contrast": contrasts, "measure": measures, "time": np.nan if time is None else time}, frame.index)
+    words = pd.DataFrame(
+        {"contrast": contrasts, "measure": measures, "time": np.nan if time is None else time}, frame.index
+    )
     pooled = [name for name in ("df", "fmi") if name in frame]
     figures = frame[["estimate", "std_error", "conf_low", "conf_high"]].assign(conf_level=1 - alpha)
     return pd.concat([words, counts, figures, frame[["p_value", *pooled]]], axis=1)
@@ -44,7 +54,9 @@ def subgroup_table(by_copy: Sequence[Sequence[ByLevel]], estimates: Sequence[Est
         labels += [(first.variable, level) for level in first.levels]
     variables, levels = (pd.factorize(pd.Series(part, dtype=object)) for part in zip(*labels, strict=True))
     index = pd.MultiIndex(
-        [variables[1].infer_objects(), levels[1].infer_objects()], [variables[0], levels[0]], names=["variable", "level"]
+        [variables[1].infer_objects(), levels[1].infer_objects()],
+        [variables[0], levels[0]],
+        names=["variable", "level"],
     )
     return pd.concat(tables).set_axis(index)
 
@@ -67,8 +79,12 @@ def scaled(table: pd.DataFrame, per: float) -> pd.DataFrame:
     return table
 
 
-def _marks(table: pd.DataFrame, min_count: int | None) -> dict[tuple[int, str], str]:
-    """What stands in each hidden cell, by its position and its column.
+def hidden_estimates(table: pd.DataFrame, rows: Iterable[int]) -> Marks:
+    return {(at, name): HIDDEN for at in rows for name in _FIGURES if name in table}
+
+
+def hidden_cells(table: pd.DataFrame, min_count: int | None) -> Marks:
+    """Those of a table of subgroups.
 
     Each variable's levels add up to a total that may be printed elsewhere. An estimate is hidden with its level's
     counts, since its value and its standard error may give them back.
@@ -86,24 +102,25 @@ def _marks(table: pd.DataFrame, min_count: int | None) -> dict[tuple[int, str], 
     for rows in first_rows.values():
         for column, name in enumerate(columns):
             counts |= {(at, name): int(whole[at, column]) for at in rows}
-            counts[total := ("total", name, int(whole[rows, column].sum()))] = total[-1]
+            total = "total", name, int(whole[rows, column].sum())
+            counts[total] = total[-1]
             sums.append(([(at, name) for at in rows], total))
         for part, of in (("events", "subjects"), ("subjects", "person_trials")):
-            within += [([(at, part)], (at, of)) for at in rows if counts.get((at, part), np.inf) <= counts.get((at, of), -1)]
+            within += [
+                ([(at, part)], (at, of)) for at in rows if counts.get((at, part), np.inf) <= counts.get((at, of), -1)
+            ]
     hidden = hidden_counts(counts, min_count, sums=sums, within=within, keep=[total for _, total in sums])
-    marks = {}
+    marks: Marks = {}
     for (variable, _), rows in blocks.items():
         for at, first in zip(rows, first_rows[variable], strict=True):
             of_row = {(at, name): hidden[first, name] for name in columns if (first, name) in hidden}
-            marks |= of_row | {(at, name): HIDDEN for name in (*_FIGURES, "df", "fmi") if of_row and name in table}
+            marks |= of_row | hidden_estimates(table, [at] if of_row else [])
         if sum((at, "estimate") in marks for at in rows) == 1:  # the test would then give that level's estimate away
             marks |= {(at, "p_interaction"): HIDDEN for at in rows}
     return marks
 
 
-def without_small_counts(table: pd.DataFrame, min_count: int | None) -> pd.DataFrame:
-    """A table of subgroups, in which the hidden cells are missing."""
-    marks = _marks(table, min_count)
+def _with_gaps(table: pd.DataFrame, marks: Marks) -> pd.DataFrame:
     for name in {name for _, name in marks}:
         table = table.assign(**{name: table[name].mask([(at, name) in marks for at in range(len(table))])})
     return table
@@ -141,17 +158,20 @@ def estimate_heading(table: pd.DataFrame, name: str = "Estimate") -> str:
     return f"{name} ({100 * levels[0]:.6g}% CI)" if len(levels) == 1 else f"{name} (CI)"
 
 
-def formatted_table(table: pd.DataFrame, min_count: int | None = None) -> pd.DataFrame:
-    """Either table as text. It must have no hidden cells yet."""
-    marks = _marks(table, min_count)
-    columns = {name: (name.capitalize(), list(table[name])) for name in ("outcome", "contrast", "measure") if name in table}
+def _as_text(table: pd.DataFrame, marks: Marks) -> pd.DataFrame:
+    columns = {
+        name: (name.capitalize(), list(table[name])) for name in ("outcome", "contrast", "measure") if name in table
+    }
     if table["time"].notna().any():
         columns["time"] = "Time", list(map(time_as_text, table["time"]))
     for name in (name for name in COUNTS if name in table):
         columns[name] = name.replace("_", "-").capitalize(), [f"{count:,.0f}" for count in table[name]]
     columns["estimate"] = estimate_heading(table), [cell or "not estimable" for cell in intervals_as_text(table)]
     columns["p_value"] = "P-value", list(map(p_as_text, table["p_value"]))
-    cells = {title: [marks.get((at, name), text) for at, text in enumerate(texts)] for name, (title, texts) in columns.items()}
+    cells = {
+        title: [marks.get((at, name), text) for at, text in enumerate(texts)]
+        for name, (title, texts) in columns.items()
+    }
     if "p_interaction" in table:
         is_repeat = pd.Series(list(zip(table.index.get_level_values(0), table["contrast"], strict=True))).duplicated()
         tests = (marks.get((at, "p_interaction"), p_as_text(p)) for at, p in enumerate(table["p_interaction"]))
@@ -159,5 +179,6 @@ def formatted_table(table: pd.DataFrame, min_count: int | None = None) -> pd.Dat
     return pd.DataFrame(cells, table.index)
 
 
-def shown(table: pd.DataFrame, formatted: Any, min_count: int | None = None) -> pd.DataFrame:
-    return (formatted_table if flag("formatted", formatted, False) else without_small_counts)(table, min_count)
+def shown(table: pd.DataFrame, formatted: Any, marks: Marks) -> pd.DataFrame:
+    """Either table as text, or as numbers among which the hidden ones are missing."""
+    return (_as_text if flag("formatted", formatted, False) else _with_gaps)(table, marks)

@@ -40,7 +40,9 @@ class _ByBlip(Subgrouping):
             used, has_levels = follow_up.finished[layout.subject[rows]], blip.effect.treatment.coding is not None
             if problem.request.is_log:  # a ratio needs an outcome above 0 under each treatment
                 used = used & (outcomes[layout.subject[rows]] > 0)
-            is_usable &= varies_within(variable, layout.subject[rows[used]], problem.decisions.taken[rows[used]], has_levels)
+            is_usable &= varies_within(
+                variable, layout.subject[rows[used]], problem.decisions.taken[rows[used]], has_levels
+            )
         if not scale.sign and all(blip.effect.treatment.coding for blip in problem.blips):
             scale = scale._replace(measure="risk difference" if follow_up.is_binary else "mean difference")
         return by_indicators(self, variable, refit, scale, is_usable, counts)
