@@ -48,10 +48,20 @@ def holds_array(item):
 def call_every_method(res):
     """Figures have cycles of their own, and hold only what they show."""
     arguments = {"sensitivity": [[0, 0.1]], "contrast": ["always", "never"], "benchmark": ["L"], "positivity_bias": [2]}
-    for name in (name for name in dir(res) if not name.startswith("_") and name not in ("plot", "t_test", "wald_test")):
+    arguments["table1"] = [["L"]]
+    skipped = ("plot", "t_test", "wald_test", "report", "save", "update", "subgroups")
+    for name in (name for name in dir(res) if not name.startswith("_") and name not in skipped):
         with suppress(cr.CausalRegimesError), warnings.catch_warnings(action="ignore"):
             if inspect.ismethod(member := getattr(res, name)):
                 member(*arguments.get(name, ()))
+
+
+@pytest.mark.parametrize("name", ["the treated", "bootstrap", "cox", "aft by ml"])
+def test_refits_leave_no_cycle(name):
+    data_for(name)
+    with leaving_no_cycle(), warnings.catch_warnings(action="ignore"):
+        cr.compare({"again": fitted(name).update()})
+        fitted(name).subgroups("id % 2")
 
 
 @pytest.mark.parametrize("name", FITS)

@@ -42,6 +42,7 @@ class _Level:
 
     def __init__(self, weights: FittedWeights, is_in: Array) -> None:
         self._whole, self._is_in, self.shares = weights.population, is_in, weights.shares * is_in.astype(float)
+        self.is_kept = weights.is_kept & is_in
         self.shares_move = bool(self._whole and self._whole.shares_move)
 
     def resampled_shares(self, sampling: Array) -> Array:
