@@ -16,7 +16,7 @@ from causalregimes._core.caching import cached_property
 from causalregimes._core.memory import Width, sizes
 from causalregimes._core.partitions import aside, must_agree, together
 from causalregimes._formula import names
-from causalregimes._formula.evaluate import complete, evaluate
+from causalregimes._formula.evaluate import complete, evaluate, within_breaks
 from causalregimes._formula.factors import Categorical, Numeric, learn
 from causalregimes._formula.full_rank import Product, full_rank_blocks
 from causalregimes._formula.functions import State
@@ -90,6 +90,14 @@ class Design:
         """Evaluates the factors once. The result gives the matrix of a part of the table, at some positions."""
         values = self.values(lambda _: table)
         return lambda part, at: self.assemble([taken(value, at) for value in values], part, self.columns)
+
+    def is_known(self, table: Table) -> Array:
+        """Marks the rows on which no factor is missing."""
+        values = (
+            evaluate(e, table, self.scope, state) for e, state in zip(self._expressions, self._states, strict=True)
+        )
+        gaps = [within_breaks(value, table, self.purpose).missing(table.size) for value in values]
+        return ~np.logical_or.reduce([np.zeros(table.size, bool), *gaps])
 
     def sharing(self, shared: Collection[Expression]) -> "Design":
         """The same learnt terms, for blocks that share other factors."""

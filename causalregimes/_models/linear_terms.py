@@ -1,6 +1,6 @@
 """The terms of the regressions within blip() or aft(), in the solver's coordinates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
@@ -13,12 +13,17 @@ from causalregimes._formula.names import Scope
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._inference.newton import invert
 from causalregimes._models.matrix import ModelMatrix, Submodel
+from causalregimes._models.predictions import LEARNT, Predictor, linear_predictor
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._models.stepwise import Stepwise, joined, of_matrix
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 
+_WITH_ADDED_TERMS = (
+    "The fit added terms to this model, such as a blip's main effects or a learnt mean, and has them only for its own "
+    "rows. Call predict() without newdata, or write the main effects in outcome:."
+)
 _ROUNDING = 1e-20
 """A share of a term's sum of squares that counts as none of it."""
 
@@ -37,7 +42,7 @@ class LinearTerms(NamedTuple):
         assert part.clause.terms is not None
         used, view = is_used[panel.layout.subjects_of(part.rows)], View(panel, part.rows, undecided=True)
         matrix = ModelMatrix(part.clause.terms, scope, part.purpose, view, used)
-        submodel = Submodel(part, matrix.design.names, matrix.conditioner, int(used.sum()), start)
+        submodel = Submodel(part, matrix.design.names, matrix.conditioner, int(used.sum()), start, matrix.design)
         return cls(submodel, matrix.design, of_matrix(matrix), used)
 
     def extended(self, more: Stepwise, names: Sequence[str]) -> "LinearTerms":
@@ -56,7 +61,7 @@ class LinearTerms(NamedTuple):
         kept, relations = np.append(before.kept, [True] * count), np.pad(before.relations, ((0, 0), (0, count)))
         conditioner = Conditioner(transform, kept, relations, before.tolerance)
         names = [*self.submodel.names, *compress(names, is_added)]
-        return self._replace(submodel=replace(self.submodel, names=names, conditioner=conditioner), x=x)
+        return self._replace(submodel=replace(self.submodel, names=names, conditioner=conditioner, design=None), x=x)
 
 
 def _mixed(x: Stepwise, more: Stepwise, used: Array) -> tuple[Stepwise, Array, Array]:
@@ -78,6 +83,31 @@ def _apart(x: Stepwise, more: Stepwise, used: Array) -> tuple[Stepwise, Array, A
     conditioner = Conditioner.of(left.compress(used, axis=1))
     lines = conditioner(np.hstack([-explained, np.eye(more.width)]))
     return Stepwise(np.vstack([x.x, conditioner(left)])), conditioner.kept, lines
+
+
+def linear_model_predictor(
+    submodel: Submodel,
+    x: Stepwise,
+    params: Array,
+    panel: Panel,
+    label: str,
+    learnt: Array | None = None,
+    is_log: bool = False,
+) -> Predictor:
+    """`x` holds the submodel's terms on its rows, and `learnt` what a learner adds to their linear predictor."""
+    design, part = submodel.design, submodel.part
+    mean: Callable[[Array], Array] = np.exp if is_log else np.asarray
+
+    def fitted() -> Array:
+        return mean(x.predict(params) + (0 if learnt is None else learnt))
+
+    if learnt is not None or design is None:
+        return Predictor(part, panel, {}, label, part.rows, fitted, _WITH_ADDED_TERMS if learnt is None else LEARNT)
+
+    def on(view: View) -> Array:
+        return mean(linear_predictor(design, submodel.conditioner, params, view))
+
+    return Predictor(part, panel, design.scope, label, part.rows, fitted, on, [design])
 
 
 def terms_of_model(model: ProbabilityModel) -> Stepwise:

@@ -193,6 +193,8 @@ class Submodel:
     conditioner: Conditioner
     n_rows: int
     start: int
+    design: Design | None = None
+    """That of its terms, if it has no others."""
     params: slice = field(init=False)
 
     def __post_init__(self) -> None:

@@ -1,11 +1,14 @@
 """The fitted treatment, censoring and outcome models, each with a table of its own."""
 
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
-from causalregimes._core.errors import first_few, suggestion
+from causalregimes._core.errors import OptionError, first_few, suggestion
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.report import Report
@@ -14,6 +17,8 @@ from causalregimes._results.fit import Reports
 
 if TYPE_CHECKING:
     from causalregimes._results.display.summary import Summary
+
+_NOT_PICKLED = "A pickle of a fit to a Dask frame keeps only this model's coefficients. To predict, fit it again."
 
 
 class NuisanceResults(Coefficients, Portable):
@@ -37,6 +42,49 @@ class NuisanceResults(Coefficients, Portable):
             A subject with several rows counts once for each.
         """
         return self._report.n_rows
+
+    def predict(self, newdata: Any = None) -> pd.Series | pd.DataFrame:
+        """Gives the model's fitted probabilities or means, such as the propensity scores.
+
+        A treatment with two levels gets the probability of the second, one with more a column for each, and a dose
+        its mean. The same holds for a numerator and a covariate. A censoring model gives the probability of being
+        **lost** on the row, among those who are still followed. An outcome model gives its mean at the treatment that
+        was taken. With learners these are the cross-fitted values that the fit used.
+
+        Parameters
+        ----------
+        newdata : DataFrame or dict, optional
+            It is laid out like the data, and needs only the columns that the model reads. History terms need the id,
+            the time and each subject's earlier rows, but a plain lag can be given as a column, such as `A_lag`.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            It has the index of the data or of `newdata`, in the same order. It is NaN on the rows that the model does
+            not cover, such as those of another time or of a dropped subject. In `newdata` it is also NaN where a
+            covariate is missing, or where the prediction would rest on a term that was dropped as aliased.
+
+        Examples
+        --------
+        >>> import causalregimes as cr
+        >>> sim = cr.datasets.start_stop()
+        >>> model = cr.fit(sim.formula, sim.data, **sim.options).models["treat"]
+        >>> model.predict().index.equals(sim.data.index)
+        True
+        >>> model.predict({"L": [0.0], "A_lag": [1]}).name
+        'P(A = 1)'
+        """
+        if isinstance(predictor := self._report.predictor, str):
+            raise OptionError(predictor)
+        return predictor()(newdata)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A fit to a Dask frame holds the rows of a few subjects, and its pickles hold none."""
+        kept = object.__new__(type(self))
+        vars(kept).update(vars(self))
+        if self._report.is_of_partition:
+            kept._report = replace(self._report, predictor=_NOT_PICKLED)
+        return Portable.__reduce__(kept)
 
     def summary(self, alpha: float = 0.05) -> "Summary":
         """Reports the model's formula, its kind and its coefficients.

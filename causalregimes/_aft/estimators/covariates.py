@@ -2,11 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from causalregimes._aft.model import AFTModel
 from causalregimes._core.arrays import Array, numbers
+from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.design import Design
 from causalregimes._formula.names import Scope
@@ -14,6 +16,7 @@ from causalregimes._formula.values import Value
 from causalregimes._inference.blocks import Block
 from causalregimes._inference.conditioning import Conditioner
 from causalregimes._models.gformula.covariates import covariate_parts, covariate_response
+from causalregimes._models.predictions import Predictor, label_of
 from causalregimes._models.probability.choice import likelihood_for, require_positive
 from causalregimes._models.probability.likelihoods import Likelihood
 from causalregimes._panel.coverage import Part
@@ -58,7 +61,7 @@ class CovariateFactor:
     def __init__(self, part: Part, model: AFTModel, scope: Scope, points: Quadrature, first_guess: Array) -> None:
         panel = model.panel
         variable, y = covariate_response(part, panel)
-        self.part, self.panel, self._model_y = part, panel, y
+        self.part, self.panel, self._model_y, self._variable = part, panel, y, variable
         require_positive(variable, y, View(panel, part.rows))
         self.likelihood: Likelihood = likelihood_for(variable, y)
         subjects = panel.layout.subject[part.rows]
@@ -89,6 +92,19 @@ class CovariateFactor:
         view = View(self.panel, self.part.rows, extras={UNTREATED: Value(np.full(len(self._model_y), untreated))})
         observed = self.likelihood.observed(params, self.conditioner(self.design.matrix(view)), self._model_y)
         return np.log(np.maximum(observed, 1e-300))
+
+    def predictor(self, params: Array) -> Predictor:
+        if self.holds_untreated:
+            raise OptionError(f"This model reads the untreated time {UNTREATED}, which is never seen. Use its params.")
+        part, label = self.part, label_of(self._variable)
+        method = self.likelihood.mean if isinstance(label, str) else self.likelihood.probabilities
+
+        def on(view: View) -> Array:
+            x = self.design.matrix(view)
+            return np.where(self.conditioner.extrapolates(x), np.nan, method(params, self.conditioner(x)))
+
+        fitted = partial(on, View(self.panel, part.rows))
+        return Predictor(part, self.panel, self.design.scope, label, part.rows, fitted, on, [self.design])
 
     def by_point(self, values: Array) -> Array:
         return np.bincount(self.point, values, self.n_points)

@@ -31,6 +31,9 @@ class Poisson(Likelihood):
         rough = _NORMAL.fit([b._replace(loading=_NORMAL.expand(b.loading), y=np.log(b.y + 0.5)) for b in blocks], None)
         return solve_from(summed(equations, lambda: blocks), rough.params[:-1], start)
 
+    def mean(self, params: Array, x: Array) -> Array:
+        return np.exp(params @ x)
+
     def observed(self, params: Array, x: Array, y: Array) -> Array:
         return np.exp(y * (eta := params @ x) - np.exp(eta) - scipy.special.gammaln(y + 1))
 
@@ -62,6 +65,9 @@ class ZeroInflated(Likelihood):
 
     def names(self, terms: list[str]) -> list[str]:
         return [*(f"{name}[{part}]" for part in ("above 0", "log") for name in terms), "sigma"]
+
+    def mean(self, params: Array, x: Array) -> Array:
+        return expit(params[: len(x)] @ x) * np.exp(params[len(x) : -1] @ x + params[-1] ** 2 / 2)
 
     def observed(self, params: Array, x: Array, y: Array) -> Array:
         p = expit(params[: len(x)] @ x)
@@ -107,6 +113,9 @@ class TruncatedNormal(Likelihood):
         for k in range(4):
             moments.append(k * moments[-2] + low**k * edges[0] - high**k * edges[1])
         return moments[2:]
+
+    def mean(self, params: Array, x: Array) -> Array:
+        return params[:-1] @ x + params[-1] * self._moments(params, x)[0]
 
     def fit(self, blocks: Sequence[Block], start: Array | None) -> Root:
         plain = _NORMAL.fit(blocks, None).params

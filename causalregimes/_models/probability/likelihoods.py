@@ -59,6 +59,10 @@ class Likelihood(ABC):
         """The mean of the basis on each row."""
         return self.probabilities(params, x)[1:]
 
+    def mean(self, params: Array, x: Array) -> Array:
+        """That of a dose, or the probability of the second level."""
+        return self.expected(params, x)[0]
+
     def expected_slopes(self, params: Array, x: Array, gains: Array) -> Array:
         """The derivative of the sum of `gains * expected`. The gains are basis by rows, and any surplus is ignored."""
         raise TypeError("This is no model of a treatment.")

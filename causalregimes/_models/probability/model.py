@@ -23,6 +23,7 @@ from causalregimes._inference.structured.implicit import Identity, postponed
 from causalregimes._inference.structured.matrix import Structured
 from causalregimes._inference.structured.sums import SubjectSums
 from causalregimes._models.matrix import ModelMatrix, positions_by_step
+from causalregimes._models.predictions import LEARNT, Predictor, label_of, linear_predictor
 from causalregimes._models.probability.choice import known_probabilities, likelihood_for, require_positive
 from causalregimes._models.probability.likelihoods import Given, Likelihood, Logistic
 from causalregimes._models.probability.multilevel import Ordinal
@@ -30,7 +31,7 @@ from causalregimes._models.probability.targets import Target
 from causalregimes._models.probability.two_doses import TwoDoses
 from causalregimes._models.report import UNFITTED, Report
 from causalregimes._panel.clause_levels import two_values
-from causalregimes._panel.coverage import Part, parts_of
+from causalregimes._panel.coverage import Part, Placed, parts_of
 from causalregimes._panel.nodes import Dose
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
@@ -137,6 +138,13 @@ class ProbabilityModel:
     @property
     def is_dose(self) -> bool:
         return self.n_levels == 0
+
+    @property
+    def within(self) -> list[Placed]:
+        """A numer: clause applies where the one clause of its variable does."""
+        placed, formula = self.target.placed, self.panel.usage.formula
+        clauses = formula.labelled(placed.clause.label) if formula and self.part.clause.label == "numer" else ()
+        return [placed] if sum(clause.variable == placed.clause.variable for clause in clauses) == 1 else []
 
     def rows_at(self, step: int) -> Array:
         return numbers_at(self.part.rows, numbers(self.steps[step]))
@@ -370,6 +378,23 @@ class ProbabilityFit:
             for name in compress(matrix.design.names, ~matrix.conditioner.kept)
         ]
 
+    def predictor(self) -> Predictor:
+        """It gives the probability of the second of two levels, that of each of more, or a mean."""
+        model, matrix, part = self.model, self.model.matrix, self.model.part
+        label = label_of(model.variable) if model.variable else "P(lost)"
+        method = model.likelihood.mean if isinstance(label, str) else model.likelihood.probabilities
+
+        def on(view: View) -> Array:
+            values = method(self.root.params, model.inputs(view))
+            if matrix is None or matrix.conditioner.kept.all():
+                return values
+            zeros = np.zeros(len(matrix.conditioner.transform))
+            return np.where(np.isnan(linear_predictor(matrix.design, matrix.conditioner, zeros, view)), np.nan, values)
+
+        on_new = LEARNT if model.is_learnt and not matrix else on
+        designs, fitted = [each.design for each in (matrix, model.sigma) if each], partial(self.apply, method)
+        return Predictor(part, model.panel, model.scope, label, part.rows, fitted, on_new, designs, model.within)
+
     def report(self) -> Report:
         model, clause = self.model, self.model.part.clause
         names: list[str] = []
@@ -387,4 +412,6 @@ class ProbabilityFit:
         def influence() -> Array:
             return postponed(matrix @ self.root.inverse, self.subject_scores)
 
-        return Report(kind, formula.strip(), size, names, params, influence, self.aliased())
+        return Report(
+            kind, formula.strip(), size, names, params, influence, self.aliased(), partial(predictor_of, self)
+        )

@@ -1,7 +1,7 @@
 """G-computation by iterated regression: Murphy et al. (2001), equations 5.4 and 5.9. The residual is v_0 - m."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from causalregimes._core.arrays import BUDGET, Array
@@ -15,12 +15,13 @@ from causalregimes._models.influence import Influence
 from causalregimes._models.influence_in_threads import add_each
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.outcome.checks import check_determined, check_outcome_separation
-from causalregimes._models.outcome.design import Regression
+from causalregimes._models.outcome.design import Regression, Stage
 from causalregimes._models.outcome.fitted import Predicted, Prediction, Q
 from causalregimes._models.outcome.learners import learnt_roots
+from causalregimes._models.outcome.predictions import outcome_predictor
 from causalregimes._models.outcome.recursion import Recursion, Regressed
 from causalregimes._models.outcome.regressions import Regressions
-from causalregimes._models.report import Report
+from causalregimes._models.report import CROSS_FITTED, UNFITTED, Report
 from causalregimes._msm.estimators.dr import ConditionalMean
 from causalregimes._msm.estimators.sandwich import STRUCTURAL, Term, add_influence, narrow
 from causalregimes._msm.estimators.standardisation import CohortMeans, Instrument, Key
@@ -144,22 +145,28 @@ class GComputation(CohortMeans):
 
     def reports(self) -> Reports:
         model, labels, reports = self.weights.model, self.weights.of_regimes.labels, {}
-        for (regime, horizon), roots in () if model.has_outcome_learner else self.regressions.roots.items():
+        for (regime, horizon), roots in self.regressions.roots.items():
             tags = [labels[regime]] if len(labels) > 1 else []
             tags += [f"for {model.panel.step_name(horizon)}"] if self.follow_up.kind != "end" else []
             for stage, root in reversed(roots.items()):
                 for submodel in stage.submodels:
                     reports[tagged("outcome", (*submodel.part.tags, *tags))] = partial(
-                        self._report, (regime, horizon), root, submodel
+                        self._report, (regime, horizon), stage, root, submodel
                     )
         return reports
 
-    def _report(self, key: Key, root: Root, submodel: Submodel) -> Report:
+    def _report(self, key: Key, stage: Stage, root: Root, submodel: Submodel) -> Report:
+        roots = {regression: root for regression in self.until(key) if regression.stage is stage}
+        predictor = partial(outcome_predictor, roots, submodel, self.regressions.is_logistic)
+        return replace(self._coefficients(key, root, submodel), predictor=predictor)
+
+    def _coefficients(self, key: Key, root: Root, submodel: Submodel) -> Report:
         if isinstance(root, Predicted):
             return Report.unfitted(
                 submodel.part.clause.place.text,
                 total("the rows of a regression", lambda: submodel.n_rows),
                 len(self.weights.sampling),
+                CROSS_FITTED if self.weights.model.has_outcome_learner else UNFITTED,
             )
 
         def influence(matrix: Array) -> Array:

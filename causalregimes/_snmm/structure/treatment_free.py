@@ -9,13 +9,15 @@ from causalregimes._core.arrays import Array, Rows
 from causalregimes._core.caching import cached_property
 from causalregimes._core.findings.finding import Findings
 from causalregimes._formula.names import Scope
-from causalregimes._models.linear_terms import LinearTerms
+from causalregimes._models.linear_terms import LinearTerms, linear_model_predictor
 from causalregimes._models.matrix import Submodel, positions_by_step, width_of
+from causalregimes._models.predictions import Predictor
 from causalregimes._models.report import note_aliased
 from causalregimes._models.stepwise import Stepwise, stacked
 from causalregimes._panel.coverage import Part
 from causalregimes._panel.follow_up.outcome import FollowUp
 from causalregimes._panel.layout import Layout
+from causalregimes._panel.panel import Panel
 from causalregimes._panel.spans import Span
 from causalregimes._snmm.structure.blips import Blip
 
@@ -40,6 +42,14 @@ class FreeTerms:
         for place, rows, x in self.regressions:
             values[..., rows] = x.predict(params[..., place])
         return values
+
+    def predictor(
+        self, submodel: Submodel, params: Array, offset: Array | float, panel: Panel, is_log: bool
+    ) -> Predictor:
+        """That of one of the models. The `offset` is a learner's part, on the span's rows."""
+        place, rows, x = next(regression for regression in self.regressions if regression.params == submodel.params)
+        learnt = offset[rows] if isinstance(offset, np.ndarray) else None
+        return linear_model_predictor(submodel, x, params[place], panel, "treatment-free mean", learnt, is_log)
 
     def total(self, values: Array) -> Array:
         """`terms @ values.T`."""

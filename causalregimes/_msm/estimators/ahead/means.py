@@ -120,6 +120,4 @@ class MeansAhead(ConditionalMeans):
         check_regressions(map(self._recursion, self._horizons), findings)
 
     def reports(self) -> Reports:
-        if self._means.cross_fitting:
-            return {}
         return reports_of(self._recursion, list(self._horizons), self._through_coefficients)

@@ -10,12 +10,14 @@ import numpy as np
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import counted
 from causalregimes._core.findings.finding import Findings
+from causalregimes._inference.conditioning import Conditioner
 from causalregimes._models.influence import Influence
 from causalregimes._models.matrix import Submodel
 from causalregimes._models.outcome.checks import check_determined, check_outcome_separation
 from causalregimes._models.outcome.design import Regression
 from causalregimes._models.outcome.fitted import Predicted
-from causalregimes._models.report import Report
+from causalregimes._models.outcome.predictions import outcome_predictor
+from causalregimes._models.report import CROSS_FITTED, UNFITTED, Report
 from causalregimes._msm.estimators.ahead.plan import Ahead, Plan
 from causalregimes._msm.estimators.ahead.recursion import Recursion
 from causalregimes._msm.estimators.ahead.slopes import OnRoots
@@ -27,6 +29,8 @@ from causalregimes._results.fit import Reports
 Through = Callable[[int, OnRoots, Influence], None]
 _NOTHING = 1e-11
 """Of the greatest eigenvalue of a design's cross-products, the share below which a direction has no rows."""
+_BEYOND = 1e-3
+"""How far a row must lie along such a direction for its prediction to be undetermined."""
 
 
 def _unseen(plan: Plan, ahead: Ahead, steps: list[int], grams: dict[Regression, Array]) -> Array:
@@ -82,7 +86,7 @@ def _undetermined(recursion: Recursion, grams: dict[Regression, Array]) -> Itera
 
 
 def _is_beyond(relations: Array, regression: Regression, setting: Setting) -> Array:
-    return np.asarray((np.abs(relations @ regression.x(setting)) > 1e-3).any(axis=0))
+    return np.asarray((np.abs(relations @ regression.x(setting)) > _BEYOND).any(axis=0))
 
 
 def _followups(plan: Plan) -> dict[int, int]:
@@ -132,8 +136,12 @@ def _report(
     for step in steps:
         is_used[ahead.steps[step].node.rows] = plan.counts(ahead, step)
     submodel = replace(submodel, n_rows=int(is_used[submodel.part.rows].sum()))
+    roots = {ahead.steps[step]: recursion.roots[number][step] for step in steps}
+    is_logistic = plan.is_binary and not isinstance(root, LeastSquares)
     if isinstance(root, Predicted):
-        return Report.unfitted(submodel.part.clause.place.text, submodel.n_rows, len(weights.sampling))
+        kind = CROSS_FITTED if weights.model.has_outcome_learner else UNFITTED
+        report = Report.unfitted(submodel.part.clause.place.text, submodel.n_rows, len(weights.sampling), kind)
+        return replace(report, predictor=partial(outcome_predictor, roots, submodel, is_logistic))
 
     def influence(matrix: Array) -> Array:
         into = Influence(weights.fits, len(matrix), len(weights.sampling))
@@ -142,7 +150,9 @@ def _report(
 
     transform, unseen = submodel.conditioner.transform, _unseen(plan, ahead, steps, {})[:, submodel.params]
     is_known = np.linalg.norm(unseen @ transform, axis=0) <= 1e-6 * np.linalg.norm(transform, axis=0)
-    submodel = replace(submodel, conditioner=replace(submodel.conditioner, kept=submodel.conditioner.kept & is_known))
-    return submodel.report(
-        f"{'Linear' if isinstance(root, LeastSquares) else 'Logistic'} regression", root.params, influence
-    )
+    before = submodel.conditioner
+    relations = np.vstack([before.relations, unseen @ transform])
+    tolerance = np.append(before.tolerance, [_BEYOND] * len(unseen))
+    submodel = replace(submodel, conditioner=Conditioner(transform, before.kept & is_known, relations, tolerance))
+    report = submodel.report(f"{'Logistic' if is_logistic else 'Linear'} regression", root.params, influence)
+    return replace(report, predictor=partial(outcome_predictor, roots, submodel, is_logistic))
