@@ -412,6 +412,4 @@ class ProbabilityFit:
         def influence() -> Array:
             return postponed(matrix @ self.root.inverse, self.subject_scores)
 
-        return Report(
-            kind, formula.strip(), size, names, params, influence, self.aliased(), partial(predictor_of, self)
-        )
+        return Report(kind, formula.strip(), size, names, params, influence, self.aliased(), self.predictor)

@@ -39,7 +39,8 @@ def check_separation(
         return sums
 
     everyone, inside = total("the terms of the means inside their range", grams)
-    inside /= np.sqrt(np.outer(np.diag(everyone), np.diag(everyone)))
+    sizes = np.sqrt(np.where(np.diag(everyone) > 0, np.diag(everyone), 1))  # an empty subgroup's terms are 0
+    inside /= np.outer(sizes, sizes)
     diverging, is_other = list(compress(names, _undetermined(inside))), ~np.isin(names, indicators)
     if diverging and not _undetermined(inside[np.ix_(is_other, is_other)]).any():
         findings.add("time-without-events", terms=diverging)
