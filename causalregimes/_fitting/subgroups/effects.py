@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from math import inf
 from types import FrameType
 from typing import Any
 
@@ -51,6 +52,8 @@ def subgroup_effects(
     outside = {name for name in names if name not in columns}
     kept = outside if is_dask(recipe.data) else set()  # there, the refit itself evaluates the variable
     scope = recipe.with_variables(expressions.values(), outside, kept, caller)
+    if "inf" in outside:  # as in cut(age, [0, 65, inf])
+        scope = {"inf": inf, **scope}
     for expression in expressions.values():
         require_names(expression, columns, scope)
     if is_dask(recipe.data):

@@ -1,5 +1,6 @@
 """Reads a variable that defines subgroups: its value at each entry, and its levels."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -23,13 +24,16 @@ PURPOSE = "subgroups()"
 
 
 def read_variables(variables: Any, columns: Any) -> dict[str, Expression]:
-    """Each under its text. A column's name needs no backticks."""
-    is_several = pd.api.types.is_list_like(variables) and not isinstance(variables, dict | set | pd.DataFrame)
-    texts = list(variables) if is_several else [variables]
-    is_values = isinstance(variables, pd.Series) and len(texts) > len(set(map(str, texts)))
-    if not texts or is_values or not all(isinstance(text, str) for text in texts):
+    """Each under its label, which is its text unless a dict gives another. A column's name needs no backticks."""
+    if isinstance(variables, Mapping):
+        labels, texts = list(map(str, variables)), list(variables.values())
+    else:
+        is_several = pd.api.types.is_list_like(variables) and not isinstance(variables, pd.Series | pd.DataFrame)
+        labels = texts = list(variables) if is_several else [variables]
+    if not texts or not all(isinstance(text, str) for text in texts):
         raise OptionError("subgroups() takes names of columns or expressions as text, such as ['sex', 'age >= 65'].")
-    return {text: expression_from(as_code(text) if text in columns else text) for text in texts}
+    expressions = (expression_from(as_code(text) if text in columns else text) for text in texts)
+    return dict(zip(labels, expressions, strict=True))
 
 
 def require_names(expression: Expression, columns: Any, scope: Scope) -> None:
@@ -117,7 +121,7 @@ def levels_at(text: str, expression: Expression, entries: View, scope: Scope) ->
     labels, has_gaps, varies = total("the levels of a subgroup", seen, merged)
     is_labelled = value.categorical is not None or isinstance(value.data, pd.Categorical)
     if len(labels) > (_MOST_LEVELS if is_labelled else _MOST_NUMBERS):
-        cure = f"Group them, as in '{expression.operand} >= 65' or 'cut({expression.code}, [0, 50, 65, inf])'."
+        cure = f"Group them, as in '{expression.operand} >= 65' or 'cut({expression.code}, [0, 50, 65, Inf])'."
         raise DataError(
             f"'{text}' has more than {_MOST_LEVELS if is_labelled else _MOST_NUMBERS} values at entry, which are too "
             f"many for subgroups. {'Merge some of them.' if is_labelled else cure}"

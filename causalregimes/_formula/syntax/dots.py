@@ -78,7 +78,7 @@ class Filler:
     def left_side(self, new: Tokens, old: Tokens) -> str:
         """In hazard(.), the dot stands for the event of an old risk(D)."""
         if as_call(new, _OUTCOMES) and (call := as_call(old, _OUTCOMES)):
-            old = split(call[1], ",")[0] if len(new) > 4 and new[3].text == "," else call[1]
+            return self._filled(new, split(call[1], ",")[0] if len(new) > 4 and new[3].text == "," else call[1], [])
         return self.expression(new, old)
 
     def expression(self, new: Tokens, old: Tokens) -> str:
@@ -116,7 +116,7 @@ class Filler:
             for at in range(len(new))
             if words[at + 2] in ("", "+", "-") and (at == 0 or (words[at] == "+" and is_sum))
         ]
-        text = self._filled(new, old, bare)
+        text = self._filled(new, old[2:] if len(old) > 2 and old[0].text == "0" and old[1].text == "+" else old, bare)
         if () not in parse_terms(old).terms and () in parse_terms(tokenize(text)).terms and "1" not in words:
             text = f"0 + {text}"
         _require_removed_terms(new, old)

@@ -61,7 +61,7 @@ class _Part:
     def variable(self) -> str:
         """The left side, without a form such as ordinal() around it. It is empty if it is left to the old clause."""
         left = self.left
-        if has_dot(left) or not left:
+        if has_dot(left) or not left or not self.label:
             return ""
         if self.label != "censor" and (call := as_call(left, [left[0].text])):
             left = split(call[1], ",")[0]
@@ -147,7 +147,9 @@ def _match(part: _Part, new: Sequence[_Part], old: Sequence[_Part]) -> _Part | N
 
 
 def _written(new: _Part, old: _Part, filler: Filler) -> str:
-    left = filler.left_side(new.left, old.left) if new.left else filler.kept(old.left)
+    # Beside a dot, a plain A only names the clause, which keeps a form such as lognormal(A).
+    is_name = len(new.left) == 1 and new.variable and new.variable == old.variable and has_dot(new.right)
+    left = filler.left_side(new.left, old.left) if new.left and not is_name else filler.kept(old.left)
     if not new.right:  # a treatment or a loss that has no model
         right, old = "", replace(old, timing="")
     elif new.label in _RULES:

@@ -1,13 +1,13 @@
 """Contrasts of regimes within each level of a crossed model, standardised to the level's own entries."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
@@ -25,9 +25,12 @@ from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._results.effects.effects import Pairs
 from causalregimes._results.effects.levels import ByLevel
 from causalregimes._results.estimates import Estimates
+from causalregimes._results.few_events import RiskContrasts
 from causalregimes._results.inference import Inference
 
 T = TypeVar("T")
+_Contrast = tuple[Array, Array, RiskContrasts | None]
+_NOTHING = 1e-7
 
 
 def _with(original: T, **attributes: Any) -> T:
@@ -114,84 +117,72 @@ def _support(fit: MSMFit, regimes: Sequence[Any], levels: Array, size: int, need
     return total("the followers in each level", lambda: np.array(list(map(of_regime, regimes))))
 
 
+def _joint_means(
+    by_level: Sequence[MarginalMeans], inference: Inference, regimes: Sequence[Any], needed: Sequence[int]
+) -> tuple[Array, Array]:
+    """Levels by regimes by horizons, and their deviations, which also give the covariance of two levels."""
+    parts = together(partial(means.averages, regimes, needed) for means in by_level)
+    means, deviations = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    if inference.resamples is None:
+        is_known = np.isfinite(means)[:, None] & inference.has_errors
+        deviations = np.where(is_known, inference.sample.shares(np.nan_to_num(deviations)), np.nan)
+    shape = len(by_level), len(regimes), len(needed)
+    return means.reshape(shape), deviations.reshape(*shape, -1)
+
+
 def contrasts_in_levels(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
     """`res` are the results of the crossed model."""
+    with np.errstate(all="ignore"):
+        return _contrasts(variable, pairs, res)
+
+
+def _contrasts(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
     fit, inference, size, horizon = res._fit, res._inference, len(variable.labels), res._horizon(pairs.time)
     regimes = [res._structure.resolve(name) for name in (pairs.reference, *pairs.regimes)]
     needed = survival_sums(fit.model.entries, [horizon])[0] if pairs.scale == "rmst" else [horizon]
     levels, columns = levels_of_entries(fit, variable), levels_of_columns(fit, variable)
-    if fit.model.follow_up.is_binary:
+    if is_binary := fit.model.follow_up.is_binary:
         _ = fit.effective_sizes  # found once, for all the levels
-    counts, support = together(
-        [partial(counts_in_levels, fit, levels, size, horizon), partial(_support, fit, regimes, levels, size, needed)]
-    )
     by_level = [_level_means(fit, inference, levels == level, columns == level) for level in range(size)]
-    with np.errstate(all="ignore"):
-        means, deviations = map(
-            np.array, zip(*together(partial(m.averages, regimes, needed) for m in by_level), strict=True)
-        )
-    if inference.resamples is None:
-        is_known = np.isfinite(means)[..., None] & inference.has_errors
-        shares = inference.sample.shares(np.nan_to_num(deviations).reshape(means.size, -1))
-        deviations = np.where(is_known, shares.reshape(*means.shape, -1), np.nan)
-    means, deviations = means.reshape(size, len(regimes), -1), deviations.reshape(size, len(regimes), len(needed), -1)
+    jobs: list[Callable[[], Any]] = [
+        partial(counts_in_levels, fit, levels, size, horizon),
+        partial(_support, fit, regimes, levels, size, needed),
+        partial(_joint_means, by_level, inference, regimes, needed),
+    ]
+    counts, support, (means, deviations) = together(jobs)
+    is_known = (support[:, 0] == 0).T & (support[:, 1] > 0).T & np.isfinite(means).all(axis=2)
+    if not is_binary and scale_of(pairs.scale).is_exponentiated:  # a mean of 0, up to rounding, has no ratio
+        is_known &= means[..., 0] > _NOTHING * np.abs(means[is_known]).max(initial=0)
 
-    def in_level(level: int, pair: list[int]) -> tuple[Array, Array, Any]:
-        known = means[level, pair].ravel(), deviations[level, pair].reshape(2 * len(needed), -1)
-        fitted = _KnownMeans(by_level[level].fit, inference, known)
-        return contrasted(
-            fitted, [regimes[at] for at in pair], [horizon], pairs.scale, None, partial(np.linalg.norm, axis=1)
+    def in_level(level: int, pair: list[int]) -> _Contrast:
+        fitted = _KnownMeans(
+            by_level[level].fit, inference, (means[level, pair].ravel(), np.vstack(deviations[level, pair]))
         )
-
-    def or_missing(level: int, pair: list[int]) -> tuple[Array, Array, Any]:
-        """A level may have no result, or none on this scale, as when a mean below 0 has no ratio."""
-        if (
-            not support[pair, 0, level].any()
-            and support[pair, 1, level].all()
-            and np.isfinite(means[level, pair]).all()
-        ):
-            try:
-                return in_level(level, pair)
-            except EstimationError:
-                pass
+        if is_known[level, pair].all():
+            with suppress(EstimationError):  # a linear model may give a risk below 0, which has no ratio
+                compared, errors_of = [regimes[at] for at in pair], partial(np.linalg.norm, axis=1)
+                return contrasted(fitted, compared, [horizon], pairs.scale, None, errors_of)
         return np.full(1, np.nan), np.full((1, deviations.shape[-1]), np.nan), None
 
     effects = []
     for number, label in enumerate(pairs.labels, 1):
-        with np.errstate(all="ignore"):
-            parts = together(partial(or_missing, level, [number, 0]) for level in range(size))
-        fewest = support[[number, 0], 2].min(axis=0)
-        effects.append(_by_level(variable, pairs, label, parts, counts, fewest, res._df))
+        followers = support[[number, 0], 2].min(axis=0)
+        parts = together(partial(in_level, level, [number, 0]) for level in range(size))
+        estimates, slopes = _joined(parts, followers, pairs.scale, res._df)
+        is_sound = (followers >= TINY_SAMPLE) & (counts["subjects"].to_numpy() >= FEW_SUBJECTS)
+        is_compared = np.isfinite(estimates.values + estimates.errors) & (is_sound | estimates.has_few_events)
+        what = variable.text, variable.labels, label, pairs.measure, pairs.time
+        effects.append(ByLevel(*what, estimates, slopes @ slopes.T, counts, is_compared))
     return effects
 
 
-def _by_level(
-    variable: Variable,
-    pairs: Pairs,
-    label: str,
-    parts: Sequence[Any],
-    counts: pd.DataFrame,
-    followers: Array,
-    df: float,
-) -> ByLevel:
-    values, slopes = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts])
-    risks = None
+def _joined(parts: Sequence[_Contrast], followers: Array, scale: str, df: float) -> tuple[Estimates, Array]:
+    """The levels' estimates, and their deviations."""
+    values, slopes, risks = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts]), None
     if known := [part[2] for part in parts if part[2]]:
         first, *others = (part[2] or known[0].combined([], lambda arrays: arrays[0] * np.nan) for part in parts)
         risks = first.combined(others, partial(np.concatenate, axis=-1))
-    else:
-        slopes[followers == 1] = np.nan  # one follower's outcome has no spread
-    estimates = Estimates(values, np.linalg.norm(slopes, axis=1), scale_of(pairs.scale), None, df, True, risks=risks)
-    is_thin = (followers < TINY_SAMPLE) | (counts["subjects"].to_numpy() < FEW_SUBJECTS)
-    is_compared = np.isfinite(values) & np.isfinite(estimates.errors) & (~is_thin | estimates.has_few_events)
-    return ByLevel(
-        variable.text,
-        variable.labels,
-        label,
-        pairs.measure,
-        pairs.time,
-        estimates,
-        slopes @ slopes.T,
-        counts,
-        is_compared,
-    )
+    else:  # one follower's outcome has no spread, nor have outcomes that are all the same
+        errors = np.nan_to_num(np.linalg.norm(slopes, axis=1))
+        slopes[(followers == 1) | (errors < _NOTHING * errors.max())] = np.nan
+    return Estimates(values, np.linalg.norm(slopes, axis=1), scale_of(scale), None, df, True, risks=risks), slopes

@@ -102,9 +102,9 @@ def _read(table: Any) -> pd.DataFrame:
             "forest() needs the column 'measure' to tell ratios from differences. Keep it, or add it as in "
             "table.assign(measure='risk ratio')."
         )
-    index = table.index.to_frame(index=False, allow_duplicates=True)
     if isinstance(table.index, pd.MultiIndex) or table.index.name is not None or table.index.dtype.kind not in "iu":
-        index.columns = [name or f"Unnamed: {at}" for at, name in enumerate(table.index.names)]
+        names = [name or f"Unnamed: {at}" for at, name in enumerate(table.index.names)]
+        index = pd.DataFrame({name: table.index.get_level_values(at) for at, name in enumerate(names)})
         table = pd.concat([index.loc[:, ~index.columns.isin(table.columns)], table.reset_index(drop=True)], axis=1)
     try:
         return table.reset_index(drop=True).astype(dict.fromkeys(INTERVAL, float))
@@ -181,6 +181,8 @@ def _draw(ax: Any, table: pd.DataFrame, lines: list[_Line]) -> tuple[float, floa
     ax.set(xscale="log" if has_ratios else "linear", xlim=edges, ylim=(len(lines) - 0.4, -1.6), yticks=[])
     if has_ratios:
         ratio_ticks(ax.xaxis)
+        if 4 <= edges[1] / edges[0] < 15:
+            ax.xaxis.get_major_locator().set_params(subs=(1, 2, 3, 5, 7))
     ax.axvline(float(has_ratios), 0, 1 - 1.1 / (len(lines) + 1.2), color="0.5", linewidth=0.8, linestyle="--", zorder=0)
     ax.spines[["left", "right", "top"]].set_visible(False)
     ax.tick_params(labelsize=_SIZE)
@@ -198,7 +200,7 @@ def _draw(ax: Any, table: pd.DataFrame, lines: list[_Line]) -> tuple[float, floa
 
 def _axis_label(shared: dict[str, str]) -> str:
     measure = shared.get("measure", "ratio")
-    label = measure[0].upper() + measure[1:] + (f" of {shared['outcome']}" if "outcome" in shared else "")
+    label = f"{shared['outcome']}: {measure}" if "outcome" in shared else measure[0].upper() + measure[1:]
     label += f" at time {shared['time']}" if "time" in shared else ""
     return label + (f", {shared['contrast']}" if "contrast" in shared else "")
 

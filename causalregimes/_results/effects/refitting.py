@@ -106,10 +106,10 @@ class Refitting:
 
         Parameters
         ----------
-        variables : str or list of str
-            Columns, or expressions such as `"age >= 65"` and `"cut(age, [0, 50, 65, inf])"`. They need not be in the
+        variables : str, list of str or dict
+            Columns, or expressions such as `"age >= 65"` and `"cut(age, [0, 50, 65, Inf])"`. They need not be in the
             formula. Each is read at entry, which is a subject's first row or that of a person-trial. Those who lack a
-            value form a level, "missing", which the test leaves out.
+            value form a level, "missing", which the test leaves out. The keys of a dict label the rows.
         scale : {"difference", "ratio", "odds_ratio", "rmst", "hazard_ratio", "time_ratio"}, optional
             By default regimes are compared by their difference, and other models give the measure that they have.
         time : optional
