@@ -8,15 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import OptionError
+from causalregimes._core.errors import DataError, OptionError
 from causalregimes._core.partitions import total
 from causalregimes._results.cohort.counts import are_few
 from causalregimes._results.cohort.study import Study
-from causalregimes._results.cohort.variables import Variable, names_subjects, variables_of
+from causalregimes._results.cohort.variables import Variable, variables_of
 
 MISSING, ANY = ("missing",), ("any",)
 """They stand beside the levels, for those without a value and for those with any."""
 
+_MANY_ALONE = 20
 _FEW_VALUES = 3
 """With no more values than this, a mean and a standard deviation tell how many have each."""
 
@@ -57,7 +58,6 @@ class Characteristics:
     effective_sizes: Array | None
     patterns: dict[int, int] | None
     variables: list[Characteristic]
-    has_trials: bool
 
 
 class _Survey(NamedTuple):
@@ -81,20 +81,40 @@ def characterise(study: Study, sampling: Array, texts: list[str] | None) -> Char
     described = []
     for variable, survey in zip(variables, surveys, strict=True):
         levels = _levels(variable, survey)
-        error = None if variable.levels is None else names_subjects(variable.label, len(levels), survey.n_subjects)
-        if texts is not None and error:
-            raise error
-        if texts is not None or (survey.n_known and not error):
+        is_naming = variable.levels is not None and _are_nearly_each(len(levels), survey.n_subjects)
+        if is_naming and texts is not None:
+            raise _naming_error(variable.label)
+        if texts is not None or (survey.n_known and not is_naming):
             described.append((variable, levels, survey.total / max(survey.n_known, 1)))
-    if not described:
-        raise OptionError("The models read no covariate at entry. Name the variables, as in table1(['age', 'sex']).")
     listed = sorted(patterns) if study.has_patterns and are_few(len(patterns), len(labels)) else []
     sums = total("the characteristics at entry", partial(_sums, study, sampling, described, listed, is_weighted))
     (sizes, people, weights), by_variable = sums
     effective = _ratio(weights[:, 0] ** 2, weights[:, 1]) if is_weighted else None
     shown = [_characteristic(*description, *of) for description, of in zip(described, by_variable, strict=True)]
+    if texts is not None and (naming := [variable for variable in shown if _has_many_alone(variable)]):
+        raise _naming_error(naming[0].label)
+    if not (shown := [variable for variable in shown if not _has_many_alone(variable)]):
+        raise OptionError("The models read no covariate at entry. Name the variables, as in table1(['age', 'sex']).")
     by_pattern = {pattern: patterns[pattern] for pattern in listed} if listed else None
-    return Characteristics(labels, sizes, people, effective, by_pattern, shown, study.has_trials)
+    return Characteristics(labels, sizes, people, effective, by_pattern, shown)
+
+
+def _are_nearly_each(n_levels: int, n_subjects: int) -> bool:
+    """Whether there is a level for nearly each of the subjects whose value is known."""
+    return n_levels > max(5, n_subjects / 2) or n_levels == n_subjects > 2
+
+
+def _has_many_alone(variable: Characteristic) -> bool:
+    """As free text has, or names that are given for only some."""
+    n_alone = sum(variable.people[level][-1] == 1 for level in variable.levels)
+    return bool(n_alone > max(_MANY_ALONE, len(variable.levels) / 2))
+
+
+def _naming_error(label: str) -> DataError:
+    return DataError(
+        f"'{label}' has a level for nearly each subject, or for many a level of their own, and no table names a "
+        "subject. Leave it out, group its levels, or convert it to numbers or dates if that is what it holds."
+    )
 
 
 def _survey_all(study: Study, variables: list[Variable]) -> tuple[dict[int, int], list[_Survey]]:

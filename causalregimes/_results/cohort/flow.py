@@ -34,10 +34,25 @@ class Arm(NamedTuple):
 
 
 class Flow(NamedTuple):
+    """`counts_rows` is whether person-time is in rows, and `has_repeats` whether any subject enters twice."""
+
     steps: list[Line]
     arms: list[Arm]
     has_trials: bool
     arms_overlap: bool
+    counts_rows: bool
+    has_repeats: bool
+
+    def for_a_paper(self) -> "Flow":
+        """A trial that each subject enters once at most is told in subjects alone."""
+        if self.has_repeats:
+            return self
+
+        def plain(lines: list[Line]) -> list[Line]:
+            return [line._replace(person_trials=None, excluded_person_trials=None) for line in lines]
+
+        arms = [arm._replace(lines=plain(arm.lines)) for arm in self.arms]
+        return self._replace(steps=plain(self.steps), arms=arms, has_trials=False)
 
     def frame(self, formatted: bool) -> pd.DataFrame:
         rows: list[tuple[str, Line, Figure | None]] = [("all", line, None) for line in self.steps]
@@ -47,7 +62,7 @@ class Flow(NamedTuple):
             "subjects": [line.subjects for _, line, _ in rows],
             "person_trials": [line.person_trials for _, line, _ in rows],
             "excluded": [line.excluded for _, line, _ in rows],
-            "person_time": [time for *_, time in rows],
+            "person_time (rows)" if formatted and self.counts_rows else "person_time": [time for *_, time in rows],
         }
         index = pd.MultiIndex.from_tuples([(arm, line.label) for arm, line, _ in rows], names=["arm", "step"])
         return pd.DataFrame({name: _column(cells, formatted) for name, cells in columns.items() if any(cells)}, index)
@@ -83,7 +98,8 @@ def flow_of(copies: Sequence[FlowCounts], min_count: int | None) -> Flow:
 
     left = [Line(first.steps[k], shown[_LEFT, k, _SUBJECTS], pair(_LEFT, k)[1], *pair(_EXCLUDED, k)) for k in steps]
     overlap = sum(of_arm[ASSIGNED][_ENTRIES] for of_arm in first.by_arm.values()) > first.left[-1][_ENTRIES]
-    return Flow(left, list(map(arm, lines)), first.has_trials, overlap)
+    has_repeats = any(copy.left[-1][_ENTRIES] > copy.left[-1][_SUBJECTS] for copy in copies)
+    return Flow(left, list(map(arm, lines)), first.has_trials, overlap, first.counts_rows, has_repeats)
 
 
 def _steps(copies: Sequence[FlowCounts]) -> list[int]:

@@ -10,7 +10,6 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.partitions import total
 from causalregimes._formula.evaluate import converted, evaluate
 from causalregimes._formula.operators import truth
-from causalregimes._panel.panel import Panel
 from causalregimes._panel.view import View
 from causalregimes._results.cohort.study import ASSIGNED, Study
 
@@ -31,6 +30,8 @@ class FlowCounts(NamedTuple):
     person_time: dict[str, float]
     patterns: dict[int, int] | None
     has_trials: bool
+    counts_rows: bool
+    """Whether person-time is in rows, and not in the unit of Surv()."""
 
 
 def count_flow(study: Study) -> FlowCounts:
@@ -43,7 +44,7 @@ def count_flow(study: Study) -> FlowCounts:
     def of_partition() -> tuple[Any, ...]:
         n_subjects, patterns = int(panel.is_own.sum()), study.patterns()
         n_entries = int(panel.layout.lengths @ panel.is_own) if study.has_trials else n_subjects
-        left = [(n_subjects + _dropped(panel), n_entries), (n_subjects, n_entries)]
+        left = [(n_subjects + int(np.count_nonzero(panel.cohort.lengths == 0)), n_entries), (n_subjects, n_entries)]
         for _, is_met in criteria:
             by_subject = panel.layout.reduce(np.add, is_met.astype(np.int32)) * panel.is_own
             left.append((int(np.count_nonzero(by_subject)), int(by_subject.sum())))
@@ -64,16 +65,9 @@ def count_flow(study: Study) -> FlowCounts:
     left, by_arm, parts, person_time, patterns = total("the flow of subjects", of_partition)
     steps = [IN_DATA, NOT_DROPPED, *(text for text, _ in criteria), *trimming, IN_AN_ARM]
     patterns = dict(sorted(patterns.items())) if study.has_patterns else None
-    return FlowCounts(steps, left, by_arm, dict(list(parts)), person_time, patterns, study.has_trials)
-
-
-def _dropped(panel: Panel) -> int:
-    """The subjects whom missing= removed."""
-    cohort = panel.cohort
-    starts = cohort.starts[cohort.lengths == 0]
-    if panel.usage.is_own is None:
-        return len(starts)
-    return int(panel.usage.is_own[starts if cohort.rows is None else cohort.rows[starts]].sum())
+    formula = panel.usage.formula
+    counts_rows = formula is not None and formula.response.form != "Surv"
+    return FlowCounts(steps, left, by_arm, dict(list(parts)), person_time, patterns, study.has_trials, counts_rows)
 
 
 def _criteria(study: Study) -> Iterator[tuple[str, Array]]:

@@ -47,14 +47,16 @@ def table1_of(copies: Sequence[Characteristics], formatted: bool, min_count: int
             _WITHHELD if np.isnan(size.value) else Figure(value, f"{np.nan_to_num(value):,.0f} (effective)")
             for size, value in zip(sizes, effective, strict=True)
         ]
-        label = "Number of person-trials" if first.has_trials else "Number of subjects"
+        label = "Number of person-trials" if first.sizes[_ALL] > first.people[_ALL] else "Number of subjects"
         rows.insert(0, _Row(label, sizes, weighted, _BLANK, [_BLANK, _BLANK]))
     is_weighted, arms = all(copy.effective_sizes is not None for copy in copies), _arm_names(first.arms)
     names = [*arms, *(f"{arm} weighted" for arm in arms), "missing", "smd", "smd weighted"]
     cells = [[*row.crude, *row.weighted, row.missing, *row.smd] for row in rows]
     values = [[cell.text if formatted else cell.value for cell in line] for line in cells]
     table = pd.DataFrame(values, pd.Index([row.label for row in rows], name="variable"), names)
-    if not formatted and (table["missing"] % 1 == 0).all():
+    if formatted:
+        table.columns.name = "Mean (SD) or n (%)"
+    elif (table["missing"] % 1 == 0).all():
         table["missing"] = table["missing"].astype(int)
     return table if is_weighted else table[[*arms, "missing", "smd"]]
 

@@ -77,7 +77,7 @@ class CohortTables:
         Parameters
         ----------
         formatted : bool, default False
-            Whether to give the counts as text.
+            Whether to give the counts as text. Person-trials are then left out if no subject enters twice.
         min_count : int, optional
             Hides the counts from 1 to `min_count` - 1, and every figure of the table from which one could be worked
             out. A hidden figure is missing, or if `formatted` it reads "<10" or "hidden".
@@ -90,7 +90,8 @@ class CohortTables:
             no arm. Each arm has a row for those "assigned", with their `person_time`. They are the sum of those
             "deviating" from the regime, "lost", with "events" or "competing events", and who "completed" follow-up.
             For an end-of-study outcome, the events are among those who completed. In a sequence of trials it is the
-            `person_trials` that add up, and `subjects` counts distinct people.
+            `person_trials` that add up, and `subjects` counts distinct people. Person-time is in rows, or for
+            `Surv()` in the unit of its times.
 
         Examples
         --------
@@ -99,11 +100,15 @@ class CohortTables:
         >>> int(cr.fit(sim.formula, sim.data, **sim.options).flow().loc[("all", "in the data"), "subjects"])
         2000
         """
-        formatted = flag("formatted", formatted, False)
-        return self._flow(min_count).frame(formatted)
+        if flag("formatted", formatted, False):
+            return self._flow(min_count).frame(formatted=True)
+        return self._whole_flow(min_count).frame(formatted=False)
 
     @needs(SUMS)
     def _flow(self, min_count: int | None = None) -> "Flow":
+        return self._whole_flow(min_count).for_a_paper()
+
+    def _whole_flow(self, min_count: int | None) -> "Flow":
         from causalregimes._results.cohort.flow import flow_of
 
         min_count = read_min_count(min_count)

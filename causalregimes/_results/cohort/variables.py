@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import DataError, OptionError, as_code, lag_as_code
+from causalregimes._core.errors import OptionError, as_code, lag_as_code
 from causalregimes._core.partitions import aside, together
 from causalregimes._formula.categories import reference_first
 from causalregimes._formula.evaluate import converted, evaluate, within_breaks
@@ -142,13 +142,3 @@ def _in_models(panel: Panel) -> Iterator[str]:
     for name in dict.fromkeys(name for factor in factors for name in sorted(columns_of([factor], panel.names))):
         if name not in others:
             yield f"C({as_code(name)})" if name in coded else name
-
-
-def names_subjects(label: str, n_levels: int, n_subjects: int) -> DataError | None:
-    """The error for a variable that has a level for nearly each of the subjects whose value is known."""
-    if n_levels > max(5, n_subjects / 2) or n_levels == n_subjects > 2:
-        return DataError(
-            f"'{label}' has a level for nearly each subject, and no table names a subject. Leave it out, group its "
-            "levels, or convert it to numbers or dates if that is what it holds."
-        )
-    return None
