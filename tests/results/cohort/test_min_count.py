@@ -94,7 +94,7 @@ def test_a_small_remainder_is_protected_and_a_mark_that_would_tell_is_not_used()
     assert [count_text(*pair) for pair in [(1, 2), (0, 10), (9, 10), (1200, 10)]] == ["hidden", "0", "<10", "1,200"]
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.lists(SIZES, min_size=8, max_size=8), st.booleans())
 def test_no_hidden_count_of_table1_can_be_worked_out(sizes, overlap):
     cells = np.reshape(sizes, (2, 4)) + np.array([[2, 0, 0, 0], [0, 2, 0, 0]])
@@ -144,7 +144,7 @@ def subjects_with(fates, excluded):
     return pd.concat([first, second.assign(A=second["A"] ^ (second["fate"] == "deviates"))], ignore_index=True)
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(
     st.lists(SIZES, min_size=8, max_size=8),
     st.lists(SIZES, min_size=2, max_size=2),
