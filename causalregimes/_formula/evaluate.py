@@ -20,7 +20,7 @@ from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.chains import Chain, unparse
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.table import Table
-from causalregimes._formula.values import Invalid, OutsideBreaks, TextForNumbers, Value, from_series, merged
+from causalregimes._formula.values import Gaps, Invalid, OutsideBreaks, TextForNumbers, Value, from_series, merged
 
 _ARITHMETIC: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
@@ -75,7 +75,7 @@ def complete(value: Value, table: Table, purpose: str) -> Value:
 
 def within_breaks(value: Value, table: Table, purpose: str) -> Value:
     """The value, for a caller that allows gaps, once none of them is a number outside the breaks of a cut()."""
-    outside = {name: mask for name, mask in value.gaps.items() if isinstance(name, OutsideBreaks)}
+    outside: Gaps = {name: mask for name, mask in value.gaps.items() if isinstance(name, OutsideBreaks)}
     complete(replace(value, gaps=outside), table, purpose)
     return value
 

@@ -24,9 +24,9 @@ def _identity(x: Value) -> Value:
 
 def _factor(x: Value, contrasts: Value | None = None, *, levels: Value | None = None) -> Value:
     limit_columns(len(levels.data) if levels else 0)
-    given = {"contrasts": contrasts.data if contrasts else None, "levels": tuple(levels.data) if levels else None}
     inner = x.categorical if x.categorical and not levels else AsFactor()
-    return replace(x, categorical=replace(inner, **given))
+    listed = tuple(levels.data) if levels else None
+    return replace(x, categorical=replace(inner, contrasts=contrasts.data if contrasts else None, levels=listed))
 
 
 def _is_missing(x: Value) -> Value:

@@ -33,7 +33,7 @@ def _patterns(structure: Structure) -> Cells | None:
         n_terms = len(structure.design.names)
         is_offset = loading[:, n_terms:].any(axis=(0, 1)) & ~loading[:, :n_terms].any(axis=(0, 1))
         for features in by_time if by_time.strides[0] else by_time[:1]:
-            for values in compress(features, ~is_offset):
+            for values in compress(features, np.logical_not(is_offset).tolist()):
                 if (values != values[members][codes]).any():
                     levels = np.unique(values, return_inverse=True)[1]
                     _, members, codes = np.unique(codes * len(values) + levels, True, True)
