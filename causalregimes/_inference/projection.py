@@ -113,7 +113,9 @@ def project(
     if solution.likely_separated and np.isfinite(information).all():
         values, vectors = np.linalg.eigh(information)
         values = np.where(np.abs(values) > 1e-15 * values[-1], values, np.inf)
-        factors = transform.T @ vectors, (vectors / values).T @ transform
+        spare = len(transform.T) - len(transform)  # the factors stay square where some terms are aliased
+        left, right = transform.T @ vectors, (vectors / values).T @ transform
+        factors = np.pad(left, ((0, 0), (0, spare))), np.pad(right, ((0, spare), (0, 0)))
     return Projection(conditioner.coefficients(solution.params), bread, solution.likely_separated, factors, aliasing)
 
 

@@ -1,7 +1,9 @@
 """What `subgroups` asks of a backend, and what those backends share whose effects are coefficients."""
 
+import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.errors import OptionError
+from causalregimes._core.errors import EstimationError, NamedWarning, OptionError
 from causalregimes._fitting.backend import Job
 from causalregimes._fitting.subgroups.variables import Variable
 from causalregimes._formula.syntax.clauses import Formula
+from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.parser import parse_formula
 from causalregimes._formula.syntax.terms import Term
 from causalregimes._panel.view import View
-from causalregimes._results.effects.effects import Question, TermScale
+from causalregimes._results.effects.effects import NO_TIME, Question, TermScale
 from causalregimes._results.effects.levels import ByLevel
 
 Refit = Callable[[Formula, Callable[[Job[Any]], Job[Any]] | None], Any]
@@ -95,7 +98,7 @@ def of_coefficients(
     estimates = scale.estimates(values, np.sqrt(np.diag(covariance)), None, crossed._df)
     is_compared = np.isfinite(estimates.errors) & ~is_thin
     return ByLevel(
-        variable.text, variable.labels, term, scale.measure, None, estimates, covariance, counts, is_compared
+        variable.text, variable.labels, term, scale.measure, NO_TIME, estimates, covariance, counts, is_compared
     )
 
 
@@ -109,10 +112,24 @@ def by_indicators(
 ) -> list[ByLevel]:
     """For blip() and aft(), whose one term gets a coefficient in each level that `is_usable`."""
     indicators = {int(level): variable.is_level(level) for level in np.flatnonzero(is_usable)}
-    crossed, places = analysis.res, {term: np.full(len(is_usable), -1) for term in scale.terms}
-    if indicators:
-        formula = with_terms(analysis.formula, lambda terms: [(*terms[0], factor) for factor in indicators.values()])
-        crossed = refit(formula, None)
+
+    def fitted(factors: Collection[Expression]) -> Any:
+        return refit(with_terms(analysis.formula, lambda terms: [(*terms[0], factor) for factor in factors]), None)
+
+    def has_estimate(factor: Expression) -> bool:
+        """A level's equations hold its own subjects alone, so it can be tried by itself."""
+        with suppress(EstimationError), warnings.catch_warnings(action="ignore", category=NamedWarning):
+            return fitted([factor]) is not None
+        return False
+
+    try:
+        crossed = fitted(indicators.values()) if indicators else analysis.res
+    except EstimationError:
+        solvable = {level: factor for level, factor in indicators.items() if has_estimate(factor)}
+        if len(solvable) in (0, len(indicators)):
+            raise
+        indicators, crossed = solvable, fitted(solvable.values())
+    places = {term: np.full(len(is_usable), -1) for term in scale.terms}
     for level, factor in indicators.items():
         for place, name in enumerate(crossed._names):
             if factor.text in name:

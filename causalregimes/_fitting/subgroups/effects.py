@@ -89,7 +89,10 @@ def _in_levels(recipe: Recipe, analysis: Subgrouping, variable: Variable) -> lis
         try:
             return recipe.fit(quiet, Variant(formula, job=job))
         except CausalRegimesError as error:
-            error.args = (f"The model cannot be fitted within the levels of '{variable.text}'. {error}",)
+            cure = "Merge its sparse levels, or add it to the other models with update()."
+            error.args = (
+                f"The model cannot be fitted within the levels of '{variable.text}'. {cure} The fit said: {error}",
+            )
             raise
 
     effects, findings = analysis.effects(variable, refit), Findings()

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError
@@ -16,12 +17,14 @@ from causalregimes._fitting.subgroups.analysis import FEW_SUBJECTS
 from causalregimes._fitting.subgroups.variables import Variable
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._msm.analyses.contrasts import contrasted, scale_of, survival_sums
+from causalregimes._msm.analyses.followers import followers_and_events
 from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._msm.checks.followers import TINY_SAMPLE
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._msm.subgroups.crossed import counts_in_levels, levels_of_columns, levels_of_entries
 from causalregimes._msm.weights.fitted import FittedWeights
+from causalregimes._regimes.weights.regimes import RegimeWeights
 from causalregimes._results.effects.effects import Pairs
 from causalregimes._results.effects.levels import ByLevel
 from causalregimes._results.estimates import Estimates
@@ -75,7 +78,11 @@ class _KnownMeans(MarginalMeans):
 
 def _level_means(fit: MSMFit, inference: Inference, is_in: Array, columns: Array) -> MarginalMeans:
     """A resample that cannot estimate some of the `columns` spoils only the level that they belong to."""
-    fit = _with(fit, weights=_with(fit.weights, population=_Level(fit.weights, is_in)))
+    whole, rows = fit.weights.reported, _with(fit.weights.reported.next_row, starting=np.flatnonzero(is_in))
+    reported = RegimeWeights(
+        whole.labels, rows, lambda number: replace(whole.product(number), next_row=rows), all_rows=False
+    )
+    fit = _with(fit, weights=_with(fit.weights, population=_Level(fit.weights, is_in), reported=reported))
     if (resamples := inference.resamples) is not None:
         return MarginalMeans(
             fit, replace(inference, resamples=replace(resamples, draws=np.where(columns, resamples.draws, 0)))
@@ -117,6 +124,21 @@ def _support(fit: MSMFit, regimes: Sequence[Any], levels: Array, size: int, need
     return total("the followers in each level", lambda: np.array(list(map(of_regime, regimes))))
 
 
+def _followers(by_level: Sequence[MarginalMeans], regimes: Sequence[Any], horizon: int) -> list[pd.DataFrame]:
+    """For each level, the counts of the fit's own table."""
+    return together(partial(followers_and_events, means.fit.weights, regimes, horizon) for means in by_level)
+
+
+def _of_pair(by_level: Sequence[pd.DataFrame], number: int, of_everyone: pd.DataFrame) -> pd.DataFrame:
+    """The counts of a regime and the reference together, and those of the reference. A dose has no followers."""
+    if by_level[0].empty:
+        return of_everyone
+    regime, reference = (
+        pd.DataFrame([counts.iloc[at] for counts in by_level]).reset_index(drop=True) for at in (number, 0)
+    )
+    return pd.concat([regime + reference, reference.add_prefix("reference_")], axis=1)
+
+
 def _joint_means(
     by_level: Sequence[MarginalMeans], inference: Inference, regimes: Sequence[Any], needed: Sequence[int]
 ) -> tuple[Array, Array]:
@@ -137,7 +159,7 @@ def contrasts_in_levels(variable: Variable, pairs: Pairs, res: Any) -> list[ByLe
 
 
 def _contrasts(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
-    fit, inference, size, horizon = res._fit, res._inference, len(variable.labels), res._horizon(pairs.time)
+    fit, inference, size, horizon = res._fit, res._inference, len(variable.labels), res._horizon(pairs.time.value)
     regimes = [res._structure.resolve(name) for name in (pairs.reference, *pairs.regimes)]
     needed = survival_sums(fit.model.entries, [horizon])[0] if pairs.scale == "rmst" else [horizon]
     levels, columns = levels_of_entries(fit, variable), levels_of_columns(fit, variable)
@@ -146,10 +168,11 @@ def _contrasts(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
     by_level = [_level_means(fit, inference, levels == level, columns == level) for level in range(size)]
     jobs: list[Callable[[], Any]] = [
         partial(counts_in_levels, fit, levels, size, horizon),
+        partial(_followers, by_level, regimes, horizon),
         partial(_support, fit, regimes, levels, size, needed),
         partial(_joint_means, by_level, inference, regimes, needed),
     ]
-    counts, support, (means, deviations) = together(jobs)
+    counts, by_regime, support, (means, deviations) = together(jobs)
     is_known = (support[:, 0] == 0).T & (support[:, 1] > 0).T & np.isfinite(means).all(axis=2)
     if not is_binary and scale_of(pairs.scale).is_exponentiated:  # a mean of 0, up to rounding, has no ratio
         is_known &= means[..., 0] > _NOTHING * np.abs(means[is_known]).max(initial=0)
@@ -172,7 +195,7 @@ def _contrasts(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
         is_sound = (followers >= TINY_SAMPLE) & (counts["subjects"].to_numpy() >= FEW_SUBJECTS)
         is_compared = np.isfinite(estimates.values + estimates.errors) & (is_sound | estimates.has_few_events)
         what = variable.text, variable.labels, label, pairs.measure, pairs.time
-        effects.append(ByLevel(*what, estimates, slopes @ slopes.T, counts, is_compared))
+        effects.append(ByLevel(*what, estimates, slopes @ slopes.T, _of_pair(by_regime, number, counts), is_compared))
     return effects
 
 

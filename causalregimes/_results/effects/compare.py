@@ -55,8 +55,9 @@ def compare(
     Returns
     -------
     pandas.DataFrame
-        There is a row for each fit and contrast, under the fit's label. `outcome`, `contrast`, `measure` and `time` say
-        what it holds. Then come `estimate`, `std_error`, `conf_low`, `conf_high`, `conf_level` and `p_value`.
+        There is a row for each fit and contrast, under the fit's label. `outcome`, `contrast`, `measure`, `time` and
+        `time_variable` say what it holds. Then come `estimate`, `std_error`, `conf_low`, `conf_high`, `conf_level` and
+        `p_value`.
 
     See Also
     --------
@@ -73,7 +74,11 @@ def compare(
     weighted  always vs never  mean difference
     crude     always vs never  mean difference
     """
-    if not isinstance(fits, Mapping) or not fits or not all(hasattr(type(res), "_main_effects") for res in fits.values()):
+    if (
+        not isinstance(fits, Mapping)
+        or not fits
+        or not all(hasattr(type(res), "_main_effects") for res in fits.values())
+    ):
         raise OptionError("compare() takes a dict of fitted models, as in {'main': res, 'crude': other}.")
     question = Question.read(scale, time, regimes, reference, alpha)
     per, min_count = read_per(per), read_min_count(min_count)

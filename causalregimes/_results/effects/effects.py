@@ -46,13 +46,23 @@ class Question:
         return [name for name in ("time", "regimes", "reference") if getattr(self, name) is not None]
 
 
+class Time(NamedTuple):
+    """The time of a contrast, and the variable that it is a value of. An effect at no one time has neither."""
+
+    value: Hashable = None
+    variable: str | None = None
+
+
+NO_TIME = Time()
+
+
 @dataclass(frozen=True, eq=False)
 class Effects:
     """The labels of the `estimates` name the contrasts. `reported` holds limits and p-values that are not Wald's."""
 
     estimates: Estimates
     measures: Sequence[str]
-    time: Hashable = None
+    time: Time = NO_TIME
     reported: pd.DataFrame | None = None
 
 
@@ -64,7 +74,7 @@ class Pairs(NamedTuple):
     labels: list[str]
     scale: str
     measure: str
-    time: Hashable
+    time: Time
 
 
 def backend_of(res: Any) -> str:
@@ -102,7 +112,7 @@ def pairs_of(res: Any, question: Question) -> Pairs | None:
         [f"{labels[at]} vs {labels[base]}" for at in others],
         scale,
         measures.get(scale, f"{comparison.measure} {scale}"),
-        comparison.time,
+        NO_TIME if comparison.time is None else Time(comparison.time, comparison.axis),
     )
 
 

@@ -9,12 +9,13 @@ import pandas as pd
 from causalregimes._core.errors import OptionError
 from causalregimes._results.display.plotting import AxesArray, as_text, pyplot, ratio_ticks
 from causalregimes._results.effects.tables import (
+    COUNTS,
     INTERVAL,
     estimate_heading,
     intervals_as_text,
     is_ratio,
     p_as_text,
-    time_as_text,
+    times_as_text,
 )
 
 if TYPE_CHECKING:
@@ -133,7 +134,7 @@ def _described(table: pd.DataFrame) -> tuple[dict[str, list[str]], dict[str, str
     """What the rows measure: the columns in which they differ, and the value of each of the others."""
     columns = {name: list(map(_text, table[name])) for name in ("outcome", "contrast", "measure") if name in table}
     if "time" in table:
-        columns["time"] = list(map(time_as_text, table["time"]))
+        columns["time"] = times_as_text(table)
     differing = {name: texts for name, texts in columns.items() if len(set(texts)) > 1}
     return differing, {name: texts[0] for name, texts in columns.items() if name not in differing and texts[0]}
 
@@ -143,12 +144,12 @@ def _lines(table: pd.DataFrame) -> list[_Line]:
     tests = table["p_interaction"].astype(float) if "p_interaction" in table else None
     of_heading = tests is not None and tests.notna().any() and all(headings)
     if of_heading:  # a variable's levels share their contrast, their measure and their time
-        for name, texts in differing.items():
-            words = [f"time {text}" if name == "time" and text else text for text in texts]
-            headings = [", ".join(filter(None, pair)) for pair in zip(headings, words, strict=True)]
+        headings = [", ".join(filter(None, words)) for words in zip(headings, *differing.values(), strict=True)]
     columns = {} if of_heading else {name.capitalize(): texts for name, texts in differing.items()}
-    for name in (name for name in ("subjects", "events") if name in table and table[name].notna().any()):
-        columns[name.capitalize()] = ["" if pd.isna(count) else f"{count:,.0f}" for count in table[name]]
+    for name in (name for name in COUNTS if name in table and table[name].notna().any()):
+        columns[name.replace("_", "-").capitalize()] = [
+            "" if pd.isna(count) else f"{count:,.0f}" for count in table[name]
+        ]
     columns[estimate_heading(table)] = [text or "not shown" for text in intervals_as_text(table)]
     lines, before = [], None
     for row, (heading, label) in enumerate(zip(headings, labels, strict=True)):
@@ -201,7 +202,7 @@ def _draw(ax: Any, table: pd.DataFrame, lines: list[_Line]) -> tuple[float, floa
 def _axis_label(shared: dict[str, str]) -> str:
     measure = shared.get("measure", "ratio")
     label = f"{shared['outcome']}: {measure}" if "outcome" in shared else measure[0].upper() + measure[1:]
-    label += f" at time {shared['time']}" if "time" in shared else ""
+    label += f" at {shared['time']}" if "time" in shared else ""
     return label + (f", {shared['contrast']}" if "contrast" in shared else "")
 
 
@@ -237,7 +238,7 @@ def _write_labels(ax: Any, lines: list[_Line]) -> float:
 def _write_columns(ax: Any, lines: list[_Line]) -> float:
     offset = 0.0
     for title in dict.fromkeys(title for line in lines for title in line.cells):
-        is_number = title not in ("Outcome", "Contrast", "Measure")
+        is_number = title not in ("Outcome", "Contrast", "Measure", "Time")
         cells = [(-1.1, title), *((place, line.cells.get(title)) for place, line in enumerate(lines))]
         align = "right" if is_number else "left"
         texts = [_write(ax, cell, 1, 0, place, place < 0, ha=align) for place, cell in cells if cell]

@@ -1,6 +1,6 @@
 """One contrast in each level of a variable, and the test that it is the same in all."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import scipy
 
 from causalregimes._core.arrays import Array
 from causalregimes._inference.variance.rubin import joint_test, rubin
+from causalregimes._results.effects.effects import Time
 from causalregimes._results.estimates import Estimates
 from causalregimes._results.tables import critical
 
@@ -22,7 +23,7 @@ class ByLevel:
     levels: list[Any]
     contrast: str
     measure: str
-    time: Hashable
+    time: Time
     estimates: Estimates
     covariance: Array
     counts: pd.DataFrame

@@ -1,6 +1,7 @@
 """The tables of `subgroups` and `compare`, as numbers and as text. Each row says what it measures."""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from itertools import pairwise, product
 from numbers import Real
 from typing import Any
 
@@ -11,13 +12,15 @@ from causalregimes._core.arguments import flag
 from causalregimes._core.errors import OptionError
 from causalregimes._results.disclosure import HIDDEN, hidden_counts, is_small
 from causalregimes._results.display.report import Section
+from causalregimes._results.effects.effects import Time
 from causalregimes._results.effects.levels import ByLevel, p_interaction
 from causalregimes._results.estimates import Estimates
 
 Marks = dict[tuple[int, str], str]
 """What stands in each hidden cell, by its position and its column."""
 
-COUNTS = ("subjects", "person_trials", "events")
+COUNTS = ("person_trials", "subjects", "events")
+"""Each is at least as great as the next."""
 INTERVAL = ["estimate", "conf_low", "conf_high"]
 _FIGURES = (*INTERVAL, "std_error", "p_value", "df", "fmi")
 _PER_PERSON = ("risk difference", "mean difference")
@@ -27,16 +30,15 @@ def rows_of(
     estimates: Estimates,
     contrasts: Any,
     measures: Any,
-    time: Hashable,
+    time: Time,
     alpha: float,
     counts: pd.DataFrame | None = None,
 ) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         frame = estimates.frame(alpha).reset_index(drop=True)
     frame.loc[frame["estimate"].isna()] = np.nan
-    words = pd.DataFrame(
-        {"contrast": contrasts, "measure": measures, "time": np.nan if time is None else time}, frame.index
-    )
+    when = {"time": np.nan if time.value is None else time.value, "time_variable": time.variable or np.nan}
+    words = pd.DataFrame({"contrast": contrasts, "measure": measures, **when}, frame.index)
     pooled = [name for name in ("df", "fmi") if name in frame]
     figures = frame[["estimate", "std_error", "conf_low", "conf_high"]].assign(conf_level=1 - alpha)
     return pd.concat([words, counts, figures, frame[["p_value", *pooled]]], axis=1)
@@ -86,37 +88,52 @@ def hidden_estimates(table: pd.DataFrame, rows: Iterable[int]) -> Marks:
 def hidden_cells(table: pd.DataFrame, min_count: int | None) -> Marks:
     """Those of a table of subgroups.
 
-    Each variable's levels add up to a total that may be printed elsewhere. An estimate is hidden with its level's
-    counts, since its value and its standard error may give them back.
+    A variable's levels add up to the counts of the fit's own table, and two regimes' counts add up to those of their
+    row. An estimate is hidden with any of its counts, since its value and its standard error may give them back.
     """
     if min_count is None:
         return {}
-    columns, blocks = [name for name in COUNTS if name in table], dict[Any, list[int]]()
+    names, blocks = [name for name in COUNTS if name in table], dict[Any, list[int]]()
     for at, key in enumerate(zip(table.index.get_level_values(0), table["contrast"], strict=True)):
         blocks.setdefault(key, []).append(at)
-    first_rows = {variable: rows for (variable, _), rows in reversed(blocks.items())}
-    exact = table[columns].to_numpy(float)
-    whole = np.where(is_small(exact, min_count), np.clip(exact.round(), 1, max(min_count - 1, 1)), exact.round())
+    has_arms = f"reference_{names[0]}" in table
+    parts = ("reference_", "other_") if has_arms else ("",)
+
+    def cell(at: int, part: str, name: str) -> tuple[Any, ...]:
+        """A level's count is one cell, in however many contrasts it stands."""
+        return table.index[at], table["contrast"].iloc[at] if has_arms and part != "reference_" else None, part, name
+
     counts: dict[Any, int] = {}
     sums, within = [], []
-    for rows in first_rows.values():
-        for column, name in enumerate(columns):
-            counts |= {(at, name): int(whole[at, column]) for at in rows}
-            total = "total", name, int(whole[rows, column].sum())
+    for rows, name in product(blocks.values(), names):
+        exact = {"": table[name].to_numpy(float)[rows]}
+        if has_arms:
+            exact["reference_"] = table[f"reference_{name}"].to_numpy(float)[rows]
+            exact["other_"] = exact[""] - exact["reference_"]
+        for part in parts:  # a mean over imputed copies is no whole number
+            whole = np.where(is_small(exact[part], min_count), np.floor(exact[part]).clip(1), exact[part].round())
+            counts |= {cell(at, part, name): int(count) for at, count in zip(rows, whole, strict=True)}
+        for at in rows if has_arms else ():
+            counts[cell(at, "", name)] = sum(counts[cell(at, part, name)] for part in parts)
+            sums.append(([cell(at, part, name) for part in parts], cell(at, "", name)))
+        for part in parts:
+            cells = [cell(at, part, name) for at in rows]
+            total = "total", part, name, sum(counts[each] for each in cells)
             counts[total] = total[-1]
-            sums.append(([(at, name) for at in rows], total))
-        for part, of in (("events", "subjects"), ("subjects", "person_trials")):
-            within += [
-                ([(at, part)], (at, of)) for at in rows if counts.get((at, part), np.inf) <= counts.get((at, of), -1)
-            ]
-    hidden = hidden_counts(counts, min_count, sums=sums, within=within, keep=[total for _, total in sums])
+            sums.append((cells, total))
+    for at, part, (smaller, larger) in product(range(len(table)), {"", *parts}, pairwise(names[::-1])):
+        if counts[cell(at, part, smaller)] <= counts[cell(at, part, larger)]:
+            within.append(([cell(at, part, smaller)], cell(at, part, larger)))
+    hidden = hidden_counts(
+        counts, min_count, sums=sums, within=within, keep=[key for key in counts if key[0] == "total"]
+    )
     marks: Marks = {}
-    for (variable, _), rows in blocks.items():
-        for at, first in zip(rows, first_rows[variable], strict=True):
-            of_row = {(at, name): hidden[first, name] for name in columns if (first, name) in hidden}
-            marks |= of_row | hidden_estimates(table, [at] if of_row else [])
-        if sum((at, "estimate") in marks for at in rows) == 1:  # the test would then give that level's estimate away
-            marks |= {(at, "p_interaction"): HIDDEN for at in rows}
+    for rows in blocks.values():
+        for at, part, name in product(rows, {"", *parts}, names):
+            if mark := hidden.get(cell(at, part, name)):
+                marks |= hidden_estimates(table, [at]) | ({(at, part + name): mark} if part + name in table else {})
+        if sum((at, "estimate") in marks for at in rows) == 1:
+            marks |= {(at, "p_interaction"): HIDDEN for at in rows}  # it would give the one hidden estimate away
     return marks
 
 
@@ -153,6 +170,12 @@ def time_as_text(time: Any) -> str:
     return f"{time:.10g}" if isinstance(time, Real) else str(time).removesuffix(" 00:00:00")
 
 
+def times_as_text(table: pd.DataFrame) -> list[str]:
+    """Such as "followup = 12"."""
+    names = table["time_variable"].fillna("time") if "time_variable" in table else ["time"] * len(table)
+    return [text and f"{name} = {text}" for name, text in zip(names, map(time_as_text, table["time"]), strict=True)]
+
+
 def estimate_heading(table: pd.DataFrame, name: str = "Estimate") -> str:
     levels = table["conf_level"].dropna().unique() if "conf_level" in table else []
     return f"{name} ({100 * levels[0]:.6g}% CI)" if len(levels) == 1 else f"{name} (CI)"
@@ -163,7 +186,7 @@ def _as_text(table: pd.DataFrame, marks: Marks) -> pd.DataFrame:
         name: (name.capitalize(), list(table[name])) for name in ("outcome", "contrast", "measure") if name in table
     }
     if table["time"].notna().any():
-        columns["time"] = "Time", list(map(time_as_text, table["time"]))
+        columns["time"] = "Time", times_as_text(table)
     for name in (name for name in COUNTS if name in table):
         columns[name] = name.replace("_", "-").capitalize(), [f"{count:,.0f}" for count in table[name]]
     columns["estimate"] = estimate_heading(table), [cell or "not estimable" for cell in intervals_as_text(table)]
