@@ -238,10 +238,12 @@ class SNMMFit:
 
     def _free_report(self, i: int, submodel: Submodel) -> Report:
         solution = self.solutions[i]
-        return submodel.report(
+        report = submodel.report(
             "Treatment-free model, on the log scale" if self.problem.request.is_log else "Treatment-free model",
             solution.beta,
             lambda matrix: self._influence(
                 solution, solution.inverse.other_rows(matrix), self._psi_influence(True, i + 1), True
             ),
         )
+        given = submodel, solution.beta, solution.stage.offset, self.panel, self.problem.request.is_log
+        return replace(report, predictor=partial(solution.stage.free_terms.predictor, *given))

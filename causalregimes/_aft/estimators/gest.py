@@ -18,6 +18,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.blocks import pieces
 from causalregimes._inference.newton import invert
 from causalregimes._models.balance.check import WeightModels
+from causalregimes._models.linear_terms import linear_model_predictor
 from causalregimes._models.probability.checks import check_probabilities
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._models.report import Report
@@ -208,4 +209,6 @@ class GEstimate:
             )
 
         kind = "Linear regression of q at the estimate, which the standard errors hold fixed"
-        return centring.terms.submodel.report(kind, test.centring_coefficients(g)[i][0], influence)
+        submodel, params = centring.terms.submodel, test.centring_coefficients(g)[i][0]
+        predictor = partial(linear_model_predictor, submodel, centring.x, params, self.panel, "mean of q")
+        return replace(submodel.report(kind, params, influence), predictor=predictor)

@@ -246,4 +246,5 @@ class MaximumLikelihood:
             matrix @ self.solution[place],
             influence,
             aliased,
+            partial(factor.predictor, self.solution[place]),
         )
