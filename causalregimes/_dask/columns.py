@@ -33,7 +33,7 @@ def with_columns(res: R, variables: Any) -> R:
     if variables is None or not hasattr(res, "_passes"):
         return res
     if is_lost([res._data, res._passes.pieces[0]]):
-        return res._with_rows("The Dask client that held the partitions has closed.")  # type: ignore[no-any-return]
+        return res._with_rows("The Dask client that held the partitions has closed.")
     fitting, data = res._fitting, with_index_as_column(res._data)
     id, time, names = str(fitting.id), str(fitting.time), set(data.columns)
     expressions = [expression_of(text, names) for text in read_names(variables, names) or ()]

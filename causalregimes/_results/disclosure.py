@@ -130,7 +130,7 @@ class _Suppression:
         """Most cells can be protected without the kept ones, in a programme that is then far smaller."""
         near, far = self._groups(~self.is_kept), self._groups(np.ones(len(self.values), bool))
         is_safe = ~is_at_risk
-        for cell in np.flatnonzero(is_at_risk):
+        for cell in np.flatnonzero(is_at_risk).tolist():
             if is_safe[cell]:
                 continue
             differing = self._other_table(cell, np.flatnonzero(near == near[cell]))

@@ -12,6 +12,7 @@ from causalregimes._results.cohort.study import ASSIGNED, ENDED_EARLY, EVENTS
 from causalregimes._results.disclosure import HIDDEN, is_small
 
 _SUBJECTS, _ENTRIES = 0, 1
+_ALL = "all"
 _LEFT, _EXCLUDED, _ARM = "left", "excluded", "arm"
 
 
@@ -55,10 +56,11 @@ class Flow(NamedTuple):
         return self._replace(steps=plain(self.steps), arms=arms, has_trials=False)
 
     def frame(self, formatted: bool) -> pd.DataFrame:
-        rows: list[tuple[str, Line, Figure | None]] = [("all", line, None) for line in self.steps]
+        rows: list[tuple[str, Line, Figure | None]] = [(_ALL, line, None) for line in self.steps]
+        prefix = "regime=" if any(arm.label == _ALL for arm in self.arms) else ""
         for arm in self.arms:
-            rows += [(arm.label, line, None if at else arm.person_time) for at, line in enumerate(arm.lines)]
-        columns = {
+            rows += [(prefix + arm.label, line, None if at else arm.person_time) for at, line in enumerate(arm.lines)]
+        columns: dict[str, list[Figure | None]] = {
             "subjects": [line.subjects for _, line, _ in rows],
             "person_trials": [line.person_trials for _, line, _ in rows],
             "excluded": [line.excluded for _, line, _ in rows],

@@ -50,7 +50,7 @@ def count_flow(study: Study) -> FlowCounts:
             left.append((int(np.count_nonzero(by_subject)), int(by_subject.sum())))
         left += [count(np.flatnonzero(study.is_kept & panel.owns(study.rows)))] if trimming else []
         left.append(count(np.flatnonzero(patterns)))
-        by_arm, person_time, parts = {}, {}, {}
+        by_arm, person_time, parts = {}, dict[str, float](), dict[tuple[str, str], int]()
         for arm, label in enumerate(labels):
             fates, others, time = study.endings(arm, members := study.members(arm))
             lines = {ASSIGNED: members, **fates, **{name: entries for name, (_, entries) in others.items()}}

@@ -129,7 +129,9 @@ def _in_models(panel: Panel) -> Iterator[str]:
     """The covariates that the models read, in their order. One that stands in C() is a factor."""
     usage = panel.usage
     assert usage.formula is not None
-    factors = [factor for clause in clauses_at_entry(panel) for factor in clause.factors]
+    clauses = clauses_at_entry(panel)
+    factors = [factor for clause in clauses for factor in clause.factors]
+    factors += [clause.left for clause in clauses if clause.label == "covariate" and clause.left]
     others = {panel.id, panel.time, panel.taken, *panel.decided, *panel.supplied_lags(panel.decided)}
     others |= later_columns(panel) | usage.indicators
     coded = {

@@ -124,3 +124,17 @@ def test_a_trial_with_switching_is_counted_by_its_randomised_arms():
         "switching": switches.sum(),
     }
     assert res.table1(["on"]).loc["on", ["arm=0", "arm=1"]].tolist() == [0, 1]
+
+
+def test_a_regime_called_all_is_not_taken_for_the_steps():
+    res = quiet_fit(f"B ~ regime | {WEIGHTS}", read("cohort.csv"), **LONG, regimes={"none": 0, "all": 1})
+    assert list(res.flow().index.unique("arm")) == ["all", "regime=none", "regime=all"]
+
+
+def test_maximum_likelihood_has_the_same_tables_without_weights():
+    data = (sim := cr.datasets.lifetimes(n=200)).data.groupby("id").head(1)
+    res = quiet_fit(
+        "Surv(time, died, end=end) ~ aft(A) | treat: A | covariate: L ~ U", data, **sim.options, method="ml"
+    )
+    assert list(res.flow().xs("events", level="step")["subjects"]) == list(data.groupby("A")["died"].sum())
+    np.testing.assert_allclose(res.table1().loc["L", ["A=0", "A=1"]], data.groupby("A")["L"].mean())

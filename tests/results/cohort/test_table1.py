@@ -202,3 +202,9 @@ def test_pooled_fits_average_the_copies_and_hide_what_any_copy_would():
     pd.testing.assert_frame_equal(pooled.flow(), fits[0].flow())
     with pytest.raises(cr.OptionError, match="list of breaks"):
         pooled.table1(["cut(age, 3)"])
+
+
+def test_an_entry_that_the_model_adjusts_for_has_no_weight():
+    formula = f"hazard(D) ~ regime + baseline(L) | trials: A_lag == 0 | {WEIGHTS}"
+    found = quiet_fit(formula, DATA, **LONG, regimes=ARMS, entry="adjust").table1(["age"]).loc["age"]
+    np.testing.assert_allclose(found.iloc[:4], [*DATA[DATA["before"] == 0].groupby("A")["age"].mean()] * 2)
