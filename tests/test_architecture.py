@@ -15,7 +15,7 @@ from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS
 
 LAYERS = [
     *("_core", "_formula", "_inference", "_panel", "_checks", "_models", "_regimes", "_results", "_fitting"),
-    *("_msm", "_snmm", "_aft", "_dask", "_types", "_spec", "_pool", "_registry", "datasets", "__init__"),
+    *("_msm", "_snmm", "_aft", "_dask", "_types", "_spec", "_pool", "_saving", "_registry", "datasets", "__init__"),
 ]
 FILES = sorted((ROOT / "causalregimes").rglob("*.py"))
 

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,10 +25,7 @@ def apply(
     if "summary" in memory:
         return memory["summary"]
     operands = [*args, *options.values()]
-
-    def call(inputs: list[Any]) -> Any:
-        return function(*inputs[: len(args)], **dict(zip(options, inputs[len(args) :], strict=True)))
-
+    call = partial(_called, function, list(options))
     inputs = list(map(_argument, operands))
     is_row_wise = isinstance(function, np.ufunc) or any(function is functions.PLAIN[n] for n in ("minimum", "maximum"))
     if not is_row_wise:  # it may change them in place
@@ -50,13 +48,21 @@ def apply(
         return memory.setdefault("summary", Value(result, per_row=False))
     if not is_row_wise:
         per_row = [value.per_row for value in operands]
-        if is_partitioned() and "first call" not in memory:
-            _require_same_on_fewer_rows(call, inputs, per_row, result)
+        if is_partitioned() and "first call" not in memory and _differs_on_fewer_rows(inputs, result, call, per_row):
+            raise NeedsAllRows(
+                "A function in the formula depends on the whole sample, so it would differ among the partitions. "
+                "Compute it as a column first, or use center() or scale()."
+            )
         _require_row_wise(call, inputs, per_row, result, memory)
     if basis:
         return replace(inherited, data=basis)
     returned = from_series(pd.Series(result), text)
     return replace(returned, gaps=merged([inherited.gaps, merged([returned.gaps], ~inherited.missing(size))]))
+
+
+def _called(function: Callable[..., Any], keywords: list[str], inputs: list[Any]) -> Any:
+    count = len(inputs) - len(keywords)
+    return function(*inputs[:count], **dict(zip(keywords, inputs[count:], strict=True)))
 
 
 def _require_row_wise(
@@ -66,7 +72,7 @@ def _require_row_wise(
 
     It is caught by calling it on the new rows together with some of those that it first saw.
     """
-    first, first_result = memory.setdefault("first call", (inputs, result))
+    first, first_result, *_ = memory.setdefault("first call", (inputs, result, call, per_row))
     pairs = list(zip(first, inputs, per_row, strict=True))
     if first is inputs or all(old.equals(new) for old, new, is_column in pairs if is_column):
         return
@@ -79,10 +85,14 @@ def _require_row_wise(
         )
 
 
-def _require_same_on_fewer_rows(
-    call: Callable[[list[Any]], Any], inputs: list[Any], per_row: list[bool], result: Any
-) -> None:
-    """In a partition, such a function would mean something else than in the whole cohort."""
+def depends_on_sample(memory: State) -> bool:
+    """Whether the call that left this memory was to such a function. A saved fit has no rows on which to catch it."""
+    return "first call" in memory and _differs_on_fewer_rows(*memory["first call"])
+
+
+def _differs_on_fewer_rows(
+    inputs: list[Any], result: Any, call: Callable[[list[Any]], Any], per_row: list[bool]
+) -> bool:
     whole = _by_row(result)
     for size in (2, 2 + len(whole) // 16):
         fewer = [
@@ -91,10 +101,8 @@ def _require_same_on_fewer_rows(
         ]
         with suppress(ValueError, LookupError):  # it may need more rows, or some level
             if not are_same(whole[:size], _by_row(call(fewer))):
-                raise NeedsAllRows(
-                    "A function in the formula depends on the whole sample, so it would differ among the partitions. "
-                    "Compute it as a column first, or use center() or scale()."
-                )
+                return True
+    return False
 
 
 def are_same(expected: Any, actual: Any) -> bool:

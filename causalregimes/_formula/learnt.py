@@ -3,8 +3,8 @@
 The knots are chosen here and handed to formulaic, so nothing depends on what it remembers between calls.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,15 @@ from causalregimes._core.arrays import Array
 from causalregimes._formula.observed import Observed
 from causalregimes._formula.values import Basis, limit_columns
 
-Transform = Callable[[Array], Basis | Array]
+
+class Transform(NamedTuple):
+    """One of the `FORMS`, with what was learnt. Saved fits hold both, so their names are permanent."""
+
+    form: str
+    parameters: Mapping[str, Any]
+
+    def __call__(self, new: Array) -> Basis | Array:
+        return FORMS[self.form](new, **self.parameters)
 
 
 def _bs(
@@ -26,23 +34,16 @@ def _bs(
     extrapolation: str = "extend",
 ) -> Transform:
     """B-splines, with knots at quantiles of x."""
-    from formulaic import transforms
-
     least, bounds = degree + include_intercept, _bounds(x, lower_bound, upper_bound)
     limit_columns(least + (count := _n_knots(df, knots, least)))
     if knots is None:
         knots = (x if extrapolation == "extend" else x.within(**bounds)).quantiles(_shares(count))
     options = {"knots": list(knots), "degree": degree, "include_intercept": include_intercept, **bounds}
-    return lambda new: _basis(transforms.basis_spline(new, extrapolation=extrapolation, **options), include_intercept)
+    return Transform("b-spline", options | {"extrapolation": extrapolation})
 
 
 def _cubic(is_cyclic: bool) -> Callable[..., Transform]:
     """mgcv's cubic regression splines, with knots at quantiles of the distinct values."""
-
-    def spline(x: Array, **options: Any) -> Any:
-        from formulaic import transforms
-
-        return (transforms.cyclic_cubic_spline if is_cyclic else transforms.natural_cubic_spline)(x, **options)
 
     def cubic(
         x: Observed,
@@ -59,53 +60,33 @@ def _cubic(is_cyclic: bool) -> Callable[..., Transform]:
         limit_columns(least + (count := _n_knots(df, knots, least)))
         bounds = _bounds(x, lower_bound, upper_bound)
         knots = np.quantile(x.within(**bounds).distinct(), _shares(count)) if knots is None else knots
-        options = {"knots": knots, **bounds}
+        options = {"knots": knots, **bounds, "cyclic": is_cyclic}
         if isinstance(constraints, str) and constraints == "center":
             free = options | {"extrapolation": "extend" if extrapolation == "zero" else extrapolation}
-            constraints = x.mean(lambda values: _basis(spline(values, **free)).columns)
-        options |= {"constraints": constraints, "extrapolation": extrapolation}
-        return lambda new: _basis(spline(new, **options), spans_intercept=constraints is None)
+            constraints = x.mean(lambda values: _cubic_spline(values, **free).columns)
+        return Transform("cubic spline", options | {"constraints": constraints, "extrapolation": extrapolation})
 
     return cubic
 
 
 def _ns(x: Observed, df: int | None = None, knots: Any = None) -> Transform:
     """The space of R's ns(): `df` columns and no intercept, with knots at quantiles of x."""
-    from formulaic import transforms
-
     limit_columns(1 + (count := _n_knots(df, knots, 1)))
     knots = np.unique(x.quantiles(np.linspace(0, 1, count + 2)))[1:-1] if knots is None else knots
-    if not np.size(knots):
-        return lambda new: Basis((1,), new[None])
-    options = {"knots": knots, **_bounds(x, None, None)}
-
-    def apply(new: Array) -> Basis:
-        whole = _basis(transforms.natural_cubic_spline(new, **options))
-        return Basis(whole.fields[:-1], whole.columns[1:])
-
-    return apply
+    return Transform("natural spline", {"knots": knots, **(_bounds(x, None, None) if np.size(knots) else {})})
 
 
 def _poly(x: Observed, degree: int = 1, raw: bool = False) -> Transform:
     """Polynomials that are orthonormal on x, by the three-term recurrence."""
     limit_columns(degree)
     if raw:
-        return lambda new: Basis(tuple(range(degree)), np.array([new ** (k + 1) for k in range(degree)]))
+        return Transform("powers", {"degree": degree})
     centres: list[float] = []
     squares: list[Any] = [np.inf, float(x.extent[0])]
-
-    def monic(new: Array) -> list[Array]:
-        """As far as they have been learnt."""
-        polynomials = [np.zeros(len(new)), np.ones(len(new))]
-        for k, centre in enumerate(centres):
-            polynomials.append((new - centre) * polynomials[-1] - squares[k + 1] / squares[k] * polynomials[-2])
-        return polynomials
-
     for _ in range(degree):
-        centres.append(float(x.sum(lambda values: values * monic(values)[-1] ** 2) / squares[-1]))
-        squares.append(x.sum(lambda values: monic(values)[-1] ** 2))
-    fields = tuple(str(k + 1) for k in range(degree))
-    return lambda new: Basis(fields, np.array(monic(new)[2:]) / np.sqrt(squares[2:])[:, None])
+        centres.append(float(x.sum(lambda values: values * _monic(values, centres, squares)[-1] ** 2) / squares[-1]))
+        squares.append(x.sum(lambda values: _monic(values, centres, squares)[-1] ** 2))
+    return Transform("orthogonal polynomials", {"centres": centres, "squares": squares})
 
 
 def _scale(x: Observed, center: Any = True, scale: Any = True, ddof: float = 1) -> Transform:
@@ -113,7 +94,7 @@ def _scale(x: Observed, center: Any = True, scale: Any = True, ddof: float = 1) 
     origin = x.mean() if center is True else center
     if scale is True:
         scale = np.sqrt(x.sum(lambda values: (values - origin) ** 2) / (x.extent[0] - ddof))
-    return lambda new: (new - origin) / (1 if scale is False else scale)
+    return Transform("scale", {"centre": origin, "scale": 1 if scale is False else scale})
 
 
 def _standardize(x: Observed, center: Any = True, rescale: Any = True, ddof: float = 0) -> Transform:
@@ -129,6 +110,49 @@ LEARNT: dict[str, Callable[..., Transform]] = {
     "center": lambda x: _scale(x, scale=False),
     "scale": _scale,
     "standardize": _standardize,
+}
+
+
+def _b_spline(x: Array, **options: Any) -> Basis:
+    from formulaic import transforms
+
+    return _basis(transforms.basis_spline(x, **options), options["include_intercept"])
+
+
+def _cubic_spline(x: Array, cyclic: bool, **options: Any) -> Basis:
+    from formulaic import transforms
+
+    spline = transforms.cyclic_cubic_spline if cyclic else transforms.natural_cubic_spline
+    return _basis(spline(x, **options), spans_intercept=options.get("constraints") is None)
+
+
+def _natural_spline(x: Array, knots: Any, **bounds: float) -> Basis:
+    if not np.size(knots):
+        return Basis((1,), x[None])
+    whole = _cubic_spline(x, False, knots=knots, **bounds)
+    return Basis(whole.fields[:-1], whole.columns[1:])
+
+
+def _monic(x: Array, centres: list[float], squares: list[float]) -> list[Array]:
+    """0, 1, and then a polynomial for each centre."""
+    polynomials = [np.zeros(len(x)), np.ones(len(x))]
+    for k, centre in enumerate(centres):
+        polynomials.append((x - centre) * polynomials[-1] - squares[k + 1] / squares[k] * polynomials[-2])
+    return polynomials
+
+
+def _orthogonal(x: Array, centres: list[float], squares: list[float]) -> Basis:
+    fields = tuple(str(k + 1) for k in range(len(centres)))
+    return Basis(fields, np.array(_monic(x, centres, squares)[2:]) / np.sqrt(squares[2:])[:, None])
+
+
+FORMS: dict[str, Callable[..., Basis | Array]] = {
+    "b-spline": _b_spline,
+    "cubic spline": _cubic_spline,
+    "natural spline": _natural_spline,
+    "powers": lambda x, degree: Basis(tuple(range(degree)), np.array([x ** (k + 1) for k in range(degree)])),
+    "orthogonal polynomials": _orthogonal,
+    "scale": lambda x, centre, scale: (x - centre) / scale,
 }
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from copy import copy
 from dataclasses import replace
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from causalregimes._panel.treatment import Treatment
 from causalregimes._panel.usage import columns_of
 
 
+@singledispatch  # a loaded fit registers its own
 def entry_lags(panel: Panel) -> dict[str, list[str]]:
     """The data's own lags of a treatment that differ from the built-in ones only by knowing the time before entry.
 

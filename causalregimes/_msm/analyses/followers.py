@@ -1,6 +1,7 @@
 """How many follow each regime or treatment history at each time, with their events and weights."""
 
 from collections.abc import Iterator, Sequence
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ def _rows(weights: FittedWeights, regime: Any) -> Iterator[Array]:
         yield rows[~model.lost_rows[rows]]
 
 
+@singledispatch  # a loaded fit registers its own
 def overlap_of(weights: FittedWeights, history: History) -> Array:
     """At each horizon, the mean number of the person-trials with this history that have shared a row so far."""
     is_met, counted, overlap = np.zeros(weights.model.panel.layout.n_rows, bool), 0, []
@@ -80,6 +82,7 @@ def _counts(weights: FittedWeights, regimes: Sequence[Any]) -> tuple[Array, Sequ
     ), positions
 
 
+@singledispatch  # a loaded fit registers its own
 def numbers_at_risk(weights: FittedWeights, regimes: Sequence[Any]) -> Array | None:
     """The numbers at risk, with a row for each regime and a column for each time."""
     if (counted := _counts(weights, regimes)) is None:
@@ -88,17 +91,24 @@ def numbers_at_risk(weights: FittedWeights, regimes: Sequence[Any]) -> Array | N
     return counts[:, 1, list(positions)].astype(int)
 
 
+@singledispatch  # a loaded fit registers its own
+def followers_by_time(weights: FittedWeights, regimes: Sequence[Any]) -> dict[str, Array]:
+    """The columns of `followers_and_events`, each with a row for each regime and a column for each time."""
+    if (counted := _counts(weights, regimes)) is None:
+        return {}
+    (counts, positions), follow_up = counted, weights.model.follow_up
+    sums = (counts if follow_up.kind == "repeated" else counts.cumsum(axis=2)).astype(int)
+    sums = sums[..., [-1] if follow_up.kind == "end" else list(positions)]
+    name = "person_trials" if isinstance(weights.model.entries, Trials) else "subjects"
+    return {name: sums[:, 0 if follow_up.is_event else 1]} | ({"events": sums[:, 2]} if follow_up.is_binary else {})
+
+
 def followers_and_events(weights: FittedWeights, regimes: Sequence[Any], horizon: int) -> pd.DataFrame:
     """For an event, those who start on the regime, even if lost at once. Otherwise, those whose outcome is seen."""
-    if (counted := _counts(weights, regimes)) is None:
+    if not (by_time := followers_by_time(weights, regimes)):
         return pd.DataFrame()
-    (counts, positions), follow_up = counted, weights.model.follow_up
-    name, at = "person_trials" if isinstance(weights.model.entries, Trials) else "subjects", positions[horizon]
-    sums = counts[..., at] if follow_up.kind == "repeated" else counts[..., : at + 1].sum(axis=2)
-    if follow_up.kind == "end":
-        sums = counts.sum(axis=2)
-    table = pd.DataFrame({name: sums[:, 0 if follow_up.is_event else 1]})
-    return (table.assign(events=sums[:, 2]) if follow_up.is_binary else table).astype(int)
+    table = pd.DataFrame({name: counts[:, horizon] for name, counts in by_time.items()})
+    return table.astype({name: int for name, counts in table.items() if counts.notna().all()})
 
 
 def weight_counts(weights: FittedWeights) -> dict[str, pd.Series]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
-from functools import partial
+from functools import partial, singledispatch
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,7 @@ def averages_and_sizes(
     return averages, sizes
 
 
+@singledispatch  # a loaded fit registers its own
 def average_sizes(
     fitted: MarginalMeans, regimes: Sequence[Any], horizons: Sequence[int], people: pd.DataFrame | None = None
 ) -> Array | None:

@@ -23,7 +23,7 @@ from causalregimes._results.display.overlap import overlap_plot
 from causalregimes._results.display.plotting import chosen
 from causalregimes._results.display.report import PRODUCTS, Ratio, TermRoles
 from causalregimes._results.estimates import Estimates
-from causalregimes._results.needs import ROWS, SUMS, needs
+from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.sensitivity import SensitiveResults, refuse_sensitivity_options
 from causalregimes._results.sensitivity_path import SensitivityAnalysis
 from causalregimes._results.tables import critical
@@ -33,7 +33,7 @@ from causalregimes._snmm.analyses.skipped import warn_of_skipped_stages
 from causalregimes._snmm.fit import SNMMFit
 from causalregimes._snmm.report import plots
 from causalregimes._snmm.report.methods import write_methods
-from causalregimes._snmm.report.words import Lines, rule_in_words
+from causalregimes._snmm.report.words import Lines, Sentence, rule_in_words
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -191,7 +191,7 @@ class SNMMResults(SensitiveResults):
             tables.append(pd.DataFrame({"blip": effect.options.value(gains, taken)}))
         return self._by_decision(views, tables)["blip"]
 
-    @needs(ROWS)
+    @needs(ESTIMATES)
     def rules(self, alpha: float = 0.05) -> list[str]:
         """States the estimated optimal treatment rule in words.
 
@@ -208,7 +208,11 @@ class SNMMResults(SensitiveResults):
             There is a sentence for each blip. The interval of a threshold is Fieller's.
         """
         self._require_optimal("rule")
-        return Lines(rule_in_words(fitted, self._fit.problem, alpha) for fitted in self._fitted_blips())
+        return Lines(sentence.words(alpha, self._df) for sentence in self._rules())
+
+    @needs(ROWS)
+    def _rules(self) -> list[Sentence]:
+        return [rule_in_words(fitted, self._fit.problem) for fitted in self._fitted_blips()]
 
     @property
     @needs(ROWS)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,47 @@ class Lines(list[str]):
 
     def __repr__(self) -> str:
         return "\n".join(self)
+
+
+class Gain(NamedTuple):
+    """That of a rule which gives everyone the same treatment, and by the same margin."""
+
+    estimate: float
+    error: float
+    is_log: bool
+
+    def words(self, alpha: float, df: float) -> str:
+        low, high = self.estimate + np.array([-1, 1]) * critical(alpha, df) * self.error
+        scale = " in the log of the mean" if self.is_log else ""
+        return f" (gain {number(self.estimate)}{scale}, {_level(alpha)} {number(low)} to {number(high)})"
+
+
+class Threshold(NamedTuple):
+    """The x at which constant + slope * x is 0. `cov` is that of the two, and `spread` the standard deviation of x."""
+
+    constant: float
+    slope: float
+    cov: Array
+    spread: float
+
+    def words(self, alpha: float, df: float) -> str:
+        limits = _fieller(self.constant, self.slope, self.cov, critical(alpha, df))
+        precision = self.spread if limits is None else min(self.spread, limits[1] - limits[0])
+        decimals = int(np.clip(1 - np.floor(np.log10(precision + 1e-300)), 0, 30))
+        interval = "unbounded" if limits is None else " to ".join(f"{limit:.{decimals}f}" for limit in limits)
+        sign = ">" if self.slope > 0 else "<"
+        return f" {sign} {-self.constant / self.slope:.{decimals}f} ({_level(alpha)} {interval})"
+
+
+class Sentence(NamedTuple):
+    """A rule in words, around any estimate whose interval depends on the level."""
+
+    start: str
+    estimate: Gain | Threshold | None = None
+    end: str = ""
+
+    def words(self, alpha: float, df: float) -> str:
+        return f"{self.start}{self.estimate.words(alpha, df) if self.estimate else ''}{self.end}"
 
 
 class Gains:
@@ -63,14 +104,15 @@ class Gains:
         return (f"-{text[3:]}" if text.startswith(" -") else text[3:]) or "0"
 
 
-def rule_in_words(fitted: FittedBlip, problem: SNMMProblem, alpha: float) -> str:
+def rule_in_words(fitted: FittedBlip, problem: SNMMProblem) -> Sentence:
     name, rows = fitted.blip.effect.treatment.name, fitted.blip.part.rows
     covering = zip(problem.decisions.placed, problem.decisions.masks, strict=True)
     conditions = [p.clause.condition for p, mask in covering if p.clause.variable == name and mask[rows].any()]
     texts = [c.text for c in conditions if c and not reads_current(c, name, problem.panel.names)]
     scope = f", if {' or '.join(texts)}" if len(texts) == len(conditions) else ""
-    rule = _rule(fitted, Gains(fitted, problem.panel), alpha, problem.request.is_log)
-    return f"{fitted.blip.label}{scope}: {rule}{_codes(fitted, problem.panel, rule)}"
+    rule = _rule(fitted, Gains(fitted, problem.panel), problem.request.is_log)
+    start, estimate, end = Sentence(rule) if isinstance(rule, str) else rule
+    return Sentence(f"{fitted.blip.label}{scope}: {start}", estimate, end + _codes(fitted, problem.panel, start + end))
 
 
 def _codes(fitted: FittedBlip, panel: Panel, rule: str) -> str:
@@ -86,7 +128,7 @@ def _codes(fitted: FittedBlip, panel: Panel, rule: str) -> str:
     return f" ({'; '.join(codes.values())})" if codes else ""
 
 
-def _rule(fitted: FittedBlip, gains: Gains, alpha: float, is_log: bool) -> str:
+def _rule(fitted: FittedBlip, gains: Gains, is_log: bool) -> str | Sentence:
     effect = fitted.blip.effect
     name, coding = effect.treatment.name, effect.treatment.coding
     best, _, gain, errors = fitted.advise(fitted.blip.written)
@@ -94,9 +136,7 @@ def _rule(fitted: FittedBlip, gains: Gains, alpha: float, is_log: bool) -> str:
         choice = _for_everyone(name, coding.labels[coding.code(best[0])] if coding else number(best[0]), coding)
         if np.ptp(gain) > 1e-9 * gain[0]:
             return f"{choice}, within the range of the data"
-        low, high = gain[0] + np.array([-1, 1]) * critical(alpha, fitted.df) * errors[0]
-        scale = " in the log of the mean" if is_log else ""
-        return f"{choice} (gain {number(gain[0])}{scale}, {_level(alpha)} {number(low)} to {number(high)})"
+        return Sentence(choice, Gain(gain[0], errors[0], is_log))
     extreme = "greatest" if fitted.sign > 0 else "least"
     if not gains.separates:
         terms = " + ".join(f"{number(c, 6)} * {term}" for c, term in zip(fitted.psi, effect.design.names, strict=True))
@@ -105,7 +145,7 @@ def _rule(fitted: FittedBlip, gains: Gains, alpha: float, is_log: bool) -> str:
         return _dose_rule(gains, name, effect.options, fitted.sign, extreme)
     assert coding is not None and isinstance(effect.options, Levels)
     if len(coding.labels) == 2:
-        return _two_level_rule(fitted, gains, coding.labels, alpha)
+        return _two_level_rule(fitted, gains, coding.labels)
     texts = ["0", *(gains.text(fitted.sign * c) for c in gains.coefficients)]
     listed = compress(
         (f"{label}: {text}" for label, text in zip(coding.labels, texts, strict=True)), effect.options.is_open
@@ -123,7 +163,7 @@ def _for_everyone(name: str, level: Any, coding: Coding | None) -> str:
     return f"give {level if coding and coding.is_text else f'{name} = {level}'} to everyone"
 
 
-def _two_level_rule(fitted: FittedBlip, gains: Gains, labels: Sequence[Any], alpha: float) -> str:
+def _two_level_rule(fitted: FittedBlip, gains: Gains, labels: Sequence[Any]) -> str | Sentence:
     act, otherwise = ("treat", "") if tuple(labels) == (0, 1) else (f"give {labels[1]}", f", else {labels[0]}")
     coefficients = gains.coefficients[0]
     if len(gains.modifiers) != 2 or "" not in gains.modifiers:
@@ -137,12 +177,7 @@ def _two_level_rule(fitted: FittedBlip, gains: Gains, labels: Sequence[Any], alp
         if dummy := re.fullmatch(r"(.+)\[T\.(.+)\]", name):
             return f"{act} when {dummy[1]} is {'' if winner else 'not '}{dummy[2]}{otherwise}"
         return f"{act} when {name} is {winner:g}{otherwise}"
-    limits = _fieller(constant, slope, cov, critical(alpha, fitted.df))
-    precision = values.std() if limits is None else min(values.std(), limits[1] - limits[0])
-    decimals = int(np.clip(1 - np.floor(np.log10(precision + 1e-300)), 0, 30))
-    interval = "unbounded" if limits is None else " to ".join(f"{limit:.{decimals}f}" for limit in limits)
-    threshold = f"{'>' if slope > 0 else '<'} {-constant / slope:.{decimals}f}"
-    return f"{act} when {name} {threshold} ({_level(alpha)} {interval}){otherwise}"
+    return Sentence(f"{act} when {name}", Threshold(constant, slope, cov, values.std()), otherwise)
 
 
 def _fieller(constant: float, slope: float, cov: Array, z: float) -> Array | None:
