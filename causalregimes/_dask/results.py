@@ -15,6 +15,7 @@ from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import Key, NeedsAllRows, PartitionRun, Pending, once, running, together, total
 from causalregimes._dask.collect import collect
+from causalregimes._dask.columns import with_columns
 from causalregimes._dask.lazy import forgiving
 from causalregimes._dask.messages import Keyed, keyed, merged
 from causalregimes._dask.passes import Passes
@@ -185,6 +186,13 @@ class PartitionedResults(MSMResults):
         """The fitted nuisance models. Each takes a few passes over the data when it is asked for."""
         reports = {name: partial(self._ask, partial(_report, name)) for name in self._fit.reports()}
         return _Models(reports, Sample(np.ones(1), np.zeros(1, int), self._inference.sample.clustered))
+
+    @wraps(MSMResults.table1)
+    def table1(self, *args: Any, **options: Any) -> Any:
+        return super().table1(*args, **options)
+
+    def _with_columns(self, variables: Any) -> Any:
+        return with_columns(self, variables)
 
     @wraps(MSMResults.plot)
     def plot(self, *args: Any, **options: Any) -> Any:

@@ -121,13 +121,13 @@ def _saved_entries(entries: Entries, panel: Panel, decisions: Any) -> Entries:
     )
     given: dict[str, Any] = {"follow_up": follow_up, "decisions": decisions, "rows": np.arange(2)}
     if isinstance(entries, Trials):
-        return only(entries, "followups chosen", **given)
+        return only(entries, "followups chosen row_offsets", **given)
     if entries.has_results and (calendar := entries.panel.calendar):
         positions = np.minimum(calendar.position[entries._time_rows], panel.layout.n_steps - 1)
         given["_time_rows"] = panel.layout.offsets[positions]
     elif entries.has_results:  # an outcome at the end of the study, after visits at irregular times
         given["_time_rows"] = panel.layout.offsets[list(entries.horizons)]
-    return only(entries, "", **given)
+    return only(entries, "row_offsets", **given)
 
 
 def _saved_structure(structure: RegimeStructure | HistoryStructure, entries: Entries) -> Any:

@@ -1,9 +1,10 @@
 """`pool`, which checks that some fits are of one model to imputed copies of the same data."""
 
+import hashlib
 import re
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import partial, singledispatch
 from inspect import getclosurevars, iscode, isfunction, signature
 from typing import Any
 
@@ -13,8 +14,10 @@ import pandas as pd
 from causalregimes._core.errors import OptionError, first_few
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import total
+from causalregimes._formula.categories import learns_breaks
 from causalregimes._formula.learnt import LEARNT
 from causalregimes._models.training.parts import is_estimator
+from causalregimes._panel.panel import Panel
 from causalregimes._panel.usage import columns_of
 from causalregimes._pool.results import PooledResults
 from causalregimes._results.base import Results
@@ -24,6 +27,11 @@ _DEEPEST = 3
 """How far objects within objects are compared. They may refer to each other."""
 _NUISANCE = ("treat", "censor", "outcome", "covariate")
 _MAY_DIFFER = ("seed", "n_jobs", "progress", "n_boot", "n_sim", "method", "ignore")
+_LEARNING = (*LEARNT, "mean", "median", "std", "quantile", "nanquantile", "percentile", "nanpercentile")
+
+
+class Comparable:
+    """An option of a loaded fit that knows how to compare itself with the original."""
 
 
 def pool(results: Iterable[Results]) -> PooledResults:
@@ -69,16 +77,18 @@ def _difference(first: Results, other: Results) -> str | None:
         return "its formula"
     if first.method != other.method:
         return "its method"
-    for name in (name for name in first._options if name not in _MAY_DIFFER):
-        if _comparable(first._options[name]) != _comparable(other._options[name]):
+    for name in (name for name in {**first._options, **other._options} if name not in _MAY_DIFFER):
+        if comparable(first._options.get(name)) != comparable(other._options.get(name)):
             return f"{name}="
     odd = [name for name in (*first._names, *other._names) if (name in first._names) != (name in other._names)]
     return None if first._names == other._names else f"its terms ({first_few(odd) or 'their order'})"
 
 
-def _comparable(option: Any, depth: int = 0) -> Any:
+def comparable(option: Any, depth: int = 0) -> Any:
     """An object is known by what it holds, so one that is made anew for each copy, or unpickled, counts as the same."""
-    inner = partial(_comparable, depth=depth)
+    inner = partial(comparable, depth=depth)
+    if isinstance(option, Comparable):
+        return option
     if isinstance(option, Mapping | pd.DataFrame):
         return [(name, inner(value)) for name, value in option.items()]
     if isinstance(option, str):
@@ -102,7 +112,7 @@ def _comparable(option: Any, depth: int = 0) -> Any:
     if not _ADDRESS.search(text := repr(option)):
         return text
     state = getattr(option, "__dict__", {}) if depth < _DEEPEST else {}
-    return _ADDRESS.sub("", text), _comparable(state, depth + 1)
+    return _ADDRESS.sub("", text), comparable(state, depth + 1)
 
 
 def _check_copies(fits: list[Results]) -> Findings:
@@ -111,16 +121,17 @@ def _check_copies(fits: list[Results]) -> Findings:
         findings.add("identical-imputations")
     if len({res.nobs for res in fits}) > 1:
         findings.add("imputations-differ-in-size")
-    first, *others = map(_constants, fits)
+    first, *others = map(constants_of, fits)
     if moved := [name for name, value in first.items() if any(other.get(name) != value for other in others)]:
         findings.add("imputations-differ-in-constants", variables=moved)
-    if learnt := _learnt_terms(fits):
+    if learnt := [term for term, columns in learnt_columns(fits[0]._fit.panel).items() if _may_differ(fits, columns)]:
         findings.add("imputations-differ-in-knots", term=learnt[0])
     return findings
 
 
-def _constants(res: Results) -> dict[str, str]:
-    """The numbers and labels that define the estimand, and come from outside the data."""
+@singledispatch  # a loaded fit registers its own
+def constants_of(res: Results) -> dict[str, str]:
+    """Digests of the numbers and labels that define the estimand, and come from outside the data."""
     usage, regimes = res._fit.panel.usage, res._options.get("regimes")
     models = [c for c in (usage.formula.clauses if usage.formula else ()) if c.label in _NUISANCE]
     others = {id(e) for clause in models for e in clause.inputs()}
@@ -131,27 +142,35 @@ def _constants(res: Results) -> dict[str, str]:
             given = {name: parameter.default for name, parameter in signature(option).parameters.items()}
             with suppress(ValueError):  # a variable that was since deleted
                 constants |= given | dict(getclosurevars(option).nonlocals)
-    return {name: str(value) for name, value in constants.items() if np.isscalar(value)}
+    return {name: digest(str(value)) for name, value in constants.items() if np.isscalar(value)}
 
 
-def _learnt_terms(fits: list[Results]) -> list[str]:
-    """The structural model's terms that learn something from a column in which the copies differ."""
-    panel, terms = fits[0]._fit.panel, []
+def digest(value: Any) -> str:
+    return hashlib.sha256(repr(value).encode(errors="backslashreplace")).hexdigest()[:16]
+
+
+def learnt_columns(panel: Panel) -> dict[str, list[str]]:
+    """The structural model's terms that learn something from the data, each with the columns that it reads."""
     formula = panel.usage.formula
-    for term in (term for clause in (formula.structure if formula else ()) for term in clause.inputs()):
-        is_learnt = any(name.split(".")[-1] in (*LEARNT, "mean", "median", "quantile", "std") for name in term.names)
-        if is_learnt and _may_differ(fits, list(columns_of([term], panel.names))):
-            terms.append(term.text)
-    return terms
+    return {
+        term.text: sorted(columns_of([term], panel.names))
+        for clause in (formula.structure if formula else ())
+        for term in clause.inputs()
+        if learns_breaks(term, panel.usage.constants) or any(name.split(".")[-1] in _LEARNING for name in term.names)
+    }
 
 
 def _may_differ(fits: list[Results], columns: list[str]) -> bool:
-    question = partial(_checksums, columns)
     try:
-        first, *others = (res._ask(question) for res in fits)
+        first, *others = (checksums_of(res, columns) for res in fits)
     except OptionError:  # a pickle of a fit to a Dask frame holds no data
         return True
     return any(other != first for other in others)
+
+
+@singledispatch  # a loaded fit registers its own
+def checksums_of(res: Results, columns: list[str]) -> list[str]:
+    return [f"{checksum % 2**64:016x}" for checksum in res._ask(partial(_checksums, columns))]
 
 
 def _checksums(columns: list[str], res: Results) -> list[int]:

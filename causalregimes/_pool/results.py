@@ -25,11 +25,12 @@ from causalregimes._results.display.findings import Messages, findings_table
 from causalregimes._results.display.report import Comparison, Section, leading_sections
 from causalregimes._results.display.results_table import results_section
 from causalregimes._results.display.summary import Summary
+from causalregimes._results.saving import Saving
 from causalregimes._results.sensitivity import SHAPE
 from causalregimes._results.study.reporting import Reporting
 
 
-class PooledResults(PooledCohortTables, PooledPlots, PooledRefitting, Reporting, Coefficients, Portable):
+class PooledResults(PooledCohortTables, PooledPlots, PooledRefitting, Reporting, Saving, Coefficients, Portable):
     """Fits to multiply imputed data, combined by Rubin's rules. `pool` makes it.
 
     The variance is the mean of the fits' own, plus 1 + 1/m times that between their estimates. Tests and intervals use

@@ -15,6 +15,7 @@ from causalregimes._core.findings.finding import Findings
 from causalregimes._core.memory import sizes
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.jackknife import Jackknife
+from causalregimes._inference.variance.roots import root_of
 from causalregimes._results.coefficients import Coefficients
 from causalregimes._results.cohort.tables import CohortTables
 from causalregimes._results.disclosure import read_min_count
@@ -27,6 +28,7 @@ from causalregimes._results.fit import Description, Fit
 from causalregimes._results.inference import Inference
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.nuisance import Models, NuisanceResults
+from causalregimes._results.saving import Saving
 from causalregimes._results.study.reporting import Reporting
 from causalregimes._results.tables import critical
 
@@ -37,7 +39,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Results(CohortTables, Refitting, Reporting, Coefficients, Portable):
+class Results(CohortTables, Refitting, Reporting, Saving, Coefficients, Portable):
     """A fitted structural model. `fit` returns one of its subclasses.
 
     Examples
@@ -102,11 +104,7 @@ class Results(CohortTables, Refitting, Reporting, Coefficients, Portable):
     @cached_property
     def _cov_root(self) -> Array:
         """A matrix whose product with its transpose is the covariance."""
-        if np.isnan(errors := self._errors).any():
-            return self._cov
-        units = np.where(errors > 0, errors, 1)
-        values, vectors = np.linalg.eigh(self._cov / np.outer(units, units))
-        return np.asarray(units[:, None] * vectors * np.sqrt(np.maximum(values, 0)))
+        return root_of(self._cov)
 
     def _linear_errors(self, x: Array) -> Array:
         """The standard error of `params @ x`, for each column of x."""
@@ -252,17 +250,18 @@ class Results(CohortTables, Refitting, Reporting, Coefficients, Portable):
 
     def _facts(self, min_count: int | None = None) -> dict[str, str]:
         """What stands at the head of a summary."""
+        facts = {**self._opening_facts(), "Rows": f"{self._n_rows:,}", **self._description.facts}
+        return facts_without_small_counts(facts, min_count) if min_count else facts
+
+    def _opening_facts(self) -> dict[str, str]:
         description = self._description
-        facts = {
+        return {
             "Formula": " ".join(self._formula.split()),
             "Estimand": description.estimand,
             "Estimator": description.estimator,
             "Standard errors": self._inference.words,
             "Subjects": f"{self.nobs:,}",
-            "Rows": f"{self._n_rows:,}",
-            **description.facts,
         }
-        return facts_without_small_counts(facts, min_count) if min_count else facts
 
     def _messages(self, min_count: int | None = None) -> Messages:
         return Messages.of([(finding, "") for finding in self._findings], min_count)

@@ -60,12 +60,16 @@ W = TypeVar("W", bound=WithoutRows)
 def without_rows(kind: type[W]) -> type[W]:
     """Makes each method that a class inherits follow its declaration. A public one that has none gets the rows."""
     for name in set(dir(kind)) - set(vars(kind)):
-        declaration = declaration_of(kind, name)
-        if declaration is None and not name.startswith("_"):
-            declaration = Declaration(ROWS, ROWS)
-        if declaration and declaration != (ESTIMATES, ESTIMATES):
-            setattr(kind, name, _following(declaration, name, getattr_static(kind, name)))
+        follow_declaration(kind, name, SUMS)
     return kind
+
+
+def follow_declaration(kind: type, name: str, sums: Need) -> None:
+    """`sums` is what a sum over the subjects needs there: a loaded fit either holds it, or would need the rows."""
+    declaration = declaration_of(kind, name) or (None if name.startswith("_") else Declaration(ROWS, ROWS))
+    declaration = declaration and Declaration(*(sums if need is SUMS else need for need in declaration))
+    if declaration and declaration != (ESTIMATES, ESTIMATES):
+        setattr(kind, name, _following(declaration, name, getattr_static(kind, name)))
 
 
 def _at_hand(argument: Any) -> Any:

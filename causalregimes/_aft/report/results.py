@@ -21,6 +21,7 @@ from causalregimes._checks.extrapolation import beyond_range, check_newdata, war
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._core.findings.finding import Findings, emit
+from causalregimes._fitting.capabilities.methods import AFT, Method
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import Invalid
@@ -53,7 +54,7 @@ class GTestResult:
     pvalue: float
 
 
-def _read_times(times: Any, in_days: bool) -> Array:
+def read_times(times: Any, in_days: bool) -> Array:
     try:
         given = pd.Series(times if pd.api.types.is_list_like(times) else [times]).infer_objects()
     except (TypeError, ValueError):
@@ -91,6 +92,10 @@ class AFTResults(SensitiveResults):
         if not isinstance(self._fit, GEstimate):
             raise OptionError(f"{what} needs the treatment model. Fit with method='gest'.")
         return self._fit
+
+    @property
+    def _capabilities(self) -> Method:
+        return AFT.method(self.method)
 
     @property
     def _roles(self) -> TermRoles:
@@ -134,7 +139,7 @@ class AFTResults(SensitiveResults):
         if not self._is_simple_trial:
             return section
         try:
-            ratio, observed = self.hazard_ratio(alpha), self._intention_to_treat(alpha)
+            ratio, observed = self.hazard_ratio(alpha), self._intention_to_treat().frame(alpha)
         except EstimationError:
             row = pd.DataFrame(np.nan, ["not estimable: see hazard_ratio()"], ["estimate", "conf_low", "conf_high"])
         else:
@@ -143,14 +148,14 @@ class AFTResults(SensitiveResults):
         return Section("", table[[*table.columns.drop("p_value"), "p_value"]])
 
     @needs(ROWS)
-    def _intention_to_treat(self, alpha: float) -> pd.DataFrame:
+    def _intention_to_treat(self) -> Estimates:
         ratio = HazardRatio.of(self._g_estimate("The hazard ratio").problem)
         fit = ratio.as_observed(self._inference.sample.weights)
         deviations = self._inference.deviations(
             lambda: fit.bread @ fit.residuals, lambda weights, _: ratio.as_observed(weights).params
         )
         labels = pd.Index([f"{ratio.arms}, intention to treat"])
-        return Estimates.of(fit.params, deviations, LOG_RATIO, labels, self._df).frame(alpha).drop(columns="std_error")
+        return Estimates.of(fit.params, deviations, LOG_RATIO, labels, self._df)
 
     @needs(ROWS)
     def g_test(self, psi: Any = 0, kind: str = "score") -> GTestResult:
@@ -357,8 +362,12 @@ class AFTResults(SensitiveResults):
         pandas.DataFrame
             There is one row, with the columns `estimate`, `conf_low` and `conf_high`.
         """
-        fit = self._g_estimate("The hazard ratio")
         critical(alpha)
+        return self._hazard_ratio().frame(alpha).drop(columns="std_error")
+
+    @needs(ROWS)
+    def _hazard_ratio(self) -> Estimates:
+        fit = self._g_estimate("The hazard ratio")
         ratio, test = HazardRatio.of(fit.problem), fit.test
         estimate = ratio.log_ratio(self._params, self._inference.sample.weights * self._staying())
         if (resamples := self._inference.resamples) is None:
@@ -372,9 +381,7 @@ class AFTResults(SensitiveResults):
         kind = self.cov_type if resamples else "conventional (may be too narrow)"
         labels = pd.Index([ratio.label], name=f"interval: {kind}")
         errors = np.array([error if np.isfinite(error) else np.inf])
-        return (
-            Estimates(np.array([estimate]), errors, LOG_RATIO, labels, self._df).frame(alpha).drop(columns="std_error")
-        )
+        return Estimates(np.array([estimate]), errors, LOG_RATIO, labels, self._df)
 
     @needs(ROWS, with_newdata=SUMS)
     def predict(self, newdata: Any = None) -> pd.Series:
@@ -456,7 +463,7 @@ class AFTResults(SensitiveResults):
         if self.method == "ml" and model.lifetimes.lost.any():
             raise OptionError("Curves need weights for those who are lost. Fit with method='gest' and censor:.")
         curves, treatment = {}, model.exposure.treatment
-        times = None if times is None else _read_times(times, model.lifetimes.in_days)
+        times = None if times is None else read_times(times, model.lifetimes.in_days)
         levels = (treatment.levels or (0.0, 1.0)) if treatments is None else np.ravel(treatments).tolist()
         if not levels:
             raise OptionError(f"treatments= is empty. List values of '{treatment.name}', or leave it out.")

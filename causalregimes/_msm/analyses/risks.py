@@ -43,7 +43,7 @@ def average_sizes(
             counts = np.bincount(structure.cells.of, weights.entry_sampling * weights.shares, x.shape[-1])
         with nullcontext() if is_summed else alone():
             sums, count = total("the mean terms of the structural model", lambda: (x @ counts, counts.sum()))
-        return _sizes(fitted, regime, Factored(loading, sums[..., None] / count), horizons)[..., 0]
+        return sizes_at(fitted, regime, Factored(loading, sums[..., None] / count), horizons)[..., 0]
 
     return np.hstack(together(partial(of_regime, regime) for regime in regimes))
 
@@ -51,10 +51,10 @@ def average_sizes(
 def sizes_for_each(fitted: MarginalMeans, regime: Any, people: pd.DataFrame, horizons: Sequence[int]) -> Array | None:
     """The same for each of some people: limits by horizons by people."""
     structure = fitted.fit.model.structure
-    return _sizes(fitted, regime, structure.x(regime, people), horizons) if structure.follow_up.is_binary else None
+    return sizes_at(fitted, regime, structure.x(regime, people), horizons) if structure.follow_up.is_binary else None
 
 
-def _sizes(fitted: MarginalMeans, regime: Any, terms: Factored, horizons: Sequence[int]) -> Array:
+def sizes_at(fitted: MarginalMeans, regime: Any, terms: Factored, horizons: Sequence[int]) -> Array:
     fit, effective = fitted.fit, fitted.fit.effective_sizes
     model, risks = fit.model, fitted.values(fit.params, terms)
     if model.follow_up.is_event:

@@ -10,6 +10,7 @@ from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
 from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import CausalRegimesError
+from causalregimes._fitting.capabilities.methods import MSM, Method
 from causalregimes._msm.analyses.followers import numbers_at_risk, weight_counts
 from causalregimes._msm.report.estimate_plots import Captions, EstimatePlots
 from causalregimes._msm.report.results_means import as_index
@@ -50,6 +51,10 @@ class MSMResults(MSMSensitivity):
     """
 
     @property
+    def _capabilities(self) -> Method:
+        return MSM.method(self.method)
+
+    @property
     def _roles(self) -> TermRoles:
         return term_roles(self._fit.model, self._names)
 
@@ -73,6 +78,8 @@ class MSMResults(MSMSensitivity):
     def _lead(self, alpha: float) -> Comparison | str | None:
         if not isinstance(self._fit.model.structure, RegimeStructure):
             return None
+        if self._structure.entries.row_offsets:
+            return "The offset changes from row to row, so no mean or risk is shown for each regime. Use predict()."
         if not self._structure.entries.has_results:
             return "Subjects differ in their times, so no mean or risk is shown for each regime. Use predict()."
         if alpha not in self._leads:
@@ -276,7 +283,7 @@ class MSMResults(MSMSensitivity):
             "curves": lambda: drawn.curves(monotone, min_count),
             "difference": lambda: drawn.difference(contrast),
             "coefficients": lambda: self._coefficient_plot(alpha, ax),
-            "positivity": lambda: plots.positivity_plot(drawn.over_time(self.positivity()), ax),
+            "positivity": lambda: plots.positivity_plot(drawn.over_time(self.positivity(min_count=min_count)), ax),
             "weights": lambda: self._weights_plot(ax, min_count),
             "overlap": lambda: self._overlap_plot(term, ax, min_count),
             "balance": lambda: balance_plot(drawn.over_time(self.balance()), ax),

@@ -15,6 +15,7 @@ from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import together
+from causalregimes._inference.blocks import with_offsets
 from causalregimes._msm.analyses.contrasts import contrasted, read_scale, scale_of, survival_sums
 from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._msm.analyses.median import medians, require_survival
@@ -91,7 +92,7 @@ class MSMMeans(MSMChecks):
         structure, mean, panel = self._structure, self._fit.family.mean, self._fit.panel
         if newdata is not None:
             x, index = structure.x_as_given(self._people(newdata))
-            return pd.Series(mean(self._params @ x), index=index)
+            return pd.Series(mean(with_offsets(self._params, len(x)) @ x), index=index)
         is_final = structure.follow_up.kind == "end"
         if isinstance(structure, HistoryStructure):
             if self._fit.model.has_trials:

@@ -42,6 +42,8 @@ class Methods:
         """Those that may hold a count."""
         self.strategies: list[str] = []
         """Those that describe the regimes, for the protocol of a report."""
+        self.version: str = sys.modules["causalregimes"].__version__
+        self.references: Mapping[str, str] = REFERENCES
         self._is_learnt = options["learners"] is not None
         self._names_stack = False
         self.estimated = "the models above"
@@ -167,9 +169,7 @@ class Methods:
         return self
 
     def text(self, min_count: int | None = None) -> str:
-        self.say(
-            f"The analysis used version {sys.modules['causalregimes'].__version__} of the Python package causalregimes"
-        )
+        self.say(f"The analysis used version {self.version} of the Python package causalregimes")
         texts = self.sentences
         if min_count:
             texts = sentences_without_small_counts(texts, self._counting, self.description.facts, min_count)
@@ -178,7 +178,7 @@ class Methods:
             for text, (_, cited) in zip(texts, self._sentences, strict=True)
         )
         names = {name for _, cited in self._sentences for name in cited}
-        sources = (source for name, source in REFERENCES.items() if name in names)
+        sources = (source for name, source in self.references.items() if name in names)
         return "\n".join([paragraph, "", "References", *sources])
 
 

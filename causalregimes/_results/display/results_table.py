@@ -43,7 +43,10 @@ def results_section(
     section = _stacked(comparisons, sections) if is_list else sections[0]
     section = _with_nnt(section) if has_nnt else section
     section = section if per is None else _scaled(section, comparisons[0].measure, float(per))
-    return _without_small_counts(section, comparisons, min_count) if min_count else section
+    lacking = section.table[list(comparisons[0].counts.columns)].isna()
+    marks = {(int(at), name): HIDDEN for name in lacking for at in np.flatnonzero(lacking[name])}
+    section = _without_small_counts(section, comparisons, min_count) if min_count else section
+    return replace(section, marks={**section.marks, **marks})
 
 
 def _stacked(comparisons: Sequence[Comparison], sections: Sequence[Section]) -> Section:
@@ -103,7 +106,8 @@ def _without_small_counts(section: Section, comparisons: Sequence[Comparison], m
     table, size = section.table.copy(), len(comparisons[0].means.values)
     if not (names := list(comparisons[0].counts.columns)):
         return section
-    counts = {(at, name): round(table[name].iloc[at]) for at in range(len(table)) for name in names}
+    # A fit that was saved with min_count= lacks some counts already.
+    counts = {(at, name): round(np.nan_to_num(table[name].iloc[at])) for at in range(len(table)) for name in names}
     within = [([(at, "events")], (at, names[0])) for at in range(len(table)) if "events" in names]
     if comparisons[0].is_cumulative:  # the subjects are the same at each time, and the events add up
         for regime in range(size):

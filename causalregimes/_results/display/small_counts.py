@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import singledispatch
 from numbers import Real
 from typing import Any
 
@@ -81,6 +82,7 @@ class _Hidden(float):
         return format(self)
 
 
+@singledispatch  # a loaded fit registers its own
 def finding_without_figures(finding: Finding) -> Finding:
     """Findings are about what is rare, and give shares and sizes beside their counts. So all their figures go."""
     return replace(finding, fields=_hidden(finding.fields))

@@ -10,6 +10,7 @@ from causalregimes._checks.extrapolation import check_newdata
 from causalregimes._core.arrays import Array, numbers
 from causalregimes._core.errors import DataError, OptionError
 from causalregimes._core.findings.finding import Findings, emit
+from causalregimes._fitting.capabilities.methods import SNMM, Method
 from causalregimes._formula.evaluate import complete
 from causalregimes._formula.names import Scope
 from causalregimes._formula.syntax.expression import Expression
@@ -18,6 +19,7 @@ from causalregimes._models.effects import Doses
 from causalregimes._panel.reading.cohort import as_frame
 from causalregimes._panel.reading.new_decisions import new_decisions
 from causalregimes._panel.view import View
+from causalregimes._results.disclosure import read_min_count
 from causalregimes._results.display.methods import Methods
 from causalregimes._results.display.overlap import overlap_plot
 from causalregimes._results.display.plotting import chosen
@@ -55,6 +57,10 @@ class SNMMResults(SensitiveResults):
     """
 
     _fit: SNMMFit
+
+    @property
+    def _capabilities(self) -> Method:
+        return SNMM.method(self.method)
 
     @property
     def _roles(self) -> TermRoles:
@@ -313,6 +319,7 @@ class SNMMResults(SensitiveResults):
         term: str | None = None,
         values: Any = None,
         shape: str | None = None,
+        min_count: int | None = None,
     ) -> "Axes | Any":
         """Draws the results or one of the diagnostics with matplotlib.
 
@@ -337,6 +344,8 @@ class SNMMResults(SensitiveResults):
         values, shape : optional
             For "sensitivity", these are the arguments of `sensitivity`. By default the values run a little beyond the
             tipping point, on both sides of 0.
+        min_count : int, optional
+            Leaves out the bars of "overlap" that have fewer decisions than this.
 
         Returns
         -------
@@ -346,6 +355,7 @@ class SNMMResults(SensitiveResults):
         if term is not None and kind not in ("profile", "overlap", "sensitivity"):
             raise OptionError("term= applies only to kind='profile', 'overlap' and 'sensitivity'. Remove it.")
         refuse_sensitivity_options(kind, values=values, shape=shape)
+        min_count = read_min_count(min_count)
         shown = [a for a in self._fitted_blips() if stage in (None, a.blip.label) or a.blip.label.endswith(f"={stage}")]
         if not shown or (stage is not None and kind not in (None, "blip")):
             raise OptionError(
@@ -354,7 +364,7 @@ class SNMMResults(SensitiveResults):
         kinds = {
             "blip": lambda: plots.blip_plot(self._fit, shown, self._critical(alpha), ax),
             "profile": lambda: plots.profile_plot(self._fit, self._errors, term, ax),
-            "overlap": lambda: overlap_plot(self._fit.equations.treatment, term, ax),
+            "overlap": lambda: overlap_plot(self._fit.equations.treatment, term, ax, None, min_count),
             "coefficients": lambda: self._coefficient_plot(alpha, ax),
             "sensitivity": lambda: self._sensitivity_plot(ax, alpha, term, values, shape, None),
         }

@@ -1,0 +1,38 @@
+"""The parts of a loaded fit, which are of the live fit's own classes and so run the same code.
+
+Each has only the attributes that the file gives it. To ask for any other is to need the rows, and is refused.
+"""
+
+from functools import cache
+from inspect import getattr_static
+from typing import Any, NoReturn, TypeVar, cast
+
+from causalregimes._core.caching import cached_property
+from causalregimes._core.errors import OptionError
+
+T = TypeVar("T")
+
+
+def refuse(reason: str = "This result needs the subjects' rows.", cure: str = "") -> NoReturn:
+    raise OptionError(f"{reason} A saved fit does not hold them. {cure or 'Ask the original fit, where the data are.'}")
+
+
+def stand_in(kind: type[T], /, **attributes: Any) -> T:
+    part: Any = object.__new__(_refusing(kind, frozenset(attributes)))  # type: ignore[arg-type]
+    vars(part).update(attributes)
+    return cast(T, part)
+
+
+@cache
+def _refusing(kind: type, given: frozenset[str]) -> type:
+    """What is `given` takes the place of any property of that name."""
+
+    def missing(_: Any, name: str) -> NoReturn:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        refuse()
+
+    cached = [name for name in dir(kind) if isinstance(getattr_static(kind, name), cached_property)]
+    names = (*given, *cached, *getattr(kind, "__dataclass_fields__", ()))
+    members = {name: cached_property(lambda _: refuse()) for name in names}
+    return type(kind.__name__, (kind,), {**members, "__getattr__": missing, "__repr__": object.__repr__})
