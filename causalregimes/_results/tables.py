@@ -40,10 +40,9 @@ def simultaneous(deviations: Array, alpha: float, df: float = np.inf) -> float:
     if np.isnan(errors := np.sqrt(np.diag(covariance))).any():
         return np.nan
     varies = errors > 1e-9 * errors.max()
-    values, vectors = np.linalg.eigh(covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies]))
-    # The symmetric root, unlike the vectors, does not flip with rounding.
-    root = (vectors * np.sqrt(np.where(values > 1e-12, values, 0))) @ vectors.T
-    draws = root @ np.random.default_rng(0).standard_normal((len(values), 20_000))
+    correlation = covariance[np.ix_(varies, varies)] / np.outer(errors[varies], errors[varies])
+    values, vectors = np.linalg.eigh(correlation.round(9) + 0.0)  # else their signs would turn on the last digit
+    draws = vectors * np.sqrt(np.maximum(values, 0)) @ np.random.default_rng(0).standard_normal((len(values), 20_000))
     if np.isfinite(df):
         draws /= np.sqrt(np.random.default_rng(1).chisquare(df, 20_000) / df)
     return max(float(critical(alpha, df)), float(np.quantile(np.abs(draws).max(axis=0, initial=0), 1 - alpha)))

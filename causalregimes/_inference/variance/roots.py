@@ -42,7 +42,7 @@ class NarrowRoot:
 
 
 def factorised(root: Array) -> tuple[Array, Array]:
-    """The root of each regime as a sum of a few factors. A model that is smooth in the regimes needs fewer than them."""
+    """The root of each regime as a sum of a few factors. A model that is smooth in the regimes needs few."""
     flat = root.reshape(len(root), -1)
     if len(root) <= 10 or np.isnan(flat).any():
         return np.eye(len(root)), root

@@ -19,6 +19,7 @@ from causalregimes._msm.report.estimate_plots import Captions
 from causalregimes._msm.report.results import MSMResults
 from causalregimes._msm.request import MSMRequest
 from causalregimes._msm.structure.covariates import PURPOSE
+from causalregimes._msm.structure.offsets import refuse_row_offsets
 from causalregimes._msm.structure.over_histories import HistoryStructure
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.entries import Entries
@@ -201,9 +202,20 @@ class LoadedMSMResults(Loaded, MSMResults):
         captions = Captions.of(self._fit.model)
         return replace(captions, axis=replace(captions.axis, row_days=self._row_days))
 
+    def _with_means(self) -> Any:
+        """The structure, unless the original fit gave no means either."""
+        refuse_row_offsets(entries := self._structure.entries)
+        if not entries.has_results:
+            self._panel.common_times("A result at each time")
+        return self._structure
+
+    def _named(self, names: list[Any]) -> list[Any]:
+        self._with_means()
+        return super()._named(names)
+
     def _listed(self) -> Any:
-        if isinstance(structure := self._structure, HistoryStructure) and "regimes" not in vars(structure):
-            structure._require_levels(), structure.entries.n_times  # their errors come first
+        if isinstance(structure := self._with_means(), HistoryStructure) and "regimes" not in vars(structure):
+            structure._require_levels()
             refuse("So many observed histories are those of single subjects.", "Name some in curves() or contrast().")
         return super()._listed()
 

@@ -1,6 +1,6 @@
 """How the data were laid out: their columns, treatments and times. It tells how to read new data.
 
-The code that evaluates a model wants a panel. A loaded fit has one of two invented subjects, who span the stored ranges.
+The code that evaluates a model wants a panel. A loaded fit has one of two invented subjects, who span the ranges.
 """
 
 from collections.abc import Collection, Mapping
