@@ -90,6 +90,10 @@ nav:
           - standard-errors.md
           - sensitivity.md
           - results.md
+          - cohort.md
+          - subgroups.md
+          - report.md
+          - saving.md
   - Methods:
       - Theory:
           - Marginal structural models: methods/msm.md
@@ -121,6 +125,7 @@ nav:
   - Vignettes:
       - Overview: vignettes/README.md
       - vignettes/rendered/quickstart.md
+      - vignettes/rendered/new_users.md
       - vignettes/rendered/target_trial.md
       - vignettes/rendered/real_data.md
       - vignettes/rendered/smoking_less.md

@@ -28,7 +28,10 @@ if _typing.TYPE_CHECKING:
     from causalregimes._pool.results import PooledResults
     from causalregimes._registry.person_time import person_time
     from causalregimes._results.base import Results
+    from causalregimes._results.effects.compare import compare
+    from causalregimes._results.effects.forest import forest
     from causalregimes._results.side_by_side import summary_col
+    from causalregimes._saving.load import load
     from causalregimes._snmm.report.results import SNMMResults
 
 __version__ = "0.2.0"
@@ -48,9 +51,12 @@ __all__ = [
     "PositivityWarning",
     "Results",
     "SNMMResults",
+    "compare",
     "cross_validate",
     "datasets",
     "fit",
+    "forest",
+    "load",
     "person_time",
     "pool",
     "summary_col",

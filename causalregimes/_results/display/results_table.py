@@ -57,8 +57,8 @@ def _stacked(comparisons: Sequence[Comparison], sections: Sequence[Section]) -> 
     if "ratio" in table:
         table.iloc[references, table.columns.get_loc("ratio")] = 1.0
     remarks = dict.fromkeys(remark for section in sections for remark in section.remarks)
-    before, _, after = sections[0].heading.rpartition(f"{first.axis} = ")
-    heading = f"{before.replace('the end of ', '')}each time{''.join(after.rpartition(', with ')[1:]) if ', with ' in after else ''}"
+    start, interval = first.heading.rpartition(f"{first.axis} = ")[0], sections[0].heading.removeprefix(first.heading)
+    heading = f"{start.removesuffix('the end of ')}each time{interval}"
     return Section(heading, table, list(remarks), references)
 
 
@@ -115,6 +115,8 @@ def _without_small_counts(section: Section, comparisons: Sequence[Comparison], m
             within += [([(early, "events")], (late, "events")) for early, late in pairwise(rows)]
     within = [([part], whole) for [part], whole in within if counts[part] <= counts[whole]]
     keep = [(at, names[0]) for at in range(len(table))]
+    last = max(range(len(comparisons)), key=lambda at: comparisons[at].counts.to_numpy().sum())
+    keep += [(last * size + at, "events") for at in range(size) if "events" in names]  # as the flow of subjects does
     marks = hidden_counts(counts, min_count, within=within, keep=keep)
     if comparisons[0].is_cumulative:
         for (at, name), mark in list(marks.items()):

@@ -67,6 +67,16 @@ def sentences_without_small_counts(
     return [hidden.get(sentence, sentence) for sentence in sentences]
 
 
+def without_counts(text: str, may_count: Iterable[str]) -> str:
+    """With every count of people or their rows hidden, in those of its sentences that `may_count`."""
+    for sentence in filter(_OF_PEOPLE.search, may_count):
+        hidden = sentence
+        for match in reversed(_counts_in(sentence)):
+            hidden = f"{hidden[: match.start()]}[{HIDDEN}]{hidden[match.end() :]}"
+        text = text.replace(sentence, hidden)
+    return text
+
+
 def without_figures(text: str) -> str:
     """With no number left that stands alone."""
     return re.sub(_NUMBER, f"[{HIDDEN}]", text)
