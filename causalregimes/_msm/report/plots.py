@@ -245,7 +245,8 @@ def _numbers_at_risk(ax: Any, steps: _Steps, at_risk: AtRisk, labels: list[Any],
     write("Number at risk (unweighted, still following)", 0, 0)
     rows = [at for at in steps.rows if at < len(steps.edges) - 1]
     for regime, (label, line) in enumerate(zip(labels, lines, strict=True)):
-        write(as_text(label), 0, regime + 1, -14, ha="right", color=line.get_color())
+        name = f"{label[:19]}\N{HORIZONTAL ELLIPSIS}" if len(label) > 20 else label  # the legend has all of it
+        write(as_text(name), 0, regime + 1, -14, ha="right", color=line.get_color())
         for place, text in zip(steps.places, at_risk.texts(regime, rows), strict=False):
             write(text, place, regime + 1, coords=("data", "axes fraction"), ha="center", color=line.get_color())
 

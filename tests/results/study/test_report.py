@@ -149,7 +149,7 @@ def test_a_report_that_is_refused_leaves_the_old_file(complete, tmp_path, name, 
     assert [file.read_text(encoding="utf-8") for file in tmp_path.iterdir()] == ["old"]
 
 
-PROBE = """<!DOCTYPE html><iframe src="study.html" style="border: 0; height: 600px; width: 680px" onload="
+PROBE = """<!DOCTYPE html><iframe src="study.html" style="border: 0; height: 600px; width: 705px" onload="
 const page = this.contentDocument, images = [...page.images], wide = e => e.scrollWidth > e.clientWidth + 1;
 document.title = JSON.stringify({
   title: page.title, drawn: images.filter(image => image.naturalWidth > 100).length, images: images.length,
@@ -160,7 +160,7 @@ document.title = JSON.stringify({
 
 @pytest.mark.skipif(BROWSER is None, reason="Chromium is not installed.")
 def test_a_browser_shows_and_prints_the_page(study, tmp_path):
-    """The frame is as wide as a printed page."""
+    """Within its margins and scroll bar, the frame is as wide as the text of a printed A4 page."""
     folder = study[2]
     (folder / "probe.html").write_text(PROBE, encoding="utf-8")
     quiet = ["disable-gpu", "disable-quic", "no-first-run", "disable-background-networking", "disable-component-update"]
