@@ -88,12 +88,32 @@ def _at_entry(text: str, expression: Expression, entries: View, scope: Scope) ->
                 f"'{column}' is a treatment, an outcome or a loss, so it is not known at entry, and groups that are "
                 "chosen by it cannot be compared. Use a variable from before treatment."
             )
+    if late := sorted(columns_of([expression], panel.names) & _of_later_stages(panel)):
+        raise DataError(
+            f"Only the models of later stages read '{late[0]}', so it seems to be measured after the first treatment, "
+            "and groups that are chosen by it cannot be compared. If it is known from the start, add it to the first "
+            "treat: clause with update()."
+        )
     if expression.name is not None and expression.name == panel.id:
         raise DataError(f"'{text}' names the subjects, so it defines no subgroups. Use a variable such as sex.")
     value = within_breaks(aside(lambda: evaluate(expression, entries, scope)), entries, PURPOSE)
     if not value.per_row or isinstance(value.data, Basis):
         raise expression.error(f"'{text}' must give each subject one level, as 'sex' and 'age >= 65' do.")
     return value
+
+
+def _of_later_stages(panel: Panel) -> set[str]:
+    """Where each stage has its own columns, only the formula tells when a covariate was measured."""
+    formula, (first, *others) = panel.usage.formula, panel.treatment_columns
+    if formula is None or not others:
+        return set()
+    early = [clause for clause in formula.labelled("treat") if clause.variable == first]
+    late = [clause for clause in formula.labelled("treat") if clause.variable != first]
+    for clauses in (formula.structure, formula.labelled("outcome"), formula.labelled("censor")):
+        if len(clauses) > len(others) or clauses is formula.structure:
+            early, late = [*early, clauses[0]], [*late, *clauses[1:]]
+    known, read = (columns_of([e for c in clauses for e in c.inputs()], panel.names) for clauses in (early, late))
+    return read - known
 
 
 def _known(value: Value) -> Value:

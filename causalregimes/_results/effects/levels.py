@@ -12,6 +12,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._inference.variance.rubin import joint_test, rubin
 from causalregimes._results.effects.effects import Time
 from causalregimes._results.estimates import Estimates
+from causalregimes._results.few_events import FEW_EVENTS
 from causalregimes._results.tables import critical
 
 
@@ -29,11 +30,20 @@ class ByLevel:
     counts: pd.DataFrame
     is_compared: Array
 
+    @property
+    def has_few_events(self) -> Array:
+        """Marks the levels whose limits are those for few events, and in which a regime does have few, or few without."""
+        if not (are_few := self.estimates.has_few_events).any() or "reference_events" not in self.counts:
+            return are_few
+        both, reference = np.split(self.counts.to_numpy(), 2, axis=1)
+        size, events = np.stack([both - reference, reference]).T
+        return np.asarray(are_few & (np.minimum(events, size - events).min(axis=1) < FEW_EVENTS))
+
     def covariance_for_test(self, among: Array) -> Array:
         """With few events a standard error is too small, and may be 0. Such a level gets the variance that its
         interval implies, on the side that faces the other levels."""
         estimates, covariance = self.estimates, np.nan_to_num(self.covariance[np.ix_(among, among)])
-        if not (are_few := estimates.has_few_events[among]).any():
+        if not (are_few := self.has_few_events[among]).any():
             return covariance
         values, z = estimates.values[among], critical(0.05, estimates.df)
         down, up = np.abs(estimates.limits(0.05)[:, among] - values) / z

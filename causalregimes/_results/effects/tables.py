@@ -172,7 +172,7 @@ def time_as_text(time: Any) -> str:
 
 def times_as_text(table: pd.DataFrame) -> list[str]:
     """Such as "followup = 12"."""
-    names = table["time_variable"].fillna("time") if "time_variable" in table else ["time"] * len(table)
+    names = [name if isinstance(name, str) else "time" for name in table.get("time_variable", [None] * len(table))]
     return [text and f"{name} = {text}" for name, text in zip(names, map(time_as_text, table["time"]), strict=True)]
 
 
