@@ -15,7 +15,7 @@ from causalregimes._core.arrays import Array
 from causalregimes._core.errors import CausalRegimesError
 from causalregimes._core.findings.finding import Findings
 from causalregimes._inference.variance.sample import Sample
-from causalregimes._models.balance.groups import Grouping, groupings
+from causalregimes._models.balance.groups import OMITTED, Grouping, groupings
 from causalregimes._models.balance.residuals import Corrected, Levels, residuals_of
 from causalregimes._models.balance.rows import ClauseRows
 from causalregimes._models.balance.statistic import Imbalance, imbalances
@@ -28,6 +28,8 @@ _FEW_ROWS = 30
 _MOST_CORRECTIONS = 3
 _CLEARLY_MORE = 1.25
 _NEARLY = 0.85
+_BEYOND_CHANCE = 3.3
+"""A covariate that predicts treatment alone is rightly left out, and adding it moves the estimate by chance."""
 _EXPLAINED_BY = (
     "absorbing-treatment",
     "alphabetical-levels",
@@ -85,7 +87,8 @@ def check_balance(models: WeightModels, sample: Sample, estimate: Callable[[], E
     names, params, influence = estimate()
     errors = np.linalg.norm(sample.shares(influence), axis=1)
     errors = np.where(errors > 1e-8 * errors.max(), errors, np.inf)
-    if not (_foretold_moves(screened, models.used, sample, influence) > _NEARLY * errors).any():
+    foretold, noise = _foretold_moves(screened, models.used, sample, influence)
+    if not (np.abs(foretold) + noise > _NEARLY * errors).any():
         return
     corrected: Corrected = {}
     for fits, misfits in screened:
@@ -102,6 +105,8 @@ def check_balance(models: WeightModels, sample: Sample, estimate: Callable[[], E
     if other.shape != params.shape:
         return
     moves = np.nan_to_num(np.abs(other - params) / errors)
+    if all(misfits[0].grouping.case == OMITTED for _, misfits in screened):
+        moves *= np.abs(other - params) > _BEYOND_CHANCE * noise
     if moves[term := int(moves.argmax())] > 1:
         move = {"term": names[term], "before": params[term], "after": other[term], "errors": moves[term]}
         for fits, misfits in screened:
@@ -142,8 +147,8 @@ def _foretold_moves(
     used: Array | None,
     sample: Sample,
     influence: Array,
-) -> Array | float:
-    """How far correcting the models may move each coefficient: a first-order move, plus that move's standard error.
+) -> tuple[Array | float, Array | float]:
+    """How far correcting the models may move each coefficient: a first-order move, and that move's standard error.
 
     To correct the models is much the same as to reweight the subjects until the models fit, and their influence says
     what that does. It is only a forecast, since reweighting also changes the natural course, on which some estimands
@@ -153,11 +158,11 @@ def _foretold_moves(
     changes = np.zeros(len(sample.weights))
     for fits, misfits in screened:
         if fits[0].model.is_dose or not fits[0].model.target.is_treatment:
-            return np.inf
+            return np.inf, 0.0
         rows = ClauseRows.whole(fits, used, sample.weights)
         changes += Levels(rows).reweighting([g.codes(rows) for g in dict.fromkeys(m.grouping for m in misfits)])
     changes *= sample.weights
-    return np.asarray(np.abs(influence @ changes) + np.sqrt(np.einsum("ks,ks,s->k", influence, influence, changes**2)))
+    return influence @ changes, np.sqrt(np.einsum("ks,ks,s->k", influence, influence, changes**2))
 
 
 def _corrected(

@@ -21,6 +21,8 @@ from causalregimes._panel.view import View
 _CUTS = np.array([0.1, 0.35, 0.65, 0.9])
 _TIME_CUTS = np.array([0.15, 0.3, 0.5, 0.7, 0.85, 0.95])
 _CUT_FROM = 1000
+OMITTED = "omitted"
+"""The case of a covariate that only another clause names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +66,7 @@ def groupings(rows: ClauseRows, of_design: Iterable[Grouping]) -> Iterator[Group
     yield from _covariates(model, {panel.time, treatment.name if treatment else None})
 
 
-def _floats(value: Value) -> Array:
+def floats_of(value: Value) -> Array:
     """Numbers in the order of the values, whatever their type, with NaN in the gaps."""
     data = np.asarray(value.sortable)
     floats = data.astype(float, copy=False) if data.dtype.kind in "biufmM" else pd.factorize(data)[0] * 1.0
@@ -98,12 +100,12 @@ def _treatment_before(rows: ClauseRows) -> Grouping | None:
     column = panel.column(treatment.name)
 
     def codes(some: ClauseRows) -> Array:
-        values = _floats(column.take(some.previous if is_decision else some.rows))
+        values = floats_of(column.take(some.previous if is_decision else some.rows))
         if is_decision:
             values[: some.counts[0]] = treatment.reference
         return _above(values, sorted(treatment.coding.numbers)[:-1]) if treatment.coding else binned(values)
 
-    if not is_decision and column.gaps and np.isnan(_floats(column.take(rows.rows))).any():  # a gap may mark the loss
+    if not is_decision and column.gaps and np.isnan(floats_of(column.take(rows.rows))).any():  # a gap may mark the loss
         return None
     return Grouping("treatment", treatment.name + "_lag" * (treatment.name == model.part.clause.variable), codes)
 
@@ -115,7 +117,7 @@ def _after_first(values: Array, rows: ClauseRows, cuts: Array) -> Array:
 
 def _clock(rows: ClauseRows, at: Array) -> Array:
     panel = rows.model.panel
-    return _floats(panel.raw(str(panel.time), at))
+    return floats_of(panel.raw(str(panel.time), at))
 
 
 def by_time(counts_rows: bool, rows: ClauseRows) -> Array:
@@ -156,11 +158,11 @@ def _covariates(model: ProbabilityModel, taken: set[str | None]) -> Iterator[Gro
             columns = sorted({use.column for use in uses(factor, panel.names)})
         for column in (column for column in columns if column not in taken):
             taken.add(column)
-            yield Grouping("covariate", as_code(column), partial(_by_column, column))
+            yield Grouping("covariate", as_code(column), partial(by_column, column))
 
 
-def _by_column(name: str, rows: ClauseRows) -> Array:
-    return binned(_floats(rows.model.panel.raw(name, rows.rows)))
+def by_column(name: str, rows: ClauseRows) -> Array:
+    return binned(floats_of(rows.model.panel.raw(name, rows.rows)))
 
 
 def _by_factor(factor: Expression, rows: ClauseRows) -> Array:
@@ -168,5 +170,5 @@ def _by_factor(factor: Expression, rows: ClauseRows) -> Array:
     with suppress(CausalRegimesError):  # a spline may need more values than these rows have
         value = evaluate(factor, View(model.panel, rows.rows, undecided=model.target.is_treatment), model.scope)
         if not isinstance(value.data, Basis) and np.shape(value.data) == rows.rows.shape:
-            return binned(_floats(value))
+            return binned(floats_of(value))
     return np.zeros(len(rows.rows), np.int8)

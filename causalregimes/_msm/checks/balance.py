@@ -6,6 +6,7 @@ from dataclasses import replace
 from causalregimes._core.arrays import Array
 from causalregimes._models.balance.check import WeightModels
 from causalregimes._models.balance.groups import Grouping
+from causalregimes._models.balance.omitted import omitted_covariates
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._msm.model import Model
 from causalregimes._msm.weights.fitted import FittedWeights
@@ -22,6 +23,8 @@ def weight_models_of(weights: FittedWeights, solve: Callable[[Model], Array]) ->
             yield Grouping("eligibility", condition.code, lambda rows: entries.eligible[rows.rows] * 1)
         if isinstance(target := fitted.target, Adherence):
             yield Grouping("rule", weights.reported.labels[target.regime], lambda rows: target.assigned[rows.rows])
+        if not request.uses_outcome_model:
+            yield from omitted_covariates(request.formula, fitted)
 
     def estimate(replaced: Mapping[ProbabilityModel, ProbabilityModel]) -> Array:
         denominators, numerators = ([replaced.get(m, m) for m in ms] for ms in (model.denominators, model.numerators))
