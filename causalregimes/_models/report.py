@@ -13,10 +13,7 @@ from causalregimes._models.predictions import Predictor
 from causalregimes._panel.coverage import Part
 
 UNFITTED = "Not fitted: the response is constant"
-_NO_PREDICTION = (
-    "This model has only its coefficients. A saved fit keeps no more of a nuisance model, and a Weibull model of the "
-    "untreated time predicts nothing for a row. Use its params."
-)
+_NO_PREDICTION = "This model predicts nothing for a row. Use its params."
 CROSS_FITTED = "Cross-fitted learner"
 
 

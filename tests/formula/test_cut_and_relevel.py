@@ -1,6 +1,7 @@
 """cut() and relevel() against R's output, pandas, and the same factors as columns."""
 
 import pickle
+from contextlib import nullcontext
 
 import dask
 import dask.dataframe as dd
@@ -165,3 +166,11 @@ def test_the_users_own_names_come_first(people):
 def test_a_slip_gets_its_cure(people, term, words):
     with pytest.raises(cr.CausalRegimesError, match=words):
         cr.fit(f"Y ~ A | treat: A ~ {term}", people)
+
+
+@pytest.mark.parametrize(("breaks", "is_learnt"), [("2", True), ("[0, 60, Inf]", False)])
+def test_pooling_notices_breaks_that_each_copy_has_learnt(people, breaks, is_learnt):
+    formula = f"Y ~ A + cut(age, {breaks}, labels=['young', 'old']) | treat: A ~ 1"
+    fits = [quiet_fit(formula, people.assign(age=people.age + shift, Y=people.Y + shift)) for shift in (0, 1)]
+    with pytest.warns(cr.DataWarning, match="differ-in-knots") if is_learnt else nullcontext():
+        assert len(cr.pool(fits).params) == 3

@@ -217,7 +217,7 @@ class RegimeStructure(Structure):
 
     def x_as_given(self, data: Any) -> tuple[Array, pd.Index]:
         used = {use.column for use in uses_of(self.design.terms.factors, self._non_covariates)}
-        used |= {use.column for use in uses_of(self.entries.row_offsets, self._known)}
+        used |= {use.column for use in uses_of(self.entries.row_offsets, self.panel.names)}
         panel = new_panel(data, self.panel, [*sorted(used), *self.covariates])
         return self.design.matrix(View(panel, panel.layout.all)), panel.frame.index
 
