@@ -18,7 +18,6 @@ from causalregimes._fitting.backend import Job, plan_for
 from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, check_option_names
 from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
-from causalregimes._formula.syntax.dots import has_dot, with_dots
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.parser import parse_formula
 from causalregimes._formula.syntax.tokens import tokenize
@@ -75,8 +74,9 @@ class Recipe:
     def _updated_text(self, changes: Any) -> tuple[str, set[str]]:
         if changes is not None and not isinstance(changes, str):
             raise FormulaError(f"The formula must be text, not {type(changes).__name__}. Pass other data as data=.")
-        is_same = changes is None or (len(tokens := with_dots(tokenize(changes))) == 1 and has_dot(tokens))
-        return (self.text, set(self.scope)) if is_same else updated(self.text, changes)
+        if changes is None or changes.strip() == ".":
+            return self.text, set(self.scope)
+        return updated(self.text, changes)
 
     def _scope_for(self, changes: str, kept: set[str], given: Mapping[str, Any], caller: FrameType | None) -> Scope:
         """What is written anew means the caller's variables now, and what is kept means those of the old fit."""
@@ -104,7 +104,7 @@ class Recipe:
 
     def _how_to_unset(self, message: str, given: Mapping[str, Any]) -> str:
         kept = (name for name, value in self.options.items() if name not in given and _is_set(name, value))
-        if not (named := [f"{name}=None" for name in kept if re.search(rf"\b{name}=|'{name}'", message)]):
+        if not (named := [f"{name}=None" for name in kept if re.search(rf"\b{name}[=\[]|'{name}'", message)]):
             return ""
         return f" update() keeps the old fit's options. To remove one, pass {' or '.join(named)}."
 
@@ -147,7 +147,8 @@ def _names_in(text: str) -> set[str]:
 
 
 def _is_set(name: str, value: Any) -> bool:
-    return value is not None and not (isinstance(value, str) and value == _DEFAULTS.get(name)) and name != "ignore"
+    is_default = value is None or (isinstance(value, str) and value == _DEFAULTS.get(name))
+    return not is_default and name not in ("id", "time", "ignore")
 
 
 def _is_same(first: Any, second: Any) -> bool:

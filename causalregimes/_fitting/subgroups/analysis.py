@@ -111,7 +111,7 @@ def by_indicators(
     counts: pd.DataFrame,
 ) -> list[ByLevel]:
     """For blip() and aft(), whose one term gets a coefficient in each level that `is_usable`."""
-    indicators = {int(level): variable.is_level(level) for level in np.flatnonzero(is_usable)}
+    indicators = {level: variable.is_level(level) for level in np.flatnonzero(is_usable).tolist()}
 
     def fitted(factors: Collection[Expression]) -> Any:
         return refit(with_terms(analysis.formula, lambda terms: [(*terms[0], factor) for factor in factors]), None)

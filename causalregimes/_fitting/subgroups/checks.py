@@ -51,8 +51,9 @@ def _check_balance(
         return np.asarray(levels(rows) + len(variable.labels) * other.codes(rows).astype(np.int16))
 
     def groupings(model: ProbabilityModel) -> Iterator[Grouping]:
-        for split in (levels, *(partial(crossed, other) for other in _covariates(model, set()))):
-            yield Grouping("covariate", _WITHIN_LEVELS, split)
+        yield Grouping("covariate", _WITHIN_LEVELS, levels)
+        for other in _covariates(model, set()):
+            yield Grouping("covariate", _WITHIN_LEVELS, partial(crossed, other))
 
     models, misfits = replace(models_of(fit), of_design=groupings), Findings()
     check_balance(models, sample, partial(Estimate, fit.names, fit.params, influence), misfits)

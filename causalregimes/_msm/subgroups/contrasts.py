@@ -183,8 +183,7 @@ def _contrasts(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
         )
         if is_known[level, pair].all():
             with suppress(EstimationError):  # a linear model may give a risk below 0, which has no ratio
-                compared, errors_of = [regimes[at] for at in pair], partial(np.linalg.norm, axis=1)
-                return contrasted(fitted, compared, [horizon], pairs.scale, None, errors_of)
+                return contrasted(fitted, [regimes[at] for at in pair], [horizon], pairs.scale, None, _errors)
         return np.full(1, np.nan), np.full((1, deviations.shape[-1]), np.nan), None
 
     effects = []
@@ -199,6 +198,10 @@ def _contrasts(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
     return effects
 
 
+def _errors(deviations: Array) -> Array:
+    return np.asarray(np.linalg.norm(deviations, axis=1))
+
+
 def _joined(parts: Sequence[_Contrast], followers: Array, scale: str, df: float) -> tuple[Estimates, Array]:
     """The levels' estimates, and their deviations."""
     values, slopes, risks = np.concatenate([part[0] for part in parts]), np.vstack([part[1] for part in parts]), None
@@ -206,6 +209,6 @@ def _joined(parts: Sequence[_Contrast], followers: Array, scale: str, df: float)
         first, *others = (part[2] or known[0].combined([], lambda arrays: arrays[0] * np.nan) for part in parts)
         risks = first.combined(others, partial(np.concatenate, axis=-1))
     else:  # one follower's outcome has no spread, nor have outcomes that are all the same
-        errors = np.nan_to_num(np.linalg.norm(slopes, axis=1))
+        errors = np.nan_to_num(_errors(slopes))
         slopes[(followers == 1) | (errors < _NOTHING * errors.max())] = np.nan
-    return Estimates(values, np.linalg.norm(slopes, axis=1), scale_of(scale), None, df, True, risks=risks), slopes
+    return Estimates(values, _errors(slopes), scale_of(scale), None, df, True, risks=risks), slopes

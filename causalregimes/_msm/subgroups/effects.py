@@ -1,6 +1,6 @@
 """Chooses what a marginal structural model gives in each level: contrasts of regimes, or else its terms' effects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -55,7 +55,7 @@ class _ByRegime(_OfMSM):
 
 def _without_data(variable: Variable) -> Variable:
     """As it is sent to the partitions of a Dask frame."""
-    return Variable(**vars(variable) | {"data": None})
+    return replace(variable, data=None)
 
 
 def _counts(variable: Variable, res: Any) -> Any:
@@ -114,4 +114,4 @@ def _estimable(fit: MSMFit, is_effect: Array) -> tuple[Array, Array]:
     if (aliasing := fit.projection.aliasing) is None:
         return np.ones(len(is_effect), bool), np.ones(len(is_effect), bool)
     of_effects = aliasing.relations[is_effect[~aliasing.kept]]
-    return aliasing.kept, (np.abs(of_effects) < 1e-6).all(axis=0)
+    return aliasing.kept, np.asarray((np.abs(of_effects) < 1e-6).all(axis=0))

@@ -32,7 +32,7 @@ class ByLevel:
 
     @property
     def has_few_events(self) -> Array:
-        """Marks the levels whose limits are those for few events, and in which a regime does have few, or few without."""
+        """Marks the levels with the limits for few events, in which a regime has few events or few without one."""
         if not (are_few := self.estimates.has_few_events).any() or "reference_events" not in self.counts:
             return are_few
         both, reference = np.split(self.counts.to_numpy(), 2, axis=1)
