@@ -1,7 +1,7 @@
 """Draws the tables of a marginal structural model."""
 
 from collections.abc import Iterator
-from itertools import chain, count, pairwise
+from itertools import chain, count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError, first_few
-from causalregimes._results.disclosure import hidden_counts
+from causalregimes._results.disclosure import count_text
 from causalregimes._results.display.plotting import (
     adjust_ticks,
     as_text,
@@ -125,12 +125,12 @@ class AtRisk(NamedTuple):
     min_count: int | None = None
 
     def texts(self, regime: int, rows: list[int]) -> list[str]:
-        """Those who leave between two of the rows are a count too."""
+        """With `min_count` they are rounded, or their differences would count the few who leave."""
         assert self.counts is not None
-        counts = {at: int(self.counts[regime, at]) for at in rows}
-        within = [([later], at) for at, later in pairwise(counts) if counts[later] <= counts[at]]
-        marks = hidden_counts(counts, self.min_count, within=within, keep=rows[:1])
-        return [marks.get(at, f"{counts[at]:,}") for at in rows]
+        counts = [int(self.counts[regime, at]) for at in rows]
+        if not self.min_count:
+            return [f"{n:,}" for n in counts]
+        return [count_text(n, self.min_count) if n < self.min_count else f"{max(round(n, -1), 10):,}" for n in counts]
 
 
 class _Steps(NamedTuple):
@@ -242,7 +242,7 @@ def _numbers_at_risk(ax: Any, steps: _Steps, at_risk: AtRisk, labels: list[Any],
         place = {"xycoords": coords, "xytext": (shift, -44 - 12 * line), "textcoords": "offset points"}
         ax.annotate(text, (x, 0), **place, fontsize="small", annotation_clip=False, **style)
 
-    write("Number at risk (unweighted, still following)", 0, 0)
+    write(f"Number at risk (unweighted, still following{', to the nearest 10' if at_risk.min_count else ''})", 0, 0)
     rows = [at for at in steps.rows if at < len(steps.edges) - 1]
     for regime, (label, line) in enumerate(zip(labels, lines, strict=True)):
         name = f"{label[:19]}\N{HORIZONTAL ELLIPSIS}" if len(label) > 20 else label  # the legend has all of it

@@ -34,10 +34,12 @@ def write_report(sources: Sources, path: Any, title: Any) -> None:
     messages = all_messages(sources, list(names))
     parts += [findings(messages), methods(sources), _for_the_author()]
     remarks = ["This page states what the analysis did. The blanks are for what only the author knows."]
+    if sources.min_count:
+        remarks.append(f"{footnote(sources.min_count)} That protects each table by itself, and not against the others.")
     page = _template().render(
         title="Study report" if title is None else str(title),
         formula=sources.facts["Formula"],
-        remarks=remarks + ([footnote(sources.min_count)] if sources.min_count else []),
+        remarks=remarks,
         n_warnings=messages.warnings and counted(len(messages.warnings), "warning"),
         parts=[*parts, _checklist(parts)],
     )

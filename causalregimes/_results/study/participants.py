@@ -6,6 +6,7 @@ import pandas as pd
 
 from causalregimes._results.cohort.flow import Flow
 from causalregimes._results.cohort.study import EVENTS
+from causalregimes._results.display.plotting import days_in
 from causalregimes._results.study.blocks import Blank, Part, Table, Text
 from causalregimes._results.study.diagram import diagram
 from causalregimes._results.study.sources import Sources, unless_refused
@@ -24,7 +25,7 @@ def participants(sources: Sources) -> Part:
     else:
         part.add(_baseline(cells, len(flow.arms) if flow else 0), meets="table1")
     if flow:
-        part.add(_follow_up(flow), meets="follow-up")
+        part.add(_follow_up(flow, sources), meets="follow-up")
         part.met |= {"events"} if sources.flow_has(EVENTS) else set()
     return part
 
@@ -38,13 +39,18 @@ def _baseline(cells: pd.DataFrame, n_arms: int) -> Table:
     return Table.of("Baseline characteristics.", cells, remarks)
 
 
-def _follow_up(flow: Flow) -> Table:
-    """An arm in each row."""
-    rows = {}
+def _follow_up(flow: Flow, sources: Sources) -> Table:
+    """An arm in each row. With a unit of time, person-time is in years."""
+    length = sources.row_length() if flow.counts_rows else None
+    years = length and length * days_in(sources.unit) / days_in("years")
+    rows, title = {}, "Person-years" if years else "Person-time"
     for arm in flow.arms:
         rows[arm.label] = {line.label.capitalize(): (line.person_trials or line.subjects).text for line in arm.lines}
-        rows[arm.label] |= {"Person-time": arm.person_time.text} if arm.person_time else {}
+        if time := arm.person_time:
+            rows[arm.label][title] = f"{time.value * years:,.0f}" if years and time.value > 0 else time.text
     cells = pd.DataFrame.from_dict(rows, orient="index").fillna("")
-    unit = "intervals, each of which is a row of the data" if flow.counts_rows else "the unit of the survival time"
-    remarks = [f"Person-time is counted in {unit}."] if "Person-time" in cells else []
+    unit = (
+        "whole intervals, each of which is a row of the data" if flow.counts_rows else "the unit of the survival time"
+    )
+    remarks = [f"Person-time is counted in {unit}."] if title in cells else []
     return Table.of(f"How follow-up ended, in {'person-trials' if flow.has_trials else 'subjects'}.", cells, remarks)

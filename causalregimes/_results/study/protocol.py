@@ -71,7 +71,7 @@ class _Analysis:
 
     def _eligibility(self) -> list[str]:
         rules = [plain(clause.rule.text) for clause in self.formula.labelled("trials") if clause.rule]
-        lines = [f"A subject entered a trial on every row where {rule}" for rule in rules]
+        lines = [f"A subject entered a trial on any row where {rule}" for rule in rules]
         lines = lines or ["The fit applied no criteria of its own to the subjects in the data"]
         if self.options.get("missing") not in (None, "raise"):
             lines.append(f"Missing values were handled by missing={self.options['missing']!r}")

@@ -11,6 +11,7 @@ from causalregimes._results.effects.compare import compare
 from causalregimes._results.effects.forest import forest
 from causalregimes._results.effects.tables import hidden_cells, hidden_estimates, scaled, shown, time_as_text
 from causalregimes._results.study.blocks import Blank, Figure, Items, Part, Table, Text
+from causalregimes._results.study.differences import differences
 from causalregimes._results.study.sources import Sources, unless_refused
 
 _OVER_TIME = ("curves", "difference")
@@ -18,7 +19,7 @@ _OVER_TIME = ("curves", "difference")
 
 def main_results(sources: Sources) -> Part:
     part, section, plots = Part("results", "Results"), sources.results, _plots(sources)
-    cells, remarks = section.formatted(), [*section.remarks, *_lengths_of_follow_up(sources)]
+    cells, remarks = _in_subjects(section.formatted(), sources), [*section.remarks, *_lengths_of_follow_up(sources)]
     counts = cells.columns.intersection(["Subjects", "Person-trials", "Events"])
     if sources.flow_hides(ASSIGNED, EVENTS):
         cells = cells.drop(columns=counts)
@@ -41,6 +42,12 @@ def main_results(sources: Sources) -> Part:
     return part
 
 
+def _in_subjects(cells: pd.DataFrame, sources: Sources) -> pd.DataFrame:
+    """If nobody enters two trials, the person-trials are subjects."""
+    is_single = sources.flow and not sources.flow.has_trials and "Subjects" not in cells
+    return cells.rename(columns={"Person-trials": "Subjects"}) if is_single else cells
+
+
 def _lengths_of_follow_up(sources: Sources) -> list[str]:
     """A time names the start of its row, so the risk at time 11 is that after 12 rows."""
     if not sources.results.heading or not (captions := sources.first._captions).is_event:
@@ -49,7 +56,7 @@ def _lengths_of_follow_up(sources: Sources) -> list[str]:
     times = times.unique(0) if times.nlevels > 1 else [sources.res._tabled(sources.alpha, time=sources.time).time]
     if axis.name is None or axis.has_late_entry:
         return []
-    length, words = axis.row_length(sources.unit, sources.every), []
+    length, words = sources.row_length(), []
     for time, count in zip(times, pd.Index(axis.labels).get_indexer(times) + 1, strict=True):
         elapsed = f" ({count * length:,.4g} {str(sources.unit).removesuffix('s')}s)" if length else ""
         words.append(f"{axis.name} = {time_as_text(time)} ends after {counted(count, 'interval')}{elapsed}")
@@ -106,16 +113,18 @@ def further_analyses(sources: Sources) -> Part:
             "The counts are unweighted, and are for the strategies together.",
             "The test of interaction asks whether the contrast is the same in all levels, on this scale.",
         ]
-        part.add(_effects_table("Subgroups", shown(table, True, marks), remarks), meets="further")
+        part.add(
+            _effects_table("Subgroups", _in_subjects(shown(table, True, marks), sources), remarks), meets="further"
+        )
         part.add(*_forest("The effect in each subgroup.", shown(table, False, marks)))
     if sources.compared:
         table = per_people(compare(sources.compared, **options, min_count=min_count))
         marks = hidden_estimates(table, table["estimate"].isna().to_numpy().nonzero()[0] if min_count else ())
         part.add(_effects_table("Other analyses", shown(table, True, marks)), meets="further")
         part.add(*_forest("The effect in each analysis.", table))
-        facts = {label: res._facts() for label, res in sources.compared.items()}
-        fitted = [f"{label}: {of_fit['Formula']}. {of_fit['Estimator']}." for label, of_fit in facts.items()]
-        part.add(Items("What each analysis fitted", fitted))
+        others = {label: res for label, res in sources.compared.items() if res is not sources.res}
+        changes = [f"{label}: {differences(res, sources.res)}" for label, res in others.items()]
+        part.add(Items("How each differs from the main analysis", changes))
     part.add(Blank(f"any {'other ' if part.blocks else ''}sensitivity analyses and negative controls."))
     return part
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import pandas as pd
 
@@ -99,6 +99,12 @@ class Sources:
         if _THIS_FIT in self.compare:
             raise OptionError(f"'{_THIS_FIT}' is the label of the report's own fit. Give the other fit another label.")
         return {_THIS_FIT: self.res, **self.compare}
+
+    def row_length(self) -> float | None:
+        """In the report's unit of time, if it has one."""
+        if self.unit is None or self.formula.backend != "msm":
+            return None
+        return cast(float, self.first._captions.axis.row_length(self.unit, self.every))
 
     def figure(self, res: Any, kind: str, caption: str, in_unit: bool = False) -> Figure:
         given = {"unit": self.unit, "every": self.every}

@@ -126,7 +126,7 @@ def test_plots_leave_out_small_counts(events):
     counts = res.positivity()["followers"]
     assert counts.between(1, 9).any()
     texts = [text.get_text() for text in res.plot(min_count=10, ax=axes()).texts]
-    assert "<10" in texts and min(int(text) for text in texts if text.isdigit()) >= 10
+    assert "<10" in texts and {int(text) % 10 for text in texts if text.isdigit()} == {0}
     heights = np.concatenate([bar.get_xy()[:, 1] for bar in res.plot("weights", min_count=10, ax=axes()).patches])
     assert heights.max() >= 10 and not ((heights > 0) & (heights < 10)).any()
 

@@ -70,8 +70,26 @@ def test_the_page_holds_the_fits_own_tables(study, events):
     assert f"in the data {events['id'].nunique():,} subjects" in section(page, "participants")
     assert "Table 1. Baseline characteristics" in section(page, "participants")
     assert res.methods_text().split("\n")[0] in section(page, "methods")
-    assert "on every row where A_lag == 0 and t <= 1" in section(page, "protocol")
+    assert "on any row where A_lag == 0 and t <= 1" in section(page, "protocol")
     assert len(drawings(page)) == 8
+
+
+def test_person_time_is_in_years_once_the_length_of_a_row_is_known(study):
+    res, page, _ = study
+    assert f" {res.flow().loc[('never', 'assigned'), 'person_time'] / 12:,.0f} " in section(page, "participants")
+
+
+def test_the_page_says_how_each_other_fit_differs(complete, tmp_path):
+    res = quiet_fit("Y ~ regime | treat: A ~ L + A_lag", complete, **ARMS)
+    others = {
+        "First": res.update(regimes={"never": "initially(0)", "always": "initially(1)"}),
+        "Capped": res.update("B ~ . | treat: A ~ . + V", truncate=5),
+        "Crude": res.update(method="naive"),
+    }
+    further = section(written(res, tmp_path, compare=others), "further")
+    assert re.search("First: The regimes were .* intention-to-treat effect. Capped", further)
+    assert "Capped: It has the outcome B. It has treat: A ~ L + A_lag + V. It has truncate=5. Crude" in further
+    assert "Crude: It does without treat: A ~ L + A_lag. Estimator: Naive" in further
 
 
 def test_every_warning_is_on_the_page_and_no_subject_is(study):
@@ -138,7 +156,7 @@ def test_a_count_that_one_table_hides_is_given_back_by_no_other_part(tmp_path):
         ("study.html", {"table1": ["nothing"]}, "nothing"),
         ("study.html", {"compare": ["a"]}, "dict of other fits"),
         ("study.html", {"scale": "ratio"}, "there is neither"),
-        ("study.html", {"unit": "years"}, "this report has none"),
+        ("study.html", {"unit": "years"}, "unit= needs long data"),
         ("study.html", {"time": 2}, "outcome over time"),
     ],
 )
