@@ -14,32 +14,38 @@ from causalregimes._fitting.backend import Job
 from causalregimes._fitting.subgroups.analysis import Refit, with_terms
 from causalregimes._fitting.subgroups.variables import Variable
 from causalregimes._formula.factors import Categorical
-from causalregimes._formula.names import Scope, is_offset
+from causalregimes._formula.names import is_offset
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.terms import Term
 from causalregimes._msm.fit import MSMFit
 from causalregimes._msm.model import Model
 
 
-def fit_crossed(formula: Formula, scope: Scope, variable: Variable, refit: Refit) -> Any:
-    """Each level has its own coefficients, so that one whose data are too few disturbs no other."""
+def fit_crossed(formula: Formula, first: Model, variable: Variable, refit: Refit) -> Any:
+    """Each level has its own coefficients, so that one whose data are too few disturbs no other.
+
+    `first` is the model of the whole population.
+    """
     factor, is_cox = variable.factor, formula.response.form == "Surv"
 
     def crossed(terms: Sequence[Term]) -> list[Term]:
-        offsets = [term for term in terms if any(is_offset(each, scope) for each in term)]
+        offsets = [term for term in terms if any(is_offset(each, first.scope) for each in term)]
         others = [tuple(each for each in term if each != factor) for term in terms if term not in offsets]
         products = ((factor, *term) for term in ([(), *others] if is_cox else others))
         return [*([()] if is_cox else []), *sorted(dict.fromkeys(products), key=len), *offsets]
 
-    return refit(with_terms(formula, crossed), _allowing_aliased)
+    return refit(with_terms(formula, crossed), partial(_for_levels, first.entries.horizons[-1]))
 
 
-def _allowing_aliased(job: Job[Model]) -> Job[Model]:
-    return replace(job, prepare=partial(_prepare, job.prepare))
+def _for_levels(last: int, job: Job[Model]) -> Job[Model]:
+    return replace(job, prepare=partial(_prepare, job.prepare, last))
 
 
-def _prepare(prepare: Callable[..., Model], *args: Any) -> Model:
+def _prepare(prepare: Callable[..., Model], last: int, *args: Any) -> Model:
+    """It stops at the `last` horizon of the first fit, which may have left out the times without followers."""
     model = prepare(*args)
+    if model.request.regimes is not None and model.entries.horizons[-1] > last:
+        model = model.before(last + 1)
     return replace(model, request=replace(model.request, allows_aliased=True))
 
 

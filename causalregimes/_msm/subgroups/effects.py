@@ -40,7 +40,7 @@ class _OfMSM(Subgrouping):
         return view
 
     def crossed(self, variable: Variable, refit: Refit) -> Any:
-        return fit_crossed(self.formula, self.res._fit.model.scope, variable, refit)
+        return fit_crossed(self.formula, self.res._fit.model, variable, refit)
 
 
 @dataclass(frozen=True, eq=False)

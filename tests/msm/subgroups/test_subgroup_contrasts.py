@@ -180,3 +180,13 @@ def test_pooled_subgroups_follow_rubins_rules():
     np.testing.assert_allclose(table[[*FIGURES, "df", "fmi"]], expected[[*FIGURES, "df", "fmi"]], rtol=1e-6)
     test = crossed.wald_test([f"regime[T.always]:C(G)[T.{level}] = 0" for level in (1, 2)])
     assert table["p_interaction"].iloc[0] == pytest.approx(float(test.pvalue), rel=1e-6)
+
+
+def test_subgroups_end_where_the_fit_ran_out_of_followers(data):
+    data["A"] = data["A"].mask((data["t"] == 2) & (data.groupby("id")["A"].transform("first") == 0), 1)
+    formula = "risk(D) ~ regime * C(t) + baseline(L) | treat: A ~ known(0.5) | censor: C ~ known(0.1)"
+    options = {**OPTIONS, "ignore": "imbalance-in-subgroups"}
+    table = quiet_fit(formula, data, **options).subgroups("V")
+    expected = quiet_fit(formula, data, **options, times=[0, 1]).subgroups("V")
+    pd.testing.assert_frame_equal(table, expected)
+    assert set(table["time"]) == {1}
