@@ -1,7 +1,7 @@
 """The counts behind a marginal structural model's tables, and the effective sizes behind its limits for few events."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from causalregimes._core.errors import OptionError
 from causalregimes._msm.analyses.followers import followers_by_time, numbers_at_risk, overlap_of
 from causalregimes._msm.effective_sizes import EffectiveSizes
 from causalregimes._msm.report.results import MSMResults
-from causalregimes._msm.structure.over_histories import History
+from causalregimes._msm.structure.over_histories import History, HistoryStructure
 from causalregimes._msm.weights.fitted import FittedWeights
 from causalregimes._results.disclosure import hidden_counts, is_small
 from causalregimes._results.fit import Figures
@@ -18,32 +18,43 @@ from causalregimes._saving.content.stand_ins import refuse, stand_in
 from causalregimes._saving.content.values import Field, Json, numbers, triangle
 
 _COLUMNS = ("subjects", "person_trials", "events")
+_FEWEST = 10
 
 
-def counts_of(res: MSMResults, regimes: Sequence[Any]) -> dict[str, Array]:
-    """Each has a row for each regime and a column for each time."""
+def counts_of(res: MSMResults, regimes: Sequence[Any], min_count: int | None) -> dict[str, Array]:
+    """Each has a row for each regime and a column for each time. Those of a rare history would be one subject's."""
     weights = res._fit.weights
     if not (regimes and (counts := followers_by_time(weights, regimes))):
         return {}
-    return counts | ({"at_risk": numbers_at_risk(weights, regimes)} if weights.model.follow_up.is_event else {})
+    if weights.model.follow_up.is_event:
+        counts = counts | {"at_risk": cast(Array, numbers_at_risk(weights, regimes))}
+    if min_count and "events" in counts:
+        _refuse_plain_proportions(res, regimes, counts, min_count)
+    if not isinstance(weights.model.structure, HistoryStructure):
+        return counts
+    to_the_end = counts.get("at_risk", next(iter(counts.values())))[:, -1]
+    is_kept = np.array([len(set(path)) == 1 for path in regimes]) | (to_the_end >= (np.inf if min_count else _FEWEST))
+    return {name: np.where(is_kept[:, None], rows, np.nan) for name, rows in counts.items()}
 
 
 def write_counts(res: MSMResults, counts: dict[str, Array], min_count: int | None) -> Json:
     if min_count and counts:
-        _refuse_crude_risks(res, counts, min_count)
         counts = _without_small(counts, res.nobs, res._description.figures, min_count)
     return {name: [[None if np.isnan(n) else int(n) for n in row] for row in rows] for name, rows in counts.items()}
 
 
-def _refuse_crude_risks(res: MSMResults, counts: dict[str, Array], min_count: int) -> None:
-    if res._fit.model.request.capabilities.adjusts or "events" not in counts:
-        return
-    changes = [np.abs(np.diff(rows, axis=1, prepend=0, append=0)) for rows in counts.values()]
-    if any(is_small(rows, min_count).any() for rows in (*changes, next(iter(counts.values())) - counts["events"])):
-        raise OptionError(
-            f"With method='naive' the risks are plain proportions, and counts below min_count={min_count} follow from "
-            "these. Export table(min_count=) in place of the fit."
-        )
+def _refuse_plain_proportions(res: MSMResults, regimes: Sequence[Any], counts: dict[str, Array], least: int) -> None:
+    """Without weights, or with weights that are the same within each arm, the risks give the counts back."""
+    size, events = counts.get("at_risk", next(iter(counts.values()))), counts["events"]
+    first = res._means.averages(regimes, [0])[0] * size[:, 0]
+    is_plain = bool(events[:, 0].any()) and np.allclose(first, events[:, 0], rtol=0, atol=1e-4)
+    if is_plain or not res._fit.model.request.capabilities.adjusts:
+        changes = [np.diff(rows, axis=1, prepend=0) for rows in (size, events)]
+        if any(is_small(np.abs(rows), least).any() for rows in (*changes, size, events, size - changes[1])):
+            raise OptionError(
+                f"These risks are plain proportions, and counts below min_count={least} follow from them, so the fit "
+                "cannot be saved with it. Export table(min_count=) in its place."
+            )
 
 
 def _without_small(counts: dict[str, Array], n_subjects: int, figures: Figures, min_count: int) -> dict[str, Array]:
@@ -51,8 +62,9 @@ def _without_small(counts: dict[str, Array], n_subjects: int, figures: Figures, 
     size, *_ = final = {name: rows[:, -1] for name, rows in counts.items() if name != "at_risk"}
     events = figures.trials.events if figures.trials else figures.events
     totals = {size: figures.trials.person_trials if figures.trials else n_subjects, "events": events and events.events}
-    cells = {(name, at): int(count) for name, column in final.items() for at, count in enumerate(column)}
-    regimes, wholes = range(len(final[size])), {(name, -1): totals[name] for name in final if totals[name] is not None}
+    regimes = np.flatnonzero(~np.isnan(final[size])).tolist()
+    cells = {(name, at): int(final[name][at]) for name in final for at in regimes}
+    wholes = {(name, -1): totals[name] for name in final if totals[name] is not None}
     within = [([("events", at)], (size, at)) for at in regimes if "events" in final]
     for name, _ in wholes:
         within += [([(name, at) for at in parts], (name, -1)) for parts in (regimes, *([at] for at in regimes))]

@@ -67,23 +67,16 @@ def write_msm(res: MSMResults, min_count: int | None) -> dict[str, Json]:
 
 def _sums(n_subjects: int, min_count: int | None, needs_the_user: bool, res: MSMResults) -> dict[str, Any]:
     """All that takes the subjects. A fit to a Dask frame asks its partitions for it."""
-    model, regimes, n_listed, changes = res._fit.model, list[Any](), None, None
+    model, n_listed, changes = res._fit.model, None, None
     structure, has_means = model.structure, model.entries.has_results and not model.is_cox
-    if not isinstance(structure, HistoryStructure):
-        regimes = list(structure.regimes)
-    elif has_means:
-        seen = []
-        with suppress(CausalRegimesError, NeedsAllRows):
-            seen = res._listed()[0]
-        with suppress(OptionError):  # several treatments that make no one history
-            regimes, is_listed = structures.kept_histories(structure, seen, n_subjects)
-            n_listed, changes = len(seen) if is_listed else None, structures.changes_of(structure)
-            regimes = regimes if all(map(partial(_has_terms, structure), regimes[: n_listed or 0])) else []
-            n_listed, regimes = n_listed if regimes else None, list(filter(partial(_has_terms, structure), regimes))
+    regimes: list[Any] = [] if isinstance(structure, HistoryStructure) else list(structure.regimes)
+    if isinstance(structure, HistoryStructure) and has_means:
+        with suppress(OptionError):  # several treatments may make no one history
+            (regimes, n_listed), changes = _histories(res, structure, n_subjects), structures.changes_of(structure)
     averaged = regimes if has_means else []
     jobs: list[Any] = [
         partial(write_means, res._means, averaged, min_count, needs_the_user),
-        partial(counts.counts_of, res, averaged),
+        partial(counts.counts_of, res, averaged, min_count),
         lambda: counts.write_sizes(res, regimes, min_count) if has_means else None,
         partial(_for_e_values, res, min_count),
     ]
@@ -91,6 +84,16 @@ def _sums(n_subjects: int, min_count: int | None, needs_the_user: bool, res: MSM
     described = structures.write_structure(structure, regimes, n_listed, changes)
     described["standardised_to"] = res._fit.weights.people
     return {**described, **means, "counts": by_time, "effective_sizes": sizes, **for_e_values}
+
+
+def _histories(res: MSMResults, structure: HistoryStructure, n_subjects: int) -> tuple[list[Any], int | None]:
+    """Those to save, and how many of them are the observed ones, if these are saved."""
+    seen = []
+    with suppress(CausalRegimesError, NeedsAllRows):
+        seen = res._listed()[0]
+    histories, is_listed = structures.kept_histories(structure, seen, n_subjects)
+    usable = list(filter(partial(_has_terms, structure), histories))
+    return usable, len(seen) if is_listed and usable[: len(seen)] == seen else None
 
 
 def _has_terms(structure: HistoryStructure, history: Any) -> bool:

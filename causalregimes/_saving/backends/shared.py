@@ -77,7 +77,7 @@ def write_shared(res: Results, writer: Writer, min_count: int | None, shortest: 
             **words.write_roles(res._roles),
         },
         "summary": words.write_summary(res, min_count),
-        "findings": words.write_findings(res._findings, min_count),
+        "findings": words.write_findings(res._findings, min_count, [panel.id, res._options["cluster"]]),
         "methods": words.write_methods(res, min_count),
         "models": [] if min_count else write_models(res),
         "data": write_layout(panel, writer.read & panel.names, shortest or panel.layout.n_steps),

@@ -3,6 +3,8 @@
 import ast
 from collections.abc import Collection, Iterator
 
+import pandas as pd
+
 from causalregimes._formula.functions import BUILT_IN, ON_VALUES
 from causalregimes._formula.syntax.chains import Chain, unparse
 from causalregimes._formula.syntax.expression import Expression
@@ -45,6 +47,11 @@ def names_in(expression: Expression) -> Iterator[tuple[str, bool]]:
                 yield name, False
             case ast.Name(id=name):
                 yield name, id(node) in called
+
+
+def may_be_attribute(column: str) -> bool:
+    root, *attributes = column.split(".")
+    return bool(attributes) and (root in BUILT_IN or any(hasattr(pd.Series, name) for name in attributes))
 
 
 def objection(expression: Expression, columns: Collection[str], supplied: Collection[str]) -> str | None:

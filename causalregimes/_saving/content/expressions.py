@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.errors import OptionError, first_few, suggestion
+from causalregimes._core.errors import DataError, OptionError, first_few, suggestion
 from causalregimes._formula.calls import depends_on_sample
 from causalregimes._formula.functions import State
 from causalregimes._formula.learnt import FORMS, Transform
 from causalregimes._formula.names import Scope, as_lag, from_outside, method_of, uses
 from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._formula.values import Value
-from causalregimes._saving.content.allowed import HARMLESS, names_in, objection
+from causalregimes._saving.content.allowed import HARMLESS, may_be_attribute, names_in, objection
 from causalregimes._saving.content.values import Damaged, Field, Json, NoLabel, label
 
 _FEW_VALUES, _FEW_LEVELS = 30, 20
@@ -157,11 +157,12 @@ class Reader:
         constants = {name: value.label() for name, value in saved["constants"].items()}
         self.needed = saved["functions"].texts()
         self._supplied = {*constants, *self.needed}
+        absent = {name: _Column(name) for name in known if may_be_attribute(name)}
         # Else a name could be looked up in vain, and fall through to NumPy's own.
-        is_nested = any(other.startswith(f"{name}.") for name in self._supplied for other in self._supplied)
+        is_nested = any(other.startswith(f"{name}.") for name in self._supplied for other in (*self._supplied, *absent))
         if is_nested or any(name.startswith("np.") for name in constants):
             raise Damaged("its constants and functions clash")
-        self.scope: Scope = _Names(constants | {name: _Supplied(name, functions) for name in self.needed})
+        self.scope: Scope = _Names(absent | constants | {name: _Supplied(name, functions) for name in self.needed})
 
     def function(self, name: str) -> Callable[..., Any]:
         """One that an option gave, and that is looked up when it is called."""
@@ -220,6 +221,16 @@ class _Supplied:
         return self.given[self.name]
 
 
+@dataclass(frozen=True)
+class _Column:
+    """One with a name such as x.size. If new data lack it, it must not be read as an attribute of x."""
+
+    name: str
+
+    def get(self) -> Any:
+        raise DataError(f"newdata has no column '{self.name}', which the model needs.")
+
+
 class _Names(Mapping[str, Any]):
     """A scope in which a dotted name such as pd.cut reaches that one object, and nothing else of its module's."""
 
@@ -238,7 +249,7 @@ class _Names(Mapping[str, Any]):
 
 def _member(members: Mapping[str, Any], name: str, absent: type[Exception]) -> Any:
     if name in members:
-        value = members[name].get() if isinstance(members[name], _Supplied) else members[name]
+        value = members[name].get() if isinstance(members[name], _Supplied | _Column) else members[name]
         if name.startswith("np.") and not callable(value):
             raise OptionError(f"In functions=, '{name}' must be a function.")
         return (lambda *args, **options: value(*args, **options)) if callable(value) else value

@@ -39,10 +39,17 @@ def _(finding: SavedFinding) -> Finding:
     return finding.with_fields(message=finding.fields["without_figures"])
 
 
-def write_findings(findings: Iterable[Finding], min_count: int | None) -> Json:
+def write_findings(findings: Iterable[Finding], min_count: int | None, private: Iterable[str | None] = ()) -> Json:
+    """A message may name a term of a nuisance model, and so a level of a `private` column, such as the cluster."""
+    names = "|".join(re.escape(name) for name in private if name)
+
+    def text(finding: Finding) -> str:
+        level = rf"(?<![\w.])((?:{names})(?!\w)(?:[^\[\]()]*\)+)?)\[[^\]]*\]"
+        return re.sub(level, rf"\1[{HIDDEN}]", finding.text) if names else finding.text
+
     pairs = [(finding.without_ids(), finding_without_figures(finding.without_ids())) for finding in findings]
     return [
-        {"name": f.name, "level": f.level, "message": (bare if min_count else f).text, "without_figures": bare.text}
+        {"name": f.name, "level": f.level, "message": text(bare if min_count else f), "without_figures": text(bare)}
         for f, bare in pairs
     ]
 
