@@ -62,7 +62,7 @@ def _cubic(is_cyclic: bool) -> Callable[..., Transform]:
         knots = np.quantile(x.within(**bounds).distinct(), _shares(count)) if knots is None else knots
         options = {"knots": knots, **bounds, "cyclic": is_cyclic}
         if isinstance(constraints, str) and constraints == "center":
-            free = options | {"extrapolation": "extend" if extrapolation == "zero" else extrapolation}
+            free: dict[str, Any] = options | {"extrapolation": "extend" if extrapolation == "zero" else extrapolation}
             constraints = x.mean(lambda values: _cubic_spline(values, **free).columns)
         return Transform("cubic spline", options | {"constraints": constraints, "extrapolation": extrapolation})
 

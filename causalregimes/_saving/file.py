@@ -3,7 +3,7 @@
 import hashlib
 import json
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 from causalregimes._core.errors import DataError
 from causalregimes._saving.content.values import Damaged, Json
@@ -46,7 +46,10 @@ def read_content(path: Path) -> dict[str, Json]:
     if type(number := content["format"]) is not int or number < 1:
         raise Damaged("its format must be a whole number from 1")
     if number > FORMAT:
-        refuse_as_later(path, f"has format {number}, and this version reads up to format {FORMAT}")
+        raise DataError(
+            f"'{path}' is from a later version of causalregimes. It has format {number}, and this version reads up to "
+            f"format {FORMAT}. Upgrade the package to open it."
+        )
     if content.get("checksum") != checksum(content):
         raise Damaged("its checksum does not match, so it was changed after it was saved")
     return content
@@ -54,7 +57,3 @@ def read_content(path: Path) -> dict[str, Json]:
 
 def _not_json(token: str) -> Any:
     raise ValueError(f"{token} is no number of JSON's")
-
-
-def refuse_as_later(path: Path, reason: str) -> NoReturn:
-    raise DataError(f"'{path}' is from a later version of causalregimes: it {reason}. Upgrade the package to open it.")

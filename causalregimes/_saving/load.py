@@ -79,7 +79,9 @@ def load(path: str | PathLike[str], functions: Mapping[str, Any] | None = None) 
 
 
 def restored(saved: Field, functions: Mapping[str, Any]) -> Any:
-    if saved["kind"].choice([*_KINDS, "pooled"]) != "pooled":
+    if saved["kind"].text() not in (*_KINDS, "pooled"):
+        raise Damaged(f"its kind is {saved['kind'].text()!r}, which only a later version of causalregimes could know")
+    if saved["kind"].text() != "pooled":
         return _KINDS[saved["kind"].text()](saved, functions)
     fits = [_KINDS[fit["kind"].choice(_KINDS)](fit, functions) for fit in saved["fits"]]
     saved["fits"].require(len(fits) > 1 and all(fit._names == fits[0]._names for fit in fits), "two or more, alike")

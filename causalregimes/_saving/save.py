@@ -35,7 +35,7 @@ def save(res: Any, path: Any, min_count: Any) -> None:
 
 def _content(res: Any, min_count: int | None) -> dict[str, Json]:
     if isinstance(res, Loaded):
-        if (min_count or 1) > (res._saved["min_count"].value or 1):
+        if (min_count or 1) > (res._min_count or 1):
             raise OptionError(
                 f"min_count={min_count} needs the original fit, since a loaded one cannot tell which of its figures "
                 "follow from small counts. Save that one with it."

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._aft.estimators.gest import GEstimate
+from causalregimes._aft.estimators.ml import MaximumLikelihood
 from causalregimes._aft.model import AFTModel
 from causalregimes._aft.report.results import AFTResults, GTestResult, read_times
 from causalregimes._aft.structure.exposure import PURPOSE, Exposure
@@ -122,7 +123,8 @@ class LoadedAFTResults(Loaded, AFTResults):
             rate = stand_in(_OwnRate, _function=reader.function("rate"), **known)
         lifetimes = stand_in(Lifetimes, panel=panel, in_days=own["in_days"].flag())
         model = stand_in(AFTModel, exposure=exposure, rate=rate, lifetimes=lifetimes)
-        self._fit = stand_in(_Fit, model=model, panel=panel, roots=own["roots"].array(None, width))
+        # After g-estimation too, since this is the kind of fit that has no test to run.
+        self._fit = stand_in(MaximumLikelihood, model=model, panel=panel, roots=own["roots"].array(None, width))
         self._is_inverted, self._is_trial = own["inverts_test"].flag(), own["is_trial"].flag()
         self._trial = self._read_trial(own["hazard_ratio"])
         self._test = own["g_test"].maybe(lambda t: GTestResult(t["statistic"].number(), width, t["p_value"].number()))
@@ -166,7 +168,7 @@ class LoadedAFTResults(Loaded, AFTResults):
 
     @wraps(AFTResults.g_test)
     def g_test(self, psi: Any = 0, kind: str = "score") -> GTestResult:
-        is_null = isinstance(psi, Real | list | tuple | np.ndarray) and np.size(psi) in (1, len(self._names))
+        is_null = isinstance(psi, Real | list | tuple | np.ndarray) and np.asarray(psi).size in (1, len(self._names))
         if self._test is None or not (is_null and (np.asarray(psi) == 0).all() and kind == "score"):
             self._g_estimate("Apart from g_test(0), the G-test" if self._test else "The G-test")
         assert self._test is not None
@@ -217,7 +219,3 @@ class LoadedAFTResults(Loaded, AFTResults):
     @wraps(AFTResults.plot)
     def plot(self, kind: str | None = None, **options: Any) -> Any:
         return AFTResults.plot(self, kind or ("curves" if self._saved_curves else "coefficients"), **options)
-
-
-class _Fit:
-    """Of either method."""

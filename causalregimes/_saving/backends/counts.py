@@ -142,7 +142,7 @@ def _(weights: SavedWeights, regimes: Sequence[Any]) -> Array | None:
 
 
 @overlap_of.register
-def _(weights: SavedWeights, history: History) -> Array:
+def _(weights: SavedWeights, history: Any) -> Array:
     if history not in weights.regimes:
         label = weights.model.structure.label(history)
         refuse(f"The limits of a risk under {label} need the subjects' rows.", "Use the histories of table().")

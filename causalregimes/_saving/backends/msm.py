@@ -246,7 +246,7 @@ class _Entries(Entries):
     rows_at_times: Any
 
     @property
-    def _time_rows(self) -> Any:  # type: ignore[override]
+    def _time_rows(self) -> Any:
         if not self.has_results:
             self.panel.common_times("A result at each time")
         return self.rows_at_times

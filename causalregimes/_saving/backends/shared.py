@@ -110,7 +110,9 @@ class Loaded(Results):
         self._saved_models = SavedModels(saved["models"], self._options["cluster"] is not None)
         self._saved_constants = {name: value.text() for name, value in saved["pooling"]["constants"].items()}
         self._saved_checksums = {name: value.text() for name, value in saved["pooling"]["checksums"].items()}
-        saved["min_count"].maybe(Field.whole), self._methods(True), self._methods(False)
+        self._min_count = saved["min_count"].maybe(Field.whole)
+        for has_figures in (True, False):  # they are read anew each time, and any damage should show now
+            self._methods(has_figures)
         ignored = self._options["ignore"] or ()
         self._parsed = parse_formula(self._formula)
         self._panel = read_layout(

@@ -1,6 +1,7 @@
 """A marginal structural model's terms with its regimes or histories, its times and its link."""
 
 from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -81,7 +82,7 @@ def changes_of(structure: HistoryStructure) -> list[list[History]] | None:
         return None
     sizes, lead = structure.panel.layout.sizes, structure.lead
     return together(
-        lambda k=k: structure.distinct_paths(np.arange(sizes[k]), max(k - 1, lead), k + 1)  # type: ignore[misc]
+        partial(structure.distinct_paths, np.arange(sizes[k]), max(k - 1, lead), k + 1)
         for k in range(lead, len(sizes))
     )
 
