@@ -110,7 +110,9 @@ def test_a_regime_off_the_grid_is_served_or_clearly_refused(tmp_path):
 
 def test_the_jackknife_over_subjects_is_never_replaced_by_the_delta_method(tmp_path):
     data = over_time(60, 2)
-    res = quiet_fit("risk(D) ~ regime + t + V | treat: A ~ 1 | censor: C ~ 1", data, **ARMS, family="binomial", cov_type="jackknife")
+    res = quiet_fit(
+        "risk(D) ~ regime + t + V | treat: A ~ 1 | censor: C ~ 1", data, **ARMS, family="binomial", cov_type="jackknife"
+    )
     assert_same_answers(res, loaded := reloaded(res, tmp_path), lambda r: r.curves())
     with pytest.raises(cr.OptionError, match="jackknife"):
         loaded.curves(newdata=PEOPLE)

@@ -82,8 +82,7 @@ def changes_of(structure: HistoryStructure) -> list[list[History]] | None:
         return None
     sizes, lead = structure.panel.layout.sizes, structure.lead
     return together(
-        partial(structure.distinct_paths, np.arange(sizes[k]), max(k - 1, lead), k + 1)
-        for k in range(lead, len(sizes))
+        partial(structure.distinct_paths, np.arange(sizes[k]), max(k - 1, lead), k + 1) for k in range(lead, len(sizes))
     )
 
 
