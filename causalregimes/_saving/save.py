@@ -2,13 +2,13 @@
 
 import json
 import sys
-from typing import Any
+from typing import Any, cast
 
 from causalregimes._core.errors import OptionError
 from causalregimes._core.files import read_path, write_atomically
 from causalregimes._pool.results import PooledResults
 from causalregimes._results.disclosure import is_small, read_min_count
-from causalregimes._saving.backends.aft import write_aft
+from causalregimes._saving.backends.aft import with_pooled_curves, write_aft
 from causalregimes._saving.backends.msm import write_msm
 from causalregimes._saving.backends.shared import Loaded
 from causalregimes._saving.backends.snmm import write_snmm
@@ -44,6 +44,7 @@ def _content(res: Any, min_count: int | None) -> dict[str, Json]:
     head = {"version": sys.modules["causalregimes"].__version__, "min_count": min_count}
     if isinstance(res, PooledResults):
         fits = [_content(copy, min_count) for copy in res._fits]
+        fits = with_pooled_curves(cast(Any, res._fits), fits) if fits[0]["kind"] == "aft" else fits
         return {"kind": "pooled", **head, "findings": write_findings(res._findings, min_count), "fits": fits}
     if is_small(res.nobs, min_count):
         raise OptionError(f"The fit has fewer subjects than min_count={min_count}, so it cannot be saved with that.")

@@ -153,7 +153,7 @@ def test_loaded_fits_are_pooled_compared_pickled_and_saved_again(tmp_path):
         assert_same_answers(pooled, other, lambda r: r.contrast("some", "no"))
     assert_alike(cr.compare(dict(enumerate(loaded))), cr.compare(dict(enumerate(fits))))
     assert cr.summary_col(loaded).as_text() == cr.summary_col(fits).as_text()
-    assert_alike(loaded[0].models["treat"].tidy(), fits[0].models["treat"].tidy())
+    assert_alike(pickle.loads(pickle.dumps(loaded[0].models))["treat"].tidy(), fits[0].models["treat"].tidy())
     fits[0].save(tmp_path / "first.json"), loaded[0].save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_bytes() == (tmp_path / "first.json").read_bytes()
     regimes["some"] = lambda history: history["X"] > 1

@@ -63,6 +63,12 @@ def test_a_loaded_aft_model_gives_the_same_ratios(options, tmp_path):
     assert_same_answers(res, reloaded(res, tmp_path, options), *questions)
 
 
+def test_a_pooled_aft_model_keeps_its_curves(tmp_path):
+    copies = [LIVES.data.assign(L=LIVES.data.L + shift * (LIVES.data.index % 2)) for shift in (0, 0.5)]
+    pooled = cr.pool(quiet_fit(LIVES.formula, copy, **LIVES.options) for copy in copies)
+    assert_same_answers(pooled, reloaded(pooled, tmp_path), lambda r: r.curves(), lambda r: r.time_ratio())
+
+
 def test_an_inverted_interval_is_never_replaced_by_another(tmp_path):
     loaded = reloaded(quiet_fit(LIVES.formula, LIVES.data, **LIVES.options), tmp_path)
     with pytest.raises(cr.OptionError, match=r"alpha = 0\.2, 0\.1, 0\.05 and 0\.01"):

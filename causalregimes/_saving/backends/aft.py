@@ -1,6 +1,6 @@
 """A saved aft() model. What inverts the G-test needs the rows, so it is kept at the usual levels."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import wraps
 from numbers import Real
@@ -82,16 +82,30 @@ def _write_curves(res: AFTResults) -> Json:
     with suppress(CausalRegimesError):
         if np.count_nonzero(res._inference.sample.weights * res._staying()) % 100 == 1:
             return None
-        curves = res._curves()
-        assert isinstance(curves.risks, Risks)
-        return {
-            "treatments": label(curves.index.get_level_values(0).tolist()),
-            "times": numbers(curves.index.get_level_values(1)),
-            "survival": numbers(curves.values),
-            "std_errors": numbers(curves.errors),
-            "effective_sizes": numbers(curves.risks.sizes),
-        }
+        return _curves_as_json(res._curves())
     return None
+
+
+def with_pooled_curves(fits: Sequence[AFTResults], written: list[Json]) -> list[Json]:
+    """A pooled fit takes every copy's curves at the first one's times."""
+    if not written[0]["aft"]["curves"]:
+        return written
+    with suppress(CausalRegimesError):
+        first = fits[0]._curves()
+        by_copy = [{"pooled_curves": _curves_as_json(res._curves_like(first))} for res in fits[1:]]
+        return [written[0], *(fit | {"aft": fit["aft"] | more} for fit, more in zip(written[1:], by_copy, strict=True))]
+    return written
+
+
+def _curves_as_json(curves: Estimates) -> Json:
+    assert isinstance(curves.risks, Risks)
+    return {
+        "treatments": label(curves.index.get_level_values(0).tolist()),
+        "times": numbers(curves.index.get_level_values(1)),
+        "survival": numbers(curves.values),
+        "std_errors": numbers(curves.errors),
+        "effective_sizes": numbers(curves.risks.sizes),
+    }
 
 
 class _OwnRate(UserRate):
@@ -133,6 +147,8 @@ class LoadedAFTResults(Loaded, AFTResults):
             for item in own["confidence_sets"]
         }
         self._saved_curves = own["curves"].maybe(lambda curves: self._read_curves(curves, treatment.name))
+        pooled = dict(own.items()).get("pooled_curves")
+        self._pooled_curves = self._read_curves(pooled, treatment.name) if pooled else None
 
     def _read_trial(self, saved: Field) -> CausalRegimesError | list[Estimates]:
         def read(ratio: Field) -> Estimates:
@@ -215,6 +231,12 @@ class LoadedAFTResults(Loaded, AFTResults):
         if not wanted or not all(pair in curves.index for pair in wanted):
             refuse("Curves at other times or treatments need the subjects' rows.", "Use curves() as it is.")
         return curves.at(pd.MultiIndex.from_tuples(wanted, names=curves.index.names))
+
+    def _curves_like(self, other: Estimates, times: Any = None, *, treatments: Any = None) -> Estimates:
+        for curves in filter(None, (self._pooled_curves, self._saved_curves)):
+            if other.index.isin(curves.index).all():
+                return curves.at(other.index)
+        refuse("The copies' curves have different times, and others need the subjects' rows.", "Save the pooled fit.")
 
     @wraps(AFTResults.plot)
     def plot(self, kind: str | None = None, **options: Any) -> Any:

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from functools import partial
 from itertools import islice
+
+import numpy as np
 
 from causalregimes._core.errors import first_few, suggestion
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.report import Report
 from causalregimes._results.base import Results
 from causalregimes._results.nuisance import NuisanceResults
-from causalregimes._saving.content.stand_ins import refuse, stand_in
+from causalregimes._saving.content.stand_ins import refuse
 from causalregimes._saving.content.values import Field, Json, numbers, triangle
 
 _MOST_MODELS, _MOST_TERMS, _ROWS_PER_TERM = 12, 40, 10
@@ -34,11 +35,7 @@ def write_models(res: Results) -> Json:
 
 class SavedModels(Mapping[str, NuisanceResults]):
     def __init__(self, saved: Field, is_clustered: bool) -> None:
-        self._saved, self._is_clustered = saved, is_clustered
         self._models = {item["name"].text(): _read_model(item, is_clustered) for item in saved}
-
-    def __reduce__(self) -> tuple[type, tuple[Field, bool]]:
-        return type(self), (self._saved, self._is_clustered)
 
     def __getitem__(self, name: str) -> NuisanceResults:
         if name not in self._models:
@@ -60,15 +57,15 @@ class SavedModels(Mapping[str, NuisanceResults]):
 
 def _read_model(saved: Field, is_clustered: bool) -> NuisanceResults:
     names = saved["terms"].texts()
-    report = stand_in(
-        Report,
-        **{name: saved[name].text() for name in ("kind", "formula")},
+    report = Report(
+        kind=saved["kind"].text(),
+        formula=saved["formula"].text(),
         n_rows=saved["rows"].whole(),
         names=names,
         params=saved["estimates"].array(len(names)),
         aliased=saved["aliased"].texts(),
-        influence=partial(refuse),
+        influence=refuse,
     )
-    model = NuisanceResults(saved["name"].text(), report, stand_in(Sample, clustered=is_clustered))
+    model = NuisanceResults(saved["name"].text(), report, Sample(np.ones(1), np.zeros(1, int), is_clustered))
     vars(model)["_cov"] = saved["covariance"].symmetric(len(names))
     return model
