@@ -5,7 +5,9 @@ import io
 import os
 import re
 import runpy
+import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import joblib
@@ -96,5 +98,8 @@ if __name__ == "__main__":
     os.environ["MPLBACKEND"] = "Agg"
     FIGURES.mkdir(exist_ok=True)
     for page in chosen:
-        os.chdir(FIGURES if page.is_relative_to(ROOT / "docs") else ROOT / "vignettes" / "rendered")
-        page.write_text(with_fresh_output(page), encoding="utf-8")
+        figures = FIGURES if page.is_relative_to(ROOT / "docs") else ROOT / "vignettes" / "rendered"
+        with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):  # reports and saved fits are not kept
+            page.write_text(with_fresh_output(page), encoding="utf-8")
+            for figure in Path(folder).glob("*.png"):
+                shutil.copy(figure, figures)

@@ -41,7 +41,7 @@ def test_a_method_is_unbiased_when_a_model_that_it_leans_on_is_right(large, meth
     ("method", "weights_right", "outcome_right"),
     [("ipw", False, True), ("gcomp", True, False), ("dr", False, False), ("naive", True, True)],
 )
-@pytest.mark.filterwarnings("ignore:Earlier treatment")
+@pytest.mark.filterwarnings("ignore:Earlier treatment", "ignore:After weighting")
 def test_a_method_is_biased_when_its_models_are_wrong(large, method, weights_right, outcome_right):
     assert errors_from_truth(large, method, weights_right, outcome_right).min() > 10
 

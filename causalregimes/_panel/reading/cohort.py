@@ -98,7 +98,8 @@ def _from_other_library(data: Any) -> pd.DataFrame:
         if dtype == narwhals.Categorical and frame[name].dtype == "category" and not frame[name].cat.ordered:
             labels = sorted(frame[name].cat.categories, key=lambda x: (x.lower(), x) if isinstance(x, str) else x)
             frame[name] = frame[name].cat.reorder_categories(labels)
-        elif frame[name].dtype == "category" and _are_combinations_of_drugs(list(frame[name].cat.categories)):
+    for name, dtype in frame.dtypes.items():
+        if dtype == "category" and _are_combinations_of_drugs(list(dtype.categories)):
             frame[name] = frame[name].cat.as_unordered()
     return frame
 
