@@ -17,14 +17,19 @@ from causalregimes._panel.usage import columns_of
 _FEW_VALUES = 50
 
 
-def _outcome_terms(formula: Formula, names: Collection[str]) -> list[set[str]]:
-    """The columns that each term of the outcome and covariate models reads, with those of its clause's condition."""
+def _outcome_factors(formula: Formula) -> list[list[Expression]]:
+    """The factors of each term of the outcome and covariate models, with its clause's condition."""
     clauses = (c for label in ("outcome", "competing", "covariate") for c in formula.labelled(label))
     return [
-        columns_of([*term, *filter(None, [clause.condition, clause.rule])], names)
+        [*term, *filter(None, [clause.condition, clause.rule])]
         for clause in clauses
         for term in (clause.terms.terms if clause.terms else [()])
     ]
+
+
+def _outcome_terms(formula: Formula, names: Collection[str]) -> list[set[str]]:
+    """The columns that each of those terms reads."""
+    return [columns_of(factors, names) for factors in _outcome_factors(formula)]
 
 
 def check_effect_modifiers(analysis: Analysis, findings: Findings) -> None:
@@ -63,6 +68,15 @@ def check_subgroup_variable(
         _add("absent", text, code, panel, findings)
     elif not is_learnt and all(read.isdisjoint(panel.decided) for read in holding):
         _add("additive", text, code, panel, findings)
+    elif not is_learnt and _only_in_products(formula, columns, names, panel):
+        _add("product", text, code, panel, findings)
+
+
+def _only_in_products(formula: Formula, columns: set[str], names: Collection[str], panel: Panel) -> bool:
+    """Whether the columns act only on the treated. A treatment of more than two levels gets a product for each."""
+    numbers = {name for name, t in panel.treatments.items() if not t.coding or len(t.coding.numbers) <= 2}
+    holding = (factors for factors in _outcome_factors(formula) if columns_of(factors, names) & columns)
+    return all(any(factor.name in numbers for factor in factors) for factors in holding)
 
 
 def _add(case: str, variable: str, code: str, panel: Panel, findings: Findings) -> None:

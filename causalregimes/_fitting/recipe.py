@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from importlib import import_module
@@ -13,8 +13,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.errors import CausalRegimesError, DataError, FormulaError, NamedWarning, OptionError
+from causalregimes._core.errors import CausalRegimesError, DataError, FormulaError, NamedWarning, OptionError, first_few
 from causalregimes._fitting.backend import Job, plan_for
+from causalregimes._fitting.free_variables import attribute_digests, digests_in
 from causalregimes._fitting.options import FIT_OPTIONS, SPEC_OPTIONS, check_option_names
 from causalregimes._formula.names import Scope, capture
 from causalregimes._formula.syntax.clauses import Formula
@@ -24,7 +25,7 @@ from causalregimes._formula.syntax.tokens import tokenize
 from causalregimes._formula.syntax.updating import updated
 from causalregimes._panel.reading.cohort import is_dask, own_copy
 from causalregimes._results.base import Results
-from causalregimes._results.effects.effects import Question
+from causalregimes._results.effects.effects import Question, backend_of
 from causalregimes._results.effects.levels import ByLevel
 
 _DEFAULTS = {"cov_type": "sandwich", "missing": "raise"}
@@ -41,7 +42,10 @@ class Variant:
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """`data` is the fit's own copy of the frame, or a Dask frame. `entropy` is that of a bootstrap without a seed."""
+    """`data` is the fit's own copy of the frame, or a Dask frame. `entropy` is that of a bootstrap without a seed.
+
+    `digests` tell what the user's functions and objects held at the fit, under the option or the variable of each.
+    """
 
     text: str
     scope: Scope
@@ -49,9 +53,17 @@ class Recipe:
     fit: Callable[["Recipe", Variant], Results]
     entropy: int | None = None
     data: Any = field(default=None, repr=False)
+    digests: Mapping[str, Mapping[str, bytes]] = field(default_factory=dict, repr=False)
 
     def with_data(self, data: Any, scope: Scope) -> "Recipe":
-        return replace(self, data=data, scope=snapshot(scope))
+        recipe = replace(self, data=data, scope=snapshot(scope))
+        return replace(recipe, digests=recipe._digests_now())
+
+    def _digests_now(self) -> dict[str, dict[str, bytes]]:
+        holders = {**self.scope, **{f"{name}=": value for name, value in self.options.items()}}
+        written = f"{self.text} {self.options['regimes']} {self.options['regime_weights']}"
+        digests = {name: digests_in(value) | attribute_digests(name, value, written) for name, value in holders.items()}
+        return {holder: read for holder, read in digests.items() if read}
 
     def update(self, res: Results, changes: Any, given: Mapping[str, Any], caller: FrameType | None) -> Results:
         """`res` are the results that this recipe made."""
@@ -62,10 +74,12 @@ class Recipe:
         merged = {**self.options, **{name: _DEFAULTS.get(name) if v is None else v for name, v in options.items()}}
         recipe = replace(self, text=text, options=merged, entropy=None if "seed" in options else self.entropy)
         try:
-            recipe = replace(recipe, scope=recipe._scope_for(changes or "", kept_names, options, caller))
+            scope, kept_names = recipe._scope_for(changes or "", kept_names, options, caller)
+            self._require_same_variables(res, kept_names | {f"{name}=" for name in self.options.keys() - options})
+            recipe = replace(recipe, scope=scope)
             if given.get("data") is not None:
                 return self.fit(replace(recipe, data=given["data"]), Variant())
-            self.unchanged(res)
+            self._with_same_data(res, ())
             return self.fit(recipe, Variant())
         except OptionError as error:
             error.args = (f"{error}{self._how_to_unset(str(error), options)}",)
@@ -78,8 +92,13 @@ class Recipe:
             return self.text, set(self.scope)
         return updated(self.text, changes)
 
-    def _scope_for(self, changes: str, kept: set[str], given: Mapping[str, Any], caller: FrameType | None) -> Scope:
-        """What is written anew means the caller's variables now, and what is kept means those of the old fit."""
+    def _scope_for(
+        self, changes: str, kept: set[str], given: Mapping[str, Any], caller: FrameType | None
+    ) -> tuple[Scope, set[str]]:
+        """What is written anew means the caller's variables now, and what is kept means those of the old fit.
+
+        It also gives the names that are kept.
+        """
         formula = parse_formula(self.text)
         in_options = list(plan_for(formula, self.options).expressions(certain=False))
         weights = _names_in(str(self.options["regime_weights"] or ""))
@@ -87,7 +106,7 @@ class Recipe:
         fresh, kept = _names_in(changes), set(kept)
         for option, names in (("regimes", rules), ("regime_weights", weights)):
             (fresh if option in given else kept).update(names)
-        return self.with_variables([*formula.expressions(), *in_options], fresh, kept, caller)
+        return self.with_variables([*formula.expressions(), *in_options], fresh, kept, caller), kept
 
     def with_variables(
         self, expressions: Iterable[Expression], fresh: set[str], kept: set[str], caller: FrameType | None
@@ -109,13 +128,30 @@ class Recipe:
         return f" update() keeps the old fit's options. To remove one, pass {' or '.join(named)}."
 
     def unchanged(self, res: Results, expressions: tuple[Expression, ...] = ()) -> Results:
-        """The same results, which can also read these expressions.
+        """The same results, which can also read these expressions."""
+        self._require_same_variables(res, self.digests)
+        return self._with_same_data(res, expressions)
 
-        A Dask frame is no copy of its files. So it is fitted again, and must give the same answer.
-        """
-        if not is_dask(self.data):
-            return res
+    def _require_same_variables(self, res: Results, holders: Collection[str]) -> None:
+        """If one that no copy holds has changed, the fit is made again, and must give the same answer."""
+        now, kept = self._digests_now(), (holder for holder in self.digests if holder in holders)
+        moved = {name for h in kept for name, old in self.digests[h].items() if now.get(h, {}).get(name) != old}
+        if moved:
+            changed = (
+                f"The formula, the rules or your functions in them read {first_few(map(repr, sorted(moved)))}, whose "
+                "value has changed since the fit, so a refit would be of another model. Restore the old value, or fit "
+                "the model afresh."
+            )
+            self._repeated(res, (), FormulaError, changed)
+
+    def _with_same_data(self, res: Results, expressions: tuple[Expression, ...]) -> Results:
+        """A Dask frame is no copy of its files. So it is fitted again, and must give the same answer."""
         changed = "The Dask frame's data have changed since the fit. Fit the model again, or pass the frame as data=."
+        return self._repeated(res, expressions, DataError, changed) if is_dask(self.data) else res
+
+    def _repeated(
+        self, res: Results, expressions: tuple[Expression, ...], kind: type[CausalRegimesError], changed: str
+    ) -> Results:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", NamedWarning)
             try:
@@ -123,12 +159,13 @@ class Recipe:
             except (CausalRegimesError, OSError) as error:
                 if expressions and isinstance(error, FormulaError):
                     raise
-                raise DataError(f"{changed} It now gives this error: {error}") from error
+                raise kind(f"{changed} It now gives this error: {error}") from error
         if (again.nobs, again._n_rows, again._names) != (res.nobs, res._n_rows, res._names):
-            raise DataError(changed)
-        is_close = np.abs(again._params - res._params) <= 1e-4 * res._errors + 1e-8 * (1 + np.abs(res._params))
+            raise kind(changed)
+        tolerance = 1e-4 * np.nan_to_num(res._errors) + 1e-8 * (1 + np.abs(res._params))
+        is_close = np.abs(again._params - res._params) <= tolerance
         if not (is_close | (np.minimum(np.abs(res._params), np.abs(again._params)) > 10) & _diverged(res)).all():
-            raise DataError(changed)
+            raise kind(changed)
         return again
 
     def subgroups(self, res: Results, variables: Any, question: Question, caller: FrameType | None) -> list[ByLevel]:
@@ -139,7 +176,7 @@ class Recipe:
 
 def _diverged(res: Any) -> bool:
     """A coefficient that diverges has no one value."""
-    return bool(res._fit.projection.diverged)
+    return backend_of(res) == "msm" and bool(res._fit.projection.diverged)
 
 
 def _names_in(text: str) -> set[str]:

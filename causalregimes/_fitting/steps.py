@@ -32,7 +32,7 @@ from causalregimes._results.fit import Fit, HasInformation
 from causalregimes._results.inference import Inference, resample
 
 T = TypeVar("T")
-_FEW_CLUSTERS = 20
+FEW_CLUSTERS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,8 +174,8 @@ class Fitting:
         design = []
         if settings.cluster:
             design.append(f"{sample.n_units:,} clusters ({settings.cluster})")
-            if sample.n_units < _FEW_CLUSTERS and settings.cov_type != "jackknife":
-                findings.add("few-clusters", count=sample.n_units)
+            if sample.n_units < FEW_CLUSTERS and settings.cov_type != "jackknife":
+                findings.add("few-clusters", count=sample.n_units, in_level=None)
         if settings.weights:
             design.append(f"sampling weights ({settings.weights})")
         return Inference(settings.cov_type, words, sample, influence, resamples, cov, include_nuisance, tuple(design))

@@ -61,7 +61,9 @@ def test_refits_leave_no_cycle(name):
     data_for(name)
     with leaving_no_cycle(), warnings.catch_warnings(action="ignore"):
         cr.compare({"again": fitted(name).update()})
-        fitted(name).subgroups("id % 2")
+        res = fitted(name)
+        (res.update(method="gest") if res.method == "ml" else res).subgroups("id % 2")
+        del res
 
 
 @pytest.mark.parametrize("name", FITS)

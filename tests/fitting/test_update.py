@@ -1,6 +1,7 @@
 """A refit is the fit of the formula that a user would write out, to the data as they were."""
 
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -141,3 +142,35 @@ def test_pooled_fits_are_each_made_again(data):
     assert_same(pooled.update("treat: . + V"), expected)
     with pytest.raises(cr.OptionError, match="list of 2 frames"):
         pooled.update(data=data)
+
+
+def test_a_function_whose_outside_variable_has_changed_is_not_refitted(data):
+    limit, settings, calls = 0, {"level": 1}, []
+
+    def marked(x):
+        calls.append(1)
+        return x == settings["level"]
+
+    rules = {"never": 0, "if ill": lambda history: history["L"] > limit}
+    res = cr.fit(CURVES.replace("A ~ L", "A ~ marked(L)"), data, **LONG, regimes=rules)
+    calls.clear()  # which changes no result
+    assert_same(res.update(), res)
+    limit = -1
+    for refit in (res.update, lambda: res.subgroups("V"), lambda: res.update(data=data)):
+        with pytest.raises(cr.FormulaError, match="'limit', whose value has changed since the fit"):
+            refit()
+    always = cr.fit(CURVES, data, **OPTIONS).params
+    np.testing.assert_allclose(res.update("treat: A ~ L + A_lag", regimes=rules).params, always, atol=1e-8)
+    limit, settings["level"] = 0, 2
+    with pytest.raises(cr.FormulaError, match="'settings', whose value has changed"):
+        res.update(truncate=50)
+
+
+def test_an_object_whose_attribute_has_changed_is_not_refitted(data):
+    settings = SimpleNamespace(limit=0, title="")
+    res = cr.fit(CURVES, data, **LONG, regimes={"never": 0, "if ill": "L > settings.limit"})
+    settings.title = "Results"
+    assert_same(pickle.loads(pickle.dumps(res)).update(), res)
+    settings.limit = -1
+    with pytest.raises(cr.FormulaError, match=r"'settings\.limit', whose value has changed"):
+        res.subgroups("V")

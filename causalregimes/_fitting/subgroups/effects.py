@@ -8,7 +8,10 @@ from math import inf
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 from causalregimes._checks.effect_modifiers import check_subgroup_variable
+from causalregimes._core.arrays import Array
 from causalregimes._core.errors import CausalRegimesError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._fitting.backend import Job
@@ -16,10 +19,12 @@ from causalregimes._fitting.capabilities.methods import BACKENDS
 from causalregimes._fitting.recipe import Recipe, Variant
 from causalregimes._fitting.subgroups.analysis import Subgrouping
 from causalregimes._fitting.subgroups.checks import check_sparse_levels, with_balance_in_levels
+from causalregimes._fitting.subgroups.clusters import clusters_in_levels, with_enough_clusters
 from causalregimes._fitting.subgroups.variables import (
     Levels,
     Variable,
     at_hand,
+    codes_at,
     in_partitions,
     levels_at,
     read_variables,
@@ -69,7 +74,9 @@ def subgroup_effects(
         else:
             entries = analysis.entries(res)
             variable = at_hand(text, expression, levels[text], entries, scope, recipe.data, analysis.takes_column_as_is)
-        effects += _in_levels(recipe, analysis, variable)
+        count = partial(_clusters, analysis.entries, text, expression, levels[text], scope, recipe.options["cluster"])
+        clusters = None if recipe.options["cluster"] is None else readable._ask(count)
+        effects += _in_levels(recipe, analysis, variable, clusters)
     return effects
 
 
@@ -77,7 +84,16 @@ def _levels(entries: Callable[[Any], View], text: str, expression: Expression, s
     return levels_at(text, expression, entries(res), scope)
 
 
-def _in_levels(recipe: Recipe, analysis: Subgrouping, variable: Variable) -> list[ByLevel]:
+def _clusters(
+    entries: Callable[[Any], View], text: str, expression: Expression, levels: Levels, scope: Scope, name: str, res: Any
+) -> Array:
+    view = entries(res)
+    codes, first_rows = codes_at(text, expression, levels, view, scope), view.panel.layout.subject[view.rows]
+    clusters = view.panel.raw(name, first_rows).labelled()
+    return clusters_in_levels(codes, len(levels.values) + levels.has_gaps, np.asarray(clusters))
+
+
+def _in_levels(recipe: Recipe, analysis: Subgrouping, variable: Variable, clusters: Array | None) -> list[ByLevel]:
     res, ignore = analysis.res, recipe.options["ignore"]
     already_told = {finding.name for finding in res._findings.at("warning")} | _TOLD_BY_LEVEL
     quiet = replace(recipe, data=variable.data, options={**recipe.options, "ignore": ignore | already_told})
@@ -100,10 +116,12 @@ def _in_levels(recipe: Recipe, analysis: Subgrouping, variable: Variable) -> lis
         for each in effects:
             each.is_compared[-1] = False
     check_sparse_levels(effects, variable, res._inference.has_errors, findings)
+    if clusters is not None and res._inference.has_errors:
+        effects = with_enough_clusters(effects, variable, clusters, recipe.options["cov_type"], findings)
     if analysis.formula.backend == "msm" and BACKENDS["msm"].method(res.method).rests_on_outcome_model:
         is_learnt = bool((res._options["learners"] or {}).get("outcome") is not None)
         check_subgroup_variable(
             analysis.formula, variable.text, variable.expression, res._fit.panel, is_learnt, findings
         )
-    emit(findings, ignore)
+    emit(findings, ignore | (already_told & {"few-clusters"}))
     return effects

@@ -181,15 +181,21 @@ def in_partitions(text: str, expression: Expression, levels: Levels, data: Any) 
     return Variable(text, expression, list(map(_label, levels.values)), factor, levels.values, False, data, None)
 
 
+def codes_at(text: str, expression: Expression, levels: Levels, entries: View, scope: Scope) -> Array:
+    """The position of each entry's level. That of a gap comes last."""
+    value = _at_entry(text, expression, entries, scope)
+    codes, known = np.full(entries.size, len(levels.values)), _known(value)
+    codes[~value.missing(entries.size)] = replace(_factor(expression, known), levels=levels.values).codes(known)
+    return codes
+
+
 def at_hand(
     text: str, expression: Expression, levels: Levels, entries: View, scope: Scope, data: pd.DataFrame, as_is: bool
 ) -> Variable:
     """The frame gets a column with the number of each entry's level. So a median is that of the entries, and a gap is
     none for `missing=` to repair. A plain column may serve `as_is`, so that the refit is the one a user would write."""
     panel: Panel = entries.panel
-    value, labels = _at_entry(text, expression, entries, scope), list(map(_label, levels.values))
-    codes, known = np.full(entries.size, len(labels)), _known(value)
-    codes[~value.missing(entries.size)] = replace(_factor(expression, known), levels=levels.values).codes(known)
+    codes, labels = codes_at(text, expression, levels, entries, scope), list(map(_label, levels.values))
     if levels.has_gaps:
         labels.append("(missing)" if "missing" in labels else "missing")
     elif as_is and expression.name in panel.names and not (levels.is_fixed and panel.raw(str(expression.name)).gaps):

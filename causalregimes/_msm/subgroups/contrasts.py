@@ -183,7 +183,12 @@ def _contrasts(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
         )
         if is_known[level, pair].all():
             with suppress(EstimationError):  # a linear model may give a risk below 0, which has no ratio
-                return contrasted(fitted, [regimes[at] for at in pair], [horizon], pairs.scale, None, _errors)
+                values, slopes, risks = contrasted(
+                    fitted, [regimes[at] for at in pair], [horizon], pairs.scale, None, _errors
+                )
+                if _are_alike(means[level, pair], deviations[level, pair]):  # rounding must not pass for an effect
+                    return np.zeros_like(values), np.zeros_like(slopes), risks
+                return values, slopes, risks
         return np.full(1, np.nan), np.full((1, deviations.shape[-1]), np.nan), None
 
     effects = []
@@ -192,10 +197,17 @@ def _contrasts(variable: Variable, pairs: Pairs, res: Any) -> list[ByLevel]:
         parts = together(partial(in_level, level, [number, 0]) for level in range(size))
         estimates, slopes = _joined(parts, followers, pairs.scale, res._df)
         is_sound = (followers >= TINY_SAMPLE) & (counts["subjects"].to_numpy() >= FEW_SUBJECTS)
-        is_compared = np.isfinite(estimates.values + estimates.errors) & (is_sound | estimates.has_few_events)
+        is_compared = np.isfinite(estimates.values + estimates.errors) & (followers > 0)
+        is_compared &= is_sound | estimates.has_few_events
         what = variable.text, variable.labels, label, pairs.measure, pairs.time
         effects.append(ByLevel(*what, estimates, slopes @ slopes.T, _of_pair(by_regime, number, counts), is_compared))
     return effects
+
+
+def _are_alike(means: Array, deviations: Array) -> bool:
+    """Whether two regimes are one and the same within a level, as "never" and "treat the men" are in women."""
+    least = _NOTHING * np.linalg.norm(deviations[0])
+    return bool(np.abs(means[0] - means[1]).max() < least and np.linalg.norm(deviations[0] - deviations[1]) < least)
 
 
 def _errors(deviations: Array) -> Array:

@@ -130,7 +130,10 @@ class TermScale(NamedTuple):
         if not ratio and (scale is None or (scale == "difference" and takes_difference)):
             return cls(roles.effects, "coefficient")
         has = f"{ratio.name.replace('_', ' ')}s" if ratio else "coefficients"
-        raise OptionError(f"scale={scale!r} does not apply, since this model's terms give {has}. Remove scale=.")
+        cure = "Remove scale=."
+        if ratio and (ratio.name, scale) == ("odds_ratio", "hazard_ratio"):
+            cure += " A hazard() model gives ratios of its hazard after update(family='poisson')."
+        raise OptionError(f"scale={scale!r} does not apply, since this model's terms give {has}. {cure}")
 
     def estimates(self, values: Array, errors: Array, labels: pd.Index | None, df: Any) -> Estimates:
         return Estimates((self.sign or 1) * values, errors, LOG_RATIO if self.sign else IDENTITY, labels, df, True)

@@ -130,10 +130,10 @@ class Refitting:
         pandas.DataFrame
             There is a row for each variable, contrast and level. `contrast`, `measure`, `time` and `time_variable` say
             what it holds. `subjects` or `person_trials`, and `events`, are the counts of `table` within the level, for
-            the two regimes together, and columns such as `reference_events` give the reference's share. Where no
-            regimes are compared, they count everyone. Then come `estimate`, `std_error`, `conf_low`, `conf_high`,
-            `conf_level` and `p_value`. `p_interaction` tests that this contrast, on this scale and at this time, is the
-            same in all the variable's levels.
+            the two regimes together, so someone who follows both counts twice. Columns such as `reference_events` give
+            the reference's share. Where no regimes are compared, they count everyone. Then come `estimate`,
+            `std_error`, `conf_low`, `conf_high`, `conf_level` and `p_value`. `p_interaction` tests that this contrast,
+            on this scale and at this time, is the same in all the variable's levels.
 
         See Also
         --------

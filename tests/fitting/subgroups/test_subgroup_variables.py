@@ -114,6 +114,22 @@ def test_g_computation_needs_the_variable_in_its_outcome_model():
     with pytest.warns(cr.DataWarning, match="no product of 'V' with the treatment"):
         res.subgroups(["V", "X > 0"])
     res.update("outcome: . + A * V").subgroups(["V", "X > 0"])
+    with pytest.warns(cr.DataWarning, match="'V' only in a product with the treatment"):
+        res.update("outcome: . - V + A:V").subgroups("V")
+    res.update("outcome: . - V + C(A):V").subgroups("V")
+
+
+def test_a_likelihood_does_not_take_prognosis_for_effect_modification():
+    """The treatment stretches everyone's life by half, and V shortens it to a quarter."""
+    random = np.random.default_rng(0)
+    data = pd.DataFrame(random.integers(0, 2, (600, 2)), columns=["A", "V"]).assign(end=1000.0, died=1)
+    data["time"] = random.exponential(16 / 4.0 ** data["V"]) * 1.5 ** data["A"]
+    res = cr.fit("Surv(time, died, end=end) ~ aft(A) | treat: A ~ 1", data, method="ml")
+    with pytest.raises(cr.OptionError, match="a difference in their prognosis would pass for one in the effect"):
+        res.subgroups("V")
+    for sound in (res.update(method="gest"), res.update("covariate: V ~ U")):
+        table = sound.subgroups("V", alpha=0.001)
+        assert (table["conf_low"] < 1.5).all() and (table["conf_high"] > 1.5).all()
 
 
 @pytest.mark.parametrize("backend", ["blip", "aft"])

@@ -92,7 +92,7 @@ def test_other_covariates_are_averaged_over_the_levels_own_population(estimand, 
 
 def test_the_errors_count_the_average_and_the_shared_models():
     """With sampling weights of 1, the variance is the sum of the squared derivatives in each cluster's weight."""
-    data = with_weights(point(400, 0)).assign(w=1.0, site=lambda d: d["id"] % 4, G=lambda d: d["id"] < 150)
+    data = with_weights(point(400, 0)).assign(w=1.0, site=lambda d: d["id"] % 5, G=lambda d: d["id"] < 150)
     options = {"regimes": ARMS, "id": "id", "weights": "w", "cluster": "site", "estimand": "ATO"}
     options["ignore"] = ["few-clusters", "imbalance-in-subgroups"]
 
@@ -100,7 +100,7 @@ def test_the_errors_count_the_average_and_the_shared_models():
         return cr.fit("Y ~ regime * X | treat: A ~ X + V", frame, **options).subgroups("G")
 
     sites = data.set_index("id")["site"]
-    slopes = np.array([derivative(lambda d: table(d)["estimate"], data, 1.0 * (sites == k)) for k in range(4)])
+    slopes = np.array([derivative(lambda d: table(d)["estimate"], data, 1.0 * (sites == k)) for k in range(5)])
     found = table(data)
     np.testing.assert_allclose(found["std_error"], np.linalg.norm(slopes, axis=0), rtol=1e-5)
     z = np.diff(found["estimate"]) / np.linalg.norm(slopes[:, 1] - slopes[:, 0])
@@ -190,3 +190,30 @@ def test_subgroups_end_where_the_fit_ran_out_of_followers(data):
     expected = quiet_fit(formula, data, **options, times=[0, 1]).subgroups("V")
     pd.testing.assert_frame_equal(table, expected)
     assert set(table["time"]) == {1}
+
+
+@pytest.mark.parametrize(("scale", "nothing"), [("difference", 0), ("ratio", 1)])
+def test_regimes_that_agree_in_a_level_have_no_effect_there(data, scale, nothing):
+    table = cr.fit(CURVES, data, **LONG, regimes={"never": 0, "if V": "V == 1"}).subgroups("V", scale=scale)
+    assert table.iloc[0][["estimate", "std_error"]].tolist() == [nothing, 0] and np.isnan(table["p_value"].iloc[0])
+    assert table["p_interaction"].iloc[0] == pytest.approx(table["p_value"].iloc[1])
+
+
+def test_late_entrants_who_never_reach_the_time_are_left_out_of_the_test(data):
+    res = cr.fit(f"risk(D) ~ regime * followup | {WEIGHTS} | trials: A_lag == 0", data, **OPTIONS)
+    with pytest.warns(cr.PositivityWarning, match="Where 'trial > 0' is 'yes', there are too few followers"):
+        assert res.subgroups("trial > 0")["p_interaction"].isna().all()
+    assert res.subgroups("trial > 0", time=1)["p_interaction"].notna().all()
+
+
+@pytest.mark.parametrize("structure", ["risk(D) ~ regime * C(t)", "Surv(t, t + 1, D) ~ A"])
+def test_a_level_of_a_few_clusters_has_no_standard_error(data, structure):
+    """The clustered error of one clinic is nearly 0, whatever its size."""
+    options = OPTIONS if "regime" in structure else LONG
+    res = cr.fit(f"{structure} | {WEIGHTS}", data.assign(clinic=data["id"] % 41), **options, cluster="clinic")
+    with pytest.warns(cr.PositivityWarning, match="there are under five clusters"):
+        table = res.subgroups("cut(clinic, [-1, 0, 20, 40])")
+    assert table["estimate"].notna().all() and table[FIGURES[1:]].isna().sum(axis=1).tolist() == [4, 0, 0]
+    assert table["p_interaction"].iloc[0] > 0.001
+    with pytest.warns(cr.DataWarning, match="only 8 clusters in a level of 'clinic < 8'"):
+        res.subgroups("clinic < 8")
