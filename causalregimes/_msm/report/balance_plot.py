@@ -9,7 +9,7 @@ from causalregimes._msm.report.plots import drawable, time_axis
 from causalregimes._results.display.plotting import as_text, axes_or_new, entry, legend, pyplot
 
 _BALANCED = 0.1
-_MOST_LINES, _MOST_COVARIATES = 4, 60
+_MOST_LINES, _MOST_COVARIATES, _MOST_UNDER_LEGEND = 4, 60, 10
 _BOUNDS = [0, 0.05, _BALANCED, 0.2, 0.3, 0.5]
 _SHADES = ["#f7f7f7", "#dbe7f1", "#fed98e", "#fe9929", "#d95f0e", "#7f2704"]
 
@@ -51,7 +51,7 @@ def _at_one_time(cells: pd.DataFrame, measure: str, ax: Any) -> Any:
         ax.plot(part["after"], places, marker, color="C0", label=entry(f"After weighting{which}"))
     ax.set_yticks(range(len(names)), map(as_text, names))
     ax.set(xlabel=f"{measure} (shaded: within {_BALANCED})", ylim=(len(names) - 0.5, -0.5), title=caption)
-    return legend(ax)
+    return legend(ax, is_beside=len(groups) > 1 or len(names) > _MOST_UNDER_LEGEND)
 
 
 def _as_lines(cells: pd.DataFrame, measure: str, ax: Any) -> Any:

@@ -26,6 +26,7 @@ from causalregimes._results.display.report import TermRoles
 
 _FEW = 6
 """So many regimes can be drawn with their intervals."""
+_MOST_NAMED = 12
 
 
 def _groups(table: pd.DataFrame, along: int = -1) -> Iterator[tuple[str | None, pd.DataFrame]]:
@@ -64,6 +65,17 @@ def _colours(size: int) -> list[Any]:
     return [None] * size if size <= _FEW else list(pyplot().get_cmap("viridis")(np.linspace(0, 0.9, size)))
 
 
+def _legend_of_regimes(ax: Any, loc: str = "best") -> Any:
+    """Of many regimes, whose colours run in order, it names a few, which leaves room for the plot."""
+    lines = ax.get_legend_handles_labels()[0]
+    if len(lines) <= _MOST_NAMED:
+        return legend(ax, loc=loc)
+    named = np.linspace(0, len(lines) - 1, _MOST_NAMED).round()
+    for line in (line for at, line in enumerate(lines) if at not in named):
+        line.set_label(f"_{line.get_label()}")
+    return legend(ax, f"{_MOST_NAMED} of {len(lines):,}, in order of colour")
+
+
 def _label(name: str, table: pd.DataFrame, alpha: float, is_drawn: bool = True) -> str:
     if is_drawn and table["conf_low"].notna().any():
         return f"{as_text(name)}, with {100 * (1 - alpha):g}% intervals"
@@ -78,7 +90,7 @@ def curves_plot(table: pd.DataFrame, name: str, alpha: float, ax: Any) -> Any:
             ax.fill_between(part.index, part["conf_low"], part["conf_high"], color=line.get_color(), alpha=0.2, lw=0)
     time_axis(ax, part.index)
     ax.set_ylabel(_label(name, table, alpha, len(groups) <= _FEW))
-    return legend(ax)
+    return _legend_of_regimes(ax)
 
 
 def chosen_risks_plot(table: pd.DataFrame, name: str, alpha: float, ax: Any, is_elapsed: bool = False) -> Any:
@@ -94,7 +106,7 @@ def chosen_risks_plot(table: pd.DataFrame, name: str, alpha: float, ax: Any, is_
         xlabel=as_text(times.name if is_elapsed else f"By the end of {times.name}"), ylabel=_label(name, table, alpha)
     )
     ax.set(xlim=(-0.5, len(part) - 0.5), ylim=(0, None))
-    return legend(ax)
+    return _legend_of_regimes(ax)
 
 
 def _edges(times: pd.Index) -> tuple[Any, list[str] | None]:
@@ -191,7 +203,7 @@ def risk_plot(table: pd.DataFrame, at_risk: AtRisk, name: str, alpha: float, ax:
     ax.set(ylabel=_label(name, table, alpha, len(groups) <= _FEW), ylim=(0, None))
     if at_risk.counts is not None and len(groups) <= _FEW:
         _numbers_at_risk(ax, steps, at_risk, [regime for regime, _ in groups], lines)
-    return legend(ax, loc="upper left")
+    return _legend_of_regimes(ax, "upper left")
 
 
 def difference_plot(
@@ -230,7 +242,7 @@ def difference_plot(
     ax.set_ylabel(_label(name, table, alpha, bool(intervals)))
     if has_band:
         ax.set_title("Darker: intervals for one time. Lighter: band for all times at once", fontsize="small")
-    return legend(ax)
+    return _legend_of_regimes(ax)
 
 
 def _strides() -> Iterator[int]:
@@ -288,8 +300,12 @@ def response_plot(table: pd.DataFrame, name: str, alpha: float, ax: Any) -> Any:
     return legend(ax)
 
 
-def positivity_plot(table: pd.DataFrame, ax: Any) -> Any:
+def positivity_plot(table: pd.DataFrame, ax: Any, is_rounded: bool = False) -> Any:
+    """A vector drawing holds its numbers exactly, so under `min_count` they are rounded as the numbers at risk are."""
     ax = axes_or_new(ax)
+    if is_rounded:
+        table = table.round({"effective_size": -1, "followers": -1})
+        ax.set_title("To the nearest 10", fontsize="small")
     if "treatment" in table:  # the followers at the end of a row are the same for each
         table = table[table["treatment"] == table["treatment"].iloc[0]]
     groups = list(_groups(table))
@@ -298,7 +314,7 @@ def positivity_plot(table: pd.DataFrame, ax: Any) -> Any:
         ax.plot(part.index, part["followers"], ":o", fillstyle="none", color=line.get_color())
     time_axis(ax, part.index)
     ax.set(ylabel="Effective sample size (dotted: followers)", ylim=(0, None))
-    return legend(ax)
+    return _legend_of_regimes(ax)
 
 
 def truncation_plot(table: pd.DataFrame, term: str | None, roles: TermRoles, alpha: float, ax: Any) -> Any:

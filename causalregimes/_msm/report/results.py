@@ -283,7 +283,9 @@ class MSMResults(MSMSensitivity):
             "curves": lambda: drawn.curves(monotone, min_count),
             "difference": lambda: drawn.difference(contrast),
             "coefficients": lambda: self._coefficient_plot(alpha, ax),
-            "positivity": lambda: plots.positivity_plot(drawn.over_time(self.positivity(min_count=min_count)), ax),
+            "positivity": lambda: plots.positivity_plot(
+                drawn.over_time(self.positivity(min_count)), ax, bool(min_count)
+            ),
             "weights": lambda: self._weights_plot(ax, min_count),
             "overlap": lambda: self._overlap_plot(term, ax, min_count),
             "balance": lambda: balance_plot(drawn.over_time(self.balance()), ax),

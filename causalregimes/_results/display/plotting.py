@@ -108,13 +108,14 @@ def forest(ax: Any, table: pd.DataFrame, label: str, zero: bool = True) -> Any:
     return ax
 
 
-def legend(ax: Any, title: str | None = None, loc: str = "best") -> Any:
-    """Beside the axes, if it is long."""
+def legend(ax: Any, title: str | None = None, loc: str = "best", is_beside: bool = False) -> Any:
+    """Beside the axes, at least if it is long."""
     if count := len(ax.get_legend_handles_labels()[1]):
         # Without a frame, a point in the legend would pass for data.
         has_points = any(line.get_linestyle() == "None" for line in ax.lines)
         beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small", "ncols": -(-count // 20)}
-        for text in ax.legend(title=title, frameon=has_points, **(beside if count > 4 else {"loc": loc})).get_texts():
+        place = beside if is_beside or count > 4 else {"loc": loc}
+        for text in ax.legend(title=title, frameon=has_points, **place).get_texts():
             text.set_text(text.get_text().removeprefix(_SHOWN))
     return ax
 

@@ -30,15 +30,23 @@ def _value(match: re.Match[str]) -> int:
     return int(match[1].replace(",", ""))
 
 
-def without_small_counts(texts: Sequence[str], min_count: int) -> list[str]:
+def _ended(facts: Mapping[str, str]) -> list[int]:
+    """The events, any competing events and the censored. The rest of the subjects complete their follow-up."""
+    events, censored = (list(map(_value, _counts_in(facts.get(name, "")))) for name in ("Events", "Censored"))
+    return events + censored[:1]
+
+
+def without_small_counts(texts: Sequence[str], min_count: int, parts: Sequence[int] = ()) -> list[str]:
     """A count is hidden if it is small, if a small one could be the rest of it, or if it is nearly another count.
 
-    The counts in one sentence may be parts of one another, so they are all hidden with any of them.
+    The counts in one sentence may be parts of one another, so they are all hidden with any of them. So are
+    the `parts`, if their sum is nearly another count.
     """
     found = [_counts_in(text) for text in texts]
     every = {_value(match) for matches in found for match in matches}
     telling = {count for count in every if any(0 < other - count < min_count for other in every) and count}
     telling |= {count for count in every if 0 < count < min_count}
+    telling |= set(filter(None, parts)) if any(0 < other - sum(parts) < min_count for other in every) else set()
     hidden = []
     for text, matches in zip(texts, found, strict=True):
         for match in reversed(matches if telling & set(map(_value, matches)) else []):
@@ -54,7 +62,8 @@ def without_small_counts(texts: Sequence[str], min_count: int) -> list[str]:
 
 def facts_without_small_counts(facts: Mapping[str, str], min_count: int) -> dict[str, str]:
     names = [name for name in facts if name not in _WITHOUT_COUNTS]
-    return {**facts, **dict(zip(names, without_small_counts([facts[name] for name in names], min_count), strict=True))}
+    hidden = without_small_counts([facts[name] for name in names], min_count, _ended(facts))
+    return {**facts, **dict(zip(names, hidden, strict=True))}
 
 
 def sentences_without_small_counts(
@@ -63,7 +72,8 @@ def sentences_without_small_counts(
     """Of those that `may_count`, only sentences about people or their rows are changed. The reader has the `facts`."""
     counting = [sentence for sentence in may_count if _OF_PEOPLE.search(sentence)]
     beside = [text for name, text in facts.items() if name not in _WITHOUT_COUNTS]
-    hidden = dict(zip(counting, without_small_counts(counting + beside, min_count), strict=False))
+    texts = without_small_counts(counting + beside, min_count, _ended(facts))
+    hidden = dict(zip(counting, texts, strict=False))
     return [hidden.get(sentence, sentence) for sentence in sentences]
 
 
@@ -75,6 +85,10 @@ def without_counts(text: str, may_count: Iterable[str]) -> str:
             hidden = f"{hidden[: match.start()]}[{HIDDEN}]{hidden[match.end() :]}"
         text = text.replace(sentence, hidden)
     return text
+
+
+def counts_of_people(sentences: Iterable[str]) -> list[int]:
+    return [_value(match) for sentence in filter(_OF_PEOPLE.search, sentences) for match in _counts_in(sentence)]
 
 
 def without_figures(text: str) -> str:

@@ -80,12 +80,13 @@ class Figure:
 
 @dataclass
 class Part:
-    """A numbered section of the page. `met` names what it holds, for the checklist."""
+    """A numbered section of the page. For the checklist, `met` names what it holds and `lacks` any gaps in that."""
 
     anchor: str
     title: str
     blocks: list[Any] = field(default_factory=list)
     met: set[str] = field(default_factory=set)
+    lacks: dict[str, str] = field(default_factory=dict)
 
     def add(self, *blocks: Any, meets: str | None = None) -> None:
         self.blocks += blocks

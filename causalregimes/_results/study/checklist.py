@@ -63,4 +63,6 @@ class Checklist:
 
 
 def checklist(parts: Sequence[Part]) -> Checklist:
-    return Checklist([(item, [part for part in parts if item.content in part.met]) for item in ITEMS])
+    lacks = {content: rest for part in parts for content, rest in part.lacks.items()}
+    items = [item._replace(rest=lacks.get(item.content or "", item.rest)) for item in ITEMS]
+    return Checklist([(item, [part for part in parts if item.content in part.met]) for item in items])

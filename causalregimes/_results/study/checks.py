@@ -7,13 +7,14 @@ from causalregimes._core.errors import listed
 from causalregimes._results.display.findings import Messages
 from causalregimes._results.display.small_counts import without_counts
 from causalregimes._results.study.blocks import Blank, Items, Part, Text
+from causalregimes._results.study.repeats import totals_repeat
 from causalregimes._results.study.sources import Sources, unless_refused
 
 _PLOTS = {
     "overlap": "The fitted propensity scores of those who did and did not take the treatment.",
     "weights": "The inverse probability weights.",
     "balance": "The balance of the treatment model's terms, before and after weighting.",
-    "positivity": "The number who still follow each strategy, and their effective sample size after weighting.",
+    "positivity": "The number who are still followed, and their effective sample size after weighting.",
 }
 
 
@@ -58,8 +59,8 @@ def findings(messages: Messages) -> Part:
 
 def methods(sources: Sources) -> Part:
     part, text = Part("methods", "Methods"), sources.res.methods_text(min_count=sources.min_count)
-    if sources.flow_hides():  # its totals would give those counts back
-        text = without_counts(sources.res.methods_text(), sources.first._methods()._counting)
+    if totals_repeat(sources, counting := sources.first._methods()._counting):
+        text = without_counts(sources.res.methods_text(), counting)
     paragraph, _, references = text.rpartition("\n\nReferences")
     part.add(Text(paragraph), meets="methods")
     part.add(*([Items("References", references.strip().splitlines())] if references.strip() else []))

@@ -40,7 +40,7 @@ def differences(fit: Any, main: Any) -> str:
     changes = [f"It has {part}" for part in parts if part not in main_parts]
     changes += [f"It does without {part}" for part in main_parts[2:] if part.split(":")[0] not in labels]
     if (strategies := res._methods().strategies) != first._methods().strategies:
-        changes += strategies
+        changes += [sentence for sentence in strategies if sentence not in first._methods().strategies]
     if res.method != first.method:
         changes.append(f"Estimator: {res._facts()['Estimator']}")
     changes += [f"It has {name}={text}" for name, text in settings.items() if text != main_settings.get(name, text)]

@@ -35,7 +35,7 @@ def write_report(sources: Sources, path: Any, title: Any) -> None:
     parts += [findings(messages), methods(sources), _for_the_author()]
     remarks = ["This page states what the analysis did. The blanks are for what only the author knows."]
     if sources.min_count:
-        remarks.append(f"{footnote(sources.min_count)} That protects each table by itself, and not against the others.")
+        remarks.append(f"{footnote(sources.min_count)} The data's owner must still review the page.")
     page = _template().render(
         title="Study report" if title is None else str(title),
         formula=sources.facts["Formula"],

@@ -6,35 +6,46 @@ from functools import partial
 import pandas as pd
 
 from causalregimes._core.errors import OptionError, counted, listed
-from causalregimes._results.cohort.study import ASSIGNED, EVENTS
+from causalregimes._results.cohort.study import EVENTS
 from causalregimes._results.effects.compare import compare
 from causalregimes._results.effects.forest import forest
-from causalregimes._results.effects.tables import hidden_cells, hidden_estimates, scaled, shown, time_as_text
+from causalregimes._results.effects.tables import COUNTS, hidden_cells, hidden_estimates, scaled, shown, time_as_text
 from causalregimes._results.study.blocks import Blank, Figure, Items, Part, Table, Text
 from causalregimes._results.study.differences import differences
+from causalregimes._results.study.repeats import LEFT_OUT, results_repeat_flow, subgroups_repeat
 from causalregimes._results.study.sources import Sources, unless_refused
 
 _OVER_TIME = ("curves", "difference")
+_COUNTS = ["Subjects", "Person-trials", "Events"]
 
 
 def main_results(sources: Sources) -> Part:
     part, section, plots = Part("results", "Results"), sources.results, _plots(sources)
     cells, remarks = _in_subjects(section.formatted(), sources), [*section.remarks, *_lengths_of_follow_up(sources)]
-    counts = cells.columns.intersection(["Subjects", "Person-trials", "Events"])
-    if sources.flow_hides(ASSIGNED, EVENTS):
+    counts = cells.columns.intersection(_COUNTS)
+    if len(counts) and results_repeat_flow(sources):
         cells = cells.drop(columns=counts)
+        remarks.append(LEFT_OUT)
     elif len(counts):
-        remarks.append("The counts are unweighted, and a subject may count under several regimes.")
+        remarks.append(_who_is_counted(sources, "Events" in counts))
         part.met |= {"events"} if "Events" in counts else set()
-    heading = section.heading or f"The terms of the effect, with {100 * (1 - sources.alpha):g}% confidence intervals"
-    part.add(Table.of(f"{heading}.", cells, remarks), meets="effects")
+    part.met |= {"events"} if "mean" in section.table else set()
+    has_intervals = section.table.filter(regex="_low$").notna().any(axis=None)
+    level = f", with {100 * (1 - sources.alpha):g}% confidence intervals" if has_intervals else ""
+    part.add(Table.of(f"{section.heading or f'The terms of the effect{level}'}.", cells, remarks), meets="effects")
+    part.lacks |= {} if has_intervals else {"effects": "confidence intervals, which this fit does not give"}
     if any(name in ("risk", "mean") for _, name in section.marks):
         part.add(Text("The curves and the coefficients are left out, since they would show what the table hides."))
         return part
+    if sources.formula.backend == "aft" and "curves" in plots and sources.flow_hides(EVENTS):
+        part.add(Text("The curves are left out, since they would show the events that the flow hides."))
+        del plots["curves"]
     for kind, caption in plots.items():
         in_unit = sources.unit is not None and kind in _OVER_TIME
         draw = partial(sources.figure, sources.res, kind, caption, in_unit)
         part.add(*filter(None, [draw() if in_unit else unless_refused(draw)]))
+    if sources.min_count and "curves" in plots and sources.formula.response.form != "repeated":
+        part.add(Text("The curves are not protected: the height of a step may tell that it holds few events."))
     if sources.formula.backend == "snmm" and not sources.is_pooled:
         rules = unless_refused(partial(sources.res.rules, sources.alpha))
         part.add(*([Items("The estimated optimal rule", rules)] if rules else []))
@@ -42,10 +53,19 @@ def main_results(sources: Sources) -> Part:
     return part
 
 
+def _who_is_counted(sources: Sources, has_events: bool) -> str:
+    if has_events and sources.first._captions.is_event:
+        who = "those who follow a strategy at entry, and their events while they keep to it"
+    else:
+        who = "those who kept to a strategy and whose outcome was seen"
+    overlap = " A subject may count under several." if not sources.flow or sources.flow.arms_overlap else ""
+    return f"The counts are unweighted, and are of {who}.{overlap}"
+
+
 def _in_subjects(cells: pd.DataFrame, sources: Sources) -> pd.DataFrame:
     """If nobody enters two trials, the person-trials are subjects."""
-    is_single = sources.flow and not sources.flow.has_trials and "Subjects" not in cells
-    return cells.rename(columns={"Person-trials": "Subjects"}) if is_single else cells
+    is_single = sources.flow and not sources.flow.has_trials and not {"Subjects", "subjects"} & {*cells.columns}
+    return cells.rename(columns={"Person-trials": "Subjects", "person_trials": "subjects"}) if is_single else cells
 
 
 def _lengths_of_follow_up(sources: Sources) -> list[str]:
@@ -109,14 +129,16 @@ def further_analyses(sources: Sources) -> Part:
     if sources.subgroups is not None:
         table = per_people(sources.res.subgroups(sources.subgroups, **options))  # it refits, so it is asked once
         marks = hidden_cells(table, min_count)
+        cells, numbers = (_in_subjects(shown(table, formatted, marks), sources) for formatted in (True, False))
         remarks = [
             "The counts are unweighted, and are for the strategies together.",
             "The test of interaction asks whether the contrast is the same in all levels, on this scale.",
         ]
-        part.add(
-            _effects_table("Subgroups", _in_subjects(shown(table, True, marks), sources), remarks), meets="further"
-        )
-        part.add(*_forest("The effect in each subgroup.", shown(table, False, marks)))
+        if subgroups_repeat(sources, bool(marks)):
+            cells, remarks[0] = cells.drop(columns=_COUNTS, errors="ignore"), LEFT_OUT
+            numbers = numbers.drop(columns=list(COUNTS), errors="ignore")
+        part.add(_effects_table("Subgroups", cells, remarks), meets="further")
+        part.add(*_forest("The effect in each subgroup.", numbers))
     if sources.compared:
         table = per_people(compare(sources.compared, **options, min_count=min_count))
         marks = hidden_estimates(table, table["estimate"].isna().to_numpy().nonzero()[0] if min_count else ())

@@ -61,9 +61,26 @@ class Sources:
     def flow(self) -> Flow | None:
         return unless_refused(partial(self.res._flow, self.min_count))
 
-    def flow_has(self, label: str) -> bool:
-        """Whether an arm has such a line."""
-        return any(line.label == label for arm in (self.flow.arms if self.flow else ()) for line in arm.lines)
+    @cached_property
+    def baseline(self) -> pd.DataFrame | None:
+        """Table 1. It may be lacking only if the user named no variables."""
+        describe = partial(self.res.table1, self.table1, formatted=True, min_count=self.min_count)
+        return unless_refused(describe) if self.table1 is None else describe()
+
+    @cached_property
+    def has_regimes(self) -> bool:
+        has_options = any(self.first._options.get(name) is not None for name in ("regimes", "grid"))
+        return bool(self.first._methods().strategies or has_options or self.formula.labelled("regime"))
+
+    @property
+    def rests_on_outcome_model(self) -> bool:
+        reads = self.first._capabilities.reads
+        return bool(reads) and "treat" not in reads
+
+    def flow_has(self, label: str, anyone: bool = False) -> bool:
+        """Whether an arm has such a line, or `anyone` on it."""
+        lines = (line for arm in (self.flow.arms if self.flow else ()) for line in arm.lines)
+        return any(line.label == label and not (anyone and line.subjects.value == 0) for line in lines)
 
     def flow_hides(self, *labels: str) -> bool:
         """Whether it hides a count in the arms' lines with these labels or, without labels, anywhere."""

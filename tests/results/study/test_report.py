@@ -112,9 +112,7 @@ def test_the_checklist_has_all_21_items_and_claims_only_what_the_page_holds(stud
         assert f"{item} all of it" in section(page, "checklist")
 
 
-@pytest.mark.parametrize(
-    ("method", "said", "unsaid"), [("gcomp", "given V and A", "A_lag"), ("naive", "Nothing", "A_lag")]
-)
+@pytest.mark.parametrize(("method", "said", "unsaid"), [("gcomp", "given V.", "A_lag"), ("naive", "Nothing", "A_lag")])
 def test_the_protocol_names_only_what_the_method_adjusted_for(complete, tmp_path, method, said, unsaid):
     res = quiet_fit("Y ~ regime | treat: A ~ L + A_lag | outcome: V + A", complete, **ARMS, method=method)
     protocol = section(written(res, tmp_path), "protocol")
