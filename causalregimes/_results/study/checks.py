@@ -26,7 +26,8 @@ def diagnostics(sources: Sources) -> Part:
     for kind in _PLOTS if sources.formula.backend == "msm" else ["overlap"]:
         draw = partial(sources.figure, sources.first, kind, _PLOTS[kind])
         has_unit = sources.unit is not None and kind in ("balance", "positivity")
-        figures[kind] = (has_unit and unless_refused(partial(draw, in_unit=True))) or unless_refused(draw)
+        in_unit = unless_refused(partial(draw, in_unit=True)) if has_unit else None
+        figures[kind] = in_unit or unless_refused(draw)
     if drawn := list(filter(None, figures.values())):
         part.add(*([Text("These are the diagnostics of the first imputed copy.")] if sources.is_pooled else []), *drawn)
     if drawn and sources.min_count:
