@@ -11,9 +11,10 @@ from causalregimes._core.errors import OptionError
 from causalregimes._pool.estimates import pool_estimates
 from causalregimes._results.base import Results
 from causalregimes._results.disclosure import read_min_count
+from causalregimes._results.display.report import read_per
 from causalregimes._results.effects.effects import Effects, Question
 from causalregimes._results.effects.refitting import users_frame
-from causalregimes._results.effects.tables import hidden_cells, read_per, scaled, shown, subgroup_table
+from causalregimes._results.effects.tables import hidden_cells, scaled, shown, subgroup_table
 
 
 class PooledRefitting:

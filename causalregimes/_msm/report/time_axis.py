@@ -9,7 +9,7 @@ import pandas as pd
 from causalregimes._core.errors import OptionError
 from causalregimes._core.lengths import DAY, read_length
 from causalregimes._panel.entries import Entries
-from causalregimes._panel.row_length import row_days
+from causalregimes._panel.follow_up.row_length import row_days
 from causalregimes._results.display.plotting import days_in
 
 

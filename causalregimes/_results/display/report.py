@@ -2,13 +2,15 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from numbers import Real
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arguments import flag
 from causalregimes._core.arrays import Array
+from causalregimes._core.errors import OptionError
 from causalregimes._results.estimates import Estimates
 
 PRODUCTS = (
@@ -57,12 +59,11 @@ class Section:
             cells = list(self.texts[name])
         elif f"{name}_low" in table:
             intervals = table[[name + end for end in _LIMITS.values()]].to_numpy(float)
-            of_risks = max(3 - int(np.log10(self.per)), 0)
-            least = 2 if name.endswith("ratio") else of_risks if "risk" in table else 0
+            least = 2 if name.endswith("ratio") else risk_decimals(self.per) if "risk" in table else 0
             alike = [intervals] if self.references else intervals[:, None]  # terms have units of their own
-            cells = [cell for rows in alike for cell in _with_intervals(rows, least)]
+            cells = [cell for rows in alike for cell in with_intervals(rows, least)]
         elif name == "p_value":
-            cells = ["" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}" for p in table[name]]
+            cells = list(map(p_as_text, table[name]))
         else:
             cells = ["" if np.isnan(count) else f"{count:,.0f}" for count in table[name]]
         for at in self.references if name in ("difference", "ratio") else ():
@@ -70,7 +71,22 @@ class Section:
         return [self.marks.get((at, name), cell) for at, cell in enumerate(cells)]
 
 
-def _with_intervals(intervals: Array, least_decimals: int) -> list[str]:
+def read_per(per: Any) -> float:
+    if per is not None and (not isinstance(per, Real) or isinstance(per, bool) or not 1 <= float(per) < np.inf):
+        raise OptionError(f"per={per!r} must be a number of people. Use per=100 for percentages, or per=1000.")
+    return 1.0 if per is None else float(per)
+
+
+def risk_decimals(per: float) -> int:
+    """Enough for one in a thousand."""
+    return max(3 - int(np.log10(per)), 0)
+
+
+def p_as_text(p: float) -> str:
+    return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def with_intervals(intervals: Array, least_decimals: int) -> list[str]:
     """With enough decimals to give a typical interval's width to two digits."""
     with np.errstate(invalid="ignore"):
         sizes = (

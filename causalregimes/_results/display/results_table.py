@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 from causalregimes._core.arguments import flag
 from causalregimes._core.errors import OptionError
 from causalregimes._results.disclosure import HIDDEN, hidden_counts, read_min_count
-from causalregimes._results.display.report import Comparison, Section
+from causalregimes._results.display.report import Comparison, Section, read_per
 
 _ENDS = ("", "_low", "_high")
 
@@ -28,8 +27,7 @@ def results_section(
 ) -> Section:
     """`compared` gives the comparison at a time, or None for a model whose table is that of its `terms`."""
     has_nnt, min_count, is_list = flag("nnt", nnt, False), read_min_count(min_count), pd.api.types.is_list_like(time)
-    if per is not None and (isinstance(per, bool) or not isinstance(per, Real) or not 1 <= float(per) < np.inf):
-        raise OptionError(f"per={per!r} must be a number of people. Use per=100 for percentages, or per=1000.")
+    people = read_per(per)
     if not (found := [compared(one) for one in (time if is_list else [time])]):
         raise OptionError("time= is an empty list. Name at least one time.")
     comparisons = list({comparison.time: comparison for comparison in found if comparison}.values())
@@ -42,7 +40,7 @@ def results_section(
     sections = [comparison.section(alpha) for comparison in comparisons]
     section = _stacked(comparisons, sections) if is_list else sections[0]
     section = _with_nnt(section) if has_nnt else section
-    section = section if per is None else _scaled(section, comparisons[0].measure, float(per))
+    section = section if per is None else _scaled(section, comparisons[0].measure, people)
     lacking = section.table[list(comparisons[0].counts.columns)].isna()
     marks = {(int(at), name): HIDDEN for name in lacking for at in np.flatnonzero(lacking[name])}
     section = _without_small_counts(section, comparisons, min_count) if min_count else section

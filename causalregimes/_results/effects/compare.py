@@ -10,8 +10,9 @@ import pandas as pd
 from causalregimes._core.errors import CausalRegimesError, OptionError
 from causalregimes._formula.syntax.parser import parse_formula
 from causalregimes._results.disclosure import read_min_count
+from causalregimes._results.display.report import read_per
 from causalregimes._results.effects.effects import OF_MEANS, Effects, Question, has_means, has_times, is_trial
-from causalregimes._results.effects.tables import hidden_estimates, read_per, rows_of, scaled, shown
+from causalregimes._results.effects.tables import hidden_estimates, rows_of, scaled, shown
 
 
 def compare(

@@ -8,13 +8,13 @@ import pandas as pd
 
 from causalregimes._core.errors import OptionError
 from causalregimes._results.display.plotting import AxesArray, as_text, pyplot, ratio_ticks
+from causalregimes._results.display.report import p_as_text
 from causalregimes._results.effects.tables import (
     COUNTS,
     INTERVAL,
     estimate_heading,
     intervals_as_text,
     is_ratio,
-    p_as_text,
     times_as_text,
 )
 

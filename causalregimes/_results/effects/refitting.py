@@ -11,9 +11,10 @@ import pandas as pd
 from causalregimes._core.arguments import flag
 from causalregimes._core.errors import OptionError
 from causalregimes._results.disclosure import read_min_count
+from causalregimes._results.display.report import read_per
 from causalregimes._results.effects.effects import Effects, Question, effects_of
 from causalregimes._results.effects.levels import ByLevel
-from causalregimes._results.effects.tables import hidden_cells, read_per, scaled, shown, subgroup_table
+from causalregimes._results.effects.tables import hidden_cells, scaled, shown, subgroup_table
 from causalregimes._results.needs import ESTIMATES, needs
 
 _PACKAGE = str(Path(__file__).parents[2] / "_")

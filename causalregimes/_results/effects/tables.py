@@ -11,7 +11,7 @@ import pandas as pd
 from causalregimes._core.arguments import flag
 from causalregimes._core.errors import OptionError
 from causalregimes._results.disclosure import HIDDEN, hidden_counts, is_small
-from causalregimes._results.display.report import Section
+from causalregimes._results.display.report import p_as_text, risk_decimals, with_intervals
 from causalregimes._results.effects.effects import Time
 from causalregimes._results.effects.levels import ByLevel, p_interaction
 from causalregimes._results.estimates import Estimates
@@ -61,12 +61,6 @@ def subgroup_table(by_copy: Sequence[Sequence[ByLevel]], estimates: Sequence[Est
         names=["variable", "level"],
     )
     return pd.concat(tables).set_axis(index)
-
-
-def read_per(per: Any) -> float:
-    if per is not None and (not isinstance(per, Real) or isinstance(per, bool) or not 1 <= float(per) < np.inf):
-        raise OptionError(f"per={per!r} must be a number of people, such as 100 for percentage points, or 1000.")
-    return 1.0 if per is None else float(per)
 
 
 def scaled(table: pd.DataFrame, per: float) -> pd.DataFrame:
@@ -151,17 +145,12 @@ def intervals_as_text(table: pd.DataFrame) -> list[str]:
     """Such as "0.81 (0.70 to 0.93)". The rows of one measure have the same decimals."""
     cells = np.full(len(table), "", object)
     for measure in table["measure"].unique():
-        rows, name = (table["measure"] == measure).to_numpy(), "ratio" if is_ratio(measure) else "difference"
-        columns = table.loc[rows, INTERVAL].set_axis([name, f"{name}_low", f"{name}_high"], axis=1).astype(float)
-        # The row added is a reference, which gives all the others one number of decimals.
-        padded = columns.reset_index(drop=True).reindex(range(len(columns) + 1))
-        section = Section("", padded, references=[] if measure == "coefficient" else [len(columns)])
-        cells[rows] = section.formatted().iloc[:-1, 0].to_numpy()
+        rows, (name, _, per) = (table["measure"] == measure).to_numpy(), str(measure).partition(" per ")
+        of_risks = risk_decimals(float(per.replace(",", "") or 1)) if name == "risk difference" else 0
+        intervals = table.loc[rows, INTERVAL].to_numpy(float)
+        alike = intervals[:, None] if measure == "coefficient" else [intervals]
+        cells[rows] = [cell for part in alike for cell in with_intervals(part, 2 if is_ratio(measure) else of_risks)]
     return list(cells)
-
-
-def p_as_text(p: float) -> str:
-    return "" if np.isnan(p) else "<0.001" if p < 0.001 else f"{p:.3f}"
 
 
 def time_as_text(time: Any) -> str:

@@ -49,6 +49,8 @@ def main_results(sources: Sources) -> Part:
     if sources.formula.backend == "snmm" and not sources.is_pooled:
         rules = unless_refused(partial(sources.res.rules, sources.alpha))
         part.add(*([Items("The estimated optimal rule", rules)] if rules else []))
+    elif sources.formula.backend == "snmm":
+        part.add(Text("Each imputed copy has its own estimated rule, so none is shown."))
     part.add(*_coefficients(sources))
     return part
 

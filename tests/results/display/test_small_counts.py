@@ -45,7 +45,7 @@ def test_a_summary_and_a_methods_paragraph_hold_no_small_count():
 
 
 def test_a_finding_keeps_its_words_and_loses_its_figures():
-    finding = Finding.of("few-clusters", count=np.int64(7))
+    finding = Finding.of("few-clusters", count=np.int64(7), in_level=None)
     assert str(finding_without_figures(finding)) == str(finding).replace("7", "[hidden]")
     fields = {"rows": Mention(3, "row"), "reason": "only 4 of 1,200 at t = 3 (0.3%), by L2", "time": 5, "flag": True}
     assert finding_without_figures(Finding("any", fields, "note")).fields == {
