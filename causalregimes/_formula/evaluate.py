@@ -2,7 +2,8 @@
 
 import ast
 import operator
-from collections.abc import Callable
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -44,6 +45,16 @@ _COMPARISONS: dict[type, Callable[..., Any]] = {
 _CROSS_SUBJECTS = {"shift", "diff", "roll", "rolling", "expanding", "ewm", "ffill", "bfill", "pct_change"} | {
     "cumsum", "cumprod", "cummax", "cummin", "accumulate", "groupby",
 }  # fmt: skip
+
+
+class CheckingScope(Mapping[str, Any]):
+    """A scope that sees each operation first, and may raise `Invalid`. A loaded fit's is one."""
+
+    @abstractmethod
+    def check_arithmetic(self, name: str, operands: Sequence[Value]) -> None: ...
+
+    @abstractmethod
+    def check_call(self, node: ast.expr, arguments: Sequence[Value], options: Mapping[str, Value]) -> None: ...
 
 
 def evaluate(expression: Expression, table: Table, scope: Scope, state: State | None = None) -> Value:
@@ -124,13 +135,13 @@ class _Evaluator:
             case ast.UnaryOp(op=ast.Not() | ast.Invert()):
                 return operators.negated(of(node.operand))
             case ast.UnaryOp():
-                return operators.arithmetic(_ARITHMETIC[type(node.op)], of(node.operand))
+                return self.arithmetic(node.op, of(node.operand))
             case ast.BinOp() if type(node.op) in _ARITHMETIC:
-                return operators.arithmetic(_ARITHMETIC[type(node.op)], of(node.left), of(node.right))
+                return self.arithmetic(node.op, of(node.left), of(node.right))
             case Chain():
                 so_far = of(node.operands[0])
                 for op, operand in zip(node.ops, node.operands[1:], strict=True):
-                    so_far = operators.arithmetic(_ARITHMETIC[type(op)], so_far, of(operand))
+                    so_far = self.arithmetic(op, so_far, of(operand))
                 return so_far
             case ast.BoolOp():
                 join = operators.both if isinstance(node.op, ast.And) else operators.either
@@ -150,6 +161,12 @@ class _Evaluator:
             case ast.Call():
                 return self.call(node, table)
         raise Invalid(f"A formula cannot hold '{unparse(node)}'. Put it in a function or a column.")
+
+    def arithmetic(self, op: ast.AST, *operands: Value) -> Value:
+        function = _ARITHMETIC[type(op)]
+        if isinstance(self.scope, CheckingScope):
+            self.scope.check_arithmetic(function.__name__, operands)
+        return operators.arithmetic(function, *operands)
 
     def named(self, name: str, table: Table) -> Value:
         if name in table.names:
@@ -266,6 +283,8 @@ class _Evaluator:
     def apply(
         self, node: ast.expr, function: Callable[..., Any], table: Table, args: list[Value], options: dict[str, Value]
     ) -> Value:
+        if isinstance(self.scope, CheckingScope):
+            self.scope.check_call(node, args, options)
         returned = calls.apply(function, args, options, table.size, self.memory(node), unparse(node))
         if "summary" in self.memory(node) and self.partition_rows(node, table) is not None:
             raise NeedsAllRows(

@@ -22,6 +22,7 @@ class Saving:
         min_count : int, optional
             Leaves out the counts from 1 to one less than this, and those from which they could be worked out. It also
             leaves out the counts at each time, the figures in the findings, the nuisance models and aft()'s curves.
+            A structural model with a covariate's level of so few subjects is refused.
 
         Returns
         -------

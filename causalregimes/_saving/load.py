@@ -1,11 +1,14 @@
 """`load`, which reads a fit that was saved without its subjects."""
 
+import re
+import sys
 from collections.abc import Mapping
 from os import PathLike
 from typing import Any
 
 from causalregimes._core.errors import DataError, OptionError
 from causalregimes._core.files import read_path
+from causalregimes._formula.values import Invalid
 from causalregimes._pool.results import PooledResults
 from causalregimes._saving.backends.aft import LoadedAFTResults
 from causalregimes._saving.backends.msm import LoadedCoxResults, LoadedMSMResults
@@ -37,7 +40,7 @@ def load(path: str | PathLike[str], functions: Mapping[str, Any] | None = None) 
     functions : dict, optional
         Your own functions that the structural model calls, under the names that the formula uses, as in
         `{"age_band": age_band}`. An aft() model's own rate goes under "rate". They are needed only for new data, and an
-        error then names any that is missing.
+        error then names any that is missing. One that gives other results than the original did is an error too.
 
     Returns
     -------
@@ -58,12 +61,21 @@ def load(path: str | PathLike[str], functions: Mapping[str, Any] | None = None) 
     functions = {} if functions is None else functions
     if not isinstance(functions, Mapping) or not all(isinstance(name, str) for name in functions):
         raise OptionError("functions= takes a dict from names to your own functions, as in {'age_band': age_band}.")
+    res = _opened(path, dict(functions))
+    for fit in res._fits if isinstance(res, PooledResults) else [res]:
+        for example in fit._examples:
+            example.check(functions)
+    return res
+
+
+def _opened(path: str | PathLike[str], functions: Mapping[str, Any]) -> Any:
     file, content = read_path(path), None
     try:
-        return restored(Field(content := read_content(file)), dict(functions))
+        return restored(Field(content := read_content(file)), functions)
     except Damaged as error:
         problem = str(error)
     except (
+        Invalid,
         ValueError,
         TypeError,
         LookupError,
@@ -75,7 +87,16 @@ def load(path: str | PathLike[str], functions: Mapping[str, Any] | None = None) 
         if content is None and isinstance(error, DataError):
             raise
         problem = f"its parts do not fit together ({type(error).__name__}: {error})"
+    if content and _release(content.get("version")) > _release(sys.modules["causalregimes"].__version__):
+        raise DataError(
+            f"'{path}' was saved by causalregimes {content['version']}, and holds something that this earlier version "
+            f"cannot read: {problem}. Upgrade the package to open it."
+        )
     raise DataError(f"'{path}' is damaged, or is no saved fit: {problem}. Copy it again, or save the fit again.")
+
+
+def _release(version: Any) -> list[int]:
+    return [int(number) for number in re.findall(r"\d{1,9}", str(version))[:3]]
 
 
 def restored(saved: Field, functions: Mapping[str, Any]) -> Any:

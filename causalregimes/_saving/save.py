@@ -12,7 +12,7 @@ from causalregimes._saving.backends.aft import with_pooled_curves, write_aft
 from causalregimes._saving.backends.msm import write_msm
 from causalregimes._saving.backends.shared import Loaded
 from causalregimes._saving.backends.snmm import write_snmm
-from causalregimes._saving.content.values import Field, Json, NoLabel
+from causalregimes._saving.content.values import Damaged, Field, Json, NoLabel
 from causalregimes._saving.content.words import write_findings
 from causalregimes._saving.file import as_text
 from causalregimes._saving.load import restored
@@ -29,7 +29,10 @@ def save(res: Any, path: Any, min_count: Any) -> None:
             f"A level, a time or a regime's name is of the type {error}, which a file cannot hold. Use text, numbers "
             "or dates, and fit again."
         ) from None
-    restored(Field(json.loads(text)), {})  # whoever opens the file may no longer have the data to fit again
+    try:  # whoever opens the file may no longer have the data to fit again
+        restored(Field(json.loads(text)), {})
+    except Damaged as error:
+        raise OptionError(f"This fit cannot be saved, since its file would not open: {error}.") from None
     write_atomically(path, text)
 
 
@@ -45,6 +48,7 @@ def _content(res: Any, min_count: int | None) -> dict[str, Json]:
     if isinstance(res, PooledResults):
         fits = [_content(copy, min_count) for copy in res._fits]
         fits = with_pooled_curves(cast(Any, res._fits), fits) if fits[0]["kind"] == "aft" else fits
+        head["min_count"] = min(fit["min_count"] or 0 for fit in fits) or None  # loaded copies keep their own
         return {"kind": "pooled", **head, "findings": write_findings(res._findings, min_count), "fits": fits}
     if is_small(res.nobs, min_count):
         raise OptionError(f"The fit has fewer subjects than min_count={min_count}, so it cannot be saved with that.")

@@ -159,3 +159,29 @@ def test_loaded_fits_are_pooled_compared_pickled_and_saved_again(tmp_path):
     regimes["some"] = lambda history: history["X"] > 1
     with pytest.raises(cr.OptionError, match="differs from the first in regimes="):
         cr.pool([loaded[0], quiet_fit("Y ~ regime + ns(X, df=2) | treat: A ~ X", POINT, regimes=regimes)])
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "pair"),
+    [
+        ("repeated(Y) ~ dose * X + I(dose ** 2) + cum(dose):sex | treat: dose ~ L", LONG, ([1, 2.53, 0.2], 1.17)),
+        ("repeated(Y) ~ dose * X + t | treat: dose ~ L", LONG | BOOTSTRAP, (2.31, 1.17)),
+        ("repeated(Y) ~ theta * X + t | treat: A ~ L", GRID, (0.123, -1)),
+        ("hazard(D) ~ dose + X | treat: dose ~ L", LONG, (3, 1.5)),
+    ],
+)
+def test_a_continuous_covariate_leaves_other_doses_and_thresholds_open(formula, options, pair, tmp_path):
+    res = quiet_fit(formula + " | censor: C ~ L", DATA, **options)
+    assert_alike(reloaded(res, tmp_path).contrast(*pair), res.contrast(*pair))
+
+
+def test_a_mean_that_does_not_follow_from_the_saved_ones_is_refused(tmp_path):
+    res = quiet_fit("Y ~ dose + I(dose * X) | treat: dose ~ X", POINT)
+    with pytest.raises(cr.OptionError, match=r"0\.31 was not saved"):
+        reloaded(res, tmp_path).contrast(0.31, 0)
+
+
+def test_histories_that_start_or_stop_once_are_kept_beside_a_continuous_covariate(tmp_path):
+    res = quiet_fit("hazard(D) ~ cum(A) + t + X" + WEIGHTS, over_time(100, 6), **LONG)
+    pair = [0, 0, 1, 1, 1, 1], [1, 1, 1, 0, 0, 0]
+    assert_alike(reloaded(res, tmp_path).contrast(*pair), res.contrast(*pair))

@@ -55,6 +55,8 @@ def test_the_callers_arrays_stay_out_and_short_constants_go_in(tmp_path):
     [
         ("Y ~ A + I(name == 'n7') | treat: A ~ X", "could name them"),
         ("Y ~ A | treat: A ~ X if id != 7", "names a subject"),
+        ("Y ~ A | treat: A ~ X if 7 != id", "names a subject"),
+        ("Y ~ A | treat: A ~ X if not np.isin(id, [7, 9])", "names a subject"),
     ],
 )
 def test_a_fit_that_would_name_subjects_is_refused(formula, error, tmp_path):
@@ -98,3 +100,23 @@ def test_plain_proportions_of_few_events_are_refused_under_min_count(tmp_path):
     data = one_time().assign(Y=lambda d: (d.index < 8) * 1)
     with pytest.raises(cr.OptionError, match="plain proportions"):
         quiet_fit("Y ~ regime | treat: A ~ 1", data, **TWO).save(tmp_path / "fit.json", min_count=10)
+
+
+@pytest.mark.parametrize("terms", ["A + C(town)", "A + center(is_rare)", "A + g * drug", "blip(A + A:is_rare)"])
+def test_a_term_for_a_handful_of_subjects_is_refused_under_min_count(terms, tmp_path):
+    data = one_time().assign(is_rare=lambda d: (d.index < 9) * 1, town=lambda d: np.where(d.is_rare, "hamlet", d.g))
+    data = data.drop(data.query("g == 'u' and drug == 'a' and not is_rare").index[5:])
+    res = quiet_fit(f"Y ~ {terms} | treat: A ~ X", data)
+    with pytest.raises(cr.OptionError, match="has a level with fewer subjects than min_count=10"):
+        res.save(tmp_path / "fit.json", min_count=10)
+    assert_alike(reloaded(res, tmp_path, min_count=5).params, res.params)
+
+
+def test_a_small_cohorts_histories_are_not_listed(tmp_path):
+    res = quiet_fit("repeated(Y) ~ cum(A)" + WEIGHTS, over_time(60, 7, base=-9), **LONG)
+    assert json.loads(text_of(res, tmp_path))["msm"]["histories"]["saved"] == [[0] * 7, [1] * 7]
+
+
+def test_a_pooled_fit_that_is_saved_again_still_states_its_min_count(tmp_path):
+    copies = [quiet_fit("Y ~ regime | treat: A ~ X", one_time(seed=seed), **TWO) for seed in (0, 1)]
+    assert json.loads(text_of(reloaded(cr.pool(copies), tmp_path, min_count=10), tmp_path))["min_count"] == 10

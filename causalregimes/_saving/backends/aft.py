@@ -23,8 +23,9 @@ from causalregimes._results.estimates import Estimates
 from causalregimes._results.few_events import Risks
 from causalregimes._results.scales import LOG_RATIO, LOGIT
 from causalregimes._results.tables import critical
-from causalregimes._saving.backends.shared import Loaded, serving, write_shared, writer_for
+from causalregimes._saving.backends.shared import Loaded, require_large_groups, serving, write_shared, writer_for
 from causalregimes._saving.content.designs import read_design, write_design
+from causalregimes._saving.content.examples import write_example
 from causalregimes._saving.content.stand_ins import refuse, stand_in
 from causalregimes._saving.content.values import Field, Json, label, numbers
 from causalregimes._saving.content.words import read_findings, write_findings
@@ -33,11 +34,15 @@ ALPHAS = (0.2, 0.1, 0.05, 0.01)
 
 
 def write_aft(res: AFTResults, min_count: int | None) -> dict[str, Json]:
+    require_large_groups(res, lambda fit: [fit.model.exposure.design], min_count)
     model, writer, is_tested = res._fit.model, writer_for(res), isinstance(res._fit, GEstimate)
     rate = None
     if isinstance(model.rate, UserRate):  # the scale only sets the steps of a derivative, so one digit will do
         scale = [float(f"{size:.0e}") for size in model.rate.scale]
         rate = {"is_exponential": model.rate.is_exponential(res._params), "scale": scale}
+        terms = np.hstack([np.eye(len(scale)), np.outer(np.ones(len(scale)), [0.5, 2, 10])])
+        for sign in (1, -1):
+            writer.examples += write_example("rate", model.rate._function, [sign * 0.2 / np.array(scale), terms])
     test = res.g_test(0) if is_tested else None
     aft = {
         "treatment": model.exposure.treatment.name,

@@ -21,6 +21,7 @@ from causalregimes._inference.variance.roots import NarrowRoot, factorised, root
 from causalregimes._msm.analyses.means import MarginalMeans
 from causalregimes._msm.analyses.risks import average_sizes, sizes_at
 from causalregimes._msm.structure.covariates import people_of
+from causalregimes._saving.backends.mixtures import mixture
 from causalregimes._saving.content.stand_ins import refuse
 from causalregimes._saving.content.values import Field, Json, columns, numbers, triangle
 
@@ -164,6 +165,8 @@ class SavedMeans(MarginalMeans):
     ) -> tuple[Array, Array]:
         kept = list(horizons)
         if (table := self.table) and self.has_table(regimes, people):
+            if not all(regime in self.regimes for regime in regimes):
+                return self._mixed(table, regimes, kept)
             rows = list(map(self._position, regimes))
             deviations = np.einsum("rf,ftk->rtk", table.loadings[rows], table.factors[:, kept])
             return table.estimates[rows][:, kept].ravel(), deviations.reshape(-1, deviations.shape[-1])
@@ -187,6 +190,22 @@ class SavedMeans(MarginalMeans):
         if len(population.root) > width:
             slopes = np.hstack([slopes, values(params) - means[:, None]])
         return means, slopes @ population.root
+
+    def _mixed(self, table: _Table, regimes: Sequence[Any], horizons: list[int]) -> tuple[Array, Array]:
+        """Risks are not served so, since the limits for few events need more than their means."""
+        structure: Any = self.fit.model.structure
+        is_linear = self.fit.family.is_linear and not structure.follow_up.is_binary and structure.bare is not None
+
+        def weights_of(regime: Any) -> Array:
+            is_mixed = is_linear and regime not in self.regimes
+            if is_mixed and (weights := mixture(structure.bare, self.regimes, regime, horizons)) is not None:
+                return weights
+            return np.tile(np.arange(len(self.regimes)) == self._position(regime), (len(horizons), 1))
+
+        weights = np.array(list(map(weights_of, regimes)))
+        deviations = np.einsum("dtf,ftk->dtk", weights @ table.loadings, table.factors[:, horizons])
+        means = np.einsum("dtr,rt->dt", weights, table.estimates[:, horizons])
+        return means.ravel(), deviations.reshape(-1, deviations.shape[-1])
 
     def _over(self, people: pd.DataFrame | None) -> _Population:
         """The fit's population, or some people who count as fixed."""
@@ -224,6 +243,7 @@ def read_means(saved: Field, fit: Any, inference: Any, root: Array, regimes: lis
         draws, multiplier = part["coefficients"].array(None, len(root)), part["multiplier"].number()
     if part := saved["population"]:
         size = len(shares := part["shares"].array(None))
+        part["shares"].require(np.isclose(shares.sum(), 1), "shares that sum to 1")
         joint = root_of(part["covariance"].symmetric(len(root) + size)) if part["covariance"] else root
         resamples = part["resamples"].maybe(lambda shares: shares.array(0 if draws is None else len(draws), size))
         population = _Population(part["patterns"].frame(size), shares, joint, resamples)

@@ -28,13 +28,14 @@ from causalregimes._panel.trials import Trials
 from causalregimes._regimes.rules.options import RegimeList
 from causalregimes._saving.backends import counts, structures
 from causalregimes._saving.backends.means import read_means, write_means
-from causalregimes._saving.backends.shared import Loaded, serving, write_shared, writer_for
+from causalregimes._saving.backends.shared import Loaded, require_large_groups, serving, write_shared, writer_for
 from causalregimes._saving.content.designs import read_design, write_design
 from causalregimes._saving.content.stand_ins import refuse, stand_in
 from causalregimes._saving.content.values import Field, Json, numbers
 
 
 def write_msm(res: MSMResults, min_count: int | None) -> dict[str, Json]:
+    require_large_groups(res, lambda fit: [fit.model.structure.design], min_count)
     model = res._fit.model
     structure, entries, follow_up, panel = model.structure, model.entries, model.follow_up, model.panel
     writer = writer_for(res, {*entries.names - panel.names, *getattr(structure, "_table", ())})

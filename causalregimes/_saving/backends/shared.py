@@ -1,7 +1,6 @@
 """What every saved fit holds, and how its results run without the rows."""
 
 import ast
-import re
 from collections.abc import Callable, Collection, Mapping
 from inspect import getattr_static
 from typing import Any, NoReturn, TypeVar
@@ -10,7 +9,8 @@ import numpy as np
 
 from causalregimes._core.errors import OptionError
 from causalregimes._core.memory import Sizes
-from causalregimes._formula.names import FOLLOWUP, TRIAL
+from causalregimes._formula.design import Design
+from causalregimes._formula.names import FOLLOWUP, TRIAL, method_of, quoted_name
 from causalregimes._formula.syntax.parser import parse_formula
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._panel.panel import Panel
@@ -23,10 +23,12 @@ from causalregimes._results.fit import Description
 from causalregimes._results.inference import Inference
 from causalregimes._results.needs import ESTIMATES, ROWS, follow_declaration, needs
 from causalregimes._saving.content import words
+from causalregimes._saving.content.examples import Example
 from causalregimes._saving.content.expressions import Reader, Writer
 from causalregimes._saving.content.layout import named_columns, read_layout, write_layout
 from causalregimes._saving.content.nuisance import SavedModels, write_models
 from causalregimes._saving.content.options import read_options, write_options
+from causalregimes._saving.content.small_groups import refuse_small_groups
 from causalregimes._saving.content.stand_ins import refuse, stand_in
 from causalregimes._saving.content.values import Field, Json, numbers, triangle
 
@@ -38,24 +40,46 @@ def writer_for(res: Results, indices: Collection[str] = ()) -> Writer:
     """`indices` are the names beside the columns that the structural model may read."""
     _refuse_named_subjects(panel := res._fit.panel)
     times = {*indices, FOLLOWUP, TRIAL} - panel.names | ({panel.time} if panel.time and panel.calendar else set())
-    return Writer(named_columns(panel) | set(indices), panel.id, res.nobs, times)
+    return Writer(named_columns(panel) | set(indices), panel.id, res.nobs, times, panel.layout.n_steps)
 
 
 def _refuse_named_subjects(panel: Panel) -> None:
     for expression in panel.usage.expressions:
-        for node in ast.walk(expression.tree):
-            match node:
-                case ast.Compare(left=ast.Name(id=name), ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]):
-                    is_named = name == panel.id
-                case ast.Call(func=ast.Name(id=name)):
-                    is_named = bool(re.fullmatch(rf"{re.escape(str(panel.id))}\.(isin|eq|ne)", name))
-                case _:
-                    continue
-            if is_named and any(isinstance(part, ast.Constant) for part in ast.walk(node)):
-                raise OptionError(
-                    f"The formula names a subject, in '{expression.text}', so it cannot be saved. Mark those subjects "
-                    "in a column of the data, and fit again."
-                )
+        if any(_names_a_subject(node, panel) for node in ast.walk(expression.tree)):
+            raise OptionError(
+                f"The formula names a subject, in '{expression.text}', so it cannot be saved. Mark those subjects "
+                "in a column of the data, and fit again."
+            )
+
+
+def _names_a_subject(node: ast.AST, panel: Panel) -> bool:
+    """Whether it compares the id with constants, or hands both to a function. `id % 2 == 0` names nobody."""
+    match node:
+        case ast.Compare():
+            sides = [node.left, *node.comparators]
+        case ast.Call():
+            sides = [node.func, *node.args, *(keyword.value for keyword in node.keywords)]
+        case _:
+            return False
+
+    def is_id(side: ast.AST) -> bool:
+        name = quoted_name(side) or getattr(side, "id", "")
+        if isinstance(side, ast.Attribute | ast.Call) and not name:
+            return is_id(side.value if isinstance(side, ast.Attribute) else side.func)
+        return name == panel.id or (name not in panel.names and bool(method_of(name, [str(panel.id)])))
+
+    def is_constant(part: ast.AST) -> bool:
+        return isinstance(part, ast.Constant) or getattr(part, "id", None) in panel.usage.constants
+
+    if getattr(getattr(node, "func", None), "id", "").endswith(".astype"):
+        return False
+    others = [side for side in sides if not is_id(side)]
+    return len(others) < len(sides) and any(is_constant(part) for side in others for part in ast.walk(side))
+
+
+def require_large_groups(res: Results, designs_of: Callable[[Any], list[Design]], min_count: int | None) -> None:
+    if min_count:
+        res._ask(lambda part: refuse_small_groups(part._fit.panel, designs_of(part._fit), min_count))
 
 
 def write_shared(res: Results, writer: Writer, min_count: int | None, shortest: int | None = None) -> dict[str, Json]:
@@ -83,6 +107,7 @@ def write_shared(res: Results, writer: Writer, min_count: int | None, shortest: 
         "data": write_layout(panel, writer.read & panel.names, shortest or panel.layout.n_steps),
         "constants": writer.constants,
         "functions": list(writer.functions),
+        **({"examples": writer.examples} if writer.examples else {}),
         "pooling": {
             "constants": constants_of(res),
             "checksums": dict(zip(columns, checksums_of(res, columns) if columns else [], strict=True)),
@@ -110,6 +135,7 @@ class Loaded(Results):
         self._saved_models = SavedModels(saved["models"], self._options["cluster"] is not None)
         self._saved_constants = {name: value.text() for name, value in saved["pooling"]["constants"].items()}
         self._saved_checksums = {name: value.text() for name, value in saved["pooling"]["checksums"].items()}
+        self._examples = list(map(Example.read, dict(saved.items()).get("examples") or ()))
         self._min_count = saved["min_count"].maybe(Field.whole)
         for has_figures in (True, False):  # they are read anew each time, and any damage should show now
             self._methods(has_figures)
@@ -124,6 +150,7 @@ class Loaded(Results):
         self._params, self._saved_df = saved["estimates"].array(len(self._names)), saved["df"].number()
         self._saved_roles = words.read_roles(saved, self._names)
         vars(self)["_cov"] = saved["covariance"].symmetric(len(self._names))
+        saved["covariance"].require(not (np.diag(self._cov) < -1e-9).any(), "a covariance")
         self._inference = stand_in(
             Inference,
             cov_type=saved["cov_type"].text(),

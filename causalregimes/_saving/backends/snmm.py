@@ -13,7 +13,7 @@ from causalregimes._inference.variance.bootstrap import Bootstrap, Resampling
 from causalregimes._models.effects import Doses, Effect, Levels, Options
 from causalregimes._panel.coverage import Part, Placed
 from causalregimes._panel.decisions import Decisions
-from causalregimes._saving.backends.shared import Loaded, serving, write_shared, writer_for
+from causalregimes._saving.backends.shared import Loaded, require_large_groups, serving, write_shared, writer_for
 from causalregimes._saving.content.designs import read_design, write_design
 from causalregimes._saving.content.expressions import Reader, Writer
 from causalregimes._saving.content.stand_ins import refuse, stand_in
@@ -26,6 +26,7 @@ from causalregimes._snmm.structure.blips import Blip
 
 
 def write_snmm(res: SNMMResults, min_count: int | None) -> dict[str, Json]:
+    require_large_groups(res, lambda fit: [blip.effect.design for blip in fit.problem.blips], min_count)
     problem, writer, resamples = res._fit.problem, writer_for(res), res._inference.resamples
     request, steps = problem.request, np.unique(problem.panel.layout.step[problem.decisions.made])
     rules = res._rules() if request.optimal or len(steps) == 1 else [None] * len(problem.blips)
@@ -86,7 +87,9 @@ def _read_rule(saved: Field, is_log: bool) -> Sentence:
         estimate = Gain(gain["estimate"].number(), gain["std_error"].number(), is_log)
     elif threshold := saved["threshold"]:
         constant, slope = threshold["coefficients"].array(2)
-        estimate = Threshold(constant, slope, threshold["covariance"].symmetric(2), threshold["sd"].number())
+        covariance, spread = threshold["covariance"].symmetric(2), threshold["sd"].number()
+        threshold.require(np.isfinite([constant, slope, spread, *covariance.flat]).all(), "of finite numbers")
+        estimate = Threshold(constant, slope, covariance, spread)
     return Sentence(saved["start"].text(), estimate, saved["end"].text())
 
 
@@ -97,6 +100,7 @@ class LoadedSNMMResults(Loaded, SNMMResults):
     def __init__(self, saved: Field, functions: Mapping[str, Any]) -> None:
         super().__init__(saved, functions)
         own, panel, reader = saved["blip"], self._panel, self._reader()
+        saved["formula"].require(self._parsed.response.form in ("", "last"), "of an outcome at the end of the study")
         request = stand_in(
             SNMMRequest,
             formula=self._parsed,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from causalregimes._core.errors import CausalRegimesError
-from causalregimes._core.partitions import together
+from causalregimes._core.partitions import together, total
 from causalregimes._formula.design import Design, reading_only
 from causalregimes._formula.names import uses_of
 from causalregimes._formula.values import Value, from_series
@@ -23,12 +23,16 @@ from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._msm.structure.working_model import Structure
 from causalregimes._panel.decisions import Decisions
 from causalregimes._panel.entries import Entries
+from causalregimes._panel.imposed import entry_lags
 from causalregimes._regimes.rules.options import RegimeList
+from causalregimes._saving.backends.mixtures import without_covariates
+from causalregimes._saving.content.examples import round_values, write_example
 from causalregimes._saving.content.expressions import Reader, Writer
 from causalregimes._saving.content.stand_ins import refuse, stand_in
 from causalregimes._saving.content.values import Field, Json, columns, label
 
-_MOST_POSSIBLE, _MOST_SEEN, _SUBJECTS_PER_HISTORY = 256, 128, 10
+_MOST_POSSIBLE, _MOST_SEEN, _ALWAYS_FEW, _SUBJECTS_PER_HISTORY = 256, 128, 16, 10
+_MOST_CHANGES = 48
 _CANONICAL = {"gaussian": "identity", "binomial": "logit", "poisson": "log"}
 _LINKS = (
     *("Logit", "Probit", "CLogLog", "LogLog", "Cauchy", "Log", "LogC", "Identity", "Sqrt", "InversePower"),
@@ -42,6 +46,7 @@ def write_family(family: Family, writer: Writer) -> Json:
     is_known = family.link_name in map(str.lower, _LINKS) and type(link).__module__.startswith("statsmodels.")
     if is_own := link is not None and not is_known:
         writer.functions["link"] = None
+        writer.examples += write_example("link", link, [np.linspace(-3, 3, 13)], method="inverse")
     parameter = (
         float(getattr(link, _PARAMETERS[family.link_name])) if is_known and family.link_name in _PARAMETERS else None
     )
@@ -64,16 +69,38 @@ def read_family(saved: Field, reader: Reader) -> Family:
 
 
 def kept_histories(structure: HistoryStructure, seen: list[History], n_subjects: int) -> tuple[list[History], bool]:
-    """Each level throughout, after the histories that were `seen` unless those are so many that each may be one
-    subject's. It also says whether they are kept."""
+    """The usual histories, after those that were `seen` unless those are so many that each may be one subject's. It
+    also says whether they are kept."""
     coding, steps = structure.treatment_at(0).coding, structure.n_steps - structure.lead
     is_few = len(seen) <= min(_MOST_SEEN, n_subjects / _SUBJECTS_PER_HISTORY)
-    is_kept = bool(seen and coding and (is_few or len(coding.labels) ** steps <= _MOST_POSSIBLE))
+    most = min(_MOST_POSSIBLE, max(_ALWAYS_FEW, n_subjects / 2))
+    is_kept = bool(seen and coding and (is_few or len(coding.labels) ** steps <= most))
     histories = dict.fromkeys(seen if is_kept else ())
-    for level in coding.labels if coding else (0, 1):
+    for history in _usual_histories(structure, steps):
         with suppress(CausalRegimesError):  # another stage has other levels
-            histories[structure.resolve(level)] = None
+            histories[structure.resolve(history)] = None
     return list(histories), is_kept
+
+
+def _usual_histories(structure: HistoryStructure, steps: int) -> list[Any]:
+    """Each level throughout. Where covariates may keep other means from being computed later, also the round doses
+    throughout, and each history that starts or stops a treatment once."""
+    treatment = structure.treatment_at(0)
+    levels: list[Any] = list(treatment.coding.labels) if treatment.coding else [0, 1]
+    if not structure.covariates:
+        return levels
+    pairs = [(levels[0], level) for level in levels[1:]]
+    if not treatment.coding and len(structure.row) == 1:
+        doses = total("the range of the doses", partial(_extremes, structure.decisions.taken), np.union1d)
+        levels += (round_doses := round_values(doses).tolist())
+        pairs = [(round_doses[len(round_doses) // 3], round_doses[2 * len(round_doses) // 3])]
+    changes = [[a] * k + [b] * (steps - k) for pair in pairs for a, b in (pair, pair[::-1]) for k in range(1, steps)]
+    return levels + changes if len(changes) <= _MOST_CHANGES else levels
+
+
+def _extremes(doses: Any) -> Any:
+    known = doses[np.isfinite(doses)]
+    return np.array([known.min(), known.max()]) if len(known) else known
 
 
 def changes_of(structure: HistoryStructure) -> list[list[History]] | None:
@@ -110,6 +137,8 @@ class _Saved(Structure):
     """Its one cell stands for none: the means come from `SavedMeans`."""
 
     columns: list[str]
+    bare: Structure | None
+    """The same with 1 for every covariate's factor, if the terms allow that."""
 
     def people(self) -> pd.DataFrame:
         return pd.DataFrame(columns=self.columns)
@@ -134,7 +163,11 @@ def read_structure(saved: Field, design: Design, entries: Entries, table: pd.Dat
     """The structure, and the regimes or histories for which the file has counts and means."""
     given: dict[str, Any] = {"panel": entries.panel, "entries": entries, "scope": design.scope}
     given |= {"covariates": saved["covariates"].texts(), "columns": saved["newdata_columns"].texts()}
+    known = {*entries.names, *entries.panel.names, *(() if table is None else table.columns)}
+    bare = without_covariates(design, given["columns"], known)
+    none: dict[str, Any] = {"covariates": [], "columns": []}
     if table is not None:
+        given["bare"] = bare and _over_regimes(bare, entries, table, given | none)
         return (structure := _over_regimes(design, entries, table, given)), structure.regimes
     part, panel = saved["histories"], entries.panel
     given |= {"decisions": entries.decisions, "row": [entries.decisions] * max(len(panel.joint_treatments), 1)}
@@ -142,18 +175,22 @@ def read_structure(saved: Field, design: Design, entries: Entries, table: pd.Dat
     if len(given["row"]) == 1:
         given["combined"] = None
     elif part["can_be_named"].flag() and all(treatment.coding for treatment in panel.treatments.values()):
-        none = {"made": np.ones(1, bool), "codes": np.zeros(1, int)}
-        given["combined"] = Combined.of([stand_in(Decisions, panel=panel.focused(n), **none) for n in panel.decided])
+        one = {"made": np.ones(1, bool), "codes": np.zeros(1, int)}
+        given["combined"] = Combined.of([stand_in(Decisions, panel=panel.focused(n), **one) for n in panel.decided])
     if part["changes"]:
-        given["paths"] = _paths([pairs.array(None, None) for pairs in part["changes"]], lead)
+        given["paths"] = paths = _paths([pairs.array(None, None) for pairs in part["changes"]], lead)
+        part["changes"].require(len(paths) == panel.layout.n_steps or not panel.shares_times, "given for each row")
     if saved["over"].choice(("histories", "as treated")) == "histories":
+        reads_past = lead or any(entry_lags(panel).values())
+        given["bare"] = _over_histories(bare, entries, given | none) if bare and not reads_past else None
         structure = _over_histories(design, entries, given)
     else:
-        structure = _as_treated(design, entries, given)
+        structure = _as_treated(design, entries, given | {"bare": None})
     histories = [
         tuple(structure.treatment_at(lead + k).number(level) for k, level in enumerate(path.labels()))
         for path in part["saved"]
     ]
+    part["saved"].require(all(0 < len(path) <= structure.n_steps - lead for path in histories), "whole histories")
     if part["observed"]:
         vars(structure)["regimes"] = histories[: part["observed"].whole(len(histories) + 1)]
     return structure, histories

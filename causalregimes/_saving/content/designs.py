@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from causalregimes._core.arrays import Array
 from causalregimes._formula.contrasts import Indicators
 from causalregimes._formula.design import Design
@@ -13,6 +11,7 @@ from causalregimes._formula.factors import Categorical, Numeric
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.syntax.terms import Terms
 from causalregimes._formula.syntax.tokens import Place
+from causalregimes._formula.values import MAX_COLUMNS
 from causalregimes._saving.content.expressions import Reader, Writer, read_offset
 from causalregimes._saving.content.values import Field, Json, label, numbers
 
@@ -62,7 +61,8 @@ def read_design(saved: Field, reader: Reader, place: Place, purpose: str) -> Des
     saved["terms"].require(terms.factors == expressions, "of all the factors, in their order")
     design = Design(terms, reader.scope, purpose, takes_offsets=True)
     design._states = [state for _, state in read]
-    design.factors = [_factor(*pair) for pair in zip(saved["factors"], expressions, strict=True)]
+    most = min(len(list(saved["columns"])), MAX_COLUMNS) + 1
+    design.factors = [_factor(*pair, most) for pair in zip(saved["factors"], expressions, strict=True)]
 
     def line(part: Field) -> tuple[int, bool, int]:
         factor, reduced = design.factors[i := part["factor"].whole(len(read))], part["reduced"].flag()
@@ -76,11 +76,12 @@ def read_design(saved: Field, reader: Reader, place: Place, purpose: str) -> Des
     return design
 
 
-def _factor(saved: Field, expression: Expression) -> Numeric | Categorical:
+def _factor(saved: Field, expression: Expression, most: int) -> Numeric | Categorical:
     offset = read_offset(saved["utc_offset"].label())
     if not saved["levels"]:
-        return Numeric(expression, tuple(range(saved["width"].whole(np.iinfo(np.int16).max))), False, offset)
-    size = len(levels := saved["levels"].labels())
+        return Numeric(expression, tuple(range(saved["width"].whole(most + 1))), False, offset)
+    size = len(levels := saved["levels"].levels())
+    saved["levels"].require(0 < size <= MAX_COLUMNS, "some levels")
     contrasts: Any = Indicators()
     if saved["contrasts"]:
         contrasts = _Contrasts(*(saved["contrasts"][name].array(size, None) for name in ("full", "reduced")))

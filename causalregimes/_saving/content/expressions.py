@@ -10,17 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from causalregimes._core.errors import DataError, OptionError, first_few, suggestion
+from causalregimes._core.errors import OptionError
 from causalregimes._formula.calls import depends_on_sample
 from causalregimes._formula.functions import State
-from causalregimes._formula.learnt import FORMS, Transform
+from causalregimes._formula.learnt import FORMS, LEARNT, Transform
 from causalregimes._formula.names import Scope, as_lag, from_outside, method_of, uses
 from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._formula.values import Value
 from causalregimes._saving.content.allowed import HARMLESS, may_be_attribute, names_in, objection
+from causalregimes._saving.content.examples import invented, write_example
+from causalregimes._saving.content.scope import AbsentColumn, SavedScope, Supplied
 from causalregimes._saving.content.values import Damaged, Field, Json, NoLabel, label
 
-_FEW_VALUES, _FEW_LEVELS = 30, 20
+_FEW_VALUES, _FEW_LEVELS, _FEWEST_SUBJECTS, _MOST_DEGREES = 30, 20, 10, 100
 _AS_COLUMN = "Compute it as a column of the data, and fit again."
 
 
@@ -33,6 +35,9 @@ class Writer:
     n_subjects: int
     shared_times: Collection[str]
     """The names of the times that are on a grid, and so are nobody's own."""
+    longest: int
+    """The most rows that one subject has."""
+    examples: list[Json] = field(default_factory=list)
     constants: dict[str, Json] = field(default_factory=dict)
     functions: dict[str, None] = field(default_factory=dict)
     read: set[str] = field(default_factory=set)
@@ -48,11 +53,16 @@ class Writer:
         for name, is_called in names_in(expression):
             if is_called or not (name in self.known or as_lag(name, self.known)):
                 self._note_outside(name, is_called, scope, may_keep=self.id not in columns)
-        if part := objection(expression, self.known, {*self.constants, *self.functions}):
+        if part := objection(expression, self.known, self.constants, self.functions):
             raise OptionError(
                 f"A loaded fit runs only harmless built-in functions, so '{part}' in '{expression.text}' cannot be "
                 "saved. Put it in a function of your own or in a column of the data, and fit again."
             )
+        for node in ast.walk(expression.tree) if self.id not in columns else ():
+            if isinstance(node, ast.Call) and (name := getattr(node.func, "id", "")) in self.functions:
+                self._try_out(
+                    name, from_outside(name, scope, True), state.get((node.col_offset, node.end_col_offset), {})
+                )
         learnt = [
             {"of": text, "occurrence": occurrence, **written}
             for (text, occurrence), place in _places(expression)
@@ -75,6 +85,15 @@ class Writer:
                 self.constants[name] = label(target)
                 return
         self.functions[name] = None
+
+    def _try_out(self, name: str, function: Any, memory: State) -> None:
+        if isinstance(function, np.ufunc):
+            self.examples += write_example(name, function, [np.linspace(0.1, 1.9, 7)] * function.nin)
+        elif "first call" in memory:
+            inputs, _, call, per_row = memory["first call"]
+            is_short = all(is_column or _size(x) <= _FEW_VALUES for x, is_column in zip(inputs, per_row, strict=True))
+            if is_short and (given := invented(inputs, per_row, _FEWEST_SUBJECTS * self.longest)):
+                self.examples += write_example(name, function, given, keywords=call.args[1])
 
     def _memory(self, expression: Expression, memory: State) -> dict[str, Json]:
         assert set(memory) <= {"offset", "learnt", "origin", "summary", "labels", "breaks", "first call"}, set(memory)
@@ -156,29 +175,36 @@ class Reader:
         self._known, self._given = known, functions
         constants = {name: value.label() for name, value in saved["constants"].items()}
         self.needed = saved["functions"].texts()
-        self._supplied = {*constants, *self.needed}
-        absent = {name: _Column(name) for name in known if may_be_attribute(name)}
+        self._constants, supplied = set(constants), {*constants, *self.needed}
+        absent = {name: AbsentColumn(name) for name in known if may_be_attribute(name, supplied)}
         # Else a name could be looked up in vain, and fall through to NumPy's own.
-        is_nested = any(other.startswith(f"{name}.") for name in self._supplied for other in (*self._supplied, *absent))
+        is_nested = any(other.startswith(f"{name}.") for name in supplied for other in (*supplied, *absent))
         if is_nested or any(name.startswith("np.") for name in constants):
             raise Damaged("its constants and functions clash")
-        self.scope: Scope = _Names(absent | constants | {name: _Supplied(name, functions) for name in self.needed})
+        self.scope: Scope = SavedScope(absent | constants | {name: Supplied(name, functions) for name in self.needed})
 
     def function(self, name: str) -> Callable[..., Any]:
         """One that an option gave, and that is looked up when it is called."""
-        return lambda *args: _Supplied(name, self._given).get()(*args)
+        return lambda *args: Supplied(name, self._given).get()(*args)
 
     def member(self, name: str, attribute: str) -> Callable[..., Any]:
-        return lambda *args: getattr(_Supplied(name, self._given).get(), attribute)(*args)
+        return lambda *args: getattr(Supplied(name, self._given).get(), attribute)(*args)
 
     def expression(self, saved: Field) -> tuple[Expression, State]:
         expression = expression_from(saved["expression"].text())
-        if part := objection(expression, self._known, self._supplied):
+        if part := objection(expression, self._known, self._constants, self.needed):
             raise Damaged(f"{saved.path} holds '{part}', which a saved fit may not run")
         places, state = dict(_places(expression)), State()
         for item in saved["learnt"]:
-            item.require((key := (item["of"].text(), item["occurrence"].whole())) in places, "part of the expression")
+            key = item["of"].text(), item["occurrence"].whole()
+            if key not in places:  # another version may have spelt it otherwise
+                key = expression_from(key[0]).text, key[1]
+            item.require(key in places, "part of the expression")
             state[places[key]] = _read_memory(item)
+        for node in ast.walk(expression.tree):  # else it would find its knots anew, in the new data
+            if isinstance(node, ast.Call) and (name := getattr(node.func, "id", "")) in LEARNT:
+                is_learnt = "learnt" in dict(state.get((node.col_offset, node.end_col_offset), {}))
+                saved["learnt"].require(is_learnt or name in self.needed, f"complete, with what {name}() learnt")
         return expression, state
 
 
@@ -189,6 +215,8 @@ def _read_memory(saved: Field) -> State:
     if transform := parts.get("transform"):
         form, offset = transform["form"].choice([*FORMS, "constant"]), transform["utc_offset"].label()
         parameters = {name: value.label() for name, value in transform["parameters"].items()}
+        if "degree" in parameters:
+            transform["parameters"]["degree"].require(0 <= parameters["degree"] <= _MOST_DEGREES, "a small number")
         learnt = None if form == "constant" else Transform(form, parameters)
         memory.update(offset=read_offset(offset), learnt=learnt, origin=0.0 if learnt else parameters["value"])
     if "summary" in parts:
@@ -202,57 +230,3 @@ def _read_memory(saved: Field) -> State:
 
 def read_offset(offset: Any) -> Any:
     return None if offset is None else offset.to_timedelta64()
-
-
-@dataclass(frozen=True)
-class _Supplied:
-    """Something of the user's own, which load() may or may not have been given."""
-
-    name: str
-    given: Mapping[str, Any]
-
-    def get(self) -> Any:
-        if self.name not in self.given:
-            hint = f" It was given {first_few(self.given)}." if suggestion(self.name, self.given) else ""
-            raise OptionError(
-                f"This needs your own '{self.name}', which a saved fit does not hold. Pass it as in "
-                f"cr.load(path, functions={{'{self.name}': ...}}).{hint}"
-            )
-        return self.given[self.name]
-
-
-@dataclass(frozen=True)
-class _Column:
-    """One with a name such as x.size. If new data lack it, it must not be read as an attribute of x."""
-
-    name: str
-
-    def get(self) -> Any:
-        raise DataError(f"newdata has no column '{self.name}', which the model needs.")
-
-
-class _Names(Mapping[str, Any]):
-    """A scope in which a dotted name such as pd.cut reaches that one object, and nothing else of its module's."""
-
-    def __init__(self, members: Mapping[str, Any]) -> None:
-        self._members = members
-
-    def __getitem__(self, root: str) -> Any:
-        return _member(self._members, root, KeyError)
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(dict.fromkeys(name.split(".")[0] for name in self._members))
-
-    def __len__(self) -> int:
-        return len(list(iter(self)))
-
-
-def _member(members: Mapping[str, Any], name: str, absent: type[Exception]) -> Any:
-    if name in members:
-        value = members[name].get() if isinstance(members[name], _Supplied | _Column) else members[name]
-        if name.startswith("np.") and not callable(value):
-            raise OptionError(f"In functions=, '{name}' must be a function.")
-        return (lambda *args, **options: value(*args, **options)) if callable(value) else value
-    if not any(other.startswith(f"{name}.") for other in members):
-        raise absent(name)
-    return type("Module", (), {"__getattr__": lambda _, more: _member(members, f"{name}.{more}", AttributeError)})()

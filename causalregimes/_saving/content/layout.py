@@ -20,10 +20,11 @@ from causalregimes._panel.lags import SuppliedLag
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.treatment import DOSES, Treatment
 from causalregimes._panel.usage import Usage, columns_of
+from causalregimes._saving.content.examples import round_values
 from causalregimes._saving.content.values import Field, Json, column, label, numbers
 
 _KINDS = ("binary", "ordinal", "multinomial", *DOSES)
-_MOST_ROWS = 1_000_000
+_MOST_VALUES = 2_000_000
 
 
 def named_columns(panel: Panel) -> frozenset[str]:
@@ -60,8 +61,7 @@ def _range(value: Value) -> Json:
     """Round numbers around a column's values, since the least and the greatest themselves are two subjects'."""
     if value.is_text or not len(known := (values := value.numeric())[np.isfinite(values)]):
         return None
-    step = 10.0 ** np.floor(np.log10(np.ptp(known) or abs(known[0]) or 1)) / 2
-    return [float(f"{end * step:.15g}") for end in (np.floor(known.min() / step), np.ceil(known.max() / step))]
+    return round_values(known)[[0, -1]].tolist()
 
 
 def _write_treatment(treatment: Treatment, panel: Panel) -> Json:
@@ -115,7 +115,8 @@ def read_layout(saved: Field, formula: Formula, ignore: frozenset[str]) -> Panel
     """The first subject has the longest follow-up, and the second the shortest with an outcome."""
     id, time, times = saved["id"].maybe(Field.text), saved["time"].maybe(Field.text), saved["times"].maybe(Field.column)
     treatments = {item["name"].text(): _read_treatment(item) for item in saved["treatments"]}
-    longest, shortest = (saved[name].whole(_MOST_ROWS) for name in ("longest", "shortest"))
+    width = 1 + sum(len(list(saved[part])) for part in ("columns", "treatments", "lags"))
+    longest, shortest = (saved[name].whole(_MOST_VALUES / width) for name in ("longest", "shortest"))
     lengths = [1, 1] if time is None else [longest if times is None else len(times), shortest]
     subjects, steps = np.repeat([0, 1], lengths), np.concatenate([np.arange(length) for length in lengths])
     ends: dict[str, Any] = {
@@ -134,6 +135,8 @@ def read_layout(saved: Field, formula: Formula, ignore: frozenset[str]) -> Panel
     panel = InventedPanel.of(pd.DataFrame(invented), id, time, decided, treatments)
     panel = replace(panel, usage=Usage(formula, tuple(formula.expressions()), ignore=ignore))
     lags = {item["name"].text(): item for item in saved["lags"]}
+    for starts in (item["starts_from"] for item in lags.values() if item["starts_from"]):
+        starts.require(starts.texts() and set(starts.texts()) <= set(ends), "some of the columns")
     vars(panel).update(
         lags={n: SuppliedLag(f["of"].text(), f["rows"].whole(), f["equals_built_in"].flag()) for n, f in lags.items()},
         lags_at_entry={name: item["starts_from"].texts() for name, item in lags.items() if item["starts_from"]},
@@ -147,7 +150,7 @@ def read_layout(saved: Field, formula: Formula, ignore: frozenset[str]) -> Panel
 def _read_treatment(saved: Field) -> Treatment:
     coding = None
     if saved["levels"]:
-        saved["levels"].require(len(levels := saved["levels"].labels()) > 1, "two levels or more")
+        saved["levels"].require(len(levels := saved["levels"].levels()) > 1, "two levels or more")
         coding = Coding(tuple(levels), tuple(saved["codes"].array(len(levels)).tolist()))
     return Treatment(saved["name"].text(), saved["kind"].choice(_KINDS), coding, saved["is_dose"].flag())
 

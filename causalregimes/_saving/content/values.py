@@ -185,17 +185,23 @@ class Field:
     def labels(self) -> list[Any]:
         return [item.label() for item in self]
 
+    def levels(self) -> list[Any]:
+        self.require(len(set(levels := self.labels())) == len(levels), "distinct")
+        return levels
+
     def column(self) -> pd.Series:
         values, kind = self["values"].labels(), self["type"].maybe(lambda kind: kind.choice([*_TYPES, "category"]))
         if kind != "category":
             return pd.Series(values, dtype=kind, name=self["name"].text())
-        categories = pd.Index(self["categories"].labels(), tupleize_cols=False)
+        categories = pd.Index(self["categories"].levels(), tupleize_cols=False)
         codes = categories.get_indexer(pd.Index(values, tupleize_cols=False))
+        self.require(pd.isna(pd.Series(values, dtype=object)[codes < 0]).all(), "values among its categories")
         return pd.Series(pd.Categorical.from_codes(codes, categories, self["ordered"].flag()), name=self["name"].text())
 
     def frame(self, size: int) -> pd.DataFrame:
         series = [item.column() for item in self]
-        self.require(all(len(values) == size for values in series), f"columns of {size} values")
+        are_whole = all(len(values) == size for values in series) if series else size == 1
+        self.require(are_whole, f"columns of {size} values")
         return pd.DataFrame({values.name: values for values in series}, pd.RangeIndex(size))
 
 
@@ -203,16 +209,21 @@ def _unit(field: Field) -> Any:
     return field["unit"].choice(("s", "ms", "us", "ns"))
 
 
+def _decimal(field: Field) -> Decimal:
+    field.require(abs((number := Decimal(field["value"].text())).adjusted()) < 400, "a number of ordinary size")
+    return number
+
+
 def _datetime(field: Field) -> pd.Timestamp:
     time = pd.Timestamp(field["value"].text()).as_unit(_unit(field))
     with suppress(LookupError):  # on a machine that lacks the zone, it keeps its offset from UTC
-        return time.tz_convert(ZoneInfo(field["zone"].text())) if field["zone"] else time
+        return time.tz_convert(ZoneInfo(field["zone"].text()).key) if field["zone"] else time
     return time
 
 
 _READERS: Mapping[str, Callable[[Field], Any]] = {
     "number": lambda field: field["value"].number(),
-    "decimal": lambda field: Decimal(field["value"].text()),
+    "decimal": _decimal,
     "bytes": lambda field: bytes.fromhex(field["value"].text()),
     "tuple": lambda field: tuple(field["value"].labels()),
     "set": lambda field: set(field["value"].labels()),
