@@ -92,7 +92,9 @@ def test_claims_tables_give_the_rows_of_a_loop(lives, fills, seen, strokes, opti
     time, length, supply = ((lambda n, form=form: None if n is None else form(n)) for form in SCALES[scale])
 
     def table(names, lines):
-        return frame({name: [line[k] for line in lines] for k, name in enumerate(names.split())})
+        columns = {name: [line[k] for line in lines] for k, name in enumerate(names.split())}
+        # polars 1.0 drops the zone of a list of timestamps
+        return pl.from_arrow(pa.table(columns)) if frame is pl.DataFrame and scale == "zone" else frame(columns)
 
     people = [(0, 20, None), *((a, a + b, None if c is None else a + c) for a, b, c in lives)]
     strokes = [(i, day) for i, day in strokes if i or not 0 <= day < 4]  # so that somebody has a row

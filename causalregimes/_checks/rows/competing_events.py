@@ -79,7 +79,7 @@ def _few_values(column: pd.Series, rows: Array, most: int) -> set[Any]:
     data, values = column.to_numpy() if is_numeric else column.array, set[Any]()
     for at in pieces(len(rows)):
         some = data.take(rows[at])
-        distinct = some[:1] if is_numeric and some.min() == some.max() else pd.unique(some)
+        distinct = some[:1] if is_numeric and some.min() == some.max() else pd.Series(some).unique()
         if len(values := values | set(distinct[~pd.isna(distinct)].tolist())) > most:
             break
     return values
