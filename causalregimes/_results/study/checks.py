@@ -13,7 +13,8 @@ from causalregimes._results.study.sources import Sources, unless_refused
 _PLOTS = {
     "overlap": "The fitted propensity scores of those who did and did not take the treatment.",
     "weights": "The inverse probability weights.",
-    "balance": "The balance of the treatment model's terms, before and after weighting.",
+    "balance": "The balance of the treatment model's terms, before and after weighting. At a time when few take one of "
+    "the treatments, such as those who stop or switch, a difference may be large by chance.",
     "positivity": "The number who are still followed, and their effective sample size after weighting.",
 }
 

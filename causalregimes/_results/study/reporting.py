@@ -49,7 +49,8 @@ class Reporting:
         scale : str, optional
             The scale on which subgroups and other fits are compared, such as "ratio".
         unit, every : optional
-            The unit of time in the figures and, if no dates give it, the length of a row, as in `plot`.
+            The unit of time in the figures and, if no dates give it, the length of a row, as in `plot`. If dates give
+            it, the default unit suits the length of follow-up.
         alpha : float, default 0.05
             The intervals have the level 1 - alpha.
         min_count : int, optional

@@ -1,9 +1,9 @@
 """The fit that a report describes, the arguments of the report, and the tables that several of its parts read."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import pandas as pd
 
@@ -116,6 +116,20 @@ class Sources:
         if _THIS_FIT in self.compare:
             raise OptionError(f"'{_THIS_FIT}' is the label of the report's own fit. Give the other fit another label.")
         return {_THIS_FIT: self.res, **self.compare}
+
+    def with_usual_unit(self) -> Self:
+        """If dates tell how long a row lasts, the curves count in a unit that suits the length of follow-up."""
+        if self.unit is not None or self.formula.backend != "msm" or self.first._captions.usual_plot != "curves":
+            return self
+        axis = self.first._captions.axis
+        if self.every is not None or not (axis.name and axis.row_days and self.results.heading):
+            return self
+        days = axis.row_days * len(axis.labels)
+        if axis.row_days % 7 == 0 and days <= 728:
+            return replace(self, unit="weeks")
+        return replace(
+            self, unit="hours" if days < 3 else "days" if days < 100 else "months" if days < 1500 else "years"
+        )
 
     def row_length(self) -> float | None:
         """In the report's unit of time, if it has one."""

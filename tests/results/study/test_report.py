@@ -79,6 +79,12 @@ def test_person_time_is_in_years_once_the_length_of_a_row_is_known(study):
     assert f" {res.flow().loc[('never', 'assigned'), 'person_time'] / 12:,.0f} " in section(page, "participants")
 
 
+def test_dates_in_the_data_give_the_page_its_unit_of_time(events, tmp_path):
+    data = events.assign(start=pd.to_datetime(14 * events["t"], unit="D"))
+    page = written(quiet_fit(f"risk(D) ~ regime * C(t) | {WEIGHTS}", data, **ARMS, method="naive"), tmp_path)
+    assert "4 intervals (8 weeks)" in words(page) and "Weeks of follow-up" in drawings(page)[0]
+
+
 def test_the_page_says_how_each_other_fit_differs(complete, tmp_path):
     res = quiet_fit("Y ~ regime | treat: A ~ L + A_lag", complete, **ARMS)
     others = {
