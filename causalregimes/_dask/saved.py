@@ -7,16 +7,15 @@ of it, and asking for anything else is an error. Where the code needs a panel, i
 from copy import copy
 from dataclasses import replace
 from functools import cache
-from inspect import getattr_static
 from typing import Any, NoReturn, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
-from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings
+from causalregimes._core.refusing import refusing_subclass
 from causalregimes._formula.design import Design
 from causalregimes._formula.values import Value
 from causalregimes._msm.fit import MSMFit
@@ -50,17 +49,7 @@ def _bare(kind: type) -> Any:
 
 @cache
 def _refusing(kind: type) -> type:
-    def missing(self: Any, name: str) -> NoReturn:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        refuse()
-
-    cached = [name for name in dir(kind) if isinstance(getattr_static(kind, name), cached_property)]
-    members: dict[str, Any] = {
-        n: cached_property(refuse) for n in (*cached, *getattr(kind, "__dataclass_fields__", ()))
-    }
-    members.update(__getattr__=missing, __reduce__=lambda self: (_bare, (kind,), vars(self)))
-    return type(kind.__name__, (kind,), members)
+    return refusing_subclass(kind, refuse, __reduce__=lambda self: (_bare, (kind,), vars(self)))
 
 
 def saved_fit(fit: MSMFit) -> MSMFit:

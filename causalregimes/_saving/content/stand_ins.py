@@ -4,11 +4,10 @@ Each has only the attributes that the file gives it. To ask for any other is to 
 """
 
 from functools import cache
-from inspect import getattr_static
 from typing import Any, NoReturn, TypeVar, cast
 
-from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
+from causalregimes._core.refusing import refusing_subclass
 
 T = TypeVar("T")
 
@@ -25,14 +24,4 @@ def stand_in(kind: type[T], /, **attributes: Any) -> T:
 
 @cache
 def _refusing(kind: type, given: frozenset[str]) -> type:
-    """What is `given` takes the place of any property of that name."""
-
-    def missing(_: Any, name: str) -> NoReturn:
-        if name.startswith("__"):
-            raise AttributeError(name)
-        refuse()
-
-    cached = [name for name in dir(kind) if isinstance(getattr_static(kind, name), cached_property)]
-    names = (*given, *cached, *getattr(kind, "__dataclass_fields__", ()))
-    members = {name: cached_property(lambda _: refuse()) for name in names}
-    return type(kind.__name__, (kind,), {**members, "__getattr__": missing, "__repr__": object.__repr__})
+    return refusing_subclass(kind, refuse, given, __repr__=object.__repr__)
