@@ -23,6 +23,7 @@ from causalregimes._dask.passes import computed, constant, is_lost, persisted, r
 from causalregimes._dask.preparing import opener
 from causalregimes._dask.shared import Named, Piece, representatives
 from causalregimes._formula.names import check_names
+from causalregimes._panel.panel import Panel
 from causalregimes._results.cohort.variables import expression_of, read_names
 
 R = TypeVar("R", bound=Any)
@@ -53,7 +54,7 @@ def with_columns(res: R, variables: Any) -> R:
         opened=partial(opener, id, uuid4().hex, False),
         common=persisted(constant(shared)),
     )
-    if wider._ask(_size) != (res.nobs, res._n_rows):
+    if wider._ask(lambda part: subjects_and_rows(part._fit.panel)) != (res.nobs, res._n_rows):
         raise OptionError("The Dask frame's data have changed since the fit. Fit the model again.")
     return wider
 
@@ -78,6 +79,5 @@ def _with_representatives(
     return frame[(subjects.isin(keys) | subjects.isin(subject_keys(further[id]).unique())).to_numpy()]
 
 
-def _size(res: Any) -> tuple[int, int]:
-    panel = res._fit.panel
+def subjects_and_rows(panel: Panel) -> tuple[int, int]:
     return total("the subjects and rows", lambda: (int(panel.is_own.sum()), int(panel.layout.lengths @ panel.is_own)))

@@ -15,7 +15,7 @@ from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import Key, NeedsAllRows, PartitionRun, Pending, once, running, together, total
 from causalregimes._dask.collect import collect
-from causalregimes._dask.columns import with_columns
+from causalregimes._dask.columns import subjects_and_rows, with_columns
 from causalregimes._dask.lazy import forgiving
 from causalregimes._dask.messages import Keyed, keyed, merged
 from causalregimes._dask.passes import Passes
@@ -76,14 +76,8 @@ def solve(fitting: Fitting, read_piece: Opener) -> Solved:
         fit.check(findings := Findings())
         return total("the findings", lambda: keyed(findings), merged)
 
-    def sizes() -> tuple[int, int]:
-        return total(
-            "the subjects and rows",
-            lambda: (int(fit.panel.is_own.sum()), int(fit.panel.layout.lengths @ fit.panel.is_own)),
-        )
-
     def conclude() -> Totals:
-        jobs: list[Callable[[], Any]] = [checks, fit.describe, variance, sizes]
+        jobs: list[Callable[[], Any]] = [checks, fit.describe, variance, partial(subjects_and_rows, fit.panel)]
         findings, description, (words, root, include_nuisance, on_variance), counts = together(jobs)
         return Totals(words, root, include_nuisance, {**findings, **on_variance}, description, *counts)
 
@@ -189,6 +183,7 @@ class PartitionedResults(MSMResults):
 
     @wraps(MSMResults.table1)
     def table1(self, *args: Any, **options: Any) -> Any:
+        # Inherited, it would run within the partitions, before `_with_columns` could widen them.
         return super().table1(*args, **options)
 
     def _with_columns(self, variables: Any) -> Any:
