@@ -5,7 +5,6 @@ regimes give its columns for every subject. So they give its mean, and that mean
 """
 
 from collections.abc import Collection, Sequence
-from copy import copy
 from typing import Any
 
 import numpy as np
@@ -37,7 +36,7 @@ def without_covariates(design: Design, covariates: Collection[str], known: Colle
     if not all(read[factor] <= set(covariates) for factor in left_out):
         return None
     bare = object.__new__(_WithoutCovariates)
-    vars(bare).update(vars(copy(design)), left_out=left_out)
+    vars(bare).update(vars(design), left_out=left_out)
     return bare
 
 
