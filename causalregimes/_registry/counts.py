@@ -32,20 +32,19 @@ _UNEVEN_SHARE = 0.01  # that a year has 365 or 366 daily rows surprises nobody
 _MISSED_SHARE, _MISSED_SUBJECTS = 0.2, 5
 
 
-def _subjects_without_rows(rows: SubjectRows, people: People, schedule: Schedule) -> dict[str, Array]:
+def _subjects_without_rows(rows: SubjectRows, schedule: Schedule) -> dict[str, Array]:
     is_cut = (rows.lengths == 0) & ~rows.left_early
-    by_followup = schedule.planned_ends(people.start) < schedule.until
+    by_followup = rows.planned_end < schedule.until
     reasons = {"left before their first row": rows.left_early, "no whole row before until": is_cut & ~by_followup}
     return reasons if schedule.followup is None else reasons | {"no whole row within followup": is_cut & by_followup}
 
 
-def _fates_of_first_events(rows: SubjectRows, people: People, schedule: Schedule) -> dict[str, Array]:
+def _fates_of_first_events(rows: SubjectRows, schedule: Schedule) -> dict[str, Array]:
     """Marks the subjects by what became of their first event: it is in the rows, or why it is not."""
-    planned = schedule.planned_ends(people.start)
     after_until = schedule.clock.is_before(schedule.until, rows.event_time)
-    after_followup = ~after_until & ~schedule.clock.is_before(rows.event_time, planned)
+    after_followup = ~after_until & ~schedule.clock.is_before(rows.event_time, rows.planned_end)
     within = rows.observed & ~after_until & ~after_followup
-    is_cut, by_followup = within & ~rows.left_early & ~rows.closed, planned < schedule.until
+    is_cut, by_followup = within & ~rows.left_early & ~rows.closed, rows.planned_end < schedule.until
     fates = {
         "in the rows": rows.observed & rows.closed,
         "after until": after_until,
@@ -58,11 +57,11 @@ def _fates_of_first_events(rows: SubjectRows, people: People, schedule: Schedule
     return fates
 
 
-def _planned_lengths(rows: SubjectRows, people: People, schedule: Schedule) -> set[int]:
+def _planned_lengths(rows: SubjectRows, schedule: Schedule) -> set[int]:
     """The numbers of whole rows that `followup` holds, where rows count from entry."""
     if schedule.followup is None or schedule.origin is not None:
         return set()
-    return set(np.unique(rows.grid.row_holding(schedule.planned_ends(people.start))).astype(np.int64).tolist())
+    return set(np.unique(rows.grid.row_holding(rows.planned_end)).astype(np.int64).tolist())
 
 
 def _missed(table: Episodes, column: Array, rows: SubjectRows) -> tuple[Array, Array]:
@@ -97,11 +96,11 @@ def _count(
     counts = {
         "rows": len(rows.subject),
         "subjects: in the rows": np.count_nonzero(rows.lengths),
-        **{f"subjects: {why}": mask.sum() for why, mask in _subjects_without_rows(rows, people, schedule).items()},
+        **{f"subjects: {why}": mask.sum() for why, mask in _subjects_without_rows(rows, schedule).items()},
         "lost": made.endings["lost"].sum(),
         "ends missing": np.isinf(people.end).sum(),
     }
-    fates = _fates_of_first_events(rows, people, schedule)
+    fates = _fates_of_first_events(rows, schedule)
     for i, (name, times) in enumerate(people.events.items()):
         counts |= {f"{name}: {fate}": (mask & (rows.event == i)).sum() for fate, mask in fates.items()}
         counts[f"{name}: after another event"] = (np.isfinite(times) & (rows.event != i)).sum()
@@ -129,8 +128,8 @@ def _left_out(
     """The subjects that `report` may name, and the numbers that it compares them with."""
     rows, ids = made.follow_up, people.ids
     left_out: dict[Any, Any] = {"rows": len(rows.subject), "subjects": len(ids)}
-    left_out |= {why: Subjects.of(ids[mask]) for why, mask in _subjects_without_rows(rows, people, schedule).items()}
-    fates = _fates_of_first_events(rows, people, schedule)
+    left_out |= {why: Subjects.of(ids[mask]) for why, mask in _subjects_without_rows(rows, schedule).items()}
+    fates = _fates_of_first_events(rows, schedule)
     for i, name in enumerate(people.events):
         left_out |= {
             (name, fate): Subjects.of(ids[fates[fate] & (rows.event == i)]) for fate in _NO_EVENT if fate in fates
@@ -159,7 +158,7 @@ def report(
                 groups.append({"case": case, "event": name, "subjects": left.mention})
     if groups:
         findings.add("left-out-of-rows", groups=groups)
-    lengths = tally("the planned numbers of rows", lambda: _planned_lengths(made.follow_up, people, schedule), or_)
+    lengths = tally("the planned numbers of rows", lambda: _planned_lengths(made.follow_up, schedule), or_)
     if lengths and min(lengths) < (1 - _UNEVEN_SHARE) * max(lengths):
         findings.add("uneven-followup", fewest=min(lengths), most=max(lengths))
     for drug in episodes:

@@ -38,6 +38,8 @@ class SubjectRows:
     """The time of the observed event, or else the end."""
     is_rounded_up: Array
     """Marks those whose loss is put off to the start of the next row."""
+    planned_end: Array
+    """When their `followup` is over, which is never if there is none."""
 
     @cached_property
     def offsets(self) -> Array:
@@ -87,7 +89,8 @@ def follow(people: People, schedule: Schedule) -> SubjectRows:
         event[is_sooner], event_time[is_sooner] = i, times[is_sooner]
     observed = (event >= 0) & ~clock.is_before(people.end, event_time)
     leaves = np.where(observed, event_time, people.end)
-    until = np.minimum(schedule.until, schedule.planned_ends(people.start))
+    planned_end = np.full(size, np.inf) if schedule.followup is None else clock.add(people.start, schedule.followup)
+    until = np.minimum(schedule.until, planned_end)
     _require_an_end(people, np.minimum(leaves, until), clock.is_dated)
 
     first, last, cut_short = (
@@ -112,7 +115,9 @@ def follow(people: People, schedule: Schedule) -> SubjectRows:
         )
     closed = (first <= last) & (last < cut_short)
     first, lengths, left_early = first.astype(np.int64), lengths.astype(np.int64), last < first
-    return SubjectRows(grid, first, lengths, event, event_time, observed, closed, left_early, leaves, is_rounded_up)
+    return SubjectRows(
+        grid, first, lengths, event, event_time, observed, closed, left_early, leaves, is_rounded_up, planned_end
+    )
 
 
 def _require_an_end(people: People, ends: Array, is_dated: bool) -> None:

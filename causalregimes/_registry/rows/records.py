@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from causalregimes._core.arrays import Array
@@ -20,10 +19,6 @@ class Schedule:
     origin: float | None
     round_losses: bool = False
     followup: Length | None = None
-
-    def planned_ends(self, entry: Array) -> Array:
-        """When each subject's `followup` is over, which is never if there is none."""
-        return np.full(len(entry), np.inf) if self.followup is None else self.clock.add(entry, self.followup)
 
 
 @dataclass(frozen=True)
