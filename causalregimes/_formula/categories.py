@@ -2,7 +2,6 @@
 
 import ast
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from dataclasses import replace
 from inspect import signature
 from itertools import pairwise
@@ -14,8 +13,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import first_few, suggestion
-from causalregimes._core.partitions import alone
-from causalregimes._formula.functions import State, require_learning
+from causalregimes._formula.functions import State, learning
 from causalregimes._formula.observed import Observed
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import AsFactor, Invalid, OutsideBreaks, Value, limit_columns, merged
@@ -33,8 +31,7 @@ def cut(
     known = ~(is_missing | is_undefined)
     if np.size(count := settings["breaks"]) == 1 and np.asarray(count).dtype.kind in "iuf":
         if "breaks" not in state:
-            require_learning(is_own)
-            with alone() if is_own is None else nullcontext():
+            with learning(is_own):
                 used = known & np.isfinite(data) & (True if is_own is None else is_own)
                 state["breaks"] = _equal_widths(Observed(data[used]), np.ravel(count)[0])
         settings["breaks"] = state["breaks"]

@@ -1,7 +1,7 @@
 """The functions that formulas know, apart from those of history."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -97,9 +97,11 @@ def columns_of(result: Any) -> Basis | None:
     return _as_basis(result) if isinstance(result, dict | Basis) or np.ndim(result) == 2 else None
 
 
-def require_learning(is_own: Array | None) -> None:
+def learning(is_own: Array | None) -> AbstractContextManager[None]:
+    """The context in which a function learns: from all partitions, or else from the rows at hand alone."""
     if is_own is not None and not is_aside():
         raise NeedsAllRows("Only a model's terms can learn from partitions. Write a rule or condition with numbers.")
+    return alone() if is_own is None else nullcontext()
 
 
 def apply_learnt(learn: Callable[[Observed], Any], x: Value, state: State, is_own: Array | None) -> Value:
@@ -109,8 +111,7 @@ def apply_learnt(learn: Callable[[Observed], Any], x: Value, state: State, is_ow
     data = x.at_offset(state["offset"]).numeric()
     known = ~x.missing(len(data)) & np.isfinite(data)
     if "learnt" not in state:
-        require_learning(is_own)
-        with alone() if is_own is None else nullcontext():
+        with learning(is_own):
             _, low, high = (observed := Observed(data[known if is_own is None else known & is_own])).extent
             state.update(learnt=learn(observed) if low < high else None, origin=low if low == high else 0.0)
     if state["learnt"] is None:  # no spline or scale exists for a constant, whose column is then dropped as aliased
