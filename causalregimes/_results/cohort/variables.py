@@ -19,7 +19,7 @@ from causalregimes._formula.names import check_names, uses
 from causalregimes._formula.syntax.chains import Chain
 from causalregimes._formula.syntax.expression import Expression, expression_from
 from causalregimes._formula.values import AsFactor, Basis, Invalid, Value
-from causalregimes._panel.baseline import clauses_at_entry, later_columns
+from causalregimes._panel.follow_up.baseline import clauses_at_entry, later_columns
 from causalregimes._panel.panel import Panel
 from causalregimes._panel.trials import TrialView
 from causalregimes._panel.usage import columns_of
