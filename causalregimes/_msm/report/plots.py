@@ -224,9 +224,8 @@ def difference_plot(
             steps.label(ax, times)
             continue
         marks = "o-" if style == "lines" else "o"
-        colour = ax.plot(part.index, part["estimate"], marks, markersize=3, color=colour, label=entry(label))[
-            0
-        ].get_color()
+        (line,) = ax.plot(part.index, part["estimate"], marks, markersize=3, color=colour, label=entry(label))
+        colour = line.get_color()
         for interval, shade in zip(reversed(intervals), (0.2, 0.1), strict=False):
             limits = part.index, part[f"{interval}_low"], part[f"{interval}_high"]
             if style == "lines":

@@ -234,13 +234,13 @@ class MSMMeans(MSMChecks):
         if not flag("band", band, False):
             return self._contrast(a, b, scale, newdata, time).frame(alpha)
         times = self._times("band=True") if time is None else time
-        return self._contrasted(self._named([a, b]), scale, newdata, times).frame(alpha, has_band=True)
+        return self._contrasted(self._named([a, b]), scale, newdata, times, for_band=True).frame(alpha, has_band=True)
 
     @needs(SUMS)
     def _contrast(self, a: Any, b: Any, scale: str = "difference", newdata: Any = None, time: Any = None) -> Estimates:
-        return self._contrasted(self._named([a, b]), scale, newdata, time).without_deviations()
+        return self._contrasted(self._named([a, b]), scale, newdata, time, for_band=False)
 
-    def _contrasted(self, pair: Sequence[Any], scale: str, newdata: Any, time: Any) -> Estimates:
+    def _contrasted(self, pair: Sequence[Any], scale: str, newdata: Any, time: Any, for_band: bool) -> Estimates:
         scale, structure, is_list = read_scale(scale), self._structure, pd.api.types.is_list_like(time)
         if not (horizons := list(map(self._horizon, time if is_list else [time]))):
             raise OptionError("time= is an empty list. Name at least one time.")
@@ -254,7 +254,9 @@ class MSMMeans(MSMChecks):
         if is_list:
             times = pd.Index(structure.entries.times, name=structure.entries.axis)[horizons]
             index = times if newdata is None else pd.MultiIndex.from_product([times, index.to_flat_index()])
-        deviations = slopes if people is None else slopes @ self._cov_root
+        deviations = None
+        if for_band:
+            deviations = slopes if people is None else slopes @ self._cov_root
         return Estimates(values, errors_of(slopes), scale_of(scale), index, self._df, True, deviations, risks=risks)
 
     def _times(self, what: str) -> list[Any]:
@@ -269,8 +271,8 @@ class MSMMeans(MSMChecks):
         first, *others = self._wanted(None)[0] if pair is None else self._named(list(pair))[::-1]
         if not others:
             raise OptionError("A difference takes two regimes, and this model has one. Use plot('curves').")
-        curves = together(partial(self._contrasted, [other, first], scale, None, times) for other in others)
-        curves = curves if len(curves) == 1 else list(map(Estimates.without_deviations, curves))
+        contrasted_with = partial(self._contrasted, scale=scale, newdata=None, time=times, for_band=len(others) == 1)
+        curves = together(partial(contrasted_with, [other, first]) for other in others)
         return {f"{label(other)} vs {label(first)}": curve for other, curve in zip(others, curves, strict=True)}
 
     @needs(SUMS)
