@@ -1,6 +1,5 @@
 """Rubin's rules, for one model fitted to each of several imputed copies of the data."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -14,23 +13,25 @@ from causalregimes._core.findings.finding import Finding, Findings
 from causalregimes._core.pickling import Portable
 from causalregimes._inference.variance.rubin import joint_test, rubin
 from causalregimes._msm.analyses.median import medians
-from causalregimes._pool.cohort import PooledCohortTables
 from causalregimes._pool.estimates import pool_comparisons, pool_estimates
 from causalregimes._pool.plots import PooledPlots
 from causalregimes._pool.refitting import PooledRefitting
 from causalregimes._results.base import Results
 from causalregimes._results.coefficients import Coefficients
+from causalregimes._results.cohort.tables import CohortTables
 from causalregimes._results.disclosure import read_min_count
 from causalregimes._results.display.findings import Messages, findings_table
 from causalregimes._results.display.report import Comparison, Section, leading_sections
-from causalregimes._results.display.results_table import results_section
+from causalregimes._results.display.results_table import ResultsTable
 from causalregimes._results.display.summary import Summary
 from causalregimes._results.saving import Saving
 from causalregimes._results.sensitivity import SHAPE
 from causalregimes._results.study.reporting import Reporting
 
 
-class PooledResults(PooledCohortTables, PooledPlots, PooledRefitting, Reporting, Saving, Coefficients, Portable):
+class PooledResults(
+    CohortTables, PooledPlots, PooledRefitting, Reporting, ResultsTable, Saving, Coefficients, Portable
+):
     """Fits to multiply imputed data, combined by Rubin's rules. `pool` makes it.
 
     The variance is the mean of the fits' own, plus 1 + 1/m times that between their estimates. Tests and intervals use
@@ -50,6 +51,9 @@ class PooledResults(PooledCohortTables, PooledPlots, PooledRefitting, Reporting,
         self._by_copy, self._complete_df = np.array([res._params for res in fits]), float(fits[0]._df)
         self._params, self._within = self._by_copy.mean(axis=0), np.mean([res._cov for res in fits], axis=0)
         self._pooled = rubin(self._by_copy, np.array([res._errors for res in fits]), self._complete_df)
+
+    def _copies(self) -> list[Any]:
+        return self._fits
 
     @cached_property
     def _cov(self) -> Array:
@@ -233,22 +237,8 @@ class PooledResults(PooledCohortTables, PooledPlots, PooledRefitting, Reporting,
         """
         return self._results_section(alpha, time, per, nnt, min_count, regimes, reference).shown(formatted)
 
-    def _results_section(
-        self,
-        alpha: float,
-        time: Any = None,
-        per: Any = None,
-        nnt: Any = False,
-        min_count: Any = None,
-        regimes: Any = None,
-        reference: Any = None,
-    ) -> Section:
-        def terms() -> Section:
-            return self._fits[0]._roles.section(self._by_term(alpha))
-
-        return results_section(
-            partial(self._tabled, alpha, regimes, reference), terms, alpha, time, per, nnt, min_count
-        )
+    def _terms_section(self, alpha: float) -> Section:
+        return self._fits[0]._roles.section(self._by_term(alpha))
 
     def _tabled(self, alpha: float, regimes: Any = None, reference: Any = None, time: Any = None) -> Comparison | None:
         given = {"regimes": regimes, "reference": reference, "time": time}

@@ -2,7 +2,6 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
@@ -21,7 +20,7 @@ from causalregimes._results.cohort.tables import CohortTables
 from causalregimes._results.disclosure import read_min_count
 from causalregimes._results.display.findings import Messages, findings_table
 from causalregimes._results.display.report import Comparison, Section, TermRoles, leading_sections
-from causalregimes._results.display.results_table import results_section
+from causalregimes._results.display.results_table import ResultsTable
 from causalregimes._results.display.small_counts import facts_without_small_counts
 from causalregimes._results.effects.refitting import Refitting
 from causalregimes._results.fit import Description, Fit
@@ -39,7 +38,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 
-class Results(CohortTables, Refitting, Reporting, Saving, Coefficients, Portable):
+class Results(CohortTables, Refitting, Reporting, ResultsTable, Saving, Coefficients, Portable):
     """A fitted structural model. `fit` returns one of its subclasses.
 
     Examples
@@ -74,6 +73,9 @@ class Results(CohortTables, Refitting, Reporting, Saving, Coefficients, Portable
 
     def _critical(self, alpha: float) -> float:
         return float(critical(alpha, self._df))
+
+    def _copies(self) -> list[Any]:
+        return [self]
 
     def _ask(self, question: Callable[[Any], T]) -> T:
         """The answer to a question that takes sums over the subjects. A fit to a Dask frame asks its partitions."""
@@ -279,8 +281,9 @@ class Results(CohortTables, Refitting, Reporting, Saving, Coefficients, Portable
         """The comparison with which a summary starts, or why there is none."""
         return None
 
-    def _tabled(self, alpha: float) -> Comparison | None:
-        """The comparison that `table` gives, unless it gives the terms."""
+    def _tabled(self, alpha: float, regimes: Any = None, reference: Any = None, time: Any = None) -> Comparison | None:
+        if time is not None:
+            raise OptionError("time= applies only to the risks or means of a marginal structural model. Remove it.")
         return None
 
     def _reported_terms(self, alpha: float) -> pd.DataFrame:
@@ -288,14 +291,6 @@ class Results(CohortTables, Refitting, Reporting, Saving, Coefficients, Portable
 
     def _terms_section(self, alpha: float) -> Section:
         return self._roles.section(self._reported_terms(alpha))
-
-    def _results_section(
-        self, alpha: float, time: Any = None, per: Any = None, nnt: Any = False, min_count: Any = None
-    ) -> Section:
-        """The table of `table`, with its heading and remarks."""
-        if time is not None:
-            raise OptionError("time= applies only to the risks or means of a marginal structural model. Remove it.")
-        return results_section(lambda _: None, partial(self._terms_section, alpha), alpha, None, per, nnt, min_count)
 
     @needs(ESTIMATES)
     def table(self, *, alpha: float = 0.05, formatted: bool = False) -> pd.DataFrame:

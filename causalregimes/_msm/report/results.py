@@ -1,6 +1,5 @@
 """What can be asked of a marginal structural model."""
 
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,8 +19,7 @@ from causalregimes._msm.report.term_roles import term_roles
 from causalregimes._msm.structure.over_regimes import RegimeStructure
 from causalregimes._panel.trials import Trials
 from causalregimes._results.disclosure import read_min_count
-from causalregimes._results.display.report import Comparison, Section, TermRoles
-from causalregimes._results.display.results_table import results_section
+from causalregimes._results.display.report import Comparison, TermRoles
 from causalregimes._results.needs import ESTIMATES, ROWS, SUMS, needs
 from causalregimes._results.sensitivity import refuse_sensitivity_options
 
@@ -157,19 +155,6 @@ class MSMResults(MSMSensitivity):
         'reference'
         """
         return self._results_section(alpha, time, per, nnt, min_count, regimes, reference).shown(formatted)
-
-    def _results_section(
-        self,
-        alpha: float,
-        time: Any = None,
-        per: Any = None,
-        nnt: Any = False,
-        min_count: Any = None,
-        regimes: Any = None,
-        reference: Any = None,
-    ) -> Section:
-        compared = partial(self._tabled, alpha, regimes, reference)
-        return results_section(compared, partial(self._terms_section, alpha), alpha, time, per, nnt, min_count)
 
     @property
     @needs(ROWS)

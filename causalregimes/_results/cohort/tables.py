@@ -1,5 +1,6 @@
 """The methods of the results that describe the cohort."""
 
+from abc import abstractmethod
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +19,9 @@ if TYPE_CHECKING:
 class CohortTables:
     """Each table is made from the sums of one fit, or from those of every imputed copy."""
 
+    @abstractmethod
     def _copies(self) -> list[Any]:
-        return [self]
+        """The fit itself, or that to each imputed copy."""
 
     def _with_columns(self, variables: Any) -> Any:
         """These results, able to read the variables. A fit to a Dask frame holds only the columns that it needed."""

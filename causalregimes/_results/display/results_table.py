@@ -1,6 +1,7 @@
 """The table of results: at one time or several, per 100 or per 1,000, and with the number needed to treat."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -14,33 +15,61 @@ from causalregimes._results.disclosure import HIDDEN, hidden_counts, read_min_co
 from causalregimes._results.display.report import Comparison, Section, read_per
 
 _ENDS = ("", "_low", "_high")
+_NO_RISKS = "nnt=True needs the risks of a 0/1 outcome or an event, and this table has none. Remove it."
 
 
-def results_section(
-    compared: Callable[[Any], Comparison | None],
-    terms: Callable[[], Section],
-    alpha: float,
-    time: Any = None,
-    per: Any = None,
-    nnt: Any = False,
-    min_count: Any = None,
-) -> Section:
-    """`compared` gives the comparison at a time, or None for a model whose table is that of its `terms`."""
-    has_nnt, min_count, is_list = flag("nnt", nnt, False), read_min_count(min_count), pd.api.types.is_list_like(time)
-    people = read_per(per)
-    if not (found := [compared(one) for one in (time if is_list else [time])]):
-        raise OptionError("time= is an empty list. Name at least one time.")
-    comparisons = list({comparison.time: comparison for comparison in found if comparison}.values())
-    if has_nnt and not (comparisons and comparisons[0].measure == "risk"):
-        raise OptionError("nnt=True needs the risks of a 0/1 outcome or an event, and this table has none. Remove it.")
-    if not comparisons:
+class ResultsTable:
+    @abstractmethod
+    def _tabled(self, alpha: float, regimes: Any = None, reference: Any = None, time: Any = None) -> Comparison | None:
+        """The comparison that `table` gives at one time, unless it gives the terms."""
+
+    @abstractmethod
+    def _terms_section(self, alpha: float) -> Section: ...
+
+    def _comparisons(self, alpha: float, time: Any, regimes: Any = None, reference: Any = None) -> list[Comparison]:
+        """One for each distinct time, or none if the table gives the terms."""
+        times = time if pd.api.types.is_list_like(time) else [time]
+        if not (found := [self._tabled(alpha, regimes, reference, one) for one in times]):
+            raise OptionError("time= is an empty list. Name at least one time.")
+        return list({comparison.time: comparison for comparison in found if comparison}.values())
+
+    def _results_section(
+        self,
+        alpha: float,
+        time: Any = None,
+        per: Any = None,
+        nnt: Any = False,
+        min_count: Any = None,
+        regimes: Any = None,
+        reference: Any = None,
+    ) -> Section:
+        """The table of `table`, with its heading and remarks."""
+        has_nnt, min_count = flag("nnt", nnt, False), read_min_count(min_count)
+        per = None if per is None else read_per(per)
+        if comparisons := self._comparisons(alpha, time, regimes, reference):
+            return section_of(comparisons, alpha, pd.api.types.is_list_like(time), per, has_nnt, min_count)
+        if has_nnt:
+            raise OptionError(_NO_RISKS)
         if per is not None:
             raise OptionError("per= applies to risks and means, and this table has coefficients. Remove it.")
-        return terms()
+        return self._terms_section(alpha)
+
+
+def section_of(
+    comparisons: Sequence[Comparison],
+    alpha: float,
+    is_list: bool,
+    per: float | None,
+    has_nnt: bool,
+    min_count: int | None,
+) -> Section:
+    """If the times came as a list, they are a level of the index, however many they are."""
+    if has_nnt and comparisons[0].measure != "risk":
+        raise OptionError(_NO_RISKS)
     sections = [comparison.section(alpha) for comparison in comparisons]
     section = _stacked(comparisons, sections) if is_list else sections[0]
     section = _with_nnt(section) if has_nnt else section
-    section = section if per is None else _scaled(section, comparisons[0].measure, people)
+    section = section if per is None else _scaled(section, comparisons[0].measure, per)
     lacking = section.table[list(comparisons[0].counts.columns)].isna()
     marks = {(int(at), name): HIDDEN for name in lacking for at in np.flatnonzero(lacking[name])}
     section = _without_small_counts(section, comparisons, min_count) if min_count else section

@@ -83,16 +83,17 @@ def compare(
         raise OptionError("compare() takes a dict of fitted models, as in {'main': res, 'crude': other}.")
     question = Question.read(scale, time, regimes, reference, alpha)
     per, min_count = read_per(per), read_min_count(min_count)
-    questions = {label: _for_fit(res._first_fit, question) for label, res in fits.items()}
+    firsts = {label: res._copies()[0] for label, res in fits.items()}
+    questions = {label: _for_fit(first, question) for label, first in firsts.items()}
     effects = {label: _effects(label, res, questions[label]) for label, res in fits.items()}
     for name in question.of_regimes:
         if not any(name in each.of_regimes for each in questions.values()):
             kind = "of risks or means over time" if name == "time" else "of regimes"
             raise OptionError(f"{name}= applies only to a comparison {kind}, and there is none here. Remove it.")
     if question.scale in (None, "ratio") and any("hazard ratio" in each.measures for each in effects.values()):
-        for label in (label for label, res in fits.items() if is_trial(res._first_fit, alpha)):
+        for label in (label for label, first in firsts.items() if is_trial(first, alpha)):
             effects[label] = _effects(label, fits[label], replace(questions[label], scale="hazard_ratio"))
-    tables = [_rows(fits[label]._first_fit, each, alpha) for label, each in effects.items()]
+    tables = [_rows(firsts[label], each, alpha) for label, each in effects.items()]
     labels = [label for label, table in zip(fits, tables, strict=True) for _ in range(len(table))]
     table = pd.concat(tables).set_axis(pd.Index(labels, name="analysis", tupleize_cols=False))
     by_fit = [
@@ -104,7 +105,7 @@ def compare(
 
 
 def _hidden_rows(res: Any, question: Question, count: int, min_count: int | None) -> list[bool]:
-    if min_count is None or not has_means(res._first_fit) or question.scale not in (None, *OF_MEANS):
+    if min_count is None or not has_means(res._copies()[0]) or question.scale not in (None, *OF_MEANS):
         return [False] * count
     section = res._results_section(
         question.alpha, question.time, None, False, min_count, question.regimes, question.reference

@@ -1,7 +1,8 @@
 """The methods of the results that fit the model again."""
 
 import sys
-from collections.abc import Mapping
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import FrameType
 from typing import Any, Protocol
@@ -15,6 +16,7 @@ from causalregimes._results.display.report import read_per
 from causalregimes._results.effects.effects import Effects, Question, effects_of
 from causalregimes._results.effects.levels import ByLevel
 from causalregimes._results.effects.tables import hidden_cells, scaled, shown, subgroup_table
+from causalregimes._results.estimates import Estimates
 from causalregimes._results.needs import ESTIMATES, needs
 
 _PACKAGE = str(Path(__file__).parents[2] / "_")
@@ -47,9 +49,12 @@ class Refitting:
             )
         return self._recipe
 
-    @property
-    def _first_fit(self) -> Any:
-        return self
+    @abstractmethod
+    def _copies(self) -> list[Any]: ...
+
+    def _estimates_by_level(self, copies: Sequence[ByLevel]) -> Estimates:
+        """Those to show, from each copy's results for one variable and contrast."""
+        return copies[0].estimates
 
     def _main_effects(self, question: Question) -> Effects:
         return effects_of(self, question)
@@ -136,6 +141,9 @@ class Refitting:
             `std_error`, `conf_low`, `conf_high`, `conf_level` and `p_value`. `p_interaction` tests that this contrast,
             on this scale and at this time, is the same in all the variable's levels.
 
+            For pooled fits, a variable may itself be imputed. The counts are then means over the copies, the test is an
+            F test, and `df` and `fmi` give the degrees of freedom and the fraction of missing information.
+
         See Also
         --------
         causalregimes.forest : Draws the table.
@@ -151,6 +159,9 @@ class Refitting:
         question = Question.read(scale, time, regimes, reference, alpha)
         per, min_count = read_per(per), read_min_count(min_count)
         flag("formatted", formatted, False)
-        by_level = self._refits("subgroups").subgroups(self, variables, question, users_frame())
-        table = subgroup_table([by_level], [each.estimates for each in by_level], alpha)
+        variables = list(variables) if pd.api.types.is_iterator(variables) else variables
+        by_copy = [
+            res._refits("subgroups").subgroups(res, variables, question, users_frame()) for res in self._copies()
+        ]
+        table = subgroup_table(by_copy, list(map(self._estimates_by_level, zip(*by_copy, strict=True))), alpha)
         return shown(scaled(table, per), formatted, hidden_cells(table, min_count))

@@ -165,9 +165,9 @@ def times_as_text(table: pd.DataFrame) -> list[str]:
     return [text and f"{name} = {text}" for name, text in zip(names, map(time_as_text, table["time"]), strict=True)]
 
 
-def estimate_heading(table: pd.DataFrame, name: str = "Estimate") -> str:
+def estimate_heading(table: pd.DataFrame) -> str:
     levels = table["conf_level"].dropna().unique() if "conf_level" in table else []
-    return f"{name} ({100 * levels[0]:.6g}% CI)" if len(levels) == 1 else f"{name} (CI)"
+    return f"Estimate ({100 * levels[0]:.6g}% CI)" if len(levels) == 1 else "Estimate (CI)"
 
 
 def _as_text(table: pd.DataFrame, marks: Marks) -> pd.DataFrame:

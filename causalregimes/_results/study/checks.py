@@ -60,9 +60,11 @@ def findings(messages: Messages) -> Part:
 
 
 def methods(sources: Sources) -> Part:
-    part, text = Part("methods", "Methods"), sources.res.methods_text(min_count=sources.min_count)
-    if totals_repeat(sources, counting := sources.first._methods()._counting):
+    part, counting = Part("methods", "Methods"), sources.methods._counting
+    if totals_repeat(sources, counting):
         text = without_counts(sources.res.methods_text(), counting)
+    else:
+        text = sources.res.methods_text(min_count=sources.min_count)
     paragraph, _, references = text.rpartition("\n\nReferences")
     part.add(Text(paragraph), meets="methods")
     part.add(*([Items("References", references.strip().splitlines())] if references.strip() else []))

@@ -12,14 +12,10 @@ _WITHOUT_EFFECT = ("method", "regimes", "grid", "n_jobs", "progress", "ignore")
 
 
 def _parts(res: Any) -> list[str]:
-    formula = parse_formula(res._formula)
-    clauses = [plain(clause.place.text) for clause in formula.clauses if clause.label in _used(res, formula)]
+    formula, unused = parse_formula(res._formula), res._capabilities.unused_clauses
+    clauses = [plain(clause.place.text) for clause in formula.clauses if clause.label not in unused]
     structure = " + ".join(plain(clause.place.text) for clause in formula.structure)
     return [f"the outcome {plain(formula.response.place.text)}", f"the structural model {structure}", *clauses]
-
-
-def _used(res: Any, formula: Any) -> set[str]:
-    return {clause.label for clause in formula.clauses} - set(res._capabilities.unused_clauses)
 
 
 def _settings(res: Any) -> dict[str, str]:
@@ -39,8 +35,8 @@ def differences(fit: Any, main: Any) -> str:
     labels = {part.split(":")[0] for part in parts}
     changes = [f"It has {part}" for part in parts if part not in main_parts]
     changes += [f"It does without {part}" for part in main_parts[2:] if part.split(":")[0] not in labels]
-    if (strategies := res._methods().strategies) != first._methods().strategies:
-        changes += [sentence for sentence in strategies if sentence not in first._methods().strategies]
+    main_strategies = first._methods().strategies
+    changes += [sentence for sentence in res._methods().strategies if sentence not in main_strategies]
     if res.method != first.method:
         changes.append(f"Estimator: {res._facts()['Estimator']}")
     changes += [f"It has {name}={text}" for name, text in settings.items() if text != main_settings.get(name, text)]

@@ -27,7 +27,6 @@ def write_report(sources: Sources, path: Any, title: Any) -> None:
             "the page in a browser and print it."
         )
     with warnings.catch_warnings(record=True, action="always") as caught:
-        sources = sources.with_usual_unit()
         parts = [make(sources) for make in (protocol, participants, main_results, further_analyses, diagnostics)]
     for raised in caught:  # their texts may name subjects, so the page gets only their names
         warnings.warn_explicit(raised.message, raised.category, raised.filename, raised.lineno)

@@ -60,7 +60,7 @@ def _baseline(cells: pd.DataFrame, sources: Sources) -> list[Table]:
 def _weighted_by(sources: Sources) -> str:
     if sources.formula.backend != "msm":
         return "The weighted columns use the overlap weights at entry, which g-estimation implies."
-    if sources.rests_on_outcome_model:
+    if sources.first._capabilities.rests_on_outcome_model:
         return "The weighted columns use the treatment weights that ipw would give at entry. This method uses none."
     return "The weighted columns use the treatment weights at entry."
 

@@ -36,8 +36,8 @@ class _Analysis:
         first = sources.first
         self.sources, self.formula, self.facts = sources, sources.formula, sources.facts
         self.options: Mapping[str, Any] = first._options
-        self.reads, self.strategies = first._capabilities.reads, first._methods().strategies
-        self.follows_regimes = sources.has_regimes and not sources.rests_on_outcome_model
+        self.reads, self.strategies = first._capabilities.reads, sources.methods.strategies
+        self.follows_regimes = sources.has_regimes and not first._capabilities.rests_on_outcome_model
         self.has_assigned_arm = any(finding.name == "assigned-arm" for finding in first._findings)
 
     def protocol(self) -> Protocol:

@@ -72,10 +72,9 @@ def _in_subjects(cells: pd.DataFrame, sources: Sources) -> pd.DataFrame:
 
 def _lengths_of_follow_up(sources: Sources) -> list[str]:
     """A time names the start of its row, so the risk at time 11 is that after 12 rows."""
-    if not sources.results.heading or not (captions := sources.first._captions).is_event:
+    if not sources.comparisons or not (captions := sources.first._captions).is_event:
         return []
-    axis, times = captions.axis, sources.results.table.index
-    times = times.unique(0) if times.nlevels > 1 else [sources.res._tabled(sources.alpha, time=sources.time).time]
+    axis, times = captions.axis, [comparison.time for comparison in sources.comparisons]
     if axis.name is None or axis.has_late_entry:
         return []
     length, words = sources.row_length(), []
@@ -90,7 +89,7 @@ def _plots(sources: Sources) -> dict[str, str]:
     backend, plots = sources.formula.backend, {"coefficients": "The coefficients of the structural model."}
     if backend == "aft" and not sources.is_pooled:
         plots = {"curves": "Survival had everyone kept to one treatment."}
-    elif backend == "msm" and sources.results.heading:
+    elif backend == "msm" and sources.comparisons:
         captions = sources.first._captions
         plots = {"response": f"{captions.outcome} under each strategy."}
         if captions.usual_plot == "curves":
@@ -107,11 +106,11 @@ def _plots(sources: Sources) -> dict[str, str]:
 def _coefficients(sources: Sources) -> list[Table]:
     """If the effect changes with time indicators, its coefficient is the effect on the first row, which misleads."""
     roles, tables = sources.first._roles, []
-    if sources.results.heading and roles.ratio:
+    if sources.comparisons and roles.ratio:
         ratios = roles.ratio.section(sources.res._by_term(sources.alpha), sources.alpha)
         tables.append(Table.of(f"{ratios.heading}.", ratios.formatted(), ratios.remarks))
     if set(roles.effects).isdisjoint(roles.folded) and (
-        sources.results.heading or len(roles.effects) < len(sources.res.params)
+        sources.comparisons or len(roles.effects) < len(sources.res.params)
     ):
         _, cells, _ = sources.res.summary(sources.alpha)._blocks()[-1]
         remarks = ["The time indicators are not shown."] if roles.folded else []

@@ -1,9 +1,9 @@
 """The fit that a report describes, the arguments of the report, and the tables that several of its parts read."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self, TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import pandas as pd
 
@@ -12,7 +12,9 @@ from causalregimes._core.errors import EstimationError, OptionError
 from causalregimes._formula.syntax.clauses import Formula
 from causalregimes._formula.syntax.parser import parse_formula
 from causalregimes._results.cohort.flow import Flow
-from causalregimes._results.display.report import Section
+from causalregimes._results.display.methods import Methods
+from causalregimes._results.display.report import Comparison, Section
+from causalregimes._results.display.results_table import section_of
 from causalregimes._results.study.blocks import Figure
 
 T = TypeVar("T")
@@ -35,7 +37,7 @@ class Sources:
     compare: Any
     time: Any
     scale: str | None
-    unit: str | None
+    given_unit: str | None
     every: Any
     alpha: float
     min_count: int | None
@@ -68,14 +70,13 @@ class Sources:
         return unless_refused(describe) if self.table1 is None else describe()
 
     @cached_property
+    def methods(self) -> Methods:
+        return cast(Methods, self.first._methods())
+
+    @cached_property
     def has_regimes(self) -> bool:
         has_options = any(self.first._options.get(name) is not None for name in ("regimes", "grid"))
-        return bool(self.first._methods().strategies or has_options or self.formula.labelled("regime"))
-
-    @property
-    def rests_on_outcome_model(self) -> bool:
-        reads = self.first._capabilities.reads
-        return bool(reads) and "treat" not in reads
+        return bool(self.methods.strategies or has_options or self.formula.labelled("regime"))
 
     def flow_has(self, label: str, anyone: bool = False) -> bool:
         """Whether an arm has such a line, or `anyone` on it."""
@@ -91,12 +92,19 @@ class Sources:
         return any(cell and pd.isna(cell.value) for cell in cells)
 
     @cached_property
+    def comparisons(self) -> list[Comparison]:
+        """One for each time. There are none if the results are a table of terms."""
+        return list(self.res._comparisons(self.alpha, self.time))
+
+    @cached_property
     def results(self) -> Section:
-        """Risks are in per cent, or per 1,000 if they are all below 1%. A table of terms has no heading."""
-        section = partial(self.res._results_section, self.alpha, self.time, min_count=self.min_count)
-        if "risk" not in (plain := section()).table:
+        """Risks are in per cent, or per 1,000 if those that are shown are all below 1%."""
+        if not self.comparisons:
+            return cast(Section, self.res._terms_section(self.alpha))
+        section = partial(section_of, self.comparisons, self.alpha, pd.api.types.is_list_like(self.time))
+        if "risk" not in (plain := section(None, False, self.min_count)).table:
             return plain
-        return section(per=1000 if plain.table["risk"].max() < 0.01 else 100, nnt="difference" in plain.table)
+        return section(1000 if plain.table["risk"].max() < 0.01 else 100, "difference" in plain.table, self.min_count)
 
     @property
     def last_time(self) -> Any:
@@ -117,19 +125,18 @@ class Sources:
             raise OptionError(f"'{_THIS_FIT}' is the label of the report's own fit. Give the other fit another label.")
         return {_THIS_FIT: self.res, **self.compare}
 
-    def with_usual_unit(self) -> Self:
-        """If dates tell how long a row lasts, the curves count in a unit that suits the length of follow-up."""
-        if self.unit is not None or self.formula.backend != "msm" or self.first._captions.usual_plot != "curves":
-            return self
+    @cached_property
+    def unit(self) -> str | None:
+        """By default, if dates tell how long a row lasts, one that suits the length of follow-up."""
+        if self.given_unit is not None or self.every is not None or not self.comparisons:
+            return self.given_unit
         axis = self.first._captions.axis
-        if self.every is not None or not (axis.name and axis.row_days and self.results.heading):
-            return self
+        if self.first._captions.usual_plot != "curves" or not (axis.name and axis.row_days):
+            return None
         days = axis.row_days * len(axis.labels)
         if axis.row_days % 7 == 0 and days <= 728:
-            return replace(self, unit="weeks")
-        return replace(
-            self, unit="hours" if days < 3 else "days" if days < 100 else "months" if days < 1500 else "years"
-        )
+            return "weeks"
+        return "hours" if days < 3 else "days" if days < 100 else "months" if days < 1500 else "years"
 
     def row_length(self) -> float | None:
         """In the report's unit of time, if it has one."""
