@@ -46,11 +46,9 @@ def main_results(sources: Sources) -> Part:
         part.add(*filter(None, [draw() if in_unit else unless_refused(draw)]))
     if sources.min_count and "curves" in plots and sources.formula.response.form != "repeated":
         part.add(Text("The curves are not protected: the height of a step may tell that it holds few events."))
-    if sources.formula.backend == "snmm" and not sources.is_pooled:
-        rules = unless_refused(partial(sources.res.rules, sources.alpha))
-        part.add(*([Items("The estimated optimal rule", rules)] if rules else []))
-    elif sources.formula.backend == "snmm":
-        part.add(Text("Each imputed copy has its own estimated rule, so none is shown."))
+    if sources.formula.backend == "snmm" and (rules := unless_refused(partial(sources.first.rules, sources.alpha))):
+        of_copies = Text("Each imputed copy has its own estimated rule, so none is shown.")
+        part.add(of_copies if sources.is_pooled else Items("The estimated optimal rule", rules))
     part.add(*_coefficients(sources))
     return part
 

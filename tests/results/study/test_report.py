@@ -140,6 +140,14 @@ def test_every_kind_of_fit_has_a_report(name, complete, events, tmp_path):
     assert drawings(page) and "Baseline characteristics." in section(page, "participants")
 
 
+@pytest.mark.parametrize("optimal", [True, False])
+def test_the_report_of_pooled_blips_speaks_of_rules_only_if_they_were_estimated(complete, tmp_path, optimal):
+    first = complete.query("t == 0")
+    copies = (first.assign(L=first["L"] ** n) for n in (1, 3))
+    pooled = cr.pool(quiet_fit("Y ~ blip(A) | treat: A ~ L", copy, optimal=optimal) for copy in copies)
+    assert ("its own estimated rule" in written(pooled, tmp_path)) == optimal
+
+
 def test_a_count_that_one_table_hides_is_given_back_by_no_other_part(tmp_path):
     """Of 311 controls 46 are lost and 57 have the event. Of 208 treated, 3 are lost and 4 have it."""
     fates = np.repeat(["lost", "event", "none"] * 2, [46, 57, 208, 3, 4, 201])
