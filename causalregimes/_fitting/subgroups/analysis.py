@@ -25,7 +25,7 @@ from causalregimes._results.effects.levels import ByLevel
 Refit = Callable[[Formula, Callable[[Job[Any]], Job[Any]] | None], Any]
 """Gives the results of another formula, and perhaps of another way to fit it."""
 
-FEW_SUBJECTS, FEW_EVENTS = 20, 5
+FEW_SUBJECTS, _FEW_EVENTS = 20, 5
 """A level with fewer has a standard error that is too rough for the test of interaction."""
 
 
@@ -89,14 +89,15 @@ def counts_of(variable: Variable, events: Array | None) -> pd.DataFrame:
 
 
 def of_coefficients(
-    variable: Variable, term: str, scale: TermScale, crossed: Any, places: Array, counts: pd.DataFrame, is_thin: Array
+    variable: Variable, term: str, scale: TermScale, crossed: Any, places: Array, counts: pd.DataFrame
 ) -> ByLevel:
     """`places` holds the position of each level's coefficient in the `crossed` fit, or -1 if it has none."""
     has_one = places >= 0
     values = np.where(has_one, crossed._params[places], np.nan)
     covariance = np.where(np.outer(has_one, has_one), crossed._cov[np.ix_(places, places)], np.nan)
     estimates = scale.estimates(values, np.sqrt(np.diag(covariance)), None, crossed._df)
-    is_compared = np.isfinite(estimates.errors) & ~is_thin
+    is_thin = (counts["subjects"] < FEW_SUBJECTS) | (counts.get("events", _FEW_EVENTS) < _FEW_EVENTS)
+    is_compared = np.isfinite(estimates.errors) & ~is_thin.to_numpy()
     return ByLevel(
         variable.text, variable.labels, term, scale.measure, NO_TIME, estimates, covariance, counts, is_compared
     )
@@ -134,10 +135,7 @@ def by_indicators(
         for place, name in enumerate(crossed._names):
             if factor.text in name:
                 places[name.replace(f":{factor.text}", "")][level] = place
-    is_thin = (counts["subjects"] < FEW_SUBJECTS) | (counts.get("events", FEW_EVENTS) < FEW_EVENTS)
-    return [
-        of_coefficients(variable, term, scale, crossed, at, counts, is_thin.to_numpy()) for term, at in places.items()
-    ]
+    return [of_coefficients(variable, term, scale, crossed, at, counts) for term, at in places.items()]
 
 
 def varies_within(variable: Variable, subjects: Array, taken: Array, has_levels: bool) -> Array:

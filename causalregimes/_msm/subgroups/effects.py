@@ -8,7 +8,7 @@ import numpy as np
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.errors import OptionError
-from causalregimes._fitting.subgroups.analysis import FEW_EVENTS, FEW_SUBJECTS, Refit, Subgrouping, of_coefficients
+from causalregimes._fitting.subgroups.analysis import Refit, Subgrouping, of_coefficients
 from causalregimes._fitting.subgroups.variables import Variable
 from causalregimes._formula.names import uses
 from causalregimes._msm.fit import MSMFit
@@ -70,7 +70,6 @@ class _ByTerm(_OfMSM):
         crossed = self.crossed(variable, refit)
         fit, counts = crossed._fit, crossed._ask(partial(_counts, _without_data(variable)))
         design, levels = fit.model.structure.design, levels_of_columns(fit, variable)
-        is_thin = (counts["subjects"] < FEW_SUBJECTS) | (counts.get("events", FEW_EVENTS) < FEW_EVENTS)
         places = {term: np.full(len(counts), -1) for term in self._main_terms()}
         terms = [":".join(name for factor, name in parts if factor != variable.factor) for parts in design.parts]
         is_kept, is_estimable = _estimable(fit, np.isin(terms[: len(design.names)], list(places)))
@@ -87,10 +86,7 @@ class _ByTerm(_OfMSM):
                     f"With the term '{term}', the effect is not one number within a level of '{variable.text}'. "
                     "Remove that term with update(), or name the regimes to compare."
                 )
-        return [
-            of_coefficients(variable, term, self.scale, crossed, at, counts, is_thin.to_numpy())
-            for term, at in places.items()
-        ]
+        return [of_coefficients(variable, term, self.scale, crossed, at, counts) for term, at in places.items()]
 
     def _main_terms(self) -> list[str]:
         """The first model's effects that hold no covariate and no time."""
