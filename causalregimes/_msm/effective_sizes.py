@@ -56,7 +56,7 @@ def _sums(weights: FittedWeights) -> tuple[Array, Array]:
     of_regimes, width = weights.of_regimes, len(model.structure.design.names)
     if model.request.regimes is None:  # each subject stands for their own history
         working, of_regimes = model.structure, weights.observed
-    elif not (model.request.uses_weights or all(t.coding for t in model.panel.treatments.values())):
+    elif not model.knows_followers:
         of_regimes = weights.observed  # nobody follows a regime of doses, and the outcome model uses everyone
     sums, rows = np.zeros((2, width, width)), np.zeros((2, working.n_regimes, len(model.entries.horizons)))
     for regime in range(working.n_regimes):

@@ -107,6 +107,11 @@ class Model:
         return isinstance(self.entries, Trials)
 
     @property
+    def knows_followers(self) -> bool:
+        """Who follows a regime that sets a dose is known only if the fit has weights."""
+        return self.request.uses_weights or all(treatment.coding for treatment in self.panel.treatments.values())
+
+    @property
     def is_cox(self) -> bool:
         return self.request.formula.response.form == "Surv"
 

@@ -32,10 +32,8 @@ _FATES = {"deviate": DEVIATING, "lost": LOST, "events": EVENTS, "competing": COM
 
 
 def study_of(weights: FittedWeights) -> Study:
-    """Who follows a regime that sets a dose is known only if the fit has weights."""
     model = weights.model
-    has_levels = all(treatment.coding for treatment in model.panel.treatments.values())
-    has_followers = not isinstance(model.structure, HistoryStructure) and (has_levels or model.request.uses_weights)
+    has_followers = not isinstance(model.structure, HistoryStructure) and model.knows_followers
     return (_OverRegimes if has_followers else _OverHistories)(weights)
 
 

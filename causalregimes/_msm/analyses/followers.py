@@ -70,10 +70,7 @@ def _counts(weights: FittedWeights, regimes: Sequence[Any]) -> tuple[Array, Sequ
             treatment.coding for treatment in model.panel.treatments.values()
         )
     else:
-        is_counted = all(regime in structure.regimes for regime in regimes)
-        is_counted &= model.request.uses_weights or all(
-            treatment.coding for treatment in model.panel.treatments.values()
-        )
+        is_counted = all(regime in structure.regimes for regime in regimes) and model.knows_followers
     if not is_counted:
         return None
     positions = model.entries.horizons if model.entries.shares_times else range(model.entries.n_times)

@@ -101,7 +101,6 @@ def _support(fit: MSMFit, regimes: Sequence[Any], levels: Array, size: int, need
         fit.weights.is_kept & model.entries.is_own & (fit.weights.entry_sampling > 0),
         model.entries.horizons,
     )
-    has_followers = model.request.uses_weights or all(t.coding for t in model.panel.treatments.values())
     times = range(max(needed) + 1) if model.follow_up.kind == "hazard" else needed
 
     def count(entries: Any) -> Array:
@@ -114,7 +113,7 @@ def _support(fit: MSMFit, regimes: Sequence[Any], levels: Array, size: int, need
             for at in times:
                 is_unknown |= aliasing.extrapolates(x[at], loading[at][: len(fit.params)])
         followers: list[Any] = [slice(None)] * 2
-        if isinstance(structure, RegimeStructure) and regime in structure.regimes and has_followers:
+        if isinstance(structure, RegimeStructure) and regime in structure.regimes and model.knows_followers:
             last = horizons[max(needed)] if model.entries.shares_times else horizons[0]
             steps = horizons[0] if model.follow_up.is_event else last, last
             on_rows = (fit.weights.reported.followers(structure.regimes.index(regime), step) for step in steps)
