@@ -13,7 +13,7 @@ from causalregimes._fitting.backend import Job
 from causalregimes._fitting.subgroups.variables import Variable
 from causalregimes._inference.variance.sample import Sample
 from causalregimes._models.balance.check import Estimate, WeightModels, check_balance
-from causalregimes._models.balance.groups import Grouping, _covariates
+from causalregimes._models.balance.groups import Grouping, covariate_groupings
 from causalregimes._models.balance.rows import ClauseRows
 from causalregimes._models.probability.model import ProbabilityModel
 from causalregimes._panel.view import View
@@ -52,7 +52,7 @@ def _check_balance(
 
     def groupings(model: ProbabilityModel) -> Iterator[Grouping]:
         yield Grouping("covariate", _WITHIN_LEVELS, levels)
-        for other in _covariates(model, set()):
+        for other in covariate_groupings(model, set()):
             yield Grouping("covariate", _WITHIN_LEVELS, partial(crossed, other))
 
     models, misfits = replace(models_of(fit), of_design=groupings), Findings()

@@ -63,7 +63,7 @@ def groupings(rows: ClauseRows, of_design: Iterable[Grouping]) -> Iterator[Group
             yield Grouping(crossed_case, panel.time, partial(_crossed, time, treatment))
         if treatment and model.target.is_treatment and not model.is_dose and rows.steps[-1] > 1:
             yield Grouping("history", model.part.clause.variable, partial(_by_history, treatment))
-    yield from _covariates(model, {panel.time, treatment.name if treatment else None})
+    yield from covariate_groupings(model, {panel.time, treatment.name if treatment else None})
 
 
 def floats_of(value: Value) -> Array:
@@ -144,7 +144,7 @@ def _by_history(treatment: Grouping, rows: ClauseRows) -> Array:
     return 2 * treatment.codes(rows).astype(np.int16) + has_changed[rows.previous]
 
 
-def _covariates(model: ProbabilityModel, taken: set[str | None]) -> Iterator[Grouping]:
+def covariate_groupings(model: ProbabilityModel, taken: set[str | None]) -> Iterator[Grouping]:
     """The columns that the terms read, and the terms that read the past."""
     terms, panel = model.part.clause.terms, model.panel
     for factor in terms.factors if terms else ():
