@@ -191,9 +191,8 @@ def _is_set(name: str, value: Any) -> bool:
 def _is_same(first: Any, second: Any) -> bool:
     if first is second:
         return True
-    if isfunction(first) and isfunction(
-        second
-    ):  # a notebook's cell that is run again makes a new function of the same code
+    # A notebook's cell that is run again makes a new function of the same code.
+    if isfunction(first) and isfunction(second):
         is_alike = first.__code__ == second.__code__ and repr(first.__defaults__) == repr(second.__defaults__)
         return is_alike and not first.__closure__
     if isinstance(first, pd.Series | pd.DataFrame):
