@@ -142,9 +142,9 @@ def test_every_kind_of_fit_has_a_report(name, complete, events, tmp_path):
 
 @pytest.mark.parametrize("optimal", [True, False])
 def test_the_report_of_pooled_blips_speaks_of_rules_only_if_they_were_estimated(complete, tmp_path, optimal):
-    first = complete.query("t == 0")
-    copies = (first.assign(L=first["L"] ** n) for n in (1, 3))
-    pooled = cr.pool(quiet_fit("Y ~ blip(A) | treat: A ~ L", copy, optimal=optimal) for copy in copies)
+    """It takes several stages, since the blip of a single one gives its rule either way."""
+    copies = (complete.assign(L=complete["L"] ** n) for n in (1, 3))
+    pooled = cr.pool(quiet_fit("Y ~ blip(A) | treat: A ~ L", copy, **LONG, optimal=optimal) for copy in copies)
     assert ("its own estimated rule" in written(pooled, tmp_path)) == optimal
 
 
