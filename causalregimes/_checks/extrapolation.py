@@ -8,7 +8,7 @@ import pandas as pd
 
 from causalregimes._core.arrays import Array
 from causalregimes._core.findings.finding import Finding, emit
-from causalregimes._formula.names import is_offset, uses_of
+from causalregimes._formula.names import uses_of
 from causalregimes._formula.syntax.expression import Expression
 from causalregimes._formula.values import from_series
 from causalregimes._panel.panel import Panel
@@ -40,11 +40,7 @@ def warn_of_extrapolation(fitted: Panel, reasons: Iterable[Reason | None]) -> No
 
 
 def check_newdata(frame: pd.DataFrame, fitted: Panel, factors: Iterable[Expression]) -> None:
-    """Finds new values far outside the fitted range, in the numeric columns that these factors read.
-
-    An offset may be anything, such as the one year for which a count is a rate.
-    """
-    factors = [factor for factor in factors if not is_offset(factor, {})]
+    """Finds new values far outside the fitted range, in the numeric columns that these factors read."""
     names = sorted({use.column for use in uses_of(factors, fitted.names)} & set(frame.columns))
     pairs = [(name, from_series(frame[name], name), fitted.raw(name)) for name in names]
     numeric = [(name, new.numeric(), old.numeric()) for name, new, old in pairs if not (new.is_text or old.is_text)]

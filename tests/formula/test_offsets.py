@@ -183,6 +183,8 @@ def test_the_users_own_offset_is_a_term():
 
     res = cr.fit("N ~ A + offset(V) | treat: A ~ 1", FIRST)
     assert res.params.index[-1] == "offset(V)"
+    with pytest.warns(UserWarning, match=r"\[extrapolation\]"):
+        res.predict({"A": [1], "V": [1000.0]})
     assert quiet_fit("N ~ A + offset | treat: A ~ 1", FIRST.assign(offset=FIRST.V)).params.index[-1] == "offset"
 
 

@@ -15,6 +15,7 @@ from causalregimes._core.caching import cached_property
 from causalregimes._core.errors import OptionError
 from causalregimes._core.findings.finding import Findings, emit
 from causalregimes._core.partitions import together
+from causalregimes._formula.names import without_offsets
 from causalregimes._inference.blocks import with_offsets
 from causalregimes._msm.analyses.contrasts import contrasted, read_scale, scale_of, survival_sums
 from causalregimes._msm.analyses.means import MarginalMeans
@@ -111,7 +112,8 @@ class MSMMeans(MSMChecks):
     def _people(self, newdata: Any) -> pd.DataFrame:
         """New data, with a warning for values of which the data say nothing."""
         frame, structure = as_frame(newdata), self._structure
-        check_newdata(frame, self._fit.panel, structure.design.terms.factors)
+        # An offset may be anything, such as the one year for which a count is a rate.
+        check_newdata(frame, self._fit.panel, without_offsets(structure.design.terms, structure.design.scope).factors)
         if isinstance(structure, RegimeStructure):
             warn_of_extrapolation(self._fit.panel, map(structure.beyond_data, structure.extremes(frame)))
         return frame
